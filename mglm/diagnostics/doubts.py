@@ -4,15 +4,16 @@ import numpy as np
 
 from mglm.errors import counted, warn
 from mglm.estimation.book import Book
-from mglm.estimation.margins.result import GlmFit
+from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.findings import Kind, announce, of_kind
 from mglm.numerics import Array
 
-# A search towards a mean of zero stops far below this share of a usual mean. No finite estimate comes near it.
-_VANISHED = 1e-7
+# A search towards a mean of zero stops far below this share of a typical mean. No finite estimate comes near it.
+_VANISHING_MEAN_RATIO = 1e-7
 
 
 def warn_of_no_mean(subject: str) -> None:
+    """Warn that a fitted tail is too heavy to have a mean. `subject` starts the message, as in "Margin 'cost'"."""
     warn(
         f"{subject}: the fitted tail is so heavy that the mean is infinite, and so is the TVaR. "
         "Use quantiles such as the VaR, cap the losses with a limit, or choose a lighter family."
@@ -20,42 +21,71 @@ def warn_of_no_mean(subject: str) -> None:
 
 
 def warn_of_infinite(names: list[str], means: Array) -> Array:
-    """Warn of infinite means, and return the means, which are (rows, responses)."""
-    for name in np.array(names)[np.isinf(means).any(axis=0)]:
+    """Warn of each response whose predicted mean is infinite on some row, and return the means unchanged.
+
+    `means` is (rows, responses), and `names` has the responses' names.
+    """
+    has_infinite_mean = np.isinf(means).any(axis=0)
+    for name in np.array(names)[has_infinite_mean]:
         warn_of_no_mean(f"Margin {str(name)!r}")
     return means
 
 
 def warn_of_doubtful_means(book: Book, means: Array) -> Array:
-    """Warn of means that are no premiums, and return the means, which are (rows, responses)."""
-    for margin, column in zip(book.margins, means.T, strict=True):
+    """Warn of predicted means that should not be used as premiums, and return the means unchanged.
+
+    It repeats any finding of the fit about a pattern in a response's zeros. It also warns of means that are almost zero
+    because a coefficient has no finite estimate. `means` is (rows, responses), for the margins of the fit in `book`.
+    """
+    for margin, margin_means in zip(book.margins, means.T, strict=True):
         announce(of_kind(margin.findings, Kind.PATTERN_OF_ZEROS))
-        without_estimate = of_kind(margin.findings, Kind.NO_FINITE_ESTIMATE)
-        if not without_estimate:
-            continue
-        usual = np.prod([_usual_mean(fit) for fit in margin.fits])
-        # A search leaves a chance of payment that goes to zero too high to be told by its size.
-        has_unpaid_level = any(
-            ((claims > 0) & (paid == 0)).any()
-            for fit in margin.fits
-            for claims, paid, _ in fit.occurrence_totals.values()
-        )
-        if np.isnan(usual) or has_unpaid_level:
-            # Nothing tells which rows are affected.
-            announce(without_estimate)
-            continue
-        vanished = int(np.count_nonzero((column > 0) & (column < _VANISHED * usual)))
-        if vanished:
-            warn(
-                f"The mean of {margin.name!r} is almost zero in {counted(vanished, 'row')}, and so is any premium that "
-                f"rests on it. That is no real price. Other rows are not affected. {without_estimate[0].text}"
-            )
+        _warn_of_vanishing_means(margin, margin_means)
     return means
 
 
-def _usual_mean(fit: GlmFit) -> float:
-    """Return the fitted mean of an average row or of one unit of exposure, whichever is less; NaN without a factor."""
+def _warn_of_vanishing_means(margin: MarginResult, means: Array) -> None:
+    """Warn if some of a margin's predicted means are almost zero because a coefficient has no finite estimate.
+
+    That happens on a level that had no claim. If the affected rows cannot be told, the fit's own warning is repeated.
+    """
+    findings = of_kind(margin.findings, Kind.NO_FINITE_ESTIMATE)
+    if not findings:
+        return
+
+    # The mean of a two-part margin is the product of the means of its parts.
+    typical_mean = np.prod([_typical_mean(fit) for fit in margin.fits])
+    # Where a probability of payment goes to zero, the search leaves it too high to be recognised by its size.
+    has_unpaid_level = any(_has_level_of_only_nil_claims(fit) for fit in margin.fits)
+    if np.isnan(typical_mean) or has_unpaid_level:
+        announce(findings)
+        return
+
+    is_vanishing = (means > 0) & (means < _VANISHING_MEAN_RATIO * typical_mean)
+    n_vanishing = int(np.count_nonzero(is_vanishing))
+    if n_vanishing:
+        warn(
+            f"The mean of {margin.name!r} is almost zero in {counted(n_vanishing, 'row')}, and so is any premium that "
+            f"rests on it. That is no real price. Other rows are not affected. {findings[0].text}"
+        )
+
+
+def _has_level_of_only_nil_claims(fit: GlmFit) -> bool:
+    """Return whether some level of a factor had claims in the training data, but none that was paid."""
+    for n_claims, n_paid, _n_fitted in fit.occurrence_totals.values():
+        is_unpaid = (n_claims > 0) & (n_paid == 0)
+        if is_unpaid.any():
+            return True
+    return False
+
+
+def _typical_mean(fit: GlmFit) -> float:
+    """Return the fitted mean of an average training row, or of one unit of exposure if that is less.
+
+    It comes from the totals by level that the fit keeps, so it is NaN if the formula has no factor.
+    """
     if not fit.totals:
         return np.nan
-    exposure, _, fitted = next(iter(fit.totals.values())).sum(axis=1)
+    # The levels of any one term cover all the rows.
+    totals_by_level = next(iter(fit.totals.values()))
+    exposure, _observed, fitted = totals_by_level.sum(axis=1)
     return float(fitted / max(exposure, fit.n_obs))

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block
-from mglm.data.columns import MISSING_LEVEL, label_of
+from mglm.data.columns import MISSING_LEVEL, Labels, label_of
 from mglm.data.reductions import group
 from mglm.data.source import Source
 from mglm.design.banding import equal_edges
@@ -17,73 +18,164 @@ from mglm.diagnostics.lift import with_ratio
 from mglm.errors import MglmError
 from mglm.estimation.judged import Judged
 from mglm.formula.variables import Variable, band_labels
+from mglm.numerics import Array
 
-_TOTALS = ["rows", "exposure", "actual", "expected"]
-# The most bands of a numeric column in a figure, beside a level for missing values: on its own, and as one of two.
-_MOST_SHOWN = {1: 29, 2: 12}
+_TOTAL_COLUMNS = ["rows", "exposure", "actual", "expected"]
+# The most bands that a figure has room for in a numeric column, beside a level for missing values. The key is the
+# number of columns that split the rows.
+_MAX_BANDS_IN_A_FIGURE = {1: 29, 2: 12}
 
 
-def _sums(judged: Judged, by: Sequence[Variable], whole: Block) -> tuple[tuple[LevelTotals, ...], list[pd.DataFrame]]:
-    block, _, totals, _ = judged.totals(whole)
-    columns = [block.labels(variable.key) for variable in by]
-    index, first = group(((column.codes, len(column.labels)) for column in columns), block.size)
-    table = {i: np.array(column.labels, object)[column.codes[first]] for i, column in enumerate(columns)}
-    sums = {name: np.bincount(index, x, first.size) for name, x in zip(_TOTALS, (block.count, *totals), strict=True)}
-    exposures = [np.bincount(column.codes, totals[0], len(column.labels)) for column in columns]
-    rows = [np.bincount(column.codes, None, len(column.labels)) for column in columns]
-    return tuple(map(LevelTotals, (c[np.zeros(0, np.intp)] for c in columns), rows, exposures)), [
-        pd.DataFrame(table | sums)
-    ]
+class _SumsByLevel(NamedTuple):
+    """The sums of some rows, split by one or two grouping columns. They add up over blocks.
+
+    Attributes:
+        level_totals: For each grouping column, the rows and the exposure of each of its levels.
+        cell_tables: A table for each block, with a row for each combination of levels in the block. The columns 0, and
+            perhaps 1, hold the levels' labels. The others are `rows`, `exposure`, `actual` and `expected`.
+    """
+
+    level_totals: tuple[LevelTotals, ...]
+    cell_tables: list[pd.DataFrame]
 
 
 def actual_vs_expected(
     judged: Judged, source: Source[Block], by: Sequence[Variable], for_a_figure: bool = False, to_hand_out: bool = False
 ) -> pd.DataFrame:
-    """A table `to_hand_out` shows no single row: it has no level of one row, and its first and last bands are open."""
-    levels, parts = source.reduce(partial(_sums, judged, by))
-    cells = pd.concat(parts, ignore_index=True)
-    keys = [
-        _classes(variable, found, cells[i], _MOST_SHOWN[len(by)] if for_a_figure else None, open_ends=to_hand_out)
-        for i, (variable, found) in enumerate(zip(by, levels, strict=True))
-    ]
-    table = cells[_TOTALS].groupby([*map(pd.Series, keys)], observed=True).sum().astype({"rows": np.int64})
+    """Return a response's `rows`, `exposure`, `actual`, `expected` and `ratio` for each level, or pair of levels.
+
+    Args:
+        judged: The response, with the fit that gives what is expected of it.
+        source: The observed rows.
+        by: The one or two columns that split the rows.
+        for_a_figure: Whether to put a numeric column in bands if it has more values than a figure can show.
+        to_hand_out: Whether the table must reveal no single row. It then has no level of one row, and its first and
+            last bands are open.
+    """
+    sums = source.reduce(partial(_sums_by_level, judged, by))
+    cells = pd.concat(sums.cell_tables, ignore_index=True)
+
+    max_bands = _MAX_BANDS_IN_A_FIGURE[len(by)] if for_a_figure else None
+    groupings = []
+    for position, (variable, level_totals) in enumerate(zip(by, sums.level_totals, strict=True)):
+        categories = _levels_or_bands(variable, level_totals, cells[position], max_bands, open_ends=to_hand_out)
+        groupings.append(pd.Series(categories))
+
+    table = cells[_TOTAL_COLUMNS].groupby(groupings, observed=True).sum()
+    table = table.astype({"rows": np.int64})
     if to_hand_out:
         table = table[table["rows"] > 1]
-    labels = [table.index.get_level_values(i).tolist() for i in range(len(by))]
-    index = pd.Index(labels[0], name=by[0].name) if len(by) == 1 else table.index.set_names([v.name for v in by])
+
+    if len(by) == 1:
+        index = pd.Index(table.index.tolist(), name=by[0].name)
+    else:
+        index = table.index.set_names([variable.name for variable in by])
     return with_ratio(table.set_axis(index))
 
 
-def _classes(
-    variable: Variable, found: LevelTotals, labels: pd.Series, most: int | None, open_ends: bool
+def _sums_by_level(judged: Judged, by: Sequence[Variable], whole_block: Block) -> _SumsByLevel:
+    """Return one response's rows, exposure, actual and expected on a block, by the levels of the columns `by`."""
+    totals = judged.totals(whole_block)
+    block = totals.block
+    exposure, actual, expected = totals.values
+
+    columns = [block.labels(variable.key) for variable in by]
+    codes_and_sizes = [(column.codes, len(column.labels)) for column in columns]
+    cell_of_row, first_row_of_cell = group(codes_and_sizes, block.size)
+    n_cells = first_row_of_cell.size
+
+    cells: dict[int | str, Array] = {}
+    for position, column in enumerate(columns):
+        cells[position] = np.array(column.labels, object)[column.codes[first_row_of_cell]]
+    for name, values in zip(_TOTAL_COLUMNS, (block.count, exposure, actual, expected), strict=True):
+        cells[name] = np.bincount(cell_of_row, weights=values, minlength=n_cells)
+
+    level_totals = tuple(_level_totals(column, exposure) for column in columns)
+    return _SumsByLevel(level_totals, [pd.DataFrame(cells)])
+
+
+def _level_totals(column: Labels, exposure: Array) -> LevelTotals:
+    """Return the number of rows and the total `exposure` of each level of a column."""
+    n_levels = len(column.labels)
+    labels_without_rows = column[np.zeros(0, np.intp)]
+    rows_by_level = np.bincount(column.codes, minlength=n_levels)
+    exposure_by_level = np.bincount(column.codes, weights=exposure, minlength=n_levels)
+    return LevelTotals(labels_without_rows, rows_by_level, exposure_by_level)
+
+
+def _levels_or_bands(
+    variable: Variable, level_totals: LevelTotals, cell_labels: pd.Series, max_bands: int | None, open_ends: bool
 ) -> pd.Categorical:
-    """The labels in their order, or their bands."""
-    order = level_order(found.names, found.rows)
-    names = [found.names.labels[i] for i in order]
-    classes = pd.Categorical(labels, names)
-    asked, numeric = variable.setting if variable.kind == "C" else None, found.names.kind == "number"
-    if asked and not numeric and names:
+    """Return the category in which each cell is shown: its level of a grouping column, or a band of such levels.
+
+    A numeric column is put in bands if the user asked for them, as in `cut(Age, 10)`, or if a figure has no room for
+    all its values. The categories are in order, with missing values last.
+
+    Args:
+        variable: The grouping column, as the user wrote it.
+        level_totals: Its labels, with the rows and the exposure of each.
+        cell_labels: Each cell's label in that column.
+        max_bands: The most values that a figure can show, or None for a table.
+        open_ends: Whether the titles of a figure's first and last bands must hide the least and the greatest value.
+    """
+    order = level_order(level_totals.names, level_totals.rows)
+    labels = [level_totals.names.labels[i] for i in order]
+    levels = pd.Categorical(cell_labels, labels)
+
+    # The setting is None for a bare column, zero for C(x), and the number of bands for cut(x, n).
+    n_requested_bands = variable.setting if variable.kind == "C" else None
+    is_numeric = level_totals.names.kind == "number"
+    if n_requested_bands and not is_numeric and labels:
         raise MglmError(f"{variable.name!r} must hold numbers to be cut into bands. Give the column by itself.")
-    if not (asked or (numeric and most and len(names) > most and variable.setting is None)):
-        return classes
-    known = len(names) - (MISSING_LEVEL in names)
-    values, exposure = np.array(names[:known], float), found.exposure[order[:known]]
-    # Bands of equal exposure would put the thin ends of an age, which matter most, in with the ages beside them.
-    edges = equal_edges(values, exposure if asked else np.sqrt(exposure), asked or most or 0)
-    band = np.searchsorted(edges, values)
-    titles = list(band_labels(edges))
-    if not asked:
-        ends = np.searchsorted(band, np.arange(len(titles) + 1))
-        spans = [_span(values[a], values[b - 1], title) for a, b, title in zip(ends, ends[1:], titles, strict=False)]
-        if open_ends:
-            spans[0] = titles[0]
-            spans[-1] = titles[-1]
-        titles = spans
-    codes = np.append(band, len(titles))[classes.codes]
-    return pd.Categorical.from_codes(codes, [*titles, MISSING_LEVEL])
+
+    is_bare_number = is_numeric and variable.setting is None
+    if n_requested_bands:
+        n_bands = n_requested_bands
+    elif is_bare_number and max_bands is not None and len(labels) > max_bands:
+        n_bands = max_bands
+    else:
+        return levels
+
+    n_values = len(labels) - 1 if MISSING_LEVEL in labels else len(labels)
+    values = np.array(labels[:n_values], float)
+    exposure = level_totals.exposure[order[:n_values]]
+    if n_requested_bands:
+        edges = equal_edges(values, exposure, n_bands)
+        titles = list(band_labels(edges))
+    else:
+        # Bands of equal exposure would put the thin ends of an age, which matter most, in with the ages beside them.
+        edges = equal_edges(values, np.sqrt(exposure), n_bands)
+        titles = _short_band_titles(values, edges, open_ends)
+
+    # Missing values are the last level, and get a category after all the bands.
+    band_of_level = np.append(np.searchsorted(edges, values), len(titles))
+    return pd.Categorical.from_codes(band_of_level[levels.codes], [*titles, MISSING_LEVEL])
 
 
-def _span(low: float, high: float, otherwise: str) -> str:
-    if low % 1 or high % 1:
-        return otherwise
-    return label_of(low) if low == high else f"{label_of(low)}–{label_of(high)}"
+def _short_band_titles(values: Array, edges: Sequence[float], open_ends: bool) -> list[str]:
+    """Return a title for each band: its first and last value if both are whole, as in "18–24", or else its interval.
+
+    Args:
+        values: The distinct values of a column, in increasing order.
+        edges: The upper edge of each band but the last.
+        open_ends: Whether the first and last bands keep their open intervals, which hide the extreme values.
+    """
+    intervals = band_labels(edges)
+    band_of_value = np.searchsorted(edges, values)
+    starts = np.searchsorted(band_of_value, np.arange(len(intervals) + 1))
+
+    titles = []
+    for band, interval in enumerate(intervals):
+        first = values[starts[band]]
+        last = values[starts[band + 1] - 1]
+        if first % 1 != 0 or last % 1 != 0:
+            titles.append(interval)
+        elif first == last:
+            titles.append(label_of(first))
+        else:
+            titles.append(f"{label_of(first)}–{label_of(last)}")
+
+    if open_ends:
+        titles[0] = intervals[0]
+        titles[-1] = intervals[-1]
+    return titles

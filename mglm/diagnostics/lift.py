@@ -11,45 +11,77 @@ from mglm.estimation.judged import Judged
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 
-def rate_of(expected: Array, exposure: Array) -> Array:
-    """Rounded, so that rows with one rate stay tied whatever their exposure."""
-    return (expected / exposure).astype(np.float32).astype(float)
+def rounded_ratio(numerator: Array, denominator: Array) -> Array:
+    """Return a ratio, such as an expected total over its exposure, rounded to single precision.
+
+    Rows are ranked by such ratios. The rounding keeps rows with one rate tied, whatever their exposure.
+    """
+    return (numerator / denominator).astype(np.float32).astype(float)
 
 
-def band_starts(histogram: Histogram, bins: int) -> Array:
-    """The least value of each band but the first, for bands of nearly equal exposure that split no tie."""
-    middles = (np.cumsum(histogram.counts) - histogram.counts / 2) / histogram.counts.sum()
-    # More bins than this would split nothing further, and might not fit in a floating-point number.
-    bands = np.floor(middles * min(bins, EXACT_IN_A_FLOAT))
-    return histogram.values[np.flatnonzero(np.diff(bands)) + 1]
+def band_starts(histogram: Histogram, n_bands: int) -> Array:
+    """Return the least value of each band but the first, for at most `n_bands` bands of nearly equal exposure.
+
+    `histogram` has the distinct values in increasing order, and in its `counts` their exposure. Each value goes whole
+    to the band that holds the middle of its exposure, so ties are never split and there may be fewer bands.
+    """
+    exposure = histogram.counts
+    cumulative_share_at_middle = (np.cumsum(exposure) - exposure / 2) / exposure.sum()
+    # More bands than this would split nothing further, and might not fit in a floating-point number.
+    band_of_value = np.floor(cumulative_share_at_middle * min(n_bands, EXACT_IN_A_FLOAT))
+    first_in_band = np.flatnonzero(np.diff(band_of_value)) + 1
+    return histogram.values[first_in_band]
 
 
 def lift(judged: Judged, source: Source[Block], bins: int) -> pd.DataFrame:
-    """From the lowest predicted rate to the highest."""
+    """Return a response's lift table: its totals in bands of nearly equal exposure, from the lowest predicted rate up.
+
+    Each band has its `exposure`, `actual`, `expected`, their `ratio`, its `deviance` and its `loglik`. Its `lift` is
+    its actual rate over the actual rate of all rows. One pass finds the bands, and a second adds them up.
+
+    Args:
+        judged: The response, with the fit that gives what is expected of it.
+        source: The observed rows.
+        bins: The number of bands to aim for. Tied rates may leave fewer.
+    """
     check_count("bins", bins)
 
-    def rates(whole: Block) -> Histogram | None:
-        exposure, _, expected = judged.totals(whole).values
-        return Histogram.of(rate_of(expected, exposure), exposure) if exposure.size else None
+    def exposure_by_rate(whole_block: Block) -> Histogram | None:
+        """Return a block's distinct predicted rates with their exposure, or None if it has no informative row."""
+        exposure, _actual, expected = judged.totals(whole_block).values
+        if not exposure.size:
+            return None
+        return Histogram.of(rounded_ratio(expected, exposure), exposure)
 
-    histogram = source.reduce(rates)
+    histogram = source.reduce(exposure_by_rate)
     if histogram is None or not np.isfinite(histogram.values).all():
         raise MglmError("Lift needs observed rows with finite predicted means. Check the data, where and the family.")
-    edges = band_starts(histogram, bins)
+    starts = band_starts(histogram, bins)
+    n_bands = starts.size + 1
 
-    def sums(whole: Block) -> Array:
-        block, _, columns, _ = judged.totals(whole)
-        band = np.searchsorted(edges, rate_of(columns[2], columns[0]), side="right")
-        return np.array([np.bincount(band, x, edges.size + 1) for x in (*columns, *judged.measures(block))])
+    def sums_by_band(whole_block: Block) -> Array:
+        """Return a block's exposure, actual, expected, deviance and log-likelihood in each band, as (5, bands)."""
+        totals = judged.totals(whole_block)
+        exposure, actual, expected = totals.values
+        band = np.searchsorted(starts, rounded_ratio(expected, exposure), side="right")
+        deviance, loglik = judged.measures(totals.block)
+        figures = (exposure, actual, expected, deviance, loglik)
+        return np.array([np.bincount(band, weights=figure, minlength=n_bands) for figure in figures])
 
-    names = ["exposure", "actual", "expected", "deviance", "loglik"]
-    table = pd.DataFrame(source.reduce(sums).T, pd.RangeIndex(1, edges.size + 2, name="band"), names)
-    table["lift"] = table["actual"] / table["exposure"] / (table["actual"].sum() / table["exposure"].sum())
+    table = pd.DataFrame(
+        source.reduce(sums_by_band).T,
+        index=pd.RangeIndex(1, n_bands + 1, name="band"),
+        columns=["exposure", "actual", "expected", "deviance", "loglik"],
+    )
+    overall_rate = table["actual"].sum() / table["exposure"].sum()
+    table["lift"] = table["actual"] / table["exposure"] / overall_rate
     return with_ratio(table)
 
 
 def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
+    """Insert the `ratio` of `actual` to `expected` after those columns, and return the table. Refuse an empty table."""
     if not len(table):
         raise MglmError("There are no observed rows to compare with. Check the data and where.")
-    table.insert(table.columns.get_loc("expected") + 1, "ratio", table["actual"] / table["expected"])
+    after_expected = table.columns.get_loc("expected") + 1
+    table.insert(after_expected, "ratio", table["actual"] / table["expected"])
     return table

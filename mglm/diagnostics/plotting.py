@@ -4,7 +4,7 @@ from typing import Any
 
 
 def figures() -> Any:
-    """Matplotlib takes long to import, and most fits never need it."""
+    """Import and return the package that draws figures. Matplotlib is slow to import, and most fits never need it."""
     from mglm.diagnostics import figures
 
     return figures

@@ -1,8 +1,8 @@
-"""What a fit says of each observed row: its cdf, and its uniforms given the responses before."""
+"""What a fit says of each observed row: its likelihood, its cdf, its residual, and its Rosenblatt transform."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,91 +18,211 @@ from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.products import scatter
-from mglm.diagnostics import tables
+from mglm.diagnostics.row_frames import evaluate_on_observed_rows, frame_of_some_rows
 from mglm.distributions.copulas import is_independence, marginal_likelihood
 from mglm.distributions.model.roles import check_likelihoods
+from mglm.estimation.book import Book
+from mglm.estimation.judged import ObservedRows, logliks
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import claims_of, open_observed
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.special import log_add
 
+# A uniform that has been rounded to 1 would have an infinite normal score. This limit on log u keeps scores below 8.5.
+_MAX_LOG_U = -1e-17
+
+
+class _ResidualInputs(NamedTuple):
+    """What the quantile residuals of some rows are made from.
+
+    Attributes:
+        positions: Where each row stands in the user's table.
+        log_lower: log F(y−), the start of the row's interval of uniforms.
+        log_width: log(F(y) − F(y−)), which is −∞ for a continuous response.
+        means: The fitted mean, or NaN where the row carries no information.
+    """
+
+    positions: Array
+    log_lower: Array
+    log_width: Array
+    means: Array
+
+
+def logpdf(book: Book, data: Any, where: str | None, claims: Any) -> pd.Series:
+    """Return each observed policy's log-likelihood under all the margins and the dependence of the fit in `book`.
+
+    `where` chooses among the policies in `data`. Each single claim in the table `claims` counts in its policy's row.
+    """
+    check_likelihoods(book.model.specs, "logpdf")
+    observed = ObservedRows.of_policies(book, data, where, claims, for_premiums=False)
+    logliks_of_block = partial(logliks, observed.responses)
+    return evaluate_on_observed_rows(observed.source, logliks_of_block, data, ["logpdf"])["logpdf"]
+
 
 def cdf(margin: MarginResult, data: Any, where: str | None, claims: Any) -> pd.Series:
-    """Return each row's cdf at its response, or NaN where the row carries no information."""
-    source, table = _own_rows(margin, "cdf", data, where, claims)
-    return tables.of_observed(source, partial(_cdf, margin), table, [margin.name])[margin.name]
+    """Return each row's fitted cdf at its response, F(y), or NaN where the row carries no information.
+
+    The rows are the policies in `data` that `where` chooses, or for a margin of single claims their `claims`.
+    """
+    source, user_table = _open_margin_rows(margin, "cdf", data, where, claims)
+    frame = evaluate_on_observed_rows(source, partial(_cdf_of_block, margin), user_table, [margin.name])
+    return frame[margin.name]
 
 
-def _cdf(margin: MarginResult, block: Block) -> Array:
+def _cdf_of_block(margin: MarginResult, block: Block) -> Array:
+    """Return F(y) on each row of a block, as for new rows, after refusing any row that the fit cannot rate."""
     margin.predictive.check_observed(block)
     return margin.predictive.cdf(block)
 
 
 def residuals(margin: MarginResult, data: Any, where: str | None, claims: Any, seed: Any) -> pd.DataFrame:
-    """Return each row's fitted mean, and the normal score of a uniform draw in its interval (Dunn and Smyth, 1996)."""
-    source, table = _own_rows(margin, "residuals", data, where, claims)
-    places, columns = zip(*source.each(partial(_intervals_and_means, margin)), strict=True)
-    lower, log_width, means = np.hstack(columns)
-    log_u = log_add(lower, log_width + np.log1p(-generator(seed).random(lower.size)))
-    scores = np.where(np.isnan(means), np.nan, special.ndtri_exp(np.minimum(log_u, -1e-17)))
-    return tables.at_places(np.concatenate(places), np.column_stack([means, scores]), table, ["fitted", "residual"])
+    """Return each row's `fitted` mean and its randomised quantile `residual` (Dunn and Smyth, 1996).
+
+    The residual is Φ⁻¹(u), where u is drawn uniformly between F(y−) and F(y) with the `seed`. It is standard normal if
+    the model holds. Both columns are NaN where a row carries no information. The rows are the policies in `data` that
+    `where` chooses, or for a margin of single claims their `claims`.
+    """
+    source, user_table = _open_margin_rows(margin, "residuals", data, where, claims)
+    inputs_by_block = source.each(partial(_residual_inputs, margin))
+    rows = _ResidualInputs(*(np.concatenate(field) for field in zip(*inputs_by_block, strict=True)))
+
+    # u = F(y−) + width × a uniform draw, in logs so that the far tails keep their precision.
+    log_uniform_draws = np.log1p(-generator(seed).random(rows.means.size))
+    log_u = log_add(rows.log_lower, rows.log_width + log_uniform_draws)
+    normal_scores = special.ndtri_exp(np.minimum(log_u, _MAX_LOG_U))
+    normal_scores = np.where(np.isnan(rows.means), np.nan, normal_scores)
+
+    values = np.column_stack([rows.means, normal_scores])
+    return frame_of_some_rows(rows.positions, values, user_table, ["fitted", "residual"])
 
 
-def _intervals_and_means(margin: MarginResult, block: Block) -> tuple[Array, Array]:
-    """Return the rows' places; and their lower log uniforms, the logs of their intervals' widths, and their means."""
-    side = margin.marginal.checked_side(block)
-    rows = margin.marginal.observed_rows(block)
-    means = scatter(margin.predictive.on(rows.block).mean(), rows.index, block.size, np.nan)
-    return block.place_array, np.array([side.lower, np.where(side.is_point, -np.inf, side.log_width), means])
+def _residual_inputs(margin: MarginResult, block: Block) -> _ResidualInputs:
+    """Return each row's interval of uniforms, F(y−) to F(y), and its fitted mean, for one margin on a block."""
+    bounds = margin.marginal.checked_side(block)
+    informative = margin.marginal.observed_rows(block)
+    informative_means = margin.predictive.on(informative.block).mean()
+    return _ResidualInputs(
+        positions=block.place_array,
+        log_lower=bounds.lower,
+        log_width=np.where(bounds.is_point, -np.inf, bounds.log_width),
+        means=scatter(informative_means, informative.index, block.size, np.nan),
+    )
 
 
-def _own_rows(
+def _open_margin_rows(
     margin: MarginResult, purpose: str, data: Any, where: str | None, claims: Any
 ) -> tuple[Source[Block], Any]:
-    """Return the rows that the margin would be fitted to, and the user's table that they are rows of."""
+    """Return the rows that the margin would be fitted to, and the user's table that they are rows of.
+
+    That table is `claims` for a margin of single claims, and otherwise the policies in `data`. `where` chooses among
+    the policies. A margin without a likelihood is refused, with a message that names the `purpose`.
+    """
     check_likelihoods([margin.specification.main], purpose)
     source = open_observed([margin], data, where, claims=claims)
-    table = claims_of(margin, claims)
-    return source, data if table is None else table
+    claim_table = claims_of(margin, claims)
+    user_table = data if claim_table is None else claim_table
+    return source, user_table
 
 
-def rosenblatt_intervals(result: ModelResult, margins: Sequence[int], block: Block) -> Array:
-    """(rows, 2 × margins): the lower ends of each one's interval of uniforms, and then the upper ends."""
-    sides, joined = {i: result.margins[i].marginal.checked_side(block) for i in margins}, result.stack.joined
-    if len(joined) > 1 and block.size and not is_independence(copula := result.stack.copula_on(block)):
-        sides |= {joined[k]: side for k, side in _in_turn(copula, [sides[i] for i in joined])}
-    missing = [np.isnan(np.asarray(block.columns[result.margins[i].specification.main.response.key])) for i in margins]
-    ends = np.exp([[sides[i].lower for i in margins], [sides[i].upper for i in margins]])
-    return np.where(missing, np.nan, ends).reshape(2 * len(margins), block.size).T
+def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], block: Block) -> Array:
+    """Return the Rosenblatt transform of a block's responses, as an interval of uniforms for each row and response.
+
+    The interval runs from F(y− | earlier responses) to F(y | earlier responses). A response that the copula does not
+    join keeps its margin's own interval, and a missing response has NaN.
+
+    Args:
+        result: The fitted model.
+        margin_indices: The positions of the margins to transform. They include all that the copula joins.
+        block: Rows with their responses.
+
+    Returns:
+        (rows, 2 × margins) The lower ends for all the margins, and then the upper ends.
+    """
+    bounds = {i: result.margins[i].marginal.checked_side(block) for i in margin_indices}
+
+    joined = result.stack.joined
+    if len(joined) > 1 and block.size:
+        copula = result.stack.copula_on(block)
+        if not is_independence(copula):
+            box = [bounds[i] for i in joined]
+            for position, conditional_bounds in _bounds_given_earlier(copula, box):
+                bounds[joined[position]] = conditional_bounds
+
+    is_missing = []
+    for i in margin_indices:
+        response = result.margins[i].specification.main.response
+        is_missing.append(np.isnan(np.asarray(block.columns[response.key])))
+
+    log_lower = [bounds[i].lower for i in margin_indices]
+    log_upper = [bounds[i].upper for i in margin_indices]
+    ends = np.where(is_missing, np.nan, np.exp([log_lower, log_upper]))
+    return ends.reshape(2 * len(margin_indices), block.size).T
 
 
-def _in_turn(copula: Copula, box: Box) -> Iterator[tuple[int, Bounds]]:
-    """Each side given those before it: in the order of the margins, or for a vine in that of its draws."""
-    if len(box) > 2 and isinstance(vine := unrotated(copula), Vine):
-        turned = isinstance(copula, Rotated)
-        known, before = Conditionals(vine.edges, [side.flipped() if turned else side for side in box]), frozenset[int]()
-        for k, _ in drawing_order(vine.edges):
-            yield k, known[k, before].flipped() if turned else known[k, before]
-            before |= {k}
+def _bounds_given_earlier(copula: Copula, box: Box) -> Iterator[tuple[int, Bounds]]:
+    """Yield responses' positions in the copula, each with its interval of log uniforms given the responses before it.
+
+    `box` has each response's log F(y−) and log F(y). The responses are taken in that order, and the first is skipped
+    because nothing comes before it. A vine of three or more responses takes them in an order of its own.
+    """
+    unrotated_copula = unrotated(copula)
+    if len(box) > 2 and isinstance(unrotated_copula, Vine):
+        yield from _vine_bounds_given_earlier(unrotated_copula, box, is_rotated=isinstance(copula, Rotated))
         return
-    for k, side in list(enumerate(box))[1:]:
-        upper = _given_earlier(copula, box, k, side.upper)
-        yield (
-            k,
-            Bounds(upper if side.all_points else np.minimum(_given_earlier(copula, box, k, side.lower), upper), upper),
-        )
+
+    for position in range(1, len(box)):
+        bounds = box[position]
+        log_upper = _log_cdf_given_earlier(copula, box, position, bounds.upper)
+        if bounds.all_points:
+            log_lower = log_upper
+        else:
+            # Numerical error must not put the lower end above the upper end.
+            log_lower = np.minimum(_log_cdf_given_earlier(copula, box, position, bounds.lower), log_upper)
+        yield position, Bounds(log_lower, log_upper)
 
 
-def _given_earlier(copula: Copula, box: Box, k: int, log_u: Array) -> Array:
+def _vine_bounds_given_earlier(vine: Vine, box: Box, is_rotated: bool) -> Iterator[tuple[int, Bounds]]:
+    """Yield each response's position in a vine, with its interval of log uniforms given the responses before it.
+
+    The order is that in which the vine draws, since its edges give exactly those conditional distributions. `box` has
+    each response's log F(y−) and log F(y). If the copula `is_rotated`, the vine is the distribution of 1 − u.
+    """
+    vine_box = [bounds.flipped() if is_rotated else bounds for bounds in box]
+    conditionals = Conditionals(vine.edges, vine_box)
+
+    earlier: frozenset[int] = frozenset()
+    for position, _edges in drawing_order(vine.edges):
+        bounds = conditionals[position, earlier]
+        yield position, bounds.flipped() if is_rotated else bounds
+        earlier |= {position}
+
+
+def _log_cdf_given_earlier(copula: Copula, box: Box, position: int, log_u: Array) -> Array:
+    """Return log P(U ≤ u | the earlier responses) on each row, where U is the copula's argument at this `position`.
+
+    `box` has each response's log F(y−) and log F(y). The responses before the position are given, and those after it
+    are integrated out. With three or more responses, the result is L(U ≤ u) / (L(U ≤ u) + L(U > u)), where L is the
+    likelihood of the event together with the earlier responses.
+    """
     if len(box) == 2:
         return conditional_cdf(copula, log_u, box[0], 1)
-    result, rows = log_u.copy(), np.flatnonzero((log_u > -np.inf) & (log_u < 0))
-    if not rows.size:
-        return result
-    copula, earlier, x = copula.on_rows(rows), {j: box[j].take(rows) for j in range(k)}, log_u[rows]
-    # Both halves, so that their sum cancels the error of a box that is worked out by quasi-random points.
-    halves = Bounds(np.full(rows.size, -np.inf), x), Bounds(x, np.zeros(rows.size))
-    below, above = (marginal_likelihood(copula, len(box), earlier | {k: own}) + own.log_width for own in halves)
-    result[rows] = below - np.logaddexp(below, above)
-    return result
+
+    # At u = 0 and u = 1, the conditional cdf is u itself.
+    log_cdf = log_u.copy()
+    interior_rows = np.flatnonzero((log_u > -np.inf) & (log_u < 0))
+    if not interior_rows.size:
+        return log_cdf
+    interior_copula = copula.on_rows(interior_rows)
+    earlier = {j: box[j].take(interior_rows) for j in range(position)}
+    interior_log_u = log_u[interior_rows]
+
+    def loglik_with_earlier(event: Bounds) -> Array:
+        # A copula's likelihood is relative to independence, so the event's own probability is put back.
+        return marginal_likelihood(interior_copula, len(box), earlier | {position: event}) + event.log_width
+
+    # Dividing by the sum of both halves cancels the error of a box that is worked out by quasi-random points.
+    log_below = loglik_with_earlier(Bounds(np.full(interior_rows.size, -np.inf), interior_log_u))
+    log_above = loglik_with_earlier(Bounds(interior_log_u, np.zeros(interior_rows.size)))
+    log_cdf[interior_rows] = log_below - np.logaddexp(log_below, log_above)
+    return log_cdf

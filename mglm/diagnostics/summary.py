@@ -1,9 +1,13 @@
-"""Summaries, as one list of parts that prints in a terminal or shows in a notebook."""
+"""Summaries, as one list of parts that prints in a terminal or shows in a notebook.
+
+A part is a heading, a line of text or a table. The first half of this file lays parts out, and the second half makes
+the parts of a margin and of a model.
+"""
 
 import html
 import textwrap
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,258 +15,414 @@ import pandas as pd
 from mglm.base.family import fixed, is_scaled
 from mglm.design.design import Design
 from mglm.design.penalties import ridges_of
-from mglm.design.terms import Columns
 from mglm.diagnostics import tables
 from mglm.errors import counted, printable
-from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, Kind, of_kind, without_estimate
 
 
 class Heading(str):
-    pass
+    """A part of a summary that is shown as the title of the parts after it."""
 
 
 Part: TypeAlias = str | pd.DataFrame
 
-_MOST_ROWS = 60
-_DECIMALS = {"z": 1, "tau": 3, "lower_tail": 3, "upper_tail": 3, "copula_loglik": 2, "aic": 2, "delta_aic": 2, "edf": 2}
-_DECIMALS |= {"gain": 2, "statistic": 2, "ratio": 3, "gini": 4}
-_PER_CENT = {"share": ".1%", "change": "+z.1%"}
+# A summary shows only so many rows of a table, and wraps its text at this width, so that it suits a screen.
+_MAX_ROWS = 60
+_LINE_WIDTH = 110
+# What stands for NaN.
+_BLANK = "–"
+# From this size on, a float has no digits left for decimals, and a number is written with an exponent.
+_MAX_FIXED_POINT = 1e15
+# A p-value is shown to three decimals, so a smaller one than this is shown as a bound.
+_MIN_P_VALUE = 0.001
+# The columns that always have the same number of decimals, by name.
+_DECIMALS = {
+    "z": 1,
+    "tau": 3,
+    "lower_tail": 3,
+    "upper_tail": 3,
+    "copula_loglik": 2,
+    "aic": 2,
+    "delta_aic": 2,
+    "edf": 2,
+    "gain": 2,
+    "statistic": 2,
+    "ratio": 3,
+    "gini": 4,
+}
+# The columns that are shown as percentages, with their formats.
+_PERCENT_FORMATS = {"share": ".1%", "change": "+z.1%"}
+
+
+class _TableText(NamedTuple):
+    """The cells of a table as text.
+
+    Attributes:
+        columns: The index and then each column. The first cell of each is its header.
+        is_right_aligned: Whether each is aligned on the right, as numbers are.
+        footer: A line that counts the rows that are not shown, or "" if all are shown.
+    """
+
+    columns: list[list[str]]
+    is_right_aligned: list[bool]
+    footer: str
 
 
 def number(value: float, digits: int = 5) -> str:
+    """Return a number as text with so many significant `digits`, or from 1,000 on with commas and one decimal."""
     if np.isnan(value):
-        return "–"
-    return f"{value:,.1f}" if 1e3 <= abs(value) < 1e15 else f"{value:.{digits}g}"
+        return _BLANK
+    if 1e3 <= abs(value) < _MAX_FIXED_POINT:
+        return f"{value:,.1f}"
+    return f"{value:.{digits}g}"
 
 
 def column_text(name: str, values: pd.Series) -> list[str]:
+    """Return each value of a table's column as text, in a format that depends on the column's `name` and its values.
+
+    Floats share one number of decimals, so that they line up. A value that is too small or too large for that gets
+    three significant digits instead.
+    """
     if values.dtype.kind in "iu":
         return [f"{value:,}" for value in values]
     if values.dtype.kind != "f":
         return [str(value) for value in values]
     if name == "p_value":
-        return ["–" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
-    if name in _PER_CENT:
-        return ["–" if np.isnan(value) else format(value, _PER_CENT[name]) for value in values]
+        return [_p_value_text(value) for value in values]
+    if name in _PERCENT_FORMATS:
+        return [_BLANK if np.isnan(value) else format(value, _PERCENT_FORMATS[name]) for value in values]
+
+    if name in _DECIMALS:
+        decimals = _DECIMALS[name]
+        smallest_shown = 0.0
+    else:
+        decimals = _decimals_for(values)
+        # Rounding to these decimals could move a smaller value by more than a tenth.
+        smallest_shown = 5 * 10.0**-decimals
+
+    texts = []
+    for value in values:
+        if value == 0 or smallest_shown <= abs(value) < _MAX_FIXED_POINT:
+            texts.append(f"{value:z,.{decimals}f}")
+        else:
+            texts.append(number(value, digits=3))
+    return texts
+
+
+def _p_value_text(p_value: float) -> str:
+    """Return a p-value to three decimals, or as a bound if it is smaller, or as a dash if it is NaN."""
+    if np.isnan(p_value):
+        return _BLANK
+    if p_value < _MIN_P_VALUE:
+        return f"<{_MIN_P_VALUE}"
+    return f"{p_value:.3f}"
+
+
+def _decimals_for(values: pd.Series) -> int:
+    """Return the decimals that show about four digits of a column's median size. Whole numbers mostly get none."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    typical = float(sizes.median()) if len(sizes) else 1.0
-    decimals = _DECIMALS.get(name, 0 if typical >= 1000 else 1 if typical >= 100 else 2 if typical >= 10 else 4)
-    if name not in _DECIMALS and (sizes == np.round(sizes)).all() and typical > 1:
-        decimals = 0
+    median_size = float(sizes.median()) if len(sizes) else 1.0
+    are_whole = (sizes == np.round(sizes)).all()
 
-    def text(value: float) -> str:
-        fits = value == 0 or ((name in _DECIMALS or abs(value) >= 5 * 10.0**-decimals) and abs(value) < 1e15)
-        return f"{value:z,.{decimals}f}" if fits else number(value, 3)
+    if median_size >= 1000 or (are_whole and median_size > 1):
+        return 0
+    if median_size >= 100:
+        return 1
+    if median_size >= 10:
+        return 2
+    return 4
 
-    return ["–" if np.isnan(value) else text(value) for value in values]
 
-
-def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool]]:
-    """Columns of text, each headed by its name, and whether each is aligned on the right."""
-    shown = table.head(_MOST_ROWS)
+def _table_text(table: pd.DataFrame) -> _TableText:
+    """Return the index and the columns of a table's first rows as text that is safe to print."""
+    shown = table.head(_MAX_ROWS)
     columns = [[str(shown.index.name or ""), *map(str, shown.index)]]
-    columns += [[str(name), *column_text(str(name), values)] for name, values in shown.items()]
-    return [[printable(cell) for cell in column] for column in columns], [
-        False,
-        *(d.kind in "iuf" for d in shown.dtypes),
-    ]
+    is_right_aligned = [False]
+    for name, values in shown.items():
+        columns.append([str(name), *column_text(str(name), values)])
+        is_right_aligned.append(values.dtype.kind in "iuf")
 
-
-def _rest(table: pd.DataFrame) -> list[str]:
-    return [f"… and {counted(len(table) - _MOST_ROWS, 'more row')}"] * (len(table) > _MOST_ROWS)
+    n_hidden_rows = len(table) - _MAX_ROWS
+    footer = f"… and {counted(n_hidden_rows, 'more row')}" if n_hidden_rows > 0 else ""
+    printable_columns = [[printable(cell) for cell in column] for column in columns]
+    return _TableText(printable_columns, is_right_aligned, footer)
 
 
 def as_text(parts: Iterable[Part]) -> str:
+    """Return a summary as plain text. Each heading follows a blank line, and text and tables are indented beneath."""
     lines: list[str] = []
     for part in parts:
         if isinstance(part, pd.DataFrame):
-            columns, right = _cells(part)
-            widths = [max(map(len, column)) for column in columns]
-            for row in zip(*columns, strict=True):
-                cells = (cell.rjust(w) if r else cell.ljust(w) for cell, w, r in zip(row, widths, right, strict=True))
-                lines.append(("  " + "  ".join(cells)).rstrip())
-            lines += [f"  {line}" for line in _rest(part)]
+            lines += _table_as_lines(part)
         elif isinstance(part, Heading):
-            lines += [*[""] * bool(lines), printable(part)]
+            if lines:
+                lines.append("")
+            lines.append(printable(part))
         else:
             lines += textwrap.wrap(
-                printable(part), 110, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
+                printable(part), _LINE_WIDTH, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
             )
     return "\n".join(lines)
 
 
+def _table_as_lines(table: pd.DataFrame) -> list[str]:
+    """Return a table as indented lines of plain text, in which the columns line up."""
+    text = _table_text(table)
+    padded_columns = []
+    for column, is_right_aligned in zip(text.columns, text.is_right_aligned, strict=True):
+        width = max(len(cell) for cell in column)
+        padded_columns.append([cell.rjust(width) if is_right_aligned else cell.ljust(width) for cell in column])
+
+    lines = [("  " + "  ".join(row)).rstrip() for row in zip(*padded_columns, strict=True)]
+    if text.footer:
+        lines.append(f"  {text.footer}")
+    return lines
+
+
 def as_html(parts: Iterable[Part]) -> str:
-    pieces = []
+    """Return a summary's headings, lines of text and tables as HTML for a notebook."""
+    elements = []
     for part in parts:
         if isinstance(part, pd.DataFrame):
-            columns, right = _cells(part)
-            rows = [
-                "".join(
-                    f'<{tag} style="text-align:{"right" if r else "left"}">{html.escape(c)}</{tag}>'
-                    for c, r in zip(row, right, strict=True)
-                )
-                for i, row in enumerate(zip(*columns, strict=True))
-                for tag in ["td" if i else "th"]
-            ]
-            pieces += ["<table><tr>" + "</tr><tr>".join(rows) + "</tr></table>", *_rest(part)]
+            elements.append(_table_as_html(part))
         else:
             tag = "h4" if isinstance(part, Heading) else "div"
-            pieces.append(f"<{tag}>{html.escape(printable(part))}</{tag}>")
+            elements.append(f"<{tag}>{html.escape(printable(part))}</{tag}>")
     # The classes keep a notebook from reading dollar signs in users' text as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(elements)}</div>'
 
 
-def _parameter(fit: GlmFit, name: str) -> str:
+def _table_as_html(table: pd.DataFrame) -> str:
+    """Return a table's first rows as an HTML table, followed by a count of any rows that are not shown."""
+    text = _table_text(table)
+    rows = []
+    for row_number, row in enumerate(zip(*text.columns, strict=True)):
+        tag = "th" if row_number == 0 else "td"
+        cells = []
+        for cell, is_right_aligned in zip(row, text.is_right_aligned, strict=True):
+            alignment = "right" if is_right_aligned else "left"
+            cells.append(f'<{tag} style="text-align:{alignment}">{html.escape(cell)}</{tag}>')
+        rows.append(f"<tr>{''.join(cells)}</tr>")
+    return f"<table>{''.join(rows)}</table>{text.footer}"
+
+
+def _describe_parameter(fit: GlmFit, name: str) -> str:
+    """Return the name of a GLM's constant parameter with its value, and a remark if it was fixed or is undetermined."""
     if name in without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)):
         return f"{name} not determined"
-    return f"{name} {number(fit.reported.parameters[name], 4)}" + " (fixed)" * (name in fixed(fit.glm.spec.family))
+    text = f"{name} {number(fit.reported.parameters[name], digits=4)}"
+    if name in fixed(fit.glm.spec.family):
+        text += " (fixed)"
+    return text
 
 
 def describe(fit: GlmFit) -> str:
+    """Return one line on a fitted GLM: its family and link, its columns such as the exposure, and its parameters."""
     spec = fit.glm.spec
-    optional = {"exposure": spec.exposure, "weights": spec.weights, "censored where": spec.censored}
-    optional["truncated at"] = spec.truncated
-    if not spec.uses_exposure:
-        del optional["exposure"]
-    items = [
-        f"{spec.family.name}, {spec.link} link",
-        *(f"{what} {v.name}" for what, v in optional.items() if v is not None),
-    ]
-    items += [_parameter(fit, name) for name in fit.glm.parameters]
+    items = [f"{spec.family.name}, {spec.link} link"]
+
+    variables_by_purpose = {
+        "exposure": spec.exposure if spec.uses_exposure else None,
+        "weights": spec.weights,
+        "censored where": spec.censored,
+        "truncated at": spec.truncated,
+    }
+    for purpose, variable in variables_by_purpose.items():
+        if variable is not None:
+            items.append(f"{purpose} {variable.name}")
+
+    items += [_describe_parameter(fit, name) for name in fit.glm.parameters]
     items += [f"{name} {formula}" for name, formula in spec.formulas.items()]
     if np.isfinite(fit.pearson) and not spec.is_yes_or_no:
         # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
-        assumed = "" if is_scaled(spec.family) else " (the family's is 1)"
-        items.append(f"Pearson's dispersion {number(fit.pearson, 4)}{assumed}")
+        remark = "" if is_scaled(spec.family) else " (the family's is 1)"
+        items.append(f"Pearson's dispersion {number(fit.pearson, digits=4)}{remark}")
     return spec.heading(fit.n_obs) + ", ".join(items)
 
 
 def convergence(fit: GlmFit) -> str:
+    """Return the words for a GLM's estimator, its steps, and its distance from the maximum in standard errors."""
     return f"{fit.glm.spec.estimator}: {counted(fit.steps, 'step')}, {fit.distance:.1g} s.e. from the MLE"
 
 
-def _likelihoods(loglik: float, n_parameters: float, n_obs: int) -> str:
+def _describe_likelihood(loglik: float, n_parameters: float, n_obs: int) -> str:
+    """Return the words for a fit's log-likelihood, AIC and BIC. A quasi-likelihood fit has a NaN, and none of them."""
     if np.isnan(loglik):
         return "no likelihood, and so no AIC or BIC"
-    aic, bic = (penalty * n_parameters - 2 * loglik for penalty in (2, np.log(n_obs)))
+    aic = 2 * n_parameters - 2 * loglik
+    bic = np.log(n_obs) * n_parameters - 2 * loglik
     return f"log-likelihood {number(loglik)}, AIC {number(aic)}, BIC {number(bic)}"
 
 
 def rows_left_out(margin: MarginResult) -> list[str]:
-    return [f"{counted(count, 'row')} {reason}." for reason, count in margin.rows.left_out.items()]
+    """Return a sentence for each reason why the fit left rows out, with the number of those rows."""
+    return [f"{counted(n_rows, 'row')} {reason}." for reason, n_rows in margin.rows.left_out.items()]
 
 
 def notes(margin: MarginResult) -> list[str]:
-    return list(dict.fromkeys(note for fit in margin.parts for note in (*fit.notes, *_on_new_rows(fit))))
+    """Return the remarks on a margin's GLMs, each once. One says if new rows take another dispersion than is shown."""
+    texts: list[str] = []
+    for fit in margin.parts:
+        texts += fit.notes
+        if fit.reported is not fit.predictive and fit.dispersion_factor != 1:
+            texts.append(
+                f"Predictions, quantiles and draws use {fit.dispersion_factor:.4g} times this dispersion, to allow for "
+                f"the {fit.n_obs - fit.residual_df:.4g} degrees of freedom that were fitted."
+            )
+    return list(dict.fromkeys(texts))
 
 
-def _on_new_rows(fit: GlmFit) -> list[str]:
-    """Return a note if new rows take a dispersion that differs from the one that is shown."""
-    if fit.reported is fit.predictive or fit.dispersion_factor == 1:
-        return []
-    return [
-        f"Predictions, quantiles and draws use {fit.dispersion_factor:.4g} times this dispersion, to allow for the "
-        f"{fit.n_obs - fit.residual_df:.4g} degrees of freedom that were fitted."
-    ]
-
-
-def warnings(findings: Iterable[Finding]) -> list[str]:
+def warning_lines(findings: Iterable[Finding]) -> list[str]:
+    """Return a line of a summary for each doubt about a result."""
     return [f"Warning: {finding.on_screen}" for finding in findings]
 
 
 def coefficients(margin: MarginResult) -> pd.DataFrame:
-    """Those without an estimate are blank: their values only mark where the search stopped."""
+    """Return a margin's table of coefficients, with NaN in the rows of those that have no estimate.
+
+    The value of such a coefficient only marks where the search stopped.
+    """
     table = tables.coefficients(margin)
-    blank = [np.isin(fit.glm.names, without_estimate(fit.findings)) for fit in margin.parts]
-    table[np.concatenate(blank)] = np.nan
+    has_no_estimate = [np.isin(fit.glm.names, without_estimate(fit.findings)) for fit in margin.parts]
+    table[np.concatenate(has_no_estimate)] = np.nan
     return table
 
 
-def _are_shown(margin: MarginResult) -> list[bool]:
-    """A smooth's coefficients say nothing one by one, and those of credibility are many."""
-    return _shown_of(predictor.design for fit in margin.parts for predictor in fit.glm.regressions)
+def _is_coefficient_shown(designs: Iterable[Design]) -> list[bool]:
+    """Return whether a summary lists each coefficient of these designs. It hides the terms with a quadratic penalty.
 
-
-def _shown_of(designs: Iterable[Design]) -> list[bool]:
-    hidden = ((design.places(term).size, ridges_of(design, term)) for design in designs for term in design.terms)
-    return [not ridges for size, ridges in hidden for _ in range(size)]
+    A smooth's coefficients say nothing one by one, and those of credibility are too many.
+    """
+    is_shown = []
+    for design in designs:
+        for term in design.terms:
+            n_coefficients = design.places(term).size
+            is_unpenalised = not ridges_of(design, term)
+            is_shown += [is_unpenalised] * n_coefficients
+    return is_shown
 
 
 def terms(margin: MarginResult) -> pd.DataFrame:
-    """Where a fit learns: each term's coefficients, its effective degrees of freedom, and any spread."""
-    return _table_of_terms(tables.terms_of(margin))
+    """Return each term's number of coefficients, effective degrees of freedom, and any spread of credibility.
+
+    The table is empty unless the margin was fitted with a penalty or limits.
+    """
+    return _table_of_terms(tables.penalised_terms(margin))
 
 
 def copula_terms(result: ModelResult) -> pd.DataFrame:
-    """Return the same table for the formula of the dependence."""
+    """Return each term's number of coefficients, edf and any spread, for a penalised formula of a model's copula."""
     formula = result.estimate.formula
     if formula is None:
         return _table_of_terms([])
     design = formula.predictor.design
-    fits = zip(design.terms, result.estimate.terms, strict=False)
-    return _table_of_terms((f"{formula.name}.", columns, design.places(columns).size, term) for columns, term in fits)
+    return _table_of_terms(
+        tables.PenalisedTerm(f"{formula.name}.", term, design.places(term).size, term_fit)
+        for term, term_fit in zip(design.terms, result.estimate.terms, strict=False)
+    )
 
 
-def dependence(result: ModelResult) -> pd.DataFrame:
-    """Return the copula's parameters, without the coefficients of smooths and of credibility."""
-    table = tables.dependence(result)
-    formula = result.estimate.formula
-    shown = [] if formula is None else _shown_of([formula.predictor.design])
-    return table.loc[shown + [True] * (len(table) - len(shown))]
+def _table_of_terms(penalised_terms: Iterable[tables.PenalisedTerm]) -> pd.DataFrame:
+    """Return a row for each term, with its number of `coefficients` and its `edf`.
 
-
-def _table_of_terms(fits: Iterable[tuple[str, Columns, int, TermFit]]) -> pd.DataFrame:
-    rows = {
-        prefix + columns.text: (size, term.freedom, np.nan if term.spread is None else term.spread)
-        for prefix, columns, size, term in fits
-    }
-    table = pd.DataFrame(list(rows.values()), list(rows), ["coefficients", "edf", "sd"])
+    If any term is under credibility, a column `sd` has the standard deviation of its effects.
+    """
+    rows = {}
+    for term in penalised_terms:
+        spread = np.nan if term.fit.spread is None else term.fit.spread
+        rows[term.prefix + term.columns.text] = (term.n_coefficients, term.fit.freedom, spread)
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=["coefficients", "edf", "sd"])
     return table.dropna(axis=1, how="all")
 
 
-def margin_parts(margin: MarginResult, alone: bool = True) -> list[Part]:
-    name, formula = margin.specification.name, margin.specification.main.formula
+def _shown_dependence(result: ModelResult) -> pd.DataFrame:
+    """Return the table of a copula's parameters, without the coefficients of smooths and of credibility."""
+    table = tables.dependence(result)
+    formula = result.estimate.formula
+    is_shown = [] if formula is None else _is_coefficient_shown([formula.predictor.design])
+    # The rows after the formula's coefficients are constants and spreads.
+    n_other_rows = len(table) - len(is_shown)
+    return table.loc[is_shown + [True] * n_other_rows]
+
+
+def margin_parts(margin: MarginResult, is_in_a_model: bool = False) -> list[Part]:
+    """Return the summary of a fitted margin: its formula and GLMs, its coefficients and terms, its notes and warnings.
+
+    If it `is_in_a_model`, the rows and the likelihood are left to the model's summary.
+    """
+    name = margin.specification.name
+    formula = margin.specification.main.formula
     parts: list[Part] = [Heading(f"{name}: {formula}" if name else str(formula))]
     parts += [f"{describe(fit)}; {convergence(fit)}" for fit in margin.parts]
-    if alone:
+
+    if not is_in_a_model:
         deviance = sum(fit.deviance for fit in margin.fits)
-        likelihoods = _likelihoods(margin.loglik, margin.n_parameters, margin.n_obs)
-        parts += [f"{counted(margin.n_obs, 'row')}; {likelihoods}, deviance {number(deviance)}", *rows_left_out(margin)]
-    parts.append(coefficients(margin).loc[_are_shown(margin), ["estimate", "std_error", "z", "p_value"]])
-    if len(table := terms(margin)):
-        parts.append(table)
+        likelihood = _describe_likelihood(margin.loglik, margin.n_parameters, margin.n_obs)
+        parts.append(f"{counted(margin.n_obs, 'row')}; {likelihood}, deviance {number(deviance)}")
+        parts += rows_left_out(margin)
+
+    designs = [predictor.design for fit in margin.parts for predictor in fit.glm.regressions]
+    parts.append(coefficients(margin).loc[_is_coefficient_shown(designs), ["estimate", "std_error", "z", "p_value"]])
+    table_of_terms = terms(margin)
+    if len(table_of_terms):
+        parts.append(table_of_terms)
+
     parts += [f"Note: {note}" for note in notes(margin)]
-    return parts + warnings(finding for fit in margin.fits for finding in fit.findings)
+    for fit in margin.fits:
+        parts += warning_lines(fit.findings)
+    return parts
 
 
 def copula_title(result: ModelResult) -> str:
-    copula = result.estimate.copula
-    turned = f", rotated by {copula.rotation}°" if hasattr(copula, "rotation") else ""
-    formula = result.estimate.formula
-    if (across := result.estimate.across) is not None:
-        return f"gaussian, {across.across.kind} across rows"
-    return copula.name + turned + (f", {formula.name} {formula.predictor.design.formula}" if formula else "")
+    """Return the name of a model's copula, with any rotation and formula, or with the kind of its ties across rows."""
+    estimate = result.estimate
+    if estimate.across is not None:
+        return f"gaussian, {estimate.across.across.kind} across rows"
+
+    title = estimate.copula.name
+    if hasattr(estimate.copula, "rotation"):
+        title += f", rotated by {estimate.copula.rotation}°"
+    if estimate.formula is not None:
+        title += f", {estimate.formula.name} {estimate.formula.predictor.design.formula}"
+    return title
 
 
 def model_parts(result: ModelResult) -> list[Part]:
+    """Return the summary of a fitted model: its likelihood, each margin, the copula, and the copulas it tried."""
     method = "joint maximum likelihood" if result.configuration.get("method") == "joint" else "IFM"
-    parts: list[Part] = [
-        Heading(f"{counted(len(result.margins), 'response')} on {counted(result.n_obs, 'row')}, by {method}")
-    ]
-    parts += [_likelihoods(result.loglik, result.n_parameters, result.n_obs), *rows_left_out(result.margins[0])]
-    for i, margin in enumerate(result.margins):
-        parts += margin_parts(margin, alone=False)
-        parts += [f"Note: {note}" for note in result.notes_on(i)]
-    parts.append(Heading(f"Copula: {copula_title(result)}, log-likelihood {number(result.estimate.loglik)}"))
-    if len(parameters := dependence(result)):
-        parts.append(parameters if result.covariance is not None else parameters[["estimate"]])
-        parts += [copula_terms(result)] if result.estimate.terms else []
-        parts += [tables.pairs(result)] if result.stack.dim > 1 else []
-    parts += [f"Note: {note}" for note in result.estimate.notes] + warnings(result.estimate.findings)
+    title = f"{counted(len(result.margins), 'response')} on {counted(result.n_obs, 'row')}, by {method}"
+    parts: list[Part] = [Heading(title), _describe_likelihood(result.loglik, result.n_parameters, result.n_obs)]
+    parts += rows_left_out(result.margins[0])
+
+    for index, margin in enumerate(result.margins):
+        parts += margin_parts(margin, is_in_a_model=True)
+        parts += [f"Note: {note}" for note in result.notes_on(index)]
+    parts += _copula_parts(result)
+
     if len(result.candidates) > 1:
-        table = pd.DataFrame(result.candidates).set_index("copula").rename_axis(None)
-        parts += [Heading("Copulas tried"), table if table["note"].any() else table.drop(columns="note")]
+        candidates = pd.DataFrame(result.candidates).set_index("copula").rename_axis(None)
+        if not candidates["note"].any():
+            candidates = candidates.drop(columns="note")
+        parts += [Heading("Copulas tried"), candidates]
+    return parts
+
+
+def _copula_parts(result: ModelResult) -> list[Part]:
+    """Return the summary of a model's copula: its parameters, the strength of each pair, and its notes and warnings."""
+    estimate = result.estimate
+    parts: list[Part] = [Heading(f"Copula: {copula_title(result)}, log-likelihood {number(estimate.loglik)}")]
+
+    parameters = _shown_dependence(result)
+    if len(parameters):
+        has_standard_errors = result.covariance is not None
+        parts.append(parameters if has_standard_errors else parameters[["estimate"]])
+        if estimate.terms:
+            parts.append(copula_terms(result))
+        if result.stack.dim > 1:
+            parts.append(tables.pairs(result))
+
+    parts += [f"Note: {note}" for note in estimate.notes]
+    parts += warning_lines(estimate.findings)
     return parts

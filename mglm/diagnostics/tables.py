@@ -1,8 +1,10 @@
-"""The frames that results hand out. Each call builds a new one, so that a result cannot be changed through them."""
+"""The tables of estimates that results hand out: coefficients, other parameters, and their covariance.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
-from typing import Any
+Each call builds a new table, so that a result cannot be changed through one.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,269 +12,374 @@ from scipy import sparse, special
 
 from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
 from mglm.base.parameters import labels_of, ranges_of, values_of
-from mglm.data.block import Block
-from mglm.data.source import Source
 from mglm.design.terms import Columns
-from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
-from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pairs_of
-from mglm.estimation.judged import ObservedRows, logliks
 from mglm.estimation.margins.learnt import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Kind, of_kind, without_estimate
-from mglm.frame.model_frame import ModelFrame
-from mglm.frame.request import Request
-from mglm.io.opening import is_dask
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
-_Z = float(special.ndtri(0.975))
-# The covariance of so many parameters takes 800 MB.
-_MOST_IN_A_COVARIANCE = 10_000
+# A 95% interval reaches this many standard errors to either side.
+_Z_95 = float(special.ndtri(0.975))
+# The dense covariance of so many parameters takes 800 MB.
+_MAX_COVARIANCE_SIZE = 10_000
+# The unbounded scale stretches without limit near an end of a parameter's range. A standard error on that scale above
+# this one is taken as the sign of that, and the interval is then made on the parameter's own scale.
+_MAX_UNBOUNDED_ERROR = 0.2
+# A standard error below this is zero but for rounding, as is that of a level which is fused with the base.
+_NEGLIGIBLE_ERROR = 1e-100
+# The interval of a variance multiplies and divides its estimate by a cube. This floor on the root keeps that positive.
+_MIN_CUBE_ROOT = 1e-3
+# Near zero, noise adds to the estimate of a variance and does not scale it. So the upper end of its interval lies at
+# most this many times as far above the estimate as that of a symmetric interval.
+_MAX_UPPER_STRETCH = 1.75
+
+
+class _EstimateRow(NamedTuple):
+    """One parameter's estimate, its standard error, and the ends of its 95% interval. The fields name table columns."""
+
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+
+
+_ESTIMATE_COLUMNS = list(_EstimateRow._fields)
+
+
+class PenalisedTerm(NamedTuple):
+    """One term of a formula that was fitted with a penalty or with limits.
+
+    Attributes:
+        prefix: What stands before the term's name in a table, such as "dispersion.". It is empty for a plain mean.
+        columns: The term in its design.
+        n_coefficients: The number of its coefficients.
+        fit: Its effective degrees of freedom, and for a credibility term its spread.
+    """
+
+    prefix: str
+    columns: Columns
+    n_coefficients: int
+    fit: TermFit
+
+
+class _DependenceEstimates(NamedTuple):
+    """The parameters of a dependence without a formula: the copula's, and then those of any ties across rows.
+
+    Attributes:
+        labels: Their names.
+        rows: Their estimates, standard errors and intervals.
+        free_indices: The positions of the parameters that are in the model's covariance, in the order of that matrix.
+    """
+
+    labels: list[str]
+    rows: list[_EstimateRow]
+    free_indices: list[int]
 
 
 def coefficients(margin: MarginResult) -> pd.DataFrame:
-    estimate = np.concatenate([fit.coefficients for fit in margin.parts])
-    error = np.sqrt(np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting) for fit in margin.parts]))
+    """Return a margin's coefficients with their standard errors, two-sided Wald tests and 95% intervals."""
+    estimates = np.concatenate([fit.coefficients for fit in margin.parts])
+    variances = np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting) for fit in margin.parts])
+    standard_errors = np.sqrt(variances)
+
+    # Under a penalty or limits, a coefficient without error was fixed or is tied to the base. It has no test.
+    has_penalty_or_limits = any(fit.terms for fit in margin.fits)
+    is_imposed = (standard_errors == 0) & has_penalty_or_limits
     with np.errstate(all="ignore"):
-        z = estimate / np.where(_is_imposed(margin, error), np.nan, error)
-    columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}
-    return pd.DataFrame({**columns, "lower": estimate - _Z * error, "upper": estimate + _Z * error}, margin.shown_names)
+        z = estimates / np.where(is_imposed, np.nan, standard_errors)
+
+    columns = {
+        "estimate": estimates,
+        "std_error": standard_errors,
+        "z": z,
+        "p_value": 2 * special.ndtr(-np.abs(z)),
+        "lower": estimates - _Z_95 * standard_errors,
+        "upper": estimates + _Z_95 * standard_errors,
+    }
+    return pd.DataFrame(columns, index=margin.shown_names)
 
 
-def _is_imposed(margin: MarginResult, error: Array) -> Array:
-    """Fixed, or tied to the base."""
-    return (error == 0) & any(fit.terms for fit in margin.fits)
-
-
-def _check_covariance_size(size: int) -> None:
-    if size > _MOST_IN_A_COVARIANCE:
+def _check_covariance_size(n_parameters: int) -> None:
+    """Refuse to build the dense covariance of so many parameters, if it would take too much memory."""
+    if n_parameters > _MAX_COVARIANCE_SIZE:
+        gigabytes = 8 * n_parameters**2 / 1e9
         raise MglmError(
-            f"The covariance of {size:,} parameters would take {8 * size**2 / 1e9:,.1f} GB, and the limit is "
-            f"{_MOST_IN_A_COVARIANCE:,} parameters. A margin's `coefficients` has their standard errors, and "
+            f"The covariance of {n_parameters:,} parameters would take {gigabytes:,.1f} GB, and the limit is "
+            f"{_MAX_COVARIANCE_SIZE:,} parameters. A margin's `coefficients` has their standard errors, and "
             "`predict_interval` has those of predictions."
         )
 
 
 def margin_covariance(margin: MarginResult) -> pd.DataFrame:
-    """Return the covariance of the reported coefficients. Only the result itself is as large as their square."""
+    """Return the covariance of a margin's coefficients as users see them, with their names on both axes.
+
+    It is J·V·Jᵀ, where V is the covariance of all the margin's working parameters, and the sparse matrix J takes those
+    to the reported coefficients. Only the result itself is as large as the square of their number.
+    """
     names = margin.names()
     _check_covariance_size(len(names))
-    # The constants have columns of zeros, so that they are left out.
-    padded = (
-        sparse.hstack([glm.reporting, sparse.csr_array((len(glm.names), len(glm.constants)))])
-        for glm in margin.marginal.glms
-    )
-    reporting = sparse.csr_array(sparse.block_diag(list(padded)))
-    shown = margin.shown_names
-    if shown != names:
-        reporting = reporting[pd.Index(names).get_indexer(pd.Index(shown))]
-    return pd.DataFrame(margin.covariance.mapped(reporting).matrix(), shown, shown, copy=False)
+
+    # Constant parameters, such as a dispersion, get columns of zeros, so that they are left out.
+    jacobian_blocks = []
+    for glm in margin.marginal.glms:
+        zero_columns = sparse.csr_array((len(glm.names), len(glm.constants)))
+        jacobian_blocks.append(sparse.hstack([glm.reporting, zero_columns]))
+    jacobian = sparse.csr_array(sparse.block_diag(jacobian_blocks))
+
+    # Tables show the occurrence of a paid claim first, which is not always its place in the margin's vector.
+    shown_names = margin.shown_names
+    if shown_names != names:
+        jacobian = jacobian[pd.Index(names).get_indexer(pd.Index(shown_names))]
+
+    matrix = margin.covariance.mapped(jacobian).matrix()
+    return pd.DataFrame(matrix, index=shown_names, columns=shown_names, copy=False)
 
 
-_ESTIMATE = ["estimate", "std_error", "lower", "upper"]
+def _bounded_estimate(parameter_range: Interval, value: float, unbounded_error: float) -> _EstimateRow:
+    """Return a parameter's estimate, with its standard error by the delta method and a 95% interval within its range.
 
-
-def _with_interval(interval: Interval, value: float, free_error: float) -> list[float]:
-    """Symmetric on the scale where the parameter's range is the whole line, so that it stays within it."""
-    error = free_error * free_slope(interval, value)
-    # Close to an end, that scale stretches without limit; the plain interval, cut at the end, is then better.
-    if interval == REAL or free_error > 0.2:
-        return [value, error, *np.clip(value + np.array([-_Z, _Z]) * error, interval.low, interval.high)]
-    return [value, error, *from_free(interval, to_free(interval, value) + np.array([-_Z, _Z]) * free_error)]
+    `unbounded_error` is the standard error on the scale where the parameter's range is the whole line, such as the log
+    scale of a positive parameter. The interval is symmetric on that scale. But that scale stretches without limit close
+    to an end of the range. So if the error is large, the interval is value ± 1.96 standard errors, cut at the ends.
+    """
+    standard_error = unbounded_error * free_slope(parameter_range, value)
+    z = np.array([-_Z_95, _Z_95])
+    if parameter_range == REAL or unbounded_error > _MAX_UNBOUNDED_ERROR:
+        lower, upper = np.clip(value + z * standard_error, parameter_range.low, parameter_range.high)
+    else:
+        unbounded_value = to_free(parameter_range, value)
+        lower, upper = from_free(parameter_range, unbounded_value + z * unbounded_error)
+    return _EstimateRow(value, standard_error, lower, upper)
 
 
 def parameter_table(margin: MarginResult) -> pd.DataFrame:
+    """Return a margin's constant parameters, such as its dispersion, with their standard errors and 95% intervals.
+
+    The spread of each credibility term follows them. A parameter that was fixed or ended on a bound has no error, and
+    one that the data do not determine is NaN throughout. In a two-part margin, the parameters are those of the amounts.
+    """
     fit = margin.fits[-1]
-    glm, ranges = fit.reported, fit.glm.spec.family.parameters
-    variances = fit.covariance.variances()[glm.reporting.shape[1] :]
-    errors = {name: np.sqrt(variance) or np.nan for name, variance in zip(glm.constants, variances, strict=True)}
-    rows = [_with_interval(ranges[name], value, errors.get(name, np.nan)) for name, value in glm.parameters.items()]
-    table = pd.DataFrame(rows, list(glm.parameters), _ESTIMATE, dtype=float)
+    glm = fit.reported
+    ranges = fit.glm.spec.family.parameters
+
+    # The constants follow the coefficients in the covariance, each on the scale where its range is the whole line.
+    n_working_coefficients = glm.reporting.shape[1]
+    variances = fit.covariance.variances()[n_working_coefficients:]
+    unbounded_errors = {}
+    for name, variance in zip(glm.constants, variances, strict=True):
+        unbounded_errors[name] = np.nan if variance == 0 else np.sqrt(variance)
+
+    rows = [
+        _bounded_estimate(ranges[name], value, unbounded_errors.get(name, np.nan))
+        for name, value in glm.parameters.items()
+    ]
+    table = pd.DataFrame(rows, index=list(glm.parameters), columns=_ESTIMATE_COLUMNS, dtype=float)
     if "dispersion" in glm.parameters and fit.dispersion_factor != 1:
-        table.loc["dispersion", ["lower", "upper"]] = _ends_of_dispersion(fit, errors.get("dispersion", np.nan))
-    table[table.index.isin(without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)))] = np.nan
-    for prefix, columns, _, term in terms_of(margin):
-        if term.spread is not None:
-            table.loc[f"{prefix}sd[{columns.name}]"] = _spread_with_interval(term.spread, term.log_error)
+        log_error = unbounded_errors.get("dispersion", np.nan)
+        table.loc["dispersion", ["lower", "upper"]] = _dispersion_interval(fit, log_error)
+
+    undetermined_names = without_estimate(of_kind(fit.findings, Kind.UNDETERMINED))
+    table[table.index.isin(undetermined_names)] = np.nan
+
+    for term in penalised_terms(margin):
+        if term.fit.spread is not None:
+            label = f"{term.prefix}sd[{term.columns.name}]"
+            table.loc[label] = list(_spread_estimate(term.fit.spread, term.fit.log_error))
     return table
 
 
-def _ends_of_dispersion(fit: GlmFit, log_error: float) -> Array:
-    """Return a 95% interval around the dispersion of a new row, which reaches down to the reported one at least.
+def _dispersion_interval(fit: GlmFit, log_error: float) -> Array:
+    """Return the two ends of a 95% interval for a GLM's dispersion, where `log_error` is the standard error of its log.
 
-    A lone dispersion is taken as a scaled chi-square with that error of its log, which is exact for a normal response.
-    Beside a Tweedie's power, its log is nearly normal instead.
+    The interval lies around the dispersion of a new row, which allows for the degrees of freedom of the mean. It
+    reaches down at least to the dispersion that is reported, which is usually the smaller maximum likelihood estimate.
+
+    Where the variance is φ·V(μ) and φ is the only constant, the estimate is taken as φ·χ²/ν with ν = 2 / log_error².
+    That is exact for a normal response. Beside a Tweedie's power, log φ is nearly normal instead. Any other dispersion,
+    such as a count's, gets the usual interval of a bounded parameter.
     """
-    unbiased = fit.predictive.parameters["dispersion"]
+    dispersion = fit.predictive.parameters["dispersion"]
     if not fit.glm.has_free_dispersion:
-        ends = np.array(_with_interval(fit.glm.spec.family.parameters["dispersion"], unbiased, log_error)[2:])
+        estimate = _bounded_estimate(fit.glm.spec.family.parameters["dispersion"], dispersion, log_error)
+        ends = np.array([estimate.lower, estimate.upper])
     elif len(fit.glm.constants) == 1:
-        degrees_of_freedom = 2 / log_error**2
-        ends = unbiased * degrees_of_freedom / special.chdtri(degrees_of_freedom, [0.025, 0.975])
+        df = 2 / log_error**2
+        high_and_low_quantiles = special.chdtri(df, [0.025, 0.975])
+        ends = dispersion * df / high_and_low_quantiles
     else:
-        ends = unbiased * np.exp(np.array([-_Z, _Z]) * log_error)
-    return np.minimum(ends, [fit.reported.parameters["dispersion"], np.inf])
+        ends = dispersion * np.exp(np.array([-_Z_95, _Z_95]) * log_error)
+
+    highest_ends = [fit.reported.parameters["dispersion"], np.inf]
+    return np.minimum(ends, highest_ends)
 
 
-def _spread_with_interval(spread: float, log_error: float) -> list[float]:
-    """By the cube root of the variance, whose estimate is nearly normal (Wilson and Hilferty, 1931)."""
-    ends = np.maximum(1 + np.array([-_Z, _Z]) * log_error * 2 / 3, 0) ** 1.5
-    return [spread, spread * log_error, *(spread * ends)]
+def _spread_estimate(spread: float, log_error: float) -> _EstimateRow:
+    """Return the standard deviation of a credibility term's effects, with its standard error and a 95% interval.
+
+    `log_error` is the standard error of the log of the `spread`. The cube root of an estimated variance is nearly
+    normal (Wilson and Hilferty, 1931), so the ends are spread × (1 ± 1.96 × ⅔ × log_error)^1.5, and not below zero.
+    """
+    relative_cube_roots = np.maximum(1 + np.array([-_Z_95, _Z_95]) * log_error * 2 / 3, 0)
+    lower, upper = spread * relative_cube_roots**1.5
+    return _EstimateRow(spread, spread * log_error, lower, upper)
 
 
-def _ends_of_share(share: float, free_error: float) -> Array:
-    """Its odds are a variance. An estimate from few groups is as a chi-squared, and may lie far below the truth."""
-    factor = np.maximum(1 - _Z * free_error / 3, 1e-3) ** 3
-    # Near zero, noise adds to the estimate and does not scale it.
-    odds = share / (1 - share) * np.array([factor, np.minimum(1 / factor, 1 + 1.75 * _Z * free_error)])
+def _shared_variance_interval(share: float, log_odds_error: float) -> Array:
+    """Return a 95% interval for the `share` of a normal score's variance that a key's rows have in common.
+
+    The odds, share / (1 − share), are the variance of a random effect, and `log_odds_error` is the standard error of
+    their log. An estimate from few groups behaves as a chi-squared, and may lie far below the truth. So the odds are
+    multiplied and divided by (1 − 1.96 × log_odds_error / 3)³, from the Wilson–Hilferty cube root. The upper end is
+    limited, because near zero the noise adds to the estimate and does not scale it.
+    """
+    lower_factor = np.maximum(1 - _Z_95 * log_odds_error / 3, _MIN_CUBE_ROOT) ** 3
+    upper_factor = np.minimum(1 / lower_factor, 1 + _MAX_UPPER_STRETCH * _Z_95 * log_odds_error)
+    odds = share / (1 - share) * np.array([lower_factor, upper_factor])
     return odds / (1 + odds)
 
 
-def terms_of(margin: MarginResult) -> Iterator[tuple[str, Columns, int, TermFit]]:
-    """Of the fits that learn: what stands before each term's name, the term, its coefficients' number, and its fit."""
-    for fit in (fit for fit in margin.parts if fit.terms):
+def penalised_terms(margin: MarginResult) -> Iterator[PenalisedTerm]:
+    """Yield every term of every formula, for those of a margin's GLMs that were fitted with a penalty or limits."""
+    for fit in margin.parts:
+        if not fit.terms:
+            continue
         for parameter, predictor in fit.glm.by_parameter.items():
             for term in predictor.design.terms:
-                size = predictor.design.places(term).size
-                yield fit.glm.spec.prefix(parameter), term, size, fit.term(parameter, term.text)
+                yield PenalisedTerm(
+                    prefix=fit.glm.spec.prefix(parameter),
+                    columns=term,
+                    n_coefficients=predictor.design.places(term).size,
+                    fit=fit.term(parameter, term.text),
+                )
 
 
-def _copula_parameters(result: ModelResult) -> tuple[list[str], Array, list[int]]:
-    """The labels and the table of those within a row and those across; and the positions of those in the vector."""
-    stack, across = result.stack, result.stack.across
-    labels, values, free = labels_of(stack.copula, stack.names), values_of(stack.copula, stack.dim), list(stack.free)
+def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
+    """Return the parameters of a copula that has no formula, and then those of any ties across rows, with intervals.
+
+    A parameter that is not in the model's covariance, because it was fixed or ended on a bound, has NaN for its error.
+    """
+    stack = result.stack
+    labels = labels_of(stack.copula, stack.names)
+    values = values_of(stack.copula, stack.dim)
     ranges = list(ranges_of(stack.copula, stack.dim))
-    if across is not None:
-        free += [values.size + i for i in across.free]
-        labels, values, ranges = (
-            labels + across.labels(stack.names),
-            np.append(values, across.values),
-            ranges + across.ranges,
-        )
-    errors = np.full(values.size, np.nan)
+    free_indices = list(stack.free)
+    n_copula_parameters = values.size
+
+    ties = stack.across
+    if ties is not None:
+        labels = labels + ties.labels(stack.names)
+        values = np.append(values, ties.values)
+        ranges = ranges + ties.ranges
+        free_indices += [n_copula_parameters + i for i in ties.free]
+
+    unbounded_errors = np.full(values.size, np.nan)
     if result.covariance is not None:
-        errors[free] = np.sqrt(result.covariance.take(slice(stack.margins_size, None)).variances())
-    table = np.array(list(map(_with_interval, ranges, values, errors))).reshape(-1, 4)
-    if across is not None and across.across.time is None:
-        for i in values.size - across.values.size + np.arange(across.dim):
-            table[i, 2:] = _ends_of_share(values[i], errors[i])
-    return labels, table, free
+        dependence_covariance = result.covariance.take(slice(stack.margins_size, None))
+        unbounded_errors[free_indices] = np.sqrt(dependence_covariance.variances())
+    rows = [_bounded_estimate(ranges[i], values[i], unbounded_errors[i]) for i in range(values.size)]
+
+    # The first parameters of exchangeable ties are shares of variance, one for each response.
+    if ties is not None and ties.across.time is None:
+        for i in range(n_copula_parameters, n_copula_parameters + ties.dim):
+            lower, upper = _shared_variance_interval(values[i], unbounded_errors[i])
+            rows[i] = rows[i]._replace(lower=lower, upper=upper)
+    return _DependenceEstimates(labels, rows, free_indices)
 
 
-def _of_copula_formula(result: ModelResult) -> tuple[list[str], Array]:
-    """Return the labels and the table of a formula's coefficients, of the copula's constants, and of the spreads."""
+def _copula_formula_estimates(result: ModelResult) -> tuple[list[str], list[_EstimateRow]]:
+    """Return the labels and the estimates, with errors and 95% intervals, of a copula that has a formula.
+
+    The formula's coefficients come first, then the copula's other estimated parameters, and then the spread of each
+    credibility term.
+    """
     stack = result.stack
     formula = stack.formula
     assert formula is not None
     predictor = formula.predictor
-    size = formula.vector.size
-    covariance = Covariance.unknown(size).scaled(np.nan)
-    if result.covariance is not None:
-        covariance = result.covariance.take(slice(-size, None))
-    errors = np.sqrt(covariance.take(slice(predictor.coefficients.size)).variances(predictor.reporting))
-    # A level that is fused with the base has an error of zero, but for rounding.
-    errors[errors < 1e-100] = 0.0
+
+    # The formula's coefficients and then the copula's constants are the last entries of the model's covariance.
+    n_parameters = formula.vector.size
+    if result.covariance is None:
+        covariance = Covariance.unknown(n_parameters).scaled(np.nan)
+    else:
+        covariance = result.covariance.take(slice(-n_parameters, None))
+
+    coefficient_covariance = covariance.take(slice(predictor.coefficients.size))
+    standard_errors = np.sqrt(coefficient_covariance.variances(predictor.reporting))
+    standard_errors[standard_errors < _NEGLIGIBLE_ERROR] = 0.0
     labels = formula.labels
-    rows = [[x, error, x - _Z * error, x + _Z * error] for x, error in zip(predictor.reported, errors, strict=True)]
-    free_errors = dict(zip(formula.constants, np.sqrt(covariance.variances()[errors.size :]), strict=True))
+    rows = [
+        _EstimateRow(estimate, error, lower=estimate - _Z_95 * error, upper=estimate + _Z_95 * error)
+        for estimate, error in zip(predictor.reported, standard_errors, strict=True)
+    ]
+
+    constant_errors = np.sqrt(covariance.variances()[standard_errors.size :])
+    unbounded_errors = dict(zip(formula.constants, constant_errors, strict=True))
     values = values_of(formula.copula, stack.dim)
     ranges = ranges_of(formula.copula, stack.dim)
+    # The first estimated parameter is the one that has the formula.
     for i in result.estimate.free[1:]:
         labels.append(labels_of(formula.copula, stack.names)[i])
-        rows.append(_with_interval(ranges[i], values[i], free_errors.get(i, np.nan)))
-    for columns, term in zip(predictor.design.terms, result.estimate.terms, strict=False):
-        if term.spread is not None:
-            labels.append(f"{formula.name}.sd[{columns.name}]")
-            rows.append(_spread_with_interval(term.spread, term.log_error))
-    return labels, np.array(rows)
+        rows.append(_bounded_estimate(ranges[i], values[i], unbounded_errors.get(i, np.nan)))
+
+    # A formula without a penalty has no fits of its terms.
+    for term, term_fit in zip(predictor.design.terms, result.estimate.terms, strict=False):
+        if term_fit.spread is not None:
+            labels.append(f"{formula.name}.sd[{term.name}]")
+            rows.append(_spread_estimate(term_fit.spread, term_fit.log_error))
+    return labels, rows
 
 
 def dependence(result: ModelResult) -> pd.DataFrame:
-    labels, table = _copula_parameters(result)[:2] if result.stack.formula is None else _of_copula_formula(result)
-    table[np.isin(labels, without_estimate(result.estimate.findings))] = np.nan
-    return pd.DataFrame(table, labels, _ESTIMATE)
+    """Return the parameters of a model's copula, and of any ties across rows, with standard errors and 95% intervals.
+
+    A parameter that the data do not determine is NaN throughout.
+    """
+    if result.stack.formula is None:
+        labels, rows, _free_indices = _dependence_estimates(result)
+    else:
+        labels, rows = _copula_formula_estimates(result)
+
+    values = np.array(rows).reshape(-1, len(_ESTIMATE_COLUMNS))
+    has_no_estimate = np.isin(labels, without_estimate(result.estimate.findings))
+    values[has_no_estimate] = np.nan
+    return pd.DataFrame(values, index=labels, columns=_ESTIMATE_COLUMNS)
 
 
 def model_covariance(result: ModelResult) -> pd.DataFrame:
+    """Return the covariance of all a model's estimated parameters, on the scales on which users see them.
+
+    Each margin's parameters come first, named `response:name`, and then those of the dependence. All entries are NaN if
+    the model was fitted without standard errors.
+    """
     stack = result.stack
-    names = [f"{margin.name}:{name}" for margin in result.margins for name in margin.names(with_parameters=True)]
+    names = []
+    for margin in result.margins:
+        names += [f"{margin.name}:{name}" for name in margin.names(with_parameters=True)]
     if stack.formula is None:
-        labels, _, free = _copula_parameters(result)
-        names += [labels[i] for i in free]
+        estimates = _dependence_estimates(result)
+        names += [estimates.labels[i] for i in estimates.free_indices]
     else:
-        names += stack.formula.labels + [labels_of(stack.copula, stack.names)[i] for i in stack.formula.constants]
+        names += stack.formula.labels
+        names += [labels_of(stack.copula, stack.names)[i] for i in stack.formula.constants]
     _check_covariance_size(len(names))
+
     if result.covariance is None:
-        return pd.DataFrame(np.nan, names, names)
-    return pd.DataFrame(result.covariance.mapped(stack.reporting()).matrix(), names, names, copy=False)
+        return pd.DataFrame(np.nan, index=names, columns=names)
+    matrix = result.covariance.mapped(stack.reporting()).matrix()
+    return pd.DataFrame(matrix, index=names, columns=names, copy=False)
 
 
 def pairs(result: ModelResult) -> pd.DataFrame:
+    """Return Kendall's τ and the lower and upper tail dependence of each pair of responses, or each edge of a vine."""
     rows = pairs_of(result.estimate.copula, result.stack.names) if result.stack.dim > 1 else []
     return pd.DataFrame(rows, columns=["pair", "copula", "tau", "lower_tail", "upper_tail"]).set_index("pair")
 
 
 def candidates(result: ModelResult) -> pd.DataFrame:
+    """Return a row for each copula that the fit tried, best first, with its log-likelihood and AIC."""
     return pd.DataFrame(result.candidates, columns=CandidateSummary._fields)
-
-
-def frame_of(blocks: Iterable[Array], data: Any, columns: Sequence[Any] | pd.Index) -> pd.DataFrame:
-    """Blocks of results as one frame, with the index of the user's own if that is a pandas frame."""
-    values = np.concatenate([np.zeros((0, len(columns))), *blocks])
-    return pd.DataFrame(values, data.index if isinstance(data, pd.DataFrame) else None, columns, copy=False)
-
-
-def at_places(places: Array, values: Array, data: Any, columns: Sequence[Any]) -> pd.DataFrame:
-    """For those of the user's rows that have not been left out."""
-    return pd.DataFrame(values, data.index[places] if isinstance(data, pd.DataFrame) else None, columns)
-
-
-def of_observed(
-    source: Source[Block], function: Callable[[Block], Array], data: Any, columns: Sequence[Any]
-) -> pd.DataFrame:
-    places, values = zip(*source.each(lambda block: (np.asarray(block.places, np.intp), function(block))), strict=True)
-    return at_places(np.concatenate(places), np.concatenate(values), data, columns)
-
-
-def logpdf(book: Book, data: Any, where: str | None, claims: Any) -> pd.Series:
-    check_likelihoods(book.model.specs, "logpdf")
-    observed = ObservedRows.of_policies(book, data, where, claims, for_premiums=False)
-    return of_observed(observed.source, partial(logliks, observed.responses), data, ["logpdf"])["logpdf"]
-
-
-def _as_they_are(values: Array) -> Array:
-    return values
-
-
-def by_row(
-    prepared: ModelFrame[Request],
-    data: Any,
-    function: Callable[[Block], Array],
-    columns: Sequence[Any] | pd.Index,
-    finish: Callable[[Array], Array] = _as_they_are,
-) -> Any:
-    """A function's values for every row, after `finish` has seen them together. Dask gives a lazy Dask frame."""
-    source = prepared.checked_rows(adding_up=False)
-    if not is_dask(data):
-        return _finished(source.each(function), finish, data, columns)
-    meta = pd.DataFrame(np.zeros((0, len(columns))), data._meta.index, columns)
-    work = partial(_on_partition, prepared.partition_reader, function, finish, columns)
-    return data.map_partitions(work, meta=meta)
-
-
-def _on_partition(
-    read: Callable[[pd.DataFrame], Source[Block]],
-    function: Callable[[Block], Array],
-    finish: Callable[[Array], Array],
-    columns: Any,
-    frame: pd.DataFrame,
-) -> pd.DataFrame:
-    return _finished(read(frame).each(function), finish, frame, columns)
-
-
-def _finished(blocks: Iterable[Array], finish: Callable[[Array], Array], data: Any, columns: Any) -> pd.DataFrame:
-    found = list(blocks)
-    return frame_of([finish(np.concatenate(found))] if found else [], data, columns)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.copula import generator
-from mglm.diagnostics import pairs, tables
+from mglm.diagnostics import pairs, rowwise
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.plotting import figures
-from mglm.diagnostics.rowwise import rosenblatt_intervals
+from mglm.diagnostics.row_frames import evaluate_on_observed_rows
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
@@ -26,28 +26,47 @@ if TYPE_CHECKING:
 
 
 class ModelChecks(Fitted):
+    """The part of `FittedModel` that sets the fit against observed rows: its scores, residuals and figures."""
+
     _result: ModelResult
 
     @property
     def _model(self) -> ModelResult:
         return self._result
 
-    def _observed_book(self, data: Any, where: str | None, history: Any) -> Book:
+    def _book_given_history(self, data: Any, where: str | None, history: Any) -> Book:
+        """Return the fit conditional on a `history` of earlier rows, or the plain fit if there is no history.
+
+        The rows of `data` that `where` chooses will be judged, so the history must not contain them.
+        """
         if history is None:
             return self._book
-        return self._book.with_history(history, chosen_rows(self._result.margins, data, where))
+        judged_rows = chosen_rows(self._result.margins, data, where)
+        return self._book.with_history(history, judged_rows)
 
     def _observed_rows(
         self, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), history: Any = None
     ) -> ObservedRows:
-        return ObservedRows.of_policies(self._observed_book(data, where, history), data, where, claims, by)
+        """Return the policies in `data` that `where` chooses, with a way to judge each response on them.
+
+        `claims` is their table of single claims, `by` names columns that will split a table, and `history` has earlier
+        rows of the same keys.
+        """
+        book = self._book_given_history(data, where, history)
+        return ObservedRows.of_policies(book, data, where, claims, by)
 
     @watched("Scoring")
     def score(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.DataFrame:
-        """`FittedMargin.score` for each response.
+        """Return each response's `actual` and `expected` totals, `deviance`, `loglik` and `gini` on observed rows.
 
-        A cost is scored as a pure premium, but its `deviance` and `loglik` are given its count. With a `history`, as
-        for `predict`, every column is given the earlier rows of each policy's key.
+        The columns are as for `FittedMargin.score`. A cost is scored as a pure premium, but its `deviance` and `loglik`
+        are given its count.
+
+        Args:
+            data: The policies, with their responses.
+            where: An expression that selects the rows.
+            claims: The table of single claims, as for `Model.fit`.
+            history: Earlier rows, as for `predict`. Every column is then given the earlier rows of each policy's key.
         """
         return self._score(self._observed_rows(data, where, claims, history=history))
 
@@ -55,74 +74,113 @@ class ModelChecks(Fitted):
     def actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None, history: Any = None
     ) -> pd.DataFrame:
-        """`FittedMargin.actual_vs_expected` under each response's name. Costs and `history` are as for `score`."""
+        """Return each response's actual and expected totals for each level of `by`: a column, a term, or a list of two.
+
+        It is the table of `FittedMargin.actual_vs_expected` under each response's name. A cost is shown as a pure
+        premium. `data`, `where`, `claims` and `history` are as for `score`.
+        """
         open_rows = partial(self._observed_rows, data, where, claims, history=history)
-        return pd.concat(self._by_level(open_rows, by, for_a_figure=False), names=["response"])
+        tables = self._tables_by_level(open_rows, by, for_a_figure=False)
+        return pd.concat(tables, names=["response"])
 
     @watched("Plotting")
     def plot_actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None, history: Any = None
     ) -> "Figure":
-        """The figure of `actual_vs_expected`, with a panel for each response."""
+        """Return the figure of `actual_vs_expected`, with a panel for each response. It takes the same arguments."""
         open_rows = partial(self._observed_rows, data, where, claims, history=history)
-        return figures().actual_vs_expected(self._by_level(open_rows, by, for_a_figure=True))
+        tables = self._tables_by_level(open_rows, by, for_a_figure=True)
+        return figures().actual_vs_expected(tables)
 
-    def _lifts(self, data: Any, where: str | None, bins: int, claims: Any, history: Any) -> dict[str, pd.DataFrame]:
-        return self._observed_rows(data, where, claims, history=history).by_response(partial(lift, bins=bins))
+    def _lift_tables(
+        self, data: Any, where: str | None, bins: int, claims: Any, history: Any
+    ) -> dict[str, pd.DataFrame]:
+        """Return each response's lift table by name. The arguments are those of `lift`."""
+        observed = self._observed_rows(data, where, claims, history=history)
+        return observed.by_response(partial(lift, bins=bins))
 
     @watched("Working out the lift")
     def lift(
         self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None, history: Any = None
     ) -> pd.DataFrame:
-        """`FittedMargin.lift` under each response's name. Costs and `history` are as for `score`."""
-        return pd.concat(self._lifts(data, where, bins, claims, history), names=["response"])
+        """Return each response's actual against expected, in at most `bins` bands of predicted rate.
+
+        It is the table of `FittedMargin.lift` under each response's name. A cost is shown as a pure premium. `data`,
+        `where`, `claims` and `history` are as for `score`.
+        """
+        return pd.concat(self._lift_tables(data, where, bins, claims, history), names=["response"])
 
     @watched("Plotting")
     def plot_lift(
         self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None, history: Any = None
     ) -> "Figure":
-        """The figure of `lift`, with a panel for each response."""
-        return figures().lift(self._lifts(data, where, bins, claims, history))
+        """Return the figure of `lift`, with a panel for each response. It takes the same arguments."""
+        return figures().lift(self._lift_tables(data, where, bins, claims, history))
 
     @watched("Counting joint claims")
     def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
-        """For each pair of responses, the rows with a claim on both: `observed`, and expected under the `copula` and
-        under `independence`. For a response that is never zero, a claim is a value in the top tenth of its row's law.
+        """Return, for each pair of responses, the number of rows with a claim on both.
+
+        The number is given as `observed`, and as expected under the `copula` and under `independence`. For a response
+        that is never zero, a claim is a value in the top tenth of its row's distribution. `where` selects among the
+        rows of `data`.
         """
         return pairs.joint_claims(self._result, data, where)
 
     @watched("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.Series:
-        """Each row's log-likelihood, under the margins and the copula.
+        """Return each row's log-likelihood, under the margins and the copula.
 
-        On the rows of a fit without `across` it adds up to `loglik`. `claims` is as for `Model.fit`, and each claim
-        counts in the row of its policy. With a `history`, each row is given the earlier rows of its key.
+        On the training data of a fit without `across`, it adds up to `loglik`.
+
+        Args:
+            data: The policies, with their responses.
+            where: An expression that selects the rows.
+            claims: The table of single claims, as for `Model.fit`. Each claim counts in the row of its policy.
+            history: Earlier rows, as for `predict`. Each row is then given the earlier rows of its key.
         """
-        return tables.logpdf(self._observed_book(data, where, history), data, where, claims)
+        book = self._book_given_history(data, where, history)
+        return rowwise.logpdf(book, data, where, claims)
 
     @watched("Working out residuals")
     def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
-        """Each response's cdf given those before it. These are independent uniforms if the model is right.
+        """Return the Rosenblatt transform of each row: each response's cdf, given the responses before it.
 
-        For a count, a zero or a censored value, it is drawn within its interval. A vine takes the responses in an order
-        of its own. A margin that is `per_claim` has no column: see its own `residuals`.
+        The values are independent uniforms if the model is right. A vine takes the responses in an order of its own. A
+        margin that is `per_claim` has no column: see that margin's `residuals`.
+
+        Args:
+            data: The policies, with their responses.
+            seed: Makes the result repeatable. The cdf jumps at a count, a zero or a censored value, so the value for
+                such a response is drawn at random within the jump.
+            where: An expression that selects the rows.
         """
-        result, rng = self._result, generator(seed)
-        margins = result.roles.with_a_cdf
-        if not margins:
+        result = self._result
+        rng = generator(seed)
+        margin_indices = result.roles.with_a_cdf
+        if not margin_indices:
             raise MglmError("Every margin of this model is per_claim. Judge each by its own residuals.")
-        check_likelihoods((self._book.model.specs[i] for i in margins), "rosenblatt")
-        source = open_observed([result.margins[i] for i in margins], data, where, dependence=self._book.dependence)
-        names, intervals = [result.margins[i].name for i in margins], partial(rosenblatt_intervals, result, margins)
-        ends = tables.of_observed(source, intervals, data, names * 2)
+        check_likelihoods((self._book.model.specs[i] for i in margin_indices), "rosenblatt")
+
+        margins = [result.margins[i] for i in margin_indices]
+        names = [margin.name for margin in margins]
+        source = open_observed(margins, data, where, dependence=self._book.dependence)
+        intervals_of_block = partial(rowwise.rosenblatt_intervals, result, margin_indices)
+        # All the lower ends come first, and then all the upper ends.
+        ends = evaluate_on_observed_rows(source, intervals_of_block, data, names + names)
         lower, upper = np.split(ends.to_numpy(), 2, axis=1)
-        return pd.DataFrame(lower + (upper - lower) * rng.random(lower.shape), ends.index, names)
+
+        uniforms = lower + (upper - lower) * rng.random(lower.shape)
+        return pd.DataFrame(uniforms, index=ends.index, columns=names)
 
     @watched("Plotting")
     def plot_dependence(self, data: Any, *, where: str | None = None) -> "Figure":
-        """For each pair of responses, how often both lie in a tail of their own laws: observed, and as fitted."""
+        """Return a figure of how often both responses of a pair lie in a tail of their distributions.
+
+        Each pair's panel shows what was observed on the rows of `data` that `where` selects, and what was fitted.
+        """
         return figures().joint_tails(pairs.joint_tails(self._result, data, where))
 
     def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
-        """The figure of `joint_claims`."""
+        """Return the figure of `joint_claims`: for each pair of responses, bars of the rows with a claim on both."""
         return figures().joint_claims(self.joint_claims(data, where=where))

@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.requests import grouping
 from mglm.estimation.result import ModelResult
-from mglm.findings import Kind, announce, of_kind
+from mglm.findings import Finding, Kind, announce, of_kind
 from mglm.report.subject import Subject
 from mglm.results.tariff import Tariff
 from mglm.system.paths import paths_among
@@ -26,33 +27,53 @@ from mglm.system.writing import atomically
 
 
 class Fitted(ABC):
+    """The base of `FittedMargin` and `FittedModel`, with the methods that both have: the tariff, the report, saving."""
+
+    # A `MarginResult` or a `ModelResult`.
     _result: Any
 
     @property
     @abstractmethod
     def _model(self) -> ModelResult:
-        """A margin on its own is a model of one."""
+        """Return the fit as a model. A margin on its own is a model of one response."""
 
     @abstractmethod
-    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> ObservedRows: ...
+    def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> ObservedRows:
+        """Return the rows of `data` that `where` chooses, with a way to judge each of the fit's responses on them.
+
+        `claims` is their table of single claims, and `by` names the columns or terms that will split a table.
+        """
 
     @property
     def _book(self) -> Book:
+        """Return the fit, ready to be asked about new rows, without given responses or a history."""
         return Book(self._model)
 
     @property
+    def _is_margin(self) -> bool:
+        """Return whether the fit is a margin on its own, and not a model."""
+        return isinstance(self._result, MarginResult)
+
+    @property
     def _files(self) -> tuple[Path, ...]:
-        """Those that the fit has read."""
+        """Return the files and folders that the fit has read, which no output may overwrite."""
         return self._model.margins[0].rows.files
 
     @property
+    def _margin_findings(self) -> list[Finding]:
+        """Return the doubts about all the margins, without those about the dependence."""
+        return [finding for margin in self._model.margins for finding in margin.findings]
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        """What the fit warned of. A model that was loaded has these without their examples of keys and cells."""
+        """Return the fit's warnings. A model that was loaded has these without their examples of keys and cells."""
         return tuple(finding.on_screen for finding in self._model.findings)
 
     @watched("Making the tariff")
     def tariff(self, base: Mapping[str, Any] | None = None) -> Tariff:
-        """A base rate and a table for every term, whose product is the prediction. If there is none, it says why.
+        """Return a base rate and a table of relativities for every term, whose product is the prediction.
+
+        If the prediction cannot be written as such a product, the error says why.
 
         Args:
             base: The level or value of some columns at which relativities are 1, as in {"Area": "C", "Age": 40}.
@@ -60,22 +81,30 @@ class Fitted(ABC):
         """
         rates, findings = rates_of(self._book, base)
         announce(findings)
-        return Tariff(rates, isinstance(self._result, MarginResult))
+        return Tariff(rates, _is_of_a_margin=self._is_margin)
 
     def _score(self, observed: ObservedRows) -> pd.DataFrame:
-        announce(of_kind((f for margin in self._model.margins for f in margin.findings), Kind.PATTERN_OF_ZEROS))
+        """Return the table of scores on observed rows. Repeat any warning of the fit about a pattern in its zeros."""
+        announce(of_kind(self._margin_findings, Kind.PATTERN_OF_ZEROS))
         return scores(observed)
 
-    def _by_level(
+    def _tables_by_level(
         self, open_rows: Callable[[Sequence[str]], ObservedRows], by: Any, for_a_figure: bool
     ) -> dict[str, pd.DataFrame]:
-        """Return actual against expected for each response. `open_rows` takes the columns to split them by."""
+        """Return each response's table of actual against expected by the levels of one column or two.
+
+        Args:
+            open_rows: Takes a list of columns or terms, and returns the observed rows with those columns.
+            by: The user's argument: a column or a term, or a list of one or two.
+            for_a_figure: Whether to put a numeric column in bands if it has more values than a figure can show.
+        """
         texts = list(by) if isinstance(by, list | tuple) else [by]
         if len(texts) not in (1, 2):
             raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
+
         observed = open_rows(texts)
-        variables = [grouping(text, i).variable for i, text in enumerate(texts)]
-        return observed.by_response(lambda own, rows: levels.actual_vs_expected(own, rows, variables, for_a_figure))
+        variables = [grouping(text, position).variable for position, text in enumerate(texts)]
+        return observed.by_response(partial(levels.actual_vs_expected, by=variables, for_a_figure=for_a_figure))
 
     @watched("Writing the report")
     def report(
@@ -89,30 +118,36 @@ class Fitted(ABC):
         held_out_where: str | None = None,
         base: Mapping[str, Any] | None = None,
     ) -> None:
-        """Writes one HTML file for a reviewer: base rates, warnings and scores first, and the specification last.
+        """Write one HTML file for a reviewer: base rates, warnings and scores first, and the specification last.
 
         Args:
             path: The file. One that exists is replaced whole or not at all, unless it is an input.
-            data: The rows of the fit, for the checks of fit and of the dependence.
+            data: The training data, for the checks of fit and of the dependence.
             held_out: Rows that the fit did not see, for the scores, actual against expected, and lift.
             claims: The table of single claims of the fit, if it had one.
-            held_out_claims: That of the held-out rows, if it is another.
-            held_out_where: Chooses among them. By default the fit's `where` does, unless it would choose none.
+            held_out_claims: The table of single claims of the held-out rows, if that is another table.
+            held_out_where: Chooses among the held-out rows. By default the fit's `where` does, unless it would choose
+                none.
             base: As for `tariff`, so that the report has the base rates of the export.
         """
         from mglm.report.fit import render
         from mglm.report.judging import HeldOut
 
-        subject = Subject(self._model, is_model=not isinstance(self._result, MarginResult))
-        its_claims = claims if held_out_claims is None else held_out_claims
-        inputs = [*self._files, *paths_among(data, held_out, claims, held_out_claims)]
-        with atomically(path, inputs) as temporary:
-            scored = None if held_out is None else HeldOut.of(subject, held_out, its_claims, held_out_where)
-            temporary.write_text(render(subject, data, claims, scored, base), encoding="utf-8")
+        subject = Subject(self._model, is_model=not self._is_margin)
+        input_files = [*self._files, *paths_among(data, held_out, claims, held_out_claims)]
+        if held_out_claims is None:
+            held_out_claims = claims
+
+        with atomically(path, input_files) as temporary:
+            scored_held_out = None
+            if held_out is not None:
+                scored_held_out = HeldOut.of(subject, held_out, held_out_claims, held_out_where)
+            page = render(subject, data, claims, scored_held_out, base)
+            temporary.write_text(page, encoding="utf-8")
 
     @watched("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes versioned JSON that `mglm.load` reads back. An existing file is replaced whole or not at all."""
+        """Write the fit as versioned JSON for `mglm.load`. An existing file is replaced whole or not at all."""
         from mglm.storage import as_json
 
         text = as_json(self._result)

@@ -7,7 +7,10 @@ T = TypeVar("T")
 
 
 class ReadOnlyMapping(Mapping[str, T]):
-    """Refuses an assignment, which could not change the result. Unlike a `MappingProxyType`, it can be pickled."""
+    """A mapping that refuses assignments, since they could not change the result that it came from.
+
+    Unlike a `MappingProxyType`, it can be pickled. The operator `|` merges it with another mapping into a plain dict.
+    """
 
     def __init__(self, entries: Mapping[str, T]) -> None:
         self._entries = dict(entries)

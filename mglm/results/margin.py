@@ -15,6 +15,7 @@ from mglm.base.link import Link
 from mglm.diagnostics import rating, rowwise, summary, tables
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.plotting import figures
+from mglm.diagnostics.row_frames import evaluate_on_all_rows
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError, shorten
 from mglm.estimation.book import Book
@@ -31,10 +32,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedMargin(Fitted):
-    """What `Margin.fit` returns, and each value of `FittedModel.margins`. Print it for a summary.
+    """The fitted GLM of one response, as `Margin.fit` returns it and `FittedModel.margins` holds it.
 
-    Under `per_claim`, methods that look at observed responses judge single claims: those of the table `claims`, which
-    is tied to the policies as at the fit; or without one, those of the policies that have exactly one.
+    Print it for a summary. Methods that look at observed responses take the policies in `data`, and an expression
+    `where` that selects among them. Under `per_claim`, those methods judge single claims. These are the claims of the
+    table `claims`, which is tied to the policies as at the fit. Without a table, they are the claims of the policies
+    that have exactly one.
     """
 
     _result: MarginResult
@@ -47,43 +50,45 @@ class FittedMargin(Fitted):
 
     @cached_property
     def _model(self) -> ModelResult:
+        """Return this margin as a model of one response, so that it can share a model's code."""
         return ModelResult.independent((self._result,), self.n_obs, {})
 
     def _observed_rows(self, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> ObservedRows:
+        """Return the rows that this margin would be fitted to, which are policies or single claims, ready to judge."""
         return ObservedRows.of_margin(self._book, data, where, claims, by)
 
     @property
     def formula(self) -> str:
-        """The formula that was fitted."""
+        """Return the formula that was fitted."""
         return self._result.specification.formula
 
     @property
     def family(self) -> Family:
-        """The family; in a two-part margin, that of the amounts."""
+        """Return the family. For a two-part margin, it is the family of the amounts."""
         return self._result.specification.main.named_family
 
     @property
     def link(self) -> Link:
-        """The link; in a two-part margin, that of the amounts."""
+        """Return the link. For a two-part margin, it is the link of the amounts."""
         return self._result.specification.main.link
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """`estimate`, `std_error`, `z`, `p_value` and the 95% `lower` and `upper`, by name.
+        """Return each coefficient's `estimate`, `std_error`, `z`, `p_value` and 95% `lower` and `upper`, by name.
 
-        Errors use the Pearson dispersion, as R does. A two-part margin's first names start with `occurrence.`, and
-        those of a parameter's formula with that parameter, as in `dispersion.Intercept`.
+        Errors use the Pearson dispersion, as R does. A two-part margin's first names start with `occurrence.`. The
+        names in a parameter's formula start with that parameter, as in `dispersion.Intercept`.
         """
         return tables.coefficients(self._result)
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The covariance of the coefficients."""
+        """Return the covariance matrix of the coefficients."""
         return tables.margin_covariance(self._result)
 
     @property
     def parameters(self) -> Mapping[str, float]:
-        """The family's other parameters, such as `dispersion` and `power`, by maximum likelihood or as fixed.
+        """Return the family's other parameters, such as `dispersion` and `power`, by maximum likelihood or as fixed.
 
         Under credibility, the dispersion is REML's. A parameter that has a formula is among the `coefficients` instead.
         """
@@ -91,7 +96,7 @@ class FittedMargin(Fitted):
 
     @property
     def parameter_table(self) -> pd.DataFrame:
-        """`parameters` with errors: `estimate`, `std_error` and the 95% `lower` and `upper`.
+        """Return the `parameters` with their errors: `estimate`, `std_error` and the 95% `lower` and `upper`.
 
         The spread of `credibility(x)` is the row `sd[x]`. The errors are NaN for a parameter that was fixed, or ended
         at an end of its range.
@@ -100,79 +105,94 @@ class FittedMargin(Fitted):
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood, with all constants, of the response as given."""
+        """Return the log-likelihood, with all constants, of the response as given."""
         return self._result.loglik
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts the terms' effective degrees of freedom, and the other parameters."""
+        """Return Akaike's criterion. It counts the terms' effective degrees of freedom, and the other parameters."""
         return self._result.aic
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion."""
+        """Return Schwarz's criterion, the BIC. It counts parameters as `aic` does."""
         return self._result.bic
 
     @property
     def deviance(self) -> float:
-        """The deviance, without the dispersion. NaN with censoring, truncation, a hurdle or no variance function.
+        """Return the deviance, which is not divided by the dispersion.
 
-        It is NaN for a total with nil claims too.
+        It is NaN with censoring, truncation, a hurdle or no variance function, and for a total with nil claims.
         """
         return self._result.deviance
 
     @property
     def n_obs(self) -> int:
-        """The rows that carry information, repeats included."""
+        """Return the number of rows that carry information, repeats included."""
         return self._result.n_obs
 
     @property
     def steps(self) -> int:
-        """The scoring steps taken after the start."""
+        """Return the number of scoring steps taken after the start. For two parts, it is the larger number."""
         return max(fit.steps for fit in self._result.fits)
 
     @property
     def distance_to_mle(self) -> float:
-        """The Newton decrement: no coefficient is further from the MLE than this many standard errors."""
+        """Return the Newton decrement: no coefficient is further from the MLE than this many standard errors."""
         return float(np.linalg.norm([fit.distance for fit in self._result.fits]))
 
     @watched("Predicting")
     def predict(self, data: Any, *, per_unit: bool = False) -> pd.Series:
-        """The mean of each row, exposure included. One row may be a dict of single values.
+        """Return the mean of each row, exposure included.
 
-        With `per_unit`, it is that of one unit of exposure, or of one claim, and the data need neither.
+        Args:
+            data: The policies. One may be a dict of single values.
+            per_unit: Whether to give the mean of one unit of exposure, or of one claim. The data then need neither.
         """
-        book = Book(self._model, bool(per_unit))
+        book = Book(self._model, per_unit=bool(per_unit))
         name = self._result.name
-        means, checked = partial(premiums.means, book), partial(premiums.checked_means, book)
-        return tables.by_row(book.prepare(data, for_mean=True), data, means, [name], checked)[name]
+        model_frame = book.prepare(data, for_mean=True)
+        means_of_block = partial(premiums.means, book)
+        check_means = partial(premiums.checked_means, book)
+        return evaluate_on_all_rows(model_frame, data, means_of_block, [name], finish=check_means)[name]
 
     @watched("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95, *, per_unit: bool = False) -> pd.DataFrame:
-        """Each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval.
+        """Return each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval.
 
-        `per_unit` is as for `predict`.
+        `level` is the interval's confidence level. `data` and `per_unit` are as for `predict`.
         """
-        book = Book(self._model, bool(per_unit))
+        book = Book(self._model, per_unit=bool(per_unit))
         covariance = self._result.covariance
-        intervals = partial(premiums.intervals, book, covariance, premiums.normal_quantile(level))
-        return tables.by_row(book.prepare(data, for_mean=True), data, intervals, premiums.COLUMNS)
+        z = premiums.normal_quantile(level)
+        intervals_of_block = partial(premiums.intervals, book, covariance, z)
+        model_frame = book.prepare(data, for_mean=True)
+        return evaluate_on_all_rows(model_frame, data, intervals_of_block, premiums.COLUMNS)
 
     def rating_table(self) -> pd.DataFrame:
-        """A row for every level: `factor`, `level`, `relativity`, `lower`, `upper`, `exposure`, `observed`, `fitted`.
+        """Return the relativities, with a row for every level of every factor.
 
-        Relativities are against each factor's base level; an interaction's apply on top of its main effects'. Where a
-        relativity is not a ratio of means, a column `meaning` says what it is. A two-part margin adds `part`.
+        The columns are `factor`, `level`, `relativity`, `lower`, `upper`, `exposure`, `observed` and `fitted`.
+        Relativities are against each factor's base level. An interaction's apply on top of those of its main effects.
+
+        Where a relativity is not a ratio of means, a column `meaning` says what it is. A two-part margin adds `part`.
         `credibility(x)` adds each level's `credibility`, and is against the mean of all levels. `fuse(x)` adds `group`.
-        It has no base rate, numeric term or offset, so it is not enough to rate a policy: `tariff` is.
+
+        The table has no base rate, numeric term or offset, so it is not enough to rate a policy. Use `tariff` for
+        that.
         """
         return rating.rating_table(self._result)
 
     @watched("Scoring")
     def score(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
-        """The `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini`.
+        """Return the `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini` index.
 
         A censored response counts as actual with its mean beyond the limit.
+
+        Args:
+            data: The policies, with their responses.
+            where: An expression that selects the rows.
+            claims: Under `per_claim`, the table of single claims.
         """
         return self._score(self._observed_rows(data, where, claims))
 
@@ -180,68 +200,94 @@ class FittedMargin(Fitted):
     def actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
     ) -> pd.DataFrame:
-        """Actual and expected totals for each level of `by`: any column, or a term such as `cut(Age, [30, 50])`.
+        """Return the actual and expected totals for each level of `by`.
 
-        Given a list of two, there is a row for each combination.
+        `by` is any column, or a term such as `cut(Age, [30, 50])`. Given a list of two, there is a row for each
+        combination. `data`, `where` and `claims` are as for `score`.
         """
-        return self._by_level(partial(self._observed_rows, data, where, claims), by, for_a_figure=False)[
-            self._result.name
-        ]
+        open_rows = partial(self._observed_rows, data, where, claims)
+        return self._tables_by_level(open_rows, by, for_a_figure=False)[self._result.name]
 
     @watched("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> pd.DataFrame:
-        """Each row's `fitted` mean and randomised quantile `residual`, which is standard normal if the model holds."""
+        """Return each row's `fitted` mean and randomised quantile `residual`.
+
+        The residuals are standard normal if the model holds. `seed` makes their random part repeatable. `data`, `where`
+        and `claims` are as for `score`.
+        """
         return rowwise.residuals(self._result, data, where, claims, seed)
 
     @watched("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
-        """Each row's log-likelihood, with its weight and its repeats. On the rows of the fit it adds up to `loglik`."""
-        return tables.logpdf(self._book, data, where, claims)
+        """Return each row's log-likelihood, with its weight and its repeats.
+
+        On the training data it adds up to `loglik`. `data`, `where` and `claims` are as for `score`.
+        """
+        return rowwise.logpdf(self._book, data, where, claims)
 
     @watched("Working out the cdf")
     def cdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
-        """Each row's chance of a response that is at most the one it has; NaN where it carries no information."""
+        """Return each row's probability of a response that is at most the observed one.
+
+        It is NaN where a row carries no information. `data`, `where` and `claims` are as for `score`.
+        """
         return rowwise.cdf(self._result, data, where, claims)
 
     @watched("Working out quantiles")
     def quantile(self, data: Any, p: float) -> pd.Series:
-        """For each row, the least response whose cdf reaches p. Under `per_claim`, that is the amount of one claim."""
+        """Return, for each row, the least response whose cdf reaches the probability `p`.
+
+        Under `per_claim`, that response is the amount of one claim.
+        """
         check_likelihoods([self._result.specification.main], "quantile")
-        if isinstance(p, bool) or not isinstance(p, Real) or not 0 < float(p) < 1:
+        is_number = isinstance(p, Real) and not isinstance(p, bool)
+        if not (is_number and 0 < float(p) < 1):
             raise MglmError(f"p must be one number between 0 and 1, such as 0.99, not {shorten(repr(p))}.")
+
         book = Book(self._model, one_claim=True)
-        quantiles = partial(premiums.quantiles, book, float(p))
-        return tables.by_row(book.prepare(data, for_mean=False), data, quantiles, book.names)[self._result.name]
+        quantiles_of_block = partial(premiums.quantiles, book, float(p))
+        model_frame = book.prepare(data, for_mean=False)
+        return evaluate_on_all_rows(model_frame, data, quantiles_of_block, book.names)[self._result.name]
 
     @watched("Working out the lift")
     def lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> pd.DataFrame:
-        """Actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.
+        """Return actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.
 
-        Give it held-out rows; the columns' sums are then the held-out deviance and log-likelihood.
-        `deviance` is NaN where the fit has none, as under a hurdle; `loglik` always serves.
+        There are at most `bins` bands, of nearly equal exposure. `data`, `where` and `claims` are as for `score`.
+
+        Give it held-out rows. The columns' sums are then the held-out deviance and log-likelihood. `deviance` is NaN
+        where the fit has none, as under a hurdle, but `loglik` always serves.
         """
-        return self._observed_rows(data, where, claims).by_response(partial(lift, bins=bins))[self._result.name]
+        observed = self._observed_rows(data, where, claims)
+        return observed.by_response(partial(lift, bins=bins))[self._result.name]
 
     @watched("Plotting")
     def plot_relativities(self) -> "Figure":
-        """The rating table, as a panel for each factor; and a curve with its band for each numeric column."""
+        """Return a figure of the rating table, with a panel for each factor.
+
+        Each numeric column has a panel too, with its curve and a 95% band.
+        """
         return figures().relativities(self._result)
 
     @watched("Plotting")
     def plot_actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
     ) -> "Figure":
-        """The figure of `actual_vs_expected`, with a numeric column in bands. Two columns give a grid of ratios."""
-        return figures().actual_vs_expected(
-            self._by_level(partial(self._observed_rows, data, where, claims), by, for_a_figure=True)
-        )
+        """Return the figure of `actual_vs_expected`, which takes the same arguments.
+
+        A numeric column is shown in bands. Two columns give a grid of the ratios of actual to expected.
+        """
+        open_rows = partial(self._observed_rows, data, where, claims)
+        return figures().actual_vs_expected(self._tables_by_level(open_rows, by, for_a_figure=True))
 
     @watched("Plotting")
     def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> "Figure":
-        """The `residuals` against normal quantiles, and against the fitted means."""
-        return figures().residuals(self.residuals(data, where=where, seed=seed, claims=claims), self._result.name)
+        """Return a figure of the `residuals` against normal quantiles, and against the fitted means."""
+        table = self.residuals(data, where=where, seed=seed, claims=claims)
+        return figures().residuals(table, self._result.name)
 
     @watched("Plotting")
     def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> "Figure":
-        """The figure of `lift`."""
-        return figures().lift({self._result.name: self.lift(data, where=where, bins=bins, claims=claims)})
+        """Return the figure of `lift`: the actual and the expected rate in each band of predicted rate."""
+        table = self.lift(data, where=where, bins=bins, claims=claims)
+        return figures().lift({self._result.name: table})

@@ -15,6 +15,7 @@ from mglm.actuarial.portfolio.averages import check_total
 from mglm.actuarial.portfolio.simulation.running import Simulation, one_draw
 from mglm.base.copula import Copula
 from mglm.diagnostics import summary, tables
+from mglm.diagnostics.row_frames import evaluate_on_all_rows, frame_of_all_rows
 from mglm.distributions.draws.seeds import entropy
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.model.roles import check_likelihoods
@@ -34,7 +35,7 @@ from mglm.system.progress import watched
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedModel(ModelChecks):
-    """What `Model.fit` returns. Print it for a summary."""
+    """Fitted margins with the copula that joins them, as `Model.fit` returns them. Print it for a summary."""
 
     _result: ModelResult
 
@@ -46,33 +47,34 @@ class FittedModel(ModelChecks):
 
     @property
     def margins(self) -> Mapping[str, FittedMargin]:
-        """The fitted margins, by response."""
+        """Return the fitted margins, by response."""
         return ReadOnlyMapping({margin.name: FittedMargin(margin) for margin in self._result.margins})
 
     @property
     def copula(self) -> Copula:
-        """The fitted copula, with all its parameters. Under a formula, it is that of the median row."""
+        """Return the fitted copula, with all its parameters. Under a formula, it is the copula of the median row."""
         return self._result.estimate.copula
 
     @property
     def dependence(self) -> pd.DataFrame:
-        """The copula's parameters: `estimate`, `std_error` and the 95% `lower` and `upper`.
+        """Return the copula's parameters: `estimate`, `std_error` and the 95% `lower` and `upper`.
 
         Errors cover both stages. They are NaN for a parameter that was fixed or ended on its boundary, and under
-        `standard_errors=False`. A parameter that the data do not determine is NaN throughout. Under a formula
-        these are its coefficients, such as `theta.Intercept`, then any constant, and then any spread, such as
-        `theta.sd[region]`. Those of `across` come last, under names that start so.
+        `standard_errors=False`. A parameter that the data do not determine is NaN throughout.
+
+        Under a formula, the rows are its coefficients, such as `theta.Intercept`, then any constant, and then any
+        spread, such as `theta.sd[region]`. The parameters of `across` come last, under names that start with "across".
         """
         return tables.dependence(self._result)
 
     @property
     def pairs(self) -> pd.DataFrame:
-        """Kendall's `tau`, and the `lower_tail` and `upper_tail` dependence, for each pair or each edge of a vine."""
+        """Return Kendall's `tau`, and the `lower_tail` and `upper_tail` dependence, for each pair or edge of a vine."""
         return tables.pairs(self._result)
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The covariance of every margin's parameters, named `response:name`, and the copula's.
+        """Return the covariance of every margin's parameters, named `response:name`, and of the copula's parameters.
 
         Under IFM it is the Godambe sandwich. It is NaN under `standard_errors=False`.
         """
@@ -80,39 +82,42 @@ class FittedModel(ModelChecks):
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """The copulas tried, best first: `copula`, `n_parameters`, `copula_loglik`, `aic`, and any failure's `note`."""
+        """Return the copulas that the fit tried, best first.
+
+        The columns are `copula`, `n_parameters`, `copula_loglik`, `aic`, and any failure's `note`.
+        """
         return tables.candidates(self._result)
 
     @property
     def loglik(self) -> float:
-        """The full log-likelihood, with all constants."""
+        """Return the full log-likelihood, with all constants."""
         return self._result.loglik
 
     @property
     def copula_loglik(self) -> float:
-        """`loglik` less the margins' own."""
+        """Return what the dependence adds to the log-likelihood: `loglik` less the log-likelihoods of the margins."""
         return float(self._result.estimate.loglik)
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, over the margins and the copula."""
+        """Return Akaike's criterion, over the margins and the copula."""
         return self._result.aic
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, over the margins and the copula."""
+        """Return Schwarz's criterion, over the margins and the copula."""
         return self._result.bic
 
     @property
     def n_obs(self) -> int:
-        """The rows used, repeats included."""
+        """Return the number of rows used, repeats included."""
         return self._result.n_obs
 
     @watched("Predicting")
     def predict(
         self, data: Any, *, given: Sequence[str] | None = None, history: Any = None, per_unit: bool = False
     ) -> pd.DataFrame:
-        """The mean of each response for each row. For a cost given its count, that is the pure premium.
+        """Return the mean of each response for each row. For a cost given its count, that is the pure premium.
 
         Args:
             data: The policies. One may be a dict of single values.
@@ -122,11 +127,14 @@ class FittedModel(ModelChecks):
         """
         book = self._asked(data, given, history, per_unit)
         if book.given_responses:
+            # A conditional mean is an integral over the copula, so each response is priced as a term of a contract.
             pricing = Pricing(book, responses_as_terms(book), Effort())
-            return tables.by_row(pricing.prepare(data), data, pricing, book.names, pricing.means)
-        means = partial(premiums.means, book)
-        checked = partial(premiums.checked_means, book)
-        return tables.by_row(book.prepare(data, for_mean=True), data, means, book.names, checked)
+            return evaluate_on_all_rows(pricing.prepare(data), data, pricing, book.names, finish=pricing.means)
+
+        model_frame = book.prepare(data, for_mean=True)
+        means_of_block = partial(premiums.means, book)
+        check_means = partial(premiums.checked_means, book)
+        return evaluate_on_all_rows(model_frame, data, means_of_block, book.names, finish=check_means)
 
     def _asked(
         self,
@@ -138,12 +146,19 @@ class FittedModel(ModelChecks):
         for_intervals: bool = False,
         for_draws: bool = False,
     ) -> Book:
-        """Return the fit with the arguments that many methods share."""
-        return (
-            Book(self._result, bool(per_unit))
-            .given(given)
-            .with_history(history, data, threads, for_intervals, for_draws)
-        )
+        """Return the fit, ready to be asked about new rows, and conditional on any given responses and history.
+
+        Args:
+            data: The rows that will be asked about. The history must not contain them.
+            given: The names of the responses whose values the data have.
+            history: Earlier rows of the same keys, with their responses.
+            per_unit: Whether each row is taken to have one unit of exposure.
+            threads: The number of threads that read the history.
+            for_intervals: Whether to work out how the history's effect moves with the parameters.
+            for_draws: Whether responses will be simulated.
+        """
+        book = Book(self._result, per_unit=bool(per_unit)).given(given)
+        return book.with_history(history, data, threads, for_intervals, for_draws)
 
     @watched("Pricing")
     def expected(
@@ -157,7 +172,7 @@ class FittedModel(ModelChecks):
         draws: int | None = None,
         seed: Any = None,
     ) -> pd.DataFrame:
-        """For each row, the mean of each term, and in `<term>_error` a bound on its numerical error.
+        """Return each row's mean of each term of a contract, and in `<term>_error` a bound on its numerical error.
 
         Args:
             data: The policies.
@@ -170,8 +185,10 @@ class FittedModel(ModelChecks):
             draws: About how many points each row gets. By default, as many as bring its error below 1%.
             seed: Moves the points. Without one they are always the same, so that a quote can be repeated.
         """
-        pricing = Pricing.of(self._asked(data, given, history, per_unit), terms, draws, seed)
-        table = tables.by_row(pricing.prepare(data), data, pricing, pricing.columns, pricing.means_and_errors)
+        book = self._asked(data, given, history, per_unit)
+        pricing = Pricing.of(book, terms, draws, seed)
+        model_frame = pricing.prepare(data)
+        table = evaluate_on_all_rows(model_frame, data, pricing, pricing.columns, finish=pricing.means_and_errors)
         announce(self._misleading_draws)
         return table
 
@@ -179,22 +196,28 @@ class FittedModel(ModelChecks):
     def predict_interval(
         self, data: Any, level: float = 0.95, *, history: Any = None, per_unit: bool = False
     ) -> pd.DataFrame:
-        """For each response, the columns of `FittedMargin.predict_interval`.
+        """Return each row's mean of each response, with its standard error and its confidence interval at this `level`.
 
-        `history` and `per_unit` are as for `predict`. The interval is for the error in the fitted parameters alone.
+        Each response has the columns of `FittedMargin.predict_interval`. The interval is for the error in the fitted
+        parameters alone. `data`, `history` and `per_unit` are as for `predict`.
         """
         z = premiums.normal_quantile(level)
+        # Given a history, a mean depends on the parameters of the dependence too.
         covariance = self._result.margins_covariance if history is None else self._result.joint_covariance("history")
+
         book = self._asked(data, history=history, per_unit=per_unit, for_intervals=True)
         columns = pd.MultiIndex.from_product([book.names, premiums.COLUMNS])
-        intervals = partial(premiums.intervals, book, covariance, z)
-        return tables.by_row(book.prepare(data, for_mean=True), data, intervals, columns)
+        intervals_of_block = partial(premiums.intervals, book, covariance, z)
+        model_frame = book.prepare(data, for_mean=True)
+        return evaluate_on_all_rows(model_frame, data, intervals_of_block, columns)
 
     @watched("Adding up premiums")
     def total_premium(
         self, data: Any, level: float = 0.95, *, total: Sequence[str] | None = None, history: Any = None
     ) -> pd.DataFrame:
-        """The book's expected total of each response and of their `total`, with intervals from the joint covariance.
+        """Return the book's expected total of each response and of their `total`, with confidence intervals.
+
+        The intervals come from the joint covariance of the parameters.
 
         Args:
             data: The policies. If they have the column of the fit's `frequency`, each row counts that many times.
@@ -204,18 +227,24 @@ class FittedModel(ModelChecks):
         """
         z = premiums.normal_quantile(level)
         covariance = self._result.joint_covariance("total_premium")
-        summed = self._book.model.summed(total)
-        check_total(summed, total is None, self._result.findings)
+        summed_names = self._book.model.summed(total)
+        check_total(summed_names, is_default=total is None, findings=self._result.findings)
+
         book = self._asked(data, history=history, for_intervals=True)
-        source = book.prepare(data, for_mean=True, with_repeats=True).checked_rows(adding_up=True)
-        return premiums.book_totals(book, source, covariance, summed, z)
+        model_frame = book.prepare(data, for_mean=True, with_repeats=True)
+        source = model_frame.checked_rows(adding_up=True)
+        return premiums.book_totals(book, source, covariance, summed_names, z)
 
     @property
     def _misleading_draws(self) -> list[Finding]:
-        """What bears on simulations is said again there, since a fit may have been saved and loaded by someone else."""
+        """Return those of the fit's doubts that make its draws and prices misleading, such as a family that misfits.
+
+        Every simulation repeats them, since a fit may have been saved, and loaded by someone else.
+        """
         findings = of_kind(self._result.findings, Kind.MISFIT, Kind.NOT_AT_RANDOM, Kind.PATTERN_OF_ZEROS)
-        findings += of_kind((f for margin in self._result.margins for f in margin.findings), Kind.NO_FINITE_ESTIMATE)
-        return findings + of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
+        findings += of_kind(self._margin_findings, Kind.NO_FINITE_ESTIMATE)
+        findings += of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
+        return findings
 
     @watched("Simulating")
     def simulate(
@@ -227,7 +256,7 @@ class FittedModel(ModelChecks):
         history: Any = None,
         given: Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """One draw of every response for every row, as one policy.
+        """Return one draw of every response for every row. Each row is taken as one policy.
 
         Args:
             data: The policies.
@@ -239,8 +268,9 @@ class FittedModel(ModelChecks):
         """
         check_likelihoods(self._book.model.specs, "a simulation")
         book = self._asked(data, given, history, threads=threads, for_draws=True)
-        source = book.prepare(data, for_mean=False, for_draws=True, threads=threads).checked_rows(adding_up=False)
-        table = tables.frame_of(one_draw(book, source, seed), data, book.names)
+        model_frame = book.prepare(data, for_mean=False, for_draws=True, threads=threads)
+        source = model_frame.checked_rows(adding_up=False)
+        table = frame_of_all_rows(one_draw(book, source, seed), data, book.names)
         announce(self._misleading_draws)
         return table
 
@@ -258,7 +288,7 @@ class FittedModel(ModelChecks):
         history: Any = None,
         given: Sequence[str] | None = None,
     ) -> Portfolio:
-        """Simulates the book many times, and keeps each draw's totals.
+        """Simulate the book many times, and return a `Portfolio` that keeps each draw's totals.
 
         Args:
             data: The policies. If they have the column of the fit's `frequency`, each row is that many policies.
@@ -272,25 +302,28 @@ class FittedModel(ModelChecks):
             given: As for `simulate`.
         """
         check_count("draws", draws)
-        levels = None if by is None else grouping(by).variable
-        if levels is not None and levels.kind == "C" and levels.setting:
-            raise MglmError(f"by needs the edges of its bands here, as in cut({levels.name}, [25, 40, 60]).")
+        level_key = None if by is None else _key_of_levels(by)
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         check_likelihoods(self._book.model.specs, "a simulation")
+
         book = self._asked(data, given, history, threads=threads, for_intervals=parameter_risk, for_draws=True)
-        parsed = [] if terms is None or terms == {} else parse_terms(terms, book, [*book.names, "total"])
-        frame = prepare_for(parsed, book, data, for_draws=True, by=by, threads=threads, with_repeats=True)
-        key = None if levels is None else levels.key
-        simulation = Simulation(book, int(draws), entropy(seed), key, covariance, parsed)
-        totals = simulation.run(frame.checked_rows(adding_up=True), threads)
+        contract_terms = []
+        if terms is not None and terms != {}:
+            reserved_names = [*book.names, "total"]
+            contract_terms = parse_terms(terms, book, reserved_names)
+        model_frame = prepare_for(contract_terms, book, data, for_draws=True, by=by, threads=threads, with_repeats=True)
+
+        simulation = Simulation(book, int(draws), entropy(seed), level_key, covariance, contract_terms)
+        totals = simulation.run(model_frame.checked_rows(adding_up=True), threads)
+
         findings = [*self._misleading_draws, *totals.findings]
         announce(findings)
-        return Portfolio(book, totals, by, findings, [term.name for term in parsed])
+        return Portfolio(book, totals, by, findings, [term.name for term in contract_terms])
 
     def with_copula(
         self, copula: str | Copula | None = None, *, across: str | Unchanged | None = AS_FITTED
     ) -> "FittedModel":
-        """The same margins under another dependence. What the call does not name stays as it was fitted.
+        """Return the same margins under another dependence. What the call does not name stays as it was fitted.
 
         Args:
             copula: A copula whose parameters are all given, as in "gumbel(theta=2)". It holds for every row, so it
@@ -298,5 +331,18 @@ class FittedModel(ModelChecks):
             across: Other ties between rows, as in "exchangeable(by='region', rho=0.02)". None removes the ties.
         """
         given_copula = None if copula is None else registry.copula(copula)
-        ties = across if across is None or across is AS_FITTED else Across.of(across)
-        return FittedModel(with_dependence(self._result, given_copula, ties))
+        if across is None or across is AS_FITTED:
+            return FittedModel(with_dependence(self._result, given_copula, across))
+        return FittedModel(with_dependence(self._result, given_copula, Across.of(across)))
+
+
+def _key_of_levels(by: str) -> str:
+    """Return the key under which prepared rows hold the levels of `by`, the column or term that splits a portfolio.
+
+    A term such as `cut(Age, 5)` is refused. Its edges depend on all the rows, which a simulation does not survey.
+    """
+    variable = grouping(by).variable
+    has_bands_without_edges = variable.kind == "C" and bool(variable.setting)
+    if has_bands_without_edges:
+        raise MglmError(f"by needs the edges of its bands here, as in cut({variable.name}, [25, 40, 60]).")
+    return variable.key

@@ -19,99 +19,153 @@ from mglm.numerics import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Portfolio:
-    """What `FittedModel.portfolio` returns.
+    """The totals of a book in many simulated draws, as `FittedModel.portfolio` returns them.
 
-    Methods that take `total` add up those responses: by default all of them, or only the amounts if there are
-    counts too. A term is in the total only if `total` names it.
+    Methods that take `total` add up the responses that it names: by default all of them, or only the amounts if there
+    are counts too. A term is in the total only if `total` names it.
     """
 
+    # The fit that was simulated, and the totals that were drawn.
     _book: Book
     _totals: SimulatedTotals
+    # The column by whose levels the totals were also kept, if any.
     _by: str | None
+    # The doubts about the draws, which each risk measure repeats.
     _findings: Sequence[Finding] = ()
-    _terms: Sequence[str] = ()
+    # The names of the contract terms whose totals were kept beside the responses'.
+    _term_names: Sequence[str] = ()
 
     @property
     def _names(self) -> list[str]:
-        return [*self._book.names, *self._terms]
+        """Return the names of all that has a simulated total: the responses, and then the contract terms."""
+        return [*self._book.names, *self._term_names]
 
-    def _lacks(self, moment: int) -> Array:
-        return np.asarray(risk.lacks_moment(self._totals.tail_index, moment))
+    @property
+    def _has_infinite_mean(self) -> Array:
+        """Return whether each response and term has so heavy a tail on some policy that its mean is infinite."""
+        return np.asarray(risk.lacks_moment(self._totals.tail_index, 1))
 
-    def _parts(self) -> list[summary.Part]:
-        totals = self._totals.by_response
-        table = pd.DataFrame({"mean": totals.mean(axis=1), "std": totals.std(axis=1)}, self._names)
-        table.loc[self._lacks(1), "mean"] = table.loc[self._lacks(2), "std"] = np.inf
-        heading = summary.Heading(f"{counted(totals.shape[1], 'draw')} of the book's totals")
-        return [heading, table, *summary.warnings(self._findings)]
+    @property
+    def _has_infinite_variance(self) -> Array:
+        """Return whether each response and term has so heavy a tail on some policy that its variance is infinite."""
+        return np.asarray(risk.lacks_moment(self._totals.tail_index, 2))
+
+    def _summary_parts(self) -> list[summary.Part]:
+        """Return the printed summary: the mean and standard deviation of each simulated total, and any warnings.
+
+        A moment that is infinite in the model is shown as infinite, although that of the draws is always finite.
+        """
+        draws = self._totals.by_response
+        table = pd.DataFrame({"mean": draws.mean(axis=1), "std": draws.std(axis=1)}, index=self._names)
+        table.loc[self._has_infinite_mean, "mean"] = np.inf
+        table.loc[self._has_infinite_variance, "std"] = np.inf
+
+        heading = summary.Heading(f"{counted(draws.shape[1], 'draw')} of the book's totals")
+        return [heading, table, *summary.warning_lines(self._findings)]
 
     def __repr__(self) -> str:
-        return summary.as_text(self._parts())
+        return summary.as_text(self._summary_parts())
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._parts())
+        return summary.as_html(self._summary_parts())
 
     @property
     def totals(self) -> pd.DataFrame:
-        """A row for each draw, and a column for each response and term."""
+        """Return the book's simulated totals, with a row for each draw and a column for each response and term."""
         return pd.DataFrame(self._totals.by_response.T, columns=self._names, copy=True).rename_axis("draw")
 
     @property
     def by_level(self) -> pd.DataFrame:
-        """`totals` split by the levels of the portfolio's `by`: its columns are pairs of a response and a level."""
+        """Return the `totals` split by the levels of the portfolio's `by`. A column is a response and a level."""
         if self._by is None:
             raise MglmError("This portfolio was not split by level. Simulate it with by='a column'.")
-        labels, sums = self._totals.ordered_levels()
+        labels, totals_by_level = self._totals.ordered_levels()
         columns = pd.MultiIndex.from_product([self._names, labels], names=["response", self._by])
-        return pd.DataFrame(np.hstack(list(sums)), columns=columns).rename_axis("draw")
+        # Each response has an array (draws, levels), and these go side by side.
+        return pd.DataFrame(np.hstack(list(totals_by_level)), columns=columns).rename_axis("draw")
 
-    def _chosen(self, total: Sequence[str] | None) -> Array:
-        summed = self._book.model.summed(total, self._terms)
-        check_total(summed, total is None, self._findings)
-        chosen = np.isin(self._names, summed)
+    def _is_in_total(self, total: Sequence[str] | None) -> Array:
+        """Return a mask of the responses and terms that the user's `total` adds up. None stands for the default."""
+        summed_names = self._book.model.summed(total, self._term_names)
+        check_total(summed_names, is_default=total is None, findings=self._findings)
+        return np.isin(self._names, summed_names)
+
+    def _warn_of_doubts(self) -> None:
+        """Repeat the simulation's warnings, and warn of each response or term with an infinite mean or variance."""
         announce(self._findings)
-        for i in np.flatnonzero(self._lacks(2)):
-            subject = f"{'Term' if self._names[i] in self._terms else 'Margin'} {self._names[i]!r}"
-            if self._lacks(1)[i]:
+        for i in np.flatnonzero(self._has_infinite_variance):
+            name = self._names[i]
+            subject = f"Term {name!r}" if name in self._term_names else f"Margin {name!r}"
+            if self._has_infinite_mean[i]:
                 warn_of_no_mean(subject)
             else:
                 risk.warn_of_no_variance(subject, self._totals.tail_index[i])
-        return chosen
 
     def risk(self, levels: float | Sequence[float] = (0.995,), *, total: Sequence[str] | None = None) -> pd.DataFrame:
-        """The `mean`, `var` and `tvar` of each `response` and of the total, at each `level`.
+        """Return the `mean`, the `var` (value at risk) and the `tvar` of each `response` and of the total, by `level`.
 
         `mean_error`, `var_error` and `tvar_error` are their Monte Carlo standard errors. The first and the last are
         NaN where the variance is infinite.
+
+        Args:
+            levels: One probability or several, such as 0.995 for a loss that is exceeded in one draw of 200.
+            total: The responses and terms to add up. By default all responses, or only the amounts if there are counts.
         """
-        draws, indices, chosen = self._totals.by_response, self._totals.tail_index, self._chosen(total)
-        series = [
-            *zip(self._names, draws, indices, strict=True),
-            ("total", draws[chosen].sum(axis=0), indices[chosen].min()),
-        ]
-        wanted = risk.checked_levels(levels, draws.shape[1])
-        rows = [
-            [name, level, *risk.measures(values, level, index)] for name, values, index in series for level in wanted
-        ]
+        is_in_total = self._is_in_total(total)
+        self._warn_of_doubts()
+
+        # The tail of a sum is as heavy as that of its heaviest part, which has the least tail index.
+        draws = self._totals.by_response
+        names = [*self._names, "total"]
+        samples = [*draws, draws[is_in_total].sum(axis=0)]
+        tail_indices = [*self._totals.tail_index, self._totals.tail_index[is_in_total].min()]
+        checked_levels = risk.checked_levels(levels, draws.shape[1])
+
+        rows = []
+        for name, sample, tail_index in zip(names, samples, tail_indices, strict=True):
+            for level in checked_levels:
+                rows.append([name, level, *risk.measures(sample, level, tail_index)])
         return pd.DataFrame(rows, columns=["response", "level", *risk.MEASURES])
 
     def allocation(self, level: float = 0.995, *, total: Sequence[str] | None = None) -> pd.DataFrame:
-        """The total's TVaR shared out by Euler's rule: each part's mean over the draws in the total's tail.
+        """Return the total's TVaR shared out by Euler's rule: each part's mean over the draws in the total's tail.
 
-        Rows whose `by` is "response" add up to the TVaR, and so do those for the levels of the portfolio's `by` column.
+        The rows whose `by` is "response" add up to the TVaR. So do the rows for the levels of the portfolio's `by`
+        column. Each `part` has its `mean` over all draws, its `tvar`, and its `share` of the total's TVaR.
+
+        Args:
+            level: The probability at which the tail starts.
+            total: The responses and terms to add up. By default all responses, or only the amounts if there are counts.
         """
-        chosen, draws = self._chosen(total), self._totals.by_response
-        if self._lacks(1)[chosen].any():
+        is_in_total = self._is_in_total(total)
+        self._warn_of_doubts()
+        if self._has_infinite_mean[is_in_total].any():
             raise MglmError("The TVaR is infinite, so it cannot be allocated. Leave that response out of total.")
+
+        draws = self._totals.by_response[is_in_total]
         (level,) = risk.checked_levels([level], draws.shape[1])
-        weights = risk.tail_weights(draws[chosen].sum(axis=0), level)
-        splits = [("response", np.array(self._names)[chosen].tolist(), draws[chosen].T)]
+        tail_weights = risk.tail_weights(draws.sum(axis=0), level)
+
+        response_names = np.array(self._names)[is_in_total].tolist()
+        by_response = _euler_allocation("response", response_names, draws.T, tail_weights)
+        tables = [by_response]
         if self._by is not None:
-            labels, by_level = self._totals.ordered_levels()
-            splits.append((self._by, labels, by_level[chosen].sum(axis=0)))
-        tables = [
-            pd.DataFrame({"by": by, "part": parts, "mean": values.mean(axis=0), "tvar": weights @ values})
-            for by, parts, values in splits
-        ]
+            labels, totals_by_level = self._totals.ordered_levels()
+            draws_by_level = totals_by_level[is_in_total].sum(axis=0)
+            tables.append(_euler_allocation(self._by, labels, draws_by_level, tail_weights))
+
         table = pd.concat(tables, ignore_index=True)
-        return table.assign(share=table["tvar"] / tables[0]["tvar"].sum())
+        total_tvar = by_response["tvar"].sum()
+        return table.assign(share=table["tvar"] / total_tvar)
+
+
+def _euler_allocation(by: str, part_names: Sequence[str], draws: Array, tail_weights: Array) -> pd.DataFrame:
+    """Return each part's mean, and its Euler allocation of a total's TVaR: its mean over the draws in the total's tail.
+
+    Args:
+        by: What splits the total into parts: "response", or the name of a column.
+        part_names: The names of the parts.
+        draws: (draws, parts) The simulated parts of the total.
+        tail_weights: (draws,) Each draw's weight in the TVaR of the total. The weights add up to 1.
+    """
+    return pd.DataFrame({"by": by, "part": part_names, "mean": draws.mean(axis=0), "tvar": tail_weights @ draws})

@@ -1,26 +1,27 @@
-"""A margin's relativities and curves."""
+"""The figure of a margin's relativities and curves."""
 
+from collections.abc import Callable
 from functools import partial
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mglm.design.crossed import Crossed
 from mglm.diagnostics.curves import Curve, curves
 from mglm.diagnostics.figures.panels import (
     BLUE,
-    GREY,
-    LINES,
-    MOST_LEVELS,
-    MOST_PANELS,
-    exposure_axes,
-    grid,
-    largest,
-    levels_axis,
-    literal,
+    LIGHT_GREY,
+    LINE_COLOURS,
+    MAX_LEVELS,
+    MAX_PANELS,
+    add_exposure_axes,
+    draw_heat_map,
+    draw_level_axis,
+    label_text,
+    largest_levels,
     new_figure,
 )
 from mglm.diagnostics.rating import term_tables
@@ -29,63 +30,125 @@ from mglm.estimation.margins.relativities import meaning
 from mglm.estimation.margins.result import MarginResult
 from mglm.numerics import Array
 
+# Matplotlib does not draw to infinity, so an infinite upper end is drawn to this height, far outside the panel.
+_MAX_DRAWN_VALUE = 1e300
+# The axis of ratios allows at least this much room around them, so that tiny effects do not look large.
+_MIN_RATIO_MARGIN = 0.05
+
 
 def relativities(margin: MarginResult) -> Figure:
-    """Pairs come last, since there may be too many to show."""
-    response, factors, pairs = margin.name, [], []
-    for fit in margin.parts:
-        part, text = f"{fit.glm.spec.part}: " * bool(fit.glm.spec.part), meaning(fit.glm.spec)[0]
-        for term, rows in term_tables(fit):
-            if isinstance(crossed := term.factors[0], Crossed) and len(crossed.parts) == 2:
-                pairs.append(partial(_pair, part + term.name, rows.set_axis(crossed.combinations), text))
-            else:
-                factors.append(partial(_levels, part + term.name, rows, text))
-    drawings = [*factors, *(partial(_curve, curve) for curve in curves(margin)), *pairs]
-    if not drawings:
-        raise MglmError(f"Margin {response!r} has no term to plot. Add a factor or a covariate to its formula.")
-    shown = f"; the first {MOST_PANELS} of {len(drawings)} terms" * (len(drawings) > MOST_PANELS)
-    figure, panels = new_figure(
-        min(len(drawings), MOST_PANELS), f"{response}: relativities, 95% intervals and exposure (bars){shown}"
-    )
-    for axes, draw in zip(panels, drawings, strict=False):
-        draw(axes)
+    """Return a figure of a margin's effects with their 95% intervals, with a panel for each factor and numeric column.
+
+    Terms beyond the limit on panels are left out, and the title says so.
+    """
+    painters = _panel_painters(margin)
+    if not painters:
+        raise MglmError(f"Margin {margin.name!r} has no term to plot. Add a factor or a covariate to its formula.")
+
+    title = f"{margin.name}: relativities, 95% intervals and exposure (bars)"
+    if len(painters) > MAX_PANELS:
+        title += f"; the first {MAX_PANELS} of {len(painters)} terms"
+    shown_painters = painters[:MAX_PANELS]
+
+    figure, panels = new_figure(len(shown_painters), title)
+    for axes, paint in zip(panels, shown_painters, strict=True):
+        paint(axes)
     return figure
 
 
-def _levels(title: str, whole: pd.DataFrame, text: str, axes: Any) -> None:
-    rows, cut = largest(whole.set_index("level"))
-    x = levels_axis(axes, rows.index, rows["exposure"])
-    _frame(axes, text, rows[["relativity", "lower", "upper"]].to_numpy().T)
-    axes.vlines(x, rows["lower"], rows["upper"].clip(upper=1e300), color=BLUE)
-    axes.plot(x, rows["relativity"], "o", color=BLUE)
-    axes.set_title(literal(title, 34) + cut)
+def _panel_painters(margin: MarginResult) -> list[Callable[[Axes], None]]:
+    """Return a function for each of a margin's terms that draws it on a panel.
+
+    Factors come first, and then curves. Pairs of factors under credibility come last, since there may be too many.
+    """
+    factor_painters = []
+    pair_painters = []
+    for fit in margin.parts:
+        part_name = fit.glm.spec.part
+        meaning_text = meaning(fit.glm.spec).text
+        for term, table in term_tables(fit):
+            title = f"{part_name}: {term.name}" if part_name else term.name
+            factor = term.factors[0]
+            if isinstance(factor, Crossed) and len(factor.parts) == 2:
+                pair_painters.append(partial(_draw_pair, title, table.set_axis(factor.combinations), meaning_text))
+            else:
+                factor_painters.append(partial(_draw_factor, title, table, meaning_text))
+
+    curve_painters = [partial(_draw_curve, curve) for curve in curves(margin)]
+    return [*factor_painters, *curve_painters, *pair_painters]
 
 
-def _pair(title: str, table: pd.DataFrame, text: str, axes: Any) -> None:
-    grid(axes, table["relativity"], table["exposure"], "ratio" in text, MOST_LEVELS)
-    axes.set_title(literal(title, 56))
+def _draw_factor(title: str, table: pd.DataFrame, meaning_text: str, axes: Axes) -> None:
+    """Draw the relativities of a term's largest levels as points with their 95% intervals, over bars of exposure.
+
+    `table` has the term's rows of the rating table. `meaning_text` says what a relativity is, such as "odds ratio".
+    """
+    shown, remark = largest_levels(table.set_index("level"))
+    x = draw_level_axis(axes, shown.index, shown["exposure"])
+    _set_effect_axis(axes, meaning_text, shown[["relativity", "lower", "upper"]].to_numpy().T)
+    axes.vlines(x, shown["lower"], shown["upper"].clip(upper=_MAX_DRAWN_VALUE), color=BLUE)
+    axes.plot(x, shown["relativity"], "o", color=BLUE)
+    axes.set_title(label_text(title, max_length=34) + remark)
 
 
-def _curve(curve: Curve, axes: Any) -> None:
+def _draw_pair(title: str, table: pd.DataFrame, meaning_text: str, axes: Axes) -> None:
+    """Draw the relativities of a pair of factors as a grid of coloured cells.
+
+    `table` has the term's rows of the rating table, indexed by both factors. `meaning_text` says what a relativity is.
+    """
+    are_ratios = "ratio" in meaning_text
+    draw_heat_map(axes, table["relativity"], table["exposure"], are_ratios, max_levels=MAX_LEVELS)
+    axes.set_title(label_text(title, max_length=56))
+
+
+def _draw_curve(curve: Curve, axes: Axes) -> None:
+    """Draw the effect of a numeric column as one or more lines with their 95% bands, over a histogram of exposure."""
     if curve.exposure.any():
-        exposure_axes(axes, curve.exposure).stairs(curve.exposure, curve.edges, fill=True, color=GREY, alpha=0.6)
-    _frame(axes, curve.meaning, np.hstack(list(curve.lines.values())))
-    for (label, (effect, lower, upper)), colour in zip(curve.lines.items(), LINES, strict=False):
-        axes.fill_between(curve.x, lower, np.minimum(upper, 1e300), color=colour, alpha=0.18, linewidth=0)
-        axes.plot(curve.x, effect, color=colour, label=" " + literal(label, 22))
+        exposure_axes = add_exposure_axes(axes, curve.exposure)
+        exposure_axes.stairs(curve.exposure, curve.edges, fill=True, color=LIGHT_GREY, alpha=0.6)
+    _set_effect_axis(axes, curve.meaning, np.hstack(list(curve.lines.values())))
+
+    for (level, line), colour in zip(curve.lines.items(), LINE_COLOURS, strict=False):
+        effect, lower, upper = line
+        axes.fill_between(curve.x, lower, np.minimum(upper, _MAX_DRAWN_VALUE), color=colour, alpha=0.18, linewidth=0)
+        # The space keeps a level that starts with an underscore, which Matplotlib would leave out of the legend.
+        axes.plot(curve.x, effect, color=colour, label=" " + label_text(level, max_length=22))
     if len(curve.lines) > 1:
         axes.legend(frameon=False, fontsize=8)
-    axes.set(title=literal(curve.title, 56), xlabel=literal(curve.column))
+    axes.set(title=label_text(curve.title, max_length=56), xlabel=label_text(curve.column))
 
 
-def _frame(axes: Any, text: str, values: Array) -> None:
-    """`values` are estimates and the ends of their intervals. An endless interval must not flatten the others."""
-    neutral, (estimates, lower, upper) = float("ratio" in text), values[:, np.isfinite(values[0])]
-    axes.axhline(neutral, color="grey", linewidth=0.7)
-    axes.set_ylabel(fill(literal(text, 68), 34))
-    points = np.append(estimates, neutral)
-    room = max(np.ptp(points), np.nanmedian(np.append(upper - lower, 0)), 0.05 * neutral) or 1.0
-    low, high = np.fmin.reduce(np.append(lower, points)), np.fmax.reduce(np.append(upper, points))
-    low, high = max(low, points.min() - room), min(high, points.max() + room)
+def _set_effect_axis(axes: Axes, meaning_text: str, effects_and_ends: Array) -> None:
+    """Give a panel of effects its vertical title, a line at no effect, and limits that show every estimate.
+
+    The limits show the intervals too, but only for some way beyond the estimates. So one huge interval does not
+    flatten all the others.
+
+    Args:
+        axes: The panel.
+        meaning_text: What an effect is, such as "ratio of means". No effect is 1 for a ratio, and otherwise 0.
+        effects_and_ends: (3, points) The estimates, and the lower and upper ends of their intervals.
+    """
+    is_ratio = "ratio" in meaning_text
+    no_effect = 1.0 if is_ratio else 0.0
+    axes.axhline(no_effect, color="grey", linewidth=0.7)
+    axes.set_ylabel(fill(label_text(meaning_text, max_length=68), width=34))
+
+    has_estimate = np.isfinite(effects_and_ends[0])
+    estimates, lower, upper = effects_and_ends[:, has_estimate]
+    points = np.append(estimates, no_effect)
+
+    # An interval is shown beyond the points by at most their own range, or the width of a typical interval.
+    typical_width = np.nanmedian(np.append(upper - lower, 0))
+    least_room = _MIN_RATIO_MARGIN if is_ratio else 0.0
+    room = max(np.ptp(points), typical_width, least_room)
+    if room == 0:
+        room = 1.0
+    lowest_end = np.fmin.reduce(np.append(lower, points))
+    highest_end = np.fmax.reduce(np.append(upper, points))
+    low = max(lowest_end, points.min() - room)
+    high = min(highest_end, points.max() + room)
+
     if np.isfinite(high - low):
-        axes.set_ylim(max(low - 0.25 * room, 0 if neutral else -np.inf), high + 0.1 * room)
+        floor = 0 if is_ratio else -np.inf
+        axes.set_ylim(max(low - 0.25 * room, floor), high + 0.1 * room)

@@ -9,93 +9,147 @@ import pandas as pd
 
 from mglm.data.block import Block
 from mglm.diagnostics.doubts import warn_of_no_mean
-from mglm.diagnostics.lift import rate_of
+from mglm.diagnostics.lift import rounded_ratio
 from mglm.errors import MglmError, warn
 from mglm.estimation.judged import Gaps, Judged, ObservedRows
 from mglm.estimation.margins.result import MarginResult
 from mglm.formula.syntax import Call, written
 from mglm.numerics import Array
 
-COLUMNS = ["actual", "expected", "deviance", "loglik", "gini"]
+_COLUMNS = ["actual", "expected", "deviance", "loglik", "gini"]
+# A score on the training data is the fit's own figure within this share, which allows for another order of summation.
+_SAME_SCORE_TOLERANCE = 1e-6
 
 
 class ValidationSums(NamedTuple):
-    """`totals` are those of the columns before the Gini. Each part of the `curve` has rates, exposures and actuals."""
+    """The sums from which one response's scores are made. They add up over blocks.
 
-    totals: Array
-    curve: list[Array]
+    Attributes:
+        actual: The total of the response.
+        expected: The total of its predicted means.
+        deviance: The total deviance.
+        loglik: The total log-likelihood.
+        sums_by_rate: For the Gini index, an array (3, rates) from each block: the distinct predicted rates, and the
+            exposure and the actual total at each.
+    """
+
+    actual: float
+    expected: float
+    deviance: float
+    loglik: float
+    sums_by_rate: list[Array]
 
     @classmethod
-    def of(cls, values: Array) -> "ValidationSums":
-        """From each row's exposure, actual, expected, deviance and log-likelihood."""
-        return cls(values[1:].sum(axis=1), [_by_rate(rate_of(values[2], values[0]), values[0], values[1])])
+    def of(cls, figures: Array) -> "ValidationSums":
+        """Return the sums of some rows. `figures` is (5, rows): exposure, actual, expected, deviance and loglik."""
+        exposure, actual, expected, _deviance, _loglik = figures
+        total_actual, total_expected, total_deviance, total_loglik = figures[1:].sum(axis=1)
+        sums_by_rate = _by_rate(rounded_ratio(expected, exposure), exposure, actual)
+        return cls(total_actual, total_expected, total_deviance, total_loglik, [sums_by_rate])
 
 
 def _by_rate(rate: Array, exposure: Array, actual: Array) -> Array:
-    """The distinct rates in order, with the sums of the others."""
-    # A rate has 32 bits, so its row's number fits beside it, and sorting those is several times quicker than argsort.
-    bits = (rate.astype(np.float32) + 0).view(np.int32).astype(np.int64)
-    packed = np.sort(np.where(bits < 0, -(2**31) - bits, bits) << 32 | np.arange(rate.size))
-    order, starts = packed & (2**32 - 1), np.flatnonzero(np.diff(packed >> 32, prepend=2**31))
-    return np.array([rate[order[starts]], *(np.add.reduceat(x[order], starts) for x in (exposure, actual))])
+    """Return the distinct predicted rates in increasing order, and the total exposure and actual at each: (3, rates).
+
+    The arguments have a value for each row. Rates are compared in single precision, to which they have been rounded.
+    """
+    single_precision_rate = rate.astype(np.float32)
+    # A stable sort adds up tied rows in the order of the data, so that the sums are the same on every machine.
+    order = np.argsort(single_precision_rate, kind="stable")
+    sorted_rate = single_precision_rate[order]
+
+    is_new_rate = np.ones(rate.size, bool)
+    is_new_rate[1:] = sorted_rate[1:] != sorted_rate[:-1]
+    starts = np.flatnonzero(is_new_rate)
+
+    exposure_by_rate = np.add.reduceat(exposure[order], starts)
+    actual_by_rate = np.add.reduceat(actual[order], starts)
+    return np.array([rate[order[starts]], exposure_by_rate, actual_by_rate])
 
 
 def gini(rate: Array, exposure: Array, actual: Array) -> float:
-    """One less twice the area under cumulative response against cumulative exposure, with ties pooled."""
+    """Return the Gini index of a prediction: one less twice the area under its ordered Lorenz curve.
+
+    The rows are sorted by their predicted `rate`, with ties pooled. The curve is the cumulative share of the `actual`
+    response against the cumulative share of the `exposure`. The index is 0 if the rates do not sort the risks at all.
+    It is NaN unless the rates are finite and the actual total is positive and finite.
+    """
     if not (np.isfinite(rate).all() and 0 < actual.sum() < np.inf):
         return np.nan
-    _, widths, rises = _by_rate(rate, exposure, actual)
-    return float(1 - 2 * np.sum(widths * (np.cumsum(rises) - rises / 2)) / widths.sum() / rises.sum())
+    _rates, exposure_by_rate, actual_by_rate = _by_rate(rate, exposure, actual)
+
+    # The curve is straight across each rate, so the trapezoidal rule is exact.
+    mean_heights = np.cumsum(actual_by_rate) - actual_by_rate / 2
+    unscaled_area = np.sum(exposure_by_rate * mean_heights)
+    return float(1 - 2 * unscaled_area / exposure_by_rate.sum() / actual_by_rate.sum())
 
 
-def _sums(judged: Judged, whole: Block) -> ValidationSums:
-    block, _, values, _ = judged.totals(whole)
-    return ValidationSums.of(np.vstack([values, judged.measures(block)]))
-
-
-def _of_block(responses: Sequence[Judged], block: Block) -> tuple[Gaps, dict[str, ValidationSums]]:
-    return Gaps.of(responses, block), {judged.margin.name: _sums(judged, block) for judged in responses}
+def _sums_of_block(responses: Sequence[Judged], whole_block: Block) -> tuple[Gaps, dict[str, ValidationSums]]:
+    """Return the counts of what a block's rows lack, such as amounts, and each response's sums for its scores."""
+    gaps = Gaps.of(responses, whole_block)
+    sums = {}
+    for judged in responses:
+        totals = judged.totals(whole_block)
+        deviance_and_loglik = judged.measures(totals.block)
+        sums[judged.margin.name] = ValidationSums.of(np.vstack([totals.values, deviance_and_loglik]))
+    return gaps, sums
 
 
 def warn_of_offsets(responses: Sequence[Judged]) -> None:
+    """Warn of each margin that has `offset(log(x))` but no exposure, since x is then probably its exposure.
+
+    Its Gini index ranks whole rows and not rates, so it takes credit for the differences in x.
+    """
     for judged in responses:
         spec = judged.margin.specification.main
-        logs = [own.node for own in spec.formula.offsets if isinstance(own.node, Call) and own.node.function == "log"]
-        if logs and not judged.has_exposure:
-            inner = written(logs[0].arguments[0])
+        offsets = [offset.node for offset in spec.formula.offsets]
+        log_offsets = [node for node in offsets if isinstance(node, Call) and node.function == "log"]
+        if log_offsets and not judged.has_exposure:
+            likely_exposure = written(log_offsets[0].arguments[0])
             warn(
-                f"{spec.owner} has no exposure, so its Gini ranks whole rows, and owes much to {inner}. If that is the "
-                f"exposure, fit with exposure={inner!r} in place of the offset."
+                f"{spec.owner} has no exposure, so its Gini ranks whole rows, and owes much to {likely_exposure}. If "
+                f"that is the exposure, fit with exposure={likely_exposure!r} in place of the offset."
             )
 
 
 def scores(observed: ObservedRows) -> pd.DataFrame:
-    gaps, sums = observed.source.reduce(partial(_of_block, observed.responses))
+    """Return each response's actual and expected totals, deviance, log-likelihood and Gini index on observed rows.
+
+    It takes one pass. It warns of gaps in the data, of an exposure that was given as an offset, and of infinite means.
+    """
+    gaps, sums_by_response = observed.source.reduce(partial(_sums_of_block, observed.responses))
     observed.warn_of(gaps)
     warn_of_offsets(observed.responses)
-    for name in (name for name, own in sums.items() if np.isinf(own.totals[1])):
-        warn_of_no_mean(f"Margin {name!r}")
-    return score_table(sums)
+    for name, sums in sums_by_response.items():
+        if np.isinf(sums.expected):
+            warn_of_no_mean(f"Margin {name!r}")
+    return score_table(sums_by_response)
 
 
-def score_table(sums: Mapping[str, ValidationSums]) -> pd.DataFrame:
+def score_table(sums_by_response: Mapping[str, ValidationSums]) -> pd.DataFrame:
+    """Return a row of scores for each response, from its sums over all blocks. Refuse a response that has no rows."""
     rows = []
-    for name, own in sums.items():
-        if not (curve := np.hstack(own.curve)).size:
+    for name, sums in sums_by_response.items():
+        rate, exposure, actual = np.hstack(sums.sums_by_rate)
+        if not rate.size:
             raise MglmError(f"Margin {name!r} has no observed rows to be scored on. Check the data and where.")
-        rows.append([*own.totals, gini(*curve)])
-    return pd.DataFrame(rows, pd.Index([*sums], name="response"), COLUMNS)
+        rows.append([sums.actual, sums.expected, sums.deviance, sums.loglik, gini(rate, exposure, actual)])
+    return pd.DataFrame(rows, index=pd.Index(list(sums_by_response), name="response"), columns=_COLUMNS)
 
 
 def is_of_the_fit(table: pd.DataFrame, margins: Sequence[MarginResult]) -> bool:
-    """Whether these scores are those of the very rows that the margins were fitted to.
+    """Return whether a table of scores, with a row for each margin, comes from the margins' own training data.
 
-    The deviance tells only where there is no likelihood, since a comparison may have put it on another scale.
+    A fit keeps no rows, so the sign is that each margin scores the log-likelihood that it had at the fit. The deviance
+    serves only where there is no likelihood, since a comparison may have put it on another scale.
     """
-    logliks = np.array([margin.loglik for margin in margins])
-    deviances = np.array([sum(fit.deviance for fit in margin.fits) for margin in margins])
-    has_loglik = np.isfinite(logliks)
-    of_fit = np.where(has_loglik, logliks, deviances)
-    scored = np.where(has_loglik, table["loglik"], table["deviance"])
-    known = np.isfinite(of_fit)
-    return bool(known.any() and np.allclose(scored[known], of_fit[known], 1e-6, 0))
+    training_logliks = np.array([margin.loglik for margin in margins])
+    training_deviances = np.array([margin.deviance for margin in margins])
+    has_loglik = np.isfinite(training_logliks)
+    training_scores = np.where(has_loglik, training_logliks, training_deviances)
+    new_scores = np.where(has_loglik, table["loglik"], table["deviance"])
+
+    is_known = np.isfinite(training_scores)
+    if not is_known.any():
+        return False
+    return bool(np.allclose(new_scores[is_known], training_scores[is_known], rtol=_SAME_SCORE_TOLERANCE, atol=0))
