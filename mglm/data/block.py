@@ -1,4 +1,4 @@
-"""A block of rows, and the refusal that points at some of them."""
+"""A block of rows, and the error that points at some of them."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -16,65 +16,109 @@ from mglm.numerics.special import least_and_greatest
 T = TypeVar("T")
 
 # Long enough for threads to work outside the interpreter's lock, and short enough to stay in the cache.
-
 BLOCK_ROWS = 65_536
 # For a fit whose passes are compiled. They keep few arrays of a block's length, and each block costs some Python.
 LONG_BLOCK_ROWS = 262_144
+# A table with a row for each row of a block may have this many entries, which is 8 MB of floats.
+_MAX_TABLE_ENTRIES = 2**20
+# However wide that table is, a block has this many rows, since each block costs some Python.
+_MIN_BLOCK_ROWS = 256
+
+# A message names this many faulty rows, and shows this many of their numbers, so that it stays short.
+_MAX_EXAMPLES = 5
+# More labels are kept than are shown, so that the message can say how many others there are.
+_MAX_FAULTY_LABELS = 1000
 
 
 class RowsError(MglmError):
-    """A fault in some rows. Those of the same fault in different blocks add up."""
+    """An error about some rows of the data. The errors that different blocks raise for the same fault add up.
 
-    def __init__(self, fault: str, remedy: str, count: int, places: list[str], values: list[str]) -> None:
-        super().__init__(fault, remedy, count, places, values)
-        self.partial = False
+    Attributes:
+        fault: What is wrong, as the start of a sentence.
+        remedy: What the user can do about it.
+        n_rows: The number of rows that have the fault.
+        example_rows: Where the first of those rows are, such as "row 7".
+        example_values: Some of the faulty values, as text.
+        is_partial_count: Whether some blocks were not read, so that more rows may have the fault.
+    """
+
+    def __init__(
+        self, fault: str, remedy: str, n_rows: int, example_rows: list[str], example_values: list[str]
+    ) -> None:
+        # Pickle builds an exception again from the arguments that its base class received.
+        super().__init__(fault, remedy, n_rows, example_rows, example_values)
+        self.fault = fault
+        self.remedy = remedy
+        self.n_rows = n_rows
+        self.example_rows = example_rows
+        self.example_values = example_values
+        self.is_partial_count = False
 
     def __str__(self) -> str:
-        fault, remedy, count, places, values = self.args
-        found = f": {listing(values)}" if values else ""
-        # A file's name is given once, not before each of its lines.
-        stems = [place.rpartition(" ")[0] for place in places[:5]]
-        short = (
-            p.rpartition(" ")[2] if i and " " in stems[i] and stems[i] == stems[i - 1] else p
-            for i, p in enumerate(places[:5])
-        )
-        where = ", ".join(short) + (", …" if count > len(places[:5]) else "")
-        return f"{fault}{found}, in {self._rows} ({where}). {remedy}"
+        """Return the message for the screen, with examples of the faulty values and of the rows that hold them."""
+        values = f": {listing(self.example_values)}" if self.example_values else ""
+
+        named_rows = self.example_rows[:_MAX_EXAMPLES]
+        where = ", ".join(_without_repeated_file_names(named_rows))
+        if self.n_rows > len(named_rows):
+            where += ", …"
+        return f"{self.fault}{values}, in {self._row_count_text} ({where}). {self.remedy}"
 
     @property
     def text(self) -> str:
-        fault, remedy = self.args[:2]
-        return f"{fault}, in {self._rows}. {remedy}"
+        """Return the message for a file. It has no examples, since they might disclose the data."""
+        return f"{self.fault}, in {self._row_count_text}. {self.remedy}"
 
     @property
-    def _rows(self) -> str:
-        return "at least " * self.partial + counted(self.args[2], "row")
+    def _row_count_text(self) -> str:
+        """Return the number of faulty rows in words, such as "3 rows" or "at least 3 rows"."""
+        rows = counted(self.n_rows, "row")
+        return f"at least {rows}" if self.is_partial_count else rows
 
     def __add__(self, other: "RowsError") -> "RowsError":
-        fault, remedy, count, places, values = self.args
-        if other.args[0] != fault:
+        """Return one error for the faulty rows of two blocks. If their faults differ, the first error stands alone."""
+        if other.fault != self.fault:
             return self
-        values = list(dict.fromkeys(values + other.args[4]))
-        return RowsError(fault, remedy, count + other.args[2], (places + other.args[3])[:5], values)
+        example_rows = (self.example_rows + other.example_rows)[:_MAX_EXAMPLES]
+        distinct_values = list(dict.fromkeys(self.example_values + other.example_values))
+        return RowsError(self.fault, self.remedy, self.n_rows + other.n_rows, example_rows, distinct_values)
+
+
+def _without_repeated_file_names(row_descriptions: list[str]) -> list[str]:
+    """Return descriptions of rows in which a file is named once, and not again before each of its line numbers.
+
+    So "a.csv line 3" and "a.csv line 8" become "a.csv line 3" and "8". "row 3" and "row 8" stay as they are.
+    """
+    shortened = []
+    previous_prefix = None
+    for description in row_descriptions:
+        prefix, _, row_number = description.rpartition(" ")
+        names_a_file = " " in prefix
+        shortened.append(row_number if names_a_file and prefix == previous_prefix else description)
+        previous_prefix = prefix
+    return shortened
 
 
 @dataclass(eq=False)
 class Block:
-    """Columns of equal length.
+    """Some rows of the data, held in memory as columns of equal length.
+
+    A block comes from a reader with the user's columns. A *prepared* block has the model's variables in their place.
 
     Attributes:
         columns: The user's columns by name, or in a prepared block the variables by key.
-        places: Where each row stands in its origin.
-        origin: Words a place for messages.
-        count: How often each row is repeated.
-        outline: What the preparation of the block saw. Outlines add up.
-        memo: Results that several users of the block need.
-        unit: A column by which the rows are sorted. Rows that share its value stay together when the block is split.
+        places: The index of each row in the table or file that it came from, counted from zero.
+        origin: A function that describes one such index for a message, such as "row 7".
+        count: How often each row is repeated, or None if each counts once.
+        outline: A summary of what the preparation of the block saw. The outlines of blocks add up.
+        memo: Results that several users of the block need, which `remember` keeps.
+        unit: The name of a column by which the rows are sorted, such as a customer's key. Rows that share its value
+            stay together when the block is split.
         carried: The user's columns that a prepared block takes along, for expressions that are worked out later.
-        copies: Columns as they were written, for the output. One of a file with types is an Arrow array.
+        copies: Columns as they were written, for the output. Those of a file with types are Arrow arrays.
         errors: The error cells, such as #N/A, that were taken out of each column.
-        policy: For single claims, the position of each one's policy in its block of policies.
-        position: For rows that have been sorted by unit, the position that each one had before.
+        policy: For single claims, the position of each claim's policy in its block of policies.
+        position: For rows that have been sorted by unit, the position that each row had before.
     """
 
     columns: dict[str, Column]
@@ -92,137 +136,198 @@ class Block:
 
     @property
     def size(self) -> int:
+        """Return the number of rows that the block holds. A repeated row counts once."""
         return len(self.places)
 
     @property
     def total(self) -> float:
-        """The number of rows, repeats included."""
+        """Return the number of rows that the block stands for. A row that is repeated n times counts n times."""
         return float(self.size if self.count is None else self.count.sum())
 
     @property
     def repeats(self) -> Array:
-        """`count`, or ones."""
+        """Return how often each row is repeated, as an array even if every row counts once."""
         return np.ones(self.size) if self.count is None else self.count
 
     @property
     def place_array(self) -> Array:
-        """`places` as an array. NumPy would convert a range one number at a time."""
+        """Return the index of each row in the table or file that it came from, as an array."""
         if isinstance(self.places, range):
+            # NumPy would convert a range one number at a time.
             return np.arange(self.places.start, self.places.stop, self.places.step)
         return self.places
 
+    @property
+    def width(self) -> int:
+        """Return the number of columns of all kinds that the block holds in memory."""
+        return len(self.columns) + len(self.carried) + len(self.copies)
+
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Computes once what several margins, or several passes over a block in memory, all need."""
+        """Return the result of `compute`, which the block caches under `key`.
+
+        So what several margins need, or several passes over a block in memory, is computed only once.
+        """
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]
 
-    @property
-    def width(self) -> int:
-        """The number of columns that it holds in memory."""
-        return len(self.columns) + len(self.carried) + len(self.copies)
-
     def put(self, name: str, column: Column) -> None:
+        """Add or replace a column, and forget the cached minimum and maximum of the column that it replaces."""
         self.columns[name] = column
         self.memo.pop(("extremes", name), None)
 
     def labels(self, name: str) -> Labels:
+        """Return the named column as a factor: a code for each row, and the distinct labels."""
         return as_labels(self.columns[name])
 
     def extremes(self, name: str) -> Array:
-        """The least and the greatest number in a column: NaN if one is missing, and empty if there are no rows."""
+        """Return [minimum, maximum] of a numeric column: NaN if a value is missing, and empty if there are no rows."""
         column = np.asarray(self.columns[name])
-        return self.remember(("extremes", name), lambda: np.array(least_and_greatest(column) if column.size else []))
+
+        def compute() -> Array:
+            return np.array(least_and_greatest(column) if column.size else [])
+
+        return self.remember(("extremes", name), compute)
 
     def gaps(self, name: str) -> Array | None:
-        """Which rows of a column are missing, or None if none is."""
+        """Return a mask of the rows on which the named column is missing, or None if it is missing on none."""
         column = self.columns[name]
-        return is_missing(column) if isinstance(column, Labels) or np.isnan(self.extremes(name)).any() else None
+        # The cached extremes of a numeric column show whether it has a NaN, without another look at its rows.
+        if isinstance(column, Labels) or np.isnan(self.extremes(name)).any():
+            return is_missing(column)
+        return None
 
     def take(self, rows: slice | Array) -> "Block":
+        """Return a block of the chosen rows, given as a slice or as integer positions.
+
+        Cached results and the outline are left behind, since they describe all the rows.
+        """
+        source_indices: Any
         if isinstance(self.places, range) and not isinstance(rows, slice):
-            places: Any = self.places.start + self.places.step * rows
+            source_indices = self.places.start + self.places.step * rows
         else:
-            places = self.places[rows]
+            source_indices = self.places[rows]
         return Block(
-            _rows_of(self.columns, rows),
-            places,
+            _take_rows(self.columns, rows),
+            source_indices,
             self.origin,
-            None if self.count is None else self.count[rows],
+            count=None if self.count is None else self.count[rows],
             unit=self.unit,
-            carried=_rows_of(self.carried, rows),
-            copies=_rows_of(self.copies, rows),
-            errors=_rows_of(self.errors, rows),
+            carried=_take_rows(self.carried, rows),
+            copies=_take_rows(self.copies, rows),
+            errors=_take_rows(self.errors, rows),
             policy=None if self.policy is None else self.policy[rows],
             position=None if self.position is None else self.position[rows],
         )
 
-    def split(self, rows: int = BLOCK_ROWS) -> list["Block"]:
-        """Blocks of nearly equal size, and an even number of them so that two threads finish together."""
-        pieces = -(-self.size // rows)
-        if pieces <= 1:
+    def split(self, max_rows: int = BLOCK_ROWS) -> list["Block"]:
+        """Return the rows as consecutive blocks of nearly equal size, each with at most `max_rows` rows.
+
+        The rows of one unit, such as a customer, stay together, even if that makes a block longer.
+        """
+        n_blocks = _divide_rounding_up(self.size, max_rows)
+        if n_blocks <= 1:
             return [self]
-        step = -(-self.size // (pieces + pieces % 2))
-        starts = np.arange(0, self.size, step)
+
+        # With an even number of blocks, two threads finish together.
+        n_blocks += n_blocks % 2
+        starts = np.arange(0, self.size, _divide_rounding_up(self.size, n_blocks))
         if self.unit is not None:
-            key = np.asarray(self.columns[self.unit])
-            starts = np.unique(np.searchsorted(key, key[starts]))
-        return [self.take(slice(*ends)) for ends in pairwise([*starts.tolist(), self.size])]
+            # Move each start back to the first row of its unit.
+            sorted_units = np.asarray(self.columns[self.unit])
+            starts = np.unique(np.searchsorted(sorted_units, sorted_units[starts]))
 
-    def refuse(self, bad: Array | None, fault: str, remedy: str, values: Column | None = None) -> None:
-        """Raises if any row is bad, naming the first of them and their values."""
-        if bad is None or not bad.any():
+        boundaries = [*starts.tolist(), self.size]
+        return [self.take(slice(start, stop)) for start, stop in pairwise(boundaries)]
+
+    def refuse(self, is_faulty: Array | None, fault: str, remedy: str, values: Column | None = None) -> None:
+        """Raise `RowsError` if any row is faulty. The error counts those rows, and names the first few.
+
+        Args:
+            is_faulty: A mask of the block's rows, or None if no row is faulty.
+            fault: What is wrong, as the start of a sentence.
+            remedy: What the user can do about it.
+            values: A column, whose distinct values on the faulty rows are shown as examples.
+        """
+        if is_faulty is None or not is_faulty.any():
             return
-        rows = np.flatnonzero(bad)
-        if isinstance(values, Labels):
-            shown = [values.labels[code] for code in pd.unique(values.codes[rows])[:1000]]
+        faulty_rows = np.flatnonzero(is_faulty)
+
+        if values is None:
+            example_values = []
+        elif isinstance(values, Labels):
+            codes = pd.unique(values.codes[faulty_rows])[:_MAX_FAULTY_LABELS]
+            example_values = [values.labels[code] for code in codes]
         else:
-            shown = [] if values is None else [f"{value:.10g}" for value in pd.unique(values[rows])[:5]]
-        raise RowsError(fault, remedy, rows.size, [self.origin(int(self.places[i])) for i in rows[:5]], shown)
+            numbers = pd.unique(values[faulty_rows])[:_MAX_EXAMPLES]
+            example_values = [f"{number:.10g}" for number in numbers]
+
+        example_rows = [self.origin(int(self.places[row])) for row in faulty_rows[:_MAX_EXAMPLES]]
+        raise RowsError(fault, remedy, faulty_rows.size, example_rows, example_values)
 
 
-def _rows_of(columns: dict[str, Any], rows: slice | Array) -> dict[str, Any]:
+def _take_rows(columns: dict[str, Any], rows: slice | Array) -> dict[str, Any]:
+    """Return the chosen rows of each named column."""
     return {name: column[rows] for name, column in columns.items()}
 
 
-def rows_at_once(columns: int) -> int:
-    """How many rows keep a table of this many columns, and the few copies that a pass makes of it, small."""
-    return min(max(2**20 // max(columns, 1), 256), BLOCK_ROWS)
+def _divide_rounding_up(dividend: int, divisor: int) -> int:
+    """Return ⌈dividend / divisor⌉, in exact integer arithmetic."""
+    return -(-dividend // divisor)
 
 
-def numbered(place: int) -> str:
-    return f"row {place + 1}"
+def rows_at_once(n_columns: int) -> int:
+    """Return how many rows a block may have, if a pass builds a table with `n_columns` numbers for each row.
+
+    The table, and the few copies that a pass makes of it, then stay small in memory.
+    """
+    rows_that_fit = _MAX_TABLE_ENTRIES // max(n_columns, 1)
+    return min(max(rows_that_fit, _MIN_BLOCK_ROWS), BLOCK_ROWS)
+
+
+def numbered(index: int) -> str:
+    """Return the words for a row in a message. Users count from 1, so index 0 is "row 1"."""
+    return f"row {index + 1}"
 
 
 def join(blocks: Sequence[Block]) -> Block:
-    """Return one block with the rows of all."""
+    """Return one block with the rows of all the blocks, in order.
+
+    If the blocks come from different tables or files, messages number the rows afresh, by their order in the result.
+    """
     if len(blocks) == 1:
         return blocks[0]
+
+    source_indices: range | Array
     if all(block.origin == blocks[0].origin for block in blocks):
-        places: range | Array = np.concatenate([block.place_array for block in blocks])
-        origin = blocks[0].origin
+        source_indices = np.concatenate([block.place_array for block in blocks])
+        describe_row = blocks[0].origin
     else:
-        places = range(sum(block.size for block in blocks))
-        origin = numbered
-    count = None
+        source_indices = range(sum(block.size for block in blocks))
+        describe_row = numbered
+
+    repeat_counts = None
     if any(block.count is not None for block in blocks):
-        count = np.concatenate([block.repeats for block in blocks])
+        repeat_counts = np.concatenate([block.repeats for block in blocks])
+
     return Block(
-        _joined_columns([block.columns for block in blocks]),
-        places,
-        origin,
-        count,
-        carried=_joined_columns([block.carried for block in blocks]),
-        copies=_joined_columns([block.copies for block in blocks]),
-        errors=_joined_columns([block.errors for block in blocks]),
-        policy=_joined_positions([block.policy for block in blocks]),
-        position=_joined_positions([block.position for block in blocks]),
+        _concatenate_by_name([block.columns for block in blocks]),
+        source_indices,
+        describe_row,
+        count=repeat_counts,
+        carried=_concatenate_by_name([block.carried for block in blocks]),
+        copies=_concatenate_by_name([block.copies for block in blocks]),
+        errors=_concatenate_by_name([block.errors for block in blocks]),
+        policy=_concatenate_if_present([block.policy for block in blocks]),
+        position=_concatenate_if_present([block.position for block in blocks]),
     )
 
 
-def _joined_columns(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def _concatenate_by_name(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return each named column with the rows of all the tables, which must have the same columns."""
     return {name: concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def _joined_positions(parts: Sequence[Any]) -> Array | None:
-    return None if parts[0] is None else np.concatenate(parts)
+def _concatenate_if_present(arrays: Sequence[Any]) -> Array | None:
+    """Return the blocks' arrays end to end, or None if the blocks have none. Either all have one, or none has."""
+    return None if arrays[0] is None else np.concatenate(arrays)

@@ -1,6 +1,6 @@
 """Dates and times: what the local clock showed, and its offset from UTC if that is known."""
 
-from datetime import timezone
+from datetime import datetime, timedelta, timezone
 from typing import Any
 
 import numpy as np
@@ -10,35 +10,55 @@ import pyarrow.compute as pc
 
 from mglm.numerics import Array
 
+# The type of a column of dates. Both fields are in microseconds. A missing clock or an unknown offset is NaT.
 DATE = np.dtype([("clock", "M8[us]"), ("offset", "m8[us]")])
 # Further than any date that a book has, and within what microseconds can count.
 MOST_DAYS = 5e6
+
 _DAY = np.timedelta64(1, "D")
+_MICROSECONDS_PER_DAY = 86_400e6
+# NumPy counts time from the start of this year.
+_EPOCH_YEAR = 1970
+_EPOCH_YYYYMMDD = 19_700_101
+# A number of the form yyyymmdd is a date only in the years 1000 to 2999.
+_MIN_YYYYMMDD = 10_000_101
+_MAX_YYYYMMDD = 29_991_231
 
 
 def is_dates(column: Any) -> bool:
+    """Return whether a column is an array of dates, each with a local clock time and an offset from UTC."""
     return isinstance(column, np.ndarray) and column.dtype == DATE
 
 
 def make_dates(clock: Any, offset: Any = None, zone: str = "") -> Array:
-    """The name of a `zone` goes into the type, so that it stays with any selection of the rows."""
+    """Return a column of dates.
+
+    Args:
+        clock: What the local clock showed, as NumPy datetimes.
+        offset: The local time less UTC, as NumPy timedeltas, or None if it is not known.
+        zone: The name of the time zone. It goes into the array's type, so that it stays with any selection of rows.
+    """
     dates = np.empty(np.shape(clock), np.dtype(DATE, metadata={"zone": zone}))
-    dates["clock"], dates["offset"] = clock, np.timedelta64("NaT", "us") if offset is None else offset
+    dates["clock"] = clock
+    dates["offset"] = np.timedelta64("NaT", "us") if offset is None else offset
     return dates
 
 
-def no_dates(size: int) -> Array:
-    return make_dates(np.full(size, np.datetime64("NaT", "us")))
+def no_dates(n_rows: int) -> Array:
+    """Return a column of dates in which every date is missing."""
+    return make_dates(np.full(n_rows, np.datetime64("NaT", "us")))
 
 
 def dates_of_arrow(array: Any) -> Array:
+    """Return an Arrow array of dates or timestamps as a column of dates, in local time if it has a time zone."""
     zone = getattr(array.type, "tz", None)
-    array = array.cast(pa.timestamp("us", zone), safe=False)
-    instant = array.to_numpy(zero_copy_only=False)
+    timestamps = array.cast(pa.timestamp("us", zone), safe=False)
+    # Where there is a zone, Arrow stores the time in UTC.
+    stored_times = timestamps.to_numpy(zero_copy_only=False)
     if zone is None:
-        return make_dates(instant)
-    clock = pc.local_timestamp(array).to_numpy(zero_copy_only=False)
-    return make_dates(clock, clock - instant, zone)
+        return make_dates(stored_times)
+    clock = pc.local_timestamp(timestamps).to_numpy(zero_copy_only=False)
+    return make_dates(clock, offset=clock - stored_times, zone=zone)
 
 
 def zone_of(dates: Array) -> str | None:
@@ -50,47 +70,79 @@ def zone_of(dates: Array) -> str | None:
 
 
 def dates_of_digits(numbers: Array) -> tuple[Array, Array]:
-    """The dates that numbers such as 20230701 stand for, and which numbers stand for none."""
-    valid = (numbers >= 10_000_101) & (numbers <= 29_991_231) & (numbers == np.floor(numbers))
-    year, rest = np.divmod(np.where(valid, numbers, 19_700_101).astype(np.int64), 10_000)
-    month, day = np.divmod(rest, 100)
-    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
-    valid &= (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    return make_dates(np.where(valid, days, np.datetime64("NaT", "D"))), ~valid & ~np.isnan(numbers)
+    """Return the dates that numbers such as 20230701 stand for, and a mask of the numbers that stand for none.
+
+    Those numbers give a missing date. So does NaN, but NaN is not in the mask.
+    """
+    is_valid = (numbers >= _MIN_YYYYMMDD) & (numbers <= _MAX_YYYYMMDD) & (numbers == np.floor(numbers))
+    yyyymmdd = np.where(is_valid, numbers, _EPOCH_YYYYMMDD).astype(np.int64)
+    year, mmdd = np.divmod(yyyymmdd, 10_000)
+    month, day = np.divmod(mmdd, 100)
+
+    calendar_months = ((year - _EPOCH_YEAR) * 12 + month - 1).astype("M8[M]")
+    calendar_days = calendar_months.astype("M8[D]") + (day - 1).astype("m8[D]")
+    # A day such as 30 February has run over into another month.
+    is_in_its_month = calendar_days.astype("M8[M]") == calendar_months
+    is_valid &= (month >= 1) & (month <= 12) & is_in_its_month
+
+    dates = make_dates(np.where(is_valid, calendar_days, np.datetime64("NaT", "D")))
+    is_not_a_date = ~is_valid & ~np.isnan(numbers)
+    return dates, is_not_a_date
 
 
 def days_between(later: Array, earlier: Array) -> Array:
-    """The time that passed if both have a zone, and otherwise the difference of the clocks."""
-    shift = later["offset"] - earlier["offset"]
-    return (later["clock"] - earlier["clock"] - np.where(np.isnat(shift), np.timedelta64(0, "us"), shift)) / _DAY
+    """Return the days, with their fractions, from each earlier date to its later one.
+
+    If both have an offset from UTC, this is the time that passed. Otherwise it is the difference of the local clocks.
+    """
+    offset_change = later["offset"] - earlier["offset"]
+    offset_change = np.where(np.isnat(offset_change), np.timedelta64(0, "us"), offset_change)
+    return (later["clock"] - earlier["clock"] - offset_change) / _DAY
 
 
 def days_after(dates: Array, days: Array) -> Array:
-    micros = np.rint(np.where(np.abs(days) < MOST_DAYS, days, np.nan) * 86_400e6)
-    return make_dates(dates["clock"] + np.asarray(micros).astype("m8[us]"), dates["offset"])
+    """Return the dates with some days added. Each keeps its offset from UTC. Far too many days give a missing date."""
+    days_in_range = np.where(np.abs(days) < MOST_DAYS, days, np.nan)
+    microseconds = np.rint(days_in_range * _MICROSECONDS_PER_DAY)
+    clock = dates["clock"] + np.asarray(microseconds).astype("m8[us]")
+    return make_dates(clock, dates["offset"])
 
 
-def _months(dates: Array) -> Array:
-    return np.where(np.isnat(dates["clock"]), np.nan, dates["clock"].astype("M8[M]").astype(np.int64))
+def _months_since_epoch(dates: Array) -> Array:
+    """Return the number of whole months from January 1970 to each local date, or NaN for a missing date."""
+    months = dates["clock"].astype("M8[M]").astype(np.int64)
+    return np.where(np.isnat(dates["clock"]), np.nan, months)
 
 
 def year_of(dates: Array) -> Array:
-    return _months(dates) // 12 + 1970
+    """Return the calendar year of each local date, or NaN for a missing date."""
+    return _months_since_epoch(dates) // 12 + _EPOCH_YEAR
 
 
 def month_of(dates: Array) -> Array:
-    return _months(dates) % 12 + 1
+    """Return the month of each local date, from 1 to 12, or NaN for a missing date."""
+    return _months_since_epoch(dates) % 12 + 1
 
 
 def spelt_dates(dates: Array) -> tuple[Array, list[str]]:
-    """Codes into the distinct dates in ISO spelling, with −1 for a missing one."""
+    """Return a column of dates as a factor: a code for each row, and the distinct dates in ISO spelling.
+
+    Two dates are the same if both their clocks and their offsets from UTC are. A missing date has the code −1.
+    """
     codes, _ = pd.factorize(dates["clock"])
-    offsets, distinct = pd.factorize(dates["offset"], use_na_sentinel=False)
-    present = np.flatnonzero(codes >= 0)
-    _, first, codes[present] = np.unique((codes * len(distinct) + offsets)[present], True, True)
-    return codes, [_spelt(*date) for date in dates[present[first]].tolist()]
+    offset_codes, distinct_offsets = pd.factorize(dates["offset"], use_na_sentinel=False)
+    dated_rows = np.flatnonzero(codes >= 0)
+
+    pair_keys = (codes * len(distinct_offsets) + offset_codes)[dated_rows]
+    _, first_of_each_pair, pair_codes = np.unique(pair_keys, return_index=True, return_inverse=True)
+    codes[dated_rows] = pair_codes
+
+    distinct_dates = dates[dated_rows[first_of_each_pair]].tolist()
+    return codes, [_iso_text(clock, offset) for clock, offset in distinct_dates]
 
 
-def _spelt(clock: Any, offset: Any) -> str:
-    return str(clock if offset is None else clock.replace(tzinfo=timezone(offset))).removesuffix(" 00:00:00")
+def _iso_text(clock: datetime, offset: timedelta | None) -> str:
+    """Return a date as text, such as "2023-07-01 12:30:00+02:00". Midnight without an offset is the day alone."""
+    if offset is not None:
+        clock = clock.replace(tzinfo=timezone(offset))
+    return str(clock).removesuffix(" 00:00:00")

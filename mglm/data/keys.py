@@ -6,13 +6,24 @@ from mglm.numerics.keys import combined, totals_by_key
 
 
 def label_key(block: Block, names: tuple[str, ...]) -> Array:
-    """The key of some columns' own labels. Where those are a fit's levels, as they usually are, it is the fit's key."""
+    """Return an integer for each row's combination of labels in the named columns. The first column varies fastest.
+
+    The block caches the result. A column's labels are usually the levels of the fit, and this is then the fit's key.
+    """
     columns = [block.labels(name) for name in names]
-    return block.remember(
-        ("label key", names), lambda: combined([c.codes for c in columns], [len(c.labels) for c in columns])
-    )
+
+    def compute() -> Array:
+        codes = [column.codes for column in columns]
+        n_labels = [len(column.labels) for column in columns]
+        return combined(codes, n_labels)
+
+    return block.remember(("label key", names), compute)
 
 
-def rows_by_key(block: Block, key: Array, size: int) -> Array:
-    """For a key that the block remembers."""
-    return block.remember(("rows by key", id(key)), lambda: totals_by_key(key, size, block.count))
+def rows_by_key(block: Block, key: Array, n_keys: int) -> Array:
+    """Return the number of the block's rows, repeats included, that have each key from 0 to `n_keys` − 1.
+
+    The block caches the result under the identity of the array `key`. So `key` must be an array that the block has
+    cached too: once any other array is freed, a new one may take its identity.
+    """
+    return block.remember(("rows by key", id(key)), lambda: totals_by_key(key, n_keys, block.count))

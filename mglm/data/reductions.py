@@ -1,139 +1,228 @@
-"""Smaller stand-ins for a source: its distinct rows with their counts, and a sample of its rows."""
+"""Smaller stand-ins for a source: its distinct rows with their counts, and samples of its rows."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block, join
-from mglm.data.columns import Labels, as_labels
+from mglm.data.columns import Column, Labels, as_labels
 from mglm.data.dates import is_dates
 from mglm.data.source import Memory, Source
 from mglm.numerics import Array
 
-_MOST_DISTINCT = 1_000_000
+# Keys stay below this, so that they cannot overflow a signed 64-bit integer.
+_MAX_KEY = 2**62
+
+# Distinct rows are held in memory, so their number is limited.
+_MAX_DISTINCT_ROWS = 1_000_000
+# If a larger fraction of a block's rows is distinct, a reduction to them saves too little.
+_MAX_DISTINCT_FRACTION = 0.9
+# But so few distinct rows prove nothing: a short block may have no repeats, though the whole data has many.
+_FEW_DISTINCT_ROWS = 20_000
 # Rows of counts take long to evaluate, so even a few thousand are worth sharing between threads.
-_BLOCK_ROWS = 16_384
-_GLIMPSE_OF_A_BLOCK, _MOST_IN_A_GLIMPSE = 4096, 16_384
+_DISTINCT_BLOCK_ROWS = 16_384
+
+# A search's sample has 16·√n of the n rows, and at least 16,000. So it is an ever smaller part of a larger book.
+_MIN_SAMPLE_ROWS = 16_000
+_SAMPLE_ROWS_PER_ROOT = 16
+# The data must be more than this many times the sample, or the sample saves too little to be worth a pass.
+_MIN_DATA_TO_SAMPLE_RATIO = 3
+
+# A subsample takes about the first number of rows from each block, and is halved when it exceeds the second.
+_SUBSAMPLE_ROWS_PER_BLOCK = 4096
+_MAX_SUBSAMPLE_ROWS = 16_384
+# Until they are joined, a subsample's slices keep their whole blocks alive.
+_MAX_UNJOINED_SLICES = 16
 
 
-def group(codes: Iterable[tuple[Array, int]], size: int) -> tuple[Array, Array]:
-    """Numbers the distinct combinations of (codes, their range): each row's number, and each one's first row."""
-    key, span = np.zeros(size, np.int64), 1
-    for code, count in codes:
-        if span * count >= 2**62:
-            key, seen = pd.factorize(key)
-            span = len(seen)
-        key = key * count + code
-        span *= count
-    index, seen = pd.factorize(key)
-    first = np.empty(len(seen), np.intp)
-    first[index[::-1]] = np.arange(size - 1, -1, -1)
-    return index, first
+class KindsOfRows(NamedTuple):
+    """Rows sorted into kinds. Rows of one kind are equal in some columns.
+
+    Attributes:
+        kind_of_row: The number of each row's kind. Kinds are numbered from zero, in the order of their first rows.
+        first_rows: The position of the first row of each kind.
+    """
+
+    kind_of_row: Array
+    first_rows: Array
 
 
-def kinds_of_rows(block: Block, names: Iterable[str]) -> tuple[Array, Array]:
-    return kinds_of((block.columns[name] for name in names), block.size)
+def group(coded_columns: Iterable[tuple[Array, int]], n_rows: int) -> KindsOfRows:
+    """Number the distinct combinations of several columns' codes, and find the first row of each combination.
+
+    Args:
+        coded_columns: For each column, the rows' codes and the number n of possible codes, which run from 0 to n − 1.
+        n_rows: The length of each column.
+    """
+    # The codes are the digits of one integer key, in mixed radix.
+    key = np.zeros(n_rows, np.int64)
+    n_possible_keys = 1
+    for codes, n_codes in coded_columns:
+        if n_possible_keys * n_codes >= _MAX_KEY:
+            # Make room for the next digit, by numbering only the keys that occur.
+            key, distinct_keys = pd.factorize(key)
+            n_possible_keys = len(distinct_keys)
+        key = key * n_codes + codes
+        n_possible_keys *= n_codes
+
+    kind_of_row, distinct_keys = pd.factorize(key)
+    # The rows are written from last to first, so that the first row of each kind is the one that remains.
+    first_rows = np.empty(len(distinct_keys), np.intp)
+    first_rows[kind_of_row[::-1]] = np.arange(n_rows - 1, -1, -1)
+    return KindsOfRows(kind_of_row, first_rows)
 
 
-def kinds_of(columns: Iterable[Labels | Array], size: int) -> tuple[Array, Array]:
-    """`group`, for the rows that are alike in these columns."""
-
-    def coded(column: Labels | Array) -> tuple[Array, int]:
-        if isinstance(column, Labels):
-            return column.codes.astype(np.int64) + 1, len(column.labels) + 1
-        if is_dates(column):
-            return coded(as_labels(column))
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        return codes, len(values)
-
-    return group(map(coded, columns), size)
+def kinds_of(columns: Iterable[Column], n_rows: int) -> KindsOfRows:
+    """Number the kinds of rows, where rows of one kind are equal in all the columns, and find the first row of each."""
+    return group(map(_codes_including_missing, columns), n_rows)
 
 
-def _distinct(block: Block) -> Block:
-    index, first = kinds_of_rows(block, block.columns)
-    result = block.take(first)
-    result.count = np.bincount(index, block.count, first.size).astype(float)
-    return result
+def _codes_including_missing(column: Column) -> tuple[Array, int]:
+    """Return a code from 0 to n − 1 for each row's value, and n. A missing value has a code like any other."""
+    if is_dates(column):
+        column = as_labels(column)
+    if isinstance(column, Labels):
+        return column.codes.astype(np.int64) + 1, len(column.labels) + 1
+    codes, distinct_values = pd.factorize(column, use_na_sentinel=False)
+    return codes, len(distinct_values)
+
+
+def _merge_equal_rows(block: Block) -> Block:
+    """Return a block's distinct rows, each with a count of the rows that it stands for."""
+    kind_of_row, first_rows = kinds_of(block.columns.values(), block.size)
+    distinct = block.take(first_rows)
+    distinct.count = np.bincount(kind_of_row, weights=block.count, minlength=first_rows.size).astype(float)
+    return distinct
 
 
 @dataclass(frozen=True)
-class _Pile:
-    """Blocks of distinct rows, merged now and then; None once they are too many to be worth it."""
+class _DistinctRows:
+    """The distinct rows that a pass has met so far, with their counts.
+
+    Attributes:
+        blocks: Blocks without repeats, though a row may be in several of them. It is None once the distinct rows have
+            proved too many to be worth keeping.
+    """
 
     blocks: list[Block] | None
 
-    def __add__(self, other: "_Pile") -> "_Pile":
+    @classmethod
+    def of(cls, block: Block) -> "_DistinctRows":
+        """Return the distinct rows of one block, or give up if the block is long and few of its rows repeat."""
+        distinct = _merge_equal_rows(block)
+        if distinct.size > max(_MAX_DISTINCT_FRACTION * block.size, _FEW_DISTINCT_ROWS):
+            return cls(None)
+        return cls([distinct])
+
+    def __add__(self, other: "_DistinctRows") -> "_DistinctRows":
+        """Return the distinct rows of two parts of the data together, or give up if they are too many."""
         if self.blocks is None or other.blocks is None:
-            return _Pile(None)
+            return _DistinctRows(None)
+
+        # The first block holds the result of the last merge. A merge reads it all again, so it waits for many new rows.
         blocks = self.blocks + other.blocks
-        if sum(block.size for block in blocks[1:]) < _MOST_DISTINCT / 2:
-            return _Pile(blocks)
-        merged = _distinct(join(blocks))
-        return _Pile([merged] if merged.size <= _MOST_DISTINCT else None)
+        n_unmerged_rows = sum(block.size for block in blocks[1:])
+        if n_unmerged_rows < _MAX_DISTINCT_ROWS / 2:
+            return _DistinctRows(blocks)
 
-
-def _pile(block: Block) -> _Pile:
-    distinct = _distinct(block)
-    return _Pile(None if distinct.size > max(0.9 * block.size, 20_000) else [distinct])
+        merged = _merge_equal_rows(join(blocks))
+        if merged.size > _MAX_DISTINCT_ROWS:
+            return _DistinctRows(None)
+        return _DistinctRows([merged])
 
 
 def distinct_rows(source: Source[Block]) -> Source[Block]:
-    """The distinct rows in memory, or the source itself if few rows repeat."""
-    blocks = source.reduce(_pile).blocks
+    """Return the source's distinct rows in memory, each with its count, so that later passes are shorter.
+
+    If few rows repeat, or the distinct rows are too many to hold, return the source itself.
+    """
+    blocks = source.reduce(_DistinctRows.of).blocks
     if blocks is None:
         return source
-    return Memory((blocks[0] if len(blocks) == 1 else _distinct(join(blocks))).split(_BLOCK_ROWS), source.threads)
+    distinct = blocks[0] if len(blocks) == 1 else _merge_equal_rows(join(blocks))
+    return Memory(distinct.split(_DISTINCT_BLOCK_ROWS), source.threads)
 
 
-def _some_rows(share: float, block: Block) -> list[Block]:
-    """One row from each of equal stretches, so that sorted and periodic data are both represented."""
-    return [block.take(_spread_out(int(np.ceil(share * block.size)), block.size))]
+def _sample_of_block(fraction: float, block: Block) -> list[Block]:
+    """Return a stratified sample of this fraction of a block's rows. It is in a list, since a pass joins lists."""
+    n_sampled = int(np.ceil(fraction * block.size))
+    return [block.take(_stratified_positions(n_sampled, block.size))]
 
 
 @lru_cache(maxsize=8)
-def _spread_out(count: int, size: int) -> Array:
-    return ((np.arange(count) + np.random.default_rng(size).random(count)) * (size / max(count, 1))).astype(np.intp)
+def _stratified_positions(n_sampled: int, n_rows: int) -> Array:
+    """Return one random position from each of `n_sampled` equal stretches of the rows.
 
-
-def sample_rows(source: Source[Block], rows: int, wanted: int) -> Block | None:
-    """About `wanted` of the source's rows, always the same ones; None if there are too few to make that worth while."""
-    return join(source.reduce(partial(_some_rows, wanted / rows))) if rows > 3 * wanted else None
+    The stretches represent sorted data, and the random choice within each represents periodic data. The seed is the
+    number of rows, so the positions are always the same.
+    """
+    stretch_length = n_rows / max(n_sampled, 1)
+    within_stretch = np.random.default_rng(n_rows).random(n_sampled)
+    return ((np.arange(n_sampled) + within_stretch) * stretch_length).astype(np.intp)
 
 
 @dataclass(frozen=True)
 class Subsample:
-    """Evenly spaced rows, picked up in a pass that is made anyway. They have been halved `thinned` times."""
+    """A systematic sample of limited size, which is collected in a pass that is made anyway. Subsamples add up.
+
+    Attributes:
+        blocks: Evenly spaced rows of the blocks that have been read so far.
+        n_halvings: How many times every second row has been dropped, to keep the sample small.
+    """
 
     blocks: list[Block]
-    thinned: int = 0
+    n_halvings: int = 0
 
     @classmethod
     def of(cls, block: Block) -> "Subsample":
-        # An odd stride, since tables often repeat with an even period.
-        return cls([block.take(slice(None, None, block.size // _GLIMPSE_OF_A_BLOCK | 1))] if block.size else [])
+        """Return a few thousand evenly spaced rows of a block, or all its rows if it is short."""
+        if not block.size:
+            return cls([])
+        stride = block.size // _SUBSAMPLE_ROWS_PER_BLOCK
+        if stride % 2 == 0:
+            # An odd stride is safer, since tables often repeat with an even period.
+            stride += 1
+        return cls([block.take(slice(None, None, stride))])
 
     @property
     def size(self) -> int:
+        """Return the number of rows in the sample."""
         return sum(block.size for block in self.blocks)
 
-    def _halved(self, times: int) -> list[Block]:
-        step = 2 ** (times - self.thinned)
-        return self.blocks if step == 1 else [block.take(slice(None, None, step)) for block in self.blocks]
+    def _blocks_after(self, n_halvings: int) -> list[Block]:
+        """Return the sample's blocks as they are after `n_halvings` in all, counting the halvings already made."""
+        stride = 2 ** (n_halvings - self.n_halvings)
+        if stride == 1:
+            return self.blocks
+        return [block.take(slice(None, None, stride)) for block in self.blocks]
 
     def __add__(self, other: "Subsample") -> "Subsample":
-        thinned = max(self.thinned, other.thinned)
-        blocks = self._halved(thinned) + other._halved(thinned)
-        # Until they are joined, the slices keep their whole blocks alive.
-        both = Subsample([join(blocks)] if len(blocks) > 16 else blocks, thinned)
-        return both if both.size <= _MOST_IN_A_GLIMPSE else Subsample(both._halved(thinned + 1), thinned + 1)
+        """Return the sample of two parts of the data together, which is halved once more if it has grown too large."""
+        # Both parts are thinned equally, so that neither is over-represented.
+        n_halvings = max(self.n_halvings, other.n_halvings)
+        blocks = self._blocks_after(n_halvings) + other._blocks_after(n_halvings)
+        if len(blocks) > _MAX_UNJOINED_SLICES:
+            blocks = [join(blocks)]
+
+        pooled = Subsample(blocks, n_halvings)
+        if pooled.size <= _MAX_SUBSAMPLE_ROWS:
+            return pooled
+        return Subsample(pooled._blocks_after(n_halvings + 1), n_halvings + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedData:
-    """Prepared blocks, and how many rows they hold before repeats. `glimpse` is a part of them, if they are many."""
+    """The rows of a fit, as blocks that hold the model's variables.
+
+    Attributes:
+        source: The prepared blocks.
+        size: The number of rows in the blocks. A repeated row counts once.
+        glimpse: A systematic sample of the rows for quick checks, or None if the rows are few.
+    """
 
     source: Source[Block]
     size: int
@@ -141,6 +230,12 @@ class PreparedData:
 
     @cached_property
     def sample(self) -> Source[Block] | None:
-        """A few rows on which searches find their way, before one or two passes over all."""
-        block = sample_rows(self.source, self.size, max(16_000, int(16 * self.size**0.5)))
-        return None if block is None else Memory([block])
+        """Return a stratified sample of the rows, always the same, or None if the rows are too few to need one.
+
+        A search comes close to its optimum on the sample, and then needs only one or two passes over all the rows.
+        """
+        n_sampled = max(_MIN_SAMPLE_ROWS, int(_SAMPLE_ROWS_PER_ROOT * self.size**0.5))
+        if self.size <= _MIN_DATA_TO_SAMPLE_RATIO * n_sampled:
+            return None
+        sampled_blocks = self.source.reduce(partial(_sample_of_block, n_sampled / self.size))
+        return Memory([join(sampled_blocks)])

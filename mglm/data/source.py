@@ -11,127 +11,188 @@ from mglm.data.block import RowsError
 from mglm.system.progress import progress
 from mglm.system.threads import in_order, quietly, shared_out
 
+# The type of a source's blocks, and the type of a function's result on one block.
 B = TypeVar("B")
 T = TypeVar("T")
 
 
-def add(a: Any, b: Any) -> Any:
-    """Adds two blocks' results: tuples and dicts by element, lists end to end. None adds nothing."""
-    if a is None or b is None:
-        return b if a is None else a
-    if isinstance(a, tuple):
-        sums = [add(x, y) for x, y in zip(a, b, strict=True)]
-        return type(a)(*sums) if hasattr(a, "_fields") else tuple(sums)
-    if isinstance(a, dict):
-        return {key: add(a.get(key), b.get(key)) for key in a | b}
-    return a + b
+def add(first: Any, second: Any) -> Any:
+    """Return the sum of two blocks' results.
+
+    Tuples are added by position and dicts by key, to any depth. None adds nothing. Everything else is added with `+`,
+    so numbers and arrays are summed, and lists are put end to end.
+    """
+    if first is None:
+        return second
+    if second is None:
+        return first
+    if isinstance(first, tuple):
+        sums = [add(left, right) for left, right in zip(first, second, strict=True)]
+        is_named_tuple = hasattr(first, "_fields")
+        return type(first)(*sums) if is_named_tuple else tuple(sums)
+    if isinstance(first, dict):
+        return {key: add(first.get(key), second.get(key)) for key in first | second}
+    return first + second
 
 
 def add_up(results: Iterable[Any]) -> Any:
-    """Adds in the order given, so that the sum does not depend on who computed what."""
+    """Return the sum of many blocks' results, or None if there are none.
+
+    They are added in the order given, so that rounding does not depend on which thread finished first.
+    """
     total = None
     for result in results:
         total = add(total, result)
     return total
 
 
-def _itself(block: B) -> B:
+def _unchanged(block: B) -> B:
+    """Return the block as it is. Unlike a lambda, this function can be pickled for another process."""
     return block
 
 
 class Source(ABC, Generic[B]):
-    """Blocks, wherever they are."""
+    """All the blocks of some data, in a fixed order. They may be in memory, in files or on a cluster.
+
+    Attributes:
+        threads: The number of threads that work on the blocks in a pass.
+    """
 
     threads: int = 1
 
     @abstractmethod
     def each(self, function: Callable[[B], T]) -> Iterator[T]:
-        """The function's result on every block, in order."""
+        """Yield the function's result on each block, in the order of the blocks."""
 
     @abstractmethod
     def map(self, function: Callable[[B], T]) -> "Source[T]":
-        """A source of the function's results. Memory keeps them; other sources work them out again in each pass."""
+        """Return a source whose blocks are the function's results on these blocks.
+
+        A source in memory computes them at once and keeps them. Other sources compute them again in each pass.
+        """
 
     def reduce(self, function: Callable[[B], T]) -> T:
-        """One pass: the sum of the function's results."""
+        """Make one pass over the data, and return the sum of the function's results on all the blocks."""
         return add_up(self.each(function))
 
     def fetched(self) -> Iterator[B]:
-        """The blocks themselves, in order, in this process."""
-        return self.each(_itself)
+        """Yield the blocks themselves, in order, and bring them into this process if they are elsewhere."""
+        return self.each(_unchanged)
 
-    def split(self, rows: int) -> "Source[B]":
-        """With no more rows in a block that is held in memory. Other sources read short blocks anyway."""
+    def split(self, max_rows: int) -> "Source[B]":
+        """Return the same data, with blocks that are held in memory cut to at most `max_rows` rows.
+
+        Other sources read short blocks anyway, and return themselves.
+        """
         return self
 
 
 @dataclass
 class Memory(Source[B]):
+    """A source whose blocks are all held in memory."""
+
     blocks: Sequence[B]
     threads: int = 1
 
     def each(self, function: Callable[[B], T]) -> Iterator[T]:
-        fault = None
-        for result in shared_out(partial(_attempt, function), self.blocks, self.threads):
+        """Yield the function's result on each block, in the order of the blocks.
+
+        If the function refuses some rows, no more results are yielded. It still runs on the remaining blocks, so that
+        the error that is raised at the end counts the faulty rows of all the data.
+        """
+        error = None
+        for result in shared_out(partial(_result_or_rows_error, function), self.blocks, self.threads):
             if isinstance(result, RowsError):
-                fault = add(fault, result)
-            elif fault is None:
+                error = add(error, result)
+            elif error is None:
                 yield result
-        if fault is not None:
-            raise fault
+        if error is not None:
+            raise error
 
     def map(self, function: Callable[[B], T]) -> "Memory[T]":
+        """Return a source that holds the function's result on each block. The results are computed now."""
         return Memory(list(self.each(function)), self.threads)
 
-    def split(self: "Memory[Any]", rows: int) -> "Memory[B]":
-        return Memory([part for block in self.blocks for part in block.split(rows)], self.threads)
+    def split(self: "Memory[Any]", max_rows: int) -> "Memory[B]":
+        """Return the same data, with each block cut into blocks of at most `max_rows` rows."""
+        short_blocks = [short_block for block in self.blocks for short_block in block.split(max_rows)]
+        return Memory(short_blocks, self.threads)
 
 
-def _attempt(function: Callable[[B], T], block: B) -> T | RowsError:
-    """A fault in rows is returned, so that the other blocks' rows are counted too."""
+def _result_or_rows_error(function: Callable[[B], T], block: B) -> T | RowsError:
+    """Return the function's result on a block, or the error with which it refuses some of the rows.
+
+    The error is returned and not raised, so that the pass goes on and counts the faulty rows of other blocks too.
+    """
     try:
         return function(block)
-    except RowsError as fault:
-        return fault
+    except RowsError as error:
+        return error
 
 
 def through(steps: Sequence[Callable[[Any], Any]], block: Any) -> Any:
+    """Return the result of applying the steps to a block, one after another, without floating-point warnings.
+
+    This serves sources that stop reading at the first error. So an error about rows is marked as a partial count.
+    """
     try:
         for step in steps:
             block = quietly(step, block)
-    except RowsError as fault:
-        fault.partial = True
+    except RowsError as error:
+        error.is_partial_count = True
         raise
     return block
 
 
 @dataclass
 class Stream(Source[B]):
-    """Parts, such as the row groups of files, each of which is read a block at a time in every pass."""
+    """A source that reads its blocks again in every pass, and so holds only a few in memory.
+
+    Attributes:
+        parts: The parts of the data, such as the row groups of files. Each is a function that reads its blocks in turn.
+        threads: The number of threads that work in a pass.
+        steps: The functions that are applied in turn to each block, after it has been read.
+    """
 
     parts: Sequence[Callable[[], Iterable[Any]]]
     threads: int = 1
     steps: tuple[Callable[[Any], Any], ...] = ()
 
     def each(self, function: Callable[[B], T]) -> Iterator[T]:
-        blocks = (block for part in progress(self.parts, "reading") for block in part())
-        return in_order(partial(through, (*self.steps, function)), blocks, self.threads)
+        """Yield the function's result on each block, in order. This thread reads the blocks, and others compute."""
+        blocks = (block for read_part in progress(self.parts, "reading") for block in read_part())
+        process_block = partial(through, (*self.steps, function))
+        return in_order(process_block, blocks, self.threads)
 
     def map(self, function: Callable[[B], T]) -> "Stream[T]":
+        """Return a stream that also applies the function to each block that it reads. Nothing is read now."""
         return replace(self, steps=(*self.steps, function))  # type: ignore[return-value]
 
     def reduce(self, function: Callable[[B], T]) -> T:
-        stop = Event()
+        """Make one pass over the data, and return the sum of the function's results on all the blocks.
 
-        def whole(part: Callable[[], Iterable[Any]]) -> T:
-            blocks = iter(part())
-            return add_up(through((*self.steps, function), b) for b in iter(lambda: _next(blocks, stop), None))
+        Each thread reads and sums a whole part, so that the reading is parallel too. The parts' sums are added in
+        order.
+        """
+        steps = (*self.steps, function)
+        pass_has_ended = Event()
+
+        def sum_over_part(read_part: Callable[[], Iterable[Any]]) -> T:
+            blocks = _blocks_until(pass_has_ended, iter(read_part()))
+            return add_up(through(steps, block) for block in blocks)
 
         try:
-            return add_up(progress(in_order(whole, self.parts, self.threads), "reading", len(self.parts)))
+            sums_of_parts = in_order(sum_over_part, self.parts, self.threads)
+            return add_up(progress(sums_of_parts, "reading", total=len(self.parts)))
         finally:
-            stop.set()
+            # After an error, the other threads must not read their parts to the end.
+            pass_has_ended.set()
 
 
-def _next(blocks: Iterator[Any], stop: Event) -> Any:
-    return None if stop.is_set() else next(blocks, None)
+def _blocks_until(stop: Event, blocks: Iterator[Any]) -> Iterator[Any]:
+    """Yield the blocks, but read no further block once another thread has set `stop`."""
+    while not stop.is_set():
+        block = next(blocks, None)
+        if block is None:
+            return
+        yield block

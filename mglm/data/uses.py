@@ -7,40 +7,48 @@ from typing import Literal, TypeAlias
 
 
 class Use(Flag):
-    """`BARE` is a name on its own in a formula. `VALUE` is whatever the cells spell: numbers, dates or only text."""
+    """A way in which a model uses a column, which decides how the column is read. Uses are combined with `|`."""
 
+    # As the levels of a factor.
     LABEL = auto()
+    # As a name on its own in a formula, which is a factor or a number according to its values.
     BARE = auto()
+    # As whatever the cells spell: numbers, dates or only text.
     VALUE = auto()
+    # As numbers.
     NUMBER = auto()
-    # A copy for the output, which nothing interprets.
+    # As a copy for the output, which nothing interprets.
     WRITTEN = auto()
-    # A label that must find itself in another table, so that 1.10 is never 1.1.
+    # As a label that must be matched in another table, so that 1.10 is never 1.1.
     SHARED = auto()
 
 
+# The uses of each column, by its name.
 Uses: TypeAlias = Mapping[str, Use]
 ColumnKind: TypeAlias = Literal["number", "factor", "truth", "date"]
 
 
-def merge_uses(uses: Iterable[Uses]) -> dict[str, Use]:
+def merge_uses(uses_by_part: Iterable[Uses]) -> dict[str, Use]:
+    """Return, for each column, all the ways in which any of several parts of a model uses it."""
     merged: dict[str, Use] = {}
-    for some in uses:
-        for name, use in some.items():
+    for uses in uses_by_part:
+        for name, use in uses.items():
             merged[name] = merged.get(name, use) | use
     return merged
 
 
 def to_interpret(uses: Uses) -> list[str]:
+    """Return the names of the columns whose values the model needs. Those that are only copied are left out."""
     return [name for name, use in uses.items() if use != Use.WRITTEN]
 
 
 def to_copy(uses: Uses) -> list[str]:
+    """Return the names of the columns that are copied to the output as they were written."""
     return [name for name, use in uses.items() if Use.WRITTEN in use]
 
 
 def unused(name: str, taken: Collection[str]) -> str:
-    """For a column that is added beside the user's."""
+    """Return a name for a column that is added beside the user's: `name`, with underscores added until it is free."""
     while name in taken:
         name += "_"
     return name
@@ -48,7 +56,12 @@ def unused(name: str, taken: Collection[str]) -> str:
 
 @dataclass(frozen=True)
 class Reading:
-    """What a column was read as. With `as_written`, its levels keep their spelling, so that 01 is not 1."""
+    """What one column was read as.
+
+    Attributes:
+        kind: Whether it held numbers, a factor's levels, truth values or dates.
+        as_written: Whether its levels keep their spelling, so that 01 is not 1.
+    """
 
     kind: ColumnKind
     as_written: bool = False
@@ -56,10 +69,18 @@ class Reading:
 
 @dataclass(frozen=True)
 class Readings:
-    """How a fit read its data. New data is read alike wherever it does not speak for itself.
+    """A record of how a fit read its data. New data is read in the same way, wherever it leaves room for doubt.
 
-    Exported SQL cannot look at its data, and so needs two more facts. `flags` are the columns that held only 0 and 1,
-    or truth values. `zones` has the time zone of each column that had one, or "" if it had no single named zone.
+    Exported SQL cannot look at its data, and so it also needs the last two attributes.
+
+    Attributes:
+        columns: What each column was read as.
+        decimal: The decimal mark, if one was settled.
+        dayfirst: Whether dates had the day before the month, if that was settled.
+        encoding: The character encoding of the text file, if there was one.
+        headers: The file's header for each column that the user gave another name.
+        flags: The columns that held only 0 and 1, or truth values.
+        zones: The time zone of each column that had one, or "" if it had no single named zone.
     """
 
     columns: Mapping[str, Reading] = field(default_factory=dict)
