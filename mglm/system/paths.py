@@ -8,7 +8,7 @@ from typing import Any
 from mglm.errors import MglmError
 
 # A folder of data may hold a model or a report, since its reader passes over them.
-_NOT_DATA = (".json", ".html")
+_SUFFIXES_NOT_READ_AS_DATA = (".json", ".html")
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:
@@ -24,34 +24,57 @@ def resolved(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.realpath(expanded(path)))
 
 
-def paths_among(*tables: Any) -> tuple[Path, ...]:
-    """Return the files and folders among arguments that take data. A mapping may have a table for each margin."""
-    items = [item for table in tables for item in (table.values() if isinstance(table, Mapping) else [table])]
-    return tuple(resolved(item) for item in items if isinstance(item, str | os.PathLike) and os.fspath(item))
+def paths_among(*data_arguments: Any) -> tuple[Path, ...]:
+    """Return the resolved paths of the files and folders that were given as data. Tables in memory are left out.
+
+    An argument may also be a mapping, with one table or path for each margin.
+    """
+    tables: list[Any] = []
+    for argument in data_arguments:
+        if isinstance(argument, Mapping):
+            tables.extend(argument.values())
+        else:
+            tables.append(argument)
+    return tuple(resolved(table) for table in tables if isinstance(table, str | os.PathLike) and os.fspath(table))
 
 
 def check_outputs(outputs: Iterable[str | os.PathLike[str] | None], inputs: Iterable[Path]) -> None:
-    """Refuses an output that is an input, lies in a folder of input, or repeats another. `inputs` are resolved."""
-    taken = dict.fromkeys(inputs, "an input")
-    for path in (path for path in outputs if path is not None):
-        target = resolved(path)
-        for other, role in taken.items():
-            if _is_the_same(target, other):
-                raise MglmError(f"The output {os.fspath(path)} is also {role}. Choose another name for it.")
-            if _would_be_data(target, other):
+    """Refuse an output file that would overwrite an input or another output, or would later be read as data.
+
+    Args:
+        outputs: The paths to write to, as the user gave them. None stands for an output that was not asked for.
+        inputs: The resolved paths of the files and folders that are read.
+    """
+    role_of_path = dict.fromkeys(inputs, "an input")
+    for output in outputs:
+        if output is None:
+            continue
+        target = resolved(output)
+        for path_in_use, role in role_of_path.items():
+            if _is_same_file(target, path_in_use):
+                raise MglmError(f"The output {os.fspath(output)} is also {role}. Choose another name for it.")
+            if _would_be_read_as_data(target, path_in_use):
                 raise MglmError(
-                    f"The output {os.fspath(path)} is inside the folder of data, and would be read as data. Put it "
+                    f"The output {os.fspath(output)} is inside the folder of data, and would be read as data. Put it "
                     "elsewhere."
                 )
-        taken[target] = "another output"
+        role_of_path[target] = "another output"
 
 
-def _is_the_same(one: Path, other: Path) -> bool:
-    """Hard links, and file systems that ignore case, give one file two paths."""
-    return one == other or (os.path.exists(one) and os.path.exists(other) and one.samefile(other))
+def _is_same_file(first: Path, second: Path) -> bool:
+    """Return whether two paths lead to the same file or folder.
+
+    The paths need not be equal: hard links, and file systems that ignore case, give one file two paths.
+    """
+    if first == second:
+        return True
+    return os.path.exists(first) and os.path.exists(second) and first.samefile(second)
 
 
-def _would_be_data(target: Path, folder: Path) -> bool:
-    if not any(_is_the_same(parent, folder) for parent in target.parents):
+def _would_be_read_as_data(target: Path, folder: Path) -> bool:
+    """Return whether a file written to `target` would be taken for part of the data when `folder` is next read."""
+    is_inside_folder = any(_is_same_file(parent, folder) for parent in target.parents)
+    if not is_inside_folder:
         return False
-    return target.suffix not in _NOT_DATA or target.parent.name == "_delta_log"
+    # The log of a Delta table is made of JSON files, so even those are read there.
+    return target.suffix not in _SUFFIXES_NOT_READ_AS_DATA or target.parent.name == "_delta_log"

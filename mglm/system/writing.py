@@ -13,25 +13,36 @@ from pathlib import Path
 from mglm.errors import MglmError
 from mglm.system.paths import check_outputs, resolved
 
+# A temporary file's name takes only so many characters from its target's, since file systems limit a name's length.
+_MAX_BORROWED_CHARACTERS = 100
+
 
 @contextmanager
 def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iterator[Path]:
-    """A temporary path beside the target, which replaces it only if the block ends without an error.
+    """Yield a temporary path to write to. It replaces the file at `path` if the `with` block ends without an error.
 
-    `inputs` are the files and folders that the result is made from, which it must not overwrite.
+    So the file at `path` is always whole: it is either the old one or the new one.
+
+    Args:
+        path: The file to make or to replace.
+        inputs: The resolved files and folders that the result is made from, which it must not overwrite.
     """
     check_output_path(path)
     check_outputs([path], inputs)
+
+    # The temporary file lies beside the target, since a file is renamed in one step only within one file system.
     target = resolved(path)
-    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    temporary = target.with_name(f".{target.name[:_MAX_BORROWED_CHARACTERS]}.{secrets.token_hex(4)}.part")
     try:
         temporary.touch(exist_ok=False)
         yield temporary
+
+        # The contents must be on the disk before the old file is given up.
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
-        _replace(temporary, target, os.fspath(path))
+        _replace_file(temporary, target, name_in_message=os.fspath(path))
     except OSError as error:
         raise cannot_write(os.fspath(path), error) from None
     finally:
@@ -42,7 +53,7 @@ def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Ite
 
 
 def check_output_path(path: str | os.PathLike[str]) -> None:
-    """Refuses, before any work, a path that no file can take."""
+    """Refuse a path at which no file can be written, so that the user hears of it before any long work is done."""
     target = resolved(path)
     if os.path.exists(target) and not os.path.isfile(target):
         raise MglmError(f"Cannot write {os.fspath(path)}: it is a folder or a device. Give the name of a file.")
@@ -50,19 +61,20 @@ def check_output_path(path: str | os.PathLike[str]) -> None:
         raise MglmError(f"Cannot write {os.fspath(path)}: its folder does not exist. Make it, or write it elsewhere.")
     if os.path.exists(target):
         # This changes nothing, but Windows refuses it while another program has the file open.
-        _replace(target, target, os.fspath(path))
+        _replace_file(target, target, name_in_message=os.fspath(path))
 
 
-def _replace(source: Path, target: Path, name: str) -> None:
+def _replace_file(source: Path, target: Path, name_in_message: str) -> None:
+    """Rename `source` to `target`, in place of any file there. A failure is explained in the user's terms."""
     try:
         source.replace(target)
     except PermissionError:
         raise MglmError(
-            f"Cannot replace {name}: it is open in another program, such as Excel, or it is protected. The file is "
-            "as it was. Close it and try again, or choose another name."
+            f"Cannot replace {name_in_message}: it is open in another program, such as Excel, or it is protected. The "
+            "file is as it was. Close it and try again, or choose another name."
         ) from None
     except OSError as error:
-        raise cannot_write(name, error) from None
+        raise cannot_write(name_in_message, error) from None
 
 
 def is_a_closed_pipe(error: OSError) -> bool:
@@ -70,23 +82,31 @@ def is_a_closed_pipe(error: OSError) -> bool:
     return error.errno in (errno.EPIPE, errno.EINVAL)
 
 
-def cannot_write(target: str, error: OSError, elsewhere: str = "write it elsewhere") -> MglmError:
+def cannot_write(target: str, error: OSError, alternative: str = "write it elsewhere") -> MglmError:
+    """Return an error that tells the user why a write failed, and what to do.
+
+    Args:
+        target: The words that follow "Cannot write", such as the name of a file.
+        error: The operating system's error.
+        alternative: What the user can do instead of mending the cause.
+    """
     reason = os.strerror(error.errno) if error.errno else error
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    remedy = f"Make room, or {elsewhere}." if full else f"Check its folder and permissions, or {elsewhere}."
-    return MglmError(f"Cannot write {target}: {reason}. {remedy}")
+    is_out_of_room = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Make room" if is_out_of_room else "Check its folder and permissions"
+    return MglmError(f"Cannot write {target}: {reason}. {remedy}, or {alternative}.")
 
 
 @contextmanager
 def writing_scratch() -> Iterator[None]:
+    """Within the `with` block, report any error of the operating system as a failure to write a temporary file."""
     try:
         yield
     except OSError as error:
         folder = tempfile.tempdir or "that the system gives"
-        raise cannot_write(f"to the temporary folder {folder}", error, "set TMPDIR to another") from None
+        raise cannot_write(f"to the temporary folder {folder}", error, alternative="set TMPDIR to another") from None
 
 
 def scratch_file() -> io.FileIO:
-    """It has no name, so the system removes it however the program ends."""
+    """Return an open, unbuffered temporary file. It has no name, so the system removes it however the program ends."""
     with writing_scratch():
         return tempfile.TemporaryFile(buffering=0)
