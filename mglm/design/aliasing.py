@@ -12,70 +12,103 @@ from mglm.findings import Finding, Kind
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
-# In units of a covariate's half range.
-_FAR_FROM_ZERO = 10
+# A covariate whose mean is this many half ranges from zero is so nearly constant that its powers may be aliased.
+_MIN_DISTANCE_TO_ADVISE_CENTRING = 10
 
 
-def identified(design: Design, gram: Information, exposure: Sequence[Array]) -> Design:
-    """The design without the columns that empty combinations leave undefined. Any other aliasing is refused."""
-    dependent = gram.dependent_columns()
-    if not dependent:
+def identified(design: Design, gram: Information, weight_totals: Sequence[Array]) -> Design:
+    """Return the design without the columns that an interaction's empty combinations of levels leave undefined.
+
+    A column is aliased if it is a linear combination of others. Where the cause is that no row has some combination
+    of levels, the column is dropped and the combination is noted. Any other aliasing is refused.
+
+    Args:
+        design: The design with all its columns.
+        gram: XᵀWX with any penalties added, whose rank shows the aliasing.
+        weight_totals: For each piece of the design, the total weight of the rows that have each key.
+    """
+    dependencies = gram.dependent_columns()
+    if not dependencies:
         return design
     if design.constraints is not None:
+        noun = "constraints" if len(dependencies) > 1 else "constraint"
         raise MglmError(
             f"The model is not identifiable under these constraints: QᵀQ + RᵀR is not positive definite. "
-            f"Add {len(dependent)} more independent constraint{'s' * (len(dependent) > 1)}."
+            f"Add {len(dependencies)} more independent {noun}."
         )
-    term_of = np.repeat(np.arange(len(design.terms)), [term.width for term in design.terms])
-    unseen = {}
-    for column, partners in dependent.items():
-        terms = [design.terms[i] for i in np.unique(term_of[partners])]
-        term = design.terms[term_of[column]]
-        # Gaps in an interaction tie its columns only to one another and to its own margins.
-        if len(term.factors) < 2 or any(not set(other.members) <= set(term.members) for other in terms):
-            raise _aliased(terms)
-        empty = np.flatnonzero(design.by_term(term, exposure) == 0)
+
+    term_of_column = np.repeat(np.arange(len(design.terms)), [term.width for term in design.terms])
+    empty_by_term = {}
+    for aliased_column, columns_in_dependency in dependencies.items():
+        term = design.terms[term_of_column[aliased_column]]
+        involved_terms = [design.terms[i] for i in np.unique(term_of_column[columns_in_dependency])]
+
+        # Gaps in an interaction tie its columns only to one another, and to the lower-order terms that it contains.
+        is_interaction = len(term.factors) >= 2
+        contains_all_involved = all(set(other.members) <= set(term.members) for other in involved_terms)
+        if not (is_interaction and contains_all_involved):
+            raise _aliasing_error(involved_terms)
+
+        empty = np.flatnonzero(design.by_term(term, weight_totals) == 0)
         if empty.size:
-            unseen[term.text] = empty
-        elif term.covariates and len(terms) == 1:
-            raise _aliased([term])
-    return replace(design, dropped=tuple(sorted(dependent)), unseen=unseen)
+            empty_by_term[term.text] = empty
+        elif term.covariates and len(involved_terms) == 1:
+            raise _aliasing_error([term])
+    return replace(design, dropped=tuple(sorted(dependencies)), unseen=empty_by_term)
 
 
-def _aliased(terms: list[Columns]) -> MglmError:
-    others = [term.text for term in terms if term.members]
-    if len(others) == 1:
-        return MglmError(f"The term {others[0]!r} is aliased: it is constant, at least within some level. Remove it.")
-    last = terms[-1]
-    if last.factors and last.covariates and all(set(term.members) <= set(last.factors) for term in terms[:-1]):
+def _aliasing_error(terms: list[Columns]) -> MglmError:
+    """Return the error for terms whose columns are linearly dependent, with the likely cause and its remedy.
+
+    The terms are in the order of the design, and may include the intercept.
+    """
+    texts = [term.text for term in terms if term.members]
+    if len(texts) == 1:
+        return MglmError(f"The term {texts[0]!r} is aliased: it is constant, at least within some level. Remove it.")
+
+    *earlier_terms, last = terms
+    is_slope_by_level = bool(last.factors and last.covariates)
+    if is_slope_by_level and all(set(term.members) <= set(last.factors) for term in earlier_terms):
+        # A level's slope is aliased with that level's intercept.
         factor = last.factors[0]
         return MglmError(
             f"The term {last.text!r} is aliased: {last.covariates[0].variable.described!r} has too few distinct values "
             f"within some level of {factor.variable.name!r}. {factor.pooling} Or remove the term."
         )
     return MglmError(
-        f"The terms {listing(others, 8)} are aliased: one is determined by the others, so their effects cannot be told "
-        f"apart. Remove one of them.{_centring(terms)}"
+        f"The terms {listing(texts, 8)} are aliased: one is determined by the others, so their effects cannot be told "
+        f"apart. Remove one of them.{_centring_advice(terms)}"
     )
 
 
-def _centring(terms: list[Columns]) -> str:
-    """Powers and products of a column that lies far from zero differ by less than the rounding of their sums."""
-    covariates = [covariate for term in terms for covariate in term.covariates]
-    far = max(covariates, key=lambda covariate: abs(covariate.centre) / covariate.scale, default=None)
-    if far is None or abs(far.centre) < _FAR_FROM_ZERO * far.scale:
+def _centring_advice(aliased_terms: list[Columns]) -> str:
+    """Return a sentence that advises centring a covariate of these terms that lies far from zero, or "" if none does.
+
+    Powers and products of such a column, like a calendar year, differ by less than the rounding of their sums. So they
+    appear to be aliased.
+    """
+    covariates = [covariate for term in aliased_terms for covariate in term.covariates]
+    if not covariates:
         return ""
-    centred = f"({far.variable.key} {'-' if far.centre > 0 else '+'} {abs(far.centre):.7g})"
+    farthest = max(covariates, key=lambda covariate: abs(covariate.centre) / covariate.scale)
+    if abs(farthest.centre) < _MIN_DISTANCE_TO_ADVISE_CENTRING * farthest.scale:
+        return ""
+
+    sign = "-" if farthest.centre > 0 else "+"
+    centred = f"({farthest.variable.key} {sign} {abs(farthest.centre):.7g})"
     return f" If they are powers or products, centre the column instead, as in I({centred}^2) or I{centred}."
 
 
 def empty_combinations(design: Design) -> list[Finding]:
+    """Return a finding for each interaction that lost coefficients because no row has some combination of levels."""
     findings = []
-    for term in (term for term in design.terms if term.text in design.unseen):
-        combinations = listing(term.combination(code) for code in design.unseen[term.text].tolist())
-        dropped = [design.all_names[i] for i in design.dropped if term.span.start <= i < term.span.stop]
+    for term in design.terms:
+        if term.text not in design.unseen:
+            continue
+        combinations = listing(term.combination(key) for key in design.unseen[term.text].tolist())
+        dropped_names = [design.all_names[i] for i in design.dropped if term.span.start <= i < term.span.stop]
         text = (
-            f"No row has the {term.name} combination {combinations}. The fit goes without {listing(dropped, 3)}, "
+            f"No row has the {term.name} combination {combinations}. The fit goes without {listing(dropped_names, 3)}, "
             "and such rows cannot be predicted."
         )
         findings.append(Finding(Kind.EMPTY_COMBINATION, text))

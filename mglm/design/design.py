@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,23 +15,55 @@ from mglm.data.source import Source
 from mglm.design.covariates import Covariate
 from mglm.design.crossed import Crossed
 from mglm.design.encodings import Factor
-from mglm.design.groups import Group, digits, grouped, key_of, number, token_of
+from mglm.design.groups import Group, digits, group_terms, key_of, key_signature, number
 from mglm.design.maps import Maps
 from mglm.design.products import Piece
 from mglm.design.smooths import Smooth
 from mglm.design.survey import Contrasts, LevelTotals, Survey
-from mglm.design.terms import Columns, Encoding, largest_factor, lay_out
+from mglm.design.terms import Columns, Encoding, largest_factor, lay_out_terms
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
+# Slopes by the levels of a larger factor are not centred, since that takes a dense least-squares problem of its size.
+_MAX_LEVELS_TO_CENTRE = 2000
+# A smaller entry in the solution of that problem is rounding, and would only fill a sparse matrix.
+_LEAST_SQUARES_ROUNDING = 1e-12
+# The null space of the constraints is a dense matrix, with a row for each column of the design.
+_MAX_CONSTRAINED_COLUMNS = 5000
+# A smaller entry in its orthonormal basis is rounding.
+_NULL_SPACE_ROUNDING = 1e-15
+
+
+class _TermInGroup(NamedTuple):
+    """Where a term's factors are found among a design's groups of terms.
+
+    Attributes:
+        group_index: The position of the term's group, which is also that of its piece.
+        combination_of_key: For each of that group's keys, the number of the combination of the term's own factors.
+    """
+
+    group_index: int
+    combination_of_key: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Working coefficients act on centred and scaled covariates, and leave out what constraints or gaps fix.
+    """The model matrix X of one linear predictor, as a recipe that applies to any block of rows. X is never built.
 
-    `dropped` are columns that no row identifies, and `unseen` the combinations of levels that are the cause, by term.
+    The solver uses *working* coefficients. They act on centred and scaled covariates, and leave out what constraints or
+    empty combinations fix. Users see *reported* coefficients, which act on the covariates as they are in the data.
+
+    Attributes:
+        owner: The name of the margin or copula that has this predictor, for messages.
+        formula: The terms, and any rules on their shape.
+        encodings: How each variable becomes columns, by the variable's key.
+        constraints: The matrix R of the user's constraints Rβ = 0 on the reported coefficients, if there are any.
+        dropped: The positions of the columns that no row identifies.
+        unseen: The combinations of levels that no row had, which are the cause of that, by the text of their term.
+        saved_basis: The basis of the constraints' null space that a saved model brings, since another machine might
+            find a different one.
     """
 
     owner: str
@@ -40,7 +72,6 @@ class Design:
     constraints: Array | None = None
     dropped: tuple[int, ...] = ()
     unseen: Mapping[str, Array] = field(default_factory=dict)
-    # A saved model brings the basis of its constraints, since another machine might find a different one.
     saved_basis: Array | None = None
 
     @classmethod
@@ -50,253 +81,428 @@ class Design:
         formula: Formula,
         contrasts: Contrasts,
         survey: Survey,
-        rows: Source[Block],
+        source: Source[Block],
         constraints: Array | None = None,
     ) -> "Design":
-        """Only combinations under credibility take a pass over the `rows`."""
-        read = {variable: _encoding(variable, formula, contrasts, survey) for variable in formula.inputs}
-        encodings = {
-            v.key: Crossed.found_in(v, [read[part] for part in v.parts], rows) if v.parts else read[v]
-            for v in formula.variables
+        """Return the design of a formula, with the levels, bands, knots and scales that the data of the fit give.
+
+        Args:
+            owner: The name of the margin or copula, for messages.
+            formula: The formula.
+            contrasts: The contrast of each named column, and under None that of all others.
+            survey: The levels and values of each variable, from the first pass over the data.
+            source: The data. It is read again only for the combinations of factors under credibility.
+            constraints: The matrix R of the constraints Rβ = 0, if there are any.
+        """
+        input_encodings = {
+            variable: _learn_encoding(variable, formula, contrasts, survey) for variable in formula.inputs
         }
+
+        encodings: dict[str, Encoding] = {}
+        for variable in formula.variables:
+            if variable.parts:
+                crossed_factors: list[Any] = [input_encodings[part] for part in variable.parts]
+                encodings[variable.key] = Crossed.from_data(variable, crossed_factors, source)
+            else:
+                encodings[variable.key] = input_encodings[variable]
+
+        # Fixed relativities are relative to the base level, which may therefore have to move.
         for rule in formula.rules:
-            if rule.effects and isinstance(factor := encodings.get(rule.key), Factor):
-                encodings[rule.key] = factor.based_for(rule)
+            encoding = encodings.get(rule.key)
+            if rule.effects and isinstance(encoding, Factor):
+                encodings[rule.key] = encoding.with_base_for(rule)
         return cls(owner, formula, encodings, constraints)
 
     def for_new_rows(self) -> "Design":
-        """With the same coefficients, and without what serves only the values of the fit."""
-        smooths = {k: replace(e, grid=None) for k, e in self.encodings.items() if isinstance(e, Smooth)}
-        return replace(self, encodings={**self.encodings, **smooths}) if smooths else self
+        """Return a design with the same coefficients that can take any values, and not only those of the fit.
+
+        A smooth may have been tabulated at the fit's distinct values. It loses that table, and is evaluated as a
+        spline.
+        """
+        smooths = {
+            key: replace(encoding, grid=None)
+            for key, encoding in self.encodings.items()
+            if isinstance(encoding, Smooth)
+        }
+        if not smooths:
+            return self
+        return replace(self, encodings={**self.encodings, **smooths})
 
     @cached_property
     def terms(self) -> list[Columns]:
-        return lay_out(self.formula, self.encodings, by_level=self.constraints is not None)
+        """Return the terms in the order of their columns, with the intercept first if there is one.
+
+        Under constraints, a factor has a column for every level, since the constraints take the place of contrasts.
+        """
+        return lay_out_terms(self.formula, self.encodings, column_per_level=self.constraints is not None)
 
     @property
     def factors(self) -> list[Factor]:
+        """Return the encodings of the variables that are factors, in the order of the formula."""
         return [encoding for encoding in self.encodings.values() if isinstance(encoding, Factor)]
 
     @property
     def inputs(self) -> list[Encoding]:
-        """The encodings of what is read from a row."""
-        return list({own.variable: own for e in self.encodings.values() for own in e.inputs}.values())
+        """Return the encoding of each variable that is read from a row, once. A crossed factor is read as its parts."""
+        encoding_by_variable: dict[Variable, Encoding] = {}
+        for encoding in self.encodings.values():
+            for input_encoding in encoding.inputs:
+                encoding_by_variable[input_encoding.variable] = input_encoding
+        return list(encoding_by_variable.values())
 
     @cached_property
     def keys(self) -> list[Factor]:
-        """The factors, and the smooths' keys, which act as factors do."""
-        return [
-            e.axes[0] if isinstance(e, Smooth) else e for e in self.encodings.values() if isinstance(e, Factor | Smooth)
-        ]
+        """Return the factors, and the key of each smooth, which gives a row an integer code as a factor does."""
+        keys = []
+        for encoding in self.encodings.values():
+            if isinstance(encoding, Factor):
+                keys.append(encoding)
+            elif isinstance(encoding, Smooth):
+                keys.append(encoding.key_axis)
+        return keys
 
     @property
     def is_keyed(self) -> bool:
-        """Whether a row's keys say all about it."""
-        return not any(term.valued for term in self.terms)
+        """Return whether a row's integer codes determine its row of the model matrix, with no numeric column."""
+        return not any(term.numeric_axes for term in self.terms)
 
     @property
     def factor_terms(self) -> list[Columns]:
-        """The terms of factors alone, whose levels have totals."""
+        """Return the terms that are made of factors alone: their main effects, and the interactions among them."""
         return [term for term in self.terms if term.factors and not term.covariates]
 
     @property
     def has_covariates(self) -> bool:
+        """Return whether any variable is numeric, which includes splines and smooths."""
         return len(self.factors) < len(self.encodings)
 
     @property
     def width(self) -> int:
+        """Return the number of columns of the model matrix, before any is dropped or constrained."""
         return self.terms[-1].span.stop
 
     @cached_property
     def all_names(self) -> list[str]:
+        """Return the name of every column of the model matrix, dropped ones included. A repeated name is refused."""
         names = [name for term in self.terms for name in term.names()]
         if len(set(names)) < len(names):
-            seen: set[str] = set()
-            twice = [name for name in names if name in seen or seen.add(name)]  # type: ignore[func-returns-value]
-            raise MglmError(f"Two terms give the coefficients {listing(twice)}. Use each column as one factor only.")
+            raise MglmError(
+                f"Two terms give the coefficients {listing(_repeats_in(names))}. Use each column as one factor only."
+            )
         return names
 
     @cached_property
     def kept(self) -> Array:
+        """Return the positions of the columns that have a coefficient, which are all but the dropped ones."""
         return np.delete(np.arange(self.width), list(self.dropped))
 
     @property
     def names(self) -> list[str]:
-        return [self.all_names[i] for i in self.kept] if self.dropped else self.all_names
+        """Return the names of the reported coefficients, which are those of the columns that were not dropped."""
+        if not self.dropped:
+            return self.all_names
+        return [self.all_names[i] for i in self.kept]
 
     @cached_property
     def constant(self) -> Array | None:
-        """The coefficients that make η = 1 on every row, if the design can."""
-        whole = next((term for term in self.terms if not term.covariates and not any(term.contrasted)), None)
-        if whole is None:
-            return None
-        ones = np.zeros(self.width)
-        ones[whole.span] = 1
-        return ones
+        """Return coefficients for all the columns that make η = 1 on every row, or None if no term can do that.
 
-    def _absorber(self, term: Columns) -> Any:
-        """The columns that take up a shift of this term's covariate, or None if it cannot be centred."""
-        if len(term.covariates) != 1 or term.covariates[0].knots or len(term.factors) > 1:
+        The intercept can, and so can a term of factors that has a column for every level.
+        """
+        for term in self.terms:
+            if not term.covariates and not any(term.is_contrast_coded):
+                coefficients = np.zeros(self.width)
+                coefficients[term.span] = 1
+                return coefficients
+        return None
+
+    def _centring_offset(self, term: Columns) -> Array | None:
+        """Return the coefficients on other columns that make up for centring a term's covariate, or None if none can.
+
+        The term's columns are x·Z, where Z is 1 for a simple slope, and the coding of a factor for slopes by level.
+        Centring x subtracts a multiple of Z. That leaves the model as it was only if other columns span Z.
+
+        Returns:
+            The matrix A for which X·A = Z, as (all columns, the term's columns).
+        """
+        has_one_linear_covariate = len(term.covariates) == 1 and not term.covariates[0].knots
+        if not has_one_linear_covariate or len(term.factors) > 1 or self.constant is None:
             return None
         if not term.factors:
-            return None if self.constant is None else self.constant[:, None]
-        parent = next((other for other in self.terms if other.members == term.factors), None)
-        if parent is None or term.factors[0].size > 2000 or self.constant is None:
+            return self.constant[:, None]
+
+        main_effect = next((other for other in self.terms if other.members == term.factors), None)
+        if main_effect is None or term.factors[0].size > _MAX_LEVELS_TO_CENTRE:
             return None
-        solution = np.linalg.lstsq(
-            np.c_[parent.coding.toarray(), np.ones(parent.coding.shape[0])], term.coding.toarray()
-        )[0]
-        absorber = np.outer(self.constant, solution[-1])
-        absorber[parent.span] += solution[:-1]
-        return np.where(np.abs(absorber) < 1e-12, 0.0, absorber)
+
+        # With one row for each level, regress Z on the factor's main effect and a constant. The fit is exact.
+        n_levels = main_effect.coding.shape[0]
+        regressors = np.c_[main_effect.coding.toarray(), np.ones(n_levels)]
+        solution, *_ = np.linalg.lstsq(regressors, term.coding.toarray())
+        on_main_effect = solution[:-1]
+        on_constant = solution[-1]
+
+        offset = np.outer(self.constant, on_constant)
+        offset[main_effect.span] += on_main_effect
+        return np.where(np.abs(offset) < _LEAST_SQUARES_ROUNDING, 0.0, offset)
 
     @cached_property
-    def _absorbers(self) -> dict[Columns, Any]:
-        return {term: self._absorber(term) for term in self.terms if term.covariates}
+    def _centring_offsets(self) -> dict[Columns, Array | None]:
+        """Return, for each term with covariates, the coefficients that make up for centring it, or None if none can."""
+        return {term: self._centring_offset(term) for term in self.terms if term.covariates}
 
     @cached_property
-    def _unscaling(self) -> Any:
-        """From coefficients on the centred and scaled covariates to those on the user's."""
-        scales = np.concatenate(
-            [np.full(term.width, 1 / prod(c.scale for c in term.covariates)) for term in self.terms]
-        )
-        rows, columns, values = [np.arange(self.width)], [np.arange(self.width)], [scales]
-        for term, absorber in self._absorbers.items():
-            if absorber is not None:
-                i, j = np.nonzero(absorber)
-                rows, columns = [*rows, i], [*columns, term.start + j]
-                values.append(-absorber[i, j] * term.covariates[0].centre / term.covariates[0].scale)
-        return sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))))
+    def _to_user_scale(self) -> sparse.csr_array:
+        """Return the square matrix from coefficients on centred and scaled covariates to those on the original ones.
+
+        A coefficient b on (x − centre) / scale is a slope of b / scale on x. It also adds −b · centre / scale to the
+        intercept, or for a slope by level to the effects of those levels.
+        """
+        scale_factors = []
+        for term in self.terms:
+            term_scale = prod(covariate.scale for covariate in term.covariates)
+            scale_factors.append(np.full(term.width, 1 / term_scale))
+
+        # The matrix is given by its entries: first the diagonal, and then the shifts from centring.
+        rows = [np.arange(self.width)]
+        columns = [np.arange(self.width)]
+        entries = [np.concatenate(scale_factors)]
+        for term, offset in self._centring_offsets.items():
+            if offset is None:
+                continue
+            covariate = term.covariates[0]
+            shifted_columns, slope_columns = np.nonzero(offset)
+            rows.append(shifted_columns)
+            columns.append(term.start + slope_columns)
+            entries.append(-offset[shifted_columns, slope_columns] * covariate.centre / covariate.scale)
+        return sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))))
 
     @cached_property
     def basis(self) -> Any:
-        """From working coefficients to all columns; None if they are the same."""
-        if self.constraints is None:
-            return sparse.eye_array(self.width, format="csc")[:, self.kept].tocsr() if self.dropped else None
-        if self.saved_basis is not None:
-            return self.saved_basis
-        if self.constraints.shape[1] != self.width or self.width > 5000:
+        """Return the matrix from working coefficients to coefficients on all the columns, or None if they are the same.
+
+        Under constraints, it is a dense basis of their null space. Where columns were dropped, it is a sparse matrix
+        that gives those columns a coefficient of zero.
+        """
+        if self.constraints is not None:
+            return self._null_space(self.constraints) if self.saved_basis is None else self.saved_basis
+        if self.dropped:
+            return sparse.eye_array(self.width, format="csc")[:, self.kept].tocsr()
+        return None
+
+    def _null_space(self, constraints: Array) -> Array:
+        """Return an orthonormal basis of the coefficients that meet the constraints Rβ = 0, as (all columns, free).
+
+        R is given for the user's covariates. The basis is for the centred and scaled ones.
+        """
+        if constraints.shape[1] != self.width or self.width > _MAX_CONSTRAINED_COLUMNS:
             raise MglmError(
-                f"constraints has {self.constraints.shape[1]} columns, but needs one for each of the {self.width} "
-                f"coefficients (at most 5,000), in this order: {listing(self.all_names, 30, quote=False)}."
+                f"constraints has {constraints.shape[1]} columns, but needs one for each of the {self.width} "
+                f"coefficients (at most {_MAX_CONSTRAINED_COLUMNS:,}), in this order: "
+                f"{listing(self.all_names, 30, quote=False)}."
             )
-        basis = linalg.null_space(self.constraints @ self._unscaling)
+        basis = linalg.null_space(constraints @ self._to_user_scale)
         if not basis.size:
             raise MglmError("The constraints force every coefficient to zero. Remove some of them.")
-        return np.ascontiguousarray(np.where(np.abs(basis) < 1e-15, 0.0, basis))
+        return np.ascontiguousarray(np.where(np.abs(basis) < _NULL_SPACE_ROUNDING, 0.0, basis))
 
     @cached_property
-    def reporting(self) -> Any:
-        """From working coefficients to reported ones."""
-        full = self._unscaling if self.basis is None else sparse.csr_array(self._unscaling @ self.basis)
-        return full[self.kept] if self.dropped else full
+    def reporting(self) -> sparse.csr_array:
+        """Return the sparse matrix from working coefficients to those that users see, as (reported, working).
+
+        It applies any constraints, undoes the centring and scaling of covariates, and leaves out dropped columns.
+        """
+        to_all_columns = self._to_user_scale
+        if self.basis is not None:
+            to_all_columns = sparse.csr_array(to_all_columns @ self.basis)
+        return to_all_columns[self.kept] if self.dropped else to_all_columns
 
     @cached_property
     def groups(self) -> list[Group]:
-        return grouped(self.terms, self.keys)
+        """Return the terms in groups that share one key on each row. On a block, each group becomes one piece."""
+        return group_terms(self.terms, factor_order=self.keys)
 
     @cached_property
     def free_maps(self) -> Maps:
-        """To all columns, before any is dropped or constrained."""
-        return Maps(tuple(group.map(self.width) for group in self.groups), np.zeros(0, np.intp))
+        """Return each piece's map to all the columns of the model matrix, before any is dropped or constrained."""
+        matrices = tuple(group.map_to_columns(self.width) for group in self.groups)
+        return Maps(matrices, inner=np.zeros(0, np.intp))
 
     @cached_property
     def maps(self) -> Maps:
-        matrices = list(self.free_maps.matrices)
+        """Return each piece's map to the working coefficients, with the large factor that can be eliminated, if any."""
+        matrices = self.free_maps.matrices
         if self.basis is not None:
-            matrices = [matrix @ self.basis for matrix in matrices]
-        largest = largest_factor(self.terms) if self.constraints is None else None
-        inner = np.zeros(0, np.intp) if largest is None else self.places(largest)
-        return Maps(tuple(matrices), inner)
+            matrices = tuple(matrix @ self.basis for matrix in matrices)
+
+        # Constraints mix the columns, so that no factor's block of the information stays diagonal.
+        eliminated_term = largest_factor(self.terms) if self.constraints is None else None
+        if eliminated_term is None:
+            return Maps(matrices, inner=np.zeros(0, np.intp))
+        return Maps(matrices, inner=self.places(eliminated_term))
 
     def pieces(self, block: Block) -> list[Piece]:
-        return block.remember(("pieces", tuple(self.encodings.values()), self.formula), lambda: self._pieces(block))
+        """Return the model matrix on a block in compact form: for each group of terms, the rows' keys and numbers.
 
-    def _pieces(self, block: Block) -> list[Piece]:
-        pieces = []
-        for group in self.groups:
-            own = [self._values(term, block) for term in group.terms if group.numeric]
-            values = np.hstack(own) if len(own) > 1 else np.ascontiguousarray(own[0]) if own else None
-            pieces.append(Piece(token_of(group.factors), key_of(group.factors, block, self.owner), group.size, values))
-        return pieces
-
-    def _values(self, term: Columns, block: Block) -> Array:
-        values, *others = (c.values(block, self._absorbers[term] is not None) for c in term.valued)
-        for other in others:
-            values = (other[:, :, None] * values[:, None, :]).reshape(block.size, -1)
-        return values
-
-    def rows_at(self, codes: Mapping[Any, Array], size: int) -> Any:
-        """Rows of the model matrix, by reported coefficient.
-
-        Each factor is at its code, or its base. A covariate's code picks one of its columns; without one, or at −1, it
-        is zero.
+        The block caches the result, for later passes and for other designs with the same formula and encodings.
         """
-        usual = {e: np.full(size, e.base if isinstance(e, Factor) else -1) for e in self.encodings.values()}
-        codes, blocks = usual | dict(codes), []
+        cache_key = ("pieces", tuple(self.encodings.values()), self.formula)
+        return block.remember(cache_key, lambda: [self._piece(group, block) for group in self.groups])
+
+    def _piece(self, group: Group, block: Block) -> Piece:
+        """Return a group of terms on a block: each row's key, and the terms' numeric columns if they have any."""
+        values = None
+        if group.numeric:
+            by_term = [self._numeric_columns(term, block) for term in group.terms]
+            # A single term's columns need not be copied.
+            values = np.hstack(by_term) if len(by_term) > 1 else np.ascontiguousarray(by_term[0])
+        key = key_of(group.factors, block, self.owner)
+        return Piece(key_signature(group.factors), key, group.size, values)
+
+    def _numeric_columns(self, term: Columns, block: Block) -> Array:
+        """Return the numeric part of a term on a block, as (rows, columns), without regard to the term's factors.
+
+        For an interaction of covariates, it has every product of their columns, with the first covariate's varying
+        fastest. That is their row-wise Kronecker product.
+        """
+        is_centred = self._centring_offsets[term] is not None
+        products, *later_covariates = (axis.values(block, is_centred) for axis in term.numeric_axes)
+        for columns in later_covariates:
+            products = (columns[:, :, None] * products[:, None, :]).reshape(block.size, -1)
+        return products
+
+    def rows_at(self, codes: Mapping[Any, Array], n_rows: int) -> sparse.csr_array:
+        """Return rows of the model matrix for chosen levels, as a sparse (rows, reported coefficients).
+
+        Args:
+            codes: A code on each row, for some of the design's encodings. A factor's code is its level, and a factor
+                that is not given is at its base. A covariate's code picks one of its columns, which is then 1. At the
+                code −1, or if the covariate is not given, all its columns are zero.
+            n_rows: The number of rows.
+        """
+        all_codes = {}
+        for encoding in self.encodings.values():
+            default_code = encoding.base if isinstance(encoding, Factor) else -1
+            all_codes[encoding] = np.full(n_rows, default_code)
+        all_codes.update(codes)
+
+        rows_by_term = []
         for term in self.terms:
-            present = np.all([np.ones(size, bool), *(codes[covariate] >= 0 for covariate in term.covariates)], axis=0)
-            rows = term.coding[number(term.members, codes, size) * present]
-            blocks.append(rows if present.all() else sparse.csr_array(rows * present[:, None]))
-        return sparse.hstack(blocks, format="csr")[:, self.kept]
+            is_nonzero = np.ones(n_rows, bool)
+            for covariate in term.covariates:
+                is_nonzero &= all_codes[covariate] >= 0
+            # A row that is to be zero has no valid combination. It borrows the first, and is then wiped.
+            combinations = np.where(is_nonzero, number(term.members, all_codes, n_rows), 0)
+            term_rows = term.coding[combinations]
+            if not is_nonzero.all():
+                term_rows = sparse.csr_array(term_rows * is_nonzero[:, None])
+            rows_by_term.append(term_rows)
+        return sparse.hstack(rows_by_term, format="csr")[:, self.kept]
 
     @property
     def shrinks_largest(self) -> bool:
-        """Whether the factor that is eliminated has credibility."""
-        return (largest := largest_factor(self.terms)) is not None and largest.learning == "credibility"
+        """Return whether a factor is large enough to be eliminated from the information, and has credibility."""
+        eliminated_term = largest_factor(self.terms)
+        return eliminated_term is not None and eliminated_term.learning == "credibility"
 
     def is_held(self, term: Columns) -> bool:
-        """Whether a level's estimate leans on those of others, and so may be finite without a claim."""
-        ruled = {rule.key for rule in self.formula.rules if rule.direction}
-        return bool(term.learning) or any(member.variable.key in ruled for member in term.members)
+        """Return whether a term's levels borrow strength from one another: by credibility, fusing or a monotone order.
+
+        Such a level may have a finite estimate even if it has no claim.
+        """
+        if term.learning:
+            return True
+        monotone_keys = {rule.key for rule in self.formula.rules if rule.direction}
+        return any(member.variable.key in monotone_keys for member in term.members)
 
     def imposed(self, term: Columns) -> list[int]:
-        """The levels of a main effect that are fixed."""
-        rules = (rule for rule in self.formula.rules if rule.effects and rule.key == term.text and term.factors)
-        return [level for rule in rules for level in term.factors[0].fixed(rule)]
+        """Return the levels of a factor's main effect whose relativities the user has fixed. Other terms have none."""
+        fixed_levels: list[int] = []
+        for rule in self.formula.rules:
+            if rule.effects and rule.key == term.text and term.factors:
+                fixed_levels.extend(term.factors[0].fixed_effects(rule).keys())
+        return fixed_levels
 
     def places(self, term: Columns) -> Array:
-        """Where a term's columns stand among those that are kept."""
-        return np.arange(*np.searchsorted(self.kept, [term.span.start, term.span.stop]))
+        """Return the positions of a term's coefficients among all the coefficients. Dropped columns have none."""
+        start, stop = np.searchsorted(self.kept, [term.span.start, term.span.stop])
+        return np.arange(start, stop)
 
-    def by_term(self, term: Columns, totals: Sequence[Array]) -> Array:
-        """Totals for each combination of a term's factors, from those for each group's keys."""
-        group, key = self._homes[term]
-        return np.bincount(key, totals[group], prod(factor.size for factor in term.factors))
+    def by_term(self, term: Columns, totals_by_piece: Sequence[Array]) -> Array:
+        """Return the total of some quantity, such as exposure, for each combination of the levels of a term's factors.
+
+        Args:
+            term: The term. In the result, its first factor varies fastest.
+            totals_by_piece: For each piece of the design, the quantity's total for each key. A key may combine more
+                factors than the term has, and those are summed out.
+        """
+        group_index, combination_of_key = self._terms_in_groups[term]
+        n_combinations = prod(factor.size for factor in term.factors)
+        return np.bincount(combination_of_key, weights=totals_by_piece[group_index], minlength=n_combinations)
 
     @cached_property
-    def _homes(self) -> dict[Columns, tuple[int, Array]]:
-        """Each term's group, and the term's combination at each of that group's keys."""
-        codes = [digits(group.factors, np.arange(group.size)) for group in self.groups]
-        return {
-            term: (i, number(term.factors, codes[i], group.size))
-            for i, group in enumerate(self.groups)
-            for term in group.terms
-        }
+    def _terms_in_groups(self) -> dict[Columns, _TermInGroup]:
+        """Return, for each term, its group, and the combination of the term's levels at each key of that group."""
+        terms_in_groups = {}
+        for group_index, group in enumerate(self.groups):
+            codes_by_factor = digits(group.factors, np.arange(group.size))
+            for term in group.terms:
+                combination_of_key = number(term.factors, codes_by_factor, group.size)
+                terms_in_groups[term] = _TermInGroup(group_index, combination_of_key)
+        return terms_in_groups
 
     def check_seen(self, block: Block) -> None:
-        """Refuses rows whose combination of levels has no coefficient."""
-        for term in (term for term in self.terms if term.text in self.unseen):
+        """Refuse rows with a combination of levels that the fit did not see, and so has no coefficient for."""
+        for term in self.terms:
+            if term.text not in self.unseen:
+                continue
             key = np.asarray(key_of(term.factors, block, self.owner))
-            if (bad := np.isin(key, self.unseen[term.text])).any():
-                codes, index = np.unique(key, return_inverse=True)
-                shown = Labels(index, tuple(term.combination(code) for code in codes.tolist()))
-                fault = f"{self.owner}: {term.name!r} has a combination that the fit did not see"
-                block.refuse(bad, fault, "Fit again without that interaction, or with coarser levels.", shown)
+            is_unseen = np.isin(key, self.unseen[term.text])
+            if not is_unseen.any():
+                continue
+
+            distinct_keys, codes = np.unique(key, return_inverse=True)
+            combinations = Labels(codes, tuple(map(term.combination, distinct_keys.tolist())))
+            fault = f"{self.owner}: {term.name!r} has a combination that the fit did not see"
+            block.refuse(is_unseen, fault, "Fit again without that interaction, or with coarser levels.", combinations)
 
 
-def _encoding(variable: Variable, formula: Formula, contrasts: Contrasts, survey: Survey) -> Any:
-    found, contrast = survey.variables[variable.key], contrasts.get(variable.name, contrasts[None])
-    if isinstance(found, LevelTotals):
-        return Factor.learn(variable, found, contrast)
+def _repeats_in(names: Sequence[str]) -> list[str]:
+    """Return each name that repeats an earlier one, in order."""
+    earlier_names = set()
+    repeats = []
+    for name in names:
+        if name in earlier_names:
+            repeats.append(name)
+        earlier_names.add(name)
+    return repeats
+
+
+def _learn_encoding(variable: Variable, formula: Formula, contrasts: Contrasts, survey: Survey) -> Encoding:
+    """Return how one variable of a formula becomes columns: as a factor, bands, a smooth, a spline or a slope.
+
+    The choice follows from how the formula writes the variable, and from whether the `survey` of the data found labels
+    or numbers in it. `contrasts` has the contrast of each named column, and under None that of all others.
+    """
+    summary = survey.variables[variable.key]
+    contrast = contrasts.get(variable.name, contrasts[None])
+    if isinstance(summary, LevelTotals):
+        return Factor.learn(variable, summary, contrast)
     if variable.is_banded_later:
-        return Factor.of_numbers(variable, found, contrast)
-    covariate = (Smooth if variable.kind == "s" else Covariate).learn(variable, found, survey.rows)
-    if variable.name in contrasts and not _also_a_factor(variable.name, formula, survey):
+        return Factor.of_numbers(variable, summary, contrast)
+
+    covariate_class = Smooth if variable.kind == "s" else Covariate
+    covariate = covariate_class.learn(variable, summary, survey.rows)
+    if variable.name in contrasts and not _is_used_as_factor(variable.name, formula, survey):
         raise MglmError(f"{variable.name!r} has a contrast, but is numeric. Write C({variable.name}).")
     return covariate
 
 
-def _also_a_factor(name: str, formula: Formula, survey: Survey) -> bool:
-    named = (variable for variable in formula.inputs if variable.name == name)
-    return any(v.is_banded_later or isinstance(survey.variables[v.key], LevelTotals) for v in named)
+def _is_used_as_factor(name: str, formula: Formula, survey: Survey) -> bool:
+    """Return whether any term of the formula takes the named column as a factor or in bands, as `C(age)` does."""
+    for variable in formula.inputs:
+        if variable.name != name:
+            continue
+        if variable.is_banded_later or isinstance(survey.variables[variable.key], LevelTotals):
+            return True
+    return False

@@ -3,9 +3,9 @@
 A level's scores add up to zero, so a sandwich gives next to no error to one that rests on a single row or cluster.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,65 +13,131 @@ from scipy import sparse
 from mglm.data.block import Block
 from mglm.design.design import Design
 from mglm.design.groups import key_of
+from mglm.design.terms import Columns
 from mglm.errors import listing
 from mglm.numerics import Array
 
+# An effective number is rounded to so many decimals, so that n equal shares give exactly n.
+_EFFECTIVE_NUMBER_DECIMALS = 6
+
+
+class _OwnedTerm(NamedTuple):
+    """A term, with the name of the margin or copula whose design has it, for messages."""
+
+    owner: str
+    term: Columns
+
 
 class Leverage:
-    """How much each row bears on the intercept, on each level and on each numeric term of some designs."""
+    """A simple measure of how much each row weighs in each estimate of some designs. It is not the hat matrix.
+
+    The estimates are the intercept, each level or combination of levels, and each slope. A row has a leverage of 1 on
+    the intercept and on its own levels. On a slope, it has its squared distance from the covariate's mean. Splines are
+    left out, and a term that several designs share is taken once.
+
+    Attributes:
+        size: The number of estimates, each of which is a column of the matrix of leverages.
+    """
 
     def __init__(self, designs: Sequence[Design], with_credibility: bool = False) -> None:
-        # A thin level under credibility has the error of its prior.
-        left_out = () if with_credibility else ("credibility",)
-        terms = ((design.owner, term) for design in designs for term in design.terms if term.learning not in left_out)
-        self.terms = list({t.text: (owner, t) for owner, t in terms if not any(x.knots for x in t.covariates)}.values())
-        self.edges = np.cumsum([0, *(prod(factor.size for factor in term.factors) for _, term in self.terms)])
-        self.size = int(self.edges[-1])
+        """List the estimates of the designs' terms.
 
-    def on(self, block: Block, index: Array | None, rows: int) -> Any:
-        """(rows, size), with the block's rows at `index`. On a slope, by its squared distance from the mean."""
-        shape = block.size, len(self.terms)
-        values, columns = np.ones(shape), np.zeros(shape, np.intp)
-        for j, (owner, term) in enumerate(self.terms):
+        Terms under credibility are taken only on request, since a thin level there has the error of its prior.
+        """
+        terms_by_text = {}
+        for design in designs:
+            for term in design.terms:
+                has_spline = any(covariate.knots for covariate in term.covariates)
+                if has_spline or (term.learning == "credibility" and not with_credibility):
+                    continue
+                terms_by_text[term.text] = _OwnedTerm(design.owner, term)
+        self._terms = list(terms_by_text.values())
+
+        n_estimates_by_term = [prod(factor.size for factor in term.factors) for _, term in self._terms]
+        # Each term's first column, and then the end of the last term's.
+        self._boundaries = np.cumsum([0, *n_estimates_by_term])
+        self.size = int(self._boundaries[-1])
+
+    def on(self, block: Block, row_positions: Array | None, n_rows: int) -> sparse.csr_array:
+        """Return the leverage of each row on each estimate, as a sparse (`n_rows`, estimates).
+
+        It is 1 on the intercept and on the row's own levels. On a slope, it is the square of the centred and scaled
+        covariate.
+
+        Args:
+            block: The rows that enter the fit.
+            row_positions: Their ascending positions among the rows of the result, or None if they are all of those. The
+                other rows have no leverage.
+            n_rows: The number of rows in the result.
+        """
+        # A row has exactly one entry for each term.
+        n_terms = len(self._terms)
+        leverages = np.ones((block.size, n_terms))
+        columns = np.zeros((block.size, n_terms), np.intp)
+        for j, (owner, term) in enumerate(self._terms):
             key = key_of(term.factors, block, owner)
-            columns[:, j] = self.edges[j] + (0 if key is None else key)
+            columns[:, j] = self._boundaries[j] if key is None else self._boundaries[j] + key
             for covariate in term.covariates:
-                values[:, j] *= covariate.values(block, centred=True)[:, 0] ** 2
-        lengths = np.zeros(rows + 1, np.intp)
-        lengths[1:][slice(None) if index is None else index] = shape[1]
-        return sparse.csr_array((values.ravel(), columns.ravel(), lengths.cumsum()), (rows, self.size))
+                leverages[:, j] *= covariate.values(block, centred=True)[:, 0] ** 2
+
+        # The sparse format needs the cumulative number of entries before each row, which starts at zero.
+        n_entries = np.zeros(n_rows + 1, np.intp)
+        filled_rows = slice(None) if row_positions is None else row_positions
+        n_entries[1:][filled_rows] = n_terms
+        return sparse.csr_array((leverages.ravel(), columns.ravel(), n_entries.cumsum()), shape=(n_rows, self.size))
 
     @property
     def is_fused(self) -> Array:
-        """Which columns are the levels of a fused term."""
-        return np.repeat(np.array([term.learning == "fuse" for _, term in self.terms], bool), np.diff(self.edges))
+        """Return a mask of the estimates that are levels of a term under `fuse`."""
+        is_fused_term = np.array([term.learning == "fuse" for _, term in self._terms], bool)
+        return np.repeat(is_fused_term, np.diff(self._boundaries))
 
-    def overall(self, values: Array) -> float:
-        """The intercept's, or infinity."""
-        return next(
-            (values[at] for (_, term), at in zip(self.terms, self.edges, strict=False) if not term.members), np.inf
-        )
+    def _split_by_term(self, value_by_estimate: Array) -> Iterator[tuple[Columns, Array]]:
+        """Yield each term with its part of an array that has an entry for every estimate."""
+        for j, (_, term) in enumerate(self._terms):
+            yield term, value_by_estimate[self._boundaries[j] : self._boundaries[j + 1]]
 
-    def terms_with(self, chosen: Array) -> list[str]:
-        """Return the text of each term, other than the intercept, that has a chosen column."""
-        by_term = zip(self.terms, np.split(chosen, self.edges[1:]), strict=False)
-        return [term.text for (_, term), columns in by_term if term.members and columns.any()]
+    def overall(self, value_by_estimate: Array) -> float:
+        """Return the intercept's entry in an array with one for every estimate, or infinity without an intercept."""
+        for term, values in self._split_by_term(value_by_estimate):
+            if not term.members:
+                return values[0]
+        return np.inf
 
-    def named(self, chosen: Array) -> str:
-        """The levels and numeric terms whose columns are chosen."""
-        names = []
-        for (_, term), own in zip(self.terms, np.split(chosen, self.edges[1:]), strict=False):
-            if term.members and (codes := np.flatnonzero(own).tolist()):
-                names.append(f"{term.name} {listing(map(term.combination, codes))}" if term.factors else term.name)
-        return "; ".join(names)
+    def terms_with(self, is_chosen: Array) -> list[str]:
+        """Return the text of each term, other than the intercept, that has a chosen estimate. The mask covers all."""
+        return [term.text for term, chosen in self._split_by_term(is_chosen) if term.members and chosen.any()]
+
+    def named(self, is_chosen: Array) -> str:
+        """Return the estimates that a mask chooses as text, such as "area 'A', 'B'; age", without the intercept."""
+        descriptions = []
+        for term, is_chosen_in_term in self._split_by_term(is_chosen):
+            chosen_keys = np.flatnonzero(is_chosen_in_term).tolist()
+            if not term.members or not chosen_keys:
+                continue
+            if term.factors:
+                descriptions.append(f"{term.name} {listing(map(term.combination, chosen_keys))}")
+            else:
+                descriptions.append(term.name)
+        return "; ".join(descriptions)
 
 
-def moments(bearings: Any, count: Array | None) -> Array:
-    """Each column's sum and sum of squares, over rows that repeat `count` times."""
-    weights = np.ones(bearings.shape[0]) if count is None else count
-    return np.array([weights @ bearings, weights @ bearings.power(2)])
+def moments(leverages: sparse.csr_array, repeat_counts: Array | None) -> Array:
+    """Return Σh and Σh² for each estimate, as (2, estimates), where h is the leverage of a row or a cluster on it.
+
+    Args:
+        leverages: A sparse (rows or clusters, estimates).
+        repeat_counts: How many times each row counts, or None if each counts once.
+    """
+    weights = np.ones(leverages.shape[0]) if repeat_counts is None else repeat_counts
+    return np.array([weights @ leverages, weights @ leverages.power(2)])
 
 
-def effective(sums: Array) -> Array:
-    """From `moments`: 1/ΣS², where S is each one's share. It is rounded, so that n equal shares give n."""
-    return np.round(sums[0] ** 2 / sums[1], 6)
+def effective(leverage_moments: Array) -> Array:
+    """Return the effective number of rows or clusters behind each estimate: (Σh)² / Σh², Kish's effective sample size.
+
+    `leverage_moments` has Σh and Σh² as (2, estimates), where h is the leverage of a row or a cluster. If n of them
+    have equal leverage, the result is n. If one dominates, it is close to 1.
+    """
+    sums, sums_of_squares = leverage_moments
+    return np.round(sums**2 / sums_of_squares, _EFFECTIVE_NUMBER_DECIMALS)

@@ -1,9 +1,14 @@
-"""The small maps that take sums by key to the space of coefficients, and coefficients to tables by key."""
+"""The small maps that take sums by key to the space of coefficients, and coefficients to tables by key.
 
-from collections.abc import Iterator, Sequence
+The model matrix is X = Σᵢ Pᵢ Mᵢ. The piece Pᵢ has a row for each row of data, and a column for each pair of a key and a
+numeric column. Its map Mᵢ takes those pairs to the coefficients. A pass over the data adds up Pᵢᵀw and PᵢᵀW Pⱼ, and
+this module turns those sums into Xᵀw and XᵀWX.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,157 +19,275 @@ from mglm.numerics.information import Information, dense
 # With more coefficients, it pays to multiply out only those that each piece reaches.
 _FEW_COLUMNS = 80
 
+# The sums PᵢᵀW Pⱼ, by the pair of pieces (i, j). Each is a dense or sparse matrix. But if the two pieces share a key,
+# that matrix is block diagonal, and only its blocks are kept, as (keys, numeric columns of i, numeric columns of j).
+PairSums: TypeAlias = dict[tuple[int, int], Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Each piece's map from (key, column) to coefficients. `inner` are coefficients that never meet in one row."""
+    """The matrices Mᵢ that complete a model matrix X = Σᵢ Pᵢ Mᵢ, where the pieces Pᵢ hold the rows' keys and numbers.
+
+    Attributes:
+        matrices: Each piece's map, dense or sparse, as (keys × numeric columns, coefficients).
+        inner: The positions of the coefficients of one large factor, or none. No row has two of them, so their block of
+            XᵀWX is diagonal, and they can be eliminated.
+    """
 
     matrices: tuple[Any, ...]
     inner: Array
 
     @classmethod
-    def identity(cls, size: int) -> "Maps":
-        return cls((np.eye(size),), np.zeros(0, np.intp))
+    def identity(cls, n_coefficients: int) -> "Maps":
+        """Return the map for a single piece whose columns are those of the model matrix itself."""
+        return cls((np.eye(n_coefficients),), inner=np.zeros(0, np.intp))
 
     @classmethod
-    def joined(cls, parts: "Sequence[Maps]") -> "Maps":
-        """Return the maps of several predictors' pieces, in order, to one vector of all their coefficients."""
-        if len(parts) == 1:
-            return parts[0]
-        edges = np.cumsum([0, *(part.size for part in parts)])
+    def joined(cls, maps_by_predictor: "Sequence[Maps]") -> "Maps":
+        """Return the maps of several predictors' pieces, in order, to one vector of all their coefficients.
+
+        Only the first predictor's large factor is still marked for elimination.
+        """
+        if len(maps_by_predictor) == 1:
+            return maps_by_predictor[0]
+        n_coefficients = sum(maps.size for maps in maps_by_predictor)
+
         matrices = []
-        for part, start in zip(parts, edges, strict=False):
-            placing = sparse.eye_array(part.size, edges[-1], k=start, format="csr")
-            matrices += [matrix @ placing for matrix in part.matrices]
-        return cls(tuple(matrices), parts[0].inner)
+        start = 0
+        for maps in maps_by_predictor:
+            into_whole_vector = sparse.eye_array(maps.size, n_coefficients, k=start, format="csr")
+            matrices += [matrix @ into_whole_vector for matrix in maps.matrices]
+            start += maps.size
+        return cls(tuple(matrices), maps_by_predictor[0].inner)
 
     @property
     def size(self) -> int:
+        """Return the number of coefficients."""
         return self.matrices[0].shape[1]
 
     def tables(self, beta: Array) -> tuple[Array, ...]:
+        """Return, for each piece, a table of what each key adds to η = Xβ, from which the rows look their η up.
+
+        For a piece with numeric columns, the table has each key's slope on each of them, with the column varying
+        fastest.
+        """
         return tuple(matrix @ beta for matrix in self.matrices)
 
-    def vector(self, sums: Sequence[Array]) -> Array:
-        return reduce(np.add, (matrix.T @ part.ravel() for matrix, part in zip(self.matrices, sums, strict=True)))
+    def vector(self, sums_by_piece: Sequence[Array]) -> Array:
+        """Return Xᵀw, such as a score vector, from each piece's sums of w by key, as (keys, numeric columns)."""
+        by_piece = (matrix.T @ sums.ravel() for matrix, sums in zip(self.matrices, sums_by_piece, strict=True))
+        return reduce(np.add, by_piece)
 
-    def matrix(self, other: "Maps", sums: dict[tuple[int, int], Any]) -> Array:
-        """XᵀWZ, from the sums of `cross`."""
-        return self._product(other.matrices, sums)
+    def matrix(self, other: "Maps", pair_sums: PairSums) -> Array:
+        """Return XᵀWZ as a dense matrix, where these maps belong to the model matrix X, and the `other` maps to Z.
 
-    def sparse_matrix(self, other: "Maps", sums: dict[tuple[int, int], Any]) -> Any:
-        """XᵀWZ as a sparse matrix, for designs with a large factor."""
+        It is Σᵢ Mᵢᵀ Σⱼ Sᵢⱼ Nⱼ, where Mᵢ and Nⱼ are the maps, and `pair_sums` has the weighted cross-products Sᵢⱼ of X's
+        piece i with Z's piece j.
+        """
+
+        def piece_times_z(i: int) -> Array:
+            products = (dense(_sums_times(_sums_of(pair_sums, i, j), right)) for j, right in enumerate(other.matrices))
+            return reduce(np.add, products)
+
+        return reduce(np.add, (dense(left.T @ piece_times_z(i)) for i, left in enumerate(self.matrices)))
+
+    def sparse_matrix(self, other: "Maps", pair_sums: PairSums) -> sparse.csr_array:
+        """Return XᵀWZ as a sparse matrix, which suits a large factor. These maps belong to X, and the `other` to Z.
+
+        It is Σᵢⱼ Mᵢᵀ Sᵢⱼ Nⱼ, where Mᵢ and Nⱼ are the maps, and `pair_sums` has the weighted cross-products Sᵢⱼ of X's
+        piece i with Z's piece j.
+        """
         total = sparse.csr_array((self.size, other.size))
         for i, left in enumerate(self.matrices):
             for j, right in enumerate(other.matrices):
-                pair = _as_sparse(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]))
-                total += sparse.csr_array(left).T @ pair @ sparse.csr_array(right)
+                sums = _as_sparse(_sums_of(pair_sums, i, j))
+                total += sparse.csr_array(left).T @ sums @ sparse.csr_array(right)
         return total
 
-    def information(self, sums: dict[tuple[int, int], Any]) -> Information:
-        if not self.inner.size and self.size <= _FEW_COLUMNS:
-            # The matrix is symmetric, so each pair of pieces is multiplied out once.
-            own = self.matrices
-            parts = {(i, j): dense(own[i].T @ _times(found, own[j])) for (i, j), found in sums.items() if i <= j}
-            return Information(reduce(np.add, (part if i == j else part + part.T for (i, j), part in parts.items())))
-        columns, pivots = self.columns(sums)
-        return Information(columns, self.inner, pivots)
+    def information(self, pair_sums: PairSums) -> Information:
+        """Return the information XᵀWX, from the weighted cross-products Sᵢⱼ of each pair of the design's pieces.
 
-    def columns(self, sums: dict[tuple[int, int], Any]) -> tuple[Array, Array]:
-        """Those of XᵀWX that are not `inner`, and the diagonal of those that are."""
-        keyed = (m for m in enumerate(self.matrices) if self.inner.size and sums[m[0], m[0]].shape[1:] == (1, 1))
-        diagonal = sum(((matrix * matrix).T @ sums[i, i].ravel() for i, matrix in keyed), np.zeros(self.size))
-        return self._outer_columns(sums), diagonal[self.inner]
+        It is Σᵢⱼ Mᵢᵀ Sᵢⱼ Mⱼ, where Mᵢ is the map of piece i. Of a large factor's block, only the diagonal is kept.
+        """
+        if self.inner.size or self.size > _FEW_COLUMNS:
+            columns, diagonal = self.columns(pair_sums)
+            return Information(columns, self.inner, diagonal)
+
+        # The matrix is symmetric, so each pair of pieces is multiplied out once.
+        contributions = []
+        for (i, j), sums in pair_sums.items():
+            if i <= j:
+                product = dense(self.matrices[i].T @ _sums_times(sums, self.matrices[j]))
+                contributions.append(product if i == j else product + product.T)
+        return Information(reduce(np.add, contributions))
+
+    def columns(self, pair_sums: PairSums) -> tuple[Array, Array]:
+        """Return XᵀWX in two parts, without forming the square block of a large factor, which is diagonal.
+
+        Args:
+            pair_sums: The weighted cross-products of each pair of the design's pieces.
+
+        Returns:
+            The columns that do not belong to the large factor, as (all coefficients, other coefficients); and the
+            diagonal of the large factor's block, which is empty if there is no such factor.
+        """
+        diagonal = np.zeros(self.size)
+        if self.inner.size:
+            for i, matrix in enumerate(self.matrices):
+                # The large factor is in a piece with one sum of weights for each key.
+                sums = pair_sums[i, i]
+                if sums.shape[1:] == (1, 1):
+                    diagonal = diagonal + (matrix * matrix).T @ sums.ravel()
+        return self._outer_columns(pair_sums), diagonal[self.inner]
 
     @cached_property
-    def _reached(self) -> list[tuple["_Part", "_Part"]]:
-        """Each piece's map to the coefficients that it reaches, and to the outer ones among those."""
-        outer = np.delete(np.arange(self.size), self.inner)
-        return [(_Part.of(matrix), _Part.of(matrix[:, outer])) for matrix in self.matrices]
+    def _trimmed_maps(self) -> list["_TrimmedMap"]:
+        """Return each piece's map, cut down to the coefficients that the piece reaches."""
+        return [_TrimmedMap.of(matrix) for matrix in self.matrices]
 
-    def _outer_columns(self, sums: dict[tuple[int, int], Any]) -> Array:
+    @cached_property
+    def _trimmed_outer_maps(self) -> list["_TrimmedMap"]:
+        """Return each piece's map to the coefficients outside the large factor, cut down to those that it reaches."""
+        outer = np.delete(np.arange(self.size), self.inner)
+        return [_TrimmedMap.of(matrix[:, outer]) for matrix in self.matrices]
+
+    def _outer_columns(self, pair_sums: PairSums) -> Array:
+        """Return the columns of XᵀWX that do not belong to the large factor, as (all coefficients, other coefficients).
+
+        Each pair of pieces adds Mᵢᵀ Sᵢⱼ Mⱼ, where Mᵢ is a piece's map and Sᵢⱼ is their entry in `pair_sums`. That is
+        computed only for the coefficients that the two pieces reach.
+        """
+        to_all = self._trimmed_maps
+        to_outer = self._trimmed_outer_maps
         columns = np.zeros((self.size, self.size - self.inner.size))
-        for (i, j), found in ((pair, found) for pair, found in sums.items() if pair[0] <= pair[1]):
-            (left, left_outer), (right, right_outer) = self._reached[i], self._reached[j]
-            part = left.between(found, right_outer)
-            columns[left.cells(right_outer)] += part
-            if i < j:
-                same = left.width == left_outer.width and right.width == right_outer.width
-                columns[right.cells(left_outer)] += part.T if same else right.between(_transposed(found), left_outer)
+        for (i, j), sums in pair_sums.items():
+            if i > j:
+                continue
+            product = to_all[i].cross_product(sums, to_outer[j])
+            columns[to_all[i].block_index(to_outer[j])] += product
+            if i == j:
+                continue
+
+            # The pair (j, i) gives the transpose, unless the large factor's columns were left out on one side.
+            if to_all[i].n_reached == to_outer[i].n_reached and to_all[j].n_reached == to_outer[j].n_reached:
+                mirrored = product.T
+            else:
+                mirrored = to_all[j].cross_product(_transposed(sums), to_outer[i])
+            columns[to_all[j].block_index(to_outer[i])] += mirrored
         return columns
 
-    def _product(self, right: Sequence[Any], sums: dict[tuple[int, int], Any]) -> Array:
-        def row(i: int) -> Iterator[Array]:
-            for j, matrix in enumerate(right):
-                yield dense(_times(sums[i, j] if (i, j) in sums else _transposed(sums[j, i]), matrix))
 
-        return reduce(np.add, (dense(left.T @ reduce(np.add, row(i))) for i, left in enumerate(self.matrices)))
+def level_columns(maps_by_predictor: Sequence[Maps]) -> list[Array]:
+    """Return, for each predictor, the positions of its large factor's levels in the vector of all their coefficients.
 
-
-def level_columns(maps: Sequence[Maps]) -> list[Array]:
-    """Return, for each predictor, the places in the whole vector of the levels of its large factor, if it has one."""
-    starts = np.cumsum([0, *(predictor.size for predictor in maps)])
-    return [start + predictor.inner for start, predictor in zip(starts, maps, strict=False)]
+    The array is empty for a predictor that has no large factor.
+    """
+    starts = np.cumsum([0, *(maps.size for maps in maps_by_predictor)])[:-1]
+    return [start + maps.inner for start, maps in zip(starts, maps_by_predictor, strict=True)]
 
 
-class _Part(NamedTuple):
-    """A map without its empty columns. Its `matrix` is None if it only keeps the first keys, as credibility's does."""
+class _TrimmedMap(NamedTuple):
+    """A piece's map to coefficients, without its columns of zeros.
 
-    places: Array
+    Attributes:
+        reached: The positions of the coefficients that the piece reaches, in ascending order.
+        matrix: The map's columns for those coefficients. It is None if it only takes the first keys to one coefficient
+            each, as the map of a credibility term does. A slice then does the work of a product.
+    """
+
+    reached: Array
     matrix: Any
 
     @classmethod
-    def of(cls, whole: Any) -> "_Part":
-        whole = sparse.csr_array(whole)
-        places = np.unique(whole.indices)
-        matrix = whole[:, places]
-        if matrix.nnz == places.size and np.array_equal(matrix.diagonal(), np.ones(places.size)):
-            return cls(places, None)
-        return cls(places, matrix.toarray() if places.size <= _FEW_COLUMNS else matrix)
+    def of(cls, full_map: Any) -> "_TrimmedMap":
+        """Return a dense or sparse map without its columns of zeros, in the form that is quickest to multiply by."""
+        full_map = sparse.csr_array(full_map)
+        reached = np.unique(full_map.indices)
+        matrix = full_map[:, reached]
+
+        is_identity_on_first_keys = matrix.nnz == reached.size and np.array_equal(
+            matrix.diagonal(), np.ones(reached.size)
+        )
+        if is_identity_on_first_keys:
+            return cls(reached, None)
+        if reached.size <= _FEW_COLUMNS:
+            return cls(reached, matrix.toarray())
+        return cls(reached, matrix)
 
     @property
-    def width(self) -> int:
-        return self.places.size
+    def n_reached(self) -> int:
+        """Return the number of coefficients that the piece reaches."""
+        return self.reached.size
 
-    def cells(self, other: "_Part") -> Any:
-        """Slices where they serve, being far quicker."""
-        spans = [own.places for own in (self, other)]
-        if all(span.size and span[-1] - span[0] == span.size - 1 for span in spans):
-            return tuple(slice(span[0], span[-1] + 1) for span in spans)
-        return np.ix_(*spans)
+    def block_index(self, other: "_TrimmedMap") -> Any:
+        """Return the NumPy index of a matrix's block: the rows that this map reaches, by the `other`'s columns."""
+        rows = self.reached
+        columns = other.reached
+        if _is_consecutive(rows) and _is_consecutive(columns):
+            # Slices are far quicker than arrays of positions.
+            return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+        return np.ix_(rows, columns)
 
-    def between(self, sums: Any, other: "_Part") -> Array:
-        """Its transpose, times the sums of a pair of pieces, times the other."""
-        if not (self.width and other.width):
-            return np.zeros((self.width, other.width))
-        if sums.ndim == 3:
-            own = (
-                sparse.eye_array(len(sums) * sums.shape[2], other.width, format="csr")
-                if other.matrix is None
-                else other.matrix
-            )
-            right = sparse.csr_array(_times(sums, own)) if other.matrix is None else _times(sums, own)
+    def cross_product(self, sums: Any, other: "_TrimmedMap") -> Array:
+        """Return MᵀSN as a dense matrix, where M is this map and N is the `other`, each without its columns of zeros.
+
+        S is `sums`, the weighted cross-products of their two pieces: a matrix, or the diagonal blocks of one as (keys,
+        columns, columns). A map whose `matrix` is None is the identity on its first keys.
+        """
+        if self.n_reached == 0 or other.n_reached == 0:
+            return np.zeros((self.n_reached, other.n_reached))
+
+        if other.matrix is not None:
+            right_product = _sums_times(sums, other.matrix)
+        elif sums.ndim == 2:
+            right_product = sums[:, : other.n_reached]
         else:
-            right = sums[:, : other.width] if other.matrix is None else sums @ other.matrix
-        return dense(right[: self.width] if self.matrix is None else self.matrix.T @ right)
+            n_keys, _, n_right_columns = sums.shape
+            identity = sparse.eye_array(n_keys * n_right_columns, other.n_reached, format="csr")
+            right_product = sparse.csr_array(_sums_times(sums, identity))
+
+        if self.matrix is None:
+            return dense(right_product[: self.n_reached])
+        return dense(self.matrix.T @ right_product)
+
+
+def _is_consecutive(positions: Array) -> bool:
+    """Return whether ascending, distinct positions form one run without gaps. An empty array does not."""
+    return bool(positions.size and positions[-1] - positions[0] == positions.size - 1)
+
+
+def _sums_of(pair_sums: PairSums, i: int, j: int) -> Any:
+    """Return the weighted cross-products of piece i with piece j. For XᵀWX, only those with i ≤ j are stored."""
+    if (i, j) in pair_sums:
+        return pair_sums[i, j]
+    return _transposed(pair_sums[j, i])
 
 
 def _transposed(sums: Any) -> Any:
+    """Return the transpose of a matrix, or of a block-diagonal matrix that is kept as (blocks, rows, columns)."""
     return sums.transpose(0, 2, 1) if sums.ndim == 3 else sums.T
 
 
-def _as_sparse(sums: Any) -> Any:
-    """Return the sums of a pair of pieces as a matrix. It is block diagonal if they share a key."""
+def _as_sparse(sums: Any) -> sparse.csr_array:
+    """Return a matrix in sparse form. An array of (blocks, rows, columns) stands for a block-diagonal matrix."""
     if sums.ndim == 2:
         return sparse.csr_array(sums)
-    keys = np.arange(len(sums) + 1)
-    return sparse.bsr_array((sums, keys[:-1], keys)).tocsr()
+    n_blocks = len(sums)
+    column_of_block = np.arange(n_blocks)
+    blocks_before_row = np.arange(n_blocks + 1)
+    return sparse.bsr_array((sums, column_of_block, blocks_before_row)).tocsr()
 
 
-def _times(sums: Any, matrix: Any) -> Any:
+def _sums_times(sums: Any, matrix: Any) -> Any:
+    """Return the product S·M of the cross-products S of two pieces, and a dense or sparse matrix M.
+
+    `sums` is S itself. Or, if the pieces share a key, it has the diagonal blocks of S as (keys, rows, columns).
+    """
     if sums.ndim == 2:
         return sums @ matrix
-    keys, left, right = sums.shape
-    if left == right == 1:
+    n_keys, n_rows, n_columns = sums.shape
+    if n_rows == n_columns == 1:
+        # S is diagonal, so it only scales the rows of M. A sparse M stays sparse.
         return matrix * sums[:, 0]
-    return (sums @ dense(matrix).reshape(keys, right, -1)).reshape(keys * left, -1)
+    matrix_by_key = dense(matrix).reshape(n_keys, n_columns, -1)
+    return (sums @ matrix_by_key).reshape(n_keys * n_rows, -1)

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
 from mglm.design.groups import digits
+from mglm.design.maps import PairSums
 from mglm.design.smooths import Smooth
 from mglm.design.terms import Columns, Encoding
 from mglm.errors import MglmError
@@ -17,14 +18,22 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Ties
 from mglm.numerics.information import Information
 
-MOST_FUSED_LEVELS = 500
-_MOST_LIMITS = 2000
+# A fused factor's effects and their differences are dense matrices, and so are the limits of a monotone term.
+_MAX_FUSED_LEVELS = 500
+_MAX_MONOTONE_LIMITS = 2000
+# A smoothing parameter stays above zero, so that its logarithm and its reciprocal are finite.
+_MIN_SMOOTHING_PARAMETER = 1e-300
+# An inequality is binding if its slack is below this fraction of the largest coefficient, and so is only rounding.
+_BINDING_TOLERANCE = 1e-9
 
 
 class Ridge(NamedTuple):
-    """The penalty |root · β|² on some columns, which has a strength of its own. A root of None is the identity.
+    """A quadratic penalty |Dβ|² = βᵀSβ on some coefficients. The fit gives each ridge its own smoothing parameter.
 
-    A `spread` is its prior's standard deviation, where that is given and not estimated.
+    Attributes:
+        columns: The positions of the penalised coefficients among all the coefficients.
+        root: The matrix D, which has full row rank, so that S = DᵀD. None stands for the identity, as in credibility.
+        spread: The standard deviation of the effects' prior, if the user gave it and it is not to be estimated.
     """
 
     columns: Array
@@ -33,180 +42,317 @@ class Ridge(NamedTuple):
 
     @property
     def rank(self) -> int:
+        """Return the rank of the penalty matrix, which is the number of directions that it penalises."""
         return self.columns.size if self.root is None else len(self.root)
 
-    def of(self, values: Array) -> Array:
-        """The root times a vector of all coefficients, or times a matrix with a row for each."""
-        return values[self.columns] if self.root is None else self.root @ values[self.columns]
+    def of(self, coefficients: Array) -> Array:
+        """Return Dβ, whose sum of squares is the penalty. D is the penalty's root, and β the penalised coefficients.
 
-    def gradient(self, vector: Array) -> Array:
-        """Of half of it, on its own columns."""
-        return self.of(vector) if self.root is None else self.of(vector) @ self.root
+        `coefficients` is a vector of all the coefficients, or a matrix with a row for each.
+        """
+        penalised = coefficients[self.columns]
+        return penalised if self.root is None else self.root @ penalised
 
-    def block(self, strength: float) -> tuple[Array, Any]:
-        return self.columns, strength if self.root is None else strength * (self.root.T @ self.root)
+    def gradient(self, coefficients: Array) -> Array:
+        """Return Sβ, the gradient of ½βᵀSβ. It takes all the coefficients, and has an entry for each penalised one."""
+        root_times_beta = self.of(coefficients)
+        return root_times_beta if self.root is None else root_times_beta @ self.root
 
-    def par(self, diagonal: Array) -> float:
-        """The strength at which it weighs as much as an information with this diagonal."""
-        size = self.columns.size if self.root is None else (self.root**2).sum()
-        return max(float(np.abs(diagonal[self.columns]).sum() / size), 1e-300)
+    def block(self, smoothing_parameter: float) -> tuple[Array, Any]:
+        """Return the positions of the penalised coefficients, and the matrix λS to add to the information there.
+
+        λ is the smoothing parameter. If the penalty matrix S is the identity, the number λ stands for λS.
+        """
+        if self.root is None:
+            return self.columns, smoothing_parameter
+        return self.columns, smoothing_parameter * (self.root.T @ self.root)
+
+    def par(self, information_diagonal: Array) -> float:
+        """Return the smoothing parameter λ at which the penalty weighs as much as the data, as a natural scale for λ.
+
+        At that value, λS has the same trace as the information has on the penalised coefficients, where S is the
+        penalty matrix. `information_diagonal` has an entry for every coefficient.
+        """
+        penalty_trace = self.columns.size if self.root is None else (self.root**2).sum()
+        information_trace = np.abs(information_diagonal[self.columns]).sum()
+        return max(float(information_trace / penalty_trace), _MIN_SMOOTHING_PARAMETER)
 
 
 class Limits(NamedTuple):
-    """Each of the `ties` is at least its target, or if it is `exact`, is that."""
+    """Linear constraints on the coefficients β. Each is an inequality aᵀβ ≥ b, or an equality aᵀβ = b.
+
+    Attributes:
+        ties: The vectors a, as the rows of a dense matrix on only the coefficients that they involve.
+        targets: The number b of each constraint.
+        exact: A mask of the constraints that are equalities.
+    """
 
     ties: Ties
     targets: Array
     exact: Array
 
     @classmethod
-    def of(cls, rows: Any, targets: Any, exact: bool) -> "Limits":
-        rows = sparse.csr_array(rows)
-        columns, size = np.unique(rows.indices[rows.data != 0]), rows.shape[0]
-        return cls(Ties(columns, rows[:, columns].toarray()), targets + np.zeros(size), np.full(size, exact))
+    def of(cls, matrix: Any, targets: Array | float, exact: bool) -> "Limits":
+        """Return the constraints Aβ = b if they are `exact`, and otherwise Aβ ≥ b.
+
+        `matrix` is A, dense or sparse, with a column for every coefficient. `targets` is b, or one number for all rows.
+        """
+        matrix = sparse.csr_array(matrix)
+        n_constraints = matrix.shape[0]
+        involved_columns = np.unique(matrix.indices[matrix.data != 0])
+        combinations = Ties(involved_columns, matrix[:, involved_columns].toarray())
+        return cls(combinations, targets + np.zeros(n_constraints), np.full(n_constraints, exact))
 
     @classmethod
     def joined(cls, parts: "Sequence[Limits]") -> "Limits | None":
-        if not (parts := [part for part in parts if part.targets.size]):
+        """Return several sets of constraints on one vector of coefficients as one set, or None if all are empty."""
+        parts = [part for part in parts if part.targets.size]
+        if not parts:
             return None
-        columns = np.unique(np.concatenate([part.ties.columns for part in parts]))
-        blocks = [np.zeros((part.targets.size, columns.size)) for part in parts]
-        for block, part in zip(blocks, parts, strict=True):
-            block[:, np.searchsorted(columns, part.ties.columns)] = part.ties.rows
-        targets, exact = np.concatenate([p.targets for p in parts]), np.concatenate([p.exact for p in parts])
-        return cls(Ties(columns, np.vstack(blocks)), targets, exact)
 
-    def shifted(self, by: int) -> "Limits":
-        return self._replace(ties=Ties(self.ties.columns + by, self.ties.rows))
+        involved_columns = np.unique(np.concatenate([part.ties.columns for part in parts]))
+        rows_by_part = []
+        for part in parts:
+            rows = np.zeros((part.targets.size, involved_columns.size))
+            rows[:, np.searchsorted(involved_columns, part.ties.columns)] = part.ties.rows
+            rows_by_part.append(rows)
 
-    def take(self, rows: Array) -> "Limits":
-        return Limits(Ties(self.ties.columns, self.ties.rows[rows]), self.targets[rows], self.exact[rows])
+        targets = np.concatenate([part.targets for part in parts])
+        is_equality = np.concatenate([part.exact for part in parts])
+        return cls(Ties(involved_columns, np.vstack(rows_by_part)), targets, is_equality)
 
-    def reached(self, vector: Array) -> "Limits":
-        return self.take(self.exact | (self.slack(vector) < 1e-9 * np.abs(vector).max()))
+    def shifted(self, offset: int) -> "Limits":
+        """Return the same constraints for a longer vector, in which these coefficients start at position `offset`."""
+        return self._replace(ties=Ties(self.ties.columns + offset, self.ties.rows))
 
-    def slack(self, vector: Array) -> Array:
-        return self.ties.rows @ vector[self.ties.columns] - self.targets
+    def take(self, chosen: Array) -> "Limits":
+        """Return some of the constraints, which are chosen by a mask or by their positions."""
+        return Limits(Ties(self.ties.columns, self.ties.rows[chosen]), self.targets[chosen], self.exact[chosen])
+
+    def reached(self, coefficients: Array) -> "Limits":
+        """Return the active set at these coefficients: the equalities, and the inequalities that have no slack left."""
+        is_binding = self.slack(coefficients) < _BINDING_TOLERANCE * np.abs(coefficients).max()
+        return self.take(self.exact | is_binding)
+
+    def slack(self, coefficients: Array) -> Array:
+        """Return aᵀβ − b for each constraint aᵀβ ≥ b or aᵀβ = b. It is negative where an inequality is violated."""
+        return self.ties.rows @ coefficients[self.ties.columns] - self.targets
 
 
 class Fusible(NamedTuple):
-    """A factor's `effects`, a row for each of the `levels` that may be merged: with neighbours if it is `ordered`."""
+    """A factor under `fuse`, whose levels the fit may merge by giving them equal effects.
+
+    Attributes:
+        effects: The effect of each candidate level on η, as a linear combination of the coefficients.
+        ordered: Whether a level may be merged only with its neighbours.
+        term: The factor's term in the design.
+        levels: The positions of the candidate levels among all the factor's levels.
+    """
 
     effects: Ties
     ordered: bool
     term: Columns
     levels: Array
 
-    def shifted(self, by: int) -> "Fusible":
-        return self._replace(effects=Ties(self.effects.columns + by, self.effects.rows))
+    def shifted(self, offset: int) -> "Fusible":
+        """Return the same factor for a longer vector, in which its design's coefficients start at position `offset`."""
+        return self._replace(effects=Ties(self.effects.columns + offset, self.effects.rows))
 
     @property
     def ridge(self) -> Ridge:
-        """On the differences that may vanish."""
-        rows = self.effects.rows
-        return Ridge(self.effects.columns, np.diff(rows, axis=0) if self.ordered else linalg.helmert(len(rows)) @ rows)
+        """Return a quadratic penalty on the differences between the levels' effects, which fusing may set to zero.
+
+        For ordered levels, it is the sum of the squared differences of neighbours. Otherwise it is the sum of the
+        squared deviations from the mean effect, which orthonormal Helmert contrasts give.
+        """
+        effects = self.effects.rows
+        if self.ordered:
+            return Ridge(self.effects.columns, root=np.diff(effects, axis=0))
+        return Ridge(self.effects.columns, root=linalg.helmert(len(effects)) @ effects)
 
 
 def ridges_of(design: Design, term: Columns) -> list[Ridge]:
-    """One for credibility, and one for each curve of a smooth."""
+    """Return the quadratic penalties on one term of a design: one for credibility, and one for each curve of a smooth.
+
+    A smooth that interacts with a factor has a curve for each level or contrast. Any other term has no penalty.
+    """
     if term.learning == "credibility":
         return [Ridge(design.places(term), spread=term.given_spread)]
-    along = next((i for i, member in enumerate(term.members) if isinstance(member, Smooth)), None)
-    if along is None:
-        return []
-    smooth: Any = term.members[along]
-    sizes = [member.size - by for member, by in zip(term.members, term.contrasted, strict=True)]
-    curves = np.moveaxis(np.arange(term.width).reshape(sizes, order="F"), along, -1).reshape(-1, smooth.size)
-    ridges = []
-    for columns in curves + term.start:
-        kept = np.isin(columns, design.kept)
-        ridges.append(Ridge(np.searchsorted(design.kept, columns[kept]), smooth.roughness[:, kept]))
-    return ridges
+    for position, member in enumerate(term.members):
+        if isinstance(member, Smooth):
+            return _roughness_ridges(design, term, member, position)
+    return []
+
+
+def _roughness_ridges(design: Design, term: Columns, smooth: Smooth, smooth_position: int) -> list[Ridge]:
+    """Return a roughness penalty for each curve of a term, whose member at `smooth_position` is this `smooth`.
+
+    The term has one curve for each combination of its other members' columns. Columns that the design dropped have a
+    coefficient of zero, and are left out of the penalty.
+    """
+    # Lay the term's columns out with one axis for each member. The first member varies fastest.
+    column_grid = np.arange(term.width).reshape(term.widths_of_members, order="F")
+    columns_by_curve = np.moveaxis(column_grid, smooth_position, -1).reshape(-1, smooth.size) + term.start
+
+    curve_ridges = []
+    for columns in columns_by_curve:
+        is_kept = np.isin(columns, design.kept)
+        coefficient_positions = np.searchsorted(design.kept, columns[is_kept])
+        curve_ridges.append(Ridge(coefficient_positions, smooth.roughness[:, is_kept]))
+    return curve_ridges
 
 
 def ridges(design: Design) -> list[Ridge]:
+    """Return all the quadratic penalties of a design, for credibility and for smooths, in the order of its terms."""
     return [ridge for term in design.terms for ridge in ridges_of(design, term)]
 
 
-def penalised_gram(design: Design, sums: Any) -> Information:
-    """XᵀWX with each penalty on a par with it, to judge rank by and to start from."""
-    gram = design.maps.information(sums)
-    if not (own := ridges(design)):
+def penalised_gram(design: Design, pair_sums: PairSums) -> Information:
+    """Return XᵀWX + Σ λⱼSⱼ, where each smoothing parameter λⱼ makes its penalty Sⱼ weigh as much as the data.
+
+    The matrix serves to judge the rank and to find starting values, before the smoothing parameters are estimated.
+    `pair_sums` has the weighted cross-products of each pair of the design's pieces.
+    """
+    gram = design.maps.information(pair_sums)
+    design_ridges = ridges(design)
+    if not design_ridges:
         return gram
     diagonal = gram.diagonal()
-    return gram.plus(ridge.block(ridge.par(diagonal)) for ridge in own)
+    return gram.plus(ridge.block(ridge.par(diagonal)) for ridge in design_ridges)
 
 
-def _effects(design: Design, factor: Factor, levels: Array) -> Any:
+def _eta_at_levels(design: Design, factor: Factor, levels: Array) -> sparse.csr_array:
+    """Return the matrix that gives η at some levels of a factor, as a sparse (levels, working coefficients).
+
+    All other factors are at their base, and all covariates are zero.
+    """
     return design.rows_at({factor: levels}, levels.size) @ design.reporting
 
 
 def fusibles(design: Design) -> Iterator[Fusible]:
-    for term in (term for term in design.terms if term.learning == "fuse"):
-        factor, places = term.factors[0], design.places(term)
-        if factor.size > MOST_FUSED_LEVELS:
+    """Yield each factor of a design that is under `fuse`, and that has at least two levels which could be merged.
+
+    In an ordered factor, the levels for missing values and pooled labels have no neighbours, and are never merged.
+    """
+    for term in design.terms:
+        if term.learning != "fuse":
+            continue
+        factor = term.factors[0]
+        if factor.size > _MAX_FUSED_LEVELS:
             raise MglmError(
-                f"{term.text} has {factor.size:,} levels, and fuse() takes at most {MOST_FUSED_LEVELS}. Use "
+                f"{term.text} has {factor.size:,} levels, and fuse() takes at most {_MAX_FUSED_LEVELS}. Use "
                 f"credibility({factor.variable.name}), or pool thin levels with lump() inside fuse()."
             )
-        levels = factor.ranked if factor.ordered else np.arange(factor.size)
+
+        levels = factor.ranked_levels if factor.ordered else np.arange(factor.size)
         if levels.size > 1:
-            effects = Ties(places, _effects(design, factor, levels)[:, places].toarray())
-            yield Fusible(effects, factor.ordered, term, levels)
+            columns = design.places(term)
+            effects = _eta_at_levels(design, factor, levels)[:, columns].toarray()
+            yield Fusible(Ties(columns, effects), factor.ordered, term, levels)
 
 
 def limits_of(design: Design) -> list[Limits]:
-    found = []
+    """Return the linear constraints on a design's working coefficients, as one set for each rule on a term's shape.
+
+    A `monotone` rule gives inequalities, and a `fixed` rule gives equalities. A rule for a variable that is not in the
+    design gives none.
+    """
+    limits = []
     for rule in design.formula.rules:
-        if (encoding := design.encodings.get(rule.key)) is None:
+        encoding = design.encodings.get(rule.key)
+        if encoding is None:
             continue
         if rule.direction:
-            found.append(Limits.of(rule.direction * _rises(design, encoding), 0.0, exact=False))
+            # The direction is 1 for increasing and −1 for decreasing.
+            signed_steps = rule.direction * _monotone_steps(design, encoding)
+            limits.append(Limits.of(signed_steps, targets=0.0, exact=False))
         elif isinstance(encoding, Factor):
-            found.append(_fixed(design, encoding, encoding.fixed(rule)))
+            limits.append(_fixed_effect_limits(design, encoding, encoding.fixed_effects(rule)))
         else:
             name = encoding.variable.described
             raise MglmError(
                 f"fixed gives the relativities of levels, but {name!r} is numeric. Write C({name}) or cut({name}, "
                 f"[…]); or impose a slope with offset(0.1 * {name})."
             )
-    return found
+    return limits
 
 
-def _fixed(design: Design, factor: Factor, effects: dict[int, float]) -> Limits:
-    levels = np.array([level for level in effects if level != factor.base], np.intp)
-    rows = _effects(design, factor, levels) - _effects(design, factor, np.full(levels.size, factor.base))
-    targets = np.array([effects[level] for level in levels.tolist()]) - effects.get(factor.base, 0.0)
-    return Limits.of(rows, targets, exact=True)
+def _fixed_effect_limits(design: Design, factor: Factor, effect_by_level: dict[int, float]) -> Limits:
+    """Return the equalities η(level) − η(base) = effect(level) − effect(base), for each level whose effect is fixed.
+
+    `effect_by_level` has the user's effects on η, by the position of the level. The base's is zero if it is not given.
+    """
+    levels = np.array([level for level in effect_by_level if level != factor.base], np.intp)
+    at_levels = _eta_at_levels(design, factor, levels)
+    at_base = _eta_at_levels(design, factor, np.full(levels.size, factor.base))
+
+    effects = np.array([effect_by_level[level] for level in levels.tolist()])
+    base_effect = effect_by_level.get(factor.base, 0.0)
+    return Limits.of(at_levels - at_base, targets=effects - base_effect, exact=True)
 
 
-def _rises(design: Design, encoding: Encoding) -> Any:
-    """From each level to the next, at every level of the factors that it interacts with.
+def _monotone_steps(design: Design, encoding: Encoding) -> sparse.csr_array:
+    """Return the matrix of the steps in η along one variable, as a sparse (steps, working coefficients).
 
-    A spline rises if its coefficients do.
+    η rises with the variable if no step is negative. For a factor, a step goes from one level to the next. For a
+    spline, it goes from one coefficient to the next, since a B-spline curve rises if its coefficients do. For a simple
+    covariate, it is the slope. The steps are repeated at every combination of the factors that the variable interacts
+    with.
     """
     name = encoding.variable.name
-    if isinstance(encoding, Factor) and not encoding.ordered:
+    if isinstance(encoding, Factor):
+        _check_is_ordered(encoding)
+        ordered_codes = encoding.ranked_levels
+    else:
+        # At the code −1, a covariate's columns are all zero. That stands for the B-spline that is not in the basis.
+        ordered_codes = np.arange(-1, encoding.size)
+
+    other_factors = _interacting_factors(design, encoding)
+    n_combinations = prod(factor.size for factor in other_factors)
+    if n_combinations * ordered_codes.size > _MAX_MONOTONE_LIMITS:
         raise MglmError(
-            f"monotone needs an order, and the levels of {name!r} have none. "
-            + "Group only levels that are neighbours. " * (encoding.variable.kind == "group")
-            + "Give them as numbers, or make the column an ordered categorical, as with "
-            "pd.Categorical(x, categories=[…], ordered=True)."
+            f"monotone can hold at most {_MAX_MONOTONE_LIMITS:,} steps of {name!r} in order. Use fewer bands, or take "
+            "that column out of its interactions."
         )
-    rungs = encoding.ranked if isinstance(encoding, Factor) else np.arange(-1, encoding.size)
-    terms = [term for term in design.terms if encoding in term.members]
-    others: list[Any] = list({member: None for term in terms for member in term.members if member is not encoding})
-    ladders = prod(other.size for other in others)
-    if numeric := [other.variable.described for other in others if not isinstance(other, Factor)]:
-        raise MglmError(
-            f"monotone cannot keep {name!r} in order in an interaction with the number {numeric[0]!r}. Write "
-            f"C({numeric[0]}) or cut({numeric[0]}, 5), or remove the interaction."
-        )
-    if ladders * rungs.size > _MOST_LIMITS:
-        raise MglmError(
-            f"monotone can hold at most {_MOST_LIMITS:,} steps of {name!r} in order. Use fewer bands, or take that "
-            "column out of its interactions."
-        )
-    ladder, rung = np.divmod(np.arange(ladders * (rungs.size - 1)), max(rungs.size - 1, 1))
-    below, above = (design.rows_at({**digits(others, ladder), encoding: rungs[rung + up]}, rung.size) for up in (0, 1))
-    return (above - below) @ design.reporting
+
+    # List every pair of a combination of the other factors and a step.
+    n_steps = ordered_codes.size - 1
+    combination, step = np.divmod(np.arange(n_combinations * n_steps), max(n_steps, 1))
+    other_codes: dict[Any, Array] = digits(other_factors, combination)
+    before_step = design.rows_at(other_codes | {encoding: ordered_codes[step]}, step.size)
+    after_step = design.rows_at(other_codes | {encoding: ordered_codes[step + 1]}, step.size)
+    return (after_step - before_step) @ design.reporting
+
+
+def _check_is_ordered(factor: Factor) -> None:
+    """Refuse a monotone rule for a factor whose levels have no ranking."""
+    if factor.ordered:
+        return
+    advice_on_groups = "Group only levels that are neighbours. " if factor.variable.kind == "group" else ""
+    raise MglmError(
+        f"monotone needs an order, and the levels of {factor.variable.name!r} have none. {advice_on_groups}"
+        "Give them as numbers, or make the column an ordered categorical, as with "
+        "pd.Categorical(x, categories=[…], ordered=True)."
+    )
+
+
+def _interacting_factors(design: Design, monotone: Encoding) -> list[Factor]:
+    """Return the factors that share a term with a variable that must be monotone, each once.
+
+    An interaction with a number is refused, since the order would have to hold at every value of that number.
+    """
+    factors: list[Factor] = []
+    for term in design.terms:
+        if monotone not in term.members:
+            continue
+        for member in term.members:
+            if member is monotone or member in factors:
+                continue
+            if not isinstance(member, Factor):
+                number = member.variable.described
+                raise MglmError(
+                    f"monotone cannot keep {monotone.variable.name!r} in order in an interaction with the number "
+                    f"{number!r}. Write C({number}) or cut({number}, 5), or remove the interaction."
+                )
+            factors.append(member)
+    return factors

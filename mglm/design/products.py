@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mglm.design.maps import Maps
+from mglm.design.maps import Maps, PairSums
 from mglm.numerics import Array
 from mglm.numerics.keys import (
     combined,
@@ -27,146 +27,256 @@ from mglm.numerics.keys import (
     totals_by_pair,
 )
 
+# A table of one key against another is sparse if it has more entries, since a block's rows can fill few of them.
 _MOST_DENSE_PAIRS = 4_000_000
 # Many tables that do not fit the cache together are quicker to fill one by one.
 _MOST_AT_ONCE = 300_000
+# While |η| cannot exceed this, a product of exponentials stays far from overflow, which comes at about exp(709).
+_MAX_ETA_FOR_PRODUCTS = 200
 
 
 class Piece(NamedTuple):
-    """On a block: a key below `size` for each row (None if there is one), and columns of values (None for ones).
+    """A part of a model matrix on a block, in compact form: a key for each row, and sometimes numeric columns.
 
-    Pieces with one `token` have the same key.
+    It stands for a matrix with a column for each pair of a key and a numeric column. A row has its numbers under its
+    own key, and zeros under all the other keys.
+
+    Attributes:
+        key_signature: Text that identifies the key. Pieces with the same signature have the same key on every row.
+        key: Each row's key, which numbers its combination of levels. It is None if all rows have the key 0.
+        size: The number of possible keys.
+        values: The numbers, as (rows, numeric columns). None stands for one column of ones.
     """
 
-    token: str
+    key_signature: str
     key: Array | None
     size: int
     values: Array | None
 
-    def widened(self, index: Array | None, rows: int) -> "Piece":
-        """Return it on all the rows of a block, from those at `index`. The others must then be given zero weight.
+    def widened(self, row_positions: Array | None, n_rows: int) -> "Piece":
+        """Return the piece on all `n_rows` of a block, given that it now covers only the rows at `row_positions`.
 
-        The token stays, as the keys still agree on every row that has weight. The shape of a pair's sums follows from
-        the tokens, and must be the same on every block, whether or not that block leaves rows out.
+        The added rows are filled with zeros, and must be given zero weight. With None, the piece covers all rows
+        already.
+
+        The signature stays, as the keys still agree on every row that has weight. The shape of a pair's sums follows
+        from the signatures, and must be the same on every block, whether or not that block leaves rows out.
         """
-        if index is None:
+        if row_positions is None:
             return self
-        return Piece(self.token, scatter(self.key, index, rows), self.size, scatter(self.values, index, rows))
+        key = scatter(self.key, row_positions, n_rows)
+        values = scatter(self.values, row_positions, n_rows)
+        return Piece(self.key_signature, key, self.size, values)
 
 
 Pieces: TypeAlias = Sequence[Piece]
-ONES = (Piece("", None, 1, None),)
+# The model matrix of a constant: one column of ones.
+ONES = (Piece(key_signature="", key=None, size=1, values=None),)
 
 
-def scatter(values: Any, index: Array | None, rows: int, fill: float = 0) -> Any:
-    if values is None or index is None:
+def scatter(values: Any, row_positions: Array | None, n_rows: int, fill: float = 0) -> Any:
+    """Return an array of `n_rows` rows, which has the rows of `values` at `row_positions`, and `fill` everywhere else.
+
+    If the positions are None, the values cover all the rows already, and are returned as they are. So are values of
+    None.
+    """
+    if values is None or row_positions is None:
         return values
-    full = np.full((rows, *values.shape[1:]), fill, values.dtype)
-    full[index] = values
-    return full
+    on_all_rows = np.full((n_rows, *values.shape[1:]), fill, values.dtype)
+    on_all_rows[row_positions] = values
+    return on_all_rows
 
 
-def scaled(pieces: Pieces, factors: Array) -> Pieces:
-    """With each row multiplied by its factor."""
-    column = factors[:, None]
-    return [piece._replace(values=column if piece.values is None else column * piece.values) for piece in pieces]
+def scaled(pieces: Pieces, multipliers: Array) -> Pieces:
+    """Return the pieces of diag(m)·X, in which each row of the model matrix X is multiplied by its multiplier m."""
+    column = multipliers[:, None]
+    scaled_pieces = []
+    for piece in pieces:
+        values = column if piece.values is None else column * piece.values
+        scaled_pieces.append(piece._replace(values=values))
+    return scaled_pieces
 
 
-def _by_key(key: Array | None, size: int, weights: Array, values: Array | None) -> Array:
-    """Σ weights · values for each key, as (size, columns)."""
+def _weighted_sums(key: Array | None, n_keys: int, weights: Array, values: Array | None) -> Array:
+    """Return Σ weight · values over the rows that have each key, as (keys, columns of values).
+
+    A `key` of None puts all rows under one key. `values` of None stand for one column of ones.
+    """
     if key is None:
-        return (weights.sum() if values is None else weights @ values).reshape(1, -1)
-    if values is None or values.shape[1] == 1:
-        return totals_by_key(key, size, weights if values is None else weights * values[:, 0])[:, None]
-    return sums_by_key(key, size, weights, values)
+        sums = weights.sum() if values is None else weights @ values
+        return sums.reshape(1, -1)
+    if values is None:
+        return totals_by_key(key, n_keys, weights)[:, None]
+    if values.shape[1] == 1:
+        return totals_by_key(key, n_keys, weights * values[:, 0])[:, None]
+    return sums_by_key(key, n_keys, weights, values)
 
 
 def project(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
-    """The sums behind Xᵀw."""
-    return tuple(_by_key(piece.key, piece.size, weights, piece.values) for piece in pieces)
+    """Return a block's sums for Xᵀw: for each piece, Σ weight · values by key, as (keys, numeric columns).
+
+    These sums add up over blocks. The design's maps then turn them into Xᵀw, such as a score vector.
+    """
+    return tuple(_weighted_sums(piece.key, piece.size, weights, piece.values) for piece in pieces)
 
 
 def totals(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
-    """Σ weights for each key of each piece."""
-    return tuple(_by_key(piece.key, piece.size, weights, None)[:, 0] for piece in pieces)
+    """Return, for each piece, the total weight of the rows that have each key. Numeric columns play no part."""
+    return tuple(_weighted_sums(piece.key, piece.size, weights, values=None)[:, 0] for piece in pieces)
 
 
-def _pair(a: Piece, b: Piece, weights: Array) -> Any:
-    """(keys, columns of a, columns of b) where the two share a key; otherwise a matrix, a's keys by b's."""
-    shared = a.token == b.token
-    if shared or a.key is None or b.key is None:
-        key, size = (b.key, b.size) if a.key is None else (a.key, a.size)
-    elif a.size * b.size > _MOST_DENSE_PAIRS:
-        return _one_hot(a, weights).T @ _one_hot(b, np.ones(weights.size))
-    elif a.values is None and b.values is None:
-        return totals_by_pair(a.key, a.size, b.key, b.size, weights)
+def _cross_product(left: Piece, right: Piece, weights: Array) -> Any:
+    """Return the weighted cross-products PᵀWQ, where P and Q are the matrices that two pieces stand for.
+
+    Returns:
+        A matrix of (left keys × left numeric columns, right keys × right numeric columns), which is sparse if the pairs
+        of keys are very many. But if the pieces share their key, that matrix is block diagonal, and only its blocks are
+        returned, as (keys, left numeric columns, right numeric columns).
+    """
+    is_key_shared = left.key_signature == right.key_signature
+    if left.key is None:
+        sums = _outer_products_by_key(right.key, right.size, left, right, weights)
+    elif right.key is None or is_key_shared:
+        sums = _outer_products_by_key(left.key, left.size, left, right, weights)
+    elif left.size * right.size > _MOST_DENSE_PAIRS:
+        return _sparse_rows(left, weights).T @ _sparse_rows(right, np.ones(weights.size))
+    elif left.values is None and right.values is None:
+        return totals_by_pair(left.key, left.size, right.key, right.size, weights)
     else:
-        key, size = combined([b.key, a.key], [b.size, a.size]), a.size * b.size
-    if a.values is None or b.values is None:
-        sums = _by_key(key, size, weights, b.values if a.values is None else a.values)
-        sums = sums[:, None, :] if a.values is None else sums[:, :, None]
-    elif key is None:
-        sums = ((a.values * weights[:, None]).T @ b.values)[None]
-    elif a is b:
-        sums = squares_by_key(key, size, weights, a.values).reshape(size, a.values.shape[1], -1)
-    else:
-        sums = np.stack([_by_key(key, size, weights * column, b.values) for column in a.values.T], axis=1)
-    if shared:
+        pair_key = combined([right.key, left.key], [right.size, left.size])
+        sums = _outer_products_by_key(pair_key, left.size * right.size, left, right, weights)
+    if is_key_shared:
         return sums
-    _, left, right = sums.shape
-    return sums.reshape(a.size, b.size, left, right).transpose(0, 2, 1, 3).reshape(a.size * left, b.size * right)
+
+    # Arrange the small matrices, one for each pair of keys, as the blocks of one matrix.
+    _, n_left_columns, n_right_columns = sums.shape
+    blocks = sums.reshape(left.size, right.size, n_left_columns, n_right_columns)
+    return blocks.transpose(0, 2, 1, 3).reshape(left.size * n_left_columns, right.size * n_right_columns)
 
 
-def _one_hot(piece: Piece, weights: Array) -> Any:
-    values = weights[:, None] * (1.0 if piece.values is None else piece.values)
-    rows, width = values.shape
-    columns = np.asarray(piece.key, np.intp)[:, None] * width + np.arange(width)
-    return sparse.csr_array((values.ravel(), columns.ravel(), np.arange(rows + 1) * width), (rows, piece.size * width))
+def _outer_products_by_key(key: Array | None, n_keys: int, left: Piece, right: Piece, weights: Array) -> Array:
+    """Return Σ w·a·bᵀ over the rows that have each key, as (keys, columns of a, columns of b).
+
+    a and b are a row's numeric values in the `left` and `right` pieces, and w is its weight. A piece without values has
+    one column of ones. The pieces' own keys are not used. A `key` of None puts all rows under one key.
+    """
+    if left.values is None:
+        return _weighted_sums(key, n_keys, weights, right.values)[:, None, :]
+    if right.values is None:
+        return _weighted_sums(key, n_keys, weights, left.values)[:, :, None]
+    if key is None:
+        return ((left.values * weights[:, None]).T @ right.values)[None]
+    if left is right:
+        n_columns = left.values.shape[1]
+        return squares_by_key(key, n_keys, weights, left.values).reshape(n_keys, n_columns, -1)
+    by_left_column = [_weighted_sums(key, n_keys, weights * column, right.values) for column in left.values.T]
+    return np.stack(by_left_column, axis=1)
 
 
-def cross(first: Pieces, second: Pieces, weights: Array) -> dict[tuple[int, int], Any]:
-    """The sums behind XᵀWZ. For XᵀWX, only the upper triangle of pairs is computed."""
-    own = first is second
-    sums = {(i, j): _pair(a, b, weights) for i, a in enumerate(first) for j, b in enumerate(second) if not own or i < j}
-    return _with_own(first, sums, weights) if own else sums
+def _sparse_rows(piece: Piece, weights: Array) -> sparse.csr_array:
+    """Return the matrix that a piece stands for, with each row times its weight, as (rows, keys × numeric columns).
+
+    A row has its numeric values, or a one, in the columns of its own key. The piece must have a key.
+    """
+    values = 1.0 if piece.values is None else piece.values
+    entries = weights[:, None] * values
+    n_rows, n_values = entries.shape
+    columns = np.asarray(piece.key, np.intp)[:, None] * n_values + np.arange(n_values)
+    entries_before_row = np.arange(n_rows + 1) * n_values
+    shape = (n_rows, piece.size * n_values)
+    return sparse.csr_array((entries.ravel(), columns.ravel(), entries_before_row), shape=shape)
 
 
-def _with_own(pieces: Pieces, sums: dict[tuple[int, int], Any], weights: Array) -> dict[tuple[int, int], Any]:
-    """Adds each piece's sums with itself. A key's own totals are a margin of its table against any other key."""
-    plain = [i for i, piece in enumerate(pieces) if piece.values is None]
+def cross(x_pieces: Pieces, z_pieces: Pieces, weights: Array) -> PairSums:
+    """Return a block's sums for XᵀWZ: the weighted cross-products of piece i of X with piece j of Z, by (i, j).
+
+    These sums add up over blocks. The designs' maps then turn them into XᵀWZ, such as an information matrix. If the two
+    lists of pieces are the same object, the product is symmetric, and only the pairs with i ≤ j are computed.
+    """
+    is_symmetric = x_pieces is z_pieces
+    pair_sums = {}
+    for i, left in enumerate(x_pieces):
+        for j, right in enumerate(z_pieces):
+            if i < j or not is_symmetric:
+                pair_sums[i, j] = _cross_product(left, right, weights)
+    if is_symmetric:
+        return _with_own(x_pieces, pair_sums, weights)
+    return pair_sums
+
+
+def _with_own(pieces: Pieces, pair_sums: PairSums, weights: Array) -> PairSums:
+    """Add each piece's weighted cross-products with itself to `pair_sums`, which has those for i < j, and return it.
+
+    For a piece without numeric columns, those are the total weights by key. They are the marginal totals of its two-way
+    table against any other such piece, so the rows need not be read again.
+    """
+    key_only = [i for i, piece in enumerate(pieces) if piece.values is None]
     for i, piece in enumerate(pieces):
-        other = min((j for j in plain if j != i and i in plain), key=lambda j: pieces[j].size, default=None)
-        table = None if other is None else sums[i, other] if i < other else sums[other, i].T
-        sums[i, i] = _pair(piece, piece, weights) if table is None else table.sum(axis=1)[:, None, None]
-    return sums
+        partners = [j for j in key_only if j != i]
+        if piece.values is not None or not partners:
+            pair_sums[i, i] = _cross_product(piece, piece, weights)
+            continue
+        smallest = min(partners, key=lambda j: pieces[j].size)
+        two_way_table = pair_sums[i, smallest] if i < smallest else pair_sums[smallest, i].T
+        pair_sums[i, i] = two_way_table.sum(axis=1)[:, None, None]
+    return pair_sums
 
 
-def combine(pieces: Pieces, tables: Sequence[Array], rows: int) -> Array:
-    """Xβ, from the tables that `Maps.tables` made of β."""
-    keys, entries, terms = [], [], []
+def combine(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Array:
+    """Return the linear predictor Xβ on a block, by looking each row's keys up in tables.
+
+    Args:
+        pieces: The model matrix X on the block.
+        tables: For each piece, what each key adds to Xβ, or each key's slopes on the piece's numeric columns. The
+            design's maps make them from β.
+        n_rows: The number of rows in the block.
+    """
+    keys = []
+    tables_of_keys = []
+    contributions = []
     for piece, table in zip(pieces, tables, strict=True):
         if piece.key is None:
-            terms.append(np.full(rows, table[0]) if piece.values is None else piece.values @ table)
+            contributions.append(np.full(n_rows, table[0]) if piece.values is None else piece.values @ table)
         elif piece.values is None:
             keys.append(piece.key)
-            entries.append(table)
+            tables_of_keys.append(table)
         else:
-            terms.append(dot_by_key(piece.key, table.reshape(piece.size, -1), piece.values))
-    return reduce(np.add, [look_up(keys, entries, False), *terms] if keys else terms)
+            slopes_by_key = table.reshape(piece.size, -1)
+            contributions.append(dot_by_key(piece.key, slopes_by_key, piece.values))
+
+    if keys:
+        # All the pieces that are only a key are looked up in one loop over the rows.
+        multiply = False
+        contributions.insert(0, look_up(keys, tables_of_keys, multiply))
+    return reduce(np.add, contributions)
 
 
 def _as_factors(pieces: Pieces, tables: Sequence[Array]) -> tuple[list[Array], list[Array]] | None:
-    """The keys, and exp of their tables. None unless all pieces are keys, whose product stays far within range."""
+    """Return each piece's keys, and its table of relativities exp(effect), whose product over the pieces is exp(Xβ).
+
+    `tables` has each key's effect on Xβ. Return None if some piece is not just a key, or if the product might overflow.
+    """
     keys = [piece.key for piece in pieces if piece.key is not None and piece.values is None]
-    if len(keys) < len(pieces) or not sum(abs(table).max() for table in tables) < 200:
+    if len(keys) < len(pieces):
+        return None
+    eta_bound = sum(abs(table).max() for table in tables)
+    if np.isnan(eta_bound) or eta_bound >= _MAX_ETA_FOR_PRODUCTS:
         return None
     return keys, [np.exp(table) for table in tables]
 
 
 def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
-    """exp(Xβ) as a product of look-ups, which is quicker than an exponential on every row; or None."""
-    found = _as_factors(pieces, tables)
-    return None if found is None else look_up(*found, True)
+    """Return exp(Xβ) on a block as a product of relativities, which is quicker than an exponential on every row.
+
+    `tables` has, for each piece of X, each key's effect on Xβ. Return None if some piece is not just a key, or if the
+    product might overflow. The caller must then take the exponential.
+    """
+    keys_and_relativities = _as_factors(pieces, tables)
+    if keys_and_relativities is None:
+        return None
+    keys, relativities = keys_and_relativities
+    multiply = True
+    return look_up(keys, relativities, multiply)
 
 
 def fitted_cross(pieces: Pieces, tables: Sequence[Array], mass: Array) -> dict[tuple[int, int], Any] | None:
@@ -190,7 +300,15 @@ def fitted_totals(pieces: Pieces, tables: Sequence[Array], mass: Array) -> list[
     return fitted_by_keys(keys, shaped, [piece.values for piece in pieces], mass)
 
 
-def model_rows(pieces: Pieces, maps: Maps, rows: int) -> Any:
-    """X itself, sparse, for the standard errors of a block's predictions."""
-    keyed = (p._replace(key=np.zeros(rows, np.intp)) if p.key is None else p for p in pieces)
-    return sum(_one_hot(p, np.ones(rows)) @ sparse.csr_array(m) for p, m in zip(keyed, maps.matrices, strict=True))
+def model_rows(pieces: Pieces, maps: Maps, n_rows: int) -> sparse.csr_array:
+    """Return the model matrix X itself on a block, as a sparse (rows, coefficients).
+
+    It is the sum of each piece times its map. A fit never needs it, but the standard errors of predictions do.
+    """
+
+    def contribution(piece: Piece, piece_map: Any) -> sparse.csr_array:
+        if piece.key is None:
+            piece = piece._replace(key=np.zeros(n_rows, np.intp))
+        return _sparse_rows(piece, np.ones(n_rows)) @ sparse.csr_array(piece_map)
+
+    return sum(contribution(piece, piece_map) for piece, piece_map in zip(pieces, maps.matrices, strict=True))

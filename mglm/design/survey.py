@@ -1,4 +1,4 @@
-"""The first pass: levels with their rows and exposure, and the spread of each numeric covariate."""
+"""The first pass: levels with their rows and exposure, and the distribution of each numeric covariate."""
 
 import re
 import unicodedata
@@ -22,20 +22,40 @@ from mglm.numerics import Array
 from mglm.numerics.keys import totals_by_key
 from mglm.numerics.special import weighted_sum
 
-# By column; None stands for all the others.
+# The contrast of each column, by its name. None stands for all the other columns.
 Contrasts: TypeAlias = Mapping[str | None, Contrast]
-Weighing: TypeAlias = Callable[[], Array | None]
+# A function that computes a weight for each row of a block when one is needed. None means that all rows weigh the same.
+LazyWeights: TypeAlias = Callable[[], Array | None]
 
-_MOST_LABELS = 2_000_000
-_MOST_VALUES = 16_384
+# A factor with more labels is refused before they fill the memory. It must be an identifier.
+_MAX_LABELS = 2_000_000
+# A histogram keeps at most this many values, so that it stays small however long the data is.
+_MAX_HISTOGRAM_VALUES = 16_384
+# Whole numbers in a narrower range are coded by subtraction.
 _FEW_WHOLE = 1024
-# A slip has less than this share of the rows of the label that was meant.
-_RARE = 0.1
+
+# A misspelling has less than this fraction of the rows of the label that was meant.
+_MAX_MISSPELLING_FRACTION = 0.1
+# Only so many of the commonest labels are compared, so that a large factor takes no time.
+_MAX_COMPARED_LABELS = 1000
+# Shorter labels, such as "a" and "A", may well be different codes.
+_MIN_MISSPELLING_LENGTH = 3
+
+# Factors are counted in one joint table if they are this few, and if their combinations keep that table in the cache.
+_MAX_JOINTLY_COUNTED_FACTORS = 12
+_MAX_JOINTLY_COUNTED_KEYS = 4096
 
 
 @dataclass(frozen=True)
 class LevelTotals:
-    """Rows and exposure by label. `names` carries the labels and their kind, without codes."""
+    """The rows and the exposure of each label of a categorical variable. The totals of two blocks add up.
+
+    Attributes:
+        names: The labels and their kind, as a column without rows.
+        rows: The number of rows with each label, repeats included.
+        exposure: The weight of each label, by which the largest level is chosen as the base. It is only the number of
+            rows unless the contrast asks for that base.
+    """
 
     names: Labels
     rows: Array
@@ -43,85 +63,143 @@ class LevelTotals:
 
     @property
     def is_ordered(self) -> bool:
-        """Whether the levels' order is a ranking. That of text is not, nor that of categories which are not numbers."""
-        names = self.names
-        if names.kind != "declared" or names.ordered:
-            return names.kind != "text"
-        labels = [label for label in names.labels if label != MISSING_LEVEL]
-        numeric = all(re.fullmatch(PLAIN_NUMBER, label) for label in labels)
-        return numeric and bool((np.diff(np.array(labels, float)) > 0).all())
+        """Return whether the order of the levels is a ranking, as `monotone` and `fuse` need to know.
+
+        Numbers, dates, truth values and ordered categories are ranked, and text is not. Categories that are not marked
+        as ordered are ranked only if they are numbers in ascending order.
+        """
+        if self.names.kind == "text":
+            return False
+        if self.names.kind != "declared" or self.names.ordered:
+            return True
+        labels = [label for label in self.names.labels if label != MISSING_LEVEL]
+        are_numbers = all(re.fullmatch(PLAIN_NUMBER, label) for label in labels)
+        return are_numbers and bool((np.diff(np.array(labels, float)) > 0).all())
 
     def slips(self) -> list[tuple[str, str]]:
-        """Rare labels that differ from a common one only in case, punctuation or Unicode form."""
-        if self.rows.min(initial=np.inf) >= _RARE * self.rows.max(initial=0):
+        """Return the likely misspellings, as pairs of a rare label and the common label that was probably meant.
+
+        The two differ only in case, in spaces or punctuation at their ends, or in their Unicode form.
+        """
+        has_rare_label = self.rows.min(initial=np.inf) < _MAX_MISSPELLING_FRACTION * self.rows.max(initial=0)
+        if not has_rare_label:
             return []
-        common: dict[str, int] = {}
-        found, labels = [], self.names.labels
-        for i in np.argsort(-self.rows, kind="stable")[: min(np.count_nonzero(self.rows), 1000)].tolist():
-            plain = unicodedata.normalize("NFKC", labels[i]).casefold().strip(" .,;")
-            usual = common.setdefault(plain, i)
-            if len(plain) > 2 and self.rows[i] < _RARE * self.rows[usual]:
-                found.append((labels[i], labels[usual]))
-        return found
+
+        labels = self.names.labels
+        n_compared = min(np.count_nonzero(self.rows), _MAX_COMPARED_LABELS)
+        commonest_first = np.argsort(-self.rows, kind="stable")[:n_compared].tolist()
+
+        commonest_by_simple_form: dict[str, int] = {}
+        misspellings = []
+        for i in commonest_first:
+            simple_form = unicodedata.normalize("NFKC", labels[i]).casefold().strip(" .,;")
+            commonest = commonest_by_simple_form.setdefault(simple_form, i)
+            is_rare = self.rows[i] < _MAX_MISSPELLING_FRACTION * self.rows[commonest]
+            if is_rare and len(simple_form) >= _MIN_MISSPELLING_LENGTH:
+                misspellings.append((labels[i], labels[commonest]))
+        return misspellings
 
     def __add__(self, other: "LevelTotals | Values") -> "LevelTotals":
+        """Return the totals of two parts of the data together, on the union of their labels."""
         if not isinstance(other, LevelTotals):
-            raise _mixed()
+            raise _mixed_types_error()
         if self.names.labels is other.names.labels:
             return LevelTotals(self.names, self.rows + other.rows, self.exposure + other.exposure)
-        labels, kind, places = union(self.names, other.names)
-        if len(labels) > _MOST_LABELS:
-            raise MglmError(f"A factor has more than {_MOST_LABELS:,} levels. It looks like an identifier: remove it.")
-        sums = np.zeros((2, len(labels)))
-        sums[:, : self.rows.size] = self.rows, self.exposure
-        sums[:, places] += other.rows, other.exposure
-        ordered = self.names.ordered or other.names.ordered
-        return LevelTotals(Labels(self.names.codes, labels, kind, ordered=ordered), sums[0], sums[1])
+
+        labels, kind, positions_of_other = union(self.names, other.names)
+        if len(labels) > _MAX_LABELS:
+            raise MglmError(f"A factor has more than {_MAX_LABELS:,} levels. It looks like an identifier: remove it.")
+
+        def add_by_label(totals: Array, other_totals: Array) -> Array:
+            sums = np.zeros(len(labels))
+            sums[: totals.size] = totals
+            sums[positions_of_other] += other_totals
+            return sums
+
+        names = Labels(self.names.codes, labels, kind, ordered=self.names.ordered or other.names.ordered)
+        return LevelTotals(names, add_by_label(self.rows, other.rows), add_by_label(self.exposure, other.exposure))
+
+
+def _cut_last_bits(x: Array, n_bits: int) -> Array:
+    """Return 64-bit floats with their last `n_bits` binary digits set to zero, which rounds them towards zero."""
+    # Adding 0.0 turns −0.0 into 0.0, whose bits differ.
+    bits = (x + 0.0).view(np.int64)
+    return (bits >> n_bits << n_bits).view(float)
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """Distinct values with their counts. When they are too many, their last `blur` bits are cut off.
+    """The distribution of a numeric variable, as its distinct values with their counts. Histograms of blocks add up.
 
-    The result depends only on the set of rows, not on how they were split into blocks.
+    When the values are too many, their last binary digits are cut off, so that close values merge. The result depends
+    only on the set of rows, and not on how they were split into blocks.
+
+    Attributes:
+        values: The distinct values, in ascending order.
+        counts: The number of rows, or the total weight, at each value.
+        n_cut_bits: How many binary digits have been cut off. At zero, the values are exact.
     """
 
     values: Array
     counts: Array
-    blur: int = 0
+    n_cut_bits: int = 0
 
     @classmethod
-    def of(cls, values: Array, counts: Array | None, blur: int = 0) -> "Histogram":
-        def blurred(x: Array, bits: int) -> Array:
-            return ((x + 0.0).view(np.int64) >> bits << bits).view(float)
+    def of(cls, values: Array, counts: Array | None, n_cut_bits: int = 0) -> "Histogram":
+        """Return the histogram of some numbers, rounded as far as is needed to leave a limited number of distinct ones.
 
+        Args:
+            values: The numbers, in any order and with any repeats.
+            counts: The weight of each number, or None if each counts once.
+            n_cut_bits: The least number of binary digits to cut off each number.
+        """
         if counts is None:
-            values, counts = np.unique(blurred(values, blur), return_counts=True)
+            values, counts = np.unique(_cut_last_bits(values, n_cut_bits), return_counts=True)
         else:
-            values, index = np.unique(blurred(values, blur), return_inverse=True)
-            counts = np.bincount(index, counts, values.size)
-        while np.count_nonzero(np.diff(coarse := blurred(values, blur))) >= _MOST_VALUES:
-            blur += 2
-        starts = np.flatnonzero(np.diff(coarse, prepend=-np.inf))
-        return cls(coarse[starts], np.add.reduceat(counts, starts).astype(float), blur)
+            values, distinct_position = np.unique(_cut_last_bits(values, n_cut_bits), return_inverse=True)
+            counts = np.bincount(distinct_position, weights=counts, minlength=values.size)
+
+        # Cutting keeps the values sorted, so equal ones are neighbours.
+        rounded = _cut_last_bits(values, n_cut_bits)
+        while np.count_nonzero(np.diff(rounded)) >= _MAX_HISTOGRAM_VALUES:
+            n_cut_bits += 2
+            rounded = _cut_last_bits(values, n_cut_bits)
+
+        run_starts = np.flatnonzero(np.diff(rounded, prepend=-np.inf))
+        run_counts = np.add.reduceat(counts, run_starts).astype(float)
+        return cls(rounded[run_starts], run_counts, n_cut_bits)
 
     def __add__(self, other: "Histogram") -> "Histogram":
-        values, counts = np.append(self.values, other.values), np.append(self.counts, other.counts)
-        return Histogram.of(values, counts, max(self.blur, other.blur))
+        """Return the histogram of two parts of the data together, which is at least as coarse as either."""
+        values = np.append(self.values, other.values)
+        counts = np.append(self.counts, other.counts)
+        return Histogram.of(values, counts, max(self.n_cut_bits, other.n_cut_bits))
 
-    def quantiles(self, levels: Array) -> Array:
-        """Interpolated between order statistics, as by default in R and NumPy."""
-        ends = np.cumsum(self.counts)
-        rank = levels * (ends[-1] - 1)
-        below, above = (self.values[np.searchsorted(ends, r, side="right")] for r in (np.floor(rank), np.ceil(rank)))
+    def quantiles(self, probabilities: Array) -> Array:
+        """Return the sample quantiles at these probabilities, where each value is repeated as often as its count says.
+
+        They are interpolated linearly between order statistics, as by default in R (type 7) and NumPy.
+        """
+        cumulative_counts = np.cumsum(self.counts)
+        # Ranks count from zero.
+        rank = probabilities * (cumulative_counts[-1] - 1)
+        below = self.values[np.searchsorted(cumulative_counts, np.floor(rank), side="right")]
+        above = self.values[np.searchsorted(cumulative_counts, np.ceil(rank), side="right")]
         return below + (above - below) * (rank % 1)
 
 
 @dataclass(frozen=True)
 class Values:
-    """The extremes and the sum of a numeric covariate, and its histogram: of rows for a spline, of exposure for bands.
+    """A summary of the values of a numeric variable. The summaries of two blocks add up.
 
-    Only bands can have `missing` rows.
+    A variable that is to be banded needs only the last two attributes, and has zeros for the first three.
+
+    Attributes:
+        low: The minimum.
+        high: The maximum.
+        total: The sum over all rows, repeats included.
+        histogram: The rows at each value for a spline, or the exposure at each value for bands. Otherwise it is None.
+        missing: The number of blocks in which some value is missing. Only a variable that is to be banded can have any.
     """
 
     low: float
@@ -131,83 +209,140 @@ class Values:
     missing: int = 0
 
     def __add__(self, other: "Values | LevelTotals") -> "Values":
+        """Return the summary of two parts of the data together."""
         if not isinstance(other, Values):
-            raise _mixed()
-        low, high, histogram = (
-            min(self.low, other.low),
-            max(self.high, other.high),
-            add(self.histogram, other.histogram),
+            raise _mixed_types_error()
+        return Values(
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+            total=self.total + other.total,
+            histogram=add(self.histogram, other.histogram),
+            missing=self.missing + other.missing,
         )
-        return Values(low, high, self.total + other.total, histogram, self.missing + other.missing)
 
 
-def _mixed() -> MglmError:
+def _mixed_types_error() -> MglmError:
+    """Return the error for a column that holds numbers in one block of the data, and labels in another."""
     return MglmError("A column holds numbers in some rows and text in others. Give it one type, or wrap it in C().")
 
 
 class Survey(NamedTuple):
+    """What a first pass over the data finds out about a formula's variables. The surveys of two blocks add up.
+
+    Attributes:
+        rows: The number of rows, repeats included.
+        variables: By each variable's key, the totals of its labels if it is categorical, or a summary of its numbers.
+    """
+
     rows: float
     variables: dict[str, LevelTotals | Values]
 
 
-def survey(formula: Formula, contrasts: Contrasts, block: Block, masses: Weighing, exposures: Weighing) -> Survey:
-    """`masses` is called only to find a factor's largest level, and `exposures` only for bands."""
-    found: dict[str, LevelTotals | Values] = {}
+def survey(
+    formula: Formula, contrasts: Contrasts, block: Block, get_weights: LazyWeights, get_exposures: LazyWeights
+) -> Survey:
+    """Return one block's summary of each variable of a formula, from which levels, bands, knots and scales are learnt.
+
+    Args:
+        formula: The formula.
+        contrasts: The contrast of each named column, and under None that of all others.
+        block: Prepared rows.
+        get_weights: Gives each row's weight in the fit. It is called only if a factor's base is to be its largest
+            level.
+        get_exposures: Gives each row's exposure. It is called only for bands, which share the exposure equally.
+    """
     variables = formula.inputs if block.size else []
-    names = tuple(v.key for v in variables if isinstance(block.columns[v.key], Labels))
-    by_level = block.remember(("levels", names), lambda: _level_counts(block, names))
+    factor_keys = tuple(variable.key for variable in variables if isinstance(block.columns[variable.key], Labels))
+    rows_by_factor = block.remember(("levels", factor_keys), lambda: _count_rows_by_label(block, factor_keys))
+
+    summaries: dict[str, LevelTotals | Values] = {}
     for variable in variables:
         column = block.columns[variable.key]
         if isinstance(column, Labels):
-            counts = by_level[variable.key]
-            by_exposure = wants_largest(contrasts.get(variable.name, contrasts[None]))
-            mass = masses() if by_exposure else None
-            exposure = counts if mass is None else totals_by_key(column.codes, len(column.labels), mass)
-            found[variable.key] = LevelTotals(column[np.zeros(0, np.intp)], counts, exposure)
+            contrast = contrasts.get(variable.name, contrasts[None])
+            weights = get_weights() if wants_largest(contrast) else None
+            summaries[variable.key] = _level_totals(column, rows_by_factor[variable.key], weights)
         elif variable.is_banded_later:
-            found[variable.key] = _for_bands(variable, block, exposures())
+            summaries[variable.key] = _summary_for_bands(variable, block, get_exposures())
         else:
             low, high = block.extremes(variable.key)
             histogram = _histogram(variable, block, block.count) if variable.is_spline else None
-            found[variable.key] = Values(low, high, weighted_sum(column, block.count), histogram)
-    return Survey(block.total, found)
+            summaries[variable.key] = Values(low, high, weighted_sum(column, block.count), histogram)
+    return Survey(block.total, summaries)
 
 
-def distinct_values(block: Block, key: str) -> tuple[Array, Array]:
-    """Each row's position among a numeric column's distinct values, and those values, NaN included."""
+def _level_totals(column: Labels, rows_by_label: Array, weights: Array | None) -> LevelTotals:
+    """Return the rows and the total weight of each label of a column. Without `weights`, a label weighs as its rows."""
+    weight_by_label = rows_by_label
+    if weights is not None:
+        weight_by_label = totals_by_key(column.codes, len(column.labels), weights)
+    labels_without_rows = column[np.zeros(0, np.intp)]
+    return LevelTotals(labels_without_rows, rows_by_label, weight_by_label)
+
+
+def distinct_values(block: Block, name: str) -> tuple[Array, Array]:
+    """Return the position of each row's value among the distinct values of a numeric column, and those values.
+
+    The values need not be sorted, and NaN is one of them if any row has it. The block caches the result.
+    """
 
     def compute() -> tuple[Array, Array]:
-        column, ends = np.asarray(block.columns[key]), block.extremes(key)
-        # Ages and the like are their own codes, which is quicker than hashing them. Some values may then have no row.
-        if ends.size and ends[1] - ends[0] < _FEW_WHOLE and not ends[0] % 1:
-            steps = column - ends[0]
-            if np.array_equal(index := steps.astype(np.int16), steps):
-                return index, np.arange(ends[1] - ends[0] + 1) + ends[0]
-        index, values = pd.factorize(column, use_na_sentinel=False)
-        return index.astype(np.int16 if values.size < 2**15 else np.int32), values
+        column = np.asarray(block.columns[name])
 
-    return block.remember(("distinct values", key), compute)
+        # Ages and the like are their own codes, which is quicker than hashing them. Some values may then have no row.
+        extremes = block.extremes(name)
+        if extremes.size:
+            low, high = extremes
+            if high - low < _FEW_WHOLE and low % 1 == 0:
+                above_low = column - low
+                value_of_row = above_low.astype(np.int16)
+                if np.array_equal(value_of_row, above_low):
+                    return value_of_row, np.arange(high - low + 1) + low
+
+        value_of_row, values = pd.factorize(column, use_na_sentinel=False)
+        code_type = np.int16 if values.size <= np.iinfo(np.int16).max else np.int32
+        return value_of_row.astype(code_type), values
+
+    return block.remember(("distinct values", name), compute)
 
 
 def _histogram(variable: Variable, block: Block, weights: Array | None) -> Histogram | None:
-    index, values = distinct_values(block, variable.key)
-    amounts = totals_by_key(index, values.size, weights)
-    known = ~np.isnan(values) & (amounts > 0)
-    return Histogram.of(values[known], amounts[known]) if known.any() else None
+    """Return the histogram of a numeric variable on a block, with a weight for each row, or None to count the rows.
+
+    Missing values are left out, and so are values without weight. If that leaves nothing, return None.
+    """
+    value_of_row, values = distinct_values(block, variable.key)
+    weight_by_value = totals_by_key(value_of_row, values.size, weights)
+    is_counted = ~np.isnan(values) & (weight_by_value > 0)
+    if not is_counted.any():
+        return None
+    return Histogram.of(values[is_counted], weight_by_value[is_counted])
 
 
-def _for_bands(variable: Variable, block: Block, exposure: Array | None) -> Values:
-    missing = int(np.isnan(distinct_values(block, variable.key)[1]).any())
-    return Values(0.0, 0.0, 0.0, _histogram(variable, block, exposure), missing)
+def _summary_for_bands(variable: Variable, block: Block, exposure: Array | None) -> Values:
+    """Return what bands of a numeric variable need from a block: the exposure by value, and whether any is missing."""
+    _, values = distinct_values(block, variable.key)
+    has_missing = np.isnan(values).any()
+    histogram = _histogram(variable, block, exposure)
+    return Values(low=0.0, high=0.0, total=0.0, histogram=histogram, missing=int(has_missing))
 
 
-def _level_counts(block: Block, names: tuple[str, ...]) -> dict[str, Array]:
-    """A few small factors are counted together, by the key that the table of cells will use."""
-    sizes = [len(block.labels(name).labels) for name in names]
-    if 0 < len(names) <= 12 and prod(sizes) <= 4096:
-        joint = rows_by_key(block, label_key(block, names), prod(sizes)).reshape(sizes[::-1]).T
-        return {name: np.einsum(joint, range(len(names)), [i]) for i, name in enumerate(names)}
+def _count_rows_by_label(block: Block, names: tuple[str, ...]) -> dict[str, Array]:
+    """Return, for each named categorical column, the number of the block's rows with each label, repeats included.
+
+    A few small factors are counted together in one contingency table, whose marginal totals are the answer. The block
+    caches that table and its key, which a fit on cells will need again.
+    """
+    n_labels = [len(block.labels(name).labels) for name in names]
+    n_keys = prod(n_labels)
+    if 0 < len(names) <= _MAX_JOINTLY_COUNTED_FACTORS and n_keys <= _MAX_JOINTLY_COUNTED_KEYS:
+        counts_by_key = rows_by_key(block, label_key(block, names), n_keys)
+        # The first factor varies fastest in the key, and becomes the first axis of the table.
+        contingency_table = counts_by_key.reshape(n_labels[::-1]).T
+        all_axes = range(len(names))
+        return {name: np.einsum(contingency_table, all_axes, [axis]) for axis, name in enumerate(names)}
+
     return {
-        name: totals_by_key(block.labels(name).codes, size, block.count)
-        for name, size in zip(names, sizes, strict=True)
+        name: totals_by_key(block.labels(name).codes, n_codes, block.count)
+        for name, n_codes in zip(names, n_labels, strict=True)
     }

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from itertools import product
 from math import prod
 from typing import Any, TypeAlias
 
+import numpy as np
 from scipy import sparse
 
 from mglm.design.covariates import Covariate
@@ -16,169 +17,308 @@ from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula, term_text
 
 # The largest single factor is eliminated from the information matrix, so it may be far larger than the rest.
-MOST_COEFFICIENTS = 200_000
+_MAX_ELIMINATED_COEFFICIENTS = 200_000
+# The other coefficients have a dense matrix, which is factorised at every step.
 MOST_DENSE_COEFFICIENTS = 5_000
-_MOST_ENTRIES = 50_000_000
+# Their columns of the information have a row for every coefficient. So many entries take 400 MB.
+_MAX_INFORMATION_ENTRIES = 50_000_000
+# A term's tables have an entry for every combination of its levels and numeric columns, even if no row has it.
+_MAX_COMBINATIONS = 1_000_000
+# A factor with no more columns than this is as quick to keep in the dense matrix.
+_MAX_COLUMNS_NOT_ELIMINATED = 100
 
+# How one variable becomes columns of the model matrix.
 Encoding: TypeAlias = Factor | Covariate
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """One term. `contrasted` says which members are coded by their contrast, rather than by a column for each level."""
+    """One term of a design, such as a main effect or an interaction, with its columns of the model matrix.
+
+    The columns are all the products of the members' columns. As in R, the first member varies fastest.
+
+    Attributes:
+        members: The encodings of the variables in the term. The intercept has none.
+        is_contrast_coded: For each member, whether it is a factor that is coded by its contrast. Any other factor has a
+            column for each level.
+        start: The position of the term's first column in the model matrix.
+    """
 
     members: tuple[Encoding, ...]
-    contrasted: tuple[bool, ...]
+    is_contrast_coded: tuple[bool, ...]
     start: int
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
+        """Return the term's members that are factors, in order."""
         return tuple(member for member in self.members if isinstance(member, Factor))
-
-    @property
-    def pooling(self) -> str:
-        """The remedy for cells that are too thin, which is that of the factor with the most levels."""
-        return max(reversed(self.factors), key=lambda factor: factor.size).pooling
 
     @cached_property
     def covariates(self) -> tuple[Covariate, ...]:
+        """Return the term's members that are numeric, in order. Splines and smooths are among them."""
         return tuple(member for member in self.members if isinstance(member, Covariate))
+
+    @property
+    def pooling(self) -> str:
+        """Return a sentence that tells the user how to merge levels, when some cells of this term have too little data.
+
+        It is the advice for the factor with the most levels, and for the last such factor if there is a tie.
+        """
+        largest = max(reversed(self.factors), key=lambda factor: factor.size)
+        return largest.pooling
 
     @cached_property
     def axes(self) -> tuple[Any, ...]:
-        """What stands for the members on a block: a smooth is a key, and perhaps four columns."""
-        return tuple(axis for m in self.members for axis in (m.axes if isinstance(m, Smooth) else (m,)))
+        """Return what stands for the term's members on a block. Each axis gives a row either a code or some numbers.
+
+        A factor or a covariate is its own axis. A smooth is replaced by a key, and perhaps by four numeric columns too.
+        """
+        axes: list[Any] = []
+        for member in self.members:
+            if isinstance(member, Smooth):
+                axes.extend(member.axes)
+            else:
+                axes.append(member)
+        return tuple(axes)
 
     @cached_property
     def keys(self) -> tuple[Any, ...]:
-        """The axes that give each row a code."""
+        """Return the parts of the term that give each row an integer code: its factors, and the keys of its smooths."""
         return tuple(axis for axis in self.axes if hasattr(axis, "codes"))
 
     @cached_property
-    def valued(self) -> tuple[Any, ...]:
-        """The axes that give each row numbers."""
+    def numeric_axes(self) -> tuple[Any, ...]:
+        """Return the parts of the term that give each row numbers: its covariates, and its smooths' local powers."""
         return tuple(axis for axis in self.axes if axis not in self.keys)
+
+    @cached_property
+    def n_keys(self) -> int:
+        """Return the number of combinations of levels of the term's factors and smooths' keys, or 1 if it has none."""
+        return prod(axis.size for axis in self.keys)
+
+    @cached_property
+    def n_numeric_columns(self) -> int:
+        """Return how many numbers a row has for this term, besides its key. A term of factors alone has just a 1."""
+        return prod(axis.size for axis in self.numeric_axes)
 
     @property
     def learning(self) -> str:
+        """Return how the data shape the effects of the term's levels: "credibility", "fuse", or "" if they are free."""
         return self.members[0].variable.learning if self.members else ""
 
     @property
     def given_spread(self) -> float | None:
+        """Return the standard deviation of a credibility term's effects if the user gave it, and otherwise None."""
         return self.members[0].variable.spread if self.members else None
+
+    @property
+    def widths_of_members(self) -> list[int]:
+        """Return the number of columns of each member. A contrast codes n levels in n − 1 columns."""
+        return [
+            member.size - 1 if is_contrast_coded else member.size
+            for member, is_contrast_coded in zip(self.members, self.is_contrast_coded, strict=True)
+        ]
 
     @cached_property
     def width(self) -> int:
-        return prod(member.size - by for member, by in zip(self.members, self.contrasted, strict=True))
+        """Return the number of the term's columns in the model matrix."""
+        return prod(self.widths_of_members)
 
     @property
     def span(self) -> slice:
+        """Return the slice of the model matrix's columns that belong to this term, before any column is dropped."""
         return slice(self.start, self.start + self.width)
 
     @property
     def text(self) -> str:
-        return term_text(tuple(member.variable for member in self.members)) or "Intercept"
+        """Return the term as a formula writes it, such as "C(zone):age", or "Intercept"."""
+        if not self.members:
+            return "Intercept"
+        return term_text(tuple(member.variable for member in self.members))
 
     @property
     def name(self) -> str:
+        """Return the term's name for tables and messages, such as "zone:age" for C(zone):age, or "Intercept"."""
         return ":".join(member.variable.name for member in self.members) or "Intercept"
 
     @cached_property
-    def coding(self) -> Any:
-        """From combinations of the members to columns. In both, as in R, the first member varies fastest."""
-        return _crossed(self._codings)
+    def coding(self) -> sparse.csr_array:
+        """Return the term's columns at each combination of its members' levels, as a sparse (combinations, columns).
+
+        It is the Kronecker product of the members' codings, so the first member varies fastest in both directions. A
+        covariate's columns count as its levels.
+        """
+        return _kronecker_product(self._codings_of_members)
 
     @cached_property
-    def table(self) -> Any:
-        """The same from combinations of the axes."""
+    def coding_of_axes(self) -> sparse.csr_array:
+        """Return the sparse matrix from the term's compact form on a block to its columns, as (combinations, columns).
+
+        It is the Kronecker product of the members' codings, in which a smooth's goes from its key and local powers to
+        its basis. Without a smooth, it is the term's usual coding.
+        """
         if self.axes == self.members:
             return self.coding
-        return _crossed(
-            [m.table if isinstance(m, Smooth) else own for m, own in zip(self.members, self._codings, strict=True)]
-        )
+        codings = [
+            member.coding_of_axes if isinstance(member, Smooth) else coding
+            for member, coding in zip(self.members, self._codings_of_members, strict=True)
+        ]
+        return _kronecker_product(codings)
 
     @property
-    def _codings(self) -> list[Any]:
-        return [
-            member.coding if by and isinstance(member, Factor) else _identity(member.size)
-            for member, by in zip(self.members, self.contrasted, strict=True)
-        ]
+    def _codings_of_members(self) -> list[sparse.csr_array]:
+        """Return each member's coding: a factor's contrast matrix where the term uses it, and else the identity."""
+        codings = []
+        for member, is_contrast_coded in zip(self.members, self.is_contrast_coded, strict=True):
+            if is_contrast_coded and isinstance(member, Factor):
+                codings.append(member.coding)
+            else:
+                codings.append(_identity(member.size))
+        return codings
 
     def names(self) -> list[str]:
-        each = [_labels(member, by) for member, by in zip(self.members, self.contrasted, strict=True)]
-        return [":".join(reversed(labels)) or "Intercept" for labels in product(*reversed(each))]
+        """Return the name of each of the term's columns, such as "zone[B]:age". The first member varies fastest."""
+        names_by_member = [
+            _column_names(member, is_contrast_coded)
+            for member, is_contrast_coded in zip(self.members, self.is_contrast_coded, strict=True)
+        ]
+        # `product` varies its last argument fastest, so the members are reversed, and then put back in each name.
+        combinations = product(*reversed(names_by_member))
+        return [":".join(reversed(names)) or "Intercept" for names in combinations]
 
-    def combination(self, code: int) -> str:
-        """A combination of the factors' levels, by its number."""
+    def combination(self, key: int) -> str:
+        """Return the label, such as "north:diesel", of the combination of the term's factors that has this number.
+
+        In the numbering, the first factor varies fastest.
+        """
         labels = []
         for factor in self.factors:
-            code, level = divmod(code, factor.size)
+            key, level = divmod(key, factor.size)
             labels.append(factor.levels[level])
         return ":".join(labels)
 
 
-def _crossed(matrices: list[Any]) -> Any:
-    return reduce(lambda a, b: sparse.kron(b, a, format="csr"), matrices or [_identity(1)])
+def _kronecker_product(matrices: list[sparse.csr_array]) -> sparse.csr_array:
+    """Return … ⊗ M₂ ⊗ M₁ for sparse matrices M₁, M₂, …, so that the first varies fastest. For none, return [[1]]."""
+    if not matrices:
+        return _identity(1)
+    result = matrices[0]
+    for matrix in matrices[1:]:
+        result = sparse.kron(matrix, result, format="csr")
+    return result
 
 
 @lru_cache(maxsize=16)
-def _identity(size: int) -> Any:
+def _identity(size: int) -> sparse.csr_array:
+    """Return a sparse identity matrix. It is cached and shared, so it must not be changed."""
     return sparse.eye_array(size, format="csr")
 
 
-def _labels(member: Encoding, contrasted: bool) -> list[str]:
+def _column_names(member: Encoding, is_contrast_coded: bool) -> list[str]:
+    """Return the names of one variable's columns, such as "age", "bs(age, 4)[1]" or "zone[B]".
+
+    A factor has a name for each column of its contrast if it `is_contrast_coded`, and otherwise one for each level.
+    """
     name = member.variable.name
-    if isinstance(member, Covariate):
-        return [f"{name}[{k + 1}]" for k in range(member.size)] if member.knots else [name]
-    labels = member.contrast.labels(list(member.levels)) if contrasted else member.levels
-    return [f"{name}[{label}]" for label in labels]
+    if isinstance(member, Factor):
+        labels = member.contrast.labels(list(member.levels)) if is_contrast_coded else member.levels
+        return [f"{name}[{label}]" for label in labels]
+    if member.knots:
+        return [f"{name}[{k}]" for k in range(1, member.size + 1)]
+    return [name]
 
 
-def lay_out(formula: Formula, encodings: Mapping[str, Encoding], by_level: bool) -> list[Columns]:
-    """R's rule: a factor is coded by its contrast where an earlier term spans what is left of the term without it."""
+def lay_out_terms(formula: Formula, encodings: Mapping[str, Encoding], column_per_level: bool) -> list[Columns]:
+    """Return a formula's terms with their columns in the model matrix, the intercept first. Too many are refused.
+
+    The coding follows R's rule. A factor in a term is coded by its contrast if an earlier term spans what is left of
+    the term without that factor. Otherwise it has a column for each level.
+
+    Args:
+        formula: The formula.
+        encodings: The encoding of each variable, by its key.
+        column_per_level: Whether to set R's rule aside, and give factors a column for each level, as constraints need.
+    """
+    formula_terms = list(formula.terms)
+    if formula.intercept:
+        formula_terms.insert(0, ())
+
     terms: list[Columns] = []
-    for term in [()] * formula.intercept + list(formula.terms):
-        members = tuple(encodings[variable.key] for variable in term)
-        contrasted = tuple(
-            isinstance(member, Factor)
-            and (member.has_credibility or (not by_level and _spanned(set(members) - {member}, terms)))
-            for member in members
-        )
-        terms.append(Columns(members, contrasted, terms[-1].span.stop if terms else 0))
+    start = 0
+    for variables in formula_terms:
+        members = tuple(encodings[variable.key] for variable in variables)
+        is_contrast_coded = []
+        for member in members:
+            if not isinstance(member, Factor):
+                is_contrast_coded.append(False)
+            elif member.has_credibility:
+                # This contrast leaves out only the level for unseen labels.
+                is_contrast_coded.append(True)
+            else:
+                rest_of_term = set(members) - {member}
+                is_contrast_coded.append(not column_per_level and _is_spanned(rest_of_term, terms))
+
+        term = Columns(members, tuple(is_contrast_coded), start)
+        terms.append(term)
+        start += term.width
+
     _check_size(terms)
     return terms
 
 
-def _spanned(members: set[Encoding], terms: list[Columns]) -> bool:
-    fixed = (term for term in terms if term.learning != "credibility")
-    return any(members <= set(term.members) and set(term.covariates) <= members for term in fixed)
+def _is_spanned(members: set[Encoding], earlier_terms: list[Columns]) -> bool:
+    """Return whether an earlier term spans the interaction of these variables. An empty set stands for the constant.
+
+    A term does so if it has all of them, and any further members are factors. A term under credibility spans nothing,
+    since its effects are shrunk.
+    """
+    for term in earlier_terms:
+        if term.learning != "credibility" and members <= set(term.members) and set(term.covariates) <= members:
+            return True
+    return False
 
 
 def largest_factor(terms: list[Columns]) -> Columns | None:
-    """The main effect that is worth eliminating, if its columns never meet in one row."""
-    mains = (term for term in terms if len(term.members) == len(term.factors) == 1 and term.learning != "fuse")
-    largest = max(mains, key=lambda term: term.width, default=None)
-    if largest is None or not 100 < largest.width <= MOST_COEFFICIENTS:
+    """Return the main effect that is worth eliminating from the information by its Schur complement, or None.
+
+    It is the factor with the most columns, other than a fused one. It must be large, and no row may have two of its
+    columns, as under treatment coding. Its block of the information is then diagonal.
+    """
+    main_effects = [term for term in terms if len(term.members) == len(term.factors) == 1 and term.learning != "fuse"]
+    if not main_effects:
         return None
-    return largest if (largest.coding.indptr[1:] - largest.coding.indptr[:-1]).max() <= 1 else None
+    largest = max(main_effects, key=lambda term: term.width)
+    if not _MAX_COLUMNS_NOT_ELIMINATED < largest.width <= _MAX_ELIMINATED_COEFFICIENTS:
+        return None
+    nonzeros_by_level = np.diff(largest.coding.indptr)
+    return largest if nonzeros_by_level.max() <= 1 else None
 
 
-def is_within_limits(total: int, eliminated: int) -> bool:
-    rest = total - eliminated
-    return rest <= MOST_DENSE_COEFFICIENTS and rest * total <= _MOST_ENTRIES
+def is_within_limits(n_coefficients: int, n_eliminated: int) -> bool:
+    """Return whether a model's information matrix is small enough to store and to factorise.
+
+    Of all its `n_coefficients`, `n_eliminated` belong to one large factor and need only a diagonal. Each of the others
+    needs a full column.
+    """
+    n_dense = n_coefficients - n_eliminated
+    return n_dense <= MOST_DENSE_COEFFICIENTS and n_dense * n_coefficients <= _MAX_INFORMATION_ENTRIES
 
 
 def _check_size(terms: list[Columns]) -> None:
-    total, largest = sum(term.width for term in terms), largest_factor(terms)
-    combinations = max(prod(axis.size for axis in term.axes) for term in terms)
-    if not is_within_limits(total, largest.width if largest else 0) or combinations > 5 * MOST_COEFFICIENTS:
-        widest = sorted(terms, key=lambda term: -term.width)[:3]
+    """Refuse a design that has too many coefficients or combinations of levels to fit, or has no coefficient."""
+    n_coefficients = sum(term.width for term in terms)
+    eliminated_term = largest_factor(terms)
+    n_eliminated = 0 if eliminated_term is None else eliminated_term.width
+    most_combinations = max(term.n_keys * term.n_numeric_columns for term in terms)
+
+    if not is_within_limits(n_coefficients, n_eliminated) or most_combinations > _MAX_COMBINATIONS:
+        widest_terms = sorted(terms, key=lambda term: -term.width)[:3]
+        widest_texts = [term.text for term in widest_terms if term.width > 1]
         raise MglmError(
-            f"The model needs {total:,} coefficients, mostly for "
-            f"{listing(term.text for term in widest if term.width > 1)}. "
-            f"The limit is {MOST_COEFFICIENTS:,} for one treatment-coded factor and "
-            f"{MOST_DENSE_COEFFICIENTS:,} for all "
-            "other terms together, and fewer where both are large. Remove identifiers, or pool thin levels with lump()."
+            f"The model needs {n_coefficients:,} coefficients, mostly for {listing(widest_texts)}. "
+            f"The limit is {_MAX_ELIMINATED_COEFFICIENTS:,} for one treatment-coded factor and "
+            f"{MOST_DENSE_COEFFICIENTS:,} for all other terms together, and fewer where both are large. "
+            "Remove identifiers, or pool thin levels with lump()."
         )
-    if not total:
+    if n_coefficients == 0:
         raise MglmError("The model has no coefficient to fit. Keep the intercept, or add a term.")
