@@ -31,8 +31,6 @@ LazyWeights: TypeAlias = Callable[[], Array | None]
 _MAX_LABELS = 2_000_000
 # A histogram keeps at most this many values, so that it stays small however long the data is.
 _MAX_HISTOGRAM_VALUES = 16_384
-# Whole numbers in a narrower range are coded by subtraction.
-_FEW_WHOLE = 1024
 
 # A misspelling has less than this fraction of the rows of the label that was meant.
 _MAX_MISSPELLING_FRACTION = 0.1
@@ -283,22 +281,11 @@ def _level_totals(column: Labels, rows_by_label: Array, weights: Array | None) -
 def distinct_values(block: Block, name: str) -> tuple[Array, Array]:
     """Return the position of each row's value among the distinct values of a numeric column, and those values.
 
-    The values need not be sorted, and NaN is one of them if any row has it. The block caches the result.
+    The values are not sorted, and NaN is one of them if any row has it. The block caches the result.
     """
 
     def compute() -> tuple[Array, Array]:
         column = np.asarray(block.columns[name])
-
-        # Ages and the like are their own codes, which is quicker than hashing them. Some values may then have no row.
-        extremes = block.extremes(name)
-        if extremes.size:
-            low, high = extremes
-            if high - low < _FEW_WHOLE and low % 1 == 0:
-                above_low = column - low
-                value_of_row = above_low.astype(np.int16)
-                if np.array_equal(value_of_row, above_low):
-                    return value_of_row, np.arange(high - low + 1) + low
-
         value_of_row, values = pd.factorize(column, use_na_sentinel=False)
         code_type = np.int16 if values.size <= np.iinfo(np.int16).max else np.int32
         return value_of_row.astype(code_type), values
