@@ -6,5 +6,5 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-# From here on, neighbouring whole numbers are one float.
+# A 64-bit float holds every whole number up to this size. Beyond it, neighbouring whole numbers round to one float.
 EXACT_IN_A_FLOAT = 2**53

@@ -1,10 +1,14 @@
-"""Keys that number the combinations of several factors' codes, and sums and look-ups by key."""
+"""Keys that number the combinations of several factors' codes, and sums and look-ups by key.
+
+A key is an integer for each row, from 0 up to the number of keys. A sum by key is Xᵀv and a look-up is Xβ, for the
+matrix X of the keys' indicator columns, which is never built.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,64 +17,95 @@ from scipy import sparse
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
-# So many rows show whether most of them repeat. Fewer than `_FEW` are not worth the look.
-_GLANCE, _FEW = 4096, 256
+# So many rows show whether most rows repeat.
+_N_TRIAL_ROWS = 4096
+# With fewer rows than this, a search for repeats is not worth its cost.
+_MIN_ROWS_TO_GROUP = 256
 
 
 @compiled
-def combined(codes: list[Array], sizes: list[int]) -> Array:
-    """The first factor varies fastest. The kernel's keys may be 16 bits wide: widen them for any arithmetic."""
+def combined(codes: list[Array], n_levels: list[int]) -> Array:
+    """Return each row's key for its combination of several factors: code₀ + n₀ · (code₁ + n₁ · (code₂ + …)).
+
+    `codes` has each factor's code for every row, and `n_levels` has each factor's number of levels n. The first factor
+    varies fastest. The kernel's keys may be only 16 bits wide, so widen them before any arithmetic.
+    """
     key: Array = codes[-1].astype(np.intp)
-    for code, size in zip(codes[-2::-1], sizes[-2::-1], strict=True):
-        key = key * size + code
+    for factor in reversed(range(len(codes) - 1)):
+        key = key * n_levels[factor] + codes[factor]
     return key
 
 
 @compiled
 def bands(values: Array, edges: Array) -> Array:
-    """How many of the edges each value exceeds. Both are 64-bit floats, or both 64-bit integers."""
-    return reduce(np.add, (values > edge for edge in edges), np.zeros(values.size, np.int16))
+    """Return the band of each value, which is the number of edges that it exceeds. So a band includes its upper edge.
+
+    Both arrays are 64-bit floats, or both are 64-bit integers.
+    """
+    band = np.zeros(values.size, np.int16)
+    for edge in edges:
+        band += values > edge
+    return band
 
 
 @compiled
-def totals_by_key(key: Array, size: int, weights: Array | None) -> Array:
-    return np.bincount(key, weights, size).astype(float, copy=False)
+def totals_by_key(key: Array, n_keys: int, weights: Array | None) -> Array:
+    """Return the sum of the weights over the rows of each key. Without weights, return each key's number of rows."""
+    return np.bincount(key, weights, minlength=n_keys).astype(float, copy=False)
 
 
 @compiled
-def totals_by_pair(first: Array, height: int, second: Array, width: int, weights: Array) -> Array:
-    return totals_by_key(combined([second, first], [width, height]), height * width, weights).reshape(height, width)
+def totals_by_pair(first_key: Array, n_first: int, second_key: Array, n_second: int, weights: Array) -> Array:
+    """Return the two-way table of the rows' total weight by two keys, as (n_first, n_second)."""
+    pair_key = combined([second_key, first_key], [n_second, n_first])
+    return totals_by_key(pair_key, n_first * n_second, weights).reshape(n_first, n_second)
 
 
 @compiled
-def sums_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
-    """Σ weights · values for each key, where the values have several columns."""
-    return sparse.csc_array((weights, key, np.arange(key.size + 1)), shape=(size, key.size)) @ values
+def sums_by_key(key: Array, n_keys: int, weights: Array, values: Array) -> Array:
+    """Return Σ weight · value over the rows of each key, as (n_keys, columns), for values of (rows, columns)."""
+    n_rows = key.size
+    # Column i has one entry: row i's weight, in the line of its key.
+    weighted_indicators = sparse.csc_array((weights, key, np.arange(n_rows + 1)), shape=(n_keys, n_rows))
+    return weighted_indicators @ values
 
 
 @compiled
-def squares_by_key(key: Array, size: int, weights: Array, values: Array) -> Array:
-    """The same of the product of each pair of columns, as (size, columns²)."""
-    return np.hstack([sums_by_key(key, size, weights * column, values) for column in values.T])
+def squares_by_key(key: Array, n_keys: int, weights: Array, values: Array) -> Array:
+    """Return the cross-products Σ weight · xxᵀ over the rows of each key, where x is a row of `values`.
+
+    `values` is (rows, columns). Each key's matrix is flattened, so the result is (n_keys, columns²).
+    """
+    return np.hstack([sums_by_key(key, n_keys, weights * column, values) for column in values.T])
 
 
 @compiled
 def dot_by_key(key: Array, table: Array, values: Array) -> Array:
-    """Each row's values times its key's row of the table."""
+    """Return the dot product of each row's values with the coefficients of its key.
+
+    `table` has the coefficients, as (keys, columns), and `values` is (rows, columns).
+    """
     return np.einsum("ij,ij->i", table.take(key, axis=0), values)
 
 
 @compiled
-def moments_by_key(key: Array, size: int, y: Array, weights: Array | None) -> Array:
-    """Σ wy and Σ wy² for each key, as (size, 2)."""
-    weighted = y if weights is None else weights * y
-    return np.stack([totals_by_key(key, size, terms) for terms in (weighted, weighted * y)], axis=1)
+def moments_by_key(key: Array, n_keys: int, y: Array, weights: Array | None) -> Array:
+    """Return Σ wy and Σ wy² over the rows of each key, as (n_keys, 2). Without weights, w is 1."""
+    weighted_y = y if weights is None else weights * y
+    sums = totals_by_key(key, n_keys, weighted_y)
+    sums_of_squares = totals_by_key(key, n_keys, weighted_y * y)
+    return np.stack([sums, sums_of_squares], axis=1)
 
 
 @compiled
 def look_up(keys: list[Array], tables: list[Array], multiply: bool) -> Array:
-    """The sum, or the product, of each row's entry in every table."""
-    return reduce(np.multiply if multiply else np.add, map(np.take, tables, keys))
+    """Return, for each row, the sum of its entries in several tables, or their product if `multiply`.
+
+    A row's entry in `tables[j]` is at its key in `keys[j]`. Effects add up to η, and relativities multiply to μ.
+    """
+    combine = np.multiply if multiply else np.add
+    entries = (np.take(table, key) for table, key in zip(tables, keys, strict=True))
+    return reduce(combine, entries)
 
 
 @compiled
@@ -88,26 +123,50 @@ def fitted_by_keys(keys: list[Array], tables: list[Array], values: list[Array | 
     return [sums_by_key(key, len(table), fitted, own) for key, table, own in zip(keys, tables, columns, strict=True)]
 
 
-def alike(columns: Sequence[Array]) -> tuple[Array, Array] | None:
-    """One row of each kind, and every row's kind. None unless most rows repeat another in all the columns.
+class RepeatedRows(NamedTuple):
+    """Rows that are grouped into kinds. The rows of one kind are equal in every column.
 
-    One mixed key, checked afterwards, is quicker than `reductions.group`, which needs codes for every column.
+    Attributes:
+        representatives: The index of one row of each kind.
+        kind_of_row: Each row's kind, as an index into `representatives`.
     """
 
-    def mixed(rows: slice) -> Array:
+    representatives: Array
+    kind_of_row: Array
+
+
+def alike(columns: Sequence[Array]) -> RepeatedRows | None:
+    """Return the groups of rows that are equal in all the columns, so that work can be done once for each group.
+
+    Return None if that would save little: if the rows are few, or if most of the first rows are distinct.
+
+    The rows are grouped by one weighted sum of their columns. That is quicker than to code every column. Different
+    rows might have the same sum, so the groups are checked afterwards, and None is returned if they are wrong.
+    """
+
+    def fingerprints(rows: slice) -> Array:
+        """Return a weighted sum of the columns on some rows. Irrational weights make equal sums by chance unlikely."""
         return np.asarray(sum(column[rows] * np.sqrt(j + 1.5) for j, column in enumerate(columns)))
 
-    glance = mixed(slice(_GLANCE))
-    if glance.size < _FEW or pd.unique(glance).size > glance.size / 2:
+    trial = fingerprints(slice(_N_TRIAL_ROWS))
+    if trial.size < _MIN_ROWS_TO_GROUP or pd.unique(trial).size > trial.size / 2:
         return None
-    kinds, distinct = pd.factorize(mixed(slice(None)), use_na_sentinel=False)
-    rows = np.empty(distinct.size, np.intp)
-    rows[kinds] = np.arange(kinds.size)
-    return (rows, kinds) if all(np.array_equal(column[rows][kinds], column) for column in columns) else None
+
+    kind_of_row, distinct_fingerprints = pd.factorize(fingerprints(slice(None)), use_na_sentinel=False)
+    representatives = np.empty(distinct_fingerprints.size, np.intp)
+    representatives[kind_of_row] = np.arange(kind_of_row.size)
+
+    for column in columns:
+        if not np.array_equal(column[representatives][kind_of_row], column):
+            return None
+    return RepeatedRows(representatives, kind_of_row)
 
 
 def scrambled(numbers: Array) -> Array:
-    """Return 64-bit integers that are spread evenly. Each step of SplitMix64 can be undone, so none is lost."""
+    """Return a hash of each whole number, spread evenly over the 64-bit integers.
+
+    It is the mixing function of SplitMix64. Each step can be undone, so different numbers never get the same hash.
+    """
     bits = numbers.astype(np.uint64)
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
     bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
@@ -115,35 +174,48 @@ def scrambled(numbers: Array) -> Array:
 
 
 def paired(first: Array, second: Array) -> Array:
-    """Return a 64-bit code for each pair of codes.
+    """Return one evenly spread 64-bit code for each row's pair of integer codes.
 
-    Multiples of the golden ratio stay far apart, so two pairs of codes below 2³¹ never get the same code.
+    The first code is multiplied by 2⁶⁴ over the golden ratio. Such multiples stay far apart, modulo 2⁶⁴, so two
+    different pairs of codes below 2³¹ never get the same code.
     """
     return scrambled(first.astype(np.uint64) * 0x9E3779B97F4A7C15 + second.astype(np.uint64))
 
 
 @dataclass(frozen=True)
 class DistinctCount:
-    """Counts distinct codes in little memory, from the `least` of them. The counts of two blocks add up.
+    """A summary of some 64-bit codes from which their number of distinct values follows: a k-minimum-values sketch.
 
-    The codes must be spread evenly over 64 bits. Beyond `EXACT_UP_TO`, the count is good to about 1%.
+    It takes little memory, and the summaries of two blocks add up to the summary of both. The codes must be spread
+    evenly over 64 bits. The count is exact below `EXACT_UP_TO`, and good to about 1% beyond that.
+
+    Attributes:
+        smallest_codes: The smallest distinct codes, in order, as unsigned integers. At most `EXACT_UP_TO` are kept.
     """
 
     EXACT_UP_TO: ClassVar[int] = 10_000
-    least: Array
+    smallest_codes: Array
 
     @classmethod
     def of(cls, codes: Array) -> "DistinctCount":
-        # Several times faster than np.unique, which would hash them.
+        """Return the summary of these 64-bit codes, which keeps the `EXACT_UP_TO` smallest distinct ones."""
+        # A sort is several times faster than np.unique, which would hash the codes.
         ordered = np.sort(codes.view(np.uint64))
-        distinct = np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+        differs_from_previous = ordered[1:] != ordered[:-1]
+        distinct = np.append(ordered[:1], ordered[1:][differs_from_previous])
         return cls(distinct[: cls.EXACT_UP_TO])
 
     def __add__(self, other: "DistinctCount") -> "DistinctCount":
-        return self.of(np.append(self.least, other.least))
+        """Return the summary of the codes of both. A code that both have is counted once."""
+        return self.of(np.append(self.smallest_codes, other.smallest_codes))
 
     @property
     def count(self) -> float:
-        if self.least.size < self.EXACT_UP_TO:
-            return self.least.size
-        return (self.EXACT_UP_TO - 1) * 2.0**64 / float(self.least[-1])
+        """The number of distinct codes: exact if all of them were kept, and otherwise an estimate.
+
+        If the k-th smallest of n uniforms on (0, 1) is u, then (k − 1) / u is an unbiased estimate of n. Here k is
+        `EXACT_UP_TO`, and u is the largest code that was kept, over 2⁶⁴.
+        """
+        if self.smallest_codes.size < self.EXACT_UP_TO:
+            return self.smallest_codes.size
+        return (self.EXACT_UP_TO - 1) * 2.0**64 / float(self.smallest_codes[-1])

@@ -1,4 +1,4 @@
-"""The mean of a function of a count: the sum, over every count, of its chance times the function's value there."""
+"""The mean of a function of a count: the sum, over every count, of its probability times the function's value there."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,46 +10,61 @@ from scipy import sparse
 from mglm.errors import MglmError
 from mglm.numerics import Array
 
-# Terms that are worked out together, over all rows.
+# So many terms are worked out together, over all rows, which bounds the memory.
 _TERMS_AT_ONCE = 2**17
-# A sum may end once the counts that are left have less than this share of the chance.
-_CHANCE_LEFT = 1e-7
-# Before its chances or its values leave the range of numbers, a sum goes on as a geometric series.
-_UNHEARD_OF = 1e-150
+# A sum may end once the counts that are left have less than this share of the probability.
+_MAX_PROBABILITY_LEFT = 1e-7
+# Before its probabilities underflow or its values overflow, a sum is finished as a geometric series. That happens at a
+# probability below this, or a value above its inverse.
+_EXTREME_PROBABILITY = 1e-150
 # A sum that has not ended after so many terms is checked for whether it can.
-_FIRST_TERMS = 1000
+_TERMS_BEFORE_CHECK = 1000
+# By default, a sum that needs more terms than this is refused.
 MOST_TERMS = 10_000_000
 
 
 class SeriesTerms(NamedTuple):
-    """Some terms of the sums of `size` rows. Each term has its row, its count, that count's chance, and its value.
+    """Some terms, P(count) · value(count), of the sums over counts of many rows.
 
-    A row's last value may be raised to stand for all the terms that would follow it, and may then be infinite.
+    Attributes:
+        n_rows: The number of rows that have a sum, whether or not they have a term here.
+        rows: The row of each term.
+        counts: The count of each term.
+        chances: The probability of that count.
+        values: The value at that count. A row's last value may be raised to stand for all the terms that would follow
+            it, and may then be infinite.
     """
 
-    size: int
+    n_rows: int
     rows: Array
     counts: Array
     chances: Array
     values: Array
 
     def by_row(self, figures: Any) -> Any:
-        """Return each row's sum of a vector, or of a sparse matrix, that has a line for each term."""
-        terms = np.arange(self.rows.size)
-        return sparse.csr_array((np.ones(terms.size), (self.rows, terms)), (self.size, terms.size)) @ figures
+        """Return each row's sum over its terms of `figures`: a vector or a sparse matrix, with a line for each term."""
+        n_terms = self.rows.size
+        row_indicators = sparse.csr_array((np.ones(n_terms), (self.rows, np.arange(n_terms))), (self.n_rows, n_terms))
+        return row_indicators @ figures
 
 
 @dataclass(frozen=True)
 class SumOverCounts:
-    """Σ P(count) · value(count) for each row, over the counts from `first` to `last`, be that upwards or downwards.
+    """The series Σ P(count) · value(count) of each of many rows, over the counts from `first` to `last`.
 
-    `chances` takes rows, and a line of counts for each. `values` takes a row and a count for each term. `total_chance`
-    is that of all those counts, and a row that has none is skipped. A sum ends when its last term is below `tolerance`
-    of it. `check` is called with the rows that are slow to end, and may refuse them. Beyond `most_terms`, the
-    sum is refused with the message `too_long`.
+    Attributes:
+        probabilities: `probabilities(rows, counts)` returns P(count), for counts of (rows, counts for each row).
+        values: `values(rows, counts)` returns value(count), for two vectors that have an entry for each term.
+        first: Each row's first count.
+        total_chance: Each row's probability of all the counts from `first` to `last`. A row that has none is skipped.
+        last: The last count. If it is below `first`, the sum runs downwards.
+        tolerance: Once nearly all of the probability is in, a sum ends at a term below this share of the sum.
+        check: Is called with the rows whose sums are slow to end, and may refuse them.
+        most_terms: A sum that needs more terms is refused.
+        too_long: The message of that refusal.
     """
 
-    chances: Callable[[Array, Array], Array]
+    probabilities: Callable[[Array, Array], Array]
     values: Callable[[Array, Array], Array]
     first: Array
     total_chance: Array
@@ -62,56 +77,85 @@ class SumOverCounts:
     )
 
     def total(self) -> Array:
-        """Return each row's sum, which may be infinite."""
+        """Return each row's Σ P(count) · value(count), which may be infinite."""
         totals = np.zeros(self.first.size)
         for terms in self.terms():
-            totals += np.bincount(terms.rows, terms.chances * terms.values, terms.size)
+            totals += np.bincount(terms.rows, terms.chances * terms.values, terms.n_rows)
         return totals
 
     def terms(self) -> Iterator[SeriesTerms]:
-        """Yield the terms in stretches of growing length, for as long as each row needs."""
-        size = self.first.size
+        """Yield the terms of every row's Σ P(count) · value(count), in stretches of counts that grow longer.
+
+        A row's sum ends in one of three ways. It converges: nearly all of its probability is in, and its last term is
+        negligible. Or its numbers near the limits of floating point, and its last term is raised to stand for a
+        geometric series. Or it reaches the last count.
+        """
+        n_rows = self.first.size
         directions = np.where(self.last < self.first, -1.0, 1.0)
-        chance_left = np.array(self.total_chance, float)
-        magnitudes = np.zeros(size)
-        todo = np.flatnonzero(self.total_chance)
-        done = 0
-        while todo.size:
-            length = int(np.clip(_TERMS_AT_ONCE // todo.size, 2, max(4, done // 4)))
-            counts, chances, values = self._stretch(todo, directions[todo], done, length)
-            term_sizes = np.abs(chances * values)
-            magnitudes[todo] += term_sizes.sum(axis=1)
-            chance_left[todo] -= chances.sum(axis=1)
+        probability_left = np.array(self.total_chance, float)
+        absolute_sums = np.zeros(n_rows)
 
-            is_spent = ~(chance_left[todo] > _CHANCE_LEFT * self.total_chance[todo])
-            is_settled = is_spent & ~(term_sizes[:, -1] > self.tolerance * magnitudes[todo])
-            is_extreme = (is_spent & (chances[:, -1] < _UNHEARD_OF)) | (np.abs(values[:, -1]) > 1 / _UNHEARD_OF)
-            values[is_extreme, -1] *= _geometric_factor(term_sizes[is_extreme])
-            yield SeriesTerms(size, np.repeat(todo, length), counts.ravel(), chances.ravel(), values.ravel())
+        active = np.flatnonzero(self.total_chance)
+        n_done = 0
+        while active.size:
+            # A stretch adds about a quarter to the terms so far, so few are wasted. It has two or more, for a ratio.
+            length = int(np.clip(_TERMS_AT_ONCE // active.size, 2, max(4, n_done // 4)))
+            counts, probabilities, values = self._next_stretch(active, directions[active], n_done, length)
+            absolute_terms = np.abs(probabilities * values)
+            absolute_sums[active] += absolute_terms.sum(axis=1)
+            probability_left[active] -= probabilities.sum(axis=1)
 
-            todo = todo[~(is_settled | is_extreme | (counts[:, -1] == self.last))]
-            if todo.size:
-                self._check_can_end(todo, done, length)
-            done += length
+            # Both tests are negated, so that a NaN ends a sum.
+            is_exhausted = ~(probability_left[active] > _MAX_PROBABILITY_LEFT * self.total_chance[active])
+            is_last_term_negligible = ~(absolute_terms[:, -1] > self.tolerance * absolute_sums[active])
+            has_converged = is_exhausted & is_last_term_negligible
 
-    def _stretch(self, rows: Array, directions: Array, done: int, length: int) -> tuple[Array, Array, Array]:
-        """Return the next counts of these rows, their chances and their values, each as (rows, length)."""
-        steps = done + np.arange(length, dtype=float)
-        most_steps = np.abs(self.last - self.first[rows])[:, None]
-        counts = self.first[rows, None] + directions[:, None] * np.minimum(steps, most_steps)
-        chances = np.where(steps <= most_steps, self.chances(rows, counts), 0.0)
+            nears_underflow = is_exhausted & (probabilities[:, -1] < _EXTREME_PROBABILITY)
+            nears_overflow = np.abs(values[:, -1]) > 1 / _EXTREME_PROBABILITY
+            is_extrapolated = nears_underflow | nears_overflow
+            values[is_extrapolated, -1] *= _geometric_factor(absolute_terms[is_extrapolated])
+
+            yield SeriesTerms(n_rows, np.repeat(active, length), counts.ravel(), probabilities.ravel(), values.ravel())
+
+            is_at_last_count = counts[:, -1] == self.last
+            active = active[~(has_converged | is_extrapolated | is_at_last_count)]
+            if active.size:
+                self._check_can_end(active, n_done, length)
+            n_done += length
+
+    def _next_stretch(self, rows: Array, directions: Array, n_done: int, length: int) -> tuple[Array, Array, Array]:
+        """Return the next `length` counts of these rows' sums, their probabilities and values, each as (rows, length).
+
+        Each row has had `n_done` terms. Its direction is 1 if its counts go up, and −1 if they go down. A stretch that
+        would pass the last count repeats that count, with a probability of zero.
+        """
+        steps = n_done + np.arange(length, dtype=float)
+        max_steps = np.abs(self.last - self.first[rows])[:, None]
+        counts = self.first[rows, None] + directions[:, None] * np.minimum(steps, max_steps)
+
+        probabilities = np.where(steps <= max_steps, self.probabilities(rows, counts), 0.0)
         values = self.values(np.repeat(rows, length), counts.ravel()).reshape(counts.shape)
-        return counts, chances, np.where(chances == 0, 0.0, values)
+        # An impossible count adds nothing, even if its value is infinite.
+        return counts, probabilities, np.where(probabilities == 0, 0.0, values)
 
-    def _check_can_end(self, rows: Array, done: int, length: int) -> None:
-        if self.check is not None and done <= _FIRST_TERMS < done + length:
+    def _check_can_end(self, rows: Array, n_done: int, length: int) -> None:
+        """Refuse these rows' unfinished sums if they have too many terms, or if `check` finds that they cannot end.
+
+        They had `n_done` terms before the last stretch of `length`. `check` is called once, when they become slow.
+        """
+        has_just_become_slow = n_done <= _TERMS_BEFORE_CHECK < n_done + length
+        if self.check is not None and has_just_become_slow:
             self.check(rows)
-        if done > self.most_terms:
+        if n_done > self.most_terms:
             raise MglmError(self.too_long)
 
 
-def _geometric_factor(term_sizes: Array) -> Array:
-    """Return what each row's last term is multiplied by, if the terms go on falling by the same ratio."""
+def _geometric_factor(absolute_terms: Array) -> Array:
+    """Return the factor 1 / (1 − r) that makes the last term of each row's series stand for all later terms too.
+
+    `absolute_terms` is (rows, terms). The series is taken to go on with the ratio r of its last two terms. If r is 1 or
+    more, the series diverges and the factor is infinite.
+    """
     with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(term_sizes[:, -1] / term_sizes[:, -2], nan=0.0)
+        ratios = np.nan_to_num(absolute_terms[:, -1] / absolute_terms[:, -2], nan=0.0)
         return np.where(ratios < 1, 1 / (1 - ratios), np.inf)

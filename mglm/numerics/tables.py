@@ -8,35 +8,67 @@ import numpy as np
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
-# Power-series coefficients of the polynomials through four values from −1 on, and through six from −2 on.
-_CUBIC, _QUINTIC = (np.linalg.inv(np.vander(np.arange(1.0 - n, n + 1), increasing=True)) for n in (2, 3))
+# Inverse Vandermonde matrices. They turn a function's values at s = −1, …, 2, or at s = −2, …, 3, into the coefficients
+# of 1, s, s², … in the cubic or the quintic through those values. It is used between s = 0 and s = 1.
+_CUBIC_FROM_VALUES = np.linalg.inv(np.vander(np.arange(-1.0, 3), increasing=True))
+_QUINTIC_FROM_VALUES = np.linalg.inv(np.vander(np.arange(-2.0, 4), increasing=True))
+# The numbers of intervals with which a table is tried in turn. A function that needs more gets no table.
+_TABLE_SIZES = (256, 768, 2048, 8192, 32768)
 
 
 @compiled
 def quintic(pieces: Array, low: float, high: float, x: Array) -> Array:
-    count = len(pieces) - 1
-    position = np.clip((x - low) * (count / (high - low)), 0, count)
-    index = np.nan_to_num(position).astype(np.intp)
-    s, c = position - index, pieces.take(index, axis=0).T
+    """Return a piecewise quintic at each x of a vector. An x outside [low, high] gets the value at the nearer end.
+
+    `pieces` is (intervals + 1, 6). Line i has the coefficients of 1, s, …, s⁵ on the i-th of the equal intervals of
+    [low, high], across which s runs from 0 to 1. The last line serves x = high.
+    """
+    n_intervals = len(pieces) - 1
+    position = np.clip((x - low) * (n_intervals / (high - low)), 0, n_intervals)
+    interval = np.nan_to_num(position).astype(np.intp)
+    s = position - interval
+    c = pieces.take(interval, axis=0).T
     return c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * c[5]))))
 
 
 @compiled
-def bicubic(values: Array, down: Array, across: Array) -> Array:
-    """Between a grid's values, at positions that are counted in its steps."""
-    (i, a), (j, b) = _stencil(down, values.shape[0]), _stencil(across, values.shape[1])
-    return np.asarray(sum(a[m] * sum(b[n] * values[i + m, j + n] for n in range(4)) for m in range(4)))
+def bicubic(values: Array, row_positions: Array, column_positions: Array) -> Array:
+    """Return the bicubic interpolation of a matrix of values, from the 4 × 4 entries around each of some points.
+
+    A point's two positions are fractional indices into the matrix: (2, 5.5) lies midway between [2, 5] and [2, 6].
+    """
+    first_row, row_weights = _cubic_weights(row_positions, values.shape[0])
+    first_column, column_weights = _cubic_weights(column_positions, values.shape[1])
+
+    interpolated = np.zeros(row_positions.shape)
+    for i in range(4):
+        along_row = sum(column_weights[j] * values[first_row + i, first_column + j] for j in range(4))
+        interpolated += row_weights[i] * along_row
+    return interpolated
 
 
-def _stencil(position: Array, size: int) -> tuple[Array, Array]:
-    """The first of the four nearest knots, and their weights."""
-    index = np.clip(position, 1, size - 3).astype(np.intp)
-    return index - 1, (np.vander(position - index, 4, increasing=True) @ _CUBIC).T
+def _cubic_weights(positions: Array, n_knots: int) -> tuple[Array, Array]:
+    """Return the first of the four knots nearest to each position, and their weights in cubic interpolation.
+
+    The knots are at 0, 1, …, n_knots − 1. The weights are Lagrange's, as (4, positions).
+    """
+    second_knot = np.clip(positions, 1, n_knots - 3).astype(np.intp)
+    powers = np.vander(positions - second_knot, 4, increasing=True)
+    return second_knot - 1, (powers @ _CUBIC_FROM_VALUES).T
 
 
 @dataclass(frozen=True)
 class LookupTable:
-    """A function on [low, high]. Arguments beyond the ends get the ends' values."""
+    """A smooth function on [low, high], as a quintic on each of many equal intervals. Beyond an end it is constant.
+
+    The quintic on an interval goes through the function's values at the six nearest knots.
+
+    Attributes:
+        low, high: The ends of the range.
+        pieces: The coefficients of 1, s, …, s⁵, where s runs from 0 to 1 across an interval, as (intervals + 1, 6).
+            The last line serves the argument `high` itself.
+        values: The function at the `knots`.
+    """
 
     low: float
     high: float
@@ -45,39 +77,61 @@ class LookupTable:
 
     @classmethod
     def through(cls, low: float, high: float, values: Array) -> "LookupTable":
-        """From its `values` at its `knots`."""
-        return cls(low, high, values[np.arange(values.size - 5)[:, None] + np.arange(6)] @ _QUINTIC.T, values)
+        """Return the piecewise quintic on [low, high] through a function's values at evenly spaced knots.
+
+        The knots start two steps below `low` and end three steps above `high`, so that every piece has six around it.
+        """
+        n_pieces = values.size - 5
+        six_values_by_piece = values[np.arange(n_pieces)[:, None] + np.arange(6)]
+        return cls(low, high, six_values_by_piece @ _QUINTIC_FROM_VALUES.T, values)
 
     @property
     def knots(self) -> Array:
-        count = len(self.pieces) - 1
-        return self.low + (self.high - self.low) / count * np.arange(-2, count + 4)
+        """The evenly spaced arguments of the table's `values`, from two steps below `low` to three above `high`."""
+        n_intervals = len(self.pieces) - 1
+        return self.low + (self.high - self.low) / n_intervals * np.arange(-2, n_intervals + 4)
 
     @property
     def lines(self) -> Array:
-        """The straight line that is nearest to each piece. Its error has a mean of zero."""
+        """The intercept and slope of the least-squares line through each quintic piece, as (pieces, 2).
+
+        A line is in the piece's own variable s, from 0 to 1. Its error has a mean of zero over the piece.
+        """
+        # The least-squares line through sᵏ on [0, 1].
         k = np.arange(6)
-        return self.pieces @ np.array([4 / (k + 1) - 6 / (k + 2), 12 / (k + 2) - 6 / (k + 1)]).T
+        intercepts = 4 / (k + 1) - 6 / (k + 2)
+        slopes = 12 / (k + 2) - 6 / (k + 1)
+        return self.pieces @ np.array([intercepts, slopes]).T
 
     def __call__(self, x: Array) -> Array:
+        """Return the tabulated function at x, which may have any shape."""
         return quintic(self.pieces, self.low, self.high, x.ravel()).reshape(x.shape)
 
 
 def tabulate(
     function: Callable[[Array], Array], low: float, high: float, tolerance: float = 2e-9
 ) -> LookupTable | None:
-    """Adds knots until the midpoints are within the tolerance; None if that takes too many.
+    """Return a piecewise quintic table of a function on [low, high], or None if no table is accurate enough.
 
-    The function must be smooth, and defined a little beyond both ends.
+    Ever finer tables are tried until one is within `tolerance` of the function at the midpoint of every interval. The
+    error is absolute for values below 1, and relative above. The function must be smooth, and defined a little beyond
+    both ends. A range that is empty or infinite gets no table.
     """
     if not (np.isfinite(low) and np.isfinite(high) and low < high):
         return None
-    for count in (256, 768, 2048, 8192, 32768):
-        x = low + (high - low) / count * np.arange(-2, count + 3.25, 0.5)
+
+    for n_intervals in _TABLE_SIZES:
+        # Knots and midpoints alternate, from two steps below `low` to three steps above `high`.
+        steps = np.arange(-2, n_intervals + 3.25, 0.5)
+        x = low + (high - low) / n_intervals * steps
+        knots = slice(None, None, 2)
+        midpoints_in_range = slice(5, -7, 2)
+
         with np.errstate(all="ignore"):
             values = function(x)
-            table, middle = LookupTable.through(low, high, values[::2]), slice(5, -7, 2)
-            error = np.abs(table(x[middle]) - values[middle]) / np.maximum(1.0, np.abs(values[middle]))
-        if error.max() <= tolerance and np.isfinite(table.pieces).all():
+            table = LookupTable.through(low, high, values[knots])
+            exact = values[midpoints_in_range]
+            errors = np.abs(table(x[midpoints_in_range]) - exact) / np.maximum(1.0, np.abs(exact))
+        if errors.max() <= tolerance and np.isfinite(table.pieces).all():
             return table
     return None
