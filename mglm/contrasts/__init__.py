@@ -8,4 +8,5 @@ from mglm.contrasts.treatment import Treatment
 
 @hookimpl
 def mglm_contrasts() -> list[type[Contrast]]:
+    """Return the built-in contrasts. The registry finds them through this hook, as it finds those of any plugin."""
     return [Treatment, Sum, Helmert, Successive, Polynomial]

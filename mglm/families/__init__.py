@@ -14,6 +14,7 @@ from mglm.families.tweedie import Tweedie
 
 @hookimpl
 def mglm_families() -> list[type[Family]]:
+    """Return the built-in families. The registry finds them through this hook, as it finds those of any plugin."""
     return [
         Gaussian,
         Gamma,

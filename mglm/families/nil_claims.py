@@ -15,22 +15,26 @@ from mglm.numerics import Array
 from mglm.numerics.peaked_sums import PeakedSums
 from mglm.numerics.special import log_ways
 
-# The parameter that is the chance that a claim is paid.
+# The name of the parameter that is the probability that a claim is paid.
 OCCURRENCE = "occurrence"
 
-# A chance is kept within these, where its derivatives are finite. A logit reaches 0 and 1 only by rounding.
-_LEAST_CHANCE = 1e-100
-_GREATEST_CHANCE = 1 - 2.0**-53
-# Totals that are worked out together. Each has up to some dozens of terms.
+# That probability is kept within these, where its derivatives are finite. A logit reaches 0 and 1 only by rounding.
+_MIN_PROBABILITY = 1e-100
+_MAX_PROBABILITY = 1 - 2.0**-53
+# So many totals are worked out together, which bounds the memory. Each has up to some dozens of terms.
 _TOTALS_AT_ONCE = 2**14
 
 
 class WithNilClaims(Family):
-    """Each of `trials` claims is paid with the chance `occurrence`, and a claim that is paid follows the family `paid`.
+    """The family of the total of n claims, each of which is paid with the probability p and is otherwise nil.
 
-    The number of paid claims is binomial, so the total is a binomial mixture of that family's totals. Users never name
-    this family. It has the name, the μ and the other parameters of the one that it wraps. The average of k claims
-    of that family must follow the family too, with the dispersion φ/k.
+    n is the argument `trials`, and p is the parameter `occurrence`. The number k of paid claims is binomial, so the
+    total is a binomial mixture of the totals of k paid claims. Users never name this family. It has the name, the μ
+    and the other parameters of the family that it wraps.
+
+    Attributes:
+        paid: The family of one paid claim. The average of k such claims must follow that family too, with the
+            dispersion φ/k.
     """
 
     support = Interval(0, np.inf, "left")
@@ -38,6 +42,7 @@ class WithNilClaims(Family):
     exposure_law = "trials"
 
     def __init__(self, paid: Family) -> None:
+        """Wrap the family of one paid claim: take its name, link and parameters, and add the probability of payment."""
         self.paid = paid
         self.name = paid.name
         self.mu_range = paid.mu_range
@@ -49,165 +54,254 @@ class WithNilClaims(Family):
         return repr(self.paid)
 
     def start(self) -> Mapping[str, float]:
+        """Return where the search for the parameters begins: at the paid family's start, with half the claims paid."""
         return {**self.paid.start(), OCCURRENCE: 0.5}
 
     def mean(self, mu: Array, occurrence: Any, trials: Any = 1.0, **others: Any) -> Array:
-        paid_claims = trials * occurrence
-        return np.where(paid_claims == 0, 0.0, paid_claims * self.paid.mean(mu, **others))
+        """Return the mean total of `trials` claims, each paid with the probability `occurrence`.
+
+        μ and the `others` are the parameters of one paid claim. If no claim can be paid, the mean is zero even if that
+        of a paid claim is infinite.
+        """
+        expected_n_paid = trials * occurrence
+        return np.where(expected_n_paid == 0, 0.0, expected_n_paid * self.paid.mean(mu, **others))
 
     def logpdf(self, y: Array, mu: Array, **parameters: Any) -> Array:
-        """Return n·log(1 − p) at zero, and elsewhere log Σₖ Binomial(k; n, p) · f(y/k; μ, φ/k) / k."""
-        return self._by_batch(_Totals.logpdf, y, mu, parameters)
+        """Return the log-density of the total y of n claims, each of which is paid with the probability p.
+
+        It is n · log(1 − p) at zero. Elsewhere it is log Σₖ Binomial(k; n, p) · f(y/k; μ, φ/k) / k, where f is the
+        density of one paid claim. `parameters` has n as `trials`, p as `occurrence`, and those of f.
+        """
+        return self._in_batches(_ClaimTotals.logpdf, y, mu, parameters)
 
     def cdf(self, y: Array, mu: Array, **parameters: Any) -> Array:
-        return self._by_batch(_Totals.cdf, y, mu, parameters)
+        """Return P(total ≤ y) for a total of claims of which some are nil, as a mixture over the number paid."""
+        return self._in_batches(_ClaimTotals.cdf, y, mu, parameters)
 
     def sf(self, y: Array, mu: Array, **parameters: Any) -> Array:
-        return self._by_batch(_Totals.sf, y, mu, parameters)
+        """Return P(total > y) for a total of claims of which some are nil, as a mixture over the number paid."""
+        return self._in_batches(_ClaimTotals.sf, y, mu, parameters)
 
     def quantile(self, p: Array, mu: Array, **parameters: Any) -> Array:
+        """Return the p-quantile of a total of claims, by a search of its cdf that starts at μ times their number."""
         return generic.quantile(self, p, mu, parameters, start=mu * parameters.get("trials", 1.0))
 
     def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, **parameters: Any) -> tuple[Array, Array]:
-        first, second = self._by_batch(lambda totals: totals.derivatives(by), y, mu, parameters)
+        """Return the first two derivatives of the log-density of each total y, by "mu" or by the parameter named."""
+        first, second = self._in_batches(lambda totals: totals.logpdf_derivatives(by), y, mu, parameters)
         return first, second
 
     def paid_claims(self, y: Array, mu: Array, **parameters: Any) -> Array:
-        """Return the mean number of paid claims, given their total."""
-        return self._by_batch(_Totals.paid_claims, y, mu, parameters)
+        """Return the posterior mean of the number of claims that were paid, given their total y."""
+        return self._in_batches(_ClaimTotals.mean_n_paid, y, mu, parameters)
 
     def draw_paid_claims(self, rng: np.random.Generator, y: Array, mu: Array, /, **parameters: Any) -> Array:
-        """Return a draw of the number of paid claims, given their total."""
-        return self._by_batch(lambda totals: totals.draw_paid_claims(rng), y, mu, parameters)
+        """Return a posterior draw of the number of claims that were paid, given their total y."""
+        return self._in_batches(lambda totals: totals.draw_n_paid(rng), y, mu, parameters)
 
     def direct_draw(
         self, rng: np.random.Generator, mu: Array, /, occurrence: Any, trials: Any = 1.0, **others: Any
     ) -> Array:
-        paid_claims = rng.binomial(np.asarray(trials).astype(np.int64), occurrence, mu.shape)
-        rows = np.flatnonzero(paid_claims)
-        parameters = of_average(generic.pick(others, rows), paid_claims[rows])
+        """Return a draw of the total of `trials` claims on each row, each paid with the probability `occurrence`.
+
+        It draws the number that are paid, and then their average. μ and the `others` are those of one paid claim.
+        """
+        n_paid = rng.binomial(np.asarray(trials).astype(np.int64), occurrence, mu.shape)
+        paying_rows = np.flatnonzero(n_paid)
+        parameters = of_average(generic.pick(others, paying_rows), n_paid[paying_rows])
+        averages = self.paid.direct_draw(rng, mu[paying_rows], **parameters)
+
         totals = np.zeros(mu.shape)
-        totals[rows] = paid_claims[rows] * self.paid.direct_draw(rng, mu[rows], **parameters)
+        totals[paying_rows] = n_paid[paying_rows] * averages
         return totals
 
-    def _by_batch(self, figure: Callable[["_Totals"], Array], y: Array, mu: Array, given: Mapping[str, Any]) -> Array:
-        """Return a figure of each total, or a line for each of several figures."""
-        shape, y, mu, parameters = generic.flatten(y, mu, given)
-        counts = np.broadcast_to(parameters.pop("trials", 1.0), y.shape)
-        chances = np.broadcast_to(np.clip(parameters.pop(OCCURRENCE), _LEAST_CHANCE, _GREATEST_CHANCE), y.shape)
-        figures = []
+    def _in_batches(
+        self, compute: Callable[["_ClaimTotals"], Array], y: Array, mu: Array, parameters: Mapping[str, Any]
+    ) -> Array:
+        """Return `compute` of all the totals y, in the shape to which the arguments broadcast.
+
+        The totals are flattened and taken in batches, to bound the memory. `compute` takes a batch, and returns
+        (totals,) or (figures, totals). `parameters` has the number of claims as `trials`, the probability that a claim
+        is paid, and the parameters of a paid claim other than μ.
+        """
+        shape, y, mu, paid_parameters = generic.flatten(y, mu, parameters)
+        n_claims = np.broadcast_to(paid_parameters.pop("trials", 1.0), y.shape)
+        paid_probability = np.clip(paid_parameters.pop(OCCURRENCE), _MIN_PROBABILITY, _MAX_PROBABILITY)
+        paid_probability = np.broadcast_to(paid_probability, y.shape)
+
+        # Even without totals there is one batch, which gives the result its shape.
+        batch_results = []
         for start in range(0, max(y.size, 1), _TOTALS_AT_ONCE):
             rows = slice(start, start + _TOTALS_AT_ONCE)
-            totals = _Totals(self.paid, y[rows], counts[rows], chances[rows], mu[rows], generic.pick(parameters, rows))
+            totals = _ClaimTotals(
+                paid=self.paid,
+                y=y[rows],
+                n_claims=n_claims[rows],
+                paid_probability=paid_probability[rows],
+                mu=mu[rows],
+                parameters=generic.pick(paid_parameters, rows),
+            )
             with np.errstate(divide="ignore"):
-                figures.append(figure(totals))
-        joined = np.concatenate(figures, axis=-1)
-        return joined.reshape(joined.shape[:-1] + shape)
+                batch_results.append(compute(totals))
+
+        result = np.concatenate(batch_results, axis=-1)
+        return result.reshape(result.shape[:-1] + shape)
 
 
-def of_average(parameters: Mapping[str, Any], claims: Array) -> dict[str, Any]:
-    """Return the parameters of the average of so many claims."""
-    return {**parameters, "dispersion": parameters["dispersion"] / claims}
+def of_average(parameters: Mapping[str, Any], n_claims: Array) -> dict[str, Any]:
+    """Return the parameters of the average of `n_claims` independent claims, from those of one: φ becomes φ/n."""
+    return {**parameters, "dispersion": parameters["dispersion"] / n_claims}
 
 
 @dataclass(frozen=True, eq=False)
-class _Totals:
-    """Totals `y`, each of its count of claims. In a method, k is the number of those claims that are paid."""
+class _ClaimTotals:
+    """A batch of totals, each of a known number of claims. The number k of those claims that are paid is unknown.
+
+    Attributes:
+        paid: The family of one paid claim.
+        y: The totals, as a vector.
+        n_claims: The number n of claims in each total, paid or nil.
+        paid_probability: Each row's probability p that a claim is paid.
+        mu: Each row's μ of one paid claim.
+        parameters: The other parameters of one paid claim. Each is one number, or has an entry for each row.
+    """
 
     paid: Family
     y: Array
-    counts: Array
-    chances: Array
+    n_claims: Array
+    paid_probability: Array
     mu: Array
     parameters: Mapping[str, Any]
 
     @cached_property
     def _log_odds(self) -> Array:
-        return special.logit(self.chances)
+        """Each row's log-odds that a claim is paid."""
+        return special.logit(self.paid_probability)
 
     @cached_property
     def _log_all_nil(self) -> Array:
-        return self.counts * np.log1p(-self.chances)
+        """Each row's log-probability that none of its n claims is paid, n · log(1 − p)."""
+        return self.n_claims * np.log1p(-self.paid_probability)
 
     @cached_property
-    def _positive(self) -> Array:
-        """The rows whose totals are mixtures over k."""
-        return np.flatnonzero((self.y > 0) & (self.y < np.inf) & (self.counts > 0))
+    def _positive_rows(self) -> Array:
+        """The rows with claims and a positive, finite total. Only these need a mixture over the number paid."""
+        return np.flatnonzero((self.y > 0) & (self.y < np.inf) & (self.n_claims > 0))
 
-    def _at_average(self, method: Callable[..., Any], rows: Array, k: Array) -> Any:
-        """Return what a method of the paid claims' family gives for the average claim, y / k."""
-        return method(self.y[rows] / k, self.mu[rows], **of_average(generic.pick(self.parameters, rows), k))
+    def _at_average_claim(self, method: Callable[..., Any], rows: Array, k: Array) -> Any:
+        """Return a method of the paid claims' family, such as its cdf, at the average claim y/k if k claims are paid.
 
-    def _log_chances(self, rows: Array, k: Array) -> Array:
-        """Return log P(k)."""
-        return log_ways(k, self.counts[rows]) + k * self._log_odds[rows] + self._log_all_nil[rows]
+        That average has the mean μ and the dispersion φ/k. `rows` and `k` have an entry for each value that is wanted.
+        """
+        parameters = of_average(generic.pick(self.parameters, rows), k)
+        return method(self.y[rows] / k, self.mu[rows], **parameters)
 
-    def _log_densities(self, numbers: Array, k: Array) -> Array:
-        """Return the log of the joint density of k and y, for the positive totals that have these numbers."""
-        rows = self._positive[numbers]
-        return self._log_chances(rows, k) + self._at_average(self.paid.logpdf, rows, k) - np.log(k)
+    def _log_binomial(self, rows: Array, k: Array) -> Array:
+        """Return the log-probability that k of each row's n claims are paid: log C(n, k) + k logit p + n log(1 − p)."""
+        return log_ways(k, self.n_claims[rows]) + k * self._log_odds[rows] + self._log_all_nil[rows]
 
-    def _densities(self) -> PeakedSums:
-        """Return the positive totals' densities as sums over k. Their terms are in proportion to P(k | y)."""
-        return PeakedSums.up_to(self.counts[self._positive], self._log_densities)
+    def _log_joint_density(self, among_positive: Array, k: Array) -> Array:
+        """Return the log of the joint density of k paid claims and their total y: P(k) · f(y/k; μ, φ/k) / k.
 
-    def _chances_by(self, method: Callable[..., Array]) -> Array:
-        """Return the sum over k > 0 of P(k) times the paid claims' cdf or sf, for each positive total."""
+        f is the density of the average claim, and 1/k is its Jacobian. For each k, `among_positive` has the position
+        of its row among the rows that have a positive total.
+        """
+        rows = self._positive_rows[among_positive]
+        return self._log_binomial(rows, k) + self._at_average_claim(self.paid.logpdf, rows, k) - np.log(k)
 
-        def log_terms(numbers: Array, k: Array) -> Array:
-            rows = self._positive[numbers]
-            return self._log_chances(rows, k) + np.log(np.clip(self._at_average(method, rows, k), 0, 1))
+    def _density_sums(self) -> PeakedSums:
+        """Return the density of each positive total, as a sum over the number k of paid claims.
+
+        The terms of a sum are in proportion to the posterior probabilities P(k | y).
+        """
+        return PeakedSums.with_strides(self.n_claims[self._positive_rows], self._log_joint_density)
+
+    def _binomial_mixture(self, cdf_or_sf: Callable[..., Array]) -> Array:
+        """Return Σ P(k) · F(y/k; μ, φ/k) over the numbers k ≥ 1 of paid claims, for each positive total y.
+
+        F is `cdf_or_sf`, a method of the paid claims' family.
+        """
+
+        def log_terms(among_positive: Array, k: Array) -> Array:
+            """Return log(P(k) · F(y/k)) for each k, whose row is at this position among the positive totals."""
+            rows = self._positive_rows[among_positive]
+            probabilities_given_k = np.clip(self._at_average_claim(cdf_or_sf, rows, k), 0, 1)
+            return self._log_binomial(rows, k) + np.log(probabilities_given_k)
 
         # A cdf can fall within one step of k, so no term may stand for its neighbours.
-        return np.exp(PeakedSums.in_full(self.counts[self._positive], log_terms).log_totals)
+        sums = PeakedSums.in_full(self.n_claims[self._positive_rows], log_terms)
+        return np.exp(sums.log_totals)
 
     def logpdf(self) -> Array:
+        """Return each total's log-density: log P(all claims are nil) at 0, and a mixture over the number paid above."""
         log_densities = np.where(self.y == 0, self._log_all_nil, -np.inf)
-        log_densities[self._positive] = self._densities().log_totals
+        log_densities[self._positive_rows] = self._density_sums().log_totals
         # A search rejects a step whose μ is not valid by its NaN.
         return np.where(np.isnan(self.y + self.mu), np.nan, log_densities)
 
     def cdf(self) -> Array:
+        """Return each row's P(total ≤ y): P(all claims are nil), plus a mixture of cdfs over the number paid."""
         cdf = np.exp(self._log_all_nil)
-        cdf[self._positive] += self._chances_by(self.paid.cdf)
-        return np.select([self.y < 0, self.y == np.inf], [0.0, 1.0], np.minimum(cdf, 1.0))
+        cdf[self._positive_rows] += self._binomial_mixture(self.paid.cdf)
+        return np.select([self.y < 0, self.y == np.inf], [0.0, 1.0], default=np.minimum(cdf, 1.0))
 
     def sf(self) -> Array:
-        tails = -np.expm1(self._log_all_nil)
-        tails[self._positive] = self._chances_by(self.paid.sf)
-        return np.select([self.y < 0, self.y == np.inf], [1.0, 0.0], np.minimum(tails, 1.0))
+        """Return each row's P(total > y): P(any claim is paid) at 0, and a mixture over the number paid above."""
+        sf = -np.expm1(self._log_all_nil)
+        sf[self._positive_rows] = self._binomial_mixture(self.paid.sf)
+        return np.select([self.y < 0, self.y == np.inf], [1.0, 0.0], default=np.minimum(sf, 1.0))
 
-    def paid_claims(self) -> Array:
-        densities = self._densities()
+    def mean_n_paid(self) -> Array:
+        """Return E[k | y], the posterior mean of each row's number k of paid claims. It is zero if the total y is."""
+        posterior = self._density_sums()
         means = np.zeros(self.y.size)
-        means[self._positive] = densities.average(densities.k)
+        means[self._positive_rows] = posterior.average(posterior.k)
         return means
 
-    def draw_paid_claims(self, rng: np.random.Generator) -> Array:
-        drawn = np.zeros(self.y.size)
-        drawn[self._positive] = PeakedSums.in_full(self.counts[self._positive], self._log_densities).draw(rng)
-        return drawn
+    def draw_n_paid(self, rng: np.random.Generator) -> Array:
+        """Return a draw of each row's number k of paid claims from P(k | y). It is zero if the total y is."""
+        # Every k must be possible, so no term may stand for its neighbours.
+        posterior = PeakedSums.in_full(self.n_claims[self._positive_rows], self._log_joint_density)
+        draws = np.zeros(self.y.size)
+        draws[self._positive_rows] = posterior.draw(rng)
+        return draws
 
-    def derivatives(self, by: str) -> Array:
-        """Return the first two derivatives of `logpdf`, from those that it would have if k were known (Louis, 1982).
+    def logpdf_derivatives(self, by: str) -> Array:
+        """Return the first two derivatives of each total's log-density by the parameter named, as (2, rows).
 
-        The score is the mean of their scores given y. The curvature is their mean curvature plus the scores' variance.
+        The number k of paid claims is missing data, so they follow from the derivatives that would hold if k were known
+        (Louis, 1982). The score is the posterior mean of those scores, given the total. The second derivative is the
+        posterior mean of those second derivatives, plus the posterior variance of the scores.
         """
-        positive = self._positive
-        densities = self._densities()
-        scores, curvatures = self._derivatives_given_k(by, positive[densities.owners], densities.k)
-        derivatives = np.zeros((2, self.y.size))
+        n_rows = self.y.size
+        positive_rows = self._positive_rows
+        posterior = self._density_sums()
+        scores, second_derivatives = self._derivatives_given_k(by, positive_rows[posterior.sum_of_term], posterior.k)
+
+        # A total of zero has k = 0, and says nothing of the size of a paid claim.
+        derivatives = np.zeros((2, n_rows))
         if by == OCCURRENCE:
-            derivatives[:] = self._derivatives_given_k(by, np.arange(self.y.size), np.zeros(self.y.size))
-        mean_scores = densities.average(scores)
-        derivatives[0, positive] = mean_scores
-        derivatives[1, positive] = densities.average(curvatures + (scores - mean_scores[densities.owners]) ** 2)
+            derivatives[:] = self._derivatives_given_k(by, np.arange(n_rows), k=np.zeros(n_rows))
+
+        mean_scores = posterior.average(scores)
+        squared_deviations = (scores - mean_scores[posterior.sum_of_term]) ** 2
+        derivatives[0, positive_rows] = mean_scores
+        derivatives[1, positive_rows] = posterior.average(second_derivatives + squared_deviations)
         return derivatives
 
     def _derivatives_given_k(self, by: str, rows: Array, k: Array) -> tuple[Array, Array]:
+        """Return two derivatives of the log-likelihood, by the parameter named, if k claims are known to be paid.
+
+        By the probability p of payment, they are the binomial's. By any other parameter, they are those of the density
+        of the average claim. `rows` and `k` have an entry for each value that is wanted.
+        """
         if by == OCCURRENCE:
-            p = self.chances[rows]
-            nil = self.counts[rows] - k
-            return k / p - nil / (1 - p), -k / p**2 - nil / (1 - p) ** 2
-        first, second = self._at_average(partial(self.paid.logpdf_derivatives, by), rows, k)
-        return (first / k, second / k**2) if by == "dispersion" else (first, second)
+            p = self.paid_probability[rows]
+            n_nil = self.n_claims[rows] - k
+            return k / p - n_nil / (1 - p), -k / p**2 - n_nil / (1 - p) ** 2
+
+        first, second = self._at_average_claim(partial(self.paid.logpdf_derivatives, by), rows, k)
+        if by == "dispersion":
+            # The chain rule, since the average has the dispersion φ/k.
+            return first / k, second / k**2
+        return first, second

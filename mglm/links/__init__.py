@@ -8,4 +8,5 @@ from mglm.links.probabilities import Cloglog, Logit, Probit
 
 @hookimpl
 def mglm_links() -> list[type[Link]]:
+    """Return the built-in links. The registry finds them through this hook, as it finds those of any plugin."""
     return [Identity, Log, Inverse, InverseSquared, Sqrt, Logit, Probit, Cloglog, Power, HalfPower]
