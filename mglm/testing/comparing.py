@@ -1,18 +1,27 @@
-"""The two ways in which a check fails."""
+"""The two ways in which a check fails: a condition does not hold, or two figures are not close."""
 
 from typing import Any
 
 import numpy as np
 
 
-def require(holds: Any, mistake: str) -> None:
-    if not np.all(holds):
+def require(condition: Any, mistake: str) -> None:
+    """Raise an AssertionError with the message `mistake`, unless the condition holds for every element."""
+    if not np.all(condition):
         raise AssertionError(mistake)
 
 
-def agree(found: Any, expected: Any, tolerance: float, mistake: str, floor: float = 1.0) -> None:
-    """Within `tolerance` times the larger of `floor` and the expected size. The message shows the worst pair."""
-    found, expected = (np.ravel(x) for x in np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float)))
-    error = np.where(found == expected, 0, np.abs(found - expected) / np.maximum(floor, np.abs(expected)))
-    worst = int(np.argmax(np.nan_to_num(error, nan=np.inf)))
-    require(error[worst] <= tolerance, f"{mistake} ({found[worst]:.8g} against {expected[worst]:.8g}).")
+def require_close(actual: Any, expected: Any, *, tolerance: float, mistake: str, floor: float = 1.0) -> None:
+    """Raise an AssertionError unless |actual − expected| ≤ tolerance · max(floor, |expected|) for every element.
+
+    So the tolerance is relative for values above `floor`, and absolute below. Equal infinities pass, and NaN fails.
+    The message is `mistake`, followed by the worst pair of values.
+    """
+    actual, expected = np.broadcast_arrays(np.asarray(actual, float), np.asarray(expected, float))
+    actual = np.ravel(actual)
+    expected = np.ravel(expected)
+
+    errors = np.abs(actual - expected) / np.maximum(floor, np.abs(expected))
+    errors[actual == expected] = 0
+    worst = int(np.argmax(np.nan_to_num(errors, nan=np.inf)))
+    require(errors[worst] <= tolerance, f"{mistake} ({actual[worst]:.8g} against {expected[worst]:.8g}).")

@@ -1,8 +1,6 @@
-"""Checks for families."""
+"""Checks for families. Each raises an AssertionError that describes the plugin's mistake."""
 
-from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,296 +8,316 @@ from scipy import special
 
 from mglm.base import generic
 from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion
-from mglm.base.interval import free_slope, from_free, to_free
+from mglm.base.interval import Interval, free_slope, from_free, to_free
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError
 from mglm.margin import Margin
 from mglm.numerics import Array
-from mglm.numerics.quadrature import adaptive_integral, outward_integral
-from mglm.testing.comparing import agree, require
+from mglm.testing.comparing import require, require_close
+from mglm.testing.family_cases import (
+    TRIAL_PROBABILITIES,
+    FamilyCase,
+    family_cases,
+    growing_counts,
+    mean_across_jumps,
+    partial_moments,
+    probability_near_end,
+    require_cdf_reaches_one,
+    resolved_range,
+    trial_quantiles,
+)
 
-_LEVELS = np.array([1e-6, 1e-3, 0.05, 0.3, 0.6, 0.9, 0.999, 1 - 1e-6])
-# A response that is nearer than this share of its size to an end of the support has too few digits to be checked.
-# Where the density is unbounded at that end, much of the probability can lie there.
-_NEAREST_TO_AN_END = 1e-6
-
-
-def _cases(family: Family) -> Iterator[tuple[float, dict[str, float], str]]:
-    """Values of μ and of the parameters, and their description."""
-    for where, shift in ((-0.7, -0.8), (1.2, 0.9)):
-        moved = {
-            n: float(from_free(family.parameters[n], to_free(family.parameters[n], v) + shift))
-            for n, v in family.start().items()
-        }
-        mu, parameters = float(from_free(family.mu_range, where)), {**moved, **fixed(family)}
-        yield mu, parameters, ", ".join(f"{name}={value:.4g}" for name, value in {"mu": mu, **parameters}.items())
-
-
-def _call(method: Any, x: Array, mu: float, parameters: dict[str, float]) -> Array:
-    return np.asarray(method(x.ravel(), np.full(x.size, mu), **parameters)).reshape(x.shape)
-
-
-def _atom(family: Family, mu: float, parameters: dict[str, float]) -> float:
-    return float(np.exp(_call(family.logpdf, np.zeros(1), mu, parameters))[0]) if family.zero_mass else 0.0
-
-
-def _counts(family: Family, mu: float, parameters: dict[str, float]) -> Array:
-    """Doubling counts, no further than the cdf needs to reach 1 or to stop rising: it may be a sum up to each."""
-    y, p = [max(family.support.low, -1e15)], [0.0]
-    while y[-1] < min(family.support.high, 1e15) and p[-1] < 1 - 1e-7:
-        p.append(float(_call(family.cdf, np.array(y[-1:], float), mu, parameters)[0]))
-        if not (len(p) < 8 or p[-1] == 0 or p[-1] > p[-2] * (1 + 1e-10)):
-            break
-        y.append(min(y[-1] + max(abs(y[-1]) // 2, 1), family.support.high))
-    return np.array(y, float)
-
-
-def _require_reach(family: Family, mu: float, parameters: dict[str, float]) -> None:
-    """Before a search for a count's quantile, which would otherwise have no end."""
-    if family.discrete:
-        top = _call(family.cdf, _counts(family, mu, parameters)[-1:], mu, parameters)
-        require(top >= _LEVELS[-1], "cdf does not reach 1.")
-
-
-def _grid(family: Family, mu: float, parameters: dict[str, float]) -> Array:
-    """Responses across the whole distribution, found from the cdf alone."""
-    _require_reach(family, mu, parameters)
-    atom = _atom(family, mu, parameters)
-    y = generic.quantile(family, atom + (1 - atom) * _LEVELS, np.array(mu), parameters)
-    return y if family.discrete else np.clip(y, *_resolved_range(family))
-
-
-def _scale_at(family: Family, end: float) -> float:
-    """Return the size of the numbers that a finite end of the support is worked out with."""
-    width = family.support.high - family.support.low
-    return max(abs(end), width if np.isfinite(width) else 0.0)
-
-
-def _resolved_range(family: Family) -> tuple[float, float]:
-    """Return the part of the support in which a response's distance from either end keeps its digits."""
-    low = family.support.low
-    high = family.support.high
-    return (
-        low + _NEAREST_TO_AN_END * _scale_at(family, low) if np.isfinite(low) else low,
-        high - _NEAREST_TO_AN_END * _scale_at(family, high) if np.isfinite(high) else high,
-    )
-
-
-def _mass_beyond(family: Family, y: float, end: float, mu: float, parameters: dict[str, float]) -> float:
-    """Return a generous estimate of the probability between a finite end and a response that is very near to it.
-
-    The density is taken to follow a power of the distance from the end.
-    """
-    if family.discrete or not np.isfinite(end):
-        return 0.0
-    gap = abs(y - end)
-    distances = max(gap, 1e-12 * _scale_at(family, end)) * np.array([1e3, 1.0])
-    far, near = np.exp(_call(family.logpdf, end + np.sign(y - end) * distances, mu, parameters)) * distances
-    exponent = np.log(far / near) / np.log(1e3)
-    return float(2 * near / exponent * (gap / distances[1]) ** exponent) if exponent > 0 else 0.0
-
-
-def _between(family: Family, y: Array, mu: float, parameters: dict[str, float], order: int = 0) -> Array:
-    """∫ x^order f(x) dx between neighbouring responses. The density may jump."""
-
-    def integrand(z: Array, _: Array) -> Array:
-        x = from_free(family.support, z)
-        return x**order * np.exp(_call(family.logpdf, x, mu, parameters)) * free_slope(family.support, x)
-
-    z = to_free(family.support, y)
-    return adaptive_integral(integrand, z[:-1], z[1:], 1e-11 * np.maximum(np.abs(y[:-1]), np.abs(y[1:])) ** order, 64)
-
-
-def _mean_across_jumps(family: Family, y: Array, mu: float, parameters: dict[str, float]) -> float:
-    """The default's rule is for smooth densities. This one needs that only beyond the responses given."""
-    support, z = family.support, to_free(family.support, y[[0, -1]])
-
-    def outwards(offset: Array) -> Array:
-        x = from_free(support, z + offset * np.array([-1, 1]))
-        return np.exp(_call(family.logpdf, x, mu, parameters) + np.log(np.abs(x)) + np.log(free_slope(support, x)))
-
-    tails = np.sign(y[[0, -1]]) @ outward_integral(outwards, np.full(2, 0.1))
-    return float(_between(family, y, mu, parameters, 1).sum() + tails)
+# A cdf may be out by this much through rounding alone.
+_CDF_ROUNDING = 1e-12
+# A count's probabilities are added up from so many counts below its lowest trial quantile, where they are negligible,
+# and over at most so many counts above it.
+_N_COUNTS_BELOW = 1000
+_MAX_COUNTS_ABOVE = 1e5
+# At a tail index of 1 the mean is infinite. Up to this index, the tail is too heavy for a trustworthy integral.
+_MIN_TAIL_INDEX = 1.1
+# The size of a sample that is compared with the cdf, or fitted.
+_N_DRAWS = 4000
+# Twice a fit's gain in log-likelihood over the truth is chi-square. A correct fit hardly ever gains more than this,
+# plus 1 for each parameter other than μ.
+_MAX_CHANCE_GAIN = 12
 
 
 def cdf_rises_from_0_to_1(family: Family) -> None:
-    for mu, parameters, at in _cases(family):
-        y = from_free(family.support, np.linspace(-90, 90, 721))
-        y = _counts(family, mu, parameters) if family.discrete else y[family.support.contains(y)]
-        p = _call(family.cdf, y, mu, parameters)
-        require((p >= 0) & (p <= 1 + 1e-12), f"at {at}, cdf is NaN or outside [0, 1] somewhere in the support.")
-        require(np.diff(p) >= -1e-12, f"at {at}, cdf falls as y rises. Is it the survival function?")
-        below = _mass_beyond(family, y[0], family.support.low, mu, parameters)
-        above = _mass_beyond(family, y[-1], family.support.high, mu, parameters)
-        agree(p[-1], 1, 1e-5 + above, f"at {at}, cdf does not reach 1")
+    """Check that a family's cdf stays within [0, 1], never falls, starts at 0 or at the mass at zero, and reaches 1."""
+    support = family.support
+    for case in family_cases(family):
+        if family.discrete:
+            y = growing_counts(case)
+        else:
+            # For a positive response, these run from e⁻⁹⁰ to e⁹⁰.
+            y = from_free(support, np.linspace(-90, 90, 721))
+            y = y[support.contains(y)]
+
+        cdf = case.cdf(y)
+        is_probability = (cdf >= 0) & (cdf <= 1 + _CDF_ROUNDING)
+        require(is_probability, f"at {case}, cdf is NaN or outside [0, 1] somewhere in the support.")
+        require(np.diff(cdf) >= -_CDF_ROUNDING, f"at {case}, cdf falls as y rises. Is it the survival function?")
+
+        # A density that is unbounded at a finite end may leave some probability beyond the outermost responses.
+        probability_below = probability_near_end(case, y[0], support.low)
+        probability_above = probability_near_end(case, y[-1], support.high)
+        require_close(cdf[-1], 1, tolerance=1e-5 + probability_above, mistake=f"at {case}, cdf does not reach 1")
         if not family.discrete:
-            agree(
-                p[0],
-                _atom(family, mu, parameters),
-                1e-5 + below,
-                f"at {at}, cdf does not start from 0, or from the mass at zero",
-            )
+            mistake = f"at {case}, cdf does not start from 0, or from the mass at zero"
+            require_close(cdf[0], case.mass_at_zero(), tolerance=1e-5 + probability_below, mistake=mistake)
 
 
 def density_integrates_to_cdf(family: Family) -> None:
-    for mu, parameters, at in _cases(family):
-        y = _grid(family, mu, parameters)
+    """Check that a family's density integrates to the rise of its cdf, or that a count's probabilities add up to it."""
+    for case in family_cases(family):
+        y = trial_quantiles(case)
         if family.discrete:
-            y = np.arange(max(family.support.low, y[0] - 1000), min(y[-1], y[0] + 1e5) + 1)
-            mass, rise = np.exp(_call(family.logpdf, y, mu, parameters)).cumsum(), _call(family.cdf, y, mu, parameters)
+            first_count = max(family.support.low, y[0] - _N_COUNTS_BELOW)
+            last_count = min(y[-1], y[0] + _MAX_COUNTS_ABOVE)
+            counts = np.arange(first_count, last_count + 1)
+            from_density = np.exp(case.logpdf(counts)).cumsum()
+            from_cdf = case.cdf(counts)
         else:
-            mass, rise = _between(family, y, mu, parameters), np.diff(_call(family.cdf, y, mu, parameters))
-        agree(mass, rise, 1e-6, f"at {at}, exp(logpdf) does not add up to the rise of cdf. Is a constant missing")
+            from_density = partial_moments(case, y, order=0)
+            from_cdf = np.diff(case.cdf(y))
+        mistake = f"at {case}, exp(logpdf) does not add up to the rise of cdf. Is a constant missing"
+        require_close(from_density, from_cdf, tolerance=1e-6, mistake=mistake)
 
 
 def quantile_inverts_cdf(family: Family) -> None:
-    for mu, parameters, at in _cases(family):
-        _require_reach(family, mu, parameters)
-        y = _call(family.quantile, _LEVELS, mu, parameters)
-        reached = _call(family.cdf, y, mu, parameters)
+    """Check that a family's quantile at p is the least y with cdf(y) ≥ p, from far in one tail to far in the other."""
+    for case in family_cases(family):
+        require_cdf_reaches_one(case)
+        quantiles = case.evaluate(family.quantile, TRIAL_PROBABILITIES)
         if family.discrete:
-            before = np.where(
-                y > family.support.low, _call(family.cdf, np.maximum(y - 1, family.support.low), mu, parameters), 0
-            )
-            require(
-                (reached >= _LEVELS - 1e-12) & (before < _LEVELS),
-                f"at {at}, quantile is not the least y with cdf(y) ≥ p.",
-            )
+            _check_discrete_quantiles(case, quantiles)
         else:
-            wanted = np.maximum(_LEVELS, _atom(family, mu, parameters))
-            low, high = _resolved_range(family)
-            # Next to an end, the quantile need only be there too.
-            at_ends = _call(family.cdf, np.clip(y, low, high), mu, parameters)
-            is_at_an_end = ((y < low) & (wanted <= at_ends)) | ((y > high) & (wanted >= at_ends))
-            agree(np.where(is_at_an_end, wanted, reached), wanted, 1e-8, f"at {at}, cdf(quantile(p)) is not p")
+            _check_continuous_quantiles(case, quantiles)
 
 
-def _expected_mean(family: Family, y: Array, mu: float, parameters: dict[str, float], own: Array) -> Any:
-    """None where no sum or integral is to be trusted: the family's own method is then the only one."""
-    one, default = np.array([mu]), None
-    with suppress(MglmError):
-        default = generic.mean(family, one, parameters)
-    if family.discrete or (default is not None and np.allclose(own, default, rtol=1e-5, atol=1e-8)):
-        return default
-    return (
-        _mean_across_jumps(family, y, mu, parameters) if generic.tail_index(family, one, parameters) > 1.1 else default
-    )
+def _check_discrete_quantiles(case: FamilyCase, y: Array) -> None:
+    """Check that counts y are the quantiles at the `TRIAL_PROBABILITIES` p: cdf(y − 1) < p ≤ cdf(y)."""
+    lowest_count = case.family.support.low
+    cdf = case.cdf(y)
+    previous_cdf = np.where(y > lowest_count, case.cdf(np.maximum(y - 1, lowest_count)), 0)
+    is_quantile = (cdf >= TRIAL_PROBABILITIES - _CDF_ROUNDING) & (previous_cdf < TRIAL_PROBABILITIES)
+    require(is_quantile, f"at {case}, quantile is not the least y with cdf(y) ≥ p.")
 
 
-def _check_poisson_gamma(family: Family, y: Array, mu: float, parameters: dict[str, float], at: str) -> None:
-    compound = family.poisson_gamma(np.array([mu]), **parameters)
-    if compound is None:
-        return
-    rate, shape, scale = (float(np.ravel(value)[0]) for value in compound)
-    counts = np.arange(1, rate + 10 * np.sqrt(rate) + 30)[:, None]
-    chances = np.exp(counts * np.log(rate) - rate - special.gammaln(counts + 1))
-    cdf = np.exp(-rate) + (chances * special.gammainc(counts * shape, y / scale)).sum(axis=0)
-    agree(cdf, _call(family.cdf, y, mu, parameters), 1e-7, f"at {at}, poisson_gamma disagrees with cdf")
+def _check_continuous_quantiles(case: FamilyCase, y: Array) -> None:
+    """Check that continuous responses y are the quantiles at the `TRIAL_PROBABILITIES` p: cdf(y) = p.
+
+    Where p is below a mass at zero, cdf(y) must be that mass. Next to an end of the support, y has too few digits for
+    its cdf to be exact. Such a y passes if the true quantile is next to that end too.
+    """
+    cdf = case.cdf(y)
+    expected_cdf = np.maximum(TRIAL_PROBABILITIES, case.mass_at_zero())
+
+    low, high = resolved_range(case.family.support)
+    cdf_within_range = case.cdf(np.clip(y, low, high))
+    is_rightly_at_bottom = (y < low) & (expected_cdf <= cdf_within_range)
+    is_rightly_at_top = (y > high) & (expected_cdf >= cdf_within_range)
+    cdf = np.where(is_rightly_at_bottom | is_rightly_at_top, expected_cdf, cdf)
+    require_close(cdf, expected_cdf, tolerance=1e-8, mistake=f"at {case}, cdf(quantile(p)) is not p")
 
 
 def overrides_match_defaults(family: Family) -> None:
-    for mu, parameters, at in _cases(family):
-        y, one = _grid(family, mu, parameters), np.array([mu])
-        default = generic.survival(family, y, one, parameters)
-        agree(_call(family.sf, y, mu, parameters), default, 1e-6, f"at {at}, sf is not 1 − cdf", 1e-9)
-        mean = family.mean(one, **parameters)
-        if (expected := _expected_mean(family, y, mu, parameters, mean)) is not None:
-            agree(mean, expected, 1e-5, f"at {at}, mean is not the density's", 1e-3)
-        _check_poisson_gamma(family, y, mu, parameters, at)
+    """Check a family's optional shortcuts against its cdf and density.
+
+    They are its sf, its mean, its form as a Poisson sum of gammas, and its claim that μ is a scale parameter.
+    """
+    for case in family_cases(family):
+        y = trial_quantiles(case)
+        mu = np.array([case.mu])
+
+        default_sf = generic.survival(family, y, mu, case.parameters)
+        mistake = f"at {case}, sf is not 1 − cdf"
+        require_close(case.evaluate(family.sf, y), default_sf, tolerance=1e-6, mistake=mistake, floor=1e-9)
+
+        mean = family.mean(mu, **case.parameters)
+        reference_mean = _mean_from_density(case, y, mean)
+        if reference_mean is not None:
+            mistake = f"at {case}, mean is not the density's"
+            require_close(mean, reference_mean, tolerance=1e-5, mistake=mistake, floor=1e-3)
+
+        _check_poisson_gamma(case, y)
+
         if family.scale_family:
-            scaled = _call(family.cdf, 3 * y, 3 * mu, parameters)
-            agree(
-                scaled,
-                _call(family.cdf, y, mu, parameters),
-                1e-9,
-                "scale_family is set, but y/mu has a law that depends on mu",
-            )
+            scaled_cdf = FamilyCase(family, 3 * case.mu, case.parameters).cdf(3 * y)
+            mistake = "scale_family is set, but y/mu has a law that depends on mu"
+            require_close(scaled_cdf, case.cdf(y), tolerance=1e-9, mistake=mistake)
+
+
+def _mean_from_density(case: FamilyCase, y: Array, claimed_mean: Array) -> Array | float | None:
+    """Return a distribution's mean by a sum or an integral of its density, or None if neither is to be trusted.
+
+    The default rule assumes a smooth density. So if it refuses, or disagrees with the `claimed_mean` that the family
+    gives, a slower rule that allows for jumps has the last word. That rule takes responses y across the distribution,
+    and needs a tail that is not too heavy.
+    """
+    family = case.family
+    mu = np.array([case.mu])
+    default_mean = None
+    with suppress(MglmError):
+        default_mean = generic.mean(family, mu, case.parameters)
+
+    if family.discrete:
+        return default_mean
+    if default_mean is not None and np.allclose(claimed_mean, default_mean, rtol=1e-5, atol=1e-8):
+        return default_mean
+    if generic.tail_index(family, mu, case.parameters) > _MIN_TAIL_INDEX:
+        return mean_across_jumps(case, y)
+    return default_mean
+
+
+def _check_poisson_gamma(case: FamilyCase, y: Array) -> None:
+    """Check a family's claim to be a Poisson sum of gammas, if it makes one, against its cdf at the responses y.
+
+    Such a sum has the cdf P(no claim) + Σ P(j claims) · P(a gamma of j times the shape ≤ y), over j ≥ 1.
+    """
+    compound = case.family.poisson_gamma(np.array([case.mu]), **case.parameters)
+    if compound is None:
+        return
+    rate, shape, scale = (float(np.ravel(value)[0]) for value in compound)
+
+    # The counts go far into the Poisson's tail, even at a small rate.
+    j = np.arange(1, rate + 10 * np.sqrt(rate) + 30)[:, None]
+    poisson_probabilities = np.exp(j * np.log(rate) - rate - special.gammaln(j + 1))
+    compound_cdf = np.exp(-rate) + (poisson_probabilities * special.gammainc(j * shape, y / scale)).sum(axis=0)
+    require_close(compound_cdf, case.cdf(y), tolerance=1e-7, mistake=f"at {case}, poisson_gamma disagrees with cdf")
 
 
 def variance_matches_density(family: Family) -> None:
-    """In an exponential family the score of μ is (y − μ)/φV(μ). Other families have no variance function to check."""
+    """Check an exponential family's variance function V against its density, and its deviance against V.
+
+    The score of μ must be (t − μ) / φV(μ). Here t is the response on the scale on which μ is its mean: usually y, but
+    log y for a lognormal. Other families have no variance function, and pass.
+    """
     if not (isinstance(family, ExponentialFamily) and traits(family).has_variance):
         return
-    for mu, parameters, at in _cases(family):
-        y, h = _grid(family, mu, parameters)[1:-1], 1e-5 * free_slope(family.mu_range, mu)
-        t, means = traits(family).statistic(y), np.full(y.size, mu)
-        shape = traits(family).shape(parameters)
-        score = (_call(family.logpdf, y, mu + h, parameters) - _call(family.logpdf, y, mu - h, parameters)) / (2 * h)
-        implied = (
-            (t - mu) / family.variance(means, **shape) / (parameters["dispersion"] if has_dispersion(family) else 1)
-        )
-        agree(implied, score, 1e-5, f"at {at}, variance disagrees with the slope of logpdf in mu")
-        _check_deviance(family, t, means, shape, at)
+
+    for case in family_cases(family):
+        y = trial_quantiles(case)[1:-1]
+        t = traits(family).statistic(y)
+        mu = np.full(y.size, case.mu)
+        variance_parameters = traits(family).shape(case.parameters)
+
+        step = 1e-5 * free_slope(family.mu_range, case.mu)
+        logpdf_above = FamilyCase(family, case.mu + step, case.parameters).logpdf(y)
+        logpdf_below = FamilyCase(family, case.mu - step, case.parameters).logpdf(y)
+        score_by_differences = (logpdf_above - logpdf_below) / (2 * step)
+
+        dispersion = case.parameters["dispersion"] if has_dispersion(family) else 1
+        score_by_variance = (t - case.mu) / family.variance(mu, **variance_parameters) / dispersion
+        mistake = f"at {case}, variance disagrees with the slope of logpdf in mu"
+        require_close(score_by_variance, score_by_differences, tolerance=1e-5, mistake=mistake)
+        _check_deviance(family, case, t)
 
 
-def _check_deviance(family: ExponentialFamily, t: Array, means: Array, shape: dict[str, float], at: str) -> None:
-    default = ExponentialFamily.deviance(family, t, means, **shape)
-    agree(family.deviance(t, means, **shape), default, 1e-5, f"at {at}, deviance disagrees with variance")
-    if (power := traits(family).power) is not None:
-        agree(family.variance(means, **shape), means**power, 1e-9, f"variance is not mu to the variance_power, {power}")
+def _check_deviance(family: ExponentialFamily, case: FamilyCase, t: Array) -> None:
+    """Check a family's unit deviance against 2∫(t − m)/V(m) dm from μ to t, and any power that it declares against V.
+
+    V is the variance function. `case` gives μ and the parameters, and t are responses on the scale of μ.
+    """
+    mu = np.full(t.size, case.mu)
+    variance_parameters = traits(family).shape(case.parameters)
+    by_integral = ExponentialFamily.deviance(family, t, mu, **variance_parameters)
+    deviance = family.deviance(t, mu, **variance_parameters)
+    require_close(deviance, by_integral, tolerance=1e-5, mistake=f"at {case}, deviance disagrees with variance")
+
+    power = traits(family).power
+    if power is not None:
+        mistake = f"variance is not mu to the variance_power, {power}"
+        require_close(family.variance(mu, **variance_parameters), mu**power, tolerance=1e-9, mistake=mistake)
 
 
 def derivatives_match_density(family: Family) -> None:
-    for mu, parameters, at in _cases(family) if traits(family).has_derivatives else ():
-        y = _grid(family, mu, parameters)[1:-1]
-        # Differences cannot straddle a parameter that is fixed at an end of its range.
-        for by in ("mu", *(name for name, value in parameters.items() if free_slope(family.parameters[name], value))):
-            own = family.logpdf_derivatives(by, y, np.full(y.size, mu), **parameters)
-            default = generic.logpdf_derivatives(family, by, y, np.full(y.size, mu), parameters)
-            agree(own, default, 1e-4, f"at {at}, logpdf_derivatives by {by} are not those of logpdf")
+    """Check a family's own derivatives of its log-density, by μ and by each parameter, against finite differences."""
+    if not traits(family).has_derivatives:
+        return
+
+    for case in family_cases(family):
+        y = trial_quantiles(case)[1:-1]
+        # Differences cannot straddle a parameter that is fixed at an end of its range, where its free slope is zero.
+        movable = [name for name, value in case.parameters.items() if free_slope(family.parameters[name], value) != 0]
+        for by in ("mu", *movable):
+            derivatives = family.logpdf_derivatives(by, y, np.full(y.size, case.mu), **case.parameters)
+            by_differences = generic.logpdf_derivatives(family, by, y, np.full(y.size, case.mu), case.parameters)
+            mistake = f"at {case}, logpdf_derivatives by {by} are not those of logpdf"
+            require_close(derivatives, by_differences, tolerance=1e-4, mistake=mistake)
 
 
 def draws_follow_cdf(family: Family) -> None:
-    for mu, parameters, at in _cases(family):
-        y, size = _grid(family, mu, parameters)[2:-1], 4000
-        draws = family.direct_draw(np.random.default_rng(2), np.full(size, mu), **parameters)
-        again = family.direct_draw(np.random.default_rng(2), np.full(size, mu), **parameters)
-        require(draws == again, "direct_draw gives other draws for the same seed. Draw from rng alone.")
-        # Five standard errors.
-        shares, tolerance = (draws <= y[:, None]).mean(axis=1), 2.5 / np.sqrt(size)
-        agree(shares, _call(family.cdf, y, mu, parameters), tolerance, f"at {at}, direct_draw does not follow cdf")
+    """Check that a family's draws are fixed by their seed, and that their empirical cdf is close to its cdf."""
+    # Five standard errors of a share of a half.
+    tolerance = 2.5 / np.sqrt(_N_DRAWS)
+    for case in family_cases(family):
+        y = trial_quantiles(case)[2:-1]
+        draws = family.direct_draw(np.random.default_rng(2), np.full(_N_DRAWS, case.mu), **case.parameters)
+        repeated_draws = family.direct_draw(np.random.default_rng(2), np.full(_N_DRAWS, case.mu), **case.parameters)
+        require(draws == repeated_draws, "direct_draw gives other draws for the same seed. Draw from rng alone.")
+
+        empirical_cdf = (draws <= y[:, None]).mean(axis=1)
+        mistake = f"at {case}, direct_draw does not follow cdf"
+        require_close(empirical_cdf, case.cdf(y), tolerance=tolerance, mistake=mistake)
 
 
 def parameters_are_recovered(family: Family) -> None:
-    *_, (mu, parameters, at) = _cases(family)
-    _require_reach(family, mu, parameters)
-    rng, level = np.random.default_rng(1), np.arange(4000) % 2
-    means = from_free(family.mu_range, to_free(family.mu_range, mu) - 0.5 * level)
-    y = family.direct_draw(rng, means, **parameters)
+    """Check that a GLM on one factor, fitted to the family's own draws, finds the truth up to sampling error.
+
+    The fit is judged by its gain in log-likelihood over the true parameters. A loss shows that the search missed the
+    maximum. A large gain shows that the draws do not follow the density.
+    """
+    truth = list(family_cases(family))[-1]
+    require_cdf_reaches_one(truth)
+
+    level = np.arange(_N_DRAWS) % 2
+    mu = from_free(family.mu_range, to_free(family.mu_range, truth.mu) - 0.5 * level)
+    y = family.direct_draw(np.random.default_rng(1), mu, **truth.parameters)
     if not family.discrete:
-        # A draw may round to an open end, which no response can take.
-        support = family.support
-        ends = ((support.low, np.inf), (support.high, -np.inf))
-        low, high = (end if support.contains(end) else np.nextafter(end, inwards) for end, inwards in ends)
-        y = np.clip(y, low, high)
+        y = _clip_into_support(y, family.support)
+
     fit = Margin("y ~ C(level)", family, estimator="mle").fit(pd.DataFrame({"y": y, "level": level}))
-    # Twice the gain over the truth is a chi-square with a few degrees of freedom.
-    gain = fit.loglik - family.logpdf(y, means, **parameters).sum()
-    found = ", ".join(f"{name}={value:.4g}" for name, value in fit.parameters.items()) or "other means"
-    require(
-        -1e-3 < gain < 12 + len(parameters),
-        f"4,000 draws at {at} were fitted as {found}, a gain of {gain:.3g} in log-likelihood.",
-    )
+    gain = fit.loglik - family.logpdf(y, mu, **truth.parameters).sum()
+
+    estimates = ", ".join(f"{name}={value:.4g}" for name, value in fit.parameters.items()) or "other means"
+    mistake = f"{_N_DRAWS:,} draws at {truth} were fitted as {estimates}, a gain of {gain:.3g} in log-likelihood."
+    # The search may stop a little short of the maximum.
+    require(-1e-3 < gain < _MAX_CHANCE_GAIN + len(truth.parameters), mistake)
+
+
+def _clip_into_support(y: Array, support: Interval) -> Array:
+    """Return draws y, with any that has rounded to an open end of the support moved to the nearest float inside."""
+    low = support.low if support.contains(support.low) else np.nextafter(support.low, np.inf)
+    high = support.high if support.contains(support.high) else np.nextafter(support.high, -np.inf)
+    return np.clip(y, low, high)
 
 
 def deviance_matches_variance(family: Family) -> None:
+    """Check that a family without a likelihood has a positive variance function, and a deviance that agrees with it."""
     require(isinstance(family, ExponentialFamily), "a family without a likelihood must be an ExponentialFamily.")
     assert isinstance(family, ExponentialFamily)
-    for mu, parameters, at in _cases(family):
-        t = from_free(family.mu_range, to_free(family.mu_range, mu) + np.linspace(-2, 2, 8))
-        means, shape = np.full(t.size, mu), traits(family).shape(parameters)
-        require(family.variance(t, **shape) > 0, f"at {at}, variance is not positive.")
-        _check_deviance(family, t, means, shape, at)
+
+    for case in family_cases(family):
+        # There is no distribution to take quantiles of, so the responses are spread around μ within its own range.
+        t = from_free(family.mu_range, to_free(family.mu_range, case.mu) + np.linspace(-2, 2, 8))
+        variances = family.variance(t, **traits(family).shape(case.parameters))
+        require(variances > 0, f"at {case}, variance is not positive.")
+        _check_deviance(family, case, t)
 
 
 def means_are_recovered(family: Family) -> None:
-    """Whatever the variance, a level's estimate is its mean response."""
-    level = np.arange(400) % 2
-    means = from_free(family.mu_range, np.random.default_rng(1).normal(0.5 * level, 0.5))
-    table = pd.DataFrame({"y": traits(family).response(means), "level": level})
-    found = Margin("y ~ C(level)", family, estimator="mle").fit(table).predict(table.head(2))
-    expected = family.mean(np.bincount(level, means) / 200, **fixed(family))
-    agree(found, expected, 1e-5, "a fit does not give each level its mean")
+    """Check that a quasi-likelihood fit on one factor estimates each level's μ by its mean, as it must for any V(μ)."""
+    n_rows_per_level = 200
+    level = np.arange(2 * n_rows_per_level) % 2
+    # The responses on the scale on which μ is their mean. Any values in the range of μ will do.
+    t = from_free(family.mu_range, np.random.default_rng(1).normal(0.5 * level, 0.5))
+    table = pd.DataFrame({"y": traits(family).response(t), "level": level})
+
+    # The first two rows are one of each level.
+    predictions = Margin("y ~ C(level)", family, estimator="mle").fit(table).predict(table.head(2))
+    expected = family.mean(np.bincount(level, t) / n_rows_per_level, **fixed(family))
+    require_close(predictions, expected, tolerance=1e-5, mistake="a fit does not give each level its mean")
 
 
 # For a family without a likelihood.
