@@ -1,7 +1,7 @@
 """The search for all that a fit learns besides its coefficients: the smoothing parameters, and the groups of levels.
 
-A *full pass* over the rows gives the likelihood, its score and its information, and so a quadratic model of the
-likelihood. The smoothing parameters are updated on that model, with no pass. A *light pass* leaves the information out.
+A pass over the rows gives the likelihood, its score and its information, and so a quadratic model of the likelihood.
+The smoothing parameters are updated on that model, with no further pass.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,6 @@ from mglm.engine.constraints import with_exact_ties
 from mglm.engine.fusing import LevelInformation, best_merges
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import PenalisedPoint, Penalty
-from mglm.engine.quasi_newton import LoglikAndScore, quasi_newton_search
 from mglm.engine.reml import RemlState, reml_tolerance
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -24,22 +23,15 @@ from mglm.numerics import Array
 _TINY = 1e-300
 # The smoothing parameters were chosen at the right dispersion if their step changes it by less than this share.
 _SAME_DISPERSION = 1e-3
-# Smoothing parameters that still move after so many full passes do so by little, and are kept as they are.
+# Smoothing parameters that still move after so many passes do so by little, and are kept as they are.
 _MAX_PASSES = 30
 
-# The next four are lengths of the coefficients' step, in standard errors.
+# The next two are lengths of the coefficients' step, in standard errors.
 # Over a shorter step than this, the quadratic model holds.
 _SHORT_STEP = 3.0
 # Over a longer step than this, the quadratic model misleads, and the smoothing parameters are not updated.
 _LONG_STEP = 60.0
-# Over a shorter step than this, the information does not change.
-_SAME_INFORMATION_STEP = 0.25
-# A shorter step than this is not worth a pass.
-_NEGLIGIBLE_STEP = 0.01
 
-# Where light passes stop, in standard errors: while the smoothing parameters are still rough, and at the end.
-_ROUGH_TOLERANCE = 1.5
-_FINE_TOLERANCE = 0.002
 # While the coefficients are off, so is the quadratic model. Smoothing parameters this many times as near will do.
 _ROUGH_SMOOTHING_RATIO = 5
 
@@ -77,7 +69,6 @@ class PenaltySearch:
         n_rows: The size of the sample.
         has_pearson_dispersion: Whether that is a quasi-likelihood with an unknown dispersion. The `dispersion` of its
             points must then be Pearson's statistic over `n_rows`.
-        loglik_and_score: The same likelihood from a light pass, where that is worth using.
         level_information: Gives the observed information of the levels of some fused terms, at a vector of parameters.
             It is there only if the solver's information is the observed one, and not the expected one.
     """
@@ -85,7 +76,6 @@ class PenaltySearch:
     solver: Solver
     n_rows: float
     has_pearson_dispersion: bool = False
-    loglik_and_score: LoglikAndScore | None = None
     level_information: Callable[[Sequence[Fusible], Array], list[LevelInformation]] | None = None
 
     def run(self, penalty: Penalty, fused_terms: Sequence[Fusible], start: Point) -> LearntPenalty:
@@ -98,7 +88,6 @@ class PenaltySearch:
             penalty, start = self._merge_levels(penalty, fused_terms, start)
 
         state = self._tune_smoothing(penalty, start)
-        state = self._finish_with_light_passes(state)
         state = state.with_given_spreads(self._dispersion(state), _FINAL_GIVEN_SPREAD_TOLERANCE)
 
         dispersion = self._dispersion(state)
@@ -197,8 +186,8 @@ class PenaltySearch:
                 if longer_step < _SHORT_STEP and self._dispersion_has_settled(state):
                     break
 
-            next_point = self._next_point(state.penalty, point, _FINE_TOLERANCE if model_holds else _ROUGH_TOLERANCE)
-            if next_point is None:
+            next_point, _ = state.penalty.on(self.solver).advance(point)
+            if not isinstance(next_point, PenalisedPoint):
                 break
             state = RemlState.at_point(state.penalty, next_point)
         return state
@@ -226,45 +215,6 @@ class PenaltySearch:
         parameters must then be chosen again, at the new dispersion.
         """
         return abs(self._dispersion_after_step(state) / self._dispersion(state) - 1) < _SAME_DISPERSION
-
-    def _finish_with_light_passes(self, state: RemlState) -> RemlState:
-        """Return the state with its coefficients moved to the penalised maximum, if light passes can do that.
-
-        A light pass gives the likelihood and its score, but not the information. The smoothing parameters stay as they
-        are. Without light passes, or under linear constraints, the last steps are left to the caller.
-        """
-        penalty = state.penalty
-        point = self._penalised_point(state)
-        if self.loglik_and_score is None or penalty.limits is not None or point.distance <= _NEGLIGIBLE_STEP:
-            return state
-
-        if _unpenalised_step_length(penalty, point) > _SAME_INFORMATION_STEP:
-            next_point = self._next_point(penalty, point, _FINE_TOLERANCE)
-            return state if next_point is None else RemlState.at_point(penalty, next_point)
-
-        # The step is so short that the present information serves at its end too.
-        vector = point.vector + point.step
-        loglik, score = self.loglik_and_score(vector)
-        if not np.isfinite(loglik):
-            return state
-        unpenalised = replace(state.unpenalised, vector=vector, value=loglik, score=score, steps=point.steps + 1)
-        return RemlState(penalty, unpenalised, state.information)
-
-    def _next_point(self, penalty: Penalty, point: Point, tolerance: float) -> PenalisedPoint | None:
-        """Return a point nearer to the penalised maximum, with a fresh information. Return None if no step gains.
-
-        Where light passes exist and there are no constraints, quasi-Newton steps go to within `tolerance` standard
-        errors of the maximum. Otherwise, or if they fail, one Newton step is taken.
-        """
-        solver = penalty.on(self.solver)
-        next_point = None
-        if self.loglik_and_score is not None and penalty.limits is None:
-            vector = quasi_newton_search(penalty.penalised_loglik_and_score(self.loglik_and_score), point, tolerance)
-            if vector is not point.vector:
-                next_point = solver.at(vector, point.steps + 1)
-        if next_point is None:
-            next_point, _ = solver.advance(point)
-        return next_point if isinstance(next_point, PenalisedPoint) else None
 
     def _dispersion(self, state: RemlState) -> float:
         """Return Pearson's statistic over the residual degrees of freedom, or 1 for a likelihood that needs no φ."""

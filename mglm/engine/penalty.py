@@ -11,7 +11,6 @@ from mglm.design.design import Design
 from mglm.design.penalties import Limits, Ridge, limits_of, ridges
 from mglm.engine.constraints import definite_across, shortest_feasible_change
 from mglm.engine.newton import Point, Solver
-from mglm.engine.quasi_newton import LoglikAndScore
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
@@ -192,15 +191,6 @@ class Penalty:
         covariance = self.added_to(unpenalised.information).inverse()
         change, _ = shortest_feasible_change(self.limits, unpenalised.vector, covariance)
         return unpenalised.vector + change
-
-    def penalised_loglik_and_score(self, loglik_and_score: LoglikAndScore, unit: float = 1.0) -> LoglikAndScore:
-        """Return a function that gives ℓ / `unit` less the penalty, and its gradient, from one that gives ℓ and its."""
-
-        def penalised(vector: Array) -> tuple[float, Array]:
-            loglik, score = loglik_and_score(vector)
-            return loglik / unit - self.value(vector), score / unit - self.gradient(vector)
-
-        return penalised
 
     def on(self, solver: Solver) -> Solver:
         """Return the solver of the penalised likelihood, from the `solver` of the unpenalised one.

@@ -79,14 +79,8 @@ def test_sums_and_look_ups_by_key(both, rng, rows, width, size):
         assert_allclose(*both(lambda x=x: keys.sums_by_key(a, size, w, x)))
         assert_allclose(*both(lambda x=x: keys.squares_by_key(a, size, w, x)))
         assert_allclose(*both(lambda x=x, entries=entries: keys.dot_by_key(a, entries, x)))
-    effects = [rng.normal(size=(size, 4)), rng.normal(size=(5, 1)), rng.normal(size=(90, 11)) / 3]
-    columns = [values[:, :4].copy(), None, values]
-    for found, expected in zip(*both(lambda: keys.fitted_by_keys([a, b, c], effects, columns, w)), strict=True):
-        assert_allclose(found, expected)
     assert_allclose(*both(lambda: keys.look_up([a, b, c], tables, True)))
     assert_allclose(*both(lambda: keys.look_up([a[::-1], b, c], tables, False)))
-    for found, expected in zip(*both(lambda: keys.fitted_by_pairs([a, b, c], tables, w)), strict=True):
-        assert_allclose(found, expected)
 
 
 def test_bands(both, rng, rows):
@@ -103,7 +97,6 @@ def test_no_key_reaches_outside_its_table(compiled, bad):
         lambda: keys.moments_by_key(key, 3, x, None),
         lambda: keys.totals_by_pair(key * 0, 3, key, 3, x),
         lambda: keys.look_up([key], [table], True),
-        lambda: keys.fitted_by_pairs([key, key], [table, table], x),
         lambda: truncated.log_masses_by_group(-x, x, x, x, key, np.ones((3, 2))),
         lambda: quantile_function.climb(x, key, np.ones((3, 2))),
     ):

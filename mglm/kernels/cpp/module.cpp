@@ -120,9 +120,7 @@ void bind_keys(nb::module_& m) {
     m.def("sums_by_key", sums_by_key);
     m.def("squares_by_key", squares_by_key);
     m.def("dot_by_key", dot_by_key);
-    m.def("fitted_by_keys", fitted_by_keys);
     m.def("moments_by_key", moments_by_key, "key"_a, "size"_a, "y"_a, "weights"_a.none());
-    m.def("fitted_by_pairs", fitted_by_pairs);
     m.def("look_up", look_up);
 }
 

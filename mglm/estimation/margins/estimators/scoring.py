@@ -1,6 +1,6 @@
 """Fisher scoring for a family with a variance function, on cells or on rows alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.base.family import Family, is_scaled
-from mglm.base.interval import POSITIVE, REAL, holds_all
+from mglm.base.interval import REAL, holds_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
 from mglm.design.maps import Maps
-from mglm.design.products import cross, fitted_cross, fitted_totals, multiply_out, project
+from mglm.design.products import cross, multiply_out, project
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.penalty import Penalty
@@ -179,23 +179,13 @@ class Scorer:
         With the weights m and μ′ = dμ/dη, the score is Xᵀ m(y − μ)μ′/V(μ), and Fisher's information is
         Xᵀ diag(mμ′²/V(μ)) X. `tables` are the coefficients, as each key's part of η.
         """
-        weights = cells.mass
-        is_log_linear = self._is_log_linear
-
-        # A Poisson's information may come straight from the tables, with no array of means, if no mean can be invalid.
-        has_no_invalid_mean = self.link.eta_range == REAL and self.family.mu_range == POSITIVE
-        if is_log_linear and has_no_invalid_mean and cells.offset is None:
-            information_sums = fitted_cross(cells.pieces, tables, weights)
-            if information_sums is not None:
-                return _log_linear_sums(cells, tables, information_sums, fitted_counts=None)
-
         quasi = self.quasi_likelihood(cells, tables)
         if quasi is None:
             return _ScoringSums(value=np.nan, pearson=0.0, score=None, information=None)
-        if is_log_linear:
-            fitted_counts = weights * quasi.mu
-            return _log_linear_sums(cells, tables, cross(cells.pieces, cells.pieces, fitted_counts), fitted_counts)
+        if self._is_log_linear:
+            return _log_linear_sums(cells, tables, quasi.mu)
 
+        weights = cells.mass
         scores, information = quasi.derivatives()
         if self.uses_observed_information:
             information = quasi.observed_information()
@@ -206,41 +196,6 @@ class Scorer:
             score=project(cells.pieces, weights * scores),
         )
 
-    def loglik_and_score(self, beta: Array) -> tuple[float, Array]:
-        """Return the unpenalised quasi-likelihood and its score at `beta`, from a light pass without the information.
-
-        Both are NaN if some mean is not valid.
-        """
-        tables = self.maps.tables(beta)
-        value, score_sums = self.source.reduce(lambda cells: self._block_value_and_score(cells, tables))
-        if not np.isfinite(value):
-            return value, beta * np.nan
-        return value, self.maps.vector(score_sums)
-
-    def _block_value_and_score(self, cells: Cells, tables: tuple[Array, ...]) -> tuple[float, Any]:
-        """Return one block's quasi-likelihood and the sums by key behind its score.
-
-        They are NaN and None if some mean is not valid. `tables` are the coefficients, as each key's part of η.
-        """
-        # A Poisson's fitted totals may come straight from the tables. Those of a piece without numeric columns add up
-        # to the total of all rows.
-        keys_only = [i for i, piece in enumerate(cells.pieces) if piece.values is None]
-        if self._is_log_linear and cells.offset is None and keys_only:
-            fitted_by_key = fitted_totals(cells.pieces, tables, cells.mass)
-            if fitted_by_key:
-                return _poisson_value_and_score(cells, tables, fitted_by_key, fitted_by_key[keys_only[0]].sum())
-
-        quasi = self.quasi_likelihood(cells, tables)
-        if quasi is None:
-            return np.nan, None
-        if self._is_log_linear:
-            fitted_counts = cells.mass * quasi.mu
-            return _poisson_value_and_score(cells, tables, project(cells.pieces, fitted_counts), fitted_counts.sum())
-
-        value = -weighted_sum(quasi.loss(), cells.mass) / 2
-        scores, _ = quasi.derivatives()
-        return value, project(cells.pieces, cells.mass * scores)
-
 
 def _pearson_statistic(cells: Cells, quasi: QuasiLikelihood) -> float:
     """Return Pearson's statistic Σ m(y − μ)²/V(μ) of a block. For a table, it includes the scatter within each cell."""
@@ -250,42 +205,24 @@ def _pearson_statistic(cells: Cells, quasi: QuasiLikelihood) -> float:
     return float((squares / quasi.variance).sum())
 
 
-def _poisson_value_and_score(
-    cells: Cells, tables: tuple[Array, ...], fitted_by_key: Sequence[Array], fitted_total: float
-) -> tuple[float, Any]:
-    """Return a block's Poisson log-likelihood under the log link, but for a constant, and the sums behind its score.
+def _log_linear_sums(cells: Cells, tables: tuple[Array, ...], mu: Array) -> _ScoringSums:
+    """Return one block's likelihood, score and information for a Poisson under the log link, from totals by key.
 
-    Both need only totals by key. The likelihood is Σ myη − Σ mμ, and the score is observed less fitted totals.
-
-    Args:
-        cells: The block, which has the observed totals Σ my by key.
-        tables: The coefficients, as each key's part of η.
-        fitted_by_key: For each piece of the design, the totals Σ mμ by key, times its columns if it has any.
-        fitted_total: Σ mμ over the whole block.
+    With the weights m, the likelihood is Σ myη − Σ mμ but for a constant, the score is observed less fitted totals, and
+    the information is Xᵀ diag(mμ) X. `tables` are the coefficients, as each key's part of η, and `mu` are their means.
     """
-    score_sums = tuple(
-        observed - fitted.ravel() for observed, fitted in zip(cells.observed, fitted_by_key, strict=True)
-    )
-    observed_times_eta = sum(map(weighted_sum, cells.observed, tables))
-    return observed_times_eta - float(fitted_total), score_sums
+    fitted_counts = cells.mass * mu
+    information_sums = cross(cells.pieces, cells.pieces, fitted_counts)
 
-
-def _log_linear_sums(
-    cells: Cells, tables: tuple[Array, ...], information_sums: Any, fitted_counts: Array | None
-) -> _ScoringSums:
-    """Return one block's sums for a Poisson under the log link, given those behind its information XᵀWX.
-
-    W has the fitted counts mμ. So for a piece of the design that is only a key, the diagonal of the information is
-    already the fitted totals that the score needs. A piece with numeric columns needs the rows' `fitted_counts`, which
-    may be None if there is no such piece. `tables` are the coefficients, as each key's part of η.
-    """
-    fitted_by_key = []
+    score_sums = []
     for i, piece in enumerate(cells.pieces):
-        if fitted_counts is None or piece.values is None:
-            fitted_by_key.append(information_sums[i, i])
+        if piece.values is None:
+            # For a piece that is only a key, the diagonal of the information already has the fitted totals.
+            fitted_by_key = information_sums[i, i]
         else:
-            fitted_by_key += project([piece], fitted_counts)
+            (fitted_by_key,) = project([piece], fitted_counts)
+        score_sums.append(cells.observed[i] - fitted_by_key.ravel())
 
-    fitted_total = information_sums[0, 0].sum() if fitted_counts is None else fitted_counts.sum()
-    value, score_sums = _poisson_value_and_score(cells, tables, fitted_by_key, fitted_total)
-    return _ScoringSums(value, pearson=0.0, score=score_sums, information=information_sums)
+    observed_times_eta = sum(map(weighted_sum, cells.observed, tables))
+    value = observed_times_eta - float(fitted_counts.sum())
+    return _ScoringSums(value, pearson=0.0, score=tuple(score_sums), information=information_sums)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.family import is_scaled
-from mglm.design.penalties import fusibles, ridges
+from mglm.design.penalties import fusibles
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
 from mglm.engine.learning import PenaltySearch, settled
@@ -17,7 +17,6 @@ from mglm.estimation.margins.estimators.constants import Profile, fit_constants
 from mglm.estimation.margins.estimators.end_of_scoring import EndOfScoring
 from mglm.estimation.margins.estimators.estimation import Estimate, Estimation, with_coefficients
 from mglm.estimation.margins.estimators.scoring import Scorer
-from mglm.estimation.margins.estimators.starts import nearer_penalised_start
 from mglm.findings import Finding
 
 # Until the variance's parameters have been fitted, coefficients within this many standard errors will do.
@@ -79,15 +78,8 @@ def fit_by_scoring(problem: Estimation) -> Estimate:
 
 
 def _first_valid_start(problem: Estimation, scorer: Scorer) -> Point:
-    """Return the scorer's point at the first start that gives every row a valid mean, or refuse the fit if none does.
-
-    A penalised model on rows first takes some cheap steps from each start, since its information is dear.
-    """
-    design = problem.design
-    takes_cheap_steps = bool(ridges(design)) and not problem.on_cells and not design.dropped
+    """Return the scorer's point at the first start that gives every row a valid mean, or else refuse the fit."""
     for beta in problem.starts():
-        if takes_cheap_steps:
-            beta = nearer_penalised_start(scorer, design, problem.gram, problem.totals, problem.size, beta)
         point = scorer.at(beta)
         if point is not None:
             return point
@@ -113,9 +105,7 @@ def _learn_penalty(problem: Estimation, scorer: Scorer, point: Point) -> tuple[S
     if scorer.penalty is not None:
         penalty = replace(penalty, strengths=scorer.penalty.strengths)
 
-    # On the table of cells, a pass with the information is as light as one without.
-    light_pass = None if problem.on_cells else scorer.loglik_and_score
-    search = PenaltySearch(solver, n_rows, has_pearson_dispersion, light_pass)
+    search = PenaltySearch(solver, n_rows, has_pearson_dispersion)
     learnt = search.run(penalty, list(fusibles(problem.design)), start)
     return replace(scorer, penalty=learnt.penalty, residual_df=n_rows - learnt.edf), learnt.point
 

@@ -6,30 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.family import is_scaled
 from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.penalties import penalised_gram, ridges
+from mglm.design.penalties import penalised_gram
 from mglm.design.products import cross, project
 from mglm.distributions.model.rows import GlmSpec, Size
 from mglm.distributions.traits import traits
-from mglm.engine.newton import Point
-from mglm.engine.penalty import Penalty
-from mglm.engine.quasi_newton import quasi_newton_search
 from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.closed_form import ClosedForm, ResponseTotals, link_or_nan, takes_offset_out
-from mglm.estimation.margins.estimators.scoring import Scorer
-from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
-from mglm.numerics.information import Information
 
 # With fewer rows to a cell on average, the cells' means are too noisy for the closed form to be a good start.
 _MIN_ROWS_PER_CELL = 10
 # Moving each response this share of the way to the overall mean is just enough to take a zero off the edge.
 _SLIGHT_SHRINKAGE = 1e-3
-# A penalised start need only come within this many standard errors, since its smoothing parameters are still a guess.
-_PENALISED_START_TOLERANCE = 2.0
 
 
 def candidate_starts(
@@ -211,44 +202,3 @@ def _coefficients_for_effects(coding: Any, effects: Array) -> tuple[Array, float
     with_intercept = np.c_[coding.toarray(), np.ones(effects.size)]
     solution, *_ = np.linalg.lstsq(with_intercept, effects)
     return solution[:-1], float(solution[-1])
-
-
-def nearer_penalised_start(
-    scorer: Scorer, design: Design, gram: Information, totals: ResponseTotals, size: Size, beta: Array
-) -> Array:
-    """Return coefficients that are nearer than `beta` to a penalised maximum, from passes that need no information.
-
-    If every row had the same working weight, the information would be that weight times XᵀX. So the quasi-likelihood is
-    divided by the mean working weight, and `gram` stands in for its information in quasi-Newton steps. Each ridge
-    weighs as much as the data, since its smoothing parameter is not yet known. `beta` itself is returned if it is not
-    valid, or if the design has levels to merge.
-
-    Args:
-        scorer: The unpenalised quasi-likelihood.
-        design: The design of μ.
-        gram: XᵀX, with each ridge weighing as much as the data.
-        totals: Give the overall mean and the mean weight of a row.
-        size: Gives the number of rows.
-        beta: The start.
-    """
-    mu = np.array([totals.overall_mean])
-    eta = scorer.link.link(mu)
-    at_overall_mean = QuasiLikelihood.of(scorer.family, scorer.link, scorer.variance_parameters, mu, mu, lambda: eta)
-    _, information_per_weight = at_overall_mean.derivatives()
-    working_weight = information_per_weight[0] * totals.total_weight / totals.n_cells
-
-    # A ridge that weighs as much as the data has doubled the trace on its columns of `gram`.
-    design_ridges = tuple(ridges(design))
-    smoothing_parameters = np.array([ridge.par(gram.diagonal()) / 2 for ridge in design_ridges])
-    penalty = Penalty(design_ridges, smoothing_parameters)
-    loglik_and_score = penalty.penalised_loglik_and_score(scorer.loglik_and_score, unit=working_weight)
-
-    value, score = loglik_and_score(beta)
-    if not np.isfinite(value + working_weight) or any(term.learning == "fuse" for term in design.terms):
-        return beta
-
-    # A family's dispersion is roughly its mean deviance.
-    dispersion = abs(value) * 2 / size.rows if is_scaled(scorer.family) else 1 / working_weight
-    return quasi_newton_search(
-        loglik_and_score, Point(beta, value, score, gram, dispersion), _PENALISED_START_TOLERANCE
-    )
