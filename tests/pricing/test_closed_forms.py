@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from benchmarks.oracles import bicop
-from mglm import Margin, MglmWarning, Model
+from mglm import Margin, MglmError, MglmWarning, Model
 from tests.books import MISFIT, predictive_parameters
 
 pytestmark = MISFIT
@@ -303,7 +303,7 @@ def test_a_mean_that_exists_only_given_another_response(book, rho):
     assert_prices(found, "t", truth)
 
 
-@pytest.mark.parametrize(("rho", "max_gap", "max_error"), [(0.53, 0.02, 0.15), (0.56, 0.01, 0.04)])
+@pytest.mark.parametrize(("rho", "max_gap", "max_error"), [(0.54, 0.01, 0.08), (0.56, 0.01, 0.04)])
 def test_a_conditional_mean_far_in_the_tail_warns_and_is_within_its_error(book, rho, max_gap, max_error):
     with pytest.warns(MglmWarning, match="numerical error is more than 1% of the mean"):
         found, truth = heavy_mean_given_x(book, rho)
@@ -313,9 +313,17 @@ def test_a_conditional_mean_far_in_the_tail_warns_and_is_within_its_error(book, 
 
 
 @pytest.mark.parametrize("rho", [0.47, 0.5])
-def test_a_conditional_mean_that_barely_exists_is_not_stated_as_precise(book, rho):
-    """The price is far too low here, by more than its stated error. So this checks only that the user is warned."""
-    with pytest.warns(MglmWarning, match="numerical error is more than 1% of the mean"):
-        found, truth = heavy_mean_given_x(book, rho)
-    price, error = found.iloc[0]
-    assert price == pytest.approx(truth, rel=0.01) or error > 0.01 * price
+def test_a_conditional_mean_beyond_the_points_is_refused(book, rho):
+    """The points hold 27% of the mean at 0.5, and a billionth of it at 0.47."""
+    with pytest.raises(MglmError, match=r"the mean barely exists.*Cap the term"):
+        heavy_mean_given_x(book, rho)
+
+
+@pytest.mark.filterwarnings("ignore:.* times the observed total")
+def test_a_power_whose_mean_lies_beyond_the_points_is_refused_and_has_a_price_once_capped(book):
+    fit, row = Model([Margin("heavy ~ 1", "lomax(shape=2.002)"), Margin("x ~ 1", "lognormal")]).fit(book), book.head(1)
+    with pytest.raises(MglmError, match=r"the mean barely exists.*Cap the term"):
+        fit.expected(row, {"t": "heavy * heavy"})
+    scale = fit.predict(row)["heavy"].item() * 1.002
+    truth = integrate.quad(lambda y: 2 * y * stats.lomax.sf(y, 2.002, scale=scale), 0, 1000)[0]
+    assert_prices(fit.expected(row, {"t": "min(heavy * heavy, 1000000)"}), "t", truth)

@@ -46,6 +46,10 @@ _HISTORY_ERROR = 5e-3
 _GRID_SAFETY_FACTOR = 2
 # A relative error that is worth no further effort: neither a finer grid nor a control variate.
 _NEGLIGIBLE_ERROR = 1e-4
+# A mean is refused if more than this share of it comes from the outermost fifth of the points' depth. If it passes, a
+# power tail has at most about 6% of its mean beyond the points, which the stated error covers.
+_MAX_OUTERMOST_SHARE = 0.05
+_INNER_DEPTH_FRACTION = 0.8
 # An amount so large that a term's slope in it is not lost beside the rest of the term.
 _VAST_AMOUNT = 1e20
 # The subject of the error for a family that has only a mean and a variance.
@@ -388,7 +392,16 @@ class AlikeRows:
         # A mean is 0/0 where all the weights are zero.
         fault = "the model gives no chance to the responses that are given"
         self.block.refuse(np.isnan(price.mean), fault, "Check them, or give fewer.")
-        price = self._add_systematic_errors(price, expression, outcomes)
+
+        truncation_error = self._truncation_error(expression, outcomes)
+        if truncation_error > _MAX_OUTERMOST_SHARE:
+            inner_strata = replace(outcomes, depth=_INNER_DEPTH_FRACTION * outcomes.depth).strata(
+                payoff, self.effort.seed
+            )
+            inner_means = integral.means_at_same_points(list(inner_strata), offset, np.arange(self.block.size))
+            self._refuse_means_beyond_reach(price, inner_means)
+
+        price = self._add_systematic_errors(price, truncation_error, outcomes)
         if not aggregates:
             return price
 
@@ -494,18 +507,33 @@ class AlikeRows:
         self.block.refuse(np.isfinite(n_claims) & (n_claims > _MAX_CLAIMS_PER_ROW), fault, remedy, n_claims)
         return n_claims
 
-    def _add_systematic_errors(self, price: Price, expression: Expression, outcomes: Outcomes) -> Price:
-        """Return the price of an expression with the errors added that more lattice points would not reduce.
+    def _truncation_error(self, expression: Expression, outcomes: Outcomes) -> float:
+        """Return a generous estimate of the share of an expression's mean that lies beyond the furthest point.
 
-        They come from the tables of quantiles, from the tail beyond the furthest point, and from the approximation of a
-        history. `outcomes` is the integrand that gave the price.
+        It follows from the tail index of `outcomes`, which is the integrand.
         """
         grows_with_count = any(map(self.margins.depends_on_count, outcomes.details))
         # A response may have no mean by itself, and have one only because others are given.
         unknown = [margin for margin in expression.margins if margin not in self._exactly_known]
         is_lightened = bool(self.known) and any(self._tails.least_index(margin) <= 1 for margin in unknown)
         stretch = Stretch(outcomes.tail_index, n_coordinates=1)
-        truncation_error = stretch.truncation_error(grows_with_count, is_lightened)
+        return stretch.truncation_error(grows_with_count, is_lightened)
+
+    def _refuse_means_beyond_reach(self, price: Price, inner_means: Array) -> None:
+        """Refuse the rows whose mean is still growing where the points end, so that most of it may lie beyond them.
+
+        `inner_means` are the same means from points that stop a little less far out in the tail.
+        """
+        is_still_growing = np.abs(price.mean - inner_means) > _MAX_OUTERMOST_SHARE * price.magnitude
+        fault = "the mean barely exists, and much of it comes from losses too rare to be integrated"
+        self.block.refuse(is_still_growing, fault, "Cap the term with min(…, limit).")
+
+    def _add_systematic_errors(self, price: Price, truncation_error: float, outcomes: Outcomes) -> Price:
+        """Return a price with the errors added that more lattice points would not reduce.
+
+        They come from the tables of quantiles, from the share `truncation_error` of the mean beyond the furthest point,
+        and from the approximation of a history. `outcomes` is the integrand that gave the price.
+        """
         error = price.error + (_TABLE_ERROR + truncation_error) * price.magnitude
 
         experience = self.margins.experience

@@ -21,6 +21,7 @@ from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import Range, Role
 from mglm.distributions.terms import Outcome, Singles, refuse_undefined
 from mglm.distributions.univariate.quantile_function import QuantileFunction
+from mglm.distributions.univariate.quantile_tables import GREATEST_DEPTH
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
@@ -99,6 +100,7 @@ class Outcomes:
         tail_index: The α of the integrand, whose survival function falls as y^−α.
         aggregates: The aggregate of each margin whose detail is "aggregate".
         fineness: How fine the grids of those aggregates' Fourier transforms are.
+        depth: No point has a tail probability below about exp(−depth).
     """
 
     margins: Margins
@@ -108,6 +110,7 @@ class Outcomes:
     tail_index: float
     aggregates: Mapping[int, Aggregate]
     fineness: int = USUAL_FINENESS
+    depth: float = GREATEST_DEPTH
 
     @cached_property
     def _copula(self) -> Copula:
@@ -171,7 +174,7 @@ class Outcomes:
                 continue
 
             n_stretched, n_unstretched = self._count_dimensions(pattern, ranges)
-            stretch = Stretch(self.tail_index, n_stretched)
+            stretch = Stretch(self.tail_index, n_stretched, self.depth)
             yield Stratum(
                 integrand=partial(self._payoffs_and_weights, payoff, pattern, ranges, stretch),
                 rows=np.flatnonzero(is_possible),

@@ -37,10 +37,12 @@ class Stretch:
     Attributes:
         tail_index: The α of the integrand, whose survival function falls as y^−α. It is infinite for a light tail.
         n_coordinates: How many coordinates of the integral are stretched.
+        depth: No tail probability is below about exp(−depth). A point that lies further out is moved there.
     """
 
     tail_index: float
     n_coordinates: int
+    depth: float = GREATEST_DEPTH
 
     @property
     def _decay_rate(self) -> float:
@@ -89,7 +91,7 @@ class Stretch:
 
         dz_dx = root + (curvature * x) ** 2 / root
         weights = _logistic_density(z) / _logistic_density(x) * dz_dx
-        tail_probabilities = special.expit(-np.clip(z, _MIN_LOGIT, GREATEST_DEPTH))
+        tail_probabilities = special.expit(-np.clip(z, _MIN_LOGIT, self.depth))
         return tail_probabilities, weights
 
 
