@@ -121,11 +121,16 @@ def _lead_of_partial_date(value: Value, other_side: Value) -> float:
     """Return the time in days by which one side of a comparison of dates is taken to precede its first day.
 
     In alphabetical order, '2023' and '2023-07' come just before the first day of that year or month. Dates follow that
-    order, so such a quoted text gets a lead of one instant. The lead is zero for any other `value`, and also if the
-    `other_side` is a column that is itself written in months.
+    order, so such a quoted text gets a lead of one instant. The lead is zero for any other `value`, and also for a
+    month if the `other_side` is a column that is itself written in months.
     """
-    is_year_or_month = isinstance(value, str) and re.fullmatch("[0-9]{4}(-[0-9]{2})?", value)
-    if not is_year_or_month:
+    if not isinstance(value, str):
+        return 0.0
+    is_year = re.fullmatch("[0-9]{4}", value)
+    is_month = re.fullmatch("[0-9]{4}-[0-9]{2}", value)
+    if is_year:
+        return _INSTANT_IN_DAYS
+    if not is_month:
         return 0.0
 
     first_labels = other_side.labels[:_N_LABELS_FOR_DATE_STYLE] if isinstance(other_side, Labels) else ()

@@ -169,7 +169,8 @@ MONTHS = ["2022-12", "2023-01", "2023-02"]
         (DAYS, ">= '2023-01'", [0, 1, 1]),
         (DAYS, "< '2023-01'", [1, 0, 0]),
         (DAYS, "<= '2023-01'", [1, 0, 0]),
-        # Months against a year are left out: January equals its year there, which is not how the text compares.
+        (MONTHS, "> '2023'", [0, 1, 1]),
+        (MONTHS, "<= '2023'", [1, 0, 0]),
         (MONTHS, ">= '2023-01'", [0, 1, 1]),
         (MONTHS, "< '2023-01'", [1, 0, 0]),
         (MONTHS, "<= '2023-01'", [1, 1, 0]),
