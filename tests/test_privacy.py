@@ -170,3 +170,15 @@ def test_a_file_of_version_7_does_not_pass_its_examples_on(tmp_path):
     assert len(fit.warnings) >= 7
     for name in ("model.json", "report.html"):
         assert not PRIVATE.search((tmp_path / name).read_text(encoding="utf-8"))
+
+
+def test_a_factor_with_one_row_in_each_level_costs_the_report_only_its_own_panel(tmp_path):
+    policies = book().assign(use=np.tile(["private", "trade"], ROWS // 2))
+    one_in_each_zone = policies.groupby("zone").head(1).assign(use="private")
+    path = tmp_path / "report.html"
+
+    Margin("cost ~ zone", "gamma").fit(policies).report(path, held_out=one_in_each_zone)
+    assert "Each level has only one row" in path.read_text(encoding="utf-8")
+
+    Margin("cost ~ zone + use", "gamma").fit(policies).report(path, held_out=one_in_each_zone)
+    assert not re.search("Each level has only one row|no observed rows", path.read_text(encoding="utf-8"))

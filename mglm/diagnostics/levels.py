@@ -63,14 +63,13 @@ def actual_vs_expected(
 
     table = cells[_TOTAL_COLUMNS].groupby(groupings, observed=True).sum()
     table = table.astype({"rows": np.int64})
-    if to_hand_out:
-        table = table[table["rows"] > 1]
 
     if len(by) == 1:
         index = pd.Index(table.index.tolist(), name=by[0].name)
     else:
         index = table.index.set_names([variable.name for variable in by])
-    return with_ratio(table.set_axis(index))
+    table = with_ratio(table.set_axis(index))
+    return table[table["rows"] > 1] if to_hand_out else table
 
 
 def _sums_by_level(judged: Judged, by: Sequence[Variable], whole_block: Block) -> _SumsByLevel:
