@@ -6,8 +6,6 @@ and the small maps take those to the space of coefficients once, at the end.
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import combinations
-from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,8 +16,6 @@ from mglm.numerics import Array
 from mglm.numerics.keys import (
     combined,
     dot_by_key,
-    fitted_by_keys,
-    fitted_by_pairs,
     look_up,
     squares_by_key,
     sums_by_key,
@@ -277,27 +273,6 @@ def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
     keys, relativities = keys_and_relativities
     multiply = True
     return look_up(keys, relativities, multiply)
-
-
-def fitted_cross(pieces: Pieces, tables: Sequence[Array], mass: Array) -> dict[tuple[int, int], Any] | None:
-    """`cross` of the pieces with themselves under the weights mass·exp(Xβ), without an array of those; or None."""
-    sizes = sorted(piece.size for piece in pieces)
-    cells = sum(map(prod, combinations(sizes, 2)))
-    if not 0 < cells <= (_MOST_DENSE_PAIRS if len(sizes) <= 3 else _MOST_AT_ONCE):
-        return None
-    if (found := _as_factors(pieces, tables)) is None:
-        return None
-    sums = dict(zip(combinations(range(len(pieces)), 2), fitted_by_pairs(*found, mass), strict=True))
-    return _with_own(pieces, sums, mass)
-
-
-def fitted_totals(pieces: Pieces, tables: Sequence[Array], mass: Array) -> list[Array] | None:
-    """`project` of mass·exp(Xβ), without an array of that. None unless all pieces have keys."""
-    keys = [piece.key for piece in pieces if piece.key is not None]
-    if len(keys) < len(pieces):
-        return None
-    shaped = [table.reshape(piece.size, -1) for piece, table in zip(pieces, tables, strict=True)]
-    return fitted_by_keys(keys, shaped, [piece.values for piece in pieces], mass)
 
 
 def model_rows(pieces: Pieces, maps: Maps, n_rows: int) -> sparse.csr_array:

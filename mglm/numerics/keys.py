@@ -7,7 +7,6 @@ matrix X of the keys' indicator columns, which is never built.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import combinations
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -106,21 +105,6 @@ def look_up(keys: list[Array], tables: list[Array], multiply: bool) -> Array:
     combine = np.multiply if multiply else np.add
     entries = (np.take(table, key) for table, key in zip(tables, keys, strict=True))
     return reduce(combine, entries)
-
-
-@compiled
-def fitted_by_pairs(keys: list[Array], factors: list[Array], mass: Array) -> list[Array]:
-    """The tables of Σ mass·μ for each pair of keys, where μ is the product of a factor for each key."""
-    fitted, sized = mass * look_up(keys, factors, True), zip(keys, map(len, factors), strict=True)
-    return [totals_by_pair(*a, *b, fitted) for a, b in combinations(sized, 2)]
-
-
-@compiled
-def fitted_by_keys(keys: list[Array], tables: list[Array], values: list[Array | None], mass: Array) -> list[Array]:
-    """Σ mass·exp(η) by each key, times its values if it has any. η is the sum of the tables' entries, likewise."""
-    columns = [np.ones((mass.size, 1)) if own is None else own for own in values]
-    fitted = mass * np.exp(sum(map(dot_by_key, keys, tables, columns)))
-    return [sums_by_key(key, len(table), fitted, own) for key, table, own in zip(keys, tables, columns, strict=True)]
 
 
 class RepeatedRows(NamedTuple):
