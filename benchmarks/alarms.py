@@ -13,8 +13,8 @@ import mglm
 from benchmarks.main_job import book_of
 from benchmarks.margins import TARIFF, french
 from benchmarks.tools import gamma_model, in_processes, markdown, seconds
-from mglm.estimation.inference.checks import check_of_fit
-from mglm.findings import Kind, of_kind
+from mglm.estimation.inference.checks import findings_on_fit
+from mglm.findings import FindingKind, findings_of_kind
 
 ROWS = {30: 1000, 300: 1000, 3000: 1000, 50_000: 200}
 
@@ -74,7 +74,7 @@ def false_alarms(case, rows, samples):
         book = pd.DataFrame({"y": y, "zone": zone, "x": x, "e": years, "n": claims})
         try:
             with warnings.catch_warnings(action="ignore", category=mglm.MglmWarning):
-                found.append(bool(of_kind(margin.fit(book, threads=1)._result.findings, Kind.MISFIT)))
+                found.append(bool(findings_of_kind(margin.fit(book, threads=1)._result.findings, FindingKind.MISFIT)))
         except mglm.MglmError:
             continue
     return sum(found), len(found)
@@ -101,11 +101,11 @@ def _share(label, fit):
 
     def check(*arguments):
         start = perf_counter()
-        found = check_of_fit(*arguments)
+        found = findings_on_fit(*arguments)
         spent[-1] += perf_counter() - start
         return found
 
-    with mock.patch("mglm.estimation.inference.checks.check_of_fit", check):
+    with mock.patch("mglm.estimation.inference.checks.findings_on_fit", check):
         for _ in range(15):
             spent.append(0.0)
             start = perf_counter()

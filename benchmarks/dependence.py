@@ -27,7 +27,7 @@ def _our_counts(book=None):
     book = health() if book is None else book
     margins = [mglm.Margin(f"{name} ~ {PERSON}", "negative_binomial", exposure="policy_years") for name in BENEFITS]
     gaussian, vine = (mglm.Model(margins, copula).fit(book) for copula in ("gaussian", "vine"))
-    pairs = [edge.listed() for edge in vine.copula.edges]
+    pairs = [edge.as_pairs_item() for edge in vine.copula.edges]
     return pairs, gaussian.copula_loglik, vine.copula_loglik, gaussian.loglik - gaussian.copula_loglik
 
 

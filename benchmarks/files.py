@@ -16,7 +16,7 @@ from pyarrow import csv, parquet
 import mglm
 from benchmarks.main_job import book_of
 from benchmarks.tools import STRONG, gamma_book, gamma_model, markdown, peak_memory, require, seconds, timed
-from mglm.data.source import Stream, through
+from mglm.data.source import StreamSource, apply_steps
 
 
 def _csv_row(name, book, fit, **writing):
@@ -58,14 +58,14 @@ def _fit_folder(folder, errors):
 
 def _traffic(folder):
     """The passes of a default fit, and the bytes that one part returns over all of them, samples aside."""
-    sizes, reduce = [], Stream.reduce
+    sizes, reduce = [], StreamSource.reduce
 
     def watched(source, function):
-        result = through((*source.steps, function), next(iter(source.parts[0]())))
+        result = apply_steps((*source.steps, function), next(iter(source.parts[0]())))
         sizes.append(0 if isinstance(result, list) else len(pickle.dumps(result)))
         return reduce(source, function)
 
-    with mock.patch.object(Stream, "reduce", watched):
+    with mock.patch.object(StreamSource, "reduce", watched):
         gamma_model("gumbel").fit(folder)
     return len(sizes), sum(sizes)
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from benchmarks import peers
 from benchmarks.tools import STRONG, gamma_book, gamma_model, markdown, pair_uniforms, require, seconds, timed, times
-from mglm.data.source import Memory
+from mglm.data.source import MemorySource
 
 ROWS = 1_000_000
 
@@ -123,7 +123,7 @@ def passes():
     """Times each pass from the inside, on one thread, against one read of all four columns."""
     import inspect
 
-    book, model, spent, each = book_of("gumbel"), gamma_model("gumbel"), defaultdict(list), Memory.each
+    book, model, spent, each = book_of("gumbel"), gamma_model("gumbel"), defaultdict(list), MemorySource.each
     columns = [book["y1"].to_numpy(), book["y2"].to_numpy(), book["a"].array.codes, book["b"].array.codes]
     read, _ = timed(lambda: [column.max() for column in columns], 31)
 
@@ -136,7 +136,7 @@ def passes():
             spent[frame.f_code.co_name][-1] += perf_counter() - start
         return iter(results)
 
-    with mock.patch.object(Memory, "each", watched):
+    with mock.patch.object(MemorySource, "each", watched):
         for _ in range(9):
             for name in _PASSES:
                 spent[name].append(0.0)

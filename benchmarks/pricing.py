@@ -41,7 +41,7 @@ def _laws(fit, book):
     for margin in fit.margins.values():
         beta = margin.coefficients["estimate"]
         # The dispersion of a new row allows for the degrees of freedom.
-        shape = 1 / margin._result.predictive.main.parameters["dispersion"]
+        shape = 1 / margin._result.predictive.main_glm.parameters["dispersion"]
         mean = np.exp(beta["Intercept"] + beta["size"] * book["size"].to_numpy())
         laws.append((margin.predict(book).to_numpy() / mean, mean / shape, shape))
     return laws, fit.copula.rho, book["deductible"].to_numpy()

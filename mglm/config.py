@@ -13,9 +13,9 @@ from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.errors import MglmError, concerning, shorten, suggestion
-from mglm.io.options import DataFile, beside
-from mglm.system.paths import expanded
+from mglm.errors import MglmError, prefix_errors, shorten, suggestion
+from mglm.io.options import DataFile, claims_file_like
+from mglm.system.paths import expand_home
 
 # A larger file is probably the data, given by mistake, and is not read to its end.
 _MAX_BYTES = 10_000_000
@@ -136,7 +136,7 @@ def read_config(path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> 
         content = _as_dicts_and_lists(path_or_mapping)
     elif isinstance(path_or_mapping, str | os.PathLike):
         origin = shorten(os.fspath(path_or_mapping), _MAX_PATH_LENGTH)
-        path = expanded(path_or_mapping)
+        path = expand_home(path_or_mapping)
         folder = path.absolute().parent
         content = _read_toml(path)
     else:
@@ -176,8 +176,8 @@ def _split_data_section(section: _DataSection, folder: Path, origin: str) -> tup
             reading_options[field.name] = fit_defaults.pop(field.name)
 
     given_path = reading_options.pop("path", None)
-    with concerning(f"{origin}, [data]"):
-        path = folder / expanded(given_path) if given_path else ""
+    with prefix_errors(f"{origin}, [data]"):
+        path = folder / expand_home(given_path) if given_path else ""
         data_file = DataFile(path, **reading_options)
 
     if "claims" in fit_defaults:
@@ -194,7 +194,7 @@ def _claims_files(paths: Any, folder: Path, policies_file: DataFile) -> Any:
         return {margin: _claims_files(path, folder, policies_file) for margin, path in paths.items()}
     if not paths:
         return paths
-    return beside(policies_file, folder / expanded(paths))
+    return claims_file_like(policies_file, folder / expand_home(paths))
 
 
 def _given_values(section: _Section) -> dict[str, Any]:

@@ -136,14 +136,14 @@ def check_choice(argument_name: str, value: object, choices: Iterable[str]) -> N
         raise MglmError(f"Unknown {argument_name} {shorten(repr(value))}. {suggestion(str(value), valid_names)}")
 
 
-def check_count(argument_name: str, value: object, least: int = 1) -> None:
-    """Refuse a user's argument unless it is an integer of at least `least`. Floats and truth values are refused too."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
-        raise MglmError(f"{argument_name} must be a whole number of at least {least}, not {shorten(repr(value))}.")
+def check_count(argument_name: str, value: object, minimum: int = 1) -> None:
+    """Refuse a user's argument unless it is an integer of at least `minimum`, and not a float or a truth value."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise MglmError(f"{argument_name} must be a whole number of at least {minimum}, not {shorten(repr(value))}.")
 
 
 @contextmanager
-def concerning(subject: str) -> Iterator[None]:
+def prefix_errors(subject: str) -> Iterator[None]:
     """Put the subject, such as a margin or a file, in front of the message of any refusal in a `with` block.
 
     A message that already starts with the subject stays as it is.

@@ -12,7 +12,7 @@ from enum import StrEnum
 from mglm.errors import MglmError, warn, warnings_sent_to
 
 
-class Kind(StrEnum):
+class FindingKind(StrEnum):
     """The sort of doubt that a finding reports. The values are written to saved models, so they never change."""
 
     MISFIT = "misfit"
@@ -38,12 +38,12 @@ class Examples:
     """A part of a message that quotes the data, and that so may appear only on the screen.
 
     Attributes:
-        words: The part as the screen shows it.
-        instead: What a file has in its place.
+        on_screen: The part as the screen shows it.
+        in_file: What a file has in its place.
     """
 
-    words: str
-    instead: str = ""
+    on_screen: str
+    in_file: str = ""
 
 
 @dataclass(frozen=True)
@@ -57,19 +57,19 @@ class Finding:
         with_examples: The wording for the screen, or "" if it is the same as `text`. It is never saved.
     """
 
-    kind: Kind
+    kind: FindingKind
     text: str
     parameters: tuple[str, ...] = ()
     with_examples: str = ""
 
     @classmethod
-    def of(cls, kind: Kind, *parts: str | Examples) -> "Finding":
+    def from_parts(cls, kind: FindingKind, *parts: str | Examples) -> "Finding":
         """Return the finding whose message is these parts, one after another.
 
         A part that is `Examples` quotes the data, and so is worded differently for files and for the screen.
         """
-        text = "".join(part.instead if isinstance(part, Examples) else part for part in parts)
-        on_screen = "".join(part.words if isinstance(part, Examples) else part for part in parts)
+        text = "".join(part.in_file if isinstance(part, Examples) else part for part in parts)
+        on_screen = "".join(part.on_screen if isinstance(part, Examples) else part for part in parts)
         with_examples = "" if on_screen == text else on_screen
         return cls(kind, text, with_examples=with_examples)
 
@@ -78,7 +78,7 @@ class Finding:
         """Return the message for the screen, with its examples from the data if it has any."""
         return self.with_examples or self.text
 
-    def about(self, subject: str) -> "Finding":
+    def with_subject(self, subject: str) -> "Finding":
         """Return the finding with a subject, such as the name of a margin, in front of its message."""
         with_examples = f"{subject}: {self.with_examples}" if self.with_examples else ""
         return replace(self, text=f"{subject}: {self.text}", with_examples=with_examples)
@@ -88,24 +88,24 @@ class Finding:
         return MglmError(self.on_screen, text=self.text)
 
 
-def of_kind(findings: Iterable[Finding], *kinds: Kind) -> list[Finding]:
+def findings_of_kind(findings: Iterable[Finding], *kinds: FindingKind) -> list[Finding]:
     """Return the findings that are of any of these kinds, in their order."""
     return [finding for finding in findings if finding.kind in kinds]
 
 
-def without_estimate(findings: Iterable[Finding]) -> list[str]:
+def parameters_without_estimate(findings: Iterable[Finding]) -> list[str]:
     """Return the names of the parameters whose values must not be shown as estimates, because of these findings."""
     return [name for finding in findings for name in finding.parameters]
 
 
-def announce(findings: Iterable[Finding]) -> None:
+def warn_of_findings(findings: Iterable[Finding]) -> None:
     """Issue a warning to the user for each finding."""
     for finding in findings:
         warn(finding.text, finding.on_screen)
 
 
 @contextmanager
-def recorded() -> Iterator[list[Finding]]:
+def record_warnings() -> Iterator[list[Finding]]:
     """Hold back mglm's warnings within a `with` block, and collect them as findings in the list that is yielded.
 
     A warning that is repeated is listed once. A warning carries no kind, so each finding has the kind `OTHER`.
@@ -113,7 +113,7 @@ def recorded() -> Iterator[list[Finding]]:
     findings: list[Finding] = []
 
     def record(text: str, on_screen: str) -> None:
-        finding = Finding.of(Kind.OTHER, Examples(on_screen, instead=text))
+        finding = Finding.from_parts(FindingKind.OTHER, Examples(on_screen, in_file=text))
         if finding not in findings:
             findings.append(finding)
 
@@ -121,6 +121,6 @@ def recorded() -> Iterator[list[Finding]]:
         yield findings
 
 
-def total_of(response: str) -> str:
+def name_of_total(response: str) -> str:
     """Return the name under which a finding lists a response's total over a book, if that total has no estimate."""
     return f"total[{response}]"

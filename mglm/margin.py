@@ -11,15 +11,20 @@ from mglm.base.link import Link
 from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, check_count
-from mglm.estimation.fitting import FitProblem, Options, fit_margin
+from mglm.estimation.fitting import FitOptions, FitProblem, fit_margin
 from mglm.estimation.inference.design_effects import design_effects
-from mglm.estimation.inference.interactions import Screen, interaction_table, screens, with_interactions
-from mglm.estimation.inference.term_tests import Candidates
-from mglm.estimation.margins.specification import Specification
-from mglm.findings import Kind, announce, of_kind
+from mglm.estimation.inference.interactions import (
+    InteractionSearch,
+    interaction_searches,
+    interaction_table,
+    with_interactions,
+)
+from mglm.estimation.inference.term_tests import CandidateFits
+from mglm.estimation.margins.specification import MarginSpec
+from mglm.findings import FindingKind, findings_of_kind, warn_of_findings
 from mglm.results.margin import FittedMargin
-from mglm.system.progress import watched
-from mglm.system.threads import computing
+from mglm.system.progress import progress_stage
+from mglm.system.threads import numerical_work
 
 
 class Margin:
@@ -67,7 +72,7 @@ class Margin:
         fixed: Mapping[str, Mapping[Any, float]] | None = None,
         per_claim: str | None = None,
     ) -> None:
-        self._specification = Specification(
+        self._specification = MarginSpec(
             formula=formula,
             family=family,
             link=link,
@@ -92,7 +97,7 @@ class Margin:
         return self._specification.formula
 
     def __repr__(self) -> str:
-        arguments = self._specification.written()
+        arguments = self._specification.plain_arguments()
         formula = arguments.pop("formula")
         keywords = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
         return f"Margin({formula!r}, {keywords})"
@@ -114,7 +119,7 @@ class Margin:
 
         The arguments are those of `Model.fit`. A margin always gets its standard errors, whatever `standard_errors` is.
         """
-        options = Options(
+        options = FitOptions(
             where=where,
             missing=missing,
             frequency=frequency,
@@ -124,10 +129,10 @@ class Margin:
             claims=claims,
             on=on,
         )
-        with computing(), watched("Fitting"):
+        with numerical_work(), progress_stage("Fitting"):
             problem = options.open([self._specification], data)
             result = fit_margin(problem)
-        announce(result.findings)
+        warn_of_findings(result.findings)
         return FittedMargin(result)
 
     def cross_validate(
@@ -148,7 +153,7 @@ class Margin:
 
         The arguments are those of `Model.cross_validate`.
         """
-        options = Options(
+        options = FitOptions(
             where=where,
             missing=missing,
             frequency=frequency,
@@ -158,16 +163,16 @@ class Margin:
             on=on,
         )
 
-        def open_problem(fold_options: Options, rows: Any) -> FitProblem:
+        def open_problem(fold_options: FitOptions, rows: Any) -> FitProblem:
             return fold_options.open([self._specification], rows)
 
         def fit_fold(problem: FitProblem) -> FittedMargin:
             return FittedMargin(fit_margin(problem))
 
-        with computing(), watched("Cross-validating"):
+        with numerical_work(), progress_stage("Cross-validating"):
             return cross_validate(open_problem, fit_fold, options, data, folds, groups, seed)
 
-    def _open_term_searches(self, data: Any, options: Options) -> tuple[FitProblem, list[Candidates]]:
+    def _open_term_searches(self, data: Any, options: FitOptions) -> tuple[FitProblem, list[CandidateFits]]:
         """Open the data, and prepare to fit each of the margin's GLMs with subsets of its terms.
 
         Any doubts from reading the data are issued as warnings. Under `cluster`, each GLM also gets its design effects,
@@ -176,14 +181,14 @@ class Margin:
         Returns:
             The margin with its opened rows, and one search for each of its GLMs. A two-part margin has two.
         """
-        problem = options.open([self._specification], data).alone
+        problem = options.open([self._specification], data).of_only_margin
         effects_by_glm = design_effects(problem) if options.cluster else [None] * len(problem.specs)
         searches = []
         for spec, effects in zip(problem.specs, effects_by_glm, strict=True):
-            searches.append(Candidates(spec, problem.frame.source, effects))
+            searches.append(CandidateFits(spec, problem.frame.source, effects))
 
         for spec in problem.specs:
-            announce(finding.about(spec.owner) for finding in problem.findings(spec))
+            warn_of_findings(finding.with_subject(spec.owner) for finding in problem.findings(spec))
         return problem, searches
 
     def term_tests(
@@ -208,13 +213,13 @@ class Margin:
         `cluster` is as for `fit`. Each ratio is then divided by the term's design effect, and `p_value` allows for
         dependence within the clusters (Rao and Scott, 1984).
         """
-        options = Options(
+        options = FitOptions(
             where=where, missing=missing, frequency=frequency, threads=threads, cluster=cluster, claims=claims, on=on
         )
-        with computing(), watched("Testing"):
+        with numerical_work(), progress_stage("Testing"):
             _, searches = self._open_term_searches(data, options)
-            table = pd.concat([search.tests() for search in searches])
-        announce(finding for search in searches for finding in search.findings)
+            table = pd.concat([search.test_each_term() for search in searches])
+        warn_of_findings(finding for search in searches for finding in search.findings)
         return table
 
     def select_terms(
@@ -232,14 +237,14 @@ class Margin:
 
         The arguments are those of `fit`.
         """
-        options = Options(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
-        with computing(), watched("Selecting terms"):
+        options = FitOptions(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
+        with numerical_work(), progress_stage("Selecting terms"):
             problem, searches = self._open_term_searches(data, options)
-            best_specs = [search.best() for search in searches]
-        announce(finding for search in searches for finding in search.findings)
+            best_specs = [search.select_stepwise() for search in searches]
+        warn_of_findings(finding for search in searches for finding in search.findings)
         return self._with_formulas(problem, best_specs)
 
-    def _fit_and_screen(self, data: Any, options: Options) -> tuple[FitProblem, list[Screen]]:
+    def _fit_and_screen(self, data: Any, options: FitOptions) -> tuple[FitProblem, list[InteractionSearch]]:
         """Fit the margin, and prepare a search for pairs of columns that interact.
 
         Only the doubts about the data and about convergence are issued as warnings.
@@ -247,13 +252,15 @@ class Margin:
         Returns:
             The margin with its opened rows, and one search for each formula of each of its GLMs.
         """
-        problem = options.open([self._specification], data).alone
+        problem = options.open([self._specification], data).of_only_margin
         (margin,), fitted_glms = problem.fit()
-        announce(of_kind(margin.findings, Kind.READING, Kind.CLAIMS, Kind.NOT_CONVERGED))
+        warn_of_findings(
+            findings_of_kind(margin.findings, FindingKind.READING, FindingKind.CLAIMS, FindingKind.NOT_CONVERGED)
+        )
 
-        searches: list[Screen] = []
+        searches: list[InteractionSearch] = []
         for fit in margin.fits:
-            searches.extend(screens(fit, fitted_glms.data.source))
+            searches.extend(interaction_searches(fit, fitted_glms.data.source))
         return problem, searches
 
     def interaction_tests(
@@ -273,8 +280,8 @@ class Margin:
         size, and `sd` its spread. `likelihood_ratio` is twice its gain in marginal log-likelihood, beyond the two
         columns' own effects; `p_value` makes no allowance for the number of pairs.
         """
-        options = Options(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
-        with computing(), watched("Testing pairs"):
+        options = FitOptions(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
+        with numerical_work(), progress_stage("Testing pairs"):
             _, searches = self._fit_and_screen(data, options)
             return interaction_table(searches)
 
@@ -295,15 +302,15 @@ class Margin:
         The strongest pair is taken, and the others are judged again beside it. From noise alone, a pair is taken in at
         most one search in a hundred. A column that is monotone or fixed is left out, so that it keeps that property.
         """
-        check_count("most", most, least=0)
+        check_count("most", most, minimum=0)
         _check_takes_credibility(self._specification)
 
-        options = Options(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
-        with computing(), watched("Selecting pairs"):
+        options = FitOptions(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
+        with numerical_work(), progress_stage("Selecting pairs"):
             problem, searches = self._fit_and_screen(data, options)
             specs = with_interactions(problem.specs, searches, int(most))
 
-        if not any(search.taken for search in searches):
+        if not any(search.selected for search in searches):
             return self
         return self._with_formulas(problem, specs)
 
@@ -319,7 +326,7 @@ class Margin:
         return margin
 
 
-def _check_takes_credibility(margin: Specification) -> None:
+def _check_takes_credibility(margin: MarginSpec) -> None:
     """Refuse to add interactions to a margin whose estimator or constraints rule out a credibility term."""
     if margin.constraints is not None or margin.estimator not in ("auto", "mle"):
         raise MglmError("A pair is added under credibility, which needs estimator='auto' or 'mle', and no constraints.")

@@ -20,25 +20,25 @@ from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.ties.specification import Across, check_across
-from mglm.errors import MglmError, check_choice, concerning
-from mglm.estimation.across.balance import off_balance
-from mglm.estimation.dependence.formula import OWNER, obstacle
-from mglm.estimation.dependence.ifm import usual_candidates
-from mglm.estimation.dependence.inputs import aliases, check_inputs, check_outcomes, tied
+from mglm.errors import MglmError, check_choice, prefix_errors
+from mglm.estimation.across.balance import experience_balance_findings
+from mglm.estimation.dependence.formula import OWNER, formula_refusal
+from mglm.estimation.dependence.ifm import auto_candidates
+from mglm.estimation.dependence.inputs import check_inputs, check_outcomes, count_aliases, link_margins_to_counts
 from mglm.estimation.dependence.unused import check_nothing_is_ignored
-from mglm.estimation.fitting import FitProblem, Options, fit_model
-from mglm.estimation.margins.properness import Properness, judge
-from mglm.estimation.margins.specification import Specification
+from mglm.estimation.fitting import FitOptions, FitProblem, fit_model
+from mglm.estimation.margins.properness import Properness, check_properness
+from mglm.estimation.margins.specification import MarginSpec
 from mglm.estimation.result import ModelResult
-from mglm.findings import announce
+from mglm.findings import warn_of_findings
 from mglm.formula.terms import Formula, parse_formula
-from mglm.frame.claims import is_by_margin
+from mglm.frame.claims import has_table_per_margin
 from mglm.io.options import DataFile
 from mglm.margin import Margin
 from mglm.results.margin import FittedMargin
 from mglm.results.model import FittedModel
-from mglm.system.progress import watched
-from mglm.system.threads import computing
+from mglm.system.progress import progress_stage
+from mglm.system.threads import numerical_work
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -94,14 +94,14 @@ class Model:
         self._configured_file: DataFile | None = None
         self._fit_defaults: dict[str, Any] = {}
 
-    def _assemble(self, specifications: Sequence[Specification], across_text: str | None) -> None:
+    def _assemble(self, specifications: Sequence[MarginSpec], across_text: str | None) -> None:
         """Set the model's margins, candidate copulas, copula's formula and ties across rows, and check that they agree.
 
         Each cost is first linked to its count, which takes it out of the copula. The dependence must suit the margins
         that are left to join. `across_text` is the user's argument `across`.
         """
-        self._margins = tied(specifications)
-        self._count_aliases = aliases(specifications)
+        self._margins = link_margins_to_counts(specifications)
+        self._count_aliases = count_aliases(specifications)
         joined_specs = self._joined_specs()
         self._dim = len(joined_specs)
         check_inputs([margin.specs for margin in self._margins])
@@ -128,7 +128,7 @@ class Model:
 
         It is refused if it reads a response, or if the copula has fewer than two responses to join.
         """
-        with concerning(OWNER):
+        with prefix_errors(OWNER):
             formula = parse_formula(text, response=False)
             for margin in self._margins:
                 formula.check_free_of(margin.main.response)
@@ -146,7 +146,7 @@ class Model:
         suitable = []
         for copula in self._copulas:
             is_baseline = has_several_candidates and is_independence(copula)
-            refusal = "" if is_baseline else obstacle(copula, self._dim)
+            refusal = "" if is_baseline else formula_refusal(copula, self._dim)
             if not refusal:
                 suitable.append(copula)
             elif self._copula_as_text != "auto":
@@ -155,7 +155,7 @@ class Model:
 
     def _parse_across(self, text: str) -> Across:
         """Return the ties between rows, from text such as "exchangeable(by='policy')", if the model can have them."""
-        across = Across.of(text)
+        across = Across.from_text(text)
         check_across(self._copulas, self._joined_specs())
         if self._method == "joint":
             raise MglmError("across is fitted in stages, since its full likelihood is not exact. Use method='ifm'.")
@@ -163,7 +163,7 @@ class Model:
             raise MglmError("across needs the same correlations in every row. Leave out either it or dependence.")
         return across
 
-    def _open(self, options: Options, data: Any, with_copula: bool = True) -> tuple["Model", FitProblem]:
+    def _open(self, options: FitOptions, data: Any, with_copula: bool = True) -> tuple["Model", FitProblem]:
         """Open the data for a fit. Return the model as the data spell its columns, and its margins with their rows.
 
         The model is this one, unless the user spelt a column differently from the data. Without `with_copula`, the data
@@ -179,8 +179,8 @@ class Model:
         # Two names may have turned out to be one column, which can tie a cost to its count or break a rule.
         model = copy(self)
         across_text = None if self._across is None else str(self._across)
-        with concerning(names.explanation):
-            model._dependence_text = names.formula(self._dependence_text)
+        with prefix_errors(names.explanation):
+            model._dependence_text = names.standardise_formula(self._dependence_text)
             model._assemble(problem.margins, across_text)
             check_outcomes([margin.specs for margin in model._margins])
         return model, problem
@@ -220,10 +220,10 @@ class Model:
         config = read_config(path_or_mapping)
         margins = []
         for number, arguments in enumerate(config.margin_arguments, start=1):
-            with concerning(f"{config.origin}, [[margins]] number {number}"):
+            with prefix_errors(f"{config.origin}, [[margins]] number {number}"):
                 margins.append(Margin(**arguments))
 
-        with concerning(config.origin):
+        with prefix_errors(config.origin):
             model = cls(
                 margins, config.copula, method=config.method, dependence=config.dependence, across=config.across
             )
@@ -264,7 +264,7 @@ class Model:
                 no policy, and with counts that disagree with the claims.
             on: The column, or the list of columns, that ties a claim to its policy.
         """
-        options = Options(
+        options = FitOptions(
             where=where,
             missing=missing,
             frequency=frequency,
@@ -274,17 +274,17 @@ class Model:
             claims=claims,
             on=on,
         )
-        options = options.tied(self._across)
+        options = options.with_ties(self._across)
         data = self._data_to_fit(data)
 
-        with computing(), watched("Fitting"):
+        with numerical_work(), progress_stage("Fitting"):
             model, problem = self._open(options, data)
             configuration = model._configuration(problem, data, claims)
             result = fit_model(problem, model._copulas, model._dependence_formula, configuration)
             if self._across is not None:
-                result.estimate.findings.extend(off_balance(result.stack, problem.frame.source))
+                result.estimate.findings.extend(experience_balance_findings(result.stack, problem.frame.source))
 
-        announce(result.findings)
+        warn_of_findings(result.findings)
         return FittedModel(result)
 
     @_with_configured_defaults
@@ -313,7 +313,7 @@ class Model:
             groups: A column, such as the customer. Rows that share its value stay in one fold.
             seed: Deals other folds. Without one they are always the same, so that two models meet the same rows.
         """
-        options = Options(
+        options = FitOptions(
             where=where,
             missing=missing,
             frequency=frequency,
@@ -325,7 +325,7 @@ class Model:
         with_copula = self._method == "joint"
         model = self
 
-        def open_problem(fold_options: Options, rows: Any) -> FitProblem:
+        def open_problem(fold_options: FitOptions, rows: Any) -> FitProblem:
             # The first opening settles the spelling for all the folds.
             nonlocal model
             model, problem = model._open(fold_options, rows, with_copula)
@@ -335,7 +335,7 @@ class Model:
             copulas, dependence_formula = model._second_stage(with_copula)
             return FittedModel(fit_model(problem, copulas, dependence_formula, model._settings))
 
-        with computing(), watched("Cross-validating"):
+        with numerical_work(), progress_stage("Cross-validating"):
             return cross_validate(open_problem, fit_fold, options, self._data_to_fit(data), folds, groups, seed)
 
     def _data_to_fit(self, data: Any) -> Any:
@@ -365,7 +365,7 @@ class Model:
         if problem.options.across is not None:
             configuration["across"] = str(problem.options.across)
         configuration["data"] = _data_section(problem, data, claims)
-        configuration["margins"] = [margin.written() for margin in problem.margins]
+        configuration["margins"] = [margin.plain_arguments() for margin in problem.margins]
         return configuration
 
 
@@ -375,7 +375,7 @@ def _candidate_copulas(copula: Any, dim: int) -> tuple[list[Copula], str | list[
     `copula` is that argument: "auto", one copula or a list of them. `dim` is the number of responses to join.
     """
     if isinstance(copula, str) and copula == "auto":
-        return usual_candidates(dim), copula
+        return auto_candidates(dim), copula
 
     if not isinstance(copula, list | tuple):
         only_candidate = registry.copula(copula)
@@ -401,13 +401,13 @@ def _data_section(problem: FitProblem, data: Any, claims: Any) -> dict[str, Any]
         section["path"] = _file_name(data)
 
     # The number of threads does not change the results, and `across` belongs at the top of a configuration.
-    section |= replace(problem.options, threads=None, across=None).changed()
+    section |= replace(problem.options, threads=None, across=None).non_default_values()
     if problem.on:
         section["on"] = list(problem.on)
 
     if isinstance(claims, str | os.PathLike):
         section["claims"] = _file_name(claims)
-    elif is_by_margin(claims) and all(isinstance(table, str | os.PathLike) for table in claims.values()):
+    elif has_table_per_margin(claims) and all(isinstance(table, str | os.PathLike) for table in claims.values()):
         section["claims"] = {margin: _file_name(path) for margin, path in claims.items()}
     return section
 
@@ -417,7 +417,7 @@ def _file_name(path: str | os.PathLike[str]) -> str:
     return os.path.basename(os.path.normpath(path))
 
 
-@watched("Loading")
+@progress_stage("Loading")
 def load(path: str | os.PathLike[str]) -> FittedModel | FittedMargin:
     """Return the fitted model or margin that `save` wrote to a file."""
     from mglm.storage import load as load_result
@@ -434,4 +434,4 @@ def properness(family: str | Family, link: str | Link) -> Properness:
     The result has `proper`, and `violations`: a tuple out of "C1" (some predictor gives no valid mean) and "C2" (the
     likelihood is not concave). A Tweedie whose power is not given is judged at 1.5.
     """
-    return judge(registry.family(family), registry.link(link))
+    return check_properness(registry.family(family), registry.link(link))

@@ -16,14 +16,14 @@ from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.copulas.rotation import rotate
-from mglm.copulas.vinecopulib import is_foreign, spelling
-from mglm.copulas.vines.arguments import with_copulas
+from mglm.copulas.vinecopulib import is_from_pyvinecopulib, spelling
+from mglm.copulas.vines.arguments import resolve_vine_arguments
 from mglm.copulas.vines.vine import Vine
 from mglm.errors import MglmError, listing, shorten, suggestion, warn
 from mglm.formula.syntax import Call, Name, constant_of, parse
 
 # For each kind of plugin, its base class and the name of the hook that offers it.
-BASES: dict[str, type] = {"family": Family, "link": Link, "contrast": Contrast, "copula": Copula}
+BASE_CLASSES: dict[str, type] = {"family": Family, "link": Link, "contrast": Contrast, "copula": Copula}
 _HOOKS = {"family": "mglm_families", "link": "mglm_links", "contrast": "mglm_contrasts", "copula": "mglm_copulas"}
 # The name of the package of the built-in families, links, contrasts and copulas.
 BUILT_IN = "mglm"
@@ -57,7 +57,7 @@ class _HookSpecifications:
 
 
 @dataclass(frozen=True)
-class Entry:
+class PluginEntry:
     """One line of the registry: a class that a package offers, or a failure.
 
     A class whose only fault is that its name is taken has both `plugin` and `failure`.
@@ -95,7 +95,7 @@ class Registry:
     """
 
     def __init__(self) -> None:
-        self.entries: list[Entry] = []
+        self.entries: list[PluginEntry] = []
         self._providers: list[object] = []
         for module in ("families", "links", "contrasts", "copulas"):
             self.add(import_module(f"mglm.{module}"), BUILT_IN, __version__)
@@ -113,9 +113,9 @@ class Registry:
                 self.add(entry_point.load(), package, version)
             except (Exception, SystemExit) as error:
                 failure = f"{entry_point.value} did not load: {type(error).__name__}: {error}"
-                self.entries.append(Entry("package", entry_point.name, package, version, failure=failure))
+                self.entries.append(PluginEntry("package", entry_point.name, package, version, failure=failure))
 
-    def add(self, provider: object, package: str, version: str) -> list[Entry]:
+    def add(self, provider: object, package: str, version: str) -> list[PluginEntry]:
         """Add the classes that the hooks of a module or object offer, and return the new entries, failures included.
 
         A provider or a class that the registry already has is skipped. `package` and `version` say where it is from.
@@ -130,33 +130,33 @@ class Registry:
             if not any(entry.plugin is plugin for entry in self.entries):
                 self.entries.append(self._new_entry(kind, plugin, package, version))
         for fault in hook_faults:
-            self.entries.append(Entry("package", package, package, version, failure=fault))
+            self.entries.append(PluginEntry("package", package, package, version, failure=fault))
         return self.entries[n_earlier_entries:]
 
-    def _new_entry(self, kind: str, plugin: Any, package: str, version: str) -> Entry:
+    def _new_entry(self, kind: str, plugin: Any, package: str, version: str) -> PluginEntry:
         """Return the entry for a class that a package offers. It has a failure if it is faulty or its name is taken."""
         class_name = getattr(plugin, "__name__", plugin)
         name = str(getattr(plugin, "name", class_name))
         fault = _class_fault(kind, plugin)
         if fault:
-            return Entry(kind, name, package, version, failure=fault)
+            return PluginEntry(kind, name, package, version, failure=fault)
 
         holder = self.usable_entries(kind).get(name)
         if holder is None:
-            return Entry(kind, name, package, version, plugin)
+            return PluginEntry(kind, name, package, version, plugin)
         clash = f"the {kind} name {name!r} from {package} is already taken by {holder.package}; rename one of them"
-        return Entry(kind, name, package, version, plugin, failure=clash)
+        return PluginEntry(kind, name, package, version, plugin, failure=clash)
 
-    def forget(self, provider: object, entries: list[Entry]) -> None:
+    def forget(self, provider: object, entries: list[PluginEntry]) -> None:
         """Undo `add`: remove a module or object with hooks, and the entries that `add` returned for it."""
         self._providers = [known for known in self._providers if known is not provider]
         self.entries = [entry for entry in self.entries if not any(entry is removed for removed in entries)]
 
-    def usable_entries(self, kind: str) -> dict[str, Entry]:
+    def usable_entries(self, kind: str) -> dict[str, PluginEntry]:
         """Return the entries of one kind, such as "family", that have no failure, by name."""
         return {entry.name: entry for entry in self.entries if entry.kind == kind and not entry.failure}
 
-    def built_in(self, kind: str) -> dict[str, Entry]:
+    def built_in_entries(self, kind: str) -> dict[str, PluginEntry]:
         """Return the entries of one kind, such as "family", that come with mglm itself, by name."""
         return {entry.name: entry for entry in self.entries if entry.kind == kind and entry.package == BUILT_IN}
 
@@ -253,7 +253,7 @@ def _class_fault(kind: str, plugin: Any) -> str:
 
     It must be a subclass of the kind's base, with a name that a formula can spell, and define all that its bases need.
     """
-    base = BASES[kind]
+    base = BASE_CLASSES[kind]
     if not (inspect.isclass(plugin) and issubclass(plugin, base)):
         return f"{plugin!r} is not a subclass of mglm.{base.__name__}"
     if not re.fullmatch(r"[^\W\d]\w*", str(getattr(plugin, "name", ""))):
@@ -297,7 +297,7 @@ def register(plugin: object) -> None:
     Nothing is added if any of them is faulty or repeats a name.
     """
     provider = plugin
-    if inspect.isclass(plugin) and not issubclass(plugin, tuple(BASES.values())):
+    if inspect.isclass(plugin) and not issubclass(plugin, tuple(BASE_CLASSES.values())):
         # The hooks of a class are methods, which need an instance.
         provider = plugin()
     package = getattr(plugin, "__name__", type(plugin).__name__)
@@ -319,7 +319,7 @@ def build(kind: str, spec: Any, **extra_keywords: Any) -> Any:
             called without arguments; or a copula of pyvinecopulib.
         extra_keywords: Further arguments for the class that a text names.
     """
-    base = BASES[kind]
+    base = BASE_CLASSES[kind]
     if isinstance(spec, base):
         return spec
     if inspect.isclass(spec) and issubclass(spec, base):
@@ -328,7 +328,7 @@ def build(kind: str, spec: Any, **extra_keywords: Any) -> Any:
             raise MglmError(f"The {kind} cannot be used: {fault}.")
         return _construct(spec, arguments=[], keywords={})
 
-    if kind == "copula" and is_foreign(spec, "Bicop", "Vinecop"):
+    if kind == "copula" and is_from_pyvinecopulib(spec, "Bicop", "Vinecop"):
         spec = spelling(spec)
     if not isinstance(spec, str):
         raise MglmError(f"A {kind} is a name or a mglm.{base.__name__}, not {shorten(repr(spec))}.")
@@ -372,7 +372,7 @@ def _construct(plugin: Any, arguments: list[Any], keywords: dict[str, Any]) -> A
     if plugin is Vine:
         # A vine's arguments name other copulas, which only the registry can build.
         vine_arguments = {name: value for name, value in values_by_name.items() if name != "self"}
-        return Vine(**with_copulas(vine_arguments, copula))
+        return Vine(**resolve_vine_arguments(vine_arguments, copula))
     return plugin(*arguments, **keywords)
 
 

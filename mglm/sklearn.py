@@ -10,19 +10,19 @@ import pandas as pd
 from scipy import sparse
 
 from mglm import registry
-from mglm.data.uses import unused
+from mglm.data.uses import unused_name
 from mglm.errors import MglmError
-from mglm.estimation.fitting import Options, fit_margin
-from mglm.estimation.margins.specification import Specification, prior_weights_give_same_means
-from mglm.findings import announce
-from mglm.formula.syntax import Name, written
-from mglm.formula.variables import Variable, as_column
+from mglm.estimation.fitting import FitOptions, fit_margin
+from mglm.estimation.margins.specification import MarginSpec, prior_weights_give_same_means
+from mglm.findings import warn_of_findings
+from mglm.formula.syntax import Name, node_text
+from mglm.formula.variables import Variable, quote_if_header
 from mglm.io.opening import is_lazy_polars
 from mglm.margin import Margin
 from mglm.numerics import Array
 from mglm.results.margin import FittedMargin
-from mglm.system.progress import watched
-from mglm.system.threads import computing
+from mglm.system.progress import progress_stage
+from mglm.system.threads import numerical_work
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -109,11 +109,11 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         margin = self._specification(response_name, self.weights)
         frame = _as_frame(table, column_names, margin)
         frame = frame.assign(**{response_name: _checked_response(y, n_rows)})
-        options = Options(missing=self.missing, threads=self.threads)
+        options = FitOptions(missing=self.missing, threads=self.threads)
 
         if sample_weight is not None:
             weights = _checked_sample_weights(sample_weight, len(frame))
-            weight_column = unused("sample_weight", [*column_names, response_name])
+            weight_column = unused_name("sample_weight", [*column_names, response_name])
             if prior_weights_give_same_means(margin):
                 margin = self._specification(response_name, self._times_prior_weights(weight_column, column_names))
                 frame[weight_column] = weights
@@ -121,9 +121,9 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
                 options = replace(options, frequency=weight_column, fractional_repeats=True)
                 frame[weight_column] = _as_repeats(weights)
 
-        with computing(), watched("Fitting"):
+        with numerical_work(), progress_stage("Fitting"):
             result = fit_margin(options.open([margin], frame))
-        announce(result.findings)
+        warn_of_findings(result.findings)
 
         # The tables that the user passes later have no column of repeats, so the fit must not ask for one.
         rows_used = replace(result.rows, frequency=None)
@@ -139,7 +139,7 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         if _has_column_names(table):
             self.feature_names_in_ = np.array(column_names, object)
 
-    def _specification(self, response_name: str, weights: str | None) -> Specification:
+    def _specification(self, response_name: str, weights: str | None) -> MarginSpec:
         """Return the margin that the estimator's parameters describe, for the response in the named column.
 
         `weights` is the expression for the prior weights, which takes the place of the estimator's parameter.
@@ -147,7 +147,7 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         arguments = self.get_params(deep=False)
         # These two are arguments of the fit, and not of the margin.
         del arguments["missing"], arguments["threads"]
-        arguments["formula"] = f"{written(Name(response_name))} {self.formula}"
+        arguments["formula"] = f"{node_text(Name(response_name))} {self.formula}"
         arguments["weights"] = weights
         return Margin(**arguments)._specification
 
@@ -158,8 +158,8 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         """
         if not self.weights:
             return weight_column
-        prior_weights = Variable.of_text(as_column(self.weights, column_names), "weights")
-        return f"{weight_column} * ({written(prior_weights.node)})"
+        prior_weights = Variable.of_text(quote_if_header(self.weights, column_names), "weights")
+        return f"{weight_column} * ({node_text(prior_weights.node)})"
 
     def predict(self, X: Any) -> Array:
         """Return the predicted mean of each row of X, exposure included."""
@@ -233,7 +233,7 @@ def _column_names(table: Any) -> list[str]:
     return [f"x{i}" for i in range(table.shape[1])]
 
 
-def _as_frame(table: Any, column_names: list[str], margin: Specification) -> pd.DataFrame:
+def _as_frame(table: Any, column_names: list[str], margin: MarginSpec) -> pd.DataFrame:
     """Return a frame, an array or a sparse matrix as a frame with these names for its columns.
 
     Of a sparse matrix, only the columns that the margin reads are kept, since they have to be made dense.
@@ -243,7 +243,7 @@ def _as_frame(table: Any, column_names: list[str], margin: Specification) -> pd.
     if not sparse.issparse(table):
         return pd.DataFrame(table, columns=column_names)
 
-    variables = margin.among(column_names).needs.variables
+    variables = margin.with_exact_headers(column_names).required_columns.variables
     used_names = {name for variable in variables for name in variable.uses}
     positions = [position for position, name in enumerate(column_names) if name in used_names]
     return pd.DataFrame(table[:, positions].toarray(), columns=[column_names[position] for position in positions])
@@ -261,7 +261,7 @@ def _response_name(y: Any, table: Any, column_names: list[str]) -> str:
             return str(name)
         if _has_column_names(table) and np.array_equal(table.get(name), y):
             return str(name)
-    return unused("y", column_names)
+    return unused_name("y", column_names)
 
 
 def _checked_response(y: Any, n_rows: int) -> Array:

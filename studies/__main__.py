@@ -13,7 +13,7 @@ JOBS = {
     "insurer": closed_form.insurer,
     "thetas": slides.thetas,
     "responses": slides.responses,
-    "verdicts": proper_glms.verdicts,
+    "verdicts": proper_glms.text_readings,
     "solvers": proper_glms.solvers,
 }
 

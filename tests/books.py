@@ -153,4 +153,4 @@ class DeclinedShortcut:
 
 def predictive_parameters(margin):
     """The family's parameters for a new row, whose dispersion allows for the degrees of freedom."""
-    return dict(margin._result.predictive.main.parameters)
+    return dict(margin._result.predictive.main_glm.parameters)

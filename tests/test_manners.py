@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 import mglm
 from mglm import DataFile, Margin, MglmError, MglmWarning, Model
 from mglm.errors import warn
-from mglm.findings import recorded
-from mglm.system.threads import in_order, shared_out
+from mglm.findings import record_warnings
+from mglm.system.threads import map_long_jobs, map_short_jobs
 
 MARGIN = Margin("n ~ zone", "poisson")
 WITH_CLAIMS = Model([MARGIN, Margin("amount ~ zone", "gamma", per_claim="n")])
@@ -89,12 +89,12 @@ def test_reports_on_threads_leave_the_filters_and_matplotlib_alone(tmp_path):
 
 
 def test_one_thread_does_not_hold_back_the_warnings_of_another():
-    with recorded() as findings, ThreadPoolExecutor(1) as pool, pytest.warns(MglmWarning, match="elsewhere"):
+    with record_warnings() as findings, ThreadPoolExecutor(1) as pool, pytest.warns(MglmWarning, match="elsewhere"):
         pool.submit(warn, "elsewhere").result()
     assert not findings
 
 
-@pytest.mark.parametrize("run", [in_order, shared_out])
+@pytest.mark.parametrize("run", [map_long_jobs, map_short_jobs])
 def test_the_warnings_of_workers_are_held_back_with_their_caller(run):
     both_have_started = threading.Barrier(2, timeout=30)
 
@@ -102,7 +102,7 @@ def test_the_warnings_of_workers_are_held_back_with_their_caller(run):
         both_have_started.wait()
         warn(text)
 
-    with recorded() as findings:
+    with record_warnings() as findings:
         list(run(job, ["one", "two"], 2))
     assert sorted(finding.text for finding in findings) == ["one", "two"]
 

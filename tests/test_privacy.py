@@ -9,7 +9,7 @@ import pytest
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
-from mglm.errors import concerning
+from mglm.errors import prefix_errors
 from mglm.report.parts import Picture
 from tests.storage.make_fixture import FIXTURES
 
@@ -112,7 +112,7 @@ def test_rows_that_a_report_cannot_score(tmp_path):
 
 def test_a_figure_that_is_refused():
     def draw():
-        with concerning("The figure"):
+        with prefix_errors("The figure"):
             Margin("n ~ 1", "poisson").fit(book().assign(n=-987_654))
 
     with pytest.raises(MglmError, match=r"987654.*SECRET"):

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from mglm.system.progress import progress, watched
+from mglm.system.progress import progress, progress_stage
 
 pytest.importorskip("pty")
 from benchmarks.watching import WORK, interrupt
@@ -21,8 +21,8 @@ def test_long_work_says_what_it_does_and_ends_at_ctrl_c(work, shown):
 
 
 def test_nothing_is_written_where_there_is_no_terminal(monkeypatch):
-    monkeypatch.setattr("mglm.system.progress._PATIENCE", 0)
+    monkeypatch.setattr("mglm.system.progress._SECONDS_BEFORE_SHOWING", 0)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
-    with watched("Fitting"):
+    with progress_stage("Fitting"):
         assert sum(sum(range(100_000)) > 0 for _ in progress(range(20), "steps")) == 20
     assert not sys.stderr.getvalue()

@@ -160,7 +160,7 @@ def test_a_sum_over_counts_is_not_cut_off_in_silence():
             return (1 - ratio) * ratio**counts
 
         return series.SumOverCounts(
-            chances, lambda rows, counts: counts, np.zeros(2), np.ones(2), most_terms=100
+            chances, lambda rows, counts: counts, np.zeros(2), np.ones(2), max_terms=100
         ).total()
 
     assert geometric_mean(0.5) == pytest.approx(1)

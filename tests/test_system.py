@@ -9,10 +9,10 @@ import time
 import pytest
 
 from mglm import MglmError
-from mglm.system.paths import expanded
-from mglm.system.progress import progress, watched
-from mglm.system.threads import shared_out
-from mglm.system.writing import check_output_path, writing_scratch
+from mglm.system.paths import expand_home
+from mglm.system.progress import progress, progress_stage
+from mglm.system.threads import map_short_jobs
+from mglm.system.writing import check_output_path, explain_scratch_errors
 
 
 class Terminal(io.StringIO):
@@ -22,7 +22,7 @@ class Terminal(io.StringIO):
 
 def test_a_path_must_be_text_or_a_path():
     with pytest.raises(MglmError, match="A path is text or a Path, not int"):
-        expanded(3)
+        expand_home(3)
 
 
 def test_a_folder_is_no_output_file(tmp_path):
@@ -32,7 +32,7 @@ def test_a_folder_is_no_output_file(tmp_path):
 
 def test_a_full_temporary_folder_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with pytest.raises(MglmError, match="Make room, or set TMPDIR to another") as raised, writing_scratch():
+    with pytest.raises(MglmError, match="Make room, or set TMPDIR to another") as raised, explain_scratch_errors():
         raise OSError(errno.ENOSPC, "full")
     assert str(tmp_path) in str(raised.value)
 
@@ -43,19 +43,19 @@ def test_threads_raise_the_error_of_the_earliest_item():
             raise ValueError(f"item {item}")
 
     with pytest.raises(ValueError, match="item 3"):
-        list(shared_out(fail_from_three, range(10), 2))
+        list(map_short_jobs(fail_from_three, range(10), 2))
 
 
 @pytest.mark.parametrize("kind", ["xterm", "dumb"])
 def test_a_terminal_shows_nested_stages_with_their_counts(monkeypatch, kind):
     terminal = Terminal()
     monkeypatch.setenv("TERM", kind)
-    monkeypatch.setattr("mglm.system.progress._PATIENCE", 0.02)
+    monkeypatch.setattr("mglm.system.progress._SECONDS_BEFORE_SHOWING", 0.02)
     monkeypatch.setattr("mglm.system.progress._SECONDS_BETWEEN_NEW_LINES", 0.02)
     monkeypatch.setattr(sys, "stderr", terminal)
     line = "Fitting > steps (1/3)"
     deadline = time.monotonic() + 10
-    with watched("Fitting"):
+    with progress_stage("Fitting"):
         for step in progress(range(3), "steps"):
             while step == 1 and line not in terminal.getvalue() and time.monotonic() < deadline:
                 time.sleep(0.005)

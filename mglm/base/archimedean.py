@@ -21,7 +21,7 @@ from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.jets import taylor_term
 from mglm.numerics.quadrature import solve_increasing, tanh_sinh
-from mglm.numerics.special import log_add
+from mglm.numerics.special import log_add_exp
 
 # The hooks that stand for `inverse` and `generator` on the log scale.
 _LOG_HOOKS = ("log_inverse_generator", "log_generator_derivative")
@@ -74,7 +74,7 @@ class Archimedean(BoxCopula):
 
         All work is in logs, because t spans hundreds of orders of magnitude.
         """
-        t = Generator(self, parameters).plain(self.inverse, np.exp(log_u))
+        t = Generator(self, parameters).evaluate(self.inverse, np.exp(log_u))
         return np.log(np.maximum(t, 0.0))
 
     def log_generator_derivative(self, order: int, log_t: Array, /, *args: Any, **parameters: Any) -> Array:
@@ -82,7 +82,7 @@ class Archimedean(BoxCopula):
 
         The default is automatic differentiation of `generator`. The k-th derivative has the sign (−1)ᵏ.
         """
-        psi = partial(Generator(self, parameters).plain, self.generator)
+        psi = partial(Generator(self, parameters).evaluate, self.generator)
         t = np.exp(log_t)
         if order == 0:
             return np.log(np.fmax(psi(t), 0.0))
@@ -134,7 +134,7 @@ class Archimedean(BoxCopula):
         log_derivative_at_s = psi.log_derivative(1, log_s)
 
         def excess_over_target(log_t: Array, rows: Array) -> Array:
-            log_derivative_at_sum = psi.on_rows(rows).log_derivative(1, log_add(log_s[rows], log_t))
+            log_derivative_at_sum = psi.on_rows(rows).log_derivative(1, log_add_exp(log_s[rows], log_t))
             minus_log_cdf = log_derivative_at_s[rows] - log_derivative_at_sum
             # The clip keeps the log finite where the cdf has rounded to 0 or 1.
             return np.log(np.clip(minus_log_cdf, 1e-30, 1e30)) - target[rows]
@@ -227,7 +227,7 @@ def _search_log_radius(psi: Generator, dim: int, logit_levels: Array) -> Array:
     return solve_increasing(excess_over_level, start, _MAX_ABS_LOG_T, _RADIUS_TOLERANCE)
 
 
-def alternates(copula_class: Any, values: Sequence[float], dim: int) -> bool:
+def derivatives_alternate(copula_class: Any, values: Sequence[float], dim: int) -> bool:
     """Return whether a generator's first `dim` derivatives alternate in sign, as a copula of `dim` responses needs.
 
     The condition (−1)ᵏ·ψ⁽ᵏ⁾(t) ≥ 0 is tried at t = ψ⁻¹(u), for a grid of u that reaches far into both tails.
@@ -239,9 +239,9 @@ def alternates(copula_class: Any, values: Sequence[float], dim: int) -> bool:
     """
     copula = copula_class(**dict(zip(copula_class.parameters, values, strict=True)))
     psi = generator_of(copula)
-    generator = partial(psi.plain, copula.generator)
+    generator = partial(psi.evaluate, copula.generator)
     with np.errstate(all="ignore"):
-        t = psi.plain(copula.inverse, special.expit(np.linspace(-12, 14, 131)))
+        t = psi.evaluate(copula.inverse, special.expit(np.linspace(-12, 14, 131)))
         t = t[np.isfinite(t) & (t > 0)]
         for order in range(1, dim + 1):
             coefficient, step = taylor_term(generator, t, order)
@@ -266,7 +266,7 @@ def _check_whole_ranges_are_valid(copula_class: Any, dim: int) -> None:
     grids = [from_free(interval, free_values).tolist() for interval in parameters.values()]
 
     for values in product(*grids):
-        if not alternates(copula_class, values, dim):
+        if not derivatives_alternate(copula_class, values, dim):
             where = ", ".join(f"{name} = {x:.3g}" for name, x in zip(parameters, values, strict=True))
             raise MglmError(
                 f"The generator of {copula_class.name} gives no copula in {dim} dimensions at {where}: its "
@@ -286,7 +286,7 @@ def _valid_range(copula_class: Any, dim: int) -> Interval:
     # On the free scale, 7 is near a finite end. Without an end it would be a θ of about 1,000, so the grid stops at 4.
     last_free_value = 7 if np.isfinite(declared.high) else 4
     grid = from_free(declared, np.linspace(-7, last_free_value, _N_TRIAL_VALUES)).tolist()
-    is_valid = [alternates(copula_class, [theta], dim) for theta in grid]
+    is_valid = [derivatives_alternate(copula_class, [theta], dim) for theta in grid]
     if all(is_valid):
         return declared
 
@@ -318,7 +318,7 @@ def _last_valid_theta(copula_class: Any, dim: int, *, valid: float, invalid: flo
     """
     for _ in range(_N_BISECTIONS):
         middle = (valid + invalid) / 2
-        if alternates(copula_class, [middle], dim):
+        if derivatives_alternate(copula_class, [middle], dim):
             valid = middle
         else:
             invalid = middle

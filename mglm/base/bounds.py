@@ -12,12 +12,12 @@ import numpy as np
 
 from mglm.kernels import native
 from mglm.numerics import Array
-from mglm.numerics.special import log1mexp, log_subtract, normal_score
+from mglm.numerics.special import log1mexp, log_diff_exp, normal_score
 
 # Points are kept this far inside the unit interval, at whose ends a copula's density may be unbounded.
-EDGE = 1e-10
-LOG_LOW = float(np.log(EDGE))
-LOG_HIGH = float(np.log1p(-EDGE))
+UNIFORM_EDGE = 1e-10
+LOG_MIN_POINT = float(np.log(UNIFORM_EDGE))
+LOG_MAX_POINT = float(np.log1p(-UNIFORM_EDGE))
 # Any other uniform is kept between these two, so that log u and log(1 − u) are finite. The second is the last float
 # below 1.
 MIN_UNIFORM = 1e-300
@@ -53,7 +53,7 @@ def normal_scale(log_u: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Flipped:
+class FlippedScale:
     """A copula's `scale`, applied to 1 − u in place of u. It is called with log u, as any scale is."""
 
     scale: Scale
@@ -84,15 +84,15 @@ class Bounds:
     def between(cls, lower: Array, upper: Array) -> "Bounds":
         """Return the bounds with these logs of F(y−) and F(y), with some intervals made into points.
 
-        An interval becomes a point if it lies wholly within `EDGE` of 0 or 1, or is too narrow to tell from a point.
-        The point is the middle of the two logs, kept at least `EDGE` away from 0 and 1.
+        An interval becomes a point if it lies wholly within `UNIFORM_EDGE` of 0 or 1, or is too narrow to tell from a
+        point. The point is the middle of the two logs, kept at least `UNIFORM_EDGE` away from 0 and 1.
         """
         with np.errstate(invalid="ignore"):
-            is_beyond_edge = (upper < LOG_LOW) | (lower > LOG_HIGH)
+            is_beyond_edge = (upper < LOG_MIN_POINT) | (lower > LOG_MAX_POINT)
             is_narrow = upper - lower <= _MIN_RELATIVE_WIDTH * np.minimum(1, -upper)
         is_point = is_beyond_edge | is_narrow
 
-        middle = np.clip((lower + upper) / 2, LOG_LOW, LOG_HIGH)
+        middle = np.clip((lower + upper) / 2, LOG_MIN_POINT, LOG_MAX_POINT)
         if is_point.all():
             return cls(middle)
         return cls(np.where(is_point, middle, lower), np.where(is_point, middle, upper))
@@ -116,18 +116,18 @@ class Bounds:
             self._cache[key] = compute()
         return self._cache[key]
 
-    def on(self, scale: Scale) -> Array:
+    def upper_on(self, scale: Scale) -> Array:
         """Return each row's upper bound, or its point, on a copula's scale. The array is cached: do not write to it."""
         return self.remember(scale, lambda: scale(self.upper))
 
     def for_kernel(self, scale: Scale) -> Any:
         """Return the points on a copula's scale, wrapped as the compiled kernels on points take them."""
-        return native().Argument(self.on(scale))
+        return native().Argument(self.upper_on(scale))
 
     def lower_on(self, scale: Scale) -> Array:
         """Return each row's lower bound, or its point, on a copula's scale. The array is cached: do not write to it."""
         if self.all_points:
-            return self.on(scale)
+            return self.upper_on(scale)
         return self.remember(("lower", scale), lambda: scale(self.lower))
 
     @property
@@ -143,11 +143,11 @@ class Bounds:
     @property
     def log_width(self) -> Array:
         """Return each row's log(F(y) − F(y−)), and zero for a point."""
-        return self.remember("width", lambda: np.where(self.is_point, 0.0, log_subtract(self.upper, self.lower)))
+        return self.remember("width", lambda: np.where(self.is_point, 0.0, log_diff_exp(self.upper, self.lower)))
 
-    def moved(self) -> Array:
-        """Return the positions of the rows that lay within `EDGE` of 0 or 1, and were moved in to that distance."""
-        is_on_edge = (self.upper <= LOG_LOW) | (self.upper >= LOG_HIGH)
+    def rows_beyond_edge(self) -> Array:
+        """Return the positions of the rows that lay within `UNIFORM_EDGE` of 0 or 1, and were moved to that edge."""
+        is_on_edge = (self.upper <= LOG_MIN_POINT) | (self.upper >= LOG_MAX_POINT)
         return np.flatnonzero(self.is_point & is_on_edge)
 
     def flipped(self) -> "Bounds":
@@ -172,7 +172,7 @@ class Bounds:
         This is for rows that are taken many times, so that each is put on the scale only once.
         """
         subset = self.take(rows)
-        subset._cache[scale] = self.on(scale)[rows]
+        subset._cache[scale] = self.upper_on(scale)[rows]
         if not self.all_points:
             subset._cache["lower", scale] = self.lower_on(scale)[rows]
         return subset
@@ -185,7 +185,7 @@ def unobserved(n_rows: int) -> Bounds:
 
 def _as_points(log_u: Array, rows: Array) -> Bounds:
     """Return the bounds that a continuous margin gives to drawn uniforms: each is a point, whatever its row."""
-    return Bounds(np.clip(log_u, LOG_LOW, LOG_HIGH))
+    return Bounds(np.clip(log_u, LOG_MIN_POINT, LOG_MAX_POINT))
 
 
 @dataclass(frozen=True)
@@ -196,29 +196,30 @@ class Atoms:
     which has none.
 
     Attributes:
-        usual: Each row's interval for no claim, or None if the margin has no such interval.
-        around: Takes some values of log u and the row of each, and returns the interval or point that holds each.
+        no_claim: Each row's interval for no claim, or None if the margin has no such interval.
+        interval_around: Takes some values of log u and the row of each, and returns the interval or point that holds
+            each.
     """
 
-    usual: Bounds | None = None
-    around: Callable[[Array, Array], Bounds] = _as_points
+    no_claim: Bounds | None = None
+    interval_around: Callable[[Array, Array], Bounds] = _as_points
 
     def take(self, rows: Array) -> "Atoms":
         """Return the atoms of the rows at these positions."""
 
         def interval_in_subset(log_u: Array, subset_rows: Array) -> Bounds:
-            return self.around(log_u, rows[subset_rows])
+            return self.interval_around(log_u, rows[subset_rows])
 
-        no_claim = None if self.usual is None else self.usual.take(rows)
+        no_claim = None if self.no_claim is None else self.no_claim.take(rows)
         return Atoms(no_claim, interval_in_subset)
 
     def flipped(self) -> "Atoms":
         """Return the same atoms as intervals of 1 − u, which is how a rotated copula sees them."""
 
         def flipped_interval(log_u: Array, rows: Array) -> Bounds:
-            return self.around(log1mexp(log_u), rows).flipped()
+            return self.interval_around(log1mexp(log_u), rows).flipped()
 
-        no_claim = None if self.usual is None else self.usual.flipped()
+        no_claim = None if self.no_claim is None else self.no_claim.flipped()
         return Atoms(no_claim, flipped_interval)
 
 
@@ -231,7 +232,7 @@ def all_points(sides: Box) -> bool:
     return all(side.all_points for side in sides)
 
 
-def patterns(codes: Array) -> Iterator[tuple[Array, Array]]:
+def group_by_pattern(codes: Array) -> Iterator[tuple[Array, Array]]:
     """Group the rows that have the same codes, and yield each group's codes with the positions of its rows.
 
     `codes` holds small integers or flags, and has the shape (sides, rows).

@@ -11,7 +11,7 @@ from scipy import special
 from mglm.base.bounds import Bounds
 from mglm.numerics import Array
 from mglm.numerics.quadrature import solve_increasing
-from mglm.numerics.special import log1mexp, log_add
+from mglm.numerics.special import log1mexp, log_add_exp
 
 # A search for a quantile meets its probability to this share of the probability, or of its complement.
 QUANTILE_TOLERANCE = 1e-8
@@ -73,7 +73,7 @@ def conditional_quantile(copula: Any, log_p: Array, other: Bounds, which: int) -
     U is the copula's argument number `which`. Given a point, the copula's hook has the answer. Given an interval, a
     search starts from the answer for the interval's middle.
     """
-    log_middle = other.upper if other.all_points else log_add(other.lower, other.upper) - np.log(2)
+    log_middle = other.upper if other.all_points else log_add_exp(other.lower, other.upper) - np.log(2)
     log_u = copula.log_conditional_quantile(log_p, log_middle, which)
 
     rows = np.flatnonzero(~other.is_point)

@@ -55,12 +55,12 @@ class Contrast(Plugin, ABC):
         return sparse.csr_array(matrix)
 
 
-def wants_largest(contrast: Any) -> bool:
+def wants_largest_as_base(contrast: Any) -> bool:
     """Return whether the user asked for the factor's largest level as the contrast's base level."""
     return bool(contrast.takes_reference and contrast.reference == "largest")
 
 
-def based_on(contrast: Any, level: str) -> Contrast:
+def with_base_level(contrast: Any, level: str) -> Contrast:
     """Return the contrast with this level as its base. It is unchanged if it has no base, or if the user named one."""
     is_base_undecided = contrast.takes_reference and contrast.reference in (None, "largest")
     if is_base_undecided:

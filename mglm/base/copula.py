@@ -16,7 +16,7 @@ from mglm.base.plugin import ParametricPlugin, RowValues
 from mglm.base.redefined import PARENTS_METHODS, as_parent, is_redefined, only_if_same_copula
 from mglm.errors import MglmError, check_count, listing
 from mglm.numerics import Array
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 C = TypeVar("C", bound="Copula")
 # A matrix of correlations, and the derivatives of a generator, grow with the square of the dimension.
@@ -165,7 +165,7 @@ class Copula(ParametricPlugin, ABC):
         of points gives the log-density. The default uses `logpdf` on points, and differences of `cdf` on intervals.
         """
         if all_points(sides):
-            return self.logpdf(np.stack([side.on(uniform_scale) for side in sides], axis=1))
+            return self.logpdf(np.stack([side.upper_on(uniform_scale) for side in sides], axis=1))
         return box_loglik(self, sides)
 
     def box_log_likelihood_derivatives(self, sides: Box, name: str) -> tuple[Array, Array, Array] | None:
@@ -195,7 +195,7 @@ class Copula(ParametricPlugin, ABC):
         row_values = row_parameters(self)
         if not row_values:
             return self
-        return replaced(self, {name: values[rows] for name, values in row_values.items()})
+        return with_parameter_values(self, {name: values[rows] for name, values in row_values.items()})
 
 
 def _range_for_more_responses(copula: Copula, name: str) -> Interval | None:
@@ -234,7 +234,7 @@ def row_parameters(copula: Copula) -> dict[str, Array]:
     return {name: value for name, value in copula._fixed.items() if isinstance(value, np.ndarray) and value.ndim == 1}
 
 
-def replaced(copula: C, values: Mapping[str, Any]) -> C:
+def with_parameter_values(copula: C, values: Mapping[str, Any]) -> C:
     """Return a copula of the same class, with new `values` for some parameters. A vector is a value for each row.
 
     It is built anew, since a plugin's constructor may work something out from its parameters.
@@ -316,7 +316,7 @@ def logpdf_from_boxes(box_log_likelihood: Callable[[Box], Array], u: Array) -> A
         return box_log_likelihood([Bounds(log_points) for log_points in log_u])
 
 
-@watched("Working out a copula's cdf")
+@progress_stage("Working out a copula's cdf")
 def cdf_from_boxes(box_log_likelihood: Callable[[Box], Array], u: Array) -> Array:
     """Return a copula's cdf at uniforms of the shape (dim, rows), from its likelihood on the boxes from 0 to u.
 
@@ -392,7 +392,7 @@ def sampler(draw: Callable[[Any, int, int, np.random.Generator], Array]) -> Call
     `sample(n, dim, seed)` checks its arguments, keeps the draws strictly between 0 and 1, and returns them as (n, dim).
     """
 
-    @watched("Drawing from a copula")
+    @progress_stage("Drawing from a copula")
     def sample(self: Copula, n: int, dim: int, seed: Any = None) -> Array:
         """Return an (n, dim) array of draws. `seed` is anything that `np.random.default_rng` takes."""
         check_count("n", n, 0)
@@ -405,13 +405,13 @@ def sampler(draw: Callable[[Any, int, int, np.random.Generator], Array]) -> Call
             )
 
         with np.errstate(all="ignore"):
-            u = draw(as_parent(self), n, dim, generator(seed))
+            u = draw(as_parent(self), n, dim, random_generator(seed))
         return np.clip(u, MIN_UNIFORM, MAX_UNIFORM, out=u).T
 
     return sample
 
 
-def uniforms(copula: Copula, rng: np.random.Generator, n: int, dim: int) -> Array:
+def sample_uniforms(copula: Copula, rng: np.random.Generator, n: int, dim: int) -> Array:
     """Return n draws from a copula, in the shape (dim, n).
 
     A plugin that writes its own `sample` may hand its seed to anything. So it gets a whole number in place of `rng`.
@@ -425,7 +425,7 @@ def works_in_logs(copula: Copula) -> bool:
     return isinstance(copula, BoxCopula) and not is_redefined(copula)
 
 
-def generator(seed: Any) -> np.random.Generator:
+def random_generator(seed: Any) -> np.random.Generator:
     """Return NumPy's generator of random numbers for a user's seed, or refuse the seed."""
     try:
         return np.random.default_rng(seed)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mglm.base import generic
-from mglm.base.interval import POSITIVE, Interval, free_slope, from_free
+from mglm.base.interval import POSITIVE, Interval, from_free, from_free_derivative
 from mglm.base.overrides import is_newer, replaced_names, restore_defaults
 from mglm.base.plugin import ParametricPlugin
 from mglm.errors import MglmError
@@ -243,14 +243,14 @@ def _has_score_of_variance(family: ExponentialFamily, statistic: Callable[[Array
     y_grid, mu_grid = np.meshgrid(trial_responses(family), from_free(family.mu_range, _TRIAL_MUS))
     y = y_grid.ravel()
     mu = mu_grid.ravel()
-    parameters = {**family.start(), **fixed(family)}
+    parameters = {**family.start(), **fixed_parameters_of(family)}
     variance_arguments = {name: parameters[name] for name in variance_parameters(family)}
     dispersion = parameters["dispersion"] if has_dispersion(family) else 1.0
 
     def score(mean: Array) -> Array:
         return (statistic(y) - mean) / family.variance(mean, **variance_arguments) / dispersion
 
-    step = _TRIAL_STEP * free_slope(family.mu_range, mu)
+    step = _TRIAL_STEP * from_free_derivative(family.mu_range, mu)
     integral = step * (score(mu - step) + 4 * score(mu) + score(mu + step)) / 3
 
     logpdf_below = family.logpdf(y, mu - step, **parameters)
@@ -281,7 +281,7 @@ def has_dispersion(family: Family) -> bool:
     return "dispersion" in family.parameters and not family.discrete
 
 
-def is_scaled(family: Family) -> bool:
+def has_unknown_scale(family: Family) -> bool:
     """Return whether a family's variance is known only up to a factor, which Pearson's dispersion estimates."""
     return has_dispersion(family) or not family.has_likelihood
 
@@ -300,7 +300,7 @@ def variance_parameters(family: Family) -> tuple[str, ...]:
     return tuple(names)
 
 
-def fixed(family: Family) -> Mapping[str, float]:
+def fixed_parameters_of(family: Family) -> Mapping[str, float]:
     """Return the parameters that were given a value in a family's name, as in "tweedie(power=1.5)"."""
     return family._fixed
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import special
 
 from mglm.base.count_tails import log_count_tail
-from mglm.base.interval import free_slope, from_free, to_free
+from mglm.base.interval import from_free, from_free_derivative, to_free
 from mglm.errors import MglmError
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 from mglm.numerics.quadrature import log_tail_integral, solve_increasing, tail_integral
 from mglm.numerics.series import SumOverCounts
-from mglm.numerics.special import of_rows
+from mglm.numerics.special import select_rows
 
 Parameters = Mapping[str, Any]
 
@@ -78,12 +78,12 @@ class FlatArguments(NamedTuple):
     parameters: dict[str, Any]
 
 
-def pick(parameters: Parameters, rows: Any) -> dict[str, Any]:
+def parameters_on_rows(parameters: Parameters, rows: Any) -> dict[str, Any]:
     """Return the parameters of some rows. Those that are one number for all rows stay as they are."""
-    return {name: of_rows(value, rows) for name, value in parameters.items()}
+    return {name: select_rows(value, rows) for name, value in parameters.items()}
 
 
-def flatten(x: Any, mu: Any, parameters: Parameters) -> FlatArguments:
+def flatten_arguments(x: Any, mu: Any, parameters: Parameters) -> FlatArguments:
     """Return a family's arguments broadcast to flat arrays of one length, with the shape that they broadcast to."""
     shape = np.broadcast_shapes(np.shape(x), np.shape(mu), *map(np.shape, parameters.values()))
 
@@ -96,7 +96,7 @@ def flatten(x: Any, mu: Any, parameters: Parameters) -> FlatArguments:
 
 def _logpdf_on_table(family: Any, counts: Array, mu: Array, parameters: Parameters) -> Array:
     """Return log P(Y = count) for a (terms, rows) table of counts. The family itself is given only flat arrays."""
-    flat = flatten(counts, mu, parameters)
+    flat = flatten_arguments(counts, mu, parameters)
     return family.logpdf(flat.x, flat.mu, **flat.parameters).reshape(counts.shape)
 
 
@@ -105,7 +105,7 @@ def summed_cdf(family: Any, y: Array, mu: Array, parameters: Parameters) -> Arra
 
     The counts are taken in stretches of doubling length. A row ends at its y, or when its terms no longer matter.
     """
-    shape, y, mu, parameters = flatten(y, mu, parameters)
+    shape, y, mu, parameters = flatten_arguments(y, mu, parameters)
     support = family.support
     cdf = np.zeros(y.size)
     next_count = support.low
@@ -120,7 +120,7 @@ def summed_cdf(family: Any, y: Array, mu: Array, parameters: Parameters) -> Arra
         n_counts = min(stretch_length, max(_TERMS_AT_ONCE // rows.size, 1))
         counts = next_count + np.arange(n_counts, dtype=float)[:, None]
         counts_up_to_y = np.minimum(counts, np.floor(y[rows]))
-        terms = np.exp(_logpdf_on_table(family, counts_up_to_y, mu[rows], pick(parameters, rows)))
+        terms = np.exp(_logpdf_on_table(family, counts_up_to_y, mu[rows], parameters_on_rows(parameters, rows)))
         terms = np.where((counts <= y[rows]) & (counts <= support.high), terms, 0.0)
         cdf[rows] += terms.sum(axis=0)
 
@@ -133,14 +133,16 @@ def summed_cdf(family: Any, y: Array, mu: Array, parameters: Parameters) -> Arra
 
 def survival(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
     """Return P(Y > y) for a family. It is 1 − cdf, except far in the tail, where it is added up from the density."""
-    shape, y, mu, parameters = flatten(y, mu, parameters)
+    shape, y, mu, parameters = flatten_arguments(y, mu, parameters)
     sf = 1 - family.cdf(y, mu, **parameters)
 
     rows = np.flatnonzero((sf < _FAR_TAIL) & (y < family.support.high))
     if rows.size:
         from_cdf = sf[rows]
         with np.errstate(all="ignore"):
-            from_density = np.nan_to_num(np.exp(log_far_tail(family, y[rows], mu[rows], pick(parameters, rows))))
+            from_density = np.nan_to_num(
+                np.exp(log_far_tail(family, y[rows], mu[rows], parameters_on_rows(parameters, rows)))
+            )
 
         # A sum that has not converged is worse than the subtraction, unless the cdf has stopped rising.
         agrees = np.abs(from_density - from_cdf) < _CDF_ROUNDING
@@ -159,10 +161,12 @@ def log_far_tail(family: Any, y: Array, mu: Array, parameters: Parameters) -> Ar
 
     def log_density_of_z(z: Array) -> Array:
         x = from_free(support, z)
-        return family.logpdf(x, mu, **parameters) + np.log(free_slope(support, x))
+        return family.logpdf(x, mu, **parameters) + np.log(from_free_derivative(support, x))
 
     def log_probabilities(counts: Array, rows: Array) -> Array:
-        logpdf = _logpdf_on_table(family, np.minimum(counts, support.high), mu[rows], pick(parameters, rows))
+        logpdf = _logpdf_on_table(
+            family, np.minimum(counts, support.high), mu[rows], parameters_on_rows(parameters, rows)
+        )
         return np.where(counts <= support.high, logpdf, -np.inf)
 
     if family.discrete:
@@ -175,7 +179,7 @@ def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Ar
 
     `start` is a first guess of y for a continuous family. The default is μ.
     """
-    shape, p, mu, parameters = flatten(p, mu, parameters)
+    shape, p, mu, parameters = flatten_arguments(p, mu, parameters)
     support = family.support
 
     # The ends of the support, and a probability at zero, need no search.
@@ -188,10 +192,10 @@ def quantile(family: Any, p: Array, mu: Array, parameters: Parameters, start: Ar
 
     rows = np.flatnonzero(np.isnan(y) & ~np.isnan(p))
     if family.discrete:
-        y[rows] = _count_quantile(family, p[rows], mu[rows], pick(parameters, rows))
+        y[rows] = _count_quantile(family, p[rows], mu[rows], parameters_on_rows(parameters, rows))
     else:
         guess = mu if start is None else np.broadcast_to(start, shape).ravel()
-        y[rows] = _continuous_quantile(family, p[rows], mu[rows], pick(parameters, rows), guess[rows])
+        y[rows] = _continuous_quantile(family, p[rows], mu[rows], parameters_on_rows(parameters, rows), guess[rows])
     return y.reshape(shape)
 
 
@@ -203,7 +207,7 @@ def _continuous_quantile(family: Any, p: Array, mu: Array, parameters: Parameter
     support = family.support
 
     def logit_of(method: Callable[..., Array], y: Array, rows: Array) -> Array:
-        probability = method(y, mu[rows], **pick(parameters, rows))
+        probability = method(y, mu[rows], **parameters_on_rows(parameters, rows))
         return special.logit(np.clip(probability, 0, 1))
 
     def excess_over_logit_p(z: Array, rows: Array) -> Array:
@@ -233,7 +237,7 @@ def _count_quantile(family: Any, p: Array, mu: Array, parameters: Parameters) ->
 
     # Both conditions are negated comparisons, so that a NaN ends the search.
     def cdf_reaches_p(y: Array, rows: Array) -> Array:
-        return ~(family.cdf(y, mu[rows], **pick(parameters, rows)) < p_for_cdf[rows])
+        return ~(family.cdf(y, mu[rows], **parameters_on_rows(parameters, rows)) < p_for_cdf[rows])
 
     first_counts = np.full(p.size, max(support.low, _MIN_COUNT), float)
     counts = least_count(cdf_reaches_p, first_counts, support.high)
@@ -244,7 +248,7 @@ def _count_quantile(family: Any, p: Array, mu: Array, parameters: Parameters) ->
     def tail_is_small_enough(y: Array, among_tail_rows: Array) -> Array:
         rows = tail_rows[among_tail_rows]
         with np.errstate(all="ignore"):
-            sf = np.exp(log_far_tail(family, y, mu[rows], pick(parameters, rows)))
+            sf = np.exp(log_far_tail(family, y, mu[rows], parameters_on_rows(parameters, rows)))
         return ~(sf > 1 - p[rows] + _SUM_ROUNDING)
 
     if tail_rows.size:
@@ -261,7 +265,7 @@ def _check_cdf_rises_to_one(family: Any, counts: Array, mu: Array, parameters: P
     if not rows.size:
         return
     with np.errstate(all="ignore"):
-        probabilities = np.exp(family.logpdf(counts[rows], mu[rows], **pick(parameters, rows)))
+        probabilities = np.exp(family.logpdf(counts[rows], mu[rows], **parameters_on_rows(parameters, rows)))
     if not (probabilities > 0).all():
         raise MglmError(
             f"The cdf of {family.name} does not rise to 1 at mu={mu[rows][0]:.6g}, so it has no quantiles. "
@@ -304,7 +308,7 @@ def least_count(is_reached: Callable[[Array, Array], Array], first: Array, last:
 
 def mean(family: Any, mu: Array, parameters: Parameters) -> Array:
     """Return E[Y] for a family at each μ, as a sum over a count's values or an integral of a continuous density."""
-    shape, _, mu, parameters = flatten(0.0, mu, parameters)
+    shape, _, mu, parameters = flatten_arguments(0.0, mu, parameters)
     compute_mean = _summed_mean if family.discrete else _integrated_mean
     parameters_vary = any(np.ndim(value) for value in parameters.values())
 
@@ -325,22 +329,22 @@ def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
 
     def probabilities(rows: Array, counts: Array) -> Array:
         # Here the counts, and the result, are (rows, terms).
-        return np.exp(_logpdf_on_table(family, counts.T, mu[rows], pick(parameters, rows))).T
+        return np.exp(_logpdf_on_table(family, counts.T, mu[rows], parameters_on_rows(parameters, rows))).T
 
     def check_slow_rows(rows: Array) -> None:
-        _check_sum_can_end(family, first_counts[rows], mu[rows], pick(parameters, rows))
+        _check_sum_can_end(family, first_counts[rows], mu[rows], parameters_on_rows(parameters, rows))
 
     too_long = f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method."
     return SumOverCounts(
         probabilities,
         lambda rows, counts: counts,
         first_counts,
-        total_chance=np.ones(mu.size),
+        total_probability=np.ones(mu.size),
         last=family.support.high,
         tolerance=_NEGLIGIBLE_IN_A_MEAN,
         check=check_slow_rows,
-        most_terms=_MAX_TERMS_OF_A_MEAN,
-        too_long=too_long,
+        max_terms=_MAX_TERMS_OF_A_MEAN,
+        too_long_message=too_long,
     ).total()
 
 
@@ -383,11 +387,11 @@ def _integrated_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
         end = support.high if direction > 0 else support.low
         if isfinite(end):
             # Next to an end, a density may be unbounded. The area under the tail probability is the same mean.
-            cdf = family.cdf(y, mu[rows], **pick(parameters, rows))
+            cdf = family.cdf(y, mu[rows], **parameters_on_rows(parameters, rows))
             tail_probability = 1 - cdf if direction > 0 else cdf
-            return np.clip(tail_probability, 0, 1) * free_slope(support, y)
-        log_density = family.logpdf(y, mu[rows], **pick(parameters, rows))
-        log_integrand = log_density + np.log(np.abs(y - median[rows])) + np.log(free_slope(support, y))
+            return np.clip(tail_probability, 0, 1) * from_free_derivative(support, y)
+        log_density = family.logpdf(y, mu[rows], **parameters_on_rows(parameters, rows))
+        log_integrand = log_density + np.log(np.abs(y - median[rows])) + np.log(from_free_derivative(support, y))
         return np.where(np.isfinite(log_integrand), np.exp(log_integrand), 0.0)
 
     mean_excess = tail_integral(partial(integrand, 1), z_spread)
@@ -469,7 +473,7 @@ def logpdf_derivatives(family: Any, by: str, y: Array, mu: Array, parameters: Pa
             return family.logpdf(y, value, **parameters)
         return family.logpdf(y, mu, **{**parameters, by: value})
 
-    step = _DIFFERENCE_STEP * free_slope(interval, x)
+    step = _DIFFERENCE_STEP * from_free_derivative(interval, x)
     below = logpdf_at(x - step)
     centre = logpdf_at(x)
     above = logpdf_at(x + step)

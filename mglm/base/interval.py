@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from mglm.errors import MglmError, check_choice
-from mglm.numerics.special import least_and_greatest
+from mglm.numerics.special import min_and_max
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ NON_NEGATIVE = Interval(0, inf, "left")
 UNIT = Interval(0, 1)
 
 
-def holds_all(interval: Interval, x: Any) -> bool:
+def contains_all(interval: Interval, x: Any) -> bool:
     """Return whether every element of x lies in the interval. It is false if any is NaN."""
     if np.size(x) == 0:
         return True
-    return all(interval.contains(extreme) for extreme in least_and_greatest(x))
+    return all(interval.contains(extreme) for extreme in min_and_max(x))
 
 
 def to_free(interval: Interval, x: Any) -> Any:
@@ -81,7 +81,7 @@ def from_free(interval: Interval, z: Any) -> Any:
         return np.sinh(z)
 
 
-def free_slope(interval: Interval, x: Any) -> Any:
+def from_free_derivative(interval: Interval, x: Any) -> Any:
     """Return dx/dz at a point x of the interval, where x = `from_free(interval, z)` maps the whole line onto it."""
     low = interval.low
     high = interval.high

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Bounds
-from mglm.base.copula import DEFAULT_FREE_START, Copula, replaced, row_parameters
-from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.base.copula import DEFAULT_FREE_START, Copula, row_parameters, with_parameter_values
+from mglm.base.interval import Interval, from_free, from_free_derivative, to_free
 from mglm.base.redefined import IncompleteSubclass
-from mglm.base.structures import Composite, Correlated, matrix_of
+from mglm.base.structures import Composite, Correlated, correlation_matrix_of
 from mglm.errors import MglmError
 from mglm.numerics import Array
 
@@ -115,7 +115,7 @@ def with_values(copula: Copula, values: Array, dim: int) -> Copula:
 
     if isinstance(copula, Correlated):
         n_pairs = dim * (dim - 1) // 2
-        rho = values[0] if dim == 2 else matrix_of(values[:n_pairs], dim)
+        rho = values[0] if dim == 2 else correlation_matrix_of(values[:n_pairs], dim)
         new_copula = type(copula)(rho, *values[n_pairs:])
         new_copula.pairwise = copula.pairwise
         return new_copula
@@ -123,7 +123,7 @@ def with_values(copula: Copula, values: Array, dim: int) -> Copula:
     return type(copula)(**dict(zip(names_of(copula, dim), values.tolist(), strict=True)))
 
 
-def moved(copula: Copula, dim: int, indices: Sequence[int], steps: Any) -> Copula:
+def perturb_parameters(copula: Copula, dim: int, indices: Sequence[int], steps: Any) -> Copula:
     """Return the copula with some parameters moved, on the scale where each one's range is the whole line.
 
     Args:
@@ -141,15 +141,15 @@ def moved(copula: Copula, dim: int, indices: Sequence[int], steps: Any) -> Copul
         new_values = {}
         for index, step in moves:
             free_value = to_free(ranges[index], value_of(copula, dim, index))
-            new_values[names[index]] = inside(ranges[index], free_value + step)
+            new_values[names[index]] = from_free_inside(ranges[index], free_value + step)
         return _with_named_values(copula, new_values)
 
     for index, step in moves:
-        values[index] = inside(ranges[index], to_free(ranges[index], values[index]) + step)
+        values[index] = from_free_inside(ranges[index], to_free(ranges[index], values[index]) + step)
     return with_values(copula, values, dim)
 
 
-def start_of(copula: Copula, tau: float, dim: int) -> Array:
+def free_start_of(copula: Copula, tau: float, dim: int) -> Array:
     """Return where a search for a copula's parameters starts: at about this Kendall's τ, for `dim` responses.
 
     The result is the flat list, on the scale where each range is the whole line. A parameter starts near the middle of
@@ -162,7 +162,7 @@ def start_of(copula: Copula, tau: float, dim: int) -> Array:
     return np.where(np.isfinite(free_values), free_values, DEFAULT_FREE_START)
 
 
-def inside(interval: Interval, z: Any) -> Any:
+def from_free_inside(interval: Interval, z: Any) -> Any:
     """Return `from_free` of z, which maps the whole line into the interval, kept off the ends that rounding reaches."""
     x = from_free(interval, z)
     low = nextafter(interval.low, np.inf)
@@ -172,14 +172,14 @@ def inside(interval: Interval, z: Any) -> Any:
     return min(max(x, low), high)
 
 
-def on_free_scale(interval: Interval, x: Any, first: Any, second: Any) -> tuple[Any, Any]:
+def derivatives_on_free_scale(interval: Interval, x: Any, first: Any, second: Any) -> tuple[Any, Any]:
     """Return a function's first two derivatives by z = `to_free(interval, x)`, from those by the parameter x.
 
     By the chain rule they are f′·x′ and f″·x′² + f′·x″, where x′ and x″ are the derivatives of x by z.
     """
     low = interval.low
     high = interval.high
-    dx_dz = free_slope(interval, x)
+    dx_dz = from_free_derivative(interval, x)
 
     # This is x″/x′, for each of the four maps of `from_free`.
     if np.isfinite(low) and np.isfinite(high):
@@ -193,7 +193,7 @@ def on_free_scale(interval: Interval, x: Any, first: Any, second: Any) -> tuple[
     return first * dx_dz, (second * dx_dz + first * relative_curvature) * dx_dz
 
 
-def by_row(copula: Copula, index: int, values: Array, dim: int) -> Copula:
+def with_row_values(copula: Copula, index: int, values: Array, dim: int) -> Copula:
     """Return a copy of a copula in which entry `index` of its flat parameters has these `values`, one for each row.
 
     Any one correlation stands for those of all pairs. Where it is at most −1/(dim − 1), the row's log-likelihood is −∞.
@@ -214,30 +214,32 @@ def _with_named_values(copula: Copula, values: Mapping[str, Any]) -> Copula:
     """Return the copula with new values for the parameters named. A rotation passes them to its inner copula."""
     if isinstance(copula, Composite):
         return copula.with_parts([_with_named_values(part, values) for part in copula.parts])
-    return replaced(copula, values)
+    return with_parameter_values(copula, values)
 
 
-def takes_rows(copula: Copula, index: int, dim: int) -> bool:
+def accepts_row_values(copula: Copula, index: int, dim: int) -> bool:
     """Return whether a copula's methods work when entry `index` of its flat parameters has a value for each row.
 
     A plugin does not declare that. So it is tried with three values at once, against the same values one at a time.
     """
     if isinstance(copula, Composite):
         # A rotation is as able as its inner copula. A vine takes no values by row.
-        return copula.part_dim is None and takes_rows(copula.parts[0], index, dim)
+        return copula.part_dim is None and accepts_row_values(copula.parts[0], index, dim)
 
     name = names_of(copula, dim)[index]
     ranges = copula.parameter_ranges(dim)
     # A parameter that has no value yet gets one from inside its range.
-    other_values = {other: float(inside(ranges[other], 0.7)) for other in ranges if other not in copula._fixed}
+    other_values = {
+        other: float(from_free_inside(ranges[other], 0.7)) for other in ranges if other not in copula._fixed
+    }
     # Three responses cannot all have a correlation below −½, so a correlation's lowest trial is milder.
     lowest_free_value = -0.5 if isinstance(copula, Correlated) else -1.5
-    trial_values = inside(ranges[name], np.array([lowest_free_value, 0.4, 1.5]))
+    trial_values = from_free_inside(ranges[name], np.array([lowest_free_value, 0.4, 1.5]))
 
     try:
         with np.errstate(all="ignore"):
-            singles = [replaced(copula, other_values | {name: value}) for value in trial_values.tolist()]
-            varying = replaced(copula, other_values | {name: trial_values})
+            singles = [with_parameter_values(copula, other_values | {name: value}) for value in trial_values.tolist()]
+            varying = with_parameter_values(copula, other_values | {name: trial_values})
             # Three responses show as much as more do, unless the parameters depend on their number.
             trial_dim = min(dim, 3) if ranges.keys() == copula.parameters.keys() else dim
             return _likelihoods_agree(varying, singles, trial_dim) and _draws_agree(varying, singles, trial_dim)

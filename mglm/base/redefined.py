@@ -88,7 +88,7 @@ def only_if_same_copula(name: str, inherited: Callable[..., Any], new_definition
     return sample if name == "sample" else logpdf_or_cdf
 
 
-def trust(copula: Any) -> None:
+def trust_inherited_methods(copula: Any) -> None:
     """Let this one copula use the methods that it inherits, without a comparison with its parent."""
     vars(copula)[_AGREES_WITH_PARENT] = True
 
@@ -104,7 +104,7 @@ def _agrees_with_parent(copula: Any, new_definitions: list[str], dim: int) -> bo
     # A parameter that differs by row takes the first row's value at every point.
     subclass = copy(copula.on_rows(np.zeros(_TRIAL_LEVELS.size, np.intp)))
     # The new definitions may call the very method that is being checked.
-    trust(subclass)
+    trust_inherited_methods(subclass)
     parent = as_parent(subclass)
 
     u = _trial_points(dim)

@@ -103,7 +103,7 @@ class Correlated(BoxCopula):
         return self.parameters
 
 
-def matrix_of(correlations: Array, dim: int) -> Array:
+def correlation_matrix_of(correlations: Array, dim: int) -> Array:
     """Return the (dim, dim) correlation matrix that has these values above its diagonal, row by row."""
     upper_triangle = np.zeros((dim, dim))
     upper_triangle[np.triu_indices(dim, 1)] = correlations

@@ -13,8 +13,8 @@ import typer
 
 from mglm._version import __version__
 from mglm.errors import ClosedPipe, MglmError, printable, warnings_sent_to
-from mglm.kernels import description
-from mglm.system.writing import cannot_write, is_a_closed_pipe
+from mglm.kernels import describe_path
+from mglm.system.writing import is_a_closed_pipe, write_error
 
 app = typer.Typer(
     help="Fit several claim responses at once: GLM margins, tied together by a copula.",
@@ -67,7 +67,7 @@ def _commands() -> Any:
 def _print_version_and_exit(is_requested: bool) -> None:
     """If --version was given, print the version and which compiled kernels are in use, and end the command."""
     if is_requested:
-        print(f"mglm {__version__} ({description()})", flush=True)
+        print(f"mglm {__version__} ({describe_path()})", flush=True)
         raise typer.Exit
 
 
@@ -245,7 +245,7 @@ def main() -> None:
             # What is left in the buffer would fail again as Python exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), _STANDARD_OUTPUT_DESCRIPTOR)
             if is_disk_full:
-                _exit_with_error(cannot_write("to standard output", error), exit_code=2)
+                _exit_with_error(write_error("to standard output", error), exit_code=2)
             _exit_with_error(_CLOSED_PIPE, exit_code=1)
 
 

@@ -15,24 +15,24 @@ import pyarrow as pa
 from mglm import testing
 from mglm.actuarial.contracts.pricing import Pricing
 from mglm.actuarial.portfolio import premiums
-from mglm.actuarial.portfolio.averages import averages_among, why_no_total
+from mglm.actuarial.portfolio.averages import averages_among, no_total_reason
 from mglm.cli.export import check_paths, check_table_format, export_tables, print_output, print_written_paths
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
 from mglm.data.source import Source
 from mglm.diagnostics import summary
-from mglm.diagnostics.validation.comparing import RESERVED
+from mglm.diagnostics.validation.comparing import RESERVED_COLUMNS
 from mglm.errors import MglmError, check_choice, printable, warn
 from mglm.estimation.book import Book
-from mglm.findings import announce
-from mglm.io.options import DataFile, beside
+from mglm.findings import warn_of_findings
+from mglm.io.options import DataFile, claims_file_like
 from mglm.model import load
 from mglm.numerics import Array
 from mglm.registry import registry
 from mglm.results import comparison
 from mglm.results.model import FittedModel
 from mglm.results.portfolio import Portfolio
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 # NAME=EXPRESSION. The name has no sign of a comparison, and the = is not the start of ==.
 _TERM_PATTERN = re.compile(r"([^=<>!]*[^=<>!\s])\s*=(?!=)(.+)", re.DOTALL)
@@ -126,7 +126,7 @@ def predict(
     fitted = FittedModel(load(model_path)._model)
     data_file = _data_file(data_path, read_items)
     history_file = None if history_path is None else _data_file(history_path, read_items)
-    book = fitted._asked(data_file, history=history_file, per_unit=per_unit)
+    book = fitted._conditional_book(data_file, history=history_file, per_unit=per_unit)
 
     pricing = None
     headers = list(book.names)
@@ -135,7 +135,7 @@ def predict(
         headers += pricing.columns
     _check_headers_differ(kept_columns, book.names, headers)
 
-    with watched("Opening the data"):
+    with progress_stage("Opening the data"):
         if pricing is None:
             frame = book.prepare(data_file, for_mean=True, copies=kept_columns)
         else:
@@ -144,12 +144,12 @@ def predict(
 
     # Rows that go to the terminal are their own sign of progress.
     is_to_terminal = output_path is None and sys.stdout is not None and sys.stdout.isatty()
-    progress = nullcontext() if is_to_terminal else watched("Predicting")
+    progress = nullcontext() if is_to_terminal else progress_stage("Predicting")
     tables = _prediction_tables(source, book, pricing, kept_columns, headers)
     with progress, export_tables(tables, output_path):
         # Prices depend on the whole distribution, as draws do, so the same doubts bear on them.
         if pricing is not None:
-            announce(fitted._misleading_draws)
+            warn_of_findings(fitted._findings_on_draws)
 
 
 def _check_headers_differ(
@@ -201,7 +201,7 @@ def _kept_column(block: Block, name: str) -> pa.Array:
     A file with types, such as Parquet, has supplied an array, which keeps its type. Any other column becomes text, in
     which empty and missing cells are null.
     """
-    column = block.copies[name]
+    column = block.output_copies[name]
     if isinstance(column, pa.Array):
         if pa.types.is_dictionary(column.type):
             return column.dictionary_decode()
@@ -267,7 +267,9 @@ def _risk_table(fitted: FittedModel, portfolio: Portfolio, levels: list[float]) 
     if not averages:
         return portfolio.risk(levels)
 
-    warn(f"There is no total. {why_no_total(averages[0])} Give the cost with --term, as the count times the average.")
+    warn(
+        f"There is no total. {no_total_reason(averages[0])} Give the cost with --term, as the count times the average."
+    )
     # `risk` would refuse its default total, so it is given another, which is then dropped.
     summable_names = [name for name in response_names if name not in averages]
     table = portfolio.risk(levels, total=summable_names)
@@ -297,7 +299,7 @@ def compare(
     """
     check_paths([report_path], inputs=[old_path, new_path, data_path, claims_path])
     data_file = _data_file(data_path, read_items)
-    claims_file = None if claims_path is None else beside(data_file, claims_path)
+    claims_file = None if claims_path is None else claims_file_like(data_file, claims_path)
 
     old_name, new_name = _model_names(old_path, new_path)
     models = {old_name: load(old_path), new_name: load(new_path)}
@@ -305,8 +307,8 @@ def compare(
     if report_path is not None:
         result.report(report_path)
 
-    sections = result._parts()
-    responses = " + ".join(result._responses(None))
+    sections = result._summary_parts()
+    responses = " + ".join(result._chosen_responses(None))
     try:
         sections += [summary.Heading(f"Double lift of {responses}"), result.double_lift()]
         sections += [summary.Heading(f"Dislocation of {responses}"), result.dislocation()]
@@ -323,7 +325,7 @@ def _model_names(old_path: Path, new_path: Path) -> tuple[str, str]:
     """
     old_name = old_path.stem
     new_name = new_path.stem
-    if old_name == new_name or old_name in RESERVED or new_name in RESERVED:
+    if old_name == new_name or old_name in RESERVED_COLUMNS or new_name in RESERVED_COLUMNS:
         return "old", "new"
     return old_name, new_name
 

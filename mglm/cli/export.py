@@ -16,12 +16,12 @@ from pyarrow import csv, parquet
 from mglm.errors import ClosedPipe, MglmError, printable
 from mglm.system.paths import check_outputs, paths_among
 from mglm.system.writing import (
-    atomically,
-    cannot_write,
+    atomic_output,
     check_output_path,
+    explain_scratch_errors,
     is_a_closed_pipe,
     scratch_file,
-    writing_scratch,
+    write_error,
 )
 
 # A file without a suffix is written as CSV.
@@ -78,14 +78,14 @@ def export_tables(tables: Iterable[pa.Table], path: Path | None) -> Iterator[Non
     if path is not None:
         suffix, is_gzipped = _table_format(path)
         compression = "gzip" if is_gzipped else None
-        with atomically(path) as temporary_path:
+        with atomic_output(path) as temporary_path:
             with pa.output_stream(str(temporary_path), compression=compression) as stream:
                 _write_tables(iter(tables), stream, suffix)
             yield
         return
 
     with scratch_file() as scratch:
-        with writing_scratch(), open(scratch.fileno(), "wb", closefd=False) as stream:
+        with explain_scratch_errors(), open(scratch.fileno(), "wb", closefd=False) as stream:
             _write_tables(iter(tables), stream, ".csv")
         yield
         scratch.seek(0)
@@ -116,7 +116,7 @@ def _writing_standard_output() -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if is_a_closed_pipe(error):
             raise ClosedPipe from None
-        raise cannot_write("to standard output", error) from None
+        raise write_error("to standard output", error) from None
 
 
 def _write_tables(tables: Iterator[pa.Table], stream: Any, suffix: str) -> None:

@@ -11,14 +11,14 @@ import pyarrow as pa
 from mglm.cli.export import check_paths, check_table_format, export_tables, print_output, print_written_paths
 from mglm.diagnostics import summary
 from mglm.errors import MglmError
-from mglm.findings import announce
-from mglm.io.options import DataFile, beside
+from mglm.findings import warn_of_findings
+from mglm.io.options import DataFile, claims_file_like
 from mglm.model import Model
-from mglm.report.judging import HeldOut
-from mglm.report.subject import Subject
+from mglm.report.subject import ReportSubject
+from mglm.report.validation import HeldOutScores
 from mglm.results.model import FittedModel
 from mglm.storage import as_json
-from mglm.system.writing import atomically
+from mglm.system.writing import atomic_output
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,13 @@ class FitOutputs:
 
     def tariff_bytes(self, fitted: FittedModel) -> bytes:
         """Return the content of the file for a fitted model's tariff: SQL or a workbook, by the file's suffix."""
-        from mglm.actuarial.tariff.workbook import workbook
+        from mglm.actuarial.tariff.workbook import workbook_bytes
 
         assert self.tariff is not None
         tariff = fitted.tariff(self.base_policy)
         if self.tariff.suffix.lower() == ".sql":
             return f"{tariff.to_sql(self.sql_table)}\n".encode()
-        return workbook(tariff._rates)
+        return workbook_bytes(tariff._rates)
 
 
 @dataclass(frozen=True)
@@ -127,10 +127,12 @@ def fit(config_path: Path, data_path: Path | None, outputs: FitOutputs, validati
         held_out_file = model._data_to_fit(validation.held_out)
         held_out_claims = claims
         if validation.held_out_claims is not None:
-            held_out_claims = beside(data_file, validation.held_out_claims)
-        held_out = HeldOut.of(Subject(fitted._result), held_out_file, held_out_claims, validation.held_out_where)
-        announce(held_out.findings)
-        sections += [summary.Heading(f"Held-out scores{held_out.condition}"), held_out.scores]
+            held_out_claims = claims_file_like(data_file, validation.held_out_claims)
+        held_out = HeldOutScores.of(
+            ReportSubject(fitted._result), held_out_file, held_out_claims, validation.held_out_where
+        )
+        warn_of_findings(held_out.findings)
+        sections += [summary.Heading(f"Held-out scores{held_out.where_suffix}"), held_out.scores]
 
     _write_outputs(outputs, fitted, data_file, claims, held_out)
     print_output(summary.as_text(sections))
@@ -138,7 +140,7 @@ def fit(config_path: Path, data_path: Path | None, outputs: FitOutputs, validati
 
 
 def _write_outputs(
-    outputs: FitOutputs, fitted: FittedModel, data_file: DataFile, claims: Any, held_out: HeldOut | None
+    outputs: FitOutputs, fitted: FittedModel, data_file: DataFile, claims: Any, held_out: HeldOutScores | None
 ) -> None:
     """Write those of the saved model, the tariff, the report and the rating tables that the user has asked for.
 
@@ -147,18 +149,18 @@ def _write_outputs(
     """
     with ExitStack() as pending_files:
         if outputs.model is not None:
-            temporary_path = pending_files.enter_context(atomically(outputs.model))
+            temporary_path = pending_files.enter_context(atomic_output(outputs.model))
             temporary_path.write_text(as_json(fitted._result), encoding="utf-8")
 
         if outputs.tariff is not None:
-            temporary_path = pending_files.enter_context(atomically(outputs.tariff))
+            temporary_path = pending_files.enter_context(atomic_output(outputs.tariff))
             temporary_path.write_bytes(outputs.tariff_bytes(fitted))
 
         if outputs.report is not None:
             from mglm.report.fit import render
 
-            page = render(Subject(fitted._result), data_file, claims, held_out, outputs.base_policy)
-            temporary_path = pending_files.enter_context(atomically(outputs.report))
+            page = render(ReportSubject(fitted._result), data_file, claims, held_out, outputs.base_policy)
+            temporary_path = pending_files.enter_context(atomic_output(outputs.report))
             temporary_path.write_text(page, encoding="utf-8")
 
         if outputs.tables is not None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.base.contrast import Contrast
-from mglm.data.columns import label_of, normal
+from mglm.data.columns import label_of, normalise_unicode
 from mglm.errors import MglmError, suggestion
 from mglm.numerics import Array
 
@@ -53,8 +53,8 @@ class Treatment(Contrast):
             return 0
         if self.reference in levels:
             return levels.index(self.reference)
-        if normal(self.reference) in levels:
-            return levels.index(normal(self.reference))
+        if normalise_unicode(self.reference) in levels:
+            return levels.index(normalise_unicode(self.reference))
         raise MglmError(
             f"The reference {self.reference!r} is not among the levels. {suggestion(self.reference, levels, 10)} "
             "To set one factor's base alone, give contrasts as a mapping from column to contrast."

@@ -17,7 +17,7 @@ from mglm.copulas.clayton import Clayton
 from mglm.copulas.joe import Joe
 from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
-from mglm.numerics.special import log_abs_expm1, log_add, log_subtract, softplus
+from mglm.numerics.special import log_abs_expm1, log_add_exp, log_diff_exp, softplus
 
 # Only their formulas are used, which take θ as an argument.
 _CLAYTON = Clayton()
@@ -69,7 +69,7 @@ def _log_derivative_by_chain_rule(
     if order == 1:
         return log_outer_derivative + log_ds
     log_outer_first_derivative = outer.log_generator_derivative(1, log_s, theta=theta)
-    return log_add(log_outer_derivative + 2 * log_ds, log_outer_first_derivative + log_d2s)
+    return log_add_exp(log_outer_derivative + 2 * log_ds, log_outer_first_derivative + log_d2s)
 
 
 def _upper_tail_dependence(exponent: float) -> float:
@@ -195,11 +195,11 @@ class BB8(_BBCopula):
         """Return log ψ⁻¹(u) = log(φ⁻¹(δu) − φ⁻¹(δ)), where φ is Joe's generator."""
         log_delta = np.log(delta)
         log_shift = _JOE.log_inverse_generator(log_delta, theta)
-        return log_subtract(_JOE.log_inverse_generator(log_u + log_delta, theta), log_shift)
+        return log_diff_exp(_JOE.log_inverse_generator(log_u + log_delta, theta), log_shift)
 
     def log_generator_derivative(self, order: int, log_t: Array, theta: Any, delta: Any) -> Array:
         """Return log |ψ⁽ᵏ⁾(t)| = log |φ⁽ᵏ⁾(s)| − log δ, where φ is Joe's generator and s = t + φ⁻¹(δ)."""
-        log_s = log_add(log_t, _JOE.log_inverse_generator(np.log(delta), theta))
+        log_s = log_add_exp(log_t, _JOE.log_inverse_generator(np.log(delta), theta))
         return _JOE.log_generator_derivative(order, log_s, theta) - np.log(delta)
 
     def start_from_tau(self, tau: float) -> dict[str, float]:

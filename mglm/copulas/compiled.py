@@ -10,8 +10,8 @@ import numpy as np
 
 from mglm.base.bounds import Bounds, Box, Scale, all_points, log_scale, loglog_scale, normal_scale, uniform_scale
 from mglm.base.conditioning import LOG_NEAR_ONE, conditional_cdf, pair_in_order
-from mglm.base.copula import Copula, replaced
-from mglm.base.interval import free_slope
+from mglm.base.copula import Copula, with_parameter_values
+from mglm.base.interval import from_free_derivative
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
@@ -21,7 +21,7 @@ from mglm.copulas.rotation import Rotated, unrotated
 from mglm.kernels import native
 from mglm.numerics import Array, elliptic
 from mglm.numerics.quadrature import gauss_legendre
-from mglm.numerics.special import log1mexp, of_rows
+from mglm.numerics.special import log1mexp, select_rows
 
 # The copulas that have a kernel, and the function of log u that each kernel takes.
 _SCALES: dict[type, Scale] = {
@@ -35,13 +35,13 @@ _SCALES: dict[type, Scale] = {
 
 # The *terms* of a box, which are the first axis of `box_terms`. First come the log-likelihood, and its first two
 # derivatives by the copula's first parameter θ.
-VALUE = 0
-FIRST = 1
-SECOND = 2
+LOGLIK = 0
+SCORE = 1
+SECOND_DERIVATIVE = 2
 # Then come the derivatives of the log-likelihood, and of its score by θ, by four bounds as log u: the first side's
 # lower and upper bounds, and then the second side's. A point's derivative is shared between its two bounds.
-BY_BOUNDS = slice(3, 7)
-FIRST_BY_BOUNDS = slice(7, 11)
+LOGLIK_BY_BOUNDS = slice(3, 7)
+SCORE_BY_BOUNDS = slice(7, 11)
 # A caller asks for the first so many terms.
 N_VALUE_TERMS = 1
 N_THETA_TERMS = 3
@@ -115,7 +115,7 @@ def has_kernel(copula: Copula, dim: int = 2) -> bool:
     return kernel_of(unrotated(copula), dim) is not None
 
 
-def sums_points(copula: Copula) -> bool:
+def has_point_kernel(copula: Copula) -> bool:
     """Return whether a copula has the kernels that add up rows of two points, whatever its parameter will be."""
     copula_class = type(unrotated(copula))
     return native() is not None and copula_class in _SCALES and copula_class is not Student
@@ -145,7 +145,7 @@ def _student_kernel(module: Any, df: Any, rho: Any) -> Any:
     tables = _student_tables(module, df)
     if tables is None:
         return None
-    offsets, weights = elliptic.rule_from_below(np.arctanh(np.abs(rho).max(initial=0)))
+    offsets, weights = elliptic.student_cdf_rule(np.arctanh(np.abs(rho).max(initial=0)))
     return module.Student(np.array([np.exp(offsets), weights]), df, *tables)
 
 
@@ -159,10 +159,10 @@ def _student_tables(module: Any, df: float) -> list[Any] | None:
     log_peaks = []
     tables = []
     for degrees in (df, df + 1):
-        table = elliptic.tails(degrees)
+        table = elliptic.student_log_tail_table(degrees)
         if table is None:
             return None
-        log_peaks.append(float(elliptic.StandardStudent(degrees).log_kernel(np.zeros(1), 1)[0]))
+        log_peaks.append(float(elliptic.StandardStudent(degrees).log_density_generator(np.zeros(1), 1)[0]))
         tables.append(module.Table(table.pieces, table.low, table.high))
     return [*log_peaks, *tables]
 
@@ -173,7 +173,7 @@ def _side_for_kernel(copula: Copula, scale: Scale, side: Bounds) -> _KernelSide:
     For Student's copula, the scale gives normal scores, which are then turned into t quantiles.
     """
     lower = side.lower_on(scale)
-    upper = side.on(scale)
+    upper = side.upper_on(scale)
     if type(copula) is Student:
 
         def new_cache() -> Any:
@@ -188,10 +188,10 @@ def _quantiles_at_scores(
     lower_scores: Array, upper_scores: Array, distribution: elliptic.StandardNormal
 ) -> tuple[Array, Array]:
     """Return a distribution's quantiles at the normal scores of lower and upper bounds. Points are worked out once."""
-    upper = distribution.of_score(upper_scores)
+    upper = distribution.quantile_at_score(upper_scores)
     if lower_scores is upper_scores:
         return upper, upper
-    return distribution.of_score(lower_scores), upper
+    return distribution.quantile_at_score(lower_scores), upper
 
 
 def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array | None:
@@ -203,7 +203,7 @@ def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array
     """
     with_bounds = n_terms > N_THETA_TERMS
     if type(copula) is Rotated:
-        inner_terms = box_terms(copula.parts[0], copula.turned(sides), n_terms)
+        inner_terms = box_terms(copula.parts[0], copula.inner_box(sides), n_terms)
         if inner_terms is None or not with_bounds:
             return inner_terms
         return _undo_rotation(copula, sides, inner_terms)
@@ -218,7 +218,9 @@ def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array
     failed_rows = np.flatnonzero(~np.isfinite(terms.sum(axis=0)))
     if failed_rows.size:
         failed_sides = [side.take(failed_rows) for side in sides]
-        terms[:, failed_rows] = _by_differences(copula, of_rows(kernel.theta, failed_rows), failed_sides, n_terms)
+        terms[:, failed_rows] = _terms_by_differences(
+            copula, select_rows(kernel.theta, failed_rows), failed_sides, n_terms
+        )
     return terms
 
 
@@ -227,9 +229,9 @@ def pair_terms(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Array:
 
     The copula's first parameter is set to `theta`, which may differ by row. Without a kernel, differences are used.
     """
-    terms = box_terms(replaced(copula, {_first_parameter_name(copula): theta}), sides, n_terms)
+    terms = box_terms(with_parameter_values(copula, {_first_parameter_name(copula): theta}), sides, n_terms)
     if terms is None:
-        return _by_differences(copula, theta, sides, n_terms)
+        return _terms_by_differences(copula, theta, sides, n_terms)
     return terms
 
 
@@ -263,7 +265,7 @@ def _log_complement_derivative(log_u: Array) -> Array:
     return np.where(log_u < 0, -1 / np.expm1(-log_u), 0.0)
 
 
-def _by_differences(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Array:
+def _terms_by_differences(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Array:
     """Return a pair copula's log-likelihood on each box, and its derivatives by central differences.
 
     The result is (n_terms, rows), in the layout of `box_terms`. `theta` is the value of the copula's first parameter.
@@ -272,7 +274,7 @@ def _by_differences(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Arr
     name = _first_parameter_name(copula)
     n_rows = sides[0].size
     if n_terms == N_VALUE_TERMS:
-        return replaced(copula, {name: theta}).box_log_likelihood(sides)[None]
+        return with_parameter_values(copula, {name: theta}).box_log_likelihood(sides)[None]
 
     with_bounds = n_terms > N_THETA_TERMS
     bounds = np.array([bound for side in sides for bound in (side.lower, side.upper)])
@@ -284,12 +286,12 @@ def _by_differences(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Arr
     n_moves = len(bound_moves)
 
     # Three values of θ, each with every move of the bounds, each on every row.
-    theta_step = _RELATIVE_STEP * free_slope(copula.parameters[name], theta) * np.ones(n_rows)
+    theta_step = _RELATIVE_STEP * from_free_derivative(copula.parameters[name], theta) * np.ones(n_rows)
     three_thetas = theta + theta_step * np.array([[0], [1], [-1]])
     all_thetas = np.repeat(three_thetas, n_moves, axis=0).ravel()
     first_lower, first_upper, second_lower, second_upper = np.tile(np.hstack(list(bounds + bound_moves)), 3)
     all_sides = [Bounds(first_lower, first_upper), Bounds(second_lower, second_upper)]
-    all_logliks = replaced(copula, {name: all_thetas}).box_log_likelihood(all_sides)
+    all_logliks = with_parameter_values(copula, {name: all_thetas}).box_log_likelihood(all_sides)
 
     # Each of these is (moves, rows). Move 0 leaves the bounds where they are.
     loglik, loglik_above, loglik_below = all_logliks.reshape(3, n_moves, n_rows)
@@ -341,7 +343,7 @@ def log_likelihood(copula: Copula, sides: Box) -> Array:
     terms = box_terms(copula, sides, N_VALUE_TERMS)
     if terms is None:
         return copula.box_log_likelihood(sides)
-    return terms[VALUE]
+    return terms[LOGLIK]
 
 
 def point_sums(copula: Copula, sides: Box, frequencies: Array | None) -> Array | None:
@@ -350,7 +352,7 @@ def point_sums(copula: Copula, sides: Box, frequencies: Array | None) -> Array |
     The copula has no rotation. `frequencies` says how often each row counts, and None means once. The result is None
     unless both sides are all points, θ is one number, and the kernel takes every row.
     """
-    if not (all_points(sides) and sums_points(copula)):
+    if not (all_points(sides) and has_point_kernel(copula)):
         return None
     kernel = kernel_of(copula, len(sides))
     if kernel is None or np.ndim(kernel.theta):
@@ -361,14 +363,14 @@ def point_sums(copula: Copula, sides: Box, frequencies: Array | None) -> Array |
     return sums if np.isfinite(sums).all() else None
 
 
-def log_conditional(copula: Copula, log_u: Array, other: Bounds, which: int) -> Array:
+def quick_conditional_cdf(copula: Copula, log_u: Array, other: Bounds, which: int) -> Array:
     """Return each row's log P(U ≤ u | the other uniform lies within `other`), by a compiled kernel if there is one.
 
     U is the pair copula's argument number `which`, which is 0 or 1.
     """
     if not has_kernel(copula):
         return conditional_cdf(copula, log_u, other, which)
-    return conditional_terms(copula, log_u, other, which, with_derivatives=False)[VALUE]
+    return conditional_terms(copula, log_u, other, which, with_derivatives=False)[LOGLIK]
 
 
 def conditional_terms(copula: Copula, log_u: Array, other: Bounds, which: int, with_derivatives: bool = True) -> Array:
@@ -390,27 +392,27 @@ def conditional_terms(copula: Copula, log_u: Array, other: Bounds, which: int, w
         assert terms is not None
 
         # A box's likelihood, times the width of U's side, is the probability of that side given the other.
-        log_probability = np.fmin(terms[VALUE] + side.log_width, 0.0)
+        log_probability = np.fmin(terms[LOGLIK] + side.log_width, 0.0)
         if not with_derivatives:
             return log_probability[None]
 
-        by_bounds_of_side = terms[BY_BOUNDS].reshape(2, 2, -1)
+        by_bounds_of_side = terms[LOGLIK_BY_BOUNDS].reshape(2, 2, -1)
         by_lower, by_upper = by_bounds_of_side[which]
         # The side's width also moves with u: it is 1 − u for the upper tail, and u for the lower.
         by_log_u = by_lower + _log_complement_derivative(side.lower) if is_upper_tail else by_upper + 1.0
-        return np.array([log_probability, terms[FIRST], by_log_u, *by_bounds_of_side[1 - which]])
+        return np.array([log_probability, terms[SCORE], by_log_u, *by_bounds_of_side[1 - which]])
 
     # At u = 0 and u = 1, the probability is u itself, and nothing moves it.
     cdf_terms = np.zeros((5 if with_derivatives else 1, log_u.size))
-    cdf_terms[VALUE] = log_u
+    cdf_terms[LOGLIK] = log_u
     rows = np.flatnonzero((log_u > -np.inf) & (log_u < 0))
     cdf_terms[:, rows] = terms_of_tail(rows, is_upper_tail=False)
 
     # Close to 1, the complement P(U > u) has the digits.
-    high_rows = rows[cdf_terms[VALUE, rows] > LOG_NEAR_ONE]
+    high_rows = rows[cdf_terms[LOGLIK, rows] > LOG_NEAR_ONE]
     if high_rows.size:
         sf_terms = terms_of_tail(high_rows, is_upper_tail=True)
-        log_sf = sf_terms[VALUE]
-        cdf_terms[VALUE, high_rows] = log1mexp(log_sf)
+        log_sf = sf_terms[LOGLIK]
+        cdf_terms[LOGLIK, high_rows] = log1mexp(log_sf)
         cdf_terms[1:, high_rows] = sf_terms[1:] * _log_complement_derivative(log_sf)
     return cdf_terms

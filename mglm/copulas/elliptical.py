@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mglm.base.bounds import Bounds, Box, all_points, normal_scale, patterns
-from mglm.base.copula import Copula, cdf_from_boxes, checked_uniforms, replaced, sampler
+from mglm.base.bounds import Bounds, Box, all_points, group_by_pattern, normal_scale
+from mglm.base.copula import Copula, cdf_from_boxes, checked_uniforms, sampler, with_parameter_values
 from mglm.base.interval import POSITIVE, Interval
 from mglm.base.overrides import replaced_names, restore_defaults
 from mglm.base.redefined import as_parent
@@ -17,8 +17,8 @@ from mglm.copulas import exchangeable
 from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.errors import MglmError
 from mglm.numerics import Array, elliptic
-from mglm.numerics.rectangles import log_rectangle, normal_plane_slopes
-from mglm.numerics.special import normal_cdf, of_rows
+from mglm.numerics.rectangles import log_rectangle_probability, normal_rectangle_derivatives
+from mglm.numerics.special import normal_cdf, select_rows
 
 _CORRELATION = Interval(-1, 1)
 
@@ -78,8 +78,8 @@ class Elliptical(Correlated, InVinecopulib):
 
     def quantiles(self, sides: Box, lower: bool = False) -> Array:
         """Return the upper bounds of a box, or its `lower` ones, as normal or Student quantiles, (sides, rows)."""
-        normal_scores = [side.lower_on(normal_scale) if lower else side.on(normal_scale) for side in sides]
-        return np.array([self.law().of_score(scores) for scores in normal_scores])
+        normal_scores = [side.lower_on(normal_scale) if lower else side.upper_on(normal_scale) for side in sides]
+        return np.array([self.law().quantile_at_score(scores) for scores in normal_scores])
 
     def box_log_likelihood(self, sides: Box, points: Any = _N_NODES_FOR_LIKELIHOOD) -> Array:
         """Return the log of each row's probability on its box over the box's widths, differentiated along points.
@@ -149,20 +149,20 @@ class Elliptical(Correlated, InVinecopulib):
         also gains a degree of freedom, and a factor on the scale that grows with x².
         """
         rho = self.pair_correlation
-        x = self.law().of_score(normal_scale(log_given))
-        conditional, scale_factor = self.law().given(x * x, 1)
+        x = self.law().quantile_at_score(normal_scale(log_given))
+        conditional, scale_factor = self.law().conditional_distribution(x * x, 1)
         return conditional, rho * x, np.sqrt(1 - rho * rho) * scale_factor
 
     def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
         """Return log P(U ≤ u | the pair's other uniform equals `given`), which is the same for either argument."""
         conditional, centre, scale = self._conditional_location_scale(log_given)
-        x = self.law().of_score(normal_scale(log_u))
+        x = self.law().quantile_at_score(normal_scale(log_u))
         return conditional.log_cdf((x - centre) / scale)
 
     def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
         """Return log u with P(U ≤ u | the pair's other uniform equals `given`) = p, for either argument."""
         conditional, centre, scale = self._conditional_location_scale(log_given)
-        x = centre + scale * conditional.of_score(normal_scale(log_p))
+        x = centre + scale * conditional.quantile_at_score(normal_scale(log_p))
         return self.law().log_cdf(x)
 
     def _correlated_normals(self, rng: np.random.Generator, n: int, dim: int) -> Array:
@@ -214,18 +214,18 @@ class Gaussian(Elliptical):
 
         # For the box's probability P, the derivatives of log P are P′/P and P″/P − (P′/P)².
         probability = np.exp(loglik + first.log_width + second.log_width)
-        derivatives = normal_plane_slopes(self.quantiles(sides, lower=True), self.quantiles(sides), rho)
+        derivatives = normal_rectangle_derivatives(self.quantiles(sides, lower=True), self.quantiles(sides), rho)
         score, second_derivative = derivatives / probability
         second_derivative -= score * score
 
         is_accurate = (probability > _MIN_PROBABILITY_FOR_DERIVATIVES) & np.isfinite(second_derivative)
         rows = np.flatnonzero(first.is_point | second.is_point | ~is_accurate)
         if rows.size:
-            row_rho = of_rows(rho, rows)
+            row_rho = select_rows(rho, rows)
             row_sides = [side.take(rows) for side in sides]
             step = _RELATIVE_STEP * (1 - abs(row_rho))
-            below = replaced(self, {"rho": row_rho - step}).box_log_likelihood(row_sides)
-            above = replaced(self, {"rho": row_rho + step}).box_log_likelihood(row_sides)
+            below = with_parameter_values(self, {"rho": row_rho - step}).box_log_likelihood(row_sides)
+            above = with_parameter_values(self, {"rho": row_rho + step}).box_log_likelihood(row_sides)
             score[rows] = (above - below) / (2 * step)
             second_derivative[rows] = (above - 2 * loglik[rows] + below) / step**2
         return loglik, score, second_derivative
@@ -286,8 +286,8 @@ def _log_density_and_form(distribution: elliptic.StandardNormal, x: Array, matri
     quadratic_form = np.einsum("ij,ij->j", whitened, whitened)
 
     half_log_determinant = np.log(np.diag(cholesky_factor)).sum()
-    log_joint = distribution.log_kernel(quadratic_form, len(x)) - half_log_determinant
-    return log_joint - distribution.log_kernel(x * x, 1).sum(axis=0), quadratic_form
+    log_joint = distribution.log_density_generator(quadratic_form, len(x)) - half_log_determinant
+    return log_joint - distribution.log_density_generator(x * x, 1).sum(axis=0), quadratic_form
 
 
 def _group_rows_by_kinds(sides: Box) -> list[tuple[Array, Array]]:
@@ -307,7 +307,7 @@ def _group_rows_by_kinds(sides: Box) -> list[tuple[Array, Array]]:
         kinds[side.is_point] = _POINT
         return kinds
 
-    return list(patterns(np.array([kind_by_row(side) for side in sides])))
+    return list(group_by_pattern(np.array([kind_by_row(side) for side in sides])))
 
 
 def _log_box_probability(
@@ -332,7 +332,7 @@ def _log_box_probability(
         log_density, quadratic_form = _log_density_and_form(distribution, x_points, among_points)
 
         # Regress the intervals' coordinates on the points.
-        distribution, scale_factor = distribution.given(quadratic_form, n_points)
+        distribution, scale_factor = distribution.conditional_distribution(quadratic_form, n_points)
         slopes = np.linalg.solve(among_points, between).T
         centre = slopes @ x_points
         residual_covariance = among_intervals - slopes @ between
@@ -345,4 +345,4 @@ def _log_box_probability(
 
     if not len(low):
         return log_density
-    return log_density + log_rectangle(distribution, low, high, matrix, n_nodes)
+    return log_density + log_rectangle_probability(distribution, low, high, matrix, n_nodes)

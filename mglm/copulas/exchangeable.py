@@ -9,7 +9,7 @@ import numpy as np
 
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal
-from mglm.numerics.rectangles import log_rectangle
+from mglm.numerics.rectangles import log_rectangle_probability
 
 
 def is_positive_definite(rho: Array, dim: int) -> Array:
@@ -34,8 +34,8 @@ def log_density_and_form(distribution: StandardNormal, x: Array, rho: Array) -> 
 
     quadratic_form = dim * mean**2 / eigenvalue_along_mean + ((x - mean) ** 2).sum(axis=0) / eigenvalue_across
     log_determinant = np.log(eigenvalue_along_mean) + (dim - 1) * np.log(eigenvalue_across)
-    log_joint = distribution.log_kernel(quadratic_form, dim) - log_determinant / 2
-    return log_joint - distribution.log_kernel(x * x, 1).sum(axis=0), quadratic_form
+    log_joint = distribution.log_density_generator(quadratic_form, dim) - log_determinant / 2
+    return log_joint - distribution.log_density_generator(x * x, 1).sum(axis=0), quadratic_form
 
 
 def log_box_probability(
@@ -57,7 +57,7 @@ def log_box_probability(
         log_density, quadratic_form = log_density_and_form(distribution, x_points, rho)
 
         # Regress each other coordinate on the points, which all have the same slope, and standardise its bounds.
-        distribution, scale_factor = distribution.given(quadratic_form, n_points)
+        distribution, scale_factor = distribution.conditional_distribution(quadratic_form, n_points)
         slope = rho / (1 + (n_points - 1) * rho)
         centre = slope * x_points.sum(axis=0)
         scale = scale_factor * np.sqrt(1 - n_points * rho * slope)
@@ -70,7 +70,7 @@ def log_box_probability(
     if not n_intervals:
         return log_density
     matrix_by_row = np.where(np.eye(n_intervals, dtype=bool)[..., None], 1.0, rho)
-    return log_density + log_rectangle(distribution, low, high, matrix_by_row, n_nodes)
+    return log_density + log_rectangle_probability(distribution, low, high, matrix_by_row, n_nodes)
 
 
 def correlate(z: Array, rho: Array) -> Array:

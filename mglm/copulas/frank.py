@@ -11,7 +11,7 @@ from mglm.base.copula import sampler
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
 from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
-from mglm.numerics.special import log_abs_expm1, log_add, log_chance, log_hazard, softplus
+from mglm.numerics.special import log_abs_expm1, log_add_exp, log_hazard, log_probability_from_hazard, softplus
 
 # A θ nearer to zero than this is independence, at which the formulas are 0/0.
 _MIN_ABS_THETA = 1e-12
@@ -172,7 +172,7 @@ def _log_one_minus_z(theta: Any, t: Array, log_t: Array, log_abs_z: Array) -> Ar
         return softplus(log_abs_z)
 
     for_positive_z = np.where(
-        log_abs_z < _LOG_HALF, np.log1p(-np.exp(log_abs_z)), log_add(log_chance(log_t), -theta - t)
+        log_abs_z < _LOG_HALF, np.log1p(-np.exp(log_abs_z)), log_add_exp(log_probability_from_hazard(log_t), -theta - t)
     )
     if not is_negative.any():
         return for_positive_z
@@ -187,7 +187,7 @@ def _log_density(theta: Any, sides: Box) -> Array:
     """
     dim = len(sides)
     c = -np.expm1(-theta)
-    exponents = -theta * np.array([side.on(uniform_scale) for side in sides])
+    exponents = -theta * np.array([side.upper_on(uniform_scale) for side in sides])
     z = c * np.prod(-np.expm1(exponents) / c, axis=0)
     log_eulerian = np.log(np.polyval(_eulerian_numbers(dim - 1), z)) if dim > 2 else 0.0
     return (dim - 1) * np.log(theta / c) + exponents.sum(axis=0) + log_eulerian - dim * np.log1p(-z)
@@ -209,7 +209,7 @@ def _pair_box_loglik(theta: Any, first: Bounds, second: Bounds) -> Array:
         u = np.exp(log_u)
         v = np.exp(log_v)
         one_minus_v = -np.expm1(log_v)
-        return log_add(log_abs_expm1(-theta * v) - theta * u, log_abs_expm1(-theta * one_minus_v) - theta * v)
+        return log_add_exp(log_abs_expm1(-theta * v) - theta * u, log_abs_expm1(-theta * one_minus_v) - theta * v)
 
     def log_abs_slope(side: Bounds) -> Array:
         """Return the log of |Δp| over the side's width, for p = e^−θu. At a point it is log |dp/du|."""

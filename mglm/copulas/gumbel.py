@@ -68,7 +68,7 @@ class Gumbel(Frailty):
         if not all_points(sides):
             return super().box_log_likelihood(sides)
 
-        loglog_u = np.array([side.on(loglog_scale) for side in sides])
+        loglog_u = np.array([side.upper_on(loglog_scale) for side in sides])
         t = np.exp(theta * loglog_u).sum(axis=0)
         is_in_range = t.min(initial=1) > _MIN_DIRECT_T and t.max(initial=1) < _MAX_DIRECT_T
         if not is_in_range or dim > _MAX_DIRECT_DIM:

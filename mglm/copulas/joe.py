@@ -11,7 +11,7 @@ from mglm.base.interval import Interval
 from mglm.copulas.frailty import Frailty
 from mglm.copulas.frank import draw_log_geometric
 from mglm.numerics import Array
-from mglm.numerics.special import log1mexp, log_chance, log_hazard, log_polynomial, softplus
+from mglm.numerics.special import log1mexp, log_hazard, log_polynomial, log_probability_from_hazard, softplus
 
 # From this log of v on, Γ(v − α)/v! equals v^−(1 + α) to the last digit.
 _LOG_HUGE_FRAILTY = 40
@@ -50,7 +50,7 @@ class Joe(Frailty):
         into j·bⱼ + (j − 1 − α)·bⱼ₋₁. Neither term is negative, so nothing cancels.
         """
         alpha = 1 / theta
-        log_w = log_chance(log_t)
+        log_w = log_probability_from_hazard(log_t)
         if order == 0:
             return log1mexp(alpha * log_w)
 

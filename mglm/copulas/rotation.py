@@ -7,7 +7,7 @@ import numpy as np
 
 from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf, conditional_quantile
-from mglm.base.copula import Copula, check_dim, sampler, uniforms
+from mglm.base.copula import Copula, check_dim, sample_uniforms, sampler
 from mglm.base.interval import Interval
 from mglm.base.parameters import labels_of
 from mglm.base.plugin import ConstructorArguments
@@ -70,7 +70,7 @@ class Rotated(Composite):
         """Return whether the rotation makes a pair's first uniform u into 1 − u, and the same for its second."""
         return self.rotation != 270, self.rotation != 90
 
-    def turned(self, sides: Box) -> Box:
+    def inner_box(self, sides: Box) -> Box:
         """Return the box on which the inner copula has the likelihood that the rotated copula has on `sides`."""
         if self.rotation == 180:
             return [side.flipped() for side in sides]
@@ -104,7 +104,7 @@ class Rotated(Composite):
 
     def box_log_likelihood(self, sides: Box) -> Array:
         """Return each row's log-likelihood, which is the inner copula's on the rotated box."""
-        return unrotated(self).box_log_likelihood(self.turned(sides))
+        return unrotated(self).box_log_likelihood(self.inner_box(sides))
 
     def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
         """Return log P(U ≤ u | the other uniform equals `given`), where U is the pair's argument `which`, 0 or 1."""
@@ -143,7 +143,7 @@ class Rotated(Composite):
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:
         """Return (dim, n) draws, which are the inner copula's draws, rotated."""
-        u = uniforms(unrotated(self), rng, n, dim)
+        u = sample_uniforms(unrotated(self), rng, n, dim)
         if self.rotation == 180:
             return 1 - u
         if self.rotation == 90:

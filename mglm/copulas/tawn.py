@@ -6,14 +6,14 @@ import numpy as np
 
 from mglm.base.bounds import Box
 from mglm.base.boxes.from_cdf import box_loglik
-from mglm.base.copula import BoxCopula, checked_uniforms, replaced, sampler, uniforms
+from mglm.base.copula import BoxCopula, checked_uniforms, sample_uniforms, sampler, with_parameter_values
 from mglm.base.interval import Interval
 from mglm.base.redefined import as_parent
 from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
 from mglm.numerics.quadrature import tanh_sinh
-from mglm.numerics.special import log_add, log_subtract, softplus
+from mglm.numerics.special import log_add_exp, log_diff_exp, softplus
 
 # The cdf keeps −log u between these, so that its log is finite at u = 1 and u = 0. As floats, they give the same u.
 _MIN_MINUS_LOG_U = 1e-300
@@ -69,7 +69,7 @@ class Tawn(BoxCopula, InVinecopulib):
         log_derivative = np.where(
             log_power > -1,
             np.log1p(psi_x * np.expm1(log_power)),
-            log_add(np.log1p(-psi_x), np.log(psi_x) + log_power),
+            log_add_exp(np.log1p(-psi_x), np.log(psi_x) + log_power),
         )
         return _ExponentParts(excess, log_derivative, log_share)
 
@@ -86,7 +86,7 @@ class Tawn(BoxCopula, InVinecopulib):
 
         log_mixed = np.log((self.theta - 1) * self.psi1 / y) + for_x.log_share * (1 - 1 / self.theta) + for_y.log_share
         log_cdf_over_uv = y - for_x.excess
-        log_density = log_cdf_over_uv + log_add(for_x.log_derivative + for_y.log_derivative, log_mixed)
+        log_density = log_cdf_over_uv + log_add_exp(for_x.log_derivative + for_y.log_derivative, log_mixed)
         return np.where(self._is_independence, 0.0, log_density)
 
     def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
@@ -115,7 +115,7 @@ class Tawn(BoxCopula, InVinecopulib):
             copula = as_parent(self).on_rows(rows)
             log_cdf_upper = copula.log_conditional_cdf(interval.upper[rows], point.upper[rows], which)
             log_cdf_lower = copula.log_conditional_cdf(interval.lower[rows], point.upper[rows], which)
-            loglik[rows] = log_subtract(log_cdf_upper, log_cdf_lower) - interval.log_width[rows]
+            loglik[rows] = log_diff_exp(log_cdf_upper, log_cdf_lower) - interval.log_width[rows]
 
         # Two intervals take the cdf at their four corners.
         rows = np.flatnonzero(~first.is_point & ~second.is_point)
@@ -136,7 +136,7 @@ class Tawn(BoxCopula, InVinecopulib):
         G is a pair from Gumbel's copula with the same θ, and W is a pair of independent uniforms.
         """
         psi = np.array([np.broadcast_to(self.psi1, n), np.broadcast_to(self.psi2, n)])
-        log_gumbel = np.log(uniforms(replaced(Gumbel(), {"theta": self.theta}), rng, n, 2))
+        log_gumbel = np.log(sample_uniforms(with_parameter_values(Gumbel(), {"theta": self.theta}), rng, n, 2))
         log_independent = -rng.standard_exponential((2, n))
         return np.exp(np.fmax(log_gumbel / psi, log_independent / (1 - psi)))
 

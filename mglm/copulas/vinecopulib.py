@@ -86,7 +86,7 @@ def _check_within_limits(copula: Copula, values: list[Any], bicop: Any) -> None:
 
 def rotate_model(model: Any, rotation: int) -> Any:
     """Return pyvinecopulib's `Bicop` or `Vinecop`, rotated. A vine takes only a half turn, which turns every pair."""
-    if is_foreign(model, "Bicop"):
+    if is_from_pyvinecopulib(model, "Bicop"):
         return _rotate_bicop(model, rotation)
     if rotation != 180:
         raise MglmError("A Vinecop has no quarter turns. Convert a vine without a rotation, or with rotation=180.")
@@ -172,7 +172,7 @@ def edges_of_matrix(matrix: Any) -> list[list[Any]]:
     return edges
 
 
-def is_foreign(value: Any, *class_names: str) -> bool:
+def is_from_pyvinecopulib(value: Any, *class_names: str) -> bool:
     """Return whether a value is of one of these classes of pyvinecopulib, which is too slow to import just for that."""
     return any(
         cls.__module__.startswith("pyvinecopulib") and cls.__name__ in class_names for cls in type(value).__mro__
@@ -181,7 +181,7 @@ def is_foreign(value: Any, *class_names: str) -> bool:
 
 def spelling(model: Any) -> str:
     """Return the string from which mglm builds the same copula as pyvinecopulib's `Bicop` or `Vinecop`."""
-    if is_foreign(model, "Bicop"):
+    if is_from_pyvinecopulib(model, "Bicop"):
         pair = _describe_bicop(model)
         arguments = [*map(literal, pair.values), f"rotation={pair.rotation}"]
         return f"{pair.name}({', '.join(arguments)})"

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from mglm.data.columns import Column, Labels, as_labels, concatenate, is_missing
+from mglm.data.columns import Column, Labels, as_labels, concatenate_column, missing_mask_of
 from mglm.errors import MglmError, counted, listing
 from mglm.numerics import Array
-from mglm.numerics.special import least_and_greatest
+from mglm.numerics.special import min_and_max
 
 T = TypeVar("T")
 
@@ -107,60 +107,61 @@ class Block:
 
     Attributes:
         columns: The user's columns by name, or in a prepared block the variables by key.
-        places: The index of each row in the table or file that it came from, counted from zero.
-        origin: A function that describes one such index for a message, such as "row 7".
-        count: How often each row is repeated, or None if each counts once.
+        source_indices: The index of each row in the table or file that it came from, counted from zero.
+        describe_row: A function that describes one such index for a message, such as "row 7".
+        repeat_counts: How often each row is repeated, or None if each counts once.
         outline: A summary of what the preparation of the block saw. The outlines of blocks add up.
         memo: Results that several users of the block need, which `remember` keeps.
-        unit: The name of a column by which the rows are sorted, such as a customer's key. Rows that share its value
-            stay together when the block is split.
-        carried: The user's columns that a prepared block takes along, for expressions that are worked out later.
-        copies: Columns as they were written, for the output. Those of a file with types are Arrow arrays.
-        errors: The error cells, such as #N/A, that were taken out of each column.
-        policy: For single claims, the position of each claim's policy in its block of policies.
-        position: For rows that have been sorted by unit, the position that each row had before.
+        unit_column: The name of a column by which the rows are sorted, such as a customer's key. Rows that share its
+            value stay together when the block is split.
+        carried_columns: The user's columns that a prepared block takes along, for expressions that are worked out
+            later.
+        output_copies: Columns as they were written, for the output. Those of a file with types are Arrow arrays.
+        error_cells: The error cells, such as #N/A, that were taken out of each column.
+        policy_positions: For single claims, the position of each claim's policy in its block of policies.
+        unsorted_positions: For rows that have been sorted by unit, the position that each row had before.
     """
 
     columns: dict[str, Column]
-    places: range | Array
-    origin: Callable[[int], str]
-    count: Array | None = None
+    source_indices: range | Array
+    describe_row: Callable[[int], str]
+    repeat_counts: Array | None = None
     outline: Any = None
     memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
-    unit: str | None = None
-    carried: dict[str, Column] = field(default_factory=dict)
-    copies: dict[str, Any] = field(default_factory=dict)
-    errors: dict[str, Labels] = field(default_factory=dict)
-    policy: Array | None = None
-    position: Array | None = None
+    unit_column: str | None = None
+    carried_columns: dict[str, Column] = field(default_factory=dict)
+    output_copies: dict[str, Any] = field(default_factory=dict)
+    error_cells: dict[str, Labels] = field(default_factory=dict)
+    policy_positions: Array | None = None
+    unsorted_positions: Array | None = None
 
     @property
-    def size(self) -> int:
+    def n_rows(self) -> int:
         """Return the number of rows that the block holds. A repeated row counts once."""
-        return len(self.places)
+        return len(self.source_indices)
 
     @property
-    def total(self) -> float:
+    def n_rows_with_repeats(self) -> float:
         """Return the number of rows that the block stands for. A row that is repeated n times counts n times."""
-        return float(self.size if self.count is None else self.count.sum())
+        return float(self.n_rows if self.repeat_counts is None else self.repeat_counts.sum())
 
     @property
-    def repeats(self) -> Array:
+    def repeat_counts_or_ones(self) -> Array:
         """Return how often each row is repeated, as an array even if every row counts once."""
-        return np.ones(self.size) if self.count is None else self.count
+        return np.ones(self.n_rows) if self.repeat_counts is None else self.repeat_counts
 
     @property
-    def place_array(self) -> Array:
+    def source_index_array(self) -> Array:
         """Return the index of each row in the table or file that it came from, as an array."""
-        if isinstance(self.places, range):
+        if isinstance(self.source_indices, range):
             # NumPy would convert a range one number at a time.
-            return np.arange(self.places.start, self.places.stop, self.places.step)
-        return self.places
+            return np.arange(self.source_indices.start, self.source_indices.stop, self.source_indices.step)
+        return self.source_indices
 
     @property
-    def width(self) -> int:
+    def n_columns(self) -> int:
         """Return the number of columns of all kinds that the block holds in memory."""
-        return len(self.columns) + len(self.carried) + len(self.copies)
+        return len(self.columns) + len(self.carried_columns) + len(self.output_copies)
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Return the result of `compute`, which the block caches under `key`.
@@ -171,7 +172,7 @@ class Block:
             self.memo[key] = compute()
         return self.memo[key]
 
-    def put(self, name: str, column: Column) -> None:
+    def set_column(self, name: str, column: Column) -> None:
         """Add or replace a column, and forget the cached minimum and maximum of the column that it replaces."""
         self.columns[name] = column
         self.memo.pop(("extremes", name), None)
@@ -185,16 +186,16 @@ class Block:
         column = np.asarray(self.columns[name])
 
         def compute() -> Array:
-            return np.array(least_and_greatest(column) if column.size else [])
+            return np.array(min_and_max(column) if column.size else [])
 
         return self.remember(("extremes", name), compute)
 
-    def gaps(self, name: str) -> Array | None:
+    def missing_mask(self, name: str) -> Array | None:
         """Return a mask of the rows on which the named column is missing, or None if it is missing on none."""
         column = self.columns[name]
         # The cached extremes of a numeric column show whether it has a NaN, without another look at its rows.
         if isinstance(column, Labels) or np.isnan(self.extremes(name)).any():
-            return is_missing(column)
+            return missing_mask_of(column)
         return None
 
     def take(self, rows: slice | Array) -> "Block":
@@ -203,21 +204,21 @@ class Block:
         Cached results and the outline are left behind, since they describe all the rows.
         """
         source_indices: Any
-        if isinstance(self.places, range) and not isinstance(rows, slice):
-            source_indices = self.places.start + self.places.step * rows
+        if isinstance(self.source_indices, range) and not isinstance(rows, slice):
+            source_indices = self.source_indices.start + self.source_indices.step * rows
         else:
-            source_indices = self.places[rows]
+            source_indices = self.source_indices[rows]
         return Block(
             _take_rows(self.columns, rows),
             source_indices,
-            self.origin,
-            count=None if self.count is None else self.count[rows],
-            unit=self.unit,
-            carried=_take_rows(self.carried, rows),
-            copies=_take_rows(self.copies, rows),
-            errors=_take_rows(self.errors, rows),
-            policy=None if self.policy is None else self.policy[rows],
-            position=None if self.position is None else self.position[rows],
+            self.describe_row,
+            repeat_counts=None if self.repeat_counts is None else self.repeat_counts[rows],
+            unit_column=self.unit_column,
+            carried_columns=_take_rows(self.carried_columns, rows),
+            output_copies=_take_rows(self.output_copies, rows),
+            error_cells=_take_rows(self.error_cells, rows),
+            policy_positions=None if self.policy_positions is None else self.policy_positions[rows],
+            unsorted_positions=None if self.unsorted_positions is None else self.unsorted_positions[rows],
         )
 
     def split(self, max_rows: int = BLOCK_ROWS) -> list["Block"]:
@@ -225,19 +226,19 @@ class Block:
 
         The rows of one unit, such as a customer, stay together, even if that makes a block longer.
         """
-        n_blocks = _divide_rounding_up(self.size, max_rows)
+        n_blocks = _divide_rounding_up(self.n_rows, max_rows)
         if n_blocks <= 1:
             return [self]
 
         # With an even number of blocks, two threads finish together.
         n_blocks += n_blocks % 2
-        starts = np.arange(0, self.size, _divide_rounding_up(self.size, n_blocks))
-        if self.unit is not None:
+        starts = np.arange(0, self.n_rows, _divide_rounding_up(self.n_rows, n_blocks))
+        if self.unit_column is not None:
             # Move each start back to the first row of its unit.
-            sorted_units = np.asarray(self.columns[self.unit])
+            sorted_units = np.asarray(self.columns[self.unit_column])
             starts = np.unique(np.searchsorted(sorted_units, sorted_units[starts]))
 
-        boundaries = [*starts.tolist(), self.size]
+        boundaries = [*starts.tolist(), self.n_rows]
         return [self.take(slice(start, stop)) for start, stop in pairwise(boundaries)]
 
     def refuse(self, is_faulty: Array | None, fault: str, remedy: str, values: Column | None = None) -> None:
@@ -262,7 +263,7 @@ class Block:
             numbers = pd.unique(values[faulty_rows])[:_MAX_EXAMPLES]
             example_values = [f"{number:.10g}" for number in numbers]
 
-        example_rows = [self.origin(int(self.places[row])) for row in faulty_rows[:_MAX_EXAMPLES]]
+        example_rows = [self.describe_row(int(self.source_indices[row])) for row in faulty_rows[:_MAX_EXAMPLES]]
         raise RowsError(fault, remedy, faulty_rows.size, example_rows, example_values)
 
 
@@ -276,7 +277,7 @@ def _divide_rounding_up(dividend: int, divisor: int) -> int:
     return -(-dividend // divisor)
 
 
-def rows_at_once(n_columns: int) -> int:
+def max_rows_for_width(n_columns: int) -> int:
     """Return how many rows a block may have, if a pass builds a table with `n_columns` numbers for each row.
 
     The table, and the few copies that a pass makes of it, then stay small in memory.
@@ -285,12 +286,12 @@ def rows_at_once(n_columns: int) -> int:
     return min(max(rows_that_fit, _MIN_BLOCK_ROWS), BLOCK_ROWS)
 
 
-def numbered(index: int) -> str:
+def describe_row_by_number(index: int) -> str:
     """Return the words for a row in a message. Users count from 1, so index 0 is "row 1"."""
     return f"row {index + 1}"
 
 
-def join(blocks: Sequence[Block]) -> Block:
+def join_blocks(blocks: Sequence[Block]) -> Block:
     """Return one block with the rows of all the blocks, in order.
 
     If the blocks come from different tables or files, messages number the rows afresh, by their order in the result.
@@ -299,33 +300,33 @@ def join(blocks: Sequence[Block]) -> Block:
         return blocks[0]
 
     source_indices: range | Array
-    if all(block.origin == blocks[0].origin for block in blocks):
-        source_indices = np.concatenate([block.place_array for block in blocks])
-        describe_row = blocks[0].origin
+    if all(block.describe_row == blocks[0].describe_row for block in blocks):
+        source_indices = np.concatenate([block.source_index_array for block in blocks])
+        describe_row = blocks[0].describe_row
     else:
-        source_indices = range(sum(block.size for block in blocks))
-        describe_row = numbered
+        source_indices = range(sum(block.n_rows for block in blocks))
+        describe_row = describe_row_by_number
 
     repeat_counts = None
-    if any(block.count is not None for block in blocks):
-        repeat_counts = np.concatenate([block.repeats for block in blocks])
+    if any(block.repeat_counts is not None for block in blocks):
+        repeat_counts = np.concatenate([block.repeat_counts_or_ones for block in blocks])
 
     return Block(
         _concatenate_by_name([block.columns for block in blocks]),
         source_indices,
         describe_row,
-        count=repeat_counts,
-        carried=_concatenate_by_name([block.carried for block in blocks]),
-        copies=_concatenate_by_name([block.copies for block in blocks]),
-        errors=_concatenate_by_name([block.errors for block in blocks]),
-        policy=_concatenate_if_present([block.policy for block in blocks]),
-        position=_concatenate_if_present([block.position for block in blocks]),
+        repeat_counts=repeat_counts,
+        carried_columns=_concatenate_by_name([block.carried_columns for block in blocks]),
+        output_copies=_concatenate_by_name([block.output_copies for block in blocks]),
+        error_cells=_concatenate_by_name([block.error_cells for block in blocks]),
+        policy_positions=_concatenate_if_present([block.policy_positions for block in blocks]),
+        unsorted_positions=_concatenate_if_present([block.unsorted_positions for block in blocks]),
     )
 
 
 def _concatenate_by_name(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """Return each named column with the rows of all the tables, which must have the same columns."""
-    return {name: concatenate([table[name] for table in tables]) for name in tables[0]}
+    return {name: concatenate_column([table[name] for table in tables]) for name in tables[0]}
 
 
 def _concatenate_if_present(arrays: Sequence[Any]) -> Array | None:

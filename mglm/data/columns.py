@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mglm.data.dates import is_dates, no_dates, spelt_dates
+from mglm.data.dates import factorise_dates, is_dates, missing_dates
 from mglm.data.uses import Reading
 from mglm.findings import Finding
 from mglm.numerics import Array
@@ -20,7 +20,7 @@ PLAIN_NUMBER = r"[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-
 # The level that a factor's missing values become.
 MISSING_LEVEL = "(missing)"
 # The number that each word for a truth value stands for, in lower case.
-TRUTHS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false", "f", "no", "n"], 0.0)
+TRUTH_WORDS = dict.fromkeys(["true", "t", "yes", "y"], 1.0) | dict.fromkeys(["false", "f", "no", "n"], 0.0)
 
 # A whole float below this is labelled as an integer would be. That covers every signed 64-bit integer.
 _MAX_INTEGER_LABEL = 1e19
@@ -38,7 +38,7 @@ class TextReading:
 
     Attributes:
         reading: Whether it holds numbers, dates, truth values or a factor's levels.
-        mark: The decimal mark, or None if nothing settles it.
+        decimal_mark: The decimal mark, or None if nothing settles it.
         dayfirst: Whether a date has its day before its month, or None if nothing settles that.
         is_factor: Whether the column is a factor where its name stands alone in a formula.
         wants_values: Whether the model needs the numbers or dates that the text spells.
@@ -49,7 +49,7 @@ class TextReading:
     """
 
     reading: Reading
-    mark: str | None
+    decimal_mark: str | None
     dayfirst: bool | None
     is_factor: bool
     wants_values: bool
@@ -60,19 +60,19 @@ class TextReading:
 
 
 @dataclass(frozen=True, eq=False)
-class Spelt:
+class ParsedLabels:
     """The numbers or dates that a column's labels spell. Each array has one entry for each distinct label.
 
     Attributes:
         values: The number or date of each label, which is missing if the label has none.
-        stray: A mask of the labels that spell no value, and are not a known marker of a missing one.
-        unclear: A mask of the labels that could spell either of two values, such as 1,234 or 01/02/2023.
+        is_unreadable: A mask of the labels that spell no value, and are not a known marker of a missing one.
+        is_ambiguous: A mask of the labels that could spell either of two values, such as 1,234 or 01/02/2023.
         verdict: The decision on the column, by which the labels were read.
     """
 
     values: Array
-    stray: Array
-    unclear: Array
+    is_unreadable: Array
+    is_ambiguous: Array
     verdict: TextReading
 
 
@@ -86,26 +86,26 @@ class Labels:
         kind: What the labels were made from, which decides the order of a factor's levels. A "declared" order came
             with the data. Two kinds occur only before a column is read: the "cells" of a source that has no types,
             and a "category" without an order.
-        held: Before a source of mixed cells is read, the number that it held for each label, or NaN for text.
-        spelt: The numbers or dates that the labels spell, if the model may need them.
+        cell_numbers: Before a source of mixed cells is read, the number that it held for each label, or NaN for text.
+        parsed: The numbers or dates that the labels spell, if the model may need them.
         ordered: Whether a declared order is a ranking. Otherwise it may be only an order of display.
     """
 
     codes: Array
     labels: tuple[str, ...]
     kind: LabelKind = "text"
-    held: Array | None = None
-    spelt: Spelt | None = None
+    cell_numbers: Array | None = None
+    parsed: ParsedLabels | None = None
     ordered: bool = False
 
     def __getitem__(self, rows: Any) -> "Labels":
         """Return the chosen rows. All the labels are kept, so the codes keep their meaning."""
-        return Labels(self.codes[rows], self.labels, self.kind, self.held, self.spelt, self.ordered)
+        return Labels(self.codes[rows], self.labels, self.kind, self.cell_numbers, self.parsed, self.ordered)
 
     def __len__(self) -> int:
         return self.codes.size
 
-    def recoded(self, value_by_label: Sequence[Any] | Array, missing: Any) -> Array:
+    def recode(self, value_by_label: Sequence[Any] | Array, missing: Any) -> Array:
         """Return, for each row, the entry of `value_by_label` for its label, or `missing` if the row has no label."""
         # A missing value has the code −1, and so takes the entry that is appended.
         return np.append(value_by_label, missing).take(self.codes)
@@ -113,11 +113,11 @@ class Labels:
     @property
     def values(self) -> Array:
         """Return the number or date that each row's label spells. It is NaN, or a missing date, where there is none."""
-        assert self.spelt is not None
-        missing = no_dates(1) if is_dates(self.spelt.values) else np.nan
-        return self.recoded(self.spelt.values, missing)
+        assert self.parsed is not None
+        missing = missing_dates(1) if is_dates(self.parsed.values) else np.nan
+        return self.recode(self.parsed.values, missing)
 
-    def filled(self) -> "Labels":
+    def with_missing_level(self) -> "Labels":
         """Return the column with its missing values as one more label, "(missing)"."""
         labels = self.labels
         if MISSING_LEVEL not in labels:
@@ -141,7 +141,7 @@ def label_of(value: Any) -> str:
     return repr(number)
 
 
-def natural_key(label: str) -> tuple[list[Any], str]:
+def natural_sort_key(label: str) -> tuple[list[Any], str]:
     """Return a key that sorts labels in natural order, in which B2 comes before B10.
 
     Runs of digits are compared as numbers, and the text between them without regard to case. The label breaks ties.
@@ -158,7 +158,7 @@ def natural_key(label: str) -> tuple[list[Any], str]:
     return parts, label
 
 
-def normal(text: str) -> str:
+def normalise_unicode(text: str) -> str:
     """Return the text in Unicode's composed form (NFC), so that two encodings of a letter such as é compare equal."""
     return unicodedata.normalize("NFC", text)
 
@@ -200,7 +200,7 @@ def make_labels(codes: Array, values: Sequence[Any], kind: Any, ordered: bool = 
     return Labels(codes, distinct_labels, kind, ordered=ordered)
 
 
-def logical(is_true: Array, missing: Array | None = None) -> Labels:
+def logical_labels(is_true: Array, missing: Array | None = None) -> Labels:
     """Return truth values as a categorical column with the labels False and True. `missing` is a mask of rows."""
     codes = is_true.astype(np.int8)
     if missing is not None:
@@ -216,7 +216,7 @@ def as_labels(column: Column) -> Labels:
     if isinstance(column, Labels):
         return column
     if is_dates(column):
-        codes, iso_dates = spelt_dates(column)
+        codes, iso_dates = factorise_dates(column)
         return make_labels(codes, iso_dates, "date")
 
     is_integer = column.dtype.kind in "iu"
@@ -234,7 +234,7 @@ def as_labels(column: Column) -> Labels:
     return make_labels(codes, list(distinct_values), "number")
 
 
-def is_missing(column: Column) -> Array | None:
+def missing_mask_of(column: Column) -> Array | None:
     """Return a mask of the rows on which a column is missing, or None if it is missing on none."""
     # A minimum shows whether anything is missing, and needs no mask to be built.
     if isinstance(column, Labels):
@@ -261,7 +261,7 @@ class LabelUnion(NamedTuple):
     codes_of_second: Array
 
 
-def union(first: Labels, second: Labels) -> LabelUnion:
+def union_of_labels(first: Labels, second: Labels) -> LabelUnion:
     """Return the labels that either of two categorical columns has, and the new codes of the second's labels."""
     if first.labels is second.labels or first.labels == second.labels:
         kind = first.kind if first.kind == second.kind else "text"
@@ -290,13 +290,13 @@ def _kind_of_union(first: Labels, second: Labels, all_labels: tuple[str, ...]) -
     return kinds.pop() if len(kinds) == 1 else "text"
 
 
-def concatenate(parts: Sequence[Column]) -> Column:
+def concatenate_column(parts: Sequence[Column]) -> Column:
     """Return the parts of a column end to end. If any part is categorical, so is the result, with all their labels."""
     if any(isinstance(part, Labels) for part in parts):
         return _concatenate_labels([as_labels(part) for part in parts])
     if any(map(is_dates, parts)):
         # A part without any value comes as numbers.
-        parts = [part if is_dates(part) else no_dates(len(part)) for part in parts]
+        parts = [part if is_dates(part) else missing_dates(len(part)) for part in parts]
     return np.concatenate(parts)  # type: ignore[arg-type]
 
 
@@ -305,10 +305,10 @@ def _concatenate_labels(parts: Sequence[Labels]) -> Labels:
     merged = parts[0]
     codes_by_part = [merged.codes]
     for part in parts[1:]:
-        labels, kind, new_codes = union(merged, part)
+        labels, kind, new_codes = union_of_labels(merged, part)
         merged = Labels(merged.codes, labels, kind, ordered=merged.ordered or part.ordered)
         if part.labels is labels:
             codes_by_part.append(part.codes)
         else:
-            codes_by_part.append(part.recoded(new_codes, missing=-1))
+            codes_by_part.append(part.recode(new_codes, missing=-1))
     return replace(merged, codes=np.concatenate(codes_by_part))

@@ -13,7 +13,7 @@ from mglm.numerics import Array
 # The type of a column of dates. Both fields are in microseconds. A missing clock or an unknown offset is NaT.
 DATE = np.dtype([("clock", "M8[us]"), ("offset", "m8[us]")])
 # Further than any date that a book has, and within what microseconds can count.
-MOST_DAYS = 5e6
+MAX_DAYS = 5e6
 
 _DAY = np.timedelta64(1, "D")
 _MICROSECONDS_PER_DAY = 86_400e6
@@ -44,12 +44,12 @@ def make_dates(clock: Any, offset: Any = None, zone: str = "") -> Array:
     return dates
 
 
-def no_dates(n_rows: int) -> Array:
+def missing_dates(n_rows: int) -> Array:
     """Return a column of dates in which every date is missing."""
     return make_dates(np.full(n_rows, np.datetime64("NaT", "us")))
 
 
-def dates_of_arrow(array: Any) -> Array:
+def dates_from_arrow(array: Any) -> Array:
     """Return an Arrow array of dates or timestamps as a column of dates, in local time if it has a time zone."""
     zone = getattr(array.type, "tz", None)
     timestamps = array.cast(pa.timestamp("us", zone), safe=False)
@@ -69,7 +69,7 @@ def zone_of(dates: Array) -> str | None:
     return "" if metadata is None else metadata["zone"]
 
 
-def dates_of_digits(numbers: Array) -> tuple[Array, Array]:
+def dates_from_yyyymmdd(numbers: Array) -> tuple[Array, Array]:
     """Return the dates that numbers such as 20230701 stand for, and a mask of the numbers that stand for none.
 
     Those numbers give a missing date. So does NaN, but NaN is not in the mask.
@@ -102,7 +102,7 @@ def days_between(later: Array, earlier: Array) -> Array:
 
 def days_after(dates: Array, days: Array) -> Array:
     """Return the dates with some days added. Each keeps its offset from UTC. Far too many days give a missing date."""
-    days_in_range = np.where(np.abs(days) < MOST_DAYS, days, np.nan)
+    days_in_range = np.where(np.abs(days) < MAX_DAYS, days, np.nan)
     microseconds = np.rint(days_in_range * _MICROSECONDS_PER_DAY)
     clock = dates["clock"] + np.asarray(microseconds).astype("m8[us]")
     return make_dates(clock, dates["offset"])
@@ -124,7 +124,7 @@ def month_of(dates: Array) -> Array:
     return _months_since_epoch(dates) % 12 + 1
 
 
-def spelt_dates(dates: Array) -> tuple[Array, list[str]]:
+def factorise_dates(dates: Array) -> tuple[Array, list[str]]:
     """Return a column of dates as a factor: a code for each row, and the distinct dates in ISO spelling.
 
     Two dates are the same if both their clocks and their offsets from UTC are. A missing date has the code −1.

@@ -20,10 +20,10 @@ def label_key(block: Block, names: tuple[str, ...]) -> Array:
     return block.remember(("label key", names), compute)
 
 
-def rows_by_key(block: Block, key: Array, n_keys: int) -> Array:
+def count_rows_by_key(block: Block, key: Array, n_keys: int) -> Array:
     """Return the number of the block's rows, repeats included, that have each key from 0 to `n_keys` − 1.
 
     The block caches the result under the identity of the array `key`. So `key` must be an array that the block has
     cached too: once any other array is freed, a new one may take its identity.
     """
-    return block.remember(("rows by key", id(key)), lambda: totals_by_key(key, n_keys, block.count))
+    return block.remember(("rows by key", id(key)), lambda: totals_by_key(key, n_keys, block.repeat_counts))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mglm.data.block import Block, join
+from mglm.data.block import Block, join_blocks
 from mglm.data.columns import Column, Labels, as_labels
 from mglm.data.dates import is_dates
-from mglm.data.source import Memory, Source
+from mglm.data.source import MemorySource, Source
 from mglm.numerics import Array
 
 # Keys stay below this, so that they cannot overflow a signed 64-bit integer.
@@ -51,7 +51,7 @@ class KindsOfRows(NamedTuple):
     first_rows: Array
 
 
-def group(coded_columns: Iterable[tuple[Array, int]], n_rows: int) -> KindsOfRows:
+def kinds_of_coded_rows(coded_columns: Iterable[tuple[Array, int]], n_rows: int) -> KindsOfRows:
     """Number the distinct combinations of several columns' codes, and find the first row of each combination.
 
     Args:
@@ -76,9 +76,9 @@ def group(coded_columns: Iterable[tuple[Array, int]], n_rows: int) -> KindsOfRow
     return KindsOfRows(kind_of_row, first_rows)
 
 
-def kinds_of(columns: Iterable[Column], n_rows: int) -> KindsOfRows:
+def kinds_of_equal_rows(columns: Iterable[Column], n_rows: int) -> KindsOfRows:
     """Number the kinds of rows, where rows of one kind are equal in all the columns, and find the first row of each."""
-    return group(map(_codes_including_missing, columns), n_rows)
+    return kinds_of_coded_rows(map(_codes_including_missing, columns), n_rows)
 
 
 def _codes_including_missing(column: Column) -> tuple[Array, int]:
@@ -93,9 +93,11 @@ def _codes_including_missing(column: Column) -> tuple[Array, int]:
 
 def _merge_equal_rows(block: Block) -> Block:
     """Return a block's distinct rows, each with a count of the rows that it stands for."""
-    kind_of_row, first_rows = kinds_of(block.columns.values(), block.size)
+    kind_of_row, first_rows = kinds_of_equal_rows(block.columns.values(), block.n_rows)
     distinct = block.take(first_rows)
-    distinct.count = np.bincount(kind_of_row, weights=block.count, minlength=first_rows.size).astype(float)
+    distinct.repeat_counts = np.bincount(kind_of_row, weights=block.repeat_counts, minlength=first_rows.size).astype(
+        float
+    )
     return distinct
 
 
@@ -114,7 +116,7 @@ class _DistinctRows:
     def of(cls, block: Block) -> "_DistinctRows":
         """Return the distinct rows of one block, or give up if the block is long and few of its rows repeat."""
         distinct = _merge_equal_rows(block)
-        if distinct.size > max(_MAX_DISTINCT_FRACTION * block.size, _FEW_DISTINCT_ROWS):
+        if distinct.n_rows > max(_MAX_DISTINCT_FRACTION * block.n_rows, _FEW_DISTINCT_ROWS):
             return cls(None)
         return cls([distinct])
 
@@ -125,12 +127,12 @@ class _DistinctRows:
 
         # The first block holds the result of the last merge. A merge reads it all again, so it waits for many new rows.
         blocks = self.blocks + other.blocks
-        n_unmerged_rows = sum(block.size for block in blocks[1:])
+        n_unmerged_rows = sum(block.n_rows for block in blocks[1:])
         if n_unmerged_rows < _MAX_DISTINCT_ROWS / 2:
             return _DistinctRows(blocks)
 
-        merged = _merge_equal_rows(join(blocks))
-        if merged.size > _MAX_DISTINCT_ROWS:
+        merged = _merge_equal_rows(join_blocks(blocks))
+        if merged.n_rows > _MAX_DISTINCT_ROWS:
             return _DistinctRows(None)
         return _DistinctRows([merged])
 
@@ -143,14 +145,14 @@ def distinct_rows(source: Source[Block]) -> Source[Block]:
     blocks = source.reduce(_DistinctRows.of).blocks
     if blocks is None:
         return source
-    distinct = blocks[0] if len(blocks) == 1 else _merge_equal_rows(join(blocks))
-    return Memory(distinct.split(_DISTINCT_BLOCK_ROWS), source.threads)
+    distinct = blocks[0] if len(blocks) == 1 else _merge_equal_rows(join_blocks(blocks))
+    return MemorySource(distinct.split(_DISTINCT_BLOCK_ROWS), source.threads)
 
 
 def _sample_of_block(fraction: float, block: Block) -> list[Block]:
     """Return a stratified sample of this fraction of a block's rows. It is in a list, since a pass joins lists."""
-    n_sampled = int(np.ceil(fraction * block.size))
-    return [block.take(_stratified_positions(n_sampled, block.size))]
+    n_sampled = int(np.ceil(fraction * block.n_rows))
+    return [block.take(_stratified_positions(n_sampled, block.n_rows))]
 
 
 @lru_cache(maxsize=8)
@@ -180,18 +182,18 @@ class Subsample:
     @classmethod
     def of(cls, block: Block) -> "Subsample":
         """Return a few thousand evenly spaced rows of a block, or all its rows if it is short."""
-        if not block.size:
+        if not block.n_rows:
             return cls([])
-        stride = block.size // _SUBSAMPLE_ROWS_PER_BLOCK
+        stride = block.n_rows // _SUBSAMPLE_ROWS_PER_BLOCK
         if stride % 2 == 0:
             # An odd stride is safer, since tables often repeat with an even period.
             stride += 1
         return cls([block.take(slice(None, None, stride))])
 
     @property
-    def size(self) -> int:
+    def n_rows(self) -> int:
         """Return the number of rows in the sample."""
-        return sum(block.size for block in self.blocks)
+        return sum(block.n_rows for block in self.blocks)
 
     def _blocks_after(self, n_halvings: int) -> list[Block]:
         """Return the sample's blocks as they are after `n_halvings` in all, counting the halvings already made."""
@@ -206,10 +208,10 @@ class Subsample:
         n_halvings = max(self.n_halvings, other.n_halvings)
         blocks = self._blocks_after(n_halvings) + other._blocks_after(n_halvings)
         if len(blocks) > _MAX_UNJOINED_SLICES:
-            blocks = [join(blocks)]
+            blocks = [join_blocks(blocks)]
 
         pooled = Subsample(blocks, n_halvings)
-        if pooled.size <= _MAX_SUBSAMPLE_ROWS:
+        if pooled.n_rows <= _MAX_SUBSAMPLE_ROWS:
             return pooled
         return Subsample(pooled._blocks_after(n_halvings + 1), n_halvings + 1)
 
@@ -220,22 +222,22 @@ class PreparedData:
 
     Attributes:
         source: The prepared blocks.
-        size: The number of rows in the blocks. A repeated row counts once.
-        glimpse: A systematic sample of the rows for quick checks, or None if the rows are few.
+        n_rows: The number of rows in the blocks. A repeated row counts once.
+        subsample: A systematic sample of the rows for quick checks, or None if the rows are few.
     """
 
     source: Source[Block]
-    size: int
-    glimpse: Block | None = None
+    n_rows: int
+    subsample: Block | None = None
 
     @cached_property
-    def sample(self) -> Source[Block] | None:
+    def search_sample(self) -> Source[Block] | None:
         """Return a stratified sample of the rows, always the same, or None if the rows are too few to need one.
 
         A search comes close to its optimum on the sample, and then needs only one or two passes over all the rows.
         """
-        n_sampled = max(_MIN_SAMPLE_ROWS, int(_SAMPLE_ROWS_PER_ROOT * self.size**0.5))
-        if self.size <= _MIN_DATA_TO_SAMPLE_RATIO * n_sampled:
+        n_sampled = max(_MIN_SAMPLE_ROWS, int(_SAMPLE_ROWS_PER_ROOT * self.n_rows**0.5))
+        if self.n_rows <= _MIN_DATA_TO_SAMPLE_RATIO * n_sampled:
             return None
-        sampled_blocks = self.source.reduce(partial(_sample_of_block, n_sampled / self.size))
-        return Memory([join(sampled_blocks)])
+        sampled_blocks = self.source.reduce(partial(_sample_of_block, n_sampled / self.n_rows))
+        return MemorySource([join_blocks(sampled_blocks)])

@@ -9,14 +9,14 @@ from typing import Any, Generic, TypeVar
 
 from mglm.data.block import RowsError
 from mglm.system.progress import progress
-from mglm.system.threads import in_order, quietly, shared_out
+from mglm.system.threads import call_without_float_warnings, map_long_jobs, map_short_jobs
 
 # The type of a source's blocks, and the type of a function's result on one block.
 B = TypeVar("B")
 T = TypeVar("T")
 
 
-def add(first: Any, second: Any) -> Any:
+def add_results(first: Any, second: Any) -> Any:
     """Return the sum of two blocks' results.
 
     Tuples are added by position and dicts by key, to any depth. None adds nothing. Everything else is added with `+`,
@@ -27,11 +27,11 @@ def add(first: Any, second: Any) -> Any:
     if second is None:
         return first
     if isinstance(first, tuple):
-        sums = [add(left, right) for left, right in zip(first, second, strict=True)]
+        sums = [add_results(left, right) for left, right in zip(first, second, strict=True)]
         is_named_tuple = hasattr(first, "_fields")
         return type(first)(*sums) if is_named_tuple else tuple(sums)
     if isinstance(first, dict):
-        return {key: add(first.get(key), second.get(key)) for key in first | second}
+        return {key: add_results(first.get(key), second.get(key)) for key in first | second}
     return first + second
 
 
@@ -42,7 +42,7 @@ def add_up(results: Iterable[Any]) -> Any:
     """
     total = None
     for result in results:
-        total = add(total, result)
+        total = add_results(total, result)
     return total
 
 
@@ -75,7 +75,7 @@ class Source(ABC, Generic[B]):
         """Make one pass over the data, and return the sum of the function's results on all the blocks."""
         return add_up(self.each(function))
 
-    def fetched(self) -> Iterator[B]:
+    def fetch_blocks(self) -> Iterator[B]:
         """Yield the blocks themselves, in order, and bring them into this process if they are elsewhere."""
         return self.each(_unchanged)
 
@@ -88,7 +88,7 @@ class Source(ABC, Generic[B]):
 
 
 @dataclass
-class Memory(Source[B]):
+class MemorySource(Source[B]):
     """A source whose blocks are all held in memory."""
 
     blocks: Sequence[B]
@@ -101,22 +101,22 @@ class Memory(Source[B]):
         the error that is raised at the end counts the faulty rows of all the data.
         """
         error = None
-        for result in shared_out(partial(_result_or_rows_error, function), self.blocks, self.threads):
+        for result in map_short_jobs(partial(_result_or_rows_error, function), self.blocks, self.threads):
             if isinstance(result, RowsError):
-                error = add(error, result)
+                error = add_results(error, result)
             elif error is None:
                 yield result
         if error is not None:
             raise error
 
-    def map(self, function: Callable[[B], T]) -> "Memory[T]":
+    def map(self, function: Callable[[B], T]) -> "MemorySource[T]":
         """Return a source that holds the function's result on each block. The results are computed now."""
-        return Memory(list(self.each(function)), self.threads)
+        return MemorySource(list(self.each(function)), self.threads)
 
-    def split(self: "Memory[Any]", max_rows: int) -> "Memory[B]":
+    def split(self: "MemorySource[Any]", max_rows: int) -> "MemorySource[B]":
         """Return the same data, with each block cut into blocks of at most `max_rows` rows."""
         short_blocks = [short_block for block in self.blocks for short_block in block.split(max_rows)]
-        return Memory(short_blocks, self.threads)
+        return MemorySource(short_blocks, self.threads)
 
 
 def _result_or_rows_error(function: Callable[[B], T], block: B) -> T | RowsError:
@@ -130,14 +130,14 @@ def _result_or_rows_error(function: Callable[[B], T], block: B) -> T | RowsError
         return error
 
 
-def through(steps: Sequence[Callable[[Any], Any]], block: Any) -> Any:
+def apply_steps(steps: Sequence[Callable[[Any], Any]], block: Any) -> Any:
     """Return the result of applying the steps to a block, one after another, without floating-point warnings.
 
     This serves sources that stop reading at the first error. So an error about rows is marked as a partial count.
     """
     try:
         for step in steps:
-            block = quietly(step, block)
+            block = call_without_float_warnings(step, block)
     except RowsError as error:
         error.is_partial_count = True
         raise
@@ -145,7 +145,7 @@ def through(steps: Sequence[Callable[[Any], Any]], block: Any) -> Any:
 
 
 @dataclass
-class Stream(Source[B]):
+class StreamSource(Source[B]):
     """A source that reads its blocks again in every pass, and so holds only a few in memory.
 
     Attributes:
@@ -161,10 +161,10 @@ class Stream(Source[B]):
     def each(self, function: Callable[[B], T]) -> Iterator[T]:
         """Yield the function's result on each block, in order. This thread reads the blocks, and others compute."""
         blocks = (block for read_part in progress(self.parts, "reading") for block in read_part())
-        process_block = partial(through, (*self.steps, function))
-        return in_order(process_block, blocks, self.threads)
+        process_block = partial(apply_steps, (*self.steps, function))
+        return map_long_jobs(process_block, blocks, self.threads)
 
-    def map(self, function: Callable[[B], T]) -> "Stream[T]":
+    def map(self, function: Callable[[B], T]) -> "StreamSource[T]":
         """Return a stream that also applies the function to each block that it reads. Nothing is read now."""
         return replace(self, steps=(*self.steps, function))  # type: ignore[return-value]
 
@@ -179,10 +179,10 @@ class Stream(Source[B]):
 
         def sum_over_part(read_part: Callable[[], Iterable[Any]]) -> T:
             blocks = _blocks_until(pass_has_ended, iter(read_part()))
-            return add_up(through(steps, block) for block in blocks)
+            return add_up(apply_steps(steps, block) for block in blocks)
 
         try:
-            sums_of_parts = in_order(sum_over_part, self.parts, self.threads)
+            sums_of_parts = map_long_jobs(sum_over_part, self.parts, self.threads)
             return add_up(progress(sums_of_parts, "reading", total=len(self.parts)))
         finally:
             # After an error, the other threads must not read their parts to the end.

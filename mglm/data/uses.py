@@ -37,17 +37,17 @@ def merge_uses(uses_by_part: Iterable[Uses]) -> dict[str, Use]:
     return merged
 
 
-def to_interpret(uses: Uses) -> list[str]:
+def columns_to_interpret(uses: Uses) -> list[str]:
     """Return the names of the columns whose values the model needs. Those that are only copied are left out."""
     return [name for name, use in uses.items() if use != Use.WRITTEN]
 
 
-def to_copy(uses: Uses) -> list[str]:
+def columns_to_copy(uses: Uses) -> list[str]:
     """Return the names of the columns that are copied to the output as they were written."""
     return [name for name, use in uses.items() if Use.WRITTEN in use]
 
 
-def unused(name: str, taken: Collection[str]) -> str:
+def unused_name(name: str, taken: Collection[str]) -> str:
     """Return a name for a column that is added beside the user's: `name`, with underscores added until it is free."""
     while name in taken:
         name += "_"

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from mglm.design.design import Design
-from mglm.design.terms import Columns
+from mglm.design.terms import DesignTerm
 from mglm.errors import MglmError, listing
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
@@ -16,7 +16,7 @@ from mglm.numerics.information import Information
 _MIN_DISTANCE_TO_ADVISE_CENTRING = 10
 
 
-def identified(design: Design, gram: Information, weight_totals: Sequence[Array]) -> Design:
+def drop_unidentified_columns(design: Design, gram: Information, weight_totals: Sequence[Array]) -> Design:
     """Return the design without the columns that an interaction's empty combinations of levels leave undefined.
 
     A column is aliased if it is a linear combination of others. Where the cause is that no row has some combination
@@ -37,7 +37,7 @@ def identified(design: Design, gram: Information, weight_totals: Sequence[Array]
             f"Add {len(dependencies)} more independent {noun}."
         )
 
-    term_of_column = np.repeat(np.arange(len(design.terms)), [term.width for term in design.terms])
+    term_of_column = np.repeat(np.arange(len(design.terms)), [term.n_columns for term in design.terms])
     empty_by_term = {}
     for aliased_column, columns_in_dependency in dependencies.items():
         term = design.terms[term_of_column[aliased_column]]
@@ -49,15 +49,15 @@ def identified(design: Design, gram: Information, weight_totals: Sequence[Array]
         if not (is_interaction and contains_all_involved):
             raise _aliasing_error(involved_terms)
 
-        empty = np.flatnonzero(design.by_term(term, weight_totals) == 0)
+        empty = np.flatnonzero(design.totals_by_combination(term, weight_totals) == 0)
         if empty.size:
             empty_by_term[term.text] = empty
         elif term.covariates and len(involved_terms) == 1:
             raise _aliasing_error([term])
-    return replace(design, dropped=tuple(sorted(dependencies)), unseen=empty_by_term)
+    return replace(design, dropped_columns=tuple(sorted(dependencies)), unseen_combinations=empty_by_term)
 
 
-def _aliasing_error(terms: list[Columns]) -> MglmError:
+def _aliasing_error(terms: list[DesignTerm]) -> MglmError:
     """Return the error for terms whose columns are linearly dependent, with the likely cause and its remedy.
 
     The terms are in the order of the design, and may include the intercept.
@@ -72,8 +72,8 @@ def _aliasing_error(terms: list[Columns]) -> MglmError:
         # A level's slope is aliased with that level's intercept.
         factor = last.factors[0]
         return MglmError(
-            f"The term {last.text!r} is aliased: {last.covariates[0].variable.described!r} has too few distinct values "
-            f"within some level of {factor.variable.name!r}. {factor.pooling} Or remove the term."
+            f"The term {last.text!r} is aliased: {last.covariates[0].variable.expression_text!r} has too few distinct "
+            f"values within some level of {factor.variable.name!r}. {factor.pooling_advice} Or remove the term."
         )
     return MglmError(
         f"The terms {listing(texts, 8)} are aliased: one is determined by the others, so their effects cannot be told "
@@ -81,7 +81,7 @@ def _aliasing_error(terms: list[Columns]) -> MglmError:
     )
 
 
-def _centring_advice(aliased_terms: list[Columns]) -> str:
+def _centring_advice(aliased_terms: list[DesignTerm]) -> str:
     """Return a sentence that advises centring a covariate of these terms that lies far from zero, or "" if none does.
 
     Powers and products of such a column, like a calendar year, differ by less than the rounding of their sums. So they
@@ -99,17 +99,21 @@ def _centring_advice(aliased_terms: list[Columns]) -> str:
     return f" If they are powers or products, centre the column instead, as in I({centred}^2) or I{centred}."
 
 
-def empty_combinations(design: Design) -> list[Finding]:
+def empty_combination_findings(design: Design) -> list[Finding]:
     """Return a finding for each interaction that lost coefficients because no row has some combination of levels."""
     findings = []
     for term in design.terms:
-        if term.text not in design.unseen:
+        if term.text not in design.unseen_combinations:
             continue
-        combinations = listing(term.combination(key) for key in design.unseen[term.text].tolist())
-        dropped_names = [design.all_names[i] for i in design.dropped if term.span.start <= i < term.span.stop]
+        combinations = listing(term.combination_label(key) for key in design.unseen_combinations[term.text].tolist())
+        dropped_names = [
+            design.all_column_names[i]
+            for i in design.dropped_columns
+            if term.column_slice.start <= i < term.column_slice.stop
+        ]
         text = (
             f"No row has the {term.name} combination {combinations}. The fit goes without {listing(dropped_names, 3)}, "
             "and such rows cannot be predicted."
         )
-        findings.append(Finding(Kind.EMPTY_COMBINATION, text))
+        findings.append(Finding(FindingKind.EMPTY_COMBINATION, text))
     return findings

@@ -49,7 +49,7 @@ def band_ends(weights: Array, n_bands: int) -> Array:
     return np.flatnonzero(np.diff(band_of_value))
 
 
-def equal_edges(values: Array, weights: Array, n_bands: int) -> tuple[float, ...]:
+def equal_weight_edges(values: Array, weights: Array, n_bands: int) -> tuple[float, ...]:
     """Return the edges between bands of nearly equal weight, as short numbers. A band includes its upper edge.
 
     For the sake of a shorter number, an edge may miss its place by a hundredth of the lightest band's weight.

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block
-from mglm.design.products import scatter
-from mglm.design.survey import Values
+from mglm.design.products import scatter_rows
+from mglm.design.survey import NumericSummary
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -33,7 +33,7 @@ class Covariate:
     knots: tuple[float, ...] = ()
 
     @classmethod
-    def learn(cls, variable: Variable, summary: Values, n_rows: float) -> "Covariate":
+    def learn(cls, variable: Variable, summary: NumericSummary, n_rows: float) -> "Covariate":
         """Return the encoding of a numeric variable: a centre and a scale, or for `bs()` the knots of a spline.
 
         Args:
@@ -52,7 +52,7 @@ class Covariate:
         scale = max(summary.high - centre, centre - summary.low)
         if scale == 0:
             scale = 1.0
-        return cls(variable.settled(False), float(centre), float(scale))
+        return cls(variable.with_settled_kind(False), float(centre), float(scale))
 
     @property
     def size(self) -> int:
@@ -64,7 +64,7 @@ class Covariate:
         """Return the encodings of the variables that are read from a row. For a covariate, that is only itself."""
         return (self,)
 
-    def excused(self, exposed_block: Block, is_exposed: Array, owner: str) -> Array:
+    def with_unexposed_rows_filled(self, exposed_block: Block, is_exposed: Array, owner: str) -> Array:
         """Return the variable on all the rows of a block, with a harmless value on the rows that have no exposure.
 
         Args:
@@ -73,7 +73,7 @@ class Covariate:
             owner: Not used. A factor needs it for its messages.
         """
         values = np.asarray(exposed_block.columns[self.variable.key])
-        return scatter(values, np.flatnonzero(is_exposed), is_exposed.size, fill=self.centre)
+        return scatter_rows(values, np.flatnonzero(is_exposed), is_exposed.size, fill=self.centre)
 
     def values(self, block: Block, centred: bool) -> Array:
         """Return the covariate's columns of the model matrix on a block, as (rows, columns).
@@ -105,7 +105,7 @@ class Covariate:
         return BSpline(knots, all_but_first, _DEGREE)(np.clip(x, knots[0], knots[-1]))
 
 
-def _quantile_knots(variable: Variable, summary: Values) -> tuple[float, ...]:
+def _quantile_knots(variable: Variable, summary: NumericSummary) -> tuple[float, ...]:
     """Return the knots of `bs(x, df)`: the two ends of the data, and df − 3 knots at evenly spaced quantiles.
 
     The variable's `setting` is df. The `summary` has the range and the histogram of its values.
@@ -124,7 +124,7 @@ def _quantile_knots(variable: Variable, summary: Values) -> tuple[float, ...]:
     return tuple(knots.tolist())
 
 
-def _given_knots(variable: Variable, summary: Values) -> tuple[float, ...]:
+def _given_knots(variable: Variable, summary: NumericSummary) -> tuple[float, ...]:
     """Return the knots of `bs(x, knots=…)`: the user's inner knots, between the two ends of the data.
 
     The variable's `setting` has the inner knots. The `summary` has the range and the histogram of its values. A knot

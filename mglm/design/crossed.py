@@ -11,7 +11,7 @@ import pandas as pd
 from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.encodings import NEW_LEVEL, Factor
+from mglm.design.encodings import UNSEEN_LEVEL, Factor
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -50,22 +50,22 @@ class _SeenCombinations:
 
 
 @dataclass(frozen=True, eq=False)
-class Crossed(Factor):
+class CrossedFactor(Factor):
     """A factor whose levels are combinations of other factors' levels, as in `credibility(area:make)`.
 
     It has a level for each combination that the fit saw. One more level, the last, takes all other combinations.
 
     Attributes:
         parts: The factors that are crossed.
-        cells: The number of each seen combination among all possible ones, in ascending order. In that numbering, the
-            last factor varies fastest.
+        seen_keys: The number of each seen combination among all possible ones, in ascending order. In that numbering,
+            the last factor varies fastest.
     """
 
     parts: tuple[Factor, ...] = ()
-    cells: Array = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
+    seen_keys: Array = field(default_factory=lambda: np.zeros(0, np.int64), repr=False)
 
     @classmethod
-    def of(cls, variable: Variable, parts: Sequence[Factor], seen_keys: Array) -> "Crossed":
+    def of(cls, variable: Variable, parts: Sequence[Factor], seen_keys: Array) -> "CrossedFactor":
         """Return the factor that crosses the factors `parts`, with levels such as "north:diesel".
 
         `seen_keys` are the sorted numbers of the combinations that become levels, with the last factor varying fastest.
@@ -76,10 +76,12 @@ class Crossed(Factor):
             np.array(part.levels, object)[codes] for part, codes in zip(parts, codes_by_part, strict=True)
         ]
         seen_levels = map(":".join, zip(*labels_by_part, strict=True))
-        return cls(variable, (*seen_levels, NEW_LEVEL), Treatment(NEW_LEVEL), parts=tuple(parts), cells=seen_keys)
+        return cls(
+            variable, (*seen_levels, UNSEEN_LEVEL), Treatment(UNSEEN_LEVEL), parts=tuple(parts), seen_keys=seen_keys
+        )
 
     @classmethod
-    def from_data(cls, variable: Variable, parts: Sequence[Factor], source: Source[Block]) -> "Crossed":
+    def from_data(cls, variable: Variable, parts: Sequence[Factor], source: Source[Block]) -> "CrossedFactor":
         """Return the factor that crosses the factors `parts`. A pass over the data finds their combinations."""
         if prod(part.size for part in parts) >= _MAX_KEY:
             raise MglmError(f"{variable.key} has too many possible combinations to number. Cross fewer factors.")
@@ -94,7 +96,7 @@ class Crossed(Factor):
     @property
     def combinations(self) -> pd.MultiIndex:
         """Return the combinations that the fit saw, as an index with one level for each crossed factor."""
-        codes_by_part = np.unravel_index(self.cells, [part.size for part in self.parts])
+        codes_by_part = np.unravel_index(self.seen_keys, [part.size for part in self.parts])
         levels_by_part = [pd.CategoricalIndex(part.levels, categories=part.levels) for part in self.parts]
         return pd.MultiIndex(levels_by_part, codes_by_part, names=[part.variable.name for part in self.parts])
 
@@ -114,17 +116,17 @@ class Crossed(Factor):
             return super().codes(block, owner)
         keys = _combination_keys(self.parts, block, owner)
         if self._level_of_every_key is None:
-            return self.among_seen(keys)
+            return self.level_of_key(keys)
         return self._level_of_every_key.take(keys)
 
-    def among_seen(self, keys: Array) -> Array:
+    def level_of_key(self, keys: Array) -> Array:
         """Return the level of each combination, given by its number, from a binary search among those that were seen.
 
         A combination that the fit did not see gets the last level.
         """
-        position = np.searchsorted(self.cells, keys)
-        was_seen = self.cells.take(position, mode="clip") == keys
-        unseen_level = self.cells.size
+        position = np.searchsorted(self.seen_keys, keys)
+        was_seen = self.seen_keys.take(position, mode="clip") == keys
+        unseen_level = self.seen_keys.size
         return np.where(was_seen, position, unseen_level)
 
     @cached_property
@@ -133,4 +135,4 @@ class Crossed(Factor):
         n_possible = prod(part.size for part in self.parts)
         if n_possible > _MAX_TABULATED_KEYS:
             return None
-        return self.among_seen(np.arange(n_possible)).astype(np.int32)
+        return self.level_of_key(np.arange(n_possible)).astype(np.int32)

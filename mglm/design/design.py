@@ -13,14 +13,14 @@ from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.data.source import Source
 from mglm.design.covariates import Covariate
-from mglm.design.crossed import Crossed
+from mglm.design.crossed import CrossedFactor
 from mglm.design.encodings import Factor
-from mglm.design.groups import Group, digits, group_terms, key_of, key_signature, number
-from mglm.design.maps import Maps
+from mglm.design.groups import TermGroup, codes_from_keys, group_terms, key_signature, keys_from_codes, row_keys
+from mglm.design.maps import CoefficientMaps
 from mglm.design.products import Piece
 from mglm.design.smooths import Smooth
 from mglm.design.survey import Contrasts, LevelTotals, Survey
-from mglm.design.terms import Columns, Encoding, largest_factor, lay_out_terms
+from mglm.design.terms import DesignTerm, Encoding, largest_factor, lay_out_terms
 from mglm.errors import MglmError, listing
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
@@ -60,8 +60,9 @@ class Design:
         formula: The terms, and any rules on their shape.
         encodings: How each variable becomes columns, by the variable's key.
         constraints: The matrix R of the user's constraints Rβ = 0 on the reported coefficients, if there are any.
-        dropped: The positions of the columns that no row identifies.
-        unseen: The combinations of levels that no row had, which are the cause of that, by the text of their term.
+        dropped_columns: The positions of the columns that no row identifies.
+        unseen_combinations: The combinations of levels that no row had, which are the cause of that, by the text of
+            their term.
         saved_basis: The basis of the constraints' null space that a saved model brings, since another machine might
             find a different one.
     """
@@ -70,8 +71,8 @@ class Design:
     formula: Formula
     encodings: Mapping[str, Encoding]
     constraints: Array | None = None
-    dropped: tuple[int, ...] = ()
-    unseen: Mapping[str, Array] = field(default_factory=dict)
+    dropped_columns: tuple[int, ...] = ()
+    unseen_combinations: Mapping[str, Array] = field(default_factory=dict)
     saved_basis: Array | None = None
 
     @classmethod
@@ -102,7 +103,7 @@ class Design:
         for variable in formula.variables:
             if variable.parts:
                 crossed_factors: list[Any] = [input_encodings[part] for part in variable.parts]
-                encodings[variable.key] = Crossed.from_data(variable, crossed_factors, source)
+                encodings[variable.key] = CrossedFactor.from_data(variable, crossed_factors, source)
             else:
                 encodings[variable.key] = input_encodings[variable]
 
@@ -129,7 +130,7 @@ class Design:
         return replace(self, encodings={**self.encodings, **smooths})
 
     @cached_property
-    def terms(self) -> list[Columns]:
+    def terms(self) -> list[DesignTerm]:
         """Return the terms in the order of their columns, with the intercept first if there is one.
 
         Under constraints, a factor has a column for every level, since the constraints take the place of contrasts.
@@ -151,7 +152,7 @@ class Design:
         return list(encoding_by_variable.values())
 
     @cached_property
-    def keys(self) -> list[Factor]:
+    def key_axes(self) -> list[Factor]:
         """Return the factors, and the key of each smooth, which gives a row an integer code as a factor does."""
         keys = []
         for encoding in self.encodings.values():
@@ -162,12 +163,12 @@ class Design:
         return keys
 
     @property
-    def is_keyed(self) -> bool:
+    def is_determined_by_keys(self) -> bool:
         """Return whether a row's integer codes determine its row of the model matrix, with no numeric column."""
         return not any(term.numeric_axes for term in self.terms)
 
     @property
-    def factor_terms(self) -> list[Columns]:
+    def factor_terms(self) -> list[DesignTerm]:
         """Return the terms that are made of factors alone: their main effects, and the interactions among them."""
         return [term for term in self.terms if term.factors and not term.covariates]
 
@@ -177,14 +178,14 @@ class Design:
         return len(self.factors) < len(self.encodings)
 
     @property
-    def width(self) -> int:
+    def n_columns(self) -> int:
         """Return the number of columns of the model matrix, before any is dropped or constrained."""
-        return self.terms[-1].span.stop
+        return self.terms[-1].column_slice.stop
 
     @cached_property
-    def all_names(self) -> list[str]:
+    def all_column_names(self) -> list[str]:
         """Return the name of every column of the model matrix, dropped ones included. A repeated name is refused."""
-        names = [name for term in self.terms for name in term.names()]
+        names = [name for term in self.terms for name in term.column_names()]
         if len(set(names)) < len(names):
             raise MglmError(
                 f"Two terms give the coefficients {listing(_repeats_in(names))}. Use each column as one factor only."
@@ -192,31 +193,31 @@ class Design:
         return names
 
     @cached_property
-    def kept(self) -> Array:
+    def kept_columns(self) -> Array:
         """Return the positions of the columns that have a coefficient, which are all but the dropped ones."""
-        return np.delete(np.arange(self.width), list(self.dropped))
+        return np.delete(np.arange(self.n_columns), list(self.dropped_columns))
 
     @property
-    def names(self) -> list[str]:
+    def coefficient_names(self) -> list[str]:
         """Return the names of the reported coefficients, which are those of the columns that were not dropped."""
-        if not self.dropped:
-            return self.all_names
-        return [self.all_names[i] for i in self.kept]
+        if not self.dropped_columns:
+            return self.all_column_names
+        return [self.all_column_names[i] for i in self.kept_columns]
 
     @cached_property
-    def constant(self) -> Array | None:
+    def constant_coefficients(self) -> Array | None:
         """Return coefficients for all the columns that make η = 1 on every row, or None if no term can do that.
 
         The intercept can, and so can a term of factors that has a column for every level.
         """
         for term in self.terms:
             if not term.covariates and not any(term.is_contrast_coded):
-                coefficients = np.zeros(self.width)
-                coefficients[term.span] = 1
+                coefficients = np.zeros(self.n_columns)
+                coefficients[term.column_slice] = 1
                 return coefficients
         return None
 
-    def _centring_offset(self, term: Columns) -> Array | None:
+    def _centring_offset(self, term: DesignTerm) -> Array | None:
         """Return the coefficients on other columns that make up for centring a term's covariate, or None if none can.
 
         The term's columns are x·Z, where Z is 1 for a simple slope, and the coding of a factor for slopes by level.
@@ -226,10 +227,10 @@ class Design:
             The matrix A for which X·A = Z, as (all columns, the term's columns).
         """
         has_one_linear_covariate = len(term.covariates) == 1 and not term.covariates[0].knots
-        if not has_one_linear_covariate or len(term.factors) > 1 or self.constant is None:
+        if not has_one_linear_covariate or len(term.factors) > 1 or self.constant_coefficients is None:
             return None
         if not term.factors:
-            return self.constant[:, None]
+            return self.constant_coefficients[:, None]
 
         main_effect = next((other for other in self.terms if other.members == term.factors), None)
         if main_effect is None or term.factors[0].size > _MAX_LEVELS_TO_CENTRE:
@@ -242,12 +243,12 @@ class Design:
         on_main_effect = solution[:-1]
         on_constant = solution[-1]
 
-        offset = np.outer(self.constant, on_constant)
-        offset[main_effect.span] += on_main_effect
+        offset = np.outer(self.constant_coefficients, on_constant)
+        offset[main_effect.column_slice] += on_main_effect
         return np.where(np.abs(offset) < _LEAST_SQUARES_ROUNDING, 0.0, offset)
 
     @cached_property
-    def _centring_offsets(self) -> dict[Columns, Array | None]:
+    def _centring_offsets(self) -> dict[DesignTerm, Array | None]:
         """Return, for each term with covariates, the coefficients that make up for centring it, or None if none can."""
         return {term: self._centring_offset(term) for term in self.terms if term.covariates}
 
@@ -261,11 +262,11 @@ class Design:
         scale_factors = []
         for term in self.terms:
             term_scale = prod(covariate.scale for covariate in term.covariates)
-            scale_factors.append(np.full(term.width, 1 / term_scale))
+            scale_factors.append(np.full(term.n_columns, 1 / term_scale))
 
         # The matrix is given by its entries: first the diagonal, and then the shifts from centring.
-        rows = [np.arange(self.width)]
-        columns = [np.arange(self.width)]
+        rows = [np.arange(self.n_columns)]
+        columns = [np.arange(self.n_columns)]
         entries = [np.concatenate(scale_factors)]
         for term, offset in self._centring_offsets.items():
             if offset is None:
@@ -278,7 +279,7 @@ class Design:
         return sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))))
 
     @cached_property
-    def basis(self) -> Any:
+    def working_basis(self) -> Any:
         """Return the matrix from working coefficients to coefficients on all the columns, or None if they are the same.
 
         Under constraints, it is a dense basis of their null space. Where columns were dropped, it is a sparse matrix
@@ -286,8 +287,8 @@ class Design:
         """
         if self.constraints is not None:
             return self._null_space(self.constraints) if self.saved_basis is None else self.saved_basis
-        if self.dropped:
-            return sparse.eye_array(self.width, format="csc")[:, self.kept].tocsr()
+        if self.dropped_columns:
+            return sparse.eye_array(self.n_columns, format="csc")[:, self.kept_columns].tocsr()
         return None
 
     def _null_space(self, constraints: Array) -> Array:
@@ -295,11 +296,11 @@ class Design:
 
         R is given for the user's covariates. The basis is for the centred and scaled ones.
         """
-        if constraints.shape[1] != self.width or self.width > _MAX_CONSTRAINED_COLUMNS:
+        if constraints.shape[1] != self.n_columns or self.n_columns > _MAX_CONSTRAINED_COLUMNS:
             raise MglmError(
-                f"constraints has {constraints.shape[1]} columns, but needs one for each of the {self.width} "
+                f"constraints has {constraints.shape[1]} columns, but needs one for each of the {self.n_columns} "
                 f"coefficients (at most {_MAX_CONSTRAINED_COLUMNS:,}), in this order: "
-                f"{listing(self.all_names, 30, quote=False)}."
+                f"{listing(self.all_column_names, 30, quote=False)}."
             )
         basis = linalg.null_space(constraints @ self._to_user_scale)
         if not basis.size:
@@ -307,39 +308,39 @@ class Design:
         return np.ascontiguousarray(np.where(np.abs(basis) < _NULL_SPACE_ROUNDING, 0.0, basis))
 
     @cached_property
-    def reporting(self) -> sparse.csr_array:
+    def reporting_matrix(self) -> sparse.csr_array:
         """Return the sparse matrix from working coefficients to those that users see, as (reported, working).
 
         It applies any constraints, undoes the centring and scaling of covariates, and leaves out dropped columns.
         """
         to_all_columns = self._to_user_scale
-        if self.basis is not None:
-            to_all_columns = sparse.csr_array(to_all_columns @ self.basis)
-        return to_all_columns[self.kept] if self.dropped else to_all_columns
+        if self.working_basis is not None:
+            to_all_columns = sparse.csr_array(to_all_columns @ self.working_basis)
+        return to_all_columns[self.kept_columns] if self.dropped_columns else to_all_columns
 
     @cached_property
-    def groups(self) -> list[Group]:
+    def groups(self) -> list[TermGroup]:
         """Return the terms in groups that share one key on each row. On a block, each group becomes one piece."""
-        return group_terms(self.terms, factor_order=self.keys)
+        return group_terms(self.terms, factor_order=self.key_axes)
 
     @cached_property
-    def free_maps(self) -> Maps:
+    def maps_to_all_columns(self) -> CoefficientMaps:
         """Return each piece's map to all the columns of the model matrix, before any is dropped or constrained."""
-        matrices = tuple(group.map_to_columns(self.width) for group in self.groups)
-        return Maps(matrices, inner=np.zeros(0, np.intp))
+        matrices = tuple(group.map_to_columns(self.n_columns) for group in self.groups)
+        return CoefficientMaps(matrices, eliminated=np.zeros(0, np.intp))
 
     @cached_property
-    def maps(self) -> Maps:
+    def maps(self) -> CoefficientMaps:
         """Return each piece's map to the working coefficients, with the large factor that can be eliminated, if any."""
-        matrices = self.free_maps.matrices
-        if self.basis is not None:
-            matrices = tuple(matrix @ self.basis for matrix in matrices)
+        matrices = self.maps_to_all_columns.matrices
+        if self.working_basis is not None:
+            matrices = tuple(matrix @ self.working_basis for matrix in matrices)
 
         # Constraints mix the columns, so that no factor's block of the information stays diagonal.
         eliminated_term = largest_factor(self.terms) if self.constraints is None else None
         if eliminated_term is None:
-            return Maps(matrices, inner=np.zeros(0, np.intp))
-        return Maps(matrices, inner=self.places(eliminated_term))
+            return CoefficientMaps(matrices, eliminated=np.zeros(0, np.intp))
+        return CoefficientMaps(matrices, eliminated=self.coefficient_positions(eliminated_term))
 
     def pieces(self, block: Block) -> list[Piece]:
         """Return the model matrix on a block in compact form: for each group of terms, the rows' keys and numbers.
@@ -349,17 +350,17 @@ class Design:
         cache_key = ("pieces", tuple(self.encodings.values()), self.formula)
         return block.remember(cache_key, lambda: [self._piece(group, block) for group in self.groups])
 
-    def _piece(self, group: Group, block: Block) -> Piece:
+    def _piece(self, group: TermGroup, block: Block) -> Piece:
         """Return a group of terms on a block: each row's key, and the terms' numeric columns if they have any."""
         values = None
-        if group.numeric:
+        if group.has_numeric_columns:
             by_term = [self._numeric_columns(term, block) for term in group.terms]
             # A single term's columns need not be copied.
             values = np.hstack(by_term) if len(by_term) > 1 else np.ascontiguousarray(by_term[0])
-        key = key_of(group.factors, block, self.owner)
-        return Piece(key_signature(group.factors), key, group.size, values)
+        key = row_keys(group.factors, block, self.owner)
+        return Piece(key_signature(group.factors), key, group.n_keys, values)
 
-    def _numeric_columns(self, term: Columns, block: Block) -> Array:
+    def _numeric_columns(self, term: DesignTerm, block: Block) -> Array:
         """Return the numeric part of a term on a block, as (rows, columns), without regard to the term's factors.
 
         For an interaction of covariates, it has every product of their columns, with the first covariate's varying
@@ -368,10 +369,10 @@ class Design:
         is_centred = self._centring_offsets[term] is not None
         products, *later_covariates = (axis.values(block, is_centred) for axis in term.numeric_axes)
         for columns in later_covariates:
-            products = (columns[:, :, None] * products[:, None, :]).reshape(block.size, -1)
+            products = (columns[:, :, None] * products[:, None, :]).reshape(block.n_rows, -1)
         return products
 
-    def rows_at(self, codes: Mapping[Any, Array], n_rows: int) -> sparse.csr_array:
+    def model_rows_at(self, codes: Mapping[Any, Array], n_rows: int) -> sparse.csr_array:
         """Return rows of the model matrix for chosen levels, as a sparse (rows, reported coefficients).
 
         Args:
@@ -392,30 +393,30 @@ class Design:
             for covariate in term.covariates:
                 is_nonzero &= all_codes[covariate] >= 0
             # A row that is to be zero has no valid combination. It borrows the first, and is then wiped.
-            combinations = np.where(is_nonzero, number(term.members, all_codes, n_rows), 0)
+            combinations = np.where(is_nonzero, keys_from_codes(term.members, all_codes, n_rows), 0)
             term_rows = term.coding[combinations]
             if not is_nonzero.all():
                 term_rows = sparse.csr_array(term_rows * is_nonzero[:, None])
             rows_by_term.append(term_rows)
-        return sparse.hstack(rows_by_term, format="csr")[:, self.kept]
+        return sparse.hstack(rows_by_term, format="csr")[:, self.kept_columns]
 
     @property
-    def shrinks_largest(self) -> bool:
+    def largest_factor_has_credibility(self) -> bool:
         """Return whether a factor is large enough to be eliminated from the information, and has credibility."""
         eliminated_term = largest_factor(self.terms)
-        return eliminated_term is not None and eliminated_term.learning == "credibility"
+        return eliminated_term is not None and eliminated_term.penalty_kind == "credibility"
 
-    def is_held(self, term: Columns) -> bool:
+    def borrows_strength(self, term: DesignTerm) -> bool:
         """Return whether a term's levels borrow strength from one another: by credibility, fusing or a monotone order.
 
         Such a level may have a finite estimate even if it has no claim.
         """
-        if term.learning:
+        if term.penalty_kind:
             return True
         monotone_keys = {rule.key for rule in self.formula.rules if rule.direction}
         return any(member.variable.key in monotone_keys for member in term.members)
 
-    def imposed(self, term: Columns) -> list[int]:
+    def fixed_levels(self, term: DesignTerm) -> list[int]:
         """Return the levels of a factor's main effect whose relativities the user has fixed. Other terms have none."""
         fixed_levels: list[int] = []
         for rule in self.formula.rules:
@@ -423,12 +424,12 @@ class Design:
                 fixed_levels.extend(term.factors[0].fixed_effects(rule).keys())
         return fixed_levels
 
-    def places(self, term: Columns) -> Array:
+    def coefficient_positions(self, term: DesignTerm) -> Array:
         """Return the positions of a term's coefficients among all the coefficients. Dropped columns have none."""
-        start, stop = np.searchsorted(self.kept, [term.span.start, term.span.stop])
+        start, stop = np.searchsorted(self.kept_columns, [term.column_slice.start, term.column_slice.stop])
         return np.arange(start, stop)
 
-    def by_term(self, term: Columns, totals_by_piece: Sequence[Array]) -> Array:
+    def totals_by_combination(self, term: DesignTerm, totals_by_piece: Sequence[Array]) -> Array:
         """Return the total of some quantity, such as exposure, for each combination of the levels of a term's factors.
 
         Args:
@@ -441,28 +442,28 @@ class Design:
         return np.bincount(combination_of_key, weights=totals_by_piece[group_index], minlength=n_combinations)
 
     @cached_property
-    def _terms_in_groups(self) -> dict[Columns, _TermInGroup]:
+    def _terms_in_groups(self) -> dict[DesignTerm, _TermInGroup]:
         """Return, for each term, its group, and the combination of the term's levels at each key of that group."""
         terms_in_groups = {}
         for group_index, group in enumerate(self.groups):
-            codes_by_factor = digits(group.factors, np.arange(group.size))
+            codes_by_factor = codes_from_keys(group.factors, np.arange(group.n_keys))
             for term in group.terms:
-                combination_of_key = number(term.factors, codes_by_factor, group.size)
+                combination_of_key = keys_from_codes(term.factors, codes_by_factor, group.n_keys)
                 terms_in_groups[term] = _TermInGroup(group_index, combination_of_key)
         return terms_in_groups
 
-    def check_seen(self, block: Block) -> None:
+    def check_combinations_seen(self, block: Block) -> None:
         """Refuse rows with a combination of levels that the fit did not see, and so has no coefficient for."""
         for term in self.terms:
-            if term.text not in self.unseen:
+            if term.text not in self.unseen_combinations:
                 continue
-            key = np.asarray(key_of(term.factors, block, self.owner))
-            is_unseen = np.isin(key, self.unseen[term.text])
+            key = np.asarray(row_keys(term.factors, block, self.owner))
+            is_unseen = np.isin(key, self.unseen_combinations[term.text])
             if not is_unseen.any():
                 continue
 
             distinct_keys, codes = np.unique(key, return_inverse=True)
-            combinations = Labels(codes, tuple(map(term.combination, distinct_keys.tolist())))
+            combinations = Labels(codes, tuple(map(term.combination_label, distinct_keys.tolist())))
             fault = f"{self.owner}: {term.name!r} has a combination that the fit did not see"
             block.refuse(is_unseen, fault, "Fit again without that interaction, or with coarser levels.", combinations)
 
@@ -489,10 +490,10 @@ def _learn_encoding(variable: Variable, formula: Formula, contrasts: Contrasts, 
     if isinstance(summary, LevelTotals):
         return Factor.learn(variable, summary, contrast)
     if variable.is_banded_later:
-        return Factor.of_numbers(variable, summary, contrast)
+        return Factor.learn_bands(variable, summary, contrast)
 
     covariate_class = Smooth if variable.kind == "s" else Covariate
-    covariate = covariate_class.learn(variable, summary, survey.rows)
+    covariate = covariate_class.learn(variable, summary, survey.n_rows)
     if variable.name in contrasts and not _is_used_as_factor(variable.name, formula, survey):
         raise MglmError(f"{variable.name!r} has a contrast, but is numeric. Write C({variable.name}).")
     return covariate

@@ -11,24 +11,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mglm.base.contrast import Contrast, based_on, wants_largest
+from mglm.base.contrast import Contrast, wants_largest_as_base, with_base_level
 from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, label_of
 from mglm.data.uses import Reading
-from mglm.design.banding import equal_edges
-from mglm.design.survey import LevelTotals, Values
+from mglm.design.banding import equal_weight_edges
+from mglm.design.survey import LevelTotals, NumericSummary
 from mglm.errors import MglmError, listing, suggestion
 from mglm.formula.terms import ShapeRule
 from mglm.formula.variables import Variable, band_labels
-from mglm.io.reading.matching import ALIKE, UNSEEN, positions
+from mglm.io.reading.matching import POSSIBLE_MISSPELLING, UNSEEN, match_levels
 from mglm.numerics import Array
 from mglm.numerics.keys import bands
 
 # The level into which `lump` pools thin levels.
-POOL = "(other)"
+POOLED_LEVEL = "(other)"
 # The level that takes, under credibility, every label that the fit did not see.
-NEW_LEVEL = "(unseen)"
+UNSEEN_LEVEL = "(unseen)"
 
 # The sets of labels whose levels a factor remembers: one for each thread's block, and some to spare.
 _MAX_CACHED_LOOKUPS = 16
@@ -70,7 +70,7 @@ def _apply_groups(group_of_member: Mapping[str, str], labels: list[str], column:
         column: The column that they come from. Its kind decides which spellings match.
     """
     group_names = list(group_of_member.values())
-    member_positions = positions(list(group_of_member), replace(column, labels=tuple(labels)))
+    member_positions = match_levels(list(group_of_member), replace(column, labels=tuple(labels)))
 
     levels = []
     for label, position in zip(labels, member_positions, strict=True):
@@ -109,7 +109,7 @@ class Factor:
         variable: The column or expression that is read from each row.
         levels: The names of the levels, in order.
         contrast: The rule that codes the levels as columns.
-        pooled: The thin labels that `lump` has put into one level, which then also takes unseen labels.
+        pooled_labels: The thin labels that `lump` has put into one level, which then also takes unseen labels.
         edges: For a variable that holds numbers, the upper edge of each band but the last.
         ordered: Whether the order of the levels is a ranking. This matters to the fit alone.
     """
@@ -117,7 +117,7 @@ class Factor:
     variable: Variable
     levels: tuple[str, ...]
     contrast: Contrast
-    pooled: tuple[str, ...] = ()
+    pooled_labels: tuple[str, ...] = ()
     edges: tuple[float, ...] | None = None
     ordered: bool = False
     _lookups: dict[Any, _LabelLookup] = field(default_factory=dict, repr=False)
@@ -134,29 +134,31 @@ class Factor:
             totals: The rows and the exposure of each label in the fit.
             contrast: The rule that codes the levels as columns.
         """
-        labels = totals.names.labels
-        separate = level_order(totals.names, totals.rows)
+        labels = totals.empty_column.labels
+        separate = level_order(totals.empty_column, totals.row_counts)
         thin = []
         if variable.kind == "lump":
             min_rows = variable.setting
-            thin = [i for i in separate if totals.rows[i] < min_rows or labels[i] == POOL]
+            thin = [i for i in separate if totals.row_counts[i] < min_rows or labels[i] == POOLED_LEVEL]
             thin_set = set(thin)
             separate = [i for i in separate if i not in thin_set]
 
-        level_names = [labels[i] for i in separate] + [POOL] * len(thin)
+        level_names = [labels[i] for i in separate] + [POOLED_LEVEL] * len(thin)
         if variable.kind == "group":
-            level_names = _apply_groups(variable.setting, level_names, totals.names)
+            level_names = _apply_groups(variable.setting, level_names, totals.empty_column)
         level_of_label, levels = pd.factorize(np.array(level_names, object))
         exposure_by_level = np.bincount(level_of_label, weights=totals.exposure[separate + thin])
 
         # A group of labels that are not neighbours breaks the ranking.
         is_ordered = totals.is_ordered and bool((np.diff(level_of_label) >= 0).all())
         pooled_labels = tuple(labels[i] for i in thin)
-        factor = cls(variable.settled(True), tuple(levels), contrast, pooled=pooled_labels, ordered=is_ordered)
+        factor = cls(
+            variable.with_settled_kind(True), tuple(levels), contrast, pooled_labels=pooled_labels, ordered=is_ordered
+        )
         return factor._with_base(exposure_by_level)
 
     @classmethod
-    def of_numbers(cls, variable: Variable, summary: Values, contrast: Contrast) -> "Factor":
+    def learn_bands(cls, variable: Variable, summary: NumericSummary, contrast: Contrast) -> "Factor":
         """Return the ordered factor for a variable that holds numbers, whose levels are bands of equal exposure.
 
         Under `fuse`, a variable with few distinct values has a level for each, and a new value joins the nearest.
@@ -177,13 +179,13 @@ class Factor:
             levels = tuple(map(label_of, values.tolist()))
         else:
             n_bands = _DEFAULT_FUSED_BANDS if variable.setting is None else variable.setting
-            edges = equal_edges(values, exposure, n_bands)
+            edges = equal_weight_edges(values, exposure, n_bands)
             levels = band_labels(edges)
-        if summary.missing:
+        if summary.n_blocks_with_missing:
             levels = (*levels, MISSING_LEVEL)
 
         exposure_by_band = np.bincount(np.searchsorted(edges, values), weights=exposure)
-        factor = cls(variable.settled(False), levels, contrast, edges=edges, ordered=True)
+        factor = cls(variable.with_settled_kind(False), levels, contrast, edges=edges, ordered=True)
         return factor._with_base(exposure_by_band)
 
     def _with_base(self, exposure_by_level: Array) -> "Factor":
@@ -193,15 +195,15 @@ class Factor:
         the contrast asks for the "largest" level, and no level has that name, the base is the one with most exposure.
         """
         if self.has_credibility:
-            if NEW_LEVEL in self.levels:
+            if UNSEEN_LEVEL in self.levels:
                 raise MglmError(
-                    f"{self.variable.name!r} has the level {NEW_LEVEL!r}, which is the name that credibility gives to "
-                    "all new levels. Rename that level."
+                    f"{self.variable.name!r} has the level {UNSEEN_LEVEL!r}, which is the name that credibility gives "
+                    "to all new levels. Rename that level."
                 )
-            return replace(self, levels=(*self.levels, NEW_LEVEL), contrast=Treatment(NEW_LEVEL))
-        if wants_largest(self.contrast) and "largest" not in self.levels:
+            return replace(self, levels=(*self.levels, UNSEEN_LEVEL), contrast=Treatment(UNSEEN_LEVEL))
+        if wants_largest_as_base(self.contrast) and "largest" not in self.levels:
             largest_level = self.levels[int(np.argmax(exposure_by_level))]
-            return replace(self, contrast=based_on(self.contrast, largest_level))
+            return replace(self, contrast=with_base_level(self.contrast, largest_level))
         return self
 
     @property
@@ -217,10 +219,10 @@ class Factor:
     @property
     def has_credibility(self) -> bool:
         """Return whether the levels' effects are random intercepts, which are shrunk towards zero."""
-        return self.variable.learning == "credibility"
+        return self.variable.penalty_kind == "credibility"
 
     @property
-    def pooling(self) -> str:
+    def pooling_advice(self) -> str:
         """Return a sentence that tells the user how to merge this factor's levels, when some have too little data."""
         if self.variable.kind in ("cut", "bands"):
             return f"Give {self.variable.name} fewer bands."
@@ -229,7 +231,7 @@ class Factor:
     @property
     def ranked_levels(self) -> Array:
         """Return the positions of the levels that can be ranked: all but those for missing values and pooled labels."""
-        return np.flatnonzero([level not in (MISSING_LEVEL, POOL) for level in self.levels])
+        return np.flatnonzero([level not in (MISSING_LEVEL, POOLED_LEVEL) for level in self.levels])
 
     @property
     def _group_of_member(self) -> Mapping[str, str]:
@@ -245,19 +247,19 @@ class Factor:
             label: level_of_label[group] for label, group in self._group_of_member.items() if group in level_of_label
         }
         level_of_label |= level_of_member
-        level_of_label |= dict.fromkeys(self.pooled, level_of_label.get(POOL, 0))
+        level_of_label |= dict.fromkeys(self.pooled_labels, level_of_label.get(POOLED_LEVEL, 0))
         return level_of_label
 
     @property
     def _level_of_unseen(self) -> int:
         """Return the position of the level that takes labels which the fit did not see, or `UNSEEN` if none does."""
-        if self.pooled:
-            return self._level_of_known_label[POOL]
+        if self.pooled_labels:
+            return self._level_of_known_label[POOLED_LEVEL]
         if self.has_credibility:
             return self.size - 1
         return UNSEEN
 
-    def home_of(self, label: str | None) -> int:
+    def level_of(self, label: str | None) -> int:
         """Return the position of the level that a label belongs to, which is negative if it belongs to none.
 
         The label must be spelt as it was in the fit. None stands for any label that the fit did not see.
@@ -267,31 +269,31 @@ class Factor:
         return self._level_of_known_label.get(label, self._level_of_unseen)
 
     @property
-    def pools(self) -> set[str]:
+    def merged_level_names(self) -> set[str]:
         """Return the names of the levels that merge several labels: the groups of `group`, and the pool of `lump`."""
         names = set(self._group_of_member.values())
-        if self.pooled:
-            names.add(POOL)
+        if self.pooled_labels:
+            names.add(POOLED_LEVEL)
         return names
 
     @property
-    def labels(self) -> list[str]:
+    def known_labels(self) -> list[str]:
         """Return the labels that are known from the data or from the lists of groups, without names made for levels."""
-        made_up_names = self.pools - set(self._group_of_member)
+        made_up_names = self.merged_level_names - set(self._group_of_member)
         if self.has_credibility:
-            made_up_names.add(NEW_LEVEL)
+            made_up_names.add(UNSEEN_LEVEL)
         return [label for label in self._level_of_known_label if label not in made_up_names]
 
     @cached_property
     def signature(self) -> str:
         """Return a hash that is equal for factors that code every row alike, so that margins can share their keys."""
-        description = "\0".join((self.variable.key, *self.levels, "", *self.pooled, str(self.edges)))
+        description = "\0".join((self.variable.key, *self.levels, "", *self.pooled_labels, str(self.edges)))
         return hashlib.blake2b(description.encode(errors="surrogatepass"), digest_size=12).hexdigest()
 
     @cached_property
     def reading(self) -> Reading:
         """Return what the column held in the fit, to judge by its labels: truth values, dates, numbers or text."""
-        made_up_names = {MISSING_LEVEL, POOL, NEW_LEVEL, *self._group_of_member.values()}
+        made_up_names = {MISSING_LEVEL, POOLED_LEVEL, UNSEEN_LEVEL, *self._group_of_member.values()}
         data_labels = (set(self._level_of_known_label) - made_up_names) | set(self._group_of_member)
 
         if data_labels <= {"False", "True"}:
@@ -322,7 +324,7 @@ class Factor:
         The rule names levels by their labels. A label that is no level is refused, and so are two for one level.
         """
         labels = tuple(rule.effects)
-        levels = positions(self.levels, Labels(np.zeros(0), labels))
+        levels = match_levels(self.levels, Labels(np.zeros(0), labels))
         for label, level in zip(labels, levels, strict=True):
             if level < 0:
                 raise MglmError(
@@ -347,7 +349,7 @@ class Factor:
             return self
 
         new_base = self.levels[candidates[0]]
-        rebased = replace(self, contrast=based_on(self.contrast, new_base))
+        rebased = replace(self, contrast=with_base_level(self.contrast, new_base))
         if effects.get(rebased.base, 0) != 0:
             # The contrast did not let its base move.
             raise MglmError(
@@ -386,14 +388,15 @@ class Factor:
         Args:
             block: The rows.
             column: Their labels.
-            codes: Their levels: `ALIKE` for a label that resembles a level, and negative for any that has none.
+            codes: Their levels: `POSSIBLE_MISSPELLING` for a label that resembles a level, and negative for any that
+                has none.
             owner: The name of the margin or copula.
         """
         name = self.variable.name
         fault = f"{owner}: {name!r} has a level that the fit did not see"
         seen_levels = self.levels[:-1] if self.has_credibility else self.levels
         spelling_remedy = f"Spell it as the fit did: its levels are {listing(seen_levels)}."
-        block.refuse(codes == ALIKE, f"{fault}, though it saw one much like it", spelling_remedy, column)
+        block.refuse(codes == POSSIBLE_MISSPELLING, f"{fault}, though it saw one much like it", spelling_remedy, column)
 
         if self.variable.kind in ("cut", "bands"):
             remedy = f"Give {name} fewer bands, so that each has rows in the fit."
@@ -411,14 +414,14 @@ class Factor:
         `owner` names the margin or copula, for that message.
         """
         codes = bands(np.asarray(block.columns[self.variable.key]), np.array(self.edges, float))
-        is_missing = block.gaps(self.variable.key)
+        is_missing = block.missing_mask(self.variable.key)
         if is_missing is not None:
-            codes[is_missing] = self.home_of(MISSING_LEVEL)
+            codes[is_missing] = self.level_of(MISSING_LEVEL)
             fault = f"{owner}: {self.variable.name!r} is missing, which it never was in the fit"
             block.refuse(codes < 0, fault, "Fill those values in, or leave the rows out.")
         return codes
 
-    def excused(self, exposed_block: Block, is_exposed: Array, owner: str) -> Labels:
+    def with_unexposed_rows_filled(self, exposed_block: Block, is_exposed: Array, owner: str) -> Labels:
         """Return the factor on all the rows of a block, with a harmless level on the rows that have no exposure.
 
         Args:
@@ -468,12 +471,14 @@ class Factor:
     def _match_any_spelling(self, column: Labels) -> Array:
         """Return the position of the level for each of a column's labels, allowing for spellings such as 1.0 for 1.
 
-        A label that only resembles a known one gets `ALIKE`. Any other new label gets the level for unseen labels, or
-        `UNSEEN` if there is no such level.
+        A label that only resembles a known one gets `POSSIBLE_MISSPELLING`. Any other new label gets the level for
+        unseen labels, or `UNSEEN` if there is no such level.
         """
-        known_label_positions = positions(tuple(self._level_of_known_label), column)
-        # Those positions are −2 for `ALIKE` and −1 for `UNSEEN`, and so take the last two entries here.
-        level_at_position = np.array([*self._level_of_known_label.values(), ALIKE, self._level_of_unseen])
+        known_label_positions = match_levels(tuple(self._level_of_known_label), column)
+        # Those positions are −2 for `POSSIBLE_MISSPELLING` and −1 for `UNSEEN`, and so take the last two entries here.
+        level_at_position = np.array(
+            [*self._level_of_known_label.values(), POSSIBLE_MISSPELLING, self._level_of_unseen]
+        )
         return self._compact_codes(level_at_position[known_label_positions])
 
     def _compact_codes(self, codes: Sequence[int] | Array) -> Array:

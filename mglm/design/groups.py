@@ -11,7 +11,7 @@ from scipy import sparse
 from mglm.data.block import Block
 from mglm.data.keys import label_key
 from mglm.design.encodings import Factor
-from mglm.design.terms import Columns, Encoding
+from mglm.design.terms import DesignTerm, Encoding
 from mglm.numerics import Array
 from mglm.numerics.keys import combined
 
@@ -23,7 +23,7 @@ _MAX_TABLE_WITH_LARGEST = 1_000_000
 _MAX_DENSE_MAP_ENTRIES = 100_000
 
 
-def key_of(factors: Sequence[Factor], block: Block, owner: str) -> Array | None:
+def row_keys(factors: Sequence[Factor], block: Block, owner: str) -> Array | None:
     """Return the number of each row's combination of the factors' levels, or None if there are no factors.
 
     The first factor varies fastest. The block caches the result, so that all margins with these factors share it.
@@ -48,7 +48,7 @@ def key_signature(factors: Sequence[Factor]) -> str:
     return " ".join(factor.signature for factor in factors)
 
 
-def digits(factors: Sequence[Factor], key: Array) -> dict[Factor, Array]:
+def codes_from_keys(factors: Sequence[Factor], key: Array) -> dict[Factor, Array]:
     """Return each factor's codes, from keys that number the combinations of their levels.
 
     The first factor varies fastest: key = c₁ + n₁·(c₂ + n₂·(c₃ + …)), where factor i has the code cᵢ and nᵢ levels.
@@ -60,7 +60,7 @@ def digits(factors: Sequence[Factor], key: Array) -> dict[Factor, Array]:
     return codes_by_factor
 
 
-def number(members: Sequence[Encoding], codes_by_member: Mapping[Any, Array], n_rows: int) -> Array:
+def keys_from_codes(members: Sequence[Encoding], codes_by_member: Mapping[Any, Array], n_rows: int) -> Array:
     """Return a key for each row, which numbers its combination of the members' codes. It is zero without members.
 
     The first member varies fastest: key = c₁ + n₁·(c₂ + n₂·(c₃ + …)), where member i has the code cᵢ. nᵢ is the number
@@ -81,13 +81,13 @@ class _TermRows(NamedTuple):
         coding_rows: For each of them, the row of the term's coding that it takes.
     """
 
-    term: Columns
+    term: DesignTerm
     map_rows: Array
     coding_rows: Array
 
 
 @dataclass(eq=False)
-class Group:
+class TermGroup:
     """Terms that share one key on each row: several terms of small factors, or the numeric terms on the same factors.
 
     Attributes:
@@ -96,22 +96,22 @@ class Group:
     """
 
     factors: tuple[Factor, ...]
-    terms: list[Columns]
+    terms: list[DesignTerm]
 
     @property
-    def size(self) -> int:
+    def n_keys(self) -> int:
         """Return the number of possible keys, which is the number of combinations of the factors' levels."""
         return prod(factor.size for factor in self.factors)
 
     @property
-    def numeric(self) -> bool:
+    def has_numeric_columns(self) -> bool:
         """Return whether the group's terms have numeric columns on each row, besides the key."""
         return bool(self.terms[0].numeric_axes)
 
     @property
     def _n_values(self) -> int:
         """Return the number of numeric columns of all the terms together. Terms of factors share one column of ones."""
-        if not self.numeric:
+        if not self.has_numeric_columns:
             return 1
         return sum(term.n_numeric_columns for term in self.terms)
 
@@ -121,7 +121,7 @@ class Group:
         It has a row for each pair of a key and a numeric column, with the numeric column varying fastest. That row is
         what the group adds to the model matrix for data with that key, per unit of that numeric column.
         """
-        shape = (self.size * self._n_values, n_columns)
+        shape = (self.n_keys * self._n_values, n_columns)
         if prod(shape) < _MAX_DENSE_MAP_ENTRIES:
             return self._dense_map(shape)
         return self._sparse_map(shape)
@@ -136,13 +136,13 @@ class Group:
         first_value_of_term = 0
         for term in self.terms:
             # List every pair of a key of the group and a numeric column of this term.
-            n_pairs = self.size * term.n_numeric_columns
+            n_pairs = self.n_keys * term.n_numeric_columns
             key, value_in_term = np.divmod(np.arange(n_pairs), term.n_numeric_columns)
 
-            codes_by_axis = digits(self.factors, key) | digits(term.numeric_axes, value_in_term)
+            codes_by_axis = codes_from_keys(self.factors, key) | codes_from_keys(term.numeric_axes, value_in_term)
             map_rows = key * n_values + first_value_of_term + value_in_term
-            yield _TermRows(term, map_rows, coding_rows=number(term.axes, codes_by_axis, n_pairs))
-            if self.numeric:
+            yield _TermRows(term, map_rows, coding_rows=keys_from_codes(term.axes, codes_by_axis, n_pairs))
+            if self.has_numeric_columns:
                 first_value_of_term += term.n_numeric_columns
 
     def _dense_map(self, shape: tuple[int, int]) -> Array:
@@ -150,10 +150,10 @@ class Group:
         matrix = np.zeros(shape)
         for term, map_rows, coding_rows in self._rows_of_terms():
             if term.members:
-                matrix[map_rows, term.span] = term.coding_of_axes.toarray()[coding_rows]
+                matrix[map_rows, term.column_slice] = term.coding_of_axes.toarray()[coding_rows]
             else:
                 # This is the intercept.
-                matrix[map_rows, term.span] = 1.0
+                matrix[map_rows, term.column_slice] = 1.0
         return matrix
 
     def _sparse_map(self, shape: tuple[int, int]) -> sparse.csr_array:
@@ -170,7 +170,7 @@ class Group:
         return sparse.csr_array((np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns))), shape=shape)
 
 
-def group_terms(terms: Sequence[Columns], factor_order: list[Factor]) -> list[Group]:
+def group_terms(terms: Sequence[DesignTerm], factor_order: list[Factor]) -> list[TermGroup]:
     """Return the terms packed into few groups, each of which needs only one key on each row.
 
     The information takes a table of sums for each pair of keys, so fewer keys make a pass quicker. The packing is first
@@ -183,26 +183,26 @@ def group_terms(terms: Sequence[Columns], factor_order: list[Factor]) -> list[Gr
     largest_n_keys = max(term.n_keys for term in terms)
     max_keys = min(_MAX_MERGED_KEYS, _MAX_TABLE_WITH_LARGEST // largest_n_keys)
 
-    groups: list[Group] = []
+    groups: list[TermGroup] = []
     for term in sorted(terms, key=lambda term: -term.n_keys):
         group = next((group for group in groups if _can_join(term, group, max_keys)), None)
         if group is None:
-            group = Group(factors=(), terms=[])
+            group = TermGroup(factors=(), terms=[])
             groups.append(group)
-        group.factors = tuple(sorted({*group.factors, *term.keys}, key=factor_order.index))
+        group.factors = tuple(sorted({*group.factors, *term.key_axes}, key=factor_order.index))
         group.terms.append(term)
     return groups
 
 
-def _can_join(term: Columns, group: Group, max_keys: int) -> bool:
+def _can_join(term: DesignTerm, group: TermGroup, max_keys: int) -> bool:
     """Return whether a term can share the key of a group of terms.
 
     A term with numeric columns joins only other such terms, on exactly the same factors. A term of factors alone joins
     others of its kind, if their combinations together number at most `max_keys`, or no more than the group's do now.
     """
-    if group.numeric != bool(term.numeric_axes):
+    if group.has_numeric_columns != bool(term.numeric_axes):
         return False
-    if group.numeric:
-        return set(group.factors) == set(term.keys)
-    n_merged_keys = prod(factor.size for factor in {*group.factors, *term.keys})
-    return n_merged_keys <= max(max_keys, group.size)
+    if group.has_numeric_columns:
+        return set(group.factors) == set(term.key_axes)
+    n_merged_keys = prod(factor.size for factor in {*group.factors, *term.key_axes})
+    return n_merged_keys <= max(max_keys, group.n_keys)

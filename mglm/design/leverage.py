@@ -12,8 +12,8 @@ from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.design.design import Design
-from mglm.design.groups import key_of
-from mglm.design.terms import Columns
+from mglm.design.groups import row_keys
+from mglm.design.terms import DesignTerm
 from mglm.errors import listing
 from mglm.numerics import Array
 
@@ -25,7 +25,7 @@ class _OwnedTerm(NamedTuple):
     """A term, with the name of the margin or copula whose design has it, for messages."""
 
     owner: str
-    term: Columns
+    term: DesignTerm
 
 
 class Leverage:
@@ -36,7 +36,7 @@ class Leverage:
     left out, and a term that several designs share is taken once.
 
     Attributes:
-        size: The number of estimates, each of which is a column of the matrix of leverages.
+        n_estimates: The number of estimates, each of which is a column of the matrix of leverages.
     """
 
     def __init__(self, designs: Sequence[Design], with_credibility: bool = False) -> None:
@@ -48,7 +48,7 @@ class Leverage:
         for design in designs:
             for term in design.terms:
                 has_spline = any(covariate.knots for covariate in term.covariates)
-                if has_spline or (term.learning == "credibility" and not with_credibility):
+                if has_spline or (term.penalty_kind == "credibility" and not with_credibility):
                     continue
                 terms_by_text[term.text] = _OwnedTerm(design.owner, term)
         self._terms = list(terms_by_text.values())
@@ -56,9 +56,9 @@ class Leverage:
         n_estimates_by_term = [prod(factor.size for factor in term.factors) for _, term in self._terms]
         # Each term's first column, and then the end of the last term's.
         self._boundaries = np.cumsum([0, *n_estimates_by_term])
-        self.size = int(self._boundaries[-1])
+        self.n_estimates = int(self._boundaries[-1])
 
-    def on(self, block: Block, row_positions: Array | None, n_rows: int) -> sparse.csr_array:
+    def row_leverages(self, block: Block, row_positions: Array | None, n_rows: int) -> sparse.csr_array:
         """Return the leverage of each row on each estimate, as a sparse (`n_rows`, estimates).
 
         It is 1 on the intercept and on the row's own levels. On a slope, it is the square of the centred and scaled
@@ -72,10 +72,10 @@ class Leverage:
         """
         # A row has exactly one entry for each term.
         n_terms = len(self._terms)
-        leverages = np.ones((block.size, n_terms))
-        columns = np.zeros((block.size, n_terms), np.intp)
+        leverages = np.ones((block.n_rows, n_terms))
+        columns = np.zeros((block.n_rows, n_terms), np.intp)
         for j, (owner, term) in enumerate(self._terms):
-            key = key_of(term.factors, block, owner)
+            key = row_keys(term.factors, block, owner)
             columns[:, j] = self._boundaries[j] if key is None else self._boundaries[j] + key
             for covariate in term.covariates:
                 leverages[:, j] *= covariate.values(block, centred=True)[:, 0] ** 2
@@ -84,31 +84,33 @@ class Leverage:
         n_entries = np.zeros(n_rows + 1, np.intp)
         filled_rows = slice(None) if row_positions is None else row_positions
         n_entries[1:][filled_rows] = n_terms
-        return sparse.csr_array((leverages.ravel(), columns.ravel(), n_entries.cumsum()), shape=(n_rows, self.size))
+        return sparse.csr_array(
+            (leverages.ravel(), columns.ravel(), n_entries.cumsum()), shape=(n_rows, self.n_estimates)
+        )
 
     @property
     def is_fused(self) -> Array:
         """Return a mask of the estimates that are levels of a term under `fuse`."""
-        is_fused_term = np.array([term.learning == "fuse" for _, term in self._terms], bool)
+        is_fused_term = np.array([term.penalty_kind == "fuse" for _, term in self._terms], bool)
         return np.repeat(is_fused_term, np.diff(self._boundaries))
 
-    def _split_by_term(self, value_by_estimate: Array) -> Iterator[tuple[Columns, Array]]:
+    def _split_by_term(self, value_by_estimate: Array) -> Iterator[tuple[DesignTerm, Array]]:
         """Yield each term with its part of an array that has an entry for every estimate."""
         for j, (_, term) in enumerate(self._terms):
             yield term, value_by_estimate[self._boundaries[j] : self._boundaries[j + 1]]
 
-    def overall(self, value_by_estimate: Array) -> float:
+    def intercept_entry(self, value_by_estimate: Array) -> float:
         """Return the intercept's entry in an array with one for every estimate, or infinity without an intercept."""
         for term, values in self._split_by_term(value_by_estimate):
             if not term.members:
                 return values[0]
         return np.inf
 
-    def terms_with(self, is_chosen: Array) -> list[str]:
+    def terms_with_chosen(self, is_chosen: Array) -> list[str]:
         """Return the text of each term, other than the intercept, that has a chosen estimate. The mask covers all."""
         return [term.text for term, chosen in self._split_by_term(is_chosen) if term.members and chosen.any()]
 
-    def named(self, is_chosen: Array) -> str:
+    def describe_chosen(self, is_chosen: Array) -> str:
         """Return the estimates that a mask chooses as text, such as "area 'A', 'B'; age", without the intercept."""
         descriptions = []
         for term, is_chosen_in_term in self._split_by_term(is_chosen):
@@ -116,13 +118,13 @@ class Leverage:
             if not term.members or not chosen_keys:
                 continue
             if term.factors:
-                descriptions.append(f"{term.name} {listing(map(term.combination, chosen_keys))}")
+                descriptions.append(f"{term.name} {listing(map(term.combination_label, chosen_keys))}")
             else:
                 descriptions.append(term.name)
         return "; ".join(descriptions)
 
 
-def moments(leverages: sparse.csr_array, repeat_counts: Array | None) -> Array:
+def sum_leverage_moments(leverages: sparse.csr_array, repeat_counts: Array | None) -> Array:
     """Return Σh and Σh² for each estimate, as (2, estimates), where h is the leverage of a row or a cluster on it.
 
     Args:
@@ -133,7 +135,7 @@ def moments(leverages: sparse.csr_array, repeat_counts: Array | None) -> Array:
     return np.array([weights @ leverages, weights @ leverages.power(2)])
 
 
-def effective(leverage_moments: Array) -> Array:
+def effective_number(leverage_moments: Array) -> Array:
     """Return the effective number of rows or clusters behind each estimate: (Σh)² / Σh², Kish's effective sample size.
 
     `leverage_moments` has Σh and Σh² as (2, estimates), where h is the leverage of a row or a cluster. If n of them

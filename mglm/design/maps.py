@@ -25,25 +25,25 @@ PairSums: TypeAlias = dict[tuple[int, int], Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Maps:
+class CoefficientMaps:
     """The matrices Mᵢ that complete a model matrix X = Σᵢ Pᵢ Mᵢ, where the pieces Pᵢ hold the rows' keys and numbers.
 
     Attributes:
         matrices: Each piece's map, dense or sparse, as (keys × numeric columns, coefficients).
-        inner: The positions of the coefficients of one large factor, or none. No row has two of them, so their block of
-            XᵀWX is diagonal, and they can be eliminated.
+        eliminated: The positions of the coefficients of one large factor, or none. No row has two of them, so their
+            block of XᵀWX is diagonal, and they can be eliminated.
     """
 
     matrices: tuple[Any, ...]
-    inner: Array
+    eliminated: Array
 
     @classmethod
-    def identity(cls, n_coefficients: int) -> "Maps":
+    def identity(cls, n_coefficients: int) -> "CoefficientMaps":
         """Return the map for a single piece whose columns are those of the model matrix itself."""
-        return cls((np.eye(n_coefficients),), inner=np.zeros(0, np.intp))
+        return cls((np.eye(n_coefficients),), eliminated=np.zeros(0, np.intp))
 
     @classmethod
-    def joined(cls, maps_by_predictor: "Sequence[Maps]") -> "Maps":
+    def joined(cls, maps_by_predictor: "Sequence[CoefficientMaps]") -> "CoefficientMaps":
         """Return the maps of several predictors' pieces, in order, to one vector of all their coefficients.
 
         Only the first predictor's large factor is still marked for elimination.
@@ -58,14 +58,14 @@ class Maps:
             into_whole_vector = sparse.eye_array(maps.size, n_coefficients, k=start, format="csr")
             matrices += [matrix @ into_whole_vector for matrix in maps.matrices]
             start += maps.size
-        return cls(tuple(matrices), maps_by_predictor[0].inner)
+        return cls(tuple(matrices), maps_by_predictor[0].eliminated)
 
     @property
     def size(self) -> int:
         """Return the number of coefficients."""
         return self.matrices[0].shape[1]
 
-    def tables(self, beta: Array) -> tuple[Array, ...]:
+    def eta_tables(self, beta: Array) -> tuple[Array, ...]:
         """Return, for each piece, a table of what each key adds to η = Xβ, from which the rows look their η up.
 
         For a piece with numeric columns, the table has each key's slope on each of them, with the column varying
@@ -73,12 +73,12 @@ class Maps:
         """
         return tuple(matrix @ beta for matrix in self.matrices)
 
-    def vector(self, sums_by_piece: Sequence[Array]) -> Array:
+    def to_coefficients(self, sums_by_piece: Sequence[Array]) -> Array:
         """Return Xᵀw, such as a score vector, from each piece's sums of w by key, as (keys, numeric columns)."""
         by_piece = (matrix.T @ sums.ravel() for matrix, sums in zip(self.matrices, sums_by_piece, strict=True))
         return reduce(np.add, by_piece)
 
-    def matrix(self, other: "Maps", pair_sums: PairSums) -> Array:
+    def cross_product(self, other: "CoefficientMaps", pair_sums: PairSums) -> Array:
         """Return XᵀWZ as a dense matrix, where these maps belong to the model matrix X, and the `other` maps to Z.
 
         It is Σᵢ Mᵢᵀ Σⱼ Sᵢⱼ Nⱼ, where Mᵢ and Nⱼ are the maps, and `pair_sums` has the weighted cross-products Sᵢⱼ of X's
@@ -91,7 +91,7 @@ class Maps:
 
         return reduce(np.add, (dense(left.T @ piece_times_z(i)) for i, left in enumerate(self.matrices)))
 
-    def sparse_matrix(self, other: "Maps", pair_sums: PairSums) -> sparse.csr_array:
+    def sparse_cross_product(self, other: "CoefficientMaps", pair_sums: PairSums) -> sparse.csr_array:
         """Return XᵀWZ as a sparse matrix, which suits a large factor. These maps belong to X, and the `other` to Z.
 
         It is Σᵢⱼ Mᵢᵀ Sᵢⱼ Nⱼ, where Mᵢ and Nⱼ are the maps, and `pair_sums` has the weighted cross-products Sᵢⱼ of X's
@@ -109,9 +109,9 @@ class Maps:
 
         It is Σᵢⱼ Mᵢᵀ Sᵢⱼ Mⱼ, where Mᵢ is the map of piece i. Of a large factor's block, only the diagonal is kept.
         """
-        if self.inner.size or self.size > _FEW_COLUMNS:
-            columns, diagonal = self.columns(pair_sums)
-            return Information(columns, self.inner, diagonal)
+        if self.eliminated.size or self.size > _FEW_COLUMNS:
+            columns, diagonal = self.information_parts(pair_sums)
+            return Information(columns, self.eliminated, diagonal)
 
         # The matrix is symmetric, so each pair of pieces is multiplied out once.
         contributions = []
@@ -121,7 +121,7 @@ class Maps:
                 contributions.append(product if i == j else product + product.T)
         return Information(reduce(np.add, contributions))
 
-    def columns(self, pair_sums: PairSums) -> tuple[Array, Array]:
+    def information_parts(self, pair_sums: PairSums) -> tuple[Array, Array]:
         """Return XᵀWX in two parts, without forming the square block of a large factor, which is diagonal.
 
         Args:
@@ -132,13 +132,13 @@ class Maps:
             diagonal of the large factor's block, which is empty if there is no such factor.
         """
         diagonal = np.zeros(self.size)
-        if self.inner.size:
+        if self.eliminated.size:
             for i, matrix in enumerate(self.matrices):
                 # The large factor is in a piece with one sum of weights for each key.
                 sums = pair_sums[i, i]
                 if sums.shape[1:] == (1, 1):
                     diagonal = diagonal + (matrix * matrix).T @ sums.ravel()
-        return self._outer_columns(pair_sums), diagonal[self.inner]
+        return self._outer_columns(pair_sums), diagonal[self.eliminated]
 
     @cached_property
     def _trimmed_maps(self) -> list["_TrimmedMap"]:
@@ -148,7 +148,7 @@ class Maps:
     @cached_property
     def _trimmed_outer_maps(self) -> list["_TrimmedMap"]:
         """Return each piece's map to the coefficients outside the large factor, cut down to those that it reaches."""
-        outer = np.delete(np.arange(self.size), self.inner)
+        outer = np.delete(np.arange(self.size), self.eliminated)
         return [_TrimmedMap.of(matrix[:, outer]) for matrix in self.matrices]
 
     def _outer_columns(self, pair_sums: PairSums) -> Array:
@@ -159,7 +159,7 @@ class Maps:
         """
         to_all = self._trimmed_maps
         to_outer = self._trimmed_outer_maps
-        columns = np.zeros((self.size, self.size - self.inner.size))
+        columns = np.zeros((self.size, self.size - self.eliminated.size))
         for (i, j), sums in pair_sums.items():
             if i > j:
                 continue
@@ -177,13 +177,13 @@ class Maps:
         return columns
 
 
-def level_columns(maps_by_predictor: Sequence[Maps]) -> list[Array]:
+def eliminated_positions(maps_by_predictor: Sequence[CoefficientMaps]) -> list[Array]:
     """Return, for each predictor, the positions of its large factor's levels in the vector of all their coefficients.
 
     The array is empty for a predictor that has no large factor.
     """
     starts = np.cumsum([0, *(maps.size for maps in maps_by_predictor)])[:-1]
-    return [start + maps.inner for start, maps in zip(starts, maps_by_predictor, strict=True)]
+    return [start + maps.eliminated for start, maps in zip(starts, maps_by_predictor, strict=True)]
 
 
 class _TrimmedMap(NamedTuple):

@@ -9,13 +9,13 @@ from scipy import linalg, sparse
 
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.groups import digits
+from mglm.design.groups import codes_from_keys
 from mglm.design.maps import PairSums
 from mglm.design.smooths import Smooth
-from mglm.design.terms import Columns, Encoding
+from mglm.design.terms import DesignTerm, Encoding
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.covariance import Ties
+from mglm.numerics.covariance import LinearCombinations
 from mglm.numerics.information import Information
 
 # A fused factor's effects and their differences are dense matrices, and so are the limits of a monotone term.
@@ -45,7 +45,7 @@ class Ridge(NamedTuple):
         """Return the rank of the penalty matrix, which is the number of directions that it penalises."""
         return self.columns.size if self.root is None else len(self.root)
 
-    def of(self, coefficients: Array) -> Array:
+    def root_times(self, coefficients: Array) -> Array:
         """Return Dβ, whose sum of squares is the penalty. D is the penalty's root, and β the penalised coefficients.
 
         `coefficients` is a vector of all the coefficients, or a matrix with a row for each.
@@ -55,10 +55,10 @@ class Ridge(NamedTuple):
 
     def gradient(self, coefficients: Array) -> Array:
         """Return Sβ, the gradient of ½βᵀSβ. It takes all the coefficients, and has an entry for each penalised one."""
-        root_times_beta = self.of(coefficients)
+        root_times_beta = self.root_times(coefficients)
         return root_times_beta if self.root is None else root_times_beta @ self.root
 
-    def block(self, smoothing_parameter: float) -> tuple[Array, Any]:
+    def information_block(self, smoothing_parameter: float) -> tuple[Array, Any]:
         """Return the positions of the penalised coefficients, and the matrix λS to add to the information there.
 
         λ is the smoothing parameter. If the penalty matrix S is the identity, the number λ stands for λS.
@@ -67,7 +67,7 @@ class Ridge(NamedTuple):
             return self.columns, smoothing_parameter
         return self.columns, smoothing_parameter * (self.root.T @ self.root)
 
-    def par(self, information_diagonal: Array) -> float:
+    def balancing_smoothing_parameter(self, information_diagonal: Array) -> float:
         """Return the smoothing parameter λ at which the penalty weighs as much as the data, as a natural scale for λ.
 
         At that value, λS has the same trace as the information has on the penalised coefficients, where S is the
@@ -78,68 +78,74 @@ class Ridge(NamedTuple):
         return max(float(information_trace / penalty_trace), _MIN_SMOOTHING_PARAMETER)
 
 
-class Limits(NamedTuple):
+class LinearLimits(NamedTuple):
     """Linear constraints on the coefficients β. Each is an inequality aᵀβ ≥ b, or an equality aᵀβ = b.
 
     Attributes:
-        ties: The vectors a, as the rows of a dense matrix on only the coefficients that they involve.
+        combinations: The vectors a, as the rows of a dense matrix on only the coefficients that they involve.
         targets: The number b of each constraint.
-        exact: A mask of the constraints that are equalities.
+        is_equality: A mask of the constraints that are equalities.
     """
 
-    ties: Ties
+    combinations: LinearCombinations
     targets: Array
-    exact: Array
+    is_equality: Array
 
     @classmethod
-    def of(cls, matrix: Any, targets: Array | float, exact: bool) -> "Limits":
-        """Return the constraints Aβ = b if they are `exact`, and otherwise Aβ ≥ b.
+    def of(cls, matrix: Any, targets: Array | float, exact: bool) -> "LinearLimits":
+        """Return the constraints Aβ = b if they are `is_equality`, and otherwise Aβ ≥ b.
 
         `matrix` is A, dense or sparse, with a column for every coefficient. `targets` is b, or one number for all rows.
         """
         matrix = sparse.csr_array(matrix)
         n_constraints = matrix.shape[0]
         involved_columns = np.unique(matrix.indices[matrix.data != 0])
-        combinations = Ties(involved_columns, matrix[:, involved_columns].toarray())
+        combinations = LinearCombinations(involved_columns, matrix[:, involved_columns].toarray())
         return cls(combinations, targets + np.zeros(n_constraints), np.full(n_constraints, exact))
 
     @classmethod
-    def joined(cls, parts: "Sequence[Limits]") -> "Limits | None":
+    def joined(cls, parts: "Sequence[LinearLimits]") -> "LinearLimits | None":
         """Return several sets of constraints on one vector of coefficients as one set, or None if all are empty."""
         parts = [part for part in parts if part.targets.size]
         if not parts:
             return None
 
-        involved_columns = np.unique(np.concatenate([part.ties.columns for part in parts]))
+        involved_columns = np.unique(np.concatenate([part.combinations.columns for part in parts]))
         rows_by_part = []
         for part in parts:
             rows = np.zeros((part.targets.size, involved_columns.size))
-            rows[:, np.searchsorted(involved_columns, part.ties.columns)] = part.ties.rows
+            rows[:, np.searchsorted(involved_columns, part.combinations.columns)] = part.combinations.weights
             rows_by_part.append(rows)
 
         targets = np.concatenate([part.targets for part in parts])
-        is_equality = np.concatenate([part.exact for part in parts])
-        return cls(Ties(involved_columns, np.vstack(rows_by_part)), targets, is_equality)
+        is_equality = np.concatenate([part.is_equality for part in parts])
+        return cls(LinearCombinations(involved_columns, np.vstack(rows_by_part)), targets, is_equality)
 
-    def shifted(self, offset: int) -> "Limits":
+    def shifted(self, offset: int) -> "LinearLimits":
         """Return the same constraints for a longer vector, in which these coefficients start at position `offset`."""
-        return self._replace(ties=Ties(self.ties.columns + offset, self.ties.rows))
+        return self._replace(
+            combinations=LinearCombinations(self.combinations.columns + offset, self.combinations.weights)
+        )
 
-    def take(self, chosen: Array) -> "Limits":
+    def take(self, chosen: Array) -> "LinearLimits":
         """Return some of the constraints, which are chosen by a mask or by their positions."""
-        return Limits(Ties(self.ties.columns, self.ties.rows[chosen]), self.targets[chosen], self.exact[chosen])
+        return LinearLimits(
+            LinearCombinations(self.combinations.columns, self.combinations.weights[chosen]),
+            self.targets[chosen],
+            self.is_equality[chosen],
+        )
 
-    def reached(self, coefficients: Array) -> "Limits":
+    def active_at(self, coefficients: Array) -> "LinearLimits":
         """Return the active set at these coefficients: the equalities, and the inequalities that have no slack left."""
         is_binding = self.slack(coefficients) < _BINDING_TOLERANCE * np.abs(coefficients).max()
-        return self.take(self.exact | is_binding)
+        return self.take(self.is_equality | is_binding)
 
     def slack(self, coefficients: Array) -> Array:
         """Return aᵀβ − b for each constraint aᵀβ ≥ b or aᵀβ = b. It is negative where an inequality is violated."""
-        return self.ties.rows @ coefficients[self.ties.columns] - self.targets
+        return self.combinations.weights @ coefficients[self.combinations.columns] - self.targets
 
 
-class Fusible(NamedTuple):
+class FusibleFactor(NamedTuple):
     """A factor under `fuse`, whose levels the fit may merge by giving them equal effects.
 
     Attributes:
@@ -149,62 +155,62 @@ class Fusible(NamedTuple):
         levels: The positions of the candidate levels among all the factor's levels.
     """
 
-    effects: Ties
+    effects: LinearCombinations
     ordered: bool
-    term: Columns
+    term: DesignTerm
     levels: Array
 
-    def shifted(self, offset: int) -> "Fusible":
+    def shifted(self, offset: int) -> "FusibleFactor":
         """Return the same factor for a longer vector, in which its design's coefficients start at position `offset`."""
-        return self._replace(effects=Ties(self.effects.columns + offset, self.effects.rows))
+        return self._replace(effects=LinearCombinations(self.effects.columns + offset, self.effects.weights))
 
     @property
-    def ridge(self) -> Ridge:
+    def difference_ridge(self) -> Ridge:
         """Return a quadratic penalty on the differences between the levels' effects, which fusing may set to zero.
 
         For ordered levels, it is the sum of the squared differences of neighbours. Otherwise it is the sum of the
         squared deviations from the mean effect, which orthonormal Helmert contrasts give.
         """
-        effects = self.effects.rows
+        effects = self.effects.weights
         if self.ordered:
             return Ridge(self.effects.columns, root=np.diff(effects, axis=0))
         return Ridge(self.effects.columns, root=linalg.helmert(len(effects)) @ effects)
 
 
-def ridges_of(design: Design, term: Columns) -> list[Ridge]:
+def ridges_of_term(design: Design, term: DesignTerm) -> list[Ridge]:
     """Return the quadratic penalties on one term of a design: one for credibility, and one for each curve of a smooth.
 
     A smooth that interacts with a factor has a curve for each level or contrast. Any other term has no penalty.
     """
-    if term.learning == "credibility":
-        return [Ridge(design.places(term), spread=term.given_spread)]
+    if term.penalty_kind == "credibility":
+        return [Ridge(design.coefficient_positions(term), spread=term.given_spread)]
     for position, member in enumerate(term.members):
         if isinstance(member, Smooth):
             return _roughness_ridges(design, term, member, position)
     return []
 
 
-def _roughness_ridges(design: Design, term: Columns, smooth: Smooth, smooth_position: int) -> list[Ridge]:
+def _roughness_ridges(design: Design, term: DesignTerm, smooth: Smooth, smooth_position: int) -> list[Ridge]:
     """Return a roughness penalty for each curve of a term, whose member at `smooth_position` is this `smooth`.
 
     The term has one curve for each combination of its other members' columns. Columns that the design dropped have a
     coefficient of zero, and are left out of the penalty.
     """
     # Lay the term's columns out with one axis for each member. The first member varies fastest.
-    column_grid = np.arange(term.width).reshape(term.widths_of_members, order="F")
+    column_grid = np.arange(term.n_columns).reshape(term.widths_of_members, order="F")
     columns_by_curve = np.moveaxis(column_grid, smooth_position, -1).reshape(-1, smooth.size) + term.start
 
     curve_ridges = []
     for columns in columns_by_curve:
-        is_kept = np.isin(columns, design.kept)
-        coefficient_positions = np.searchsorted(design.kept, columns[is_kept])
+        is_kept = np.isin(columns, design.kept_columns)
+        coefficient_positions = np.searchsorted(design.kept_columns, columns[is_kept])
         curve_ridges.append(Ridge(coefficient_positions, smooth.roughness[:, is_kept]))
     return curve_ridges
 
 
-def ridges(design: Design) -> list[Ridge]:
+def ridges_of_design(design: Design) -> list[Ridge]:
     """Return all the quadratic penalties of a design, for credibility and for smooths, in the order of its terms."""
-    return [ridge for term in design.terms for ridge in ridges_of(design, term)]
+    return [ridge for term in design.terms for ridge in ridges_of_term(design, term)]
 
 
 def penalised_gram(design: Design, pair_sums: PairSums) -> Information:
@@ -214,11 +220,11 @@ def penalised_gram(design: Design, pair_sums: PairSums) -> Information:
     `pair_sums` has the weighted cross-products of each pair of the design's pieces.
     """
     gram = design.maps.information(pair_sums)
-    design_ridges = ridges(design)
+    design_ridges = ridges_of_design(design)
     if not design_ridges:
         return gram
     diagonal = gram.diagonal()
-    return gram.plus(ridge.block(ridge.par(diagonal)) for ridge in design_ridges)
+    return gram.plus(ridge.information_block(ridge.balancing_smoothing_parameter(diagonal)) for ridge in design_ridges)
 
 
 def _eta_at_levels(design: Design, factor: Factor, levels: Array) -> sparse.csr_array:
@@ -226,16 +232,16 @@ def _eta_at_levels(design: Design, factor: Factor, levels: Array) -> sparse.csr_
 
     All other factors are at their base, and all covariates are zero.
     """
-    return design.rows_at({factor: levels}, levels.size) @ design.reporting
+    return design.model_rows_at({factor: levels}, levels.size) @ design.reporting_matrix
 
 
-def fusibles(design: Design) -> Iterator[Fusible]:
+def fusible_factors(design: Design) -> Iterator[FusibleFactor]:
     """Yield each factor of a design that is under `fuse`, and that has at least two levels which could be merged.
 
     In an ordered factor, the levels for missing values and pooled labels have no neighbours, and are never merged.
     """
     for term in design.terms:
-        if term.learning != "fuse":
+        if term.penalty_kind != "fuse":
             continue
         factor = term.factors[0]
         if factor.size > _MAX_FUSED_LEVELS:
@@ -246,12 +252,12 @@ def fusibles(design: Design) -> Iterator[Fusible]:
 
         levels = factor.ranked_levels if factor.ordered else np.arange(factor.size)
         if levels.size > 1:
-            columns = design.places(term)
+            columns = design.coefficient_positions(term)
             effects = _eta_at_levels(design, factor, levels)[:, columns].toarray()
-            yield Fusible(Ties(columns, effects), factor.ordered, term, levels)
+            yield FusibleFactor(LinearCombinations(columns, effects), factor.ordered, term, levels)
 
 
-def limits_of(design: Design) -> list[Limits]:
+def shape_limits(design: Design) -> list[LinearLimits]:
     """Return the linear constraints on a design's working coefficients, as one set for each rule on a term's shape.
 
     A `monotone` rule gives inequalities, and a `fixed` rule gives equalities. A rule for a variable that is not in the
@@ -265,11 +271,11 @@ def limits_of(design: Design) -> list[Limits]:
         if rule.direction:
             # The direction is 1 for increasing and −1 for decreasing.
             signed_steps = rule.direction * _monotone_steps(design, encoding)
-            limits.append(Limits.of(signed_steps, targets=0.0, exact=False))
+            limits.append(LinearLimits.of(signed_steps, targets=0.0, exact=False))
         elif isinstance(encoding, Factor):
             limits.append(_fixed_effect_limits(design, encoding, encoding.fixed_effects(rule)))
         else:
-            name = encoding.variable.described
+            name = encoding.variable.expression_text
             raise MglmError(
                 f"fixed gives the relativities of levels, but {name!r} is numeric. Write C({name}) or cut({name}, "
                 f"[…]); or impose a slope with offset(0.1 * {name})."
@@ -277,7 +283,7 @@ def limits_of(design: Design) -> list[Limits]:
     return limits
 
 
-def _fixed_effect_limits(design: Design, factor: Factor, effect_by_level: dict[int, float]) -> Limits:
+def _fixed_effect_limits(design: Design, factor: Factor, effect_by_level: dict[int, float]) -> LinearLimits:
     """Return the equalities η(level) − η(base) = effect(level) − effect(base), for each level whose effect is fixed.
 
     `effect_by_level` has the user's effects on η, by the position of the level. The base's is zero if it is not given.
@@ -288,7 +294,7 @@ def _fixed_effect_limits(design: Design, factor: Factor, effect_by_level: dict[i
 
     effects = np.array([effect_by_level[level] for level in levels.tolist()])
     base_effect = effect_by_level.get(factor.base, 0.0)
-    return Limits.of(at_levels - at_base, targets=effects - base_effect, exact=True)
+    return LinearLimits.of(at_levels - at_base, targets=effects - base_effect, exact=True)
 
 
 def _monotone_steps(design: Design, encoding: Encoding) -> sparse.csr_array:
@@ -318,10 +324,10 @@ def _monotone_steps(design: Design, encoding: Encoding) -> sparse.csr_array:
     # List every pair of a combination of the other factors and a step.
     n_steps = ordered_codes.size - 1
     combination, step = np.divmod(np.arange(n_combinations * n_steps), max(n_steps, 1))
-    other_codes: dict[Any, Array] = digits(other_factors, combination)
-    before_step = design.rows_at(other_codes | {encoding: ordered_codes[step]}, step.size)
-    after_step = design.rows_at(other_codes | {encoding: ordered_codes[step + 1]}, step.size)
-    return (after_step - before_step) @ design.reporting
+    other_codes: dict[Any, Array] = codes_from_keys(other_factors, combination)
+    before_step = design.model_rows_at(other_codes | {encoding: ordered_codes[step]}, step.size)
+    after_step = design.model_rows_at(other_codes | {encoding: ordered_codes[step + 1]}, step.size)
+    return (after_step - before_step) @ design.reporting_matrix
 
 
 def _check_is_ordered(factor: Factor) -> None:
@@ -349,7 +355,7 @@ def _interacting_factors(design: Design, monotone: Encoding) -> list[Factor]:
             if member is monotone or member in factors:
                 continue
             if not isinstance(member, Factor):
-                number = member.variable.described
+                number = member.variable.expression_text
                 raise MglmError(
                     f"monotone cannot keep {monotone.variable.name!r} in order in an interaction with the number "
                     f"{number!r}. Write C({number}) or cut({number}, 5), or remove the interaction."

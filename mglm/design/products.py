@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mglm.design.maps import Maps, PairSums
+from mglm.design.maps import CoefficientMaps, PairSums
 from mglm.numerics import Array
 from mglm.numerics.keys import (
     combined,
@@ -24,7 +24,7 @@ from mglm.numerics.keys import (
 )
 
 # A table of one key against another is sparse if it has more entries, since a block's rows can fill few of them.
-_MOST_DENSE_PAIRS = 4_000_000
+_MAX_DENSE_PAIRS = 4_000_000
 # Many tables that do not fit the cache together are quicker to fill one by one.
 _MOST_AT_ONCE = 300_000
 # While |η| cannot exceed this, a product of exponentials stays far from overflow, which comes at about exp(709).
@@ -40,16 +40,16 @@ class Piece(NamedTuple):
     Attributes:
         key_signature: Text that identifies the key. Pieces with the same signature have the same key on every row.
         key: Each row's key, which numbers its combination of levels. It is None if all rows have the key 0.
-        size: The number of possible keys.
+        n_keys: The number of possible keys.
         values: The numbers, as (rows, numeric columns). None stands for one column of ones.
     """
 
     key_signature: str
     key: Array | None
-    size: int
+    n_keys: int
     values: Array | None
 
-    def widened(self, row_positions: Array | None, n_rows: int) -> "Piece":
+    def on_all_rows(self, row_positions: Array | None, n_rows: int) -> "Piece":
         """Return the piece on all `n_rows` of a block, given that it now covers only the rows at `row_positions`.
 
         The added rows are filled with zeros, and must be given zero weight. With None, the piece covers all rows
@@ -60,17 +60,17 @@ class Piece(NamedTuple):
         """
         if row_positions is None:
             return self
-        key = scatter(self.key, row_positions, n_rows)
-        values = scatter(self.values, row_positions, n_rows)
-        return Piece(self.key_signature, key, self.size, values)
+        key = scatter_rows(self.key, row_positions, n_rows)
+        values = scatter_rows(self.values, row_positions, n_rows)
+        return Piece(self.key_signature, key, self.n_keys, values)
 
 
 Pieces: TypeAlias = Sequence[Piece]
 # The model matrix of a constant: one column of ones.
-ONES = (Piece(key_signature="", key=None, size=1, values=None),)
+CONSTANT_PIECES = (Piece(key_signature="", key=None, n_keys=1, values=None),)
 
 
-def scatter(values: Any, row_positions: Array | None, n_rows: int, fill: float = 0) -> Any:
+def scatter_rows(values: Any, row_positions: Array | None, n_rows: int, fill: float = 0) -> Any:
     """Return an array of `n_rows` rows, which has the rows of `values` at `row_positions`, and `fill` everywhere else.
 
     If the positions are None, the values cover all the rows already, and are returned as they are. So are values of
@@ -83,7 +83,7 @@ def scatter(values: Any, row_positions: Array | None, n_rows: int, fill: float =
     return on_all_rows
 
 
-def scaled(pieces: Pieces, multipliers: Array) -> Pieces:
+def scale_rows(pieces: Pieces, multipliers: Array) -> Pieces:
     """Return the pieces of diag(m)·X, in which each row of the model matrix X is multiplied by its multiplier m."""
     column = multipliers[:, None]
     scaled_pieces = []
@@ -108,17 +108,17 @@ def _weighted_sums(key: Array | None, n_keys: int, weights: Array, values: Array
     return sums_by_key(key, n_keys, weights, values)
 
 
-def project(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
+def sum_by_keys(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
     """Return a block's sums for Xᵀw: for each piece, Σ weight · values by key, as (keys, numeric columns).
 
     These sums add up over blocks. The design's maps then turn them into Xᵀw, such as a score vector.
     """
-    return tuple(_weighted_sums(piece.key, piece.size, weights, piece.values) for piece in pieces)
+    return tuple(_weighted_sums(piece.key, piece.n_keys, weights, piece.values) for piece in pieces)
 
 
-def totals(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
+def weight_totals_by_key(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
     """Return, for each piece, the total weight of the rows that have each key. Numeric columns play no part."""
-    return tuple(_weighted_sums(piece.key, piece.size, weights, values=None)[:, 0] for piece in pieces)
+    return tuple(_weighted_sums(piece.key, piece.n_keys, weights, values=None)[:, 0] for piece in pieces)
 
 
 def _cross_product(left: Piece, right: Piece, weights: Array) -> Any:
@@ -131,23 +131,23 @@ def _cross_product(left: Piece, right: Piece, weights: Array) -> Any:
     """
     is_key_shared = left.key_signature == right.key_signature
     if left.key is None:
-        sums = _outer_products_by_key(right.key, right.size, left, right, weights)
+        sums = _outer_products_by_key(right.key, right.n_keys, left, right, weights)
     elif right.key is None or is_key_shared:
-        sums = _outer_products_by_key(left.key, left.size, left, right, weights)
-    elif left.size * right.size > _MOST_DENSE_PAIRS:
+        sums = _outer_products_by_key(left.key, left.n_keys, left, right, weights)
+    elif left.n_keys * right.n_keys > _MAX_DENSE_PAIRS:
         return _sparse_rows(left, weights).T @ _sparse_rows(right, np.ones(weights.size))
     elif left.values is None and right.values is None:
-        return totals_by_pair(left.key, left.size, right.key, right.size, weights)
+        return totals_by_pair(left.key, left.n_keys, right.key, right.n_keys, weights)
     else:
-        pair_key = combined([right.key, left.key], [right.size, left.size])
-        sums = _outer_products_by_key(pair_key, left.size * right.size, left, right, weights)
+        pair_key = combined([right.key, left.key], [right.n_keys, left.n_keys])
+        sums = _outer_products_by_key(pair_key, left.n_keys * right.n_keys, left, right, weights)
     if is_key_shared:
         return sums
 
     # Arrange the small matrices, one for each pair of keys, as the blocks of one matrix.
     _, n_left_columns, n_right_columns = sums.shape
-    blocks = sums.reshape(left.size, right.size, n_left_columns, n_right_columns)
-    return blocks.transpose(0, 2, 1, 3).reshape(left.size * n_left_columns, right.size * n_right_columns)
+    blocks = sums.reshape(left.n_keys, right.n_keys, n_left_columns, n_right_columns)
+    return blocks.transpose(0, 2, 1, 3).reshape(left.n_keys * n_left_columns, right.n_keys * n_right_columns)
 
 
 def _outer_products_by_key(key: Array | None, n_keys: int, left: Piece, right: Piece, weights: Array) -> Array:
@@ -179,11 +179,11 @@ def _sparse_rows(piece: Piece, weights: Array) -> sparse.csr_array:
     n_rows, n_values = entries.shape
     columns = np.asarray(piece.key, np.intp)[:, None] * n_values + np.arange(n_values)
     entries_before_row = np.arange(n_rows + 1) * n_values
-    shape = (n_rows, piece.size * n_values)
+    shape = (n_rows, piece.n_keys * n_values)
     return sparse.csr_array((entries.ravel(), columns.ravel(), entries_before_row), shape=shape)
 
 
-def cross(x_pieces: Pieces, z_pieces: Pieces, weights: Array) -> PairSums:
+def cross_product_sums(x_pieces: Pieces, z_pieces: Pieces, weights: Array) -> PairSums:
     """Return a block's sums for XᵀWZ: the weighted cross-products of piece i of X with piece j of Z, by (i, j).
 
     These sums add up over blocks. The designs' maps then turn them into XᵀWZ, such as an information matrix. If the two
@@ -196,11 +196,11 @@ def cross(x_pieces: Pieces, z_pieces: Pieces, weights: Array) -> PairSums:
             if i < j or not is_symmetric:
                 pair_sums[i, j] = _cross_product(left, right, weights)
     if is_symmetric:
-        return _with_own(x_pieces, pair_sums, weights)
+        return _add_diagonal_pairs(x_pieces, pair_sums, weights)
     return pair_sums
 
 
-def _with_own(pieces: Pieces, pair_sums: PairSums, weights: Array) -> PairSums:
+def _add_diagonal_pairs(pieces: Pieces, pair_sums: PairSums, weights: Array) -> PairSums:
     """Add each piece's weighted cross-products with itself to `pair_sums`, which has those for i < j, and return it.
 
     For a piece without numeric columns, those are the total weights by key. They are the marginal totals of its two-way
@@ -212,13 +212,13 @@ def _with_own(pieces: Pieces, pair_sums: PairSums, weights: Array) -> PairSums:
         if piece.values is not None or not partners:
             pair_sums[i, i] = _cross_product(piece, piece, weights)
             continue
-        smallest = min(partners, key=lambda j: pieces[j].size)
+        smallest = min(partners, key=lambda j: pieces[j].n_keys)
         two_way_table = pair_sums[i, smallest] if i < smallest else pair_sums[smallest, i].T
         pair_sums[i, i] = two_way_table.sum(axis=1)[:, None, None]
     return pair_sums
 
 
-def combine(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Array:
+def linear_predictor(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Array:
     """Return the linear predictor Xβ on a block, by looking each row's keys up in tables.
 
     Args:
@@ -237,7 +237,7 @@ def combine(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Array:
             keys.append(piece.key)
             tables_of_keys.append(table)
         else:
-            slopes_by_key = table.reshape(piece.size, -1)
+            slopes_by_key = table.reshape(piece.n_keys, -1)
             contributions.append(dot_by_key(piece.key, slopes_by_key, piece.values))
 
     if keys:
@@ -247,7 +247,7 @@ def combine(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Array:
     return reduce(np.add, contributions)
 
 
-def _as_factors(pieces: Pieces, tables: Sequence[Array]) -> tuple[list[Array], list[Array]] | None:
+def _keys_and_relativities(pieces: Pieces, tables: Sequence[Array]) -> tuple[list[Array], list[Array]] | None:
     """Return each piece's keys, and its table of relativities exp(effect), whose product over the pieces is exp(Xβ).
 
     `tables` has each key's effect on Xβ. Return None if some piece is not just a key, or if the product might overflow.
@@ -261,13 +261,13 @@ def _as_factors(pieces: Pieces, tables: Sequence[Array]) -> tuple[list[Array], l
     return keys, [np.exp(table) for table in tables]
 
 
-def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
+def exp_linear_predictor(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
     """Return exp(Xβ) on a block as a product of relativities, which is quicker than an exponential on every row.
 
     `tables` has, for each piece of X, each key's effect on Xβ. Return None if some piece is not just a key, or if the
     product might overflow. The caller must then take the exponential.
     """
-    keys_and_relativities = _as_factors(pieces, tables)
+    keys_and_relativities = _keys_and_relativities(pieces, tables)
     if keys_and_relativities is None:
         return None
     keys, relativities = keys_and_relativities
@@ -275,7 +275,7 @@ def multiply_out(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
     return look_up(keys, relativities, multiply)
 
 
-def model_rows(pieces: Pieces, maps: Maps, n_rows: int) -> sparse.csr_array:
+def sparse_model_matrix(pieces: Pieces, maps: CoefficientMaps, n_rows: int) -> sparse.csr_array:
     """Return the model matrix X itself on a block, as a sparse (rows, coefficients).
 
     It is the sum of each piece times its map. A fit never needs it, but the standard errors of predictions do.

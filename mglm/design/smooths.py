@@ -12,14 +12,14 @@ from mglm.data.block import Block
 from mglm.data.columns import Labels, label_of
 from mglm.design.banding import band_ends
 from mglm.design.covariates import Covariate
-from mglm.design.survey import Values, distinct_values
+from mglm.design.survey import NumericSummary, distinct_values
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.keys import bands
 
 # With more distinct values, tables of them against the other keys would cost more than four columns do.
-_MOST_ON_A_GRID = 400
+_MAX_GRID_VALUES = 400
 # Between two knots, a cubic spline is a combination of the four powers 1, t, t² and t³.
 _N_POWERS = 4
 # A smaller coefficient of such a power is rounding, and would only fill a sparse matrix.
@@ -56,7 +56,7 @@ class Smooth(Covariate):
     grid: Array | None = field(default=None, repr=False)
 
     @classmethod
-    def learn(cls, variable: Variable, summary: Values, n_rows: float) -> "Smooth":
+    def learn(cls, variable: Variable, summary: NumericSummary, n_rows: float) -> "Smooth":
         """Return the smooth of a variable, with knots that divide the rows of the fit as equally as ties allow.
 
         Args:
@@ -68,8 +68,8 @@ class Smooth(Covariate):
         assert histogram is not None
         if histogram.values.size == 1:
             raise MglmError(
-                f"{variable.key} has no curve to fit, since {variable.described} is {summary.low:.10g} on every row. "
-                "Remove the term."
+                f"{variable.key} has no curve to fit, since {variable.expression_text} is {summary.low:.10g} on every "
+                "row. Remove the term."
             )
 
         # The lowest value is a knot already, so its rows claim no other.
@@ -78,7 +78,7 @@ class Smooth(Covariate):
         knots = (summary.low, *inner_knots.tolist(), summary.high)
         (median,) = histogram.quantiles(np.array([0.5])).tolist()
 
-        has_few_exact_values = histogram.values.size <= _MOST_ON_A_GRID and histogram.n_cut_bits == 0
+        has_few_exact_values = histogram.values.size <= _MAX_GRID_VALUES and histogram.n_cut_bits == 0
         grid = histogram.values if has_few_exact_values else None
         return cls(variable, centre=median, knots=knots, grid=grid)
 

@@ -10,11 +10,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mglm.base.contrast import Contrast, wants_largest
+from mglm.base.contrast import Contrast, wants_largest_as_base
 from mglm.data.block import Block
-from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, union
-from mglm.data.keys import label_key, rows_by_key
-from mglm.data.source import add
+from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, union_of_labels
+from mglm.data.keys import count_rows_by_key, label_key
+from mglm.data.source import add_results
 from mglm.errors import MglmError
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
@@ -49,14 +49,14 @@ class LevelTotals:
     """The rows and the exposure of each label of a categorical variable. The totals of two blocks add up.
 
     Attributes:
-        names: The labels and their kind, as a column without rows.
-        rows: The number of rows with each label, repeats included.
+        empty_column: The labels and their kind, as a column without rows.
+        row_counts: The number of rows with each label, repeats included.
         exposure: The weight of each label, by which the largest level is chosen as the base. It is only the number of
             rows unless the contrast asks for that base.
     """
 
-    names: Labels
-    rows: Array
+    empty_column: Labels
+    row_counts: Array
     exposure: Array
 
     @property
@@ -66,45 +66,47 @@ class LevelTotals:
         Numbers, dates, truth values and ordered categories are ranked, and text is not. Categories that are not marked
         as ordered are ranked only if they are numbers in ascending order.
         """
-        if self.names.kind == "text":
+        if self.empty_column.kind == "text":
             return False
-        if self.names.kind != "declared" or self.names.ordered:
+        if self.empty_column.kind != "declared" or self.empty_column.ordered:
             return True
-        labels = [label for label in self.names.labels if label != MISSING_LEVEL]
+        labels = [label for label in self.empty_column.labels if label != MISSING_LEVEL]
         are_numbers = all(re.fullmatch(PLAIN_NUMBER, label) for label in labels)
         return are_numbers and bool((np.diff(np.array(labels, float)) > 0).all())
 
-    def slips(self) -> list[tuple[str, str]]:
+    def likely_misspellings(self) -> list[tuple[str, str]]:
         """Return the likely misspellings, as pairs of a rare label and the common label that was probably meant.
 
         The two differ only in case, in spaces or punctuation at their ends, or in their Unicode form.
         """
-        has_rare_label = self.rows.min(initial=np.inf) < _MAX_MISSPELLING_FRACTION * self.rows.max(initial=0)
+        has_rare_label = self.row_counts.min(initial=np.inf) < _MAX_MISSPELLING_FRACTION * self.row_counts.max(
+            initial=0
+        )
         if not has_rare_label:
             return []
 
-        labels = self.names.labels
-        n_compared = min(np.count_nonzero(self.rows), _MAX_COMPARED_LABELS)
-        commonest_first = np.argsort(-self.rows, kind="stable")[:n_compared].tolist()
+        labels = self.empty_column.labels
+        n_compared = min(np.count_nonzero(self.row_counts), _MAX_COMPARED_LABELS)
+        commonest_first = np.argsort(-self.row_counts, kind="stable")[:n_compared].tolist()
 
         commonest_by_simple_form: dict[str, int] = {}
         misspellings = []
         for i in commonest_first:
             simple_form = unicodedata.normalize("NFKC", labels[i]).casefold().strip(" .,;")
             commonest = commonest_by_simple_form.setdefault(simple_form, i)
-            is_rare = self.rows[i] < _MAX_MISSPELLING_FRACTION * self.rows[commonest]
+            is_rare = self.row_counts[i] < _MAX_MISSPELLING_FRACTION * self.row_counts[commonest]
             if is_rare and len(simple_form) >= _MIN_MISSPELLING_LENGTH:
                 misspellings.append((labels[i], labels[commonest]))
         return misspellings
 
-    def __add__(self, other: "LevelTotals | Values") -> "LevelTotals":
+    def __add__(self, other: "LevelTotals | NumericSummary") -> "LevelTotals":
         """Return the totals of two parts of the data together, on the union of their labels."""
         if not isinstance(other, LevelTotals):
             raise _mixed_types_error()
-        if self.names.labels is other.names.labels:
-            return LevelTotals(self.names, self.rows + other.rows, self.exposure + other.exposure)
+        if self.empty_column.labels is other.empty_column.labels:
+            return LevelTotals(self.empty_column, self.row_counts + other.row_counts, self.exposure + other.exposure)
 
-        labels, kind, positions_of_other = union(self.names, other.names)
+        labels, kind, positions_of_other = union_of_labels(self.empty_column, other.empty_column)
         if len(labels) > _MAX_LABELS:
             raise MglmError(f"A factor has more than {_MAX_LABELS:,} levels. It looks like an identifier: remove it.")
 
@@ -114,8 +116,12 @@ class LevelTotals:
             sums[positions_of_other] += other_totals
             return sums
 
-        names = Labels(self.names.codes, labels, kind, ordered=self.names.ordered or other.names.ordered)
-        return LevelTotals(names, add_by_label(self.rows, other.rows), add_by_label(self.exposure, other.exposure))
+        names = Labels(
+            self.empty_column.codes, labels, kind, ordered=self.empty_column.ordered or other.empty_column.ordered
+        )
+        return LevelTotals(
+            names, add_by_label(self.row_counts, other.row_counts), add_by_label(self.exposure, other.exposure)
+        )
 
 
 def _cut_last_bits(x: Array, n_bits: int) -> Array:
@@ -187,7 +193,7 @@ class Histogram:
 
 
 @dataclass(frozen=True)
-class Values:
+class NumericSummary:
     """A summary of the values of a numeric variable. The summaries of two blocks add up.
 
     A variable that is to be banded needs only the last two attributes, and has zeros for the first three.
@@ -197,25 +203,26 @@ class Values:
         high: The maximum.
         total: The sum over all rows, repeats included.
         histogram: The rows at each value for a spline, or the exposure at each value for bands. Otherwise it is None.
-        missing: The number of blocks in which some value is missing. Only a variable that is to be banded can have any.
+        n_blocks_with_missing: The number of blocks in which some value is missing. Only a variable that is to be banded
+            can have any.
     """
 
     low: float
     high: float
     total: float
     histogram: Histogram | None
-    missing: int = 0
+    n_blocks_with_missing: int = 0
 
-    def __add__(self, other: "Values | LevelTotals") -> "Values":
+    def __add__(self, other: "NumericSummary | LevelTotals") -> "NumericSummary":
         """Return the summary of two parts of the data together."""
-        if not isinstance(other, Values):
+        if not isinstance(other, NumericSummary):
             raise _mixed_types_error()
-        return Values(
+        return NumericSummary(
             low=min(self.low, other.low),
             high=max(self.high, other.high),
             total=self.total + other.total,
-            histogram=add(self.histogram, other.histogram),
-            missing=self.missing + other.missing,
+            histogram=add_results(self.histogram, other.histogram),
+            n_blocks_with_missing=self.n_blocks_with_missing + other.n_blocks_with_missing,
         )
 
 
@@ -228,15 +235,15 @@ class Survey(NamedTuple):
     """What a first pass over the data finds out about a formula's variables. The surveys of two blocks add up.
 
     Attributes:
-        rows: The number of rows, repeats included.
+        n_rows: The number of rows, repeats included.
         variables: By each variable's key, the totals of its labels if it is categorical, or a summary of its numbers.
     """
 
-    rows: float
-    variables: dict[str, LevelTotals | Values]
+    n_rows: float
+    variables: dict[str, LevelTotals | NumericSummary]
 
 
-def survey(
+def survey_variables(
     formula: Formula, contrasts: Contrasts, block: Block, get_weights: LazyWeights, get_exposures: LazyWeights
 ) -> Survey:
     """Return one block's summary of each variable of a formula, from which levels, bands, knots and scales are learnt.
@@ -249,24 +256,24 @@ def survey(
             level.
         get_exposures: Gives each row's exposure. It is called only for bands, which share the exposure equally.
     """
-    variables = formula.inputs if block.size else []
+    variables = formula.inputs if block.n_rows else []
     factor_keys = tuple(variable.key for variable in variables if isinstance(block.columns[variable.key], Labels))
     rows_by_factor = block.remember(("levels", factor_keys), lambda: _count_rows_by_label(block, factor_keys))
 
-    summaries: dict[str, LevelTotals | Values] = {}
+    summaries: dict[str, LevelTotals | NumericSummary] = {}
     for variable in variables:
         column = block.columns[variable.key]
         if isinstance(column, Labels):
             contrast = contrasts.get(variable.name, contrasts[None])
-            weights = get_weights() if wants_largest(contrast) else None
+            weights = get_weights() if wants_largest_as_base(contrast) else None
             summaries[variable.key] = _level_totals(column, rows_by_factor[variable.key], weights)
         elif variable.is_banded_later:
             summaries[variable.key] = _summary_for_bands(variable, block, get_exposures())
         else:
             low, high = block.extremes(variable.key)
-            histogram = _histogram(variable, block, block.count) if variable.is_spline else None
-            summaries[variable.key] = Values(low, high, weighted_sum(column, block.count), histogram)
-    return Survey(block.total, summaries)
+            histogram = _histogram(variable, block, block.repeat_counts) if variable.is_spline else None
+            summaries[variable.key] = NumericSummary(low, high, weighted_sum(column, block.repeat_counts), histogram)
+    return Survey(block.n_rows_with_repeats, summaries)
 
 
 def _level_totals(column: Labels, rows_by_label: Array, weights: Array | None) -> LevelTotals:
@@ -306,12 +313,12 @@ def _histogram(variable: Variable, block: Block, weights: Array | None) -> Histo
     return Histogram.of(values[is_counted], weight_by_value[is_counted])
 
 
-def _summary_for_bands(variable: Variable, block: Block, exposure: Array | None) -> Values:
+def _summary_for_bands(variable: Variable, block: Block, exposure: Array | None) -> NumericSummary:
     """Return what bands of a numeric variable need from a block: the exposure by value, and whether any is missing."""
     _, values = distinct_values(block, variable.key)
     has_missing = np.isnan(values).any()
     histogram = _histogram(variable, block, exposure)
-    return Values(low=0.0, high=0.0, total=0.0, histogram=histogram, missing=int(has_missing))
+    return NumericSummary(low=0.0, high=0.0, total=0.0, histogram=histogram, n_blocks_with_missing=int(has_missing))
 
 
 def _count_rows_by_label(block: Block, names: tuple[str, ...]) -> dict[str, Array]:
@@ -323,13 +330,13 @@ def _count_rows_by_label(block: Block, names: tuple[str, ...]) -> dict[str, Arra
     n_labels = [len(block.labels(name).labels) for name in names]
     n_keys = prod(n_labels)
     if 0 < len(names) <= _MAX_JOINTLY_COUNTED_FACTORS and n_keys <= _MAX_JOINTLY_COUNTED_KEYS:
-        counts_by_key = rows_by_key(block, label_key(block, names), n_keys)
+        counts_by_key = count_rows_by_key(block, label_key(block, names), n_keys)
         # The first factor varies fastest in the key, and becomes the first axis of the table.
         contingency_table = counts_by_key.reshape(n_labels[::-1]).T
         all_axes = range(len(names))
         return {name: np.einsum(contingency_table, all_axes, [axis]) for axis, name in enumerate(names)}
 
     return {
-        name: totals_by_key(block.labels(name).codes, n_codes, block.count)
+        name: totals_by_key(block.labels(name).codes, n_codes, block.repeat_counts)
         for name, n_codes in zip(names, n_labels, strict=True)
     }

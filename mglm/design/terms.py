@@ -19,7 +19,7 @@ from mglm.formula.terms import Formula, term_text
 # The largest single factor is eliminated from the information matrix, so it may be far larger than the rest.
 _MAX_ELIMINATED_COEFFICIENTS = 200_000
 # The other coefficients have a dense matrix, which is factorised at every step.
-MOST_DENSE_COEFFICIENTS = 5_000
+MAX_DENSE_COEFFICIENTS = 5_000
 # Their columns of the information have a row for every coefficient. So many entries take 400 MB.
 _MAX_INFORMATION_ENTRIES = 50_000_000
 # A term's tables have an entry for every combination of its levels and numeric columns, even if no row has it.
@@ -32,7 +32,7 @@ Encoding: TypeAlias = Factor | Covariate
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class DesignTerm:
     """One term of a design, such as a main effect or an interaction, with its columns of the model matrix.
 
     The columns are all the products of the members' columns. As in R, the first member varies fastest.
@@ -59,13 +59,13 @@ class Columns:
         return tuple(member for member in self.members if isinstance(member, Covariate))
 
     @property
-    def pooling(self) -> str:
+    def pooling_advice(self) -> str:
         """Return a sentence that tells the user how to merge levels, when some cells of this term have too little data.
 
         It is the advice for the factor with the most levels, and for the last such factor if there is a tie.
         """
         largest = max(reversed(self.factors), key=lambda factor: factor.size)
-        return largest.pooling
+        return largest.pooling_advice
 
     @cached_property
     def axes(self) -> tuple[Any, ...]:
@@ -82,19 +82,19 @@ class Columns:
         return tuple(axes)
 
     @cached_property
-    def keys(self) -> tuple[Any, ...]:
+    def key_axes(self) -> tuple[Any, ...]:
         """Return the parts of the term that give each row an integer code: its factors, and the keys of its smooths."""
         return tuple(axis for axis in self.axes if hasattr(axis, "codes"))
 
     @cached_property
     def numeric_axes(self) -> tuple[Any, ...]:
         """Return the parts of the term that give each row numbers: its covariates, and its smooths' local powers."""
-        return tuple(axis for axis in self.axes if axis not in self.keys)
+        return tuple(axis for axis in self.axes if axis not in self.key_axes)
 
     @cached_property
     def n_keys(self) -> int:
         """Return the number of combinations of levels of the term's factors and smooths' keys, or 1 if it has none."""
-        return prod(axis.size for axis in self.keys)
+        return prod(axis.size for axis in self.key_axes)
 
     @cached_property
     def n_numeric_columns(self) -> int:
@@ -102,9 +102,9 @@ class Columns:
         return prod(axis.size for axis in self.numeric_axes)
 
     @property
-    def learning(self) -> str:
+    def penalty_kind(self) -> str:
         """Return how the data shape the effects of the term's levels: "credibility", "fuse", or "" if they are free."""
-        return self.members[0].variable.learning if self.members else ""
+        return self.members[0].variable.penalty_kind if self.members else ""
 
     @property
     def given_spread(self) -> float | None:
@@ -120,14 +120,14 @@ class Columns:
         ]
 
     @cached_property
-    def width(self) -> int:
+    def n_columns(self) -> int:
         """Return the number of the term's columns in the model matrix."""
         return prod(self.widths_of_members)
 
     @property
-    def span(self) -> slice:
+    def column_slice(self) -> slice:
         """Return the slice of the model matrix's columns that belong to this term, before any column is dropped."""
-        return slice(self.start, self.start + self.width)
+        return slice(self.start, self.start + self.n_columns)
 
     @property
     def text(self) -> str:
@@ -176,7 +176,7 @@ class Columns:
                 codings.append(_identity(member.size))
         return codings
 
-    def names(self) -> list[str]:
+    def column_names(self) -> list[str]:
         """Return the name of each of the term's columns, such as "zone[B]:age". The first member varies fastest."""
         names_by_member = [
             _column_names(member, is_contrast_coded)
@@ -186,7 +186,7 @@ class Columns:
         combinations = product(*reversed(names_by_member))
         return [":".join(reversed(names)) or "Intercept" for names in combinations]
 
-    def combination(self, key: int) -> str:
+    def combination_label(self, key: int) -> str:
         """Return the label, such as "north:diesel", of the combination of the term's factors that has this number.
 
         In the numbering, the first factor varies fastest.
@@ -228,7 +228,7 @@ def _column_names(member: Encoding, is_contrast_coded: bool) -> list[str]:
     return [name]
 
 
-def lay_out_terms(formula: Formula, encodings: Mapping[str, Encoding], column_per_level: bool) -> list[Columns]:
+def lay_out_terms(formula: Formula, encodings: Mapping[str, Encoding], column_per_level: bool) -> list[DesignTerm]:
     """Return a formula's terms with their columns in the model matrix, the intercept first. Too many are refused.
 
     The coding follows R's rule. A factor in a term is coded by its contrast if an earlier term spans what is left of
@@ -243,7 +243,7 @@ def lay_out_terms(formula: Formula, encodings: Mapping[str, Encoding], column_pe
     if formula.intercept:
         formula_terms.insert(0, ())
 
-    terms: list[Columns] = []
+    terms: list[DesignTerm] = []
     start = 0
     for variables in formula_terms:
         members = tuple(encodings[variable.key] for variable in variables)
@@ -258,37 +258,39 @@ def lay_out_terms(formula: Formula, encodings: Mapping[str, Encoding], column_pe
                 rest_of_term = set(members) - {member}
                 is_contrast_coded.append(not column_per_level and _is_spanned(rest_of_term, terms))
 
-        term = Columns(members, tuple(is_contrast_coded), start)
+        term = DesignTerm(members, tuple(is_contrast_coded), start)
         terms.append(term)
-        start += term.width
+        start += term.n_columns
 
     _check_size(terms)
     return terms
 
 
-def _is_spanned(members: set[Encoding], earlier_terms: list[Columns]) -> bool:
+def _is_spanned(members: set[Encoding], earlier_terms: list[DesignTerm]) -> bool:
     """Return whether an earlier term spans the interaction of these variables. An empty set stands for the constant.
 
     A term does so if it has all of them, and any further members are factors. A term under credibility spans nothing,
     since its effects are shrunk.
     """
     for term in earlier_terms:
-        if term.learning != "credibility" and members <= set(term.members) and set(term.covariates) <= members:
+        if term.penalty_kind != "credibility" and members <= set(term.members) and set(term.covariates) <= members:
             return True
     return False
 
 
-def largest_factor(terms: list[Columns]) -> Columns | None:
+def largest_factor(terms: list[DesignTerm]) -> DesignTerm | None:
     """Return the main effect that is worth eliminating from the information by its Schur complement, or None.
 
     It is the factor with the most columns, other than a fused one. It must be large, and no row may have two of its
     columns, as under treatment coding. Its block of the information is then diagonal.
     """
-    main_effects = [term for term in terms if len(term.members) == len(term.factors) == 1 and term.learning != "fuse"]
+    main_effects = [
+        term for term in terms if len(term.members) == len(term.factors) == 1 and term.penalty_kind != "fuse"
+    ]
     if not main_effects:
         return None
-    largest = max(main_effects, key=lambda term: term.width)
-    if not _MAX_COLUMNS_NOT_ELIMINATED < largest.width <= _MAX_ELIMINATED_COEFFICIENTS:
+    largest = max(main_effects, key=lambda term: term.n_columns)
+    if not _MAX_COLUMNS_NOT_ELIMINATED < largest.n_columns <= _MAX_ELIMINATED_COEFFICIENTS:
         return None
     nonzeros_by_level = np.diff(largest.coding.indptr)
     return largest if nonzeros_by_level.max() <= 1 else None
@@ -301,23 +303,23 @@ def is_within_limits(n_coefficients: int, n_eliminated: int) -> bool:
     needs a full column.
     """
     n_dense = n_coefficients - n_eliminated
-    return n_dense <= MOST_DENSE_COEFFICIENTS and n_dense * n_coefficients <= _MAX_INFORMATION_ENTRIES
+    return n_dense <= MAX_DENSE_COEFFICIENTS and n_dense * n_coefficients <= _MAX_INFORMATION_ENTRIES
 
 
-def _check_size(terms: list[Columns]) -> None:
+def _check_size(terms: list[DesignTerm]) -> None:
     """Refuse a design that has too many coefficients or combinations of levels to fit, or has no coefficient."""
-    n_coefficients = sum(term.width for term in terms)
+    n_coefficients = sum(term.n_columns for term in terms)
     eliminated_term = largest_factor(terms)
-    n_eliminated = 0 if eliminated_term is None else eliminated_term.width
+    n_eliminated = 0 if eliminated_term is None else eliminated_term.n_columns
     most_combinations = max(term.n_keys * term.n_numeric_columns for term in terms)
 
     if not is_within_limits(n_coefficients, n_eliminated) or most_combinations > _MAX_COMBINATIONS:
-        widest_terms = sorted(terms, key=lambda term: -term.width)[:3]
-        widest_texts = [term.text for term in widest_terms if term.width > 1]
+        widest_terms = sorted(terms, key=lambda term: -term.n_columns)[:3]
+        widest_texts = [term.text for term in widest_terms if term.n_columns > 1]
         raise MglmError(
             f"The model needs {n_coefficients:,} coefficients, mostly for {listing(widest_texts)}. "
             f"The limit is {_MAX_ELIMINATED_COEFFICIENTS:,} for one treatment-coded factor and "
-            f"{MOST_DENSE_COEFFICIENTS:,} for all other terms together, and fewer where both are large. "
+            f"{MAX_DENSE_COEFFICIENTS:,} for all other terms together, and fewer where both are large. "
             "Remove identifiers, or pool thin levels with lump()."
         )
     if n_coefficients == 0:

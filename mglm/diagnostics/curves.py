@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mglm.data.block import Block, numbered
+from mglm.data.block import Block, describe_row_by_number
 from mglm.data.columns import Column, Labels
 from mglm.design.covariates import Covariate
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.groups import digits
-from mglm.design.products import model_rows
+from mglm.design.groups import codes_from_keys
+from mglm.design.products import sparse_model_matrix
 from mglm.engine.predictor import Predictor
-from mglm.estimation.margins.relativities import formula_meaning, meaning
+from mglm.estimation.margins.relativities import parameter_relativity_meaning, relativity_meaning
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.formula.syntax import Name
 from mglm.frame.outline import Ranges
@@ -56,7 +56,7 @@ def curves(margin: MarginResult) -> Iterator[Curve]:
     for fit in margin.parts:
         # The formulas' coefficients stand one after another in the GLM's covariance.
         start = 0
-        for parameter, predictor in fit.glm.by_parameter.items():
+        for parameter, predictor in fit.glm.predictors_by_parameter.items():
             stop = start + predictor.coefficients.size
             covariance = fit.covariance.take(slice(start, stop))
             for covariates in _covariates_by_curve(predictor.design, ranges):
@@ -78,13 +78,13 @@ def _covariates_by_curve(design: Design, ranges: Ranges) -> list[list[Covariate]
 
     bare = [covariate for covariate in covariates if isinstance(covariate.variable.node, Name)]
     derived = [covariate for covariate in covariates if not isinstance(covariate.variable.node, Name)]
-    bare_columns = {covariate.variable.described for covariate in bare}
+    bare_columns = {covariate.variable.expression_text for covariate in bare}
 
     groups: dict[str, list[Covariate]] = {}
     for covariate in bare + derived:
         first_column, *other_columns = covariate.variable.uses
         is_function_of_bare_column = first_column in bare_columns and not other_columns
-        axis_name = first_column if is_function_of_bare_column else covariate.variable.described
+        axis_name = first_column if is_function_of_bare_column else covariate.variable.expression_text
         groups.setdefault(axis_name, []).append(covariate)
     return sorted(groups.values(), key=lambda group: covariates.index(group[0]))
 
@@ -119,13 +119,13 @@ def _curve(
     bin_middles = np.clip((edges[:-1] + edges[1:]) / 2, x[0], x[-1])
     bin_weights = exposure / exposure.sum() if exposure.any() else np.ones(1)
 
-    effect_meaning = formula_meaning(predictor.link) if parameter else meaning(fit.glm.spec)
+    effect_meaning = parameter_relativity_meaning(predictor.link) if parameter else relativity_meaning(fit.glm.spec)
     factors = _interacting_factors(design, covariates)
     n_combinations = int(np.prod([factor.size for factor in factors]))
 
     lines = {}
     for combination in range(min(n_combinations, _MAX_LINES)):
-        codes = digits(factors, np.array([combination]))
+        codes = codes_from_keys(factors, np.array([combination]))
         levels = {factor: int(code[0]) for factor, code in codes.items()}
         rows_on_curve = _model_rows_along(design, covariates, x, levels)
         rows_at_bins = _model_rows_along(design, covariates, bin_middles, levels)
@@ -136,8 +136,8 @@ def _curve(
         label = ":".join(factor.levels[level] for factor, level in levels.items())
         lines[label] = line
 
-    title = _title(parameter or fit.glm.spec.part, variable.described, factors, n_combinations)
-    return Curve(title, variable.described, effect_meaning.text, x, lines, edges, exposure)
+    title = _title(parameter or fit.glm.spec.part_name, variable.expression_text, factors, n_combinations)
+    return Curve(title, variable.expression_text, effect_meaning.text, x, lines, edges, exposure)
 
 
 def _interacting_factors(design: Design, covariates: list[Covariate]) -> list[Factor]:
@@ -207,15 +207,15 @@ def _model_rows_along(design: Design, covariates: list[Covariate], x: Array, lev
         else:
             columns[key] = np.full(n_rows, encoding.centre)
 
-    axis_name = covariates[0].variable.described
-    axis_block = Block({axis_name: x}, range(n_rows), numbered)
+    axis_name = covariates[0].variable.expression_text
+    axis_block = Block({axis_name: x}, range(n_rows), describe_row_by_number)
     with np.errstate(all="ignore"):
         for covariate in covariates:
             variable = covariate.variable
-            if variable.described == axis_name:
+            if variable.expression_text == axis_name:
                 columns[variable.key] = x
             else:
                 columns[variable.key] = np.nan_to_num(np.asarray(variable.read(axis_block)))
 
-    block = Block(columns, range(n_rows), numbered)
-    return model_rows(design.pieces(block), design.maps, n_rows)
+    block = Block(columns, range(n_rows), describe_row_by_number)
+    return sparse_model_matrix(design.pieces(block), design.maps, n_rows)

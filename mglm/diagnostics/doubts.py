@@ -5,14 +5,14 @@ import numpy as np
 from mglm.errors import counted, warn
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import GlmFit, MarginResult
-from mglm.findings import Kind, announce, of_kind
+from mglm.findings import FindingKind, findings_of_kind, warn_of_findings
 from mglm.numerics import Array
 
 # A search towards a mean of zero stops far below this share of a typical mean. No finite estimate comes near it.
 _VANISHING_MEAN_RATIO = 1e-7
 
 
-def warn_of_no_mean(subject: str) -> None:
+def warn_of_infinite_mean(subject: str) -> None:
     """Warn that a fitted tail is too heavy to have a mean. `subject` starts the message, as in "Margin 'cost'"."""
     warn(
         f"{subject}: the fitted tail is so heavy that the mean is infinite, and so is the TVaR. "
@@ -20,14 +20,14 @@ def warn_of_no_mean(subject: str) -> None:
     )
 
 
-def warn_of_infinite(names: list[str], means: Array) -> Array:
+def warn_of_infinite_predictions(names: list[str], means: Array) -> Array:
     """Warn of each response whose predicted mean is infinite on some row, and return the means unchanged.
 
     `means` is (rows, responses), and `names` has the responses' names.
     """
     has_infinite_mean = np.isinf(means).any(axis=0)
     for name in np.array(names)[has_infinite_mean]:
-        warn_of_no_mean(f"Margin {str(name)!r}")
+        warn_of_infinite_mean(f"Margin {str(name)!r}")
     return means
 
 
@@ -38,7 +38,7 @@ def warn_of_doubtful_means(book: Book, means: Array) -> Array:
     because a coefficient has no finite estimate. `means` is (rows, responses), for the margins of the fit in `book`.
     """
     for margin, margin_means in zip(book.margins, means.T, strict=True):
-        announce(of_kind(margin.findings, Kind.PATTERN_OF_ZEROS))
+        warn_of_findings(findings_of_kind(margin.findings, FindingKind.PATTERN_OF_ZEROS))
         _warn_of_vanishing_means(margin, margin_means)
     return means
 
@@ -48,7 +48,7 @@ def _warn_of_vanishing_means(margin: MarginResult, means: Array) -> None:
 
     That happens on a level that had no claim. If the affected rows cannot be told, the fit's own warning is repeated.
     """
-    findings = of_kind(margin.findings, Kind.NO_FINITE_ESTIMATE)
+    findings = findings_of_kind(margin.findings, FindingKind.NO_FINITE_ESTIMATE)
     if not findings:
         return
 
@@ -57,7 +57,7 @@ def _warn_of_vanishing_means(margin: MarginResult, means: Array) -> None:
     # Where a probability of payment goes to zero, the search leaves it too high to be recognised by its size.
     has_unpaid_level = any(_has_level_of_only_nil_claims(fit) for fit in margin.fits)
     if np.isnan(typical_mean) or has_unpaid_level:
-        announce(findings)
+        warn_of_findings(findings)
         return
 
     is_vanishing = (means > 0) & (means < _VANISHING_MEAN_RATIO * typical_mean)

@@ -6,10 +6,10 @@ A mean goes to zero in a cell without a claim. A probability goes to one in a ce
 import numpy as np
 
 from mglm.design.design import Design
-from mglm.design.terms import Columns
+from mglm.design.terms import DesignTerm
 from mglm.distributions.traits import traits
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Kind, of_kind
+from mglm.findings import FindingKind, findings_of_kind
 from mglm.numerics import Array
 
 # A search towards a mean of zero stops far below this share of the overall rate, and a search towards a probability of
@@ -19,13 +19,13 @@ _EDGE_TOLERANCE = 1e-6
 _ROUNDING_TOLERANCE = 1e-12
 
 
-def cells_without_claims(fit: GlmFit) -> dict[Columns, Array]:
+def cells_without_claims(fit: GlmFit) -> dict[DesignTerm, Array]:
     """Return the cells that have exposure but no claim, and whose maximum likelihood mean is therefore zero.
 
     A cell is a level of a factor, or a combination of levels in an interaction. Each term that has such cells gets a
     mask over all its cells. A cell is not marked if other cells keep its estimate finite, as under credibility.
     """
-    if not of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE):
+    if not findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE):
         return {}
     design = fit.glm.design
     family = fit.glm.spec.family
@@ -48,14 +48,14 @@ def cells_without_claims(fit: GlmFit) -> dict[Columns, Array]:
     return masks
 
 
-def cells_of_successes(fit: GlmFit) -> dict[Columns, Array]:
+def cells_of_successes(fit: GlmFit) -> dict[DesignTerm, Array]:
     """Return the cells of a binomial GLM in which every trial is a success, and the fitted probability goes to one.
 
     A cell is a level of a factor, or a combination of levels in an interaction. Each term that has such cells gets a
     mask over all its cells. Other families have none.
     """
     is_binomial = traits(fit.glm.spec.family).is_binomial
-    if not is_binomial or not of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE):
+    if not is_binomial or not findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE):
         return {}
 
     masks = {}
@@ -71,11 +71,11 @@ def cells_of_successes(fit: GlmFit) -> dict[Columns, Array]:
     return masks
 
 
-def _is_freely_estimated(design: Design, term: Columns) -> Array:
+def _is_freely_estimated(design: Design, term: DesignTerm) -> Array:
     """Return a mask of the term's cells whose estimates no penalty, rule or constraint fixes or ties to other cells."""
     n_cells = int(np.prod([factor.size for factor in term.factors]))
-    term_is_free = design.constraints is None and not design.is_held(term)
+    term_is_free = design.constraints is None and not design.borrows_strength(term)
     is_free = np.full(n_cells, term_is_free)
-    fixed_levels = design.imposed(term)
+    fixed_levels = design.fixed_levels(term)
     is_free[fixed_levels] = False
     return is_free

@@ -9,14 +9,14 @@ import pandas as pd
 
 from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, Labels, label_of
-from mglm.data.reductions import group
+from mglm.data.reductions import kinds_of_coded_rows
 from mglm.data.source import Source
-from mglm.design.banding import equal_edges
+from mglm.design.banding import equal_weight_edges
 from mglm.design.encodings import level_order
 from mglm.design.survey import LevelTotals
 from mglm.diagnostics.lift import with_ratio
 from mglm.errors import MglmError
-from mglm.estimation.judged import Judged
+from mglm.estimation.judged import JudgedResponse
 from mglm.formula.variables import Variable, band_labels
 from mglm.numerics import Array
 
@@ -40,7 +40,11 @@ class _SumsByLevel(NamedTuple):
 
 
 def actual_vs_expected(
-    judged: Judged, source: Source[Block], by: Sequence[Variable], for_a_figure: bool = False, to_hand_out: bool = False
+    judged: JudgedResponse,
+    source: Source[Block],
+    by: Sequence[Variable],
+    for_a_figure: bool = False,
+    hide_single_rows: bool = False,
 ) -> pd.DataFrame:
     """Return a response's `rows`, `exposure`, `actual`, `expected` and `ratio` for each level, or pair of levels.
 
@@ -49,8 +53,8 @@ def actual_vs_expected(
         source: The observed rows.
         by: The one or two columns that split the rows.
         for_a_figure: Whether to put a numeric column in bands if it has more values than a figure can show.
-        to_hand_out: Whether the table must reveal no single row. It then has no level of one row, and its first and
-            last bands are open.
+        hide_single_rows: Whether the table must reveal no single row. It then has no level of one row, and its first
+            and last bands are open.
     """
     sums = source.reduce(partial(_sums_by_level, judged, by))
     cells = pd.concat(sums.cell_tables, ignore_index=True)
@@ -58,7 +62,7 @@ def actual_vs_expected(
     max_bands = _MAX_BANDS_IN_A_FIGURE[len(by)] if for_a_figure else None
     groupings = []
     for position, (variable, level_totals) in enumerate(zip(by, sums.level_totals, strict=True)):
-        categories = _levels_or_bands(variable, level_totals, cells[position], max_bands, open_ends=to_hand_out)
+        categories = _levels_or_bands(variable, level_totals, cells[position], max_bands, open_ends=hide_single_rows)
         groupings.append(pd.Series(categories))
 
     table = cells[_TOTAL_COLUMNS].groupby(groupings, observed=True).sum()
@@ -69,24 +73,24 @@ def actual_vs_expected(
     else:
         index = table.index.set_names([variable.name for variable in by])
     table = with_ratio(table.set_axis(index))
-    return table[table["rows"] > 1] if to_hand_out else table
+    return table[table["rows"] > 1] if hide_single_rows else table
 
 
-def _sums_by_level(judged: Judged, by: Sequence[Variable], whole_block: Block) -> _SumsByLevel:
+def _sums_by_level(judged: JudgedResponse, by: Sequence[Variable], whole_block: Block) -> _SumsByLevel:
     """Return one response's rows, exposure, actual and expected on a block, by the levels of the columns `by`."""
-    totals = judged.totals(whole_block)
+    totals = judged.actual_and_expected(whole_block)
     block = totals.block
     exposure, actual, expected = totals.values
 
     columns = [block.labels(variable.key) for variable in by]
     codes_and_sizes = [(column.codes, len(column.labels)) for column in columns]
-    cell_of_row, first_row_of_cell = group(codes_and_sizes, block.size)
+    cell_of_row, first_row_of_cell = kinds_of_coded_rows(codes_and_sizes, block.n_rows)
     n_cells = first_row_of_cell.size
 
     cells: dict[int | str, Array] = {}
     for position, column in enumerate(columns):
         cells[position] = np.array(column.labels, object)[column.codes[first_row_of_cell]]
-    for name, values in zip(_TOTAL_COLUMNS, (block.count, exposure, actual, expected), strict=True):
+    for name, values in zip(_TOTAL_COLUMNS, (block.repeat_counts, exposure, actual, expected), strict=True):
         cells[name] = np.bincount(cell_of_row, weights=values, minlength=n_cells)
 
     level_totals = tuple(_level_totals(column, exposure) for column in columns)
@@ -117,13 +121,13 @@ def _levels_or_bands(
         max_bands: The most values that a figure can show, or None for a table.
         open_ends: Whether the titles of a figure's first and last bands must hide the least and the greatest value.
     """
-    order = level_order(level_totals.names, level_totals.rows)
-    labels = [level_totals.names.labels[i] for i in order]
+    order = level_order(level_totals.empty_column, level_totals.row_counts)
+    labels = [level_totals.empty_column.labels[i] for i in order]
     levels = pd.Categorical(cell_labels, labels)
 
     # The setting is None for a bare column, zero for C(x), and the number of bands for cut(x, n).
     n_requested_bands = variable.setting if variable.kind == "C" else None
-    is_numeric = level_totals.names.kind == "number"
+    is_numeric = level_totals.empty_column.kind == "number"
     if n_requested_bands and not is_numeric and labels:
         raise MglmError(f"{variable.name!r} must hold numbers to be cut into bands. Give the column by itself.")
 
@@ -139,11 +143,11 @@ def _levels_or_bands(
     values = np.array(labels[:n_values], float)
     exposure = level_totals.exposure[order[:n_values]]
     if n_requested_bands:
-        edges = equal_edges(values, exposure, n_bands)
+        edges = equal_weight_edges(values, exposure, n_bands)
         titles = list(band_labels(edges))
     else:
         # Bands of equal exposure would put the thin ends of an age, which matter most, in with the ages beside them.
-        edges = equal_edges(values, np.sqrt(exposure), n_bands)
+        edges = equal_weight_edges(values, np.sqrt(exposure), n_bands)
         titles = _short_band_titles(values, edges, open_ends)
 
     # Missing values are the last level, and get a category after all the bands.

@@ -7,7 +7,7 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.survey import Histogram
 from mglm.errors import MglmError, check_count
-from mglm.estimation.judged import Judged
+from mglm.estimation.judged import JudgedResponse
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 
@@ -33,7 +33,7 @@ def band_starts(histogram: Histogram, n_bands: int) -> Array:
     return histogram.values[first_in_band]
 
 
-def lift(judged: Judged, source: Source[Block], bins: int) -> pd.DataFrame:
+def lift(judged: JudgedResponse, source: Source[Block], bins: int) -> pd.DataFrame:
     """Return a response's lift table: its totals in bands of nearly equal exposure, from the lowest predicted rate up.
 
     Each band has its `exposure`, `actual`, `expected`, their `ratio`, its `deviance` and its `loglik`. Its `lift` is
@@ -48,7 +48,7 @@ def lift(judged: Judged, source: Source[Block], bins: int) -> pd.DataFrame:
 
     def exposure_by_rate(whole_block: Block) -> Histogram | None:
         """Return a block's distinct predicted rates with their exposure, or None if it has no informative row."""
-        exposure, _actual, expected = judged.totals(whole_block).values
+        exposure, _actual, expected = judged.actual_and_expected(whole_block).values
         if not exposure.size:
             return None
         return Histogram.of(rounded_ratio(expected, exposure), exposure)
@@ -61,10 +61,10 @@ def lift(judged: Judged, source: Source[Block], bins: int) -> pd.DataFrame:
 
     def sums_by_band(whole_block: Block) -> Array:
         """Return a block's exposure, actual, expected, deviance and log-likelihood in each band, as (5, bands)."""
-        totals = judged.totals(whole_block)
+        totals = judged.actual_and_expected(whole_block)
         exposure, actual, expected = totals.values
         band = np.searchsorted(starts, rounded_ratio(expected, exposure), side="right")
-        deviance, loglik = judged.measures(totals.block)
+        deviance, loglik = judged.deviance_and_loglik(totals.block)
         figures = (exposure, actual, expected, deviance, loglik)
         return np.array([np.bincount(band, weights=figure, minlength=n_bands) for figure in figures])
 

@@ -12,14 +12,14 @@ import pandas as pd
 
 from mglm.base.bounds import Atoms, Bounds
 from mglm.base.copula import Copula
-from mglm.data.block import Block, rows_at_once
+from mglm.data.block import Block, max_rows_for_width
 from mglm.data.source import Source, add_up
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.estimation.dependence.structure import pair_masses
+from mglm.estimation.dependence.structure import pair_probabilities
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed
 from mglm.estimation.result import ModelResult
@@ -141,8 +141,8 @@ def _open_rows(result: ModelResult, margins: list[MarginResult], data: Any, wher
 
 def _short_blocks(whole_block: Block, n_pairs: int) -> Iterator[Block]:
     """Yield a block's rows in parts that are not empty, and are short enough to hold an array of pairs × rows."""
-    for block in whole_block.split(rows_at_once(n_pairs)):
-        if block.size:
+    for block in whole_block.split(max_rows_for_width(n_pairs)):
+        if block.n_rows:
             yield block
 
 
@@ -165,18 +165,18 @@ def _joint_claim_sums(margins: list[MarginResult], copula: Copula, block: Block)
     claim_bounds = []
     for event in events:
         log_start = np.nan_to_num(event.log_no_claim, nan=-1.0)
-        claim_bounds.append(Bounds(np.minimum(log_start, _MAX_LOG_START_OF_UPPER_TAIL), np.zeros(block.size)))
-    joint_probabilities = pair_masses(copula, claim_bounds, [event.atoms for event in events])
+        claim_bounds.append(Bounds(np.minimum(log_start, _MAX_LOG_START_OF_UPPER_TAIL), np.zeros(block.n_rows)))
+    joint_probabilities = pair_probabilities(copula, claim_bounds, [event.atoms for event in events])
 
     sums = []
     pairs = combinations(range(len(margins)), 2)
     for (i, j), under_copula in zip(pairs, joint_probabilities, strict=True):
         observed = events[i].has_claim * events[j].has_claim
         under_independence = np.exp(claim_bounds[i].log_width + claim_bounds[j].log_width)
-        figures = (np.ones(block.size), observed, under_copula, under_independence)
+        figures = (np.ones(block.n_rows), observed, under_copula, under_independence)
 
         informative_rows = np.flatnonzero(~np.isnan(events[i].log_no_claim + events[j].log_no_claim))
-        repeats = None if block.count is None else block.count[informative_rows]
+        repeats = None if block.repeat_counts is None else block.repeat_counts[informative_rows]
         sums.append([weighted_sum(figure[informative_rows], repeats) for figure in figures])
     return np.array(sums)
 
@@ -189,20 +189,20 @@ def _claim_events(margin: MarginResult, block: Block) -> _ClaimEvents:
     marginal = margin.marginal
     observed_bounds = marginal.checked_side(block)
     informative = marginal.observed_rows(block)
-    atoms = QuantileFunction(marginal.on(informative.block), 1).atoms
+    atoms = QuantileFunction(marginal.distribution(informative.block), 1).atoms
 
-    zero_bounds = atoms.usual
+    zero_bounds = atoms.no_claim
     if marginal.can_be_zero and zero_bounds is not None:
         log_no_claim = zero_bounds.upper
-        has_claim = scatter((informative.y > 0).astype(float), informative.index, block.size)
+        has_claim = scatter_rows((informative.y > 0).astype(float), informative.index, block.n_rows)
     else:
         log_no_claim = np.full(informative.y.size, np.log(_CLAIM_QUANTILE))
         has_claim = _share_above(observed_bounds, _CLAIM_QUANTILE)
 
     return _ClaimEvents(
-        log_no_claim=scatter(log_no_claim, informative.index, block.size, np.nan),
+        log_no_claim=scatter_rows(log_no_claim, informative.index, block.n_rows, np.nan),
         has_claim=has_claim,
-        atoms=_atoms_on_all_rows(atoms, informative.index, block.size),
+        atoms=_atoms_on_all_rows(atoms, informative.index, block.n_rows),
     )
 
 
@@ -227,13 +227,13 @@ def _atoms_on_all_rows(atoms: Atoms, informative_rows: Array | None, n_rows: int
         return atoms
 
     n_informative = informative_rows.size
-    log_end_of_zero = np.full(n_informative, -np.inf) if atoms.usual is None else atoms.usual.upper
+    log_end_of_zero = np.full(n_informative, -np.inf) if atoms.no_claim is None else atoms.no_claim.upper
     # The other rows are filled with log u = 0.
-    first_atom = Bounds(np.full(n_rows, -np.inf), scatter(log_end_of_zero, informative_rows, n_rows))
-    position_among_informative = scatter(np.arange(n_informative), informative_rows, n_rows)
+    first_atom = Bounds(np.full(n_rows, -np.inf), scatter_rows(log_end_of_zero, informative_rows, n_rows))
+    position_among_informative = scatter_rows(np.arange(n_informative), informative_rows, n_rows)
 
     def atom_around(log_u: Array, rows: Array) -> Bounds:
-        return atoms.around(log_u, position_among_informative[rows])
+        return atoms.interval_around(log_u, position_among_informative[rows])
 
     return Atoms(first_atom, atom_around)
 
@@ -258,7 +258,7 @@ def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) 
                 for margin_atoms, bounds in zip(atoms, observed_bounds, strict=True)
             ]
             probabilities = [np.exp(tail.bounds.log_width) for tail in tails]
-            joint_probabilities = pair_masses(copula, [tail.bounds for tail in tails], atoms)
+            joint_probabilities = pair_probabilities(copula, [tail.bounds for tail in tails], atoms)
 
             for (i, j), under_copula in zip(pairs, joint_probabilities, strict=True):
                 surely_both = tails[i].surely_inside * tails[j].surely_inside
@@ -268,7 +268,7 @@ def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) 
                 figures = (surely_both, possibly_both, under_copula, under_independence, geometric_mean_probability)
 
                 are_both_observed = is_observed[i] & is_observed[j]
-                sums.append([weighted_sum(np.where(are_both_observed, x, 0.0), block.count) for x in figures])
+                sums.append([weighted_sum(np.where(are_both_observed, x, 0.0), block.repeat_counts) for x in figures])
     return np.array(sums)
 
 
@@ -311,7 +311,7 @@ def _log_edge_of_tail(atoms: Atoms, n_rows: int, probability: float, is_upper: b
 
     # Within the atom at zero, the upper tail is all claims and the lower tail is empty. Other rows need a look-up.
     log_edge = np.full(n_rows, -np.inf)
-    zero_bounds = atoms.usual
+    zero_bounds = atoms.no_claim
     if zero_bounds is None:
         rows_beyond_zero = np.arange(n_rows)
     else:
@@ -319,6 +319,6 @@ def _log_edge_of_tail(atoms: Atoms, n_rows: int, probability: float, is_upper: b
         if is_upper:
             log_edge = zero_bounds.upper.copy()
 
-    atom_at_edge = atoms.around(log_nominal_edge[rows_beyond_zero], rows_beyond_zero)
+    atom_at_edge = atoms.interval_around(log_nominal_edge[rows_beyond_zero], rows_beyond_zero)
     log_edge[rows_beyond_zero] = atom_at_edge.upper if is_upper else atom_at_edge.lower
     return log_edge

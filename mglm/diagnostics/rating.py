@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mglm.data.columns import MISSING_LEVEL, natural_key
+from mglm.data.columns import MISSING_LEVEL, natural_sort_key
 from mglm.design.design import Design
-from mglm.design.encodings import POOL, Factor
-from mglm.design.groups import digits, number
-from mglm.design.terms import Columns
+from mglm.design.encodings import POOLED_LEVEL, Factor
+from mglm.design.groups import codes_from_keys, keys_from_codes
+from mglm.design.terms import DesignTerm
 from mglm.diagnostics.empty_cells import cells_of_successes, cells_without_claims
-from mglm.estimation.margins.estimators.existence import ENDLESS, finite_bases
-from mglm.estimation.margins.relativities import RATIO, meaning
+from mglm.estimation.margins.estimators.existence import USELESS_STANDARD_ERROR, finite_bases
+from mglm.estimation.margins.relativities import RATIO_OF_MEANS, relativity_meaning
 from mglm.estimation.margins.result import GlmFit, MarginResult
-from mglm.findings import Kind, of_kind
+from mglm.findings import FindingKind, findings_of_kind
 from mglm.numerics import Array
 
 _COLUMNS = ["factor", "level", "relativity", "lower", "upper", "exposure", "observed", "fitted"]
@@ -51,11 +51,11 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
         tables = [table for _, table in term_tables(fit)]
         table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_COLUMNS)
 
-        part_name = fit.glm.spec.part
-        meaning_text = meaning(fit.glm.spec).text
+        part_name = fit.glm.spec.part_name
+        meaning_text = relativity_meaning(fit.glm.spec).text
         if part_name:
             table["part"] = part_name
-        if part_name or meaning_text != RATIO:
+        if part_name or meaning_text != RATIO_OF_MEANS:
             table["meaning"] = meaning_text
         part_tables.append(table)
 
@@ -65,35 +65,35 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
     return pd.concat(tables_with_rows, ignore_index=True)
 
 
-def term_tables(fit: GlmFit) -> Iterator[tuple[Columns, pd.DataFrame]]:
+def term_tables(fit: GlmFit) -> Iterator[tuple[DesignTerm, pd.DataFrame]]:
     """Yield each term of factors in the formula of μ, with its rows of the rating table.
 
     A level's effect is the difference in η from the base level, whatever contrast the fit used. An interaction shows
     what is left once the terms within it have acted. A relativity that has no finite estimate is NaN.
     """
     design = fit.glm.design
-    is_ratio = meaning(fit.glm.spec).is_ratio
+    is_ratio = relativity_meaning(fit.glm.spec).is_ratio
     totals_by_term = {term: fit.totals[term.text] for term in design.terms if term.text in fit.totals}
     infinite_cells = _cells_with_infinite_eta(fit) if is_ratio else {}
     base_levels = _base_levels(fit, totals_by_term, infinite_cells)
 
-    earlier_terms: dict[Columns, _CellContrasts] = {}
+    earlier_terms: dict[DesignTerm, _CellContrasts] = {}
     for term in totals_by_term:
         matrix, is_infinite = _cell_contrasts(design, term, base_levels, infinite_cells, earlier_terms)
         effects, variances = fit.effects(matrix)
-        if is_ratio and of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE):
+        if is_ratio and findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE):
             # An effect can also diverge although no single cell is empty. Only its huge variance shows that.
-            is_infinite = is_infinite | (variances > ENDLESS**2)
+            is_infinite = is_infinite | (variances > USELESS_STANDARD_ERROR**2)
         earlier_terms[term] = _CellContrasts(matrix, is_infinite)
         yield term, _term_table(fit, term, effects, variances, is_infinite, is_ratio)
 
 
 def _cell_contrasts(
     design: Design,
-    term: Columns,
+    term: DesignTerm,
     base_levels: Mapping[Factor, int],
-    infinite_cells: Mapping[Columns, Array],
-    earlier_terms: Mapping[Columns, _CellContrasts],
+    infinite_cells: Mapping[DesignTerm, Array],
+    earlier_terms: Mapping[DesignTerm, _CellContrasts],
 ) -> _CellContrasts:
     """Return the combinations of coefficients that give each of a term's cells its effect against the base policy.
 
@@ -109,26 +109,26 @@ def _cell_contrasts(
     """
     n_cells = prod(factor.size for factor in term.factors)
     base_codes = {factor: np.full(n_cells, level) for factor, level in base_levels.items()}
-    cell_codes = base_codes | digits(term.factors, np.arange(n_cells))
-    matrix = design.rows_at(cell_codes, n_cells) - design.rows_at(base_codes, n_cells)
+    cell_codes = base_codes | codes_from_keys(term.factors, np.arange(n_cells))
+    matrix = design.model_rows_at(cell_codes, n_cells) - design.model_rows_at(base_codes, n_cells)
 
     # A difference has no estimate if either of its two policies has an infinite η, in a term with a factor of this one.
     is_infinite = np.zeros(n_cells, bool)
     for other_term, has_infinite_eta in infinite_cells.items():
         if set(other_term.factors) & set(term.factors):
-            is_infinite |= has_infinite_eta[number(other_term.factors, cell_codes, n_cells)]
-            is_infinite |= has_infinite_eta[number(other_term.factors, base_codes, n_cells)]
+            is_infinite |= has_infinite_eta[keys_from_codes(other_term.factors, cell_codes, n_cells)]
+            is_infinite |= has_infinite_eta[keys_from_codes(other_term.factors, base_codes, n_cells)]
 
     for inner_term, inner_contrasts in earlier_terms.items():
         if set(inner_term.factors) < set(term.factors):
-            inner_cells = number(inner_term.factors, cell_codes, n_cells)
+            inner_cells = keys_from_codes(inner_term.factors, cell_codes, n_cells)
             matrix = matrix - inner_contrasts.matrix[inner_cells]
             is_infinite |= inner_contrasts.is_infinite[inner_cells]
     return _CellContrasts(matrix, is_infinite)
 
 
 def _term_table(
-    fit: GlmFit, term: Columns, effects: Array, variances: Array, is_infinite: Array, is_ratio: bool
+    fit: GlmFit, term: DesignTerm, effects: Array, variances: Array, is_infinite: Array, is_ratio: bool
 ) -> pd.DataFrame:
     """Return one term's rows of the rating table: each cell's relativity, 95% Wald interval and training totals.
 
@@ -149,20 +149,20 @@ def _term_table(
         if is_ratio:
             estimates_and_ends = [np.exp(values) for values in estimates_and_ends]
 
-    levels = [term.combination(code) for code in range(effects.size)]
+    levels = [term.combination_label(code) for code in range(effects.size)]
     columns = [term.name, levels, *estimates_and_ends, exposure, observed, fitted]
     table = pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
 
-    if term.learning == "credibility":
+    if term.penalty_kind == "credibility":
         # The last level stands for any level that the fit has not seen.
         table = table.iloc[:-1].assign(credibility=fit.term("", term.text).credibility)
-    if term.learning == "fuse":
-        groups = groups_of(np.where(is_exposed, effects, np.nan))
+    if term.penalty_kind == "fuse":
+        groups = groups_of_equal_effects(np.where(is_exposed, effects, np.nan))
         table = table.assign(group=pd.array(groups + 1))
     return table
 
 
-def _cells_with_infinite_eta(fit: GlmFit) -> dict[Columns, Array]:
+def _cells_with_infinite_eta(fit: GlmFit) -> dict[DesignTerm, Array]:
     """Return, by term, a mask of the cells whose η is infinite: those without claims, and those with only successes.
 
     Under a log link, a probability of one has a finite η, so only the cells without claims count.
@@ -175,7 +175,7 @@ def _cells_with_infinite_eta(fit: GlmFit) -> dict[Columns, Array]:
 
 
 def _base_levels(
-    fit: GlmFit, totals_by_term: Mapping[Columns, Array], infinite_cells: Mapping[Columns, Array]
+    fit: GlmFit, totals_by_term: Mapping[DesignTerm, Array], infinite_cells: Mapping[DesignTerm, Array]
 ) -> dict[Factor, int]:
     """Return the code of each factor's base level. A base without a finite estimate gives way to a level that has one.
 
@@ -203,7 +203,7 @@ def _base_levels(
     return base_levels
 
 
-def groups_of(effects: Array) -> Array:
+def groups_of_equal_effects(effects: Array) -> Array:
     """Return a group number for each level, such that levels with the same effect share one, as fused levels do.
 
     Groups are numbered from 0, in the order of their first level.
@@ -224,11 +224,11 @@ def natural_order(labels: Sequence[str]) -> list[int]:
     Only labels that are in alphabetical order are moved, with missing and pooled levels last. Labels in any other order
     keep it, since it was chosen. So do bands, negative numbers and decimals.
     """
-    special_labels = (MISSING_LEVEL, POOL)
+    special_labels = (MISSING_LEVEL, POOLED_LEVEL)
     ordinary_labels = [label for label in labels if label not in special_labels]
     positions = list(range(len(labels)))
 
     is_alphabetical = ordinary_labels == sorted(ordinary_labels)
     if not is_alphabetical or any(_BAND_OR_SIGNED_OR_DECIMAL.match(label) for label in ordinary_labels):
         return positions
-    return sorted(positions, key=lambda i: (labels[i] in special_labels, natural_key(labels[i])))
+    return sorted(positions, key=lambda i: (labels[i] in special_labels, natural_sort_key(labels[i])))

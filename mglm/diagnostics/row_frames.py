@@ -42,7 +42,7 @@ def evaluate_on_observed_rows(
     """
 
     def positions_and_values(block: Block) -> tuple[Array, Array]:
-        return np.asarray(block.places, np.intp), function(block)
+        return np.asarray(block.source_indices, np.intp), function(block)
 
     positions, values = zip(*source.each(positions_and_values), strict=True)
     return frame_of_some_rows(np.concatenate(positions), np.concatenate(values), data, columns)

@@ -10,24 +10,24 @@ from scipy import special
 
 from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
-from mglm.base.copula import Copula, generator
+from mglm.base.copula import Copula, random_generator
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.vines.draws import drawing_order
-from mglm.copulas.vines.edges import Conditionals
+from mglm.copulas.vines.edges import ConditionalBounds
 from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.diagnostics.row_frames import evaluate_on_observed_rows, frame_of_some_rows
-from mglm.distributions.copulas import is_independence, marginal_likelihood
+from mglm.distributions.copulas import is_independence, marginal_logliks
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.estimation.book import Book
-from mglm.estimation.judged import ObservedRows, logliks
+from mglm.estimation.judged import ObservedRows, joint_logliks
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import claims_of, open_observed
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
-from mglm.numerics.special import log_add
+from mglm.numerics.special import log_add_exp
 
 # A uniform that has been rounded to 1 would have an infinite normal score. This limit on log u keeps scores below 8.5.
 _MAX_LOG_U = -1e-17
@@ -56,7 +56,7 @@ def logpdf(book: Book, data: Any, where: str | None, claims: Any) -> pd.Series:
     """
     check_likelihoods(book.model.specs, "logpdf")
     observed = ObservedRows.of_policies(book, data, where, claims, for_premiums=False)
-    logliks_of_block = partial(logliks, observed.responses)
+    logliks_of_block = partial(joint_logliks, observed.responses)
     return evaluate_on_observed_rows(observed.source, logliks_of_block, data, ["logpdf"])["logpdf"]
 
 
@@ -88,8 +88,8 @@ def residuals(margin: MarginResult, data: Any, where: str | None, claims: Any, s
     rows = _ResidualInputs(*(np.concatenate(field) for field in zip(*inputs_by_block, strict=True)))
 
     # u = F(y−) + width × a uniform draw, in logs so that the far tails keep their precision.
-    log_uniform_draws = np.log1p(-generator(seed).random(rows.means.size))
-    log_u = log_add(rows.log_lower, rows.log_width + log_uniform_draws)
+    log_uniform_draws = np.log1p(-random_generator(seed).random(rows.means.size))
+    log_u = log_add_exp(rows.log_lower, rows.log_width + log_uniform_draws)
     normal_scores = special.ndtri_exp(np.minimum(log_u, _MAX_LOG_U))
     normal_scores = np.where(np.isnan(rows.means), np.nan, normal_scores)
 
@@ -101,12 +101,12 @@ def _residual_inputs(margin: MarginResult, block: Block) -> _ResidualInputs:
     """Return each row's interval of uniforms, F(y−) to F(y), and its fitted mean, for one margin on a block."""
     bounds = margin.marginal.checked_side(block)
     informative = margin.marginal.observed_rows(block)
-    informative_means = margin.predictive.on(informative.block).mean()
+    informative_means = margin.predictive.distribution(informative.block).mean()
     return _ResidualInputs(
-        positions=block.place_array,
+        positions=block.source_index_array,
         log_lower=bounds.lower,
         log_width=np.where(bounds.is_point, -np.inf, bounds.log_width),
-        means=scatter(informative_means, informative.index, block.size, np.nan),
+        means=scatter_rows(informative_means, informative.index, block.n_rows, np.nan),
     )
 
 
@@ -142,7 +142,7 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
     bounds = {i: result.margins[i].marginal.checked_side(block) for i in margin_indices}
 
     joined = result.stack.joined
-    if len(joined) > 1 and block.size:
+    if len(joined) > 1 and block.n_rows:
         copula = result.stack.copula_on(block)
         if not is_independence(copula):
             box = [bounds[i] for i in joined]
@@ -157,7 +157,7 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
     log_lower = [bounds[i].lower for i in margin_indices]
     log_upper = [bounds[i].upper for i in margin_indices]
     ends = np.where(is_missing, np.nan, np.exp([log_lower, log_upper]))
-    return ends.reshape(2 * len(margin_indices), block.size).T
+    return ends.reshape(2 * len(margin_indices), block.n_rows).T
 
 
 def _bounds_given_earlier(copula: Copula, box: Box) -> Iterator[tuple[int, Bounds]]:
@@ -189,7 +189,7 @@ def _vine_bounds_given_earlier(vine: Vine, box: Box, is_rotated: bool) -> Iterat
     each response's log F(y−) and log F(y). If the copula `is_rotated`, the vine is the distribution of 1 − u.
     """
     vine_box = [bounds.flipped() if is_rotated else bounds for bounds in box]
-    conditionals = Conditionals(vine.edges, vine_box)
+    conditionals = ConditionalBounds(vine.edges, vine_box)
 
     earlier: frozenset[int] = frozenset()
     for position, _edges in drawing_order(vine.edges):
@@ -219,7 +219,7 @@ def _log_cdf_given_earlier(copula: Copula, box: Box, position: int, log_u: Array
 
     def loglik_with_earlier(event: Bounds) -> Array:
         # A copula's likelihood is relative to independence, so the event's own probability is put back.
-        return marginal_likelihood(interior_copula, len(box), earlier | {position: event}) + event.log_width
+        return marginal_logliks(interior_copula, len(box), earlier | {position: event}) + event.log_width
 
     # Dividing by the sum of both halves cancels the error of a box that is worked out by quasi-random points.
     log_below = loglik_with_earlier(Bounds(np.full(interior_rows.size, -np.inf), interior_log_u))

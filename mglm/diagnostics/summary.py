@@ -12,14 +12,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mglm.base.family import fixed, is_scaled
+from mglm.base.family import fixed_parameters_of, has_unknown_scale
 from mglm.design.design import Design
-from mglm.design.penalties import ridges_of
+from mglm.design.penalties import ridges_of_term
 from mglm.diagnostics import tables
 from mglm.errors import counted, printable
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding, Kind, of_kind, without_estimate
+from mglm.findings import Finding, FindingKind, findings_of_kind, parameters_without_estimate
 
 
 class Heading(str):
@@ -70,7 +70,7 @@ class _TableText(NamedTuple):
     footer: str
 
 
-def number(value: float, digits: int = 5) -> str:
+def format_number(value: float, digits: int = 5) -> str:
     """Return a number as text with so many significant `digits`, or from 1,000 on with commas and one decimal."""
     if np.isnan(value):
         return _BLANK
@@ -79,7 +79,7 @@ def number(value: float, digits: int = 5) -> str:
     return f"{value:.{digits}g}"
 
 
-def column_text(name: str, values: pd.Series) -> list[str]:
+def format_column(name: str, values: pd.Series) -> list[str]:
     """Return each value of a table's column as text, in a format that depends on the column's `name` and its values.
 
     Floats share one number of decimals, so that they line up. A value that is too small or too large for that gets
@@ -107,7 +107,7 @@ def column_text(name: str, values: pd.Series) -> list[str]:
         if value == 0 or smallest_shown <= abs(value) < _MAX_FIXED_POINT:
             texts.append(f"{value:z,.{decimals}f}")
         else:
-            texts.append(number(value, digits=3))
+            texts.append(format_number(value, digits=3))
     return texts
 
 
@@ -141,7 +141,7 @@ def _table_text(table: pd.DataFrame) -> _TableText:
     columns = [[str(shown.index.name or ""), *map(str, shown.index)]]
     is_right_aligned = [False]
     for name, values in shown.items():
-        columns.append([str(name), *column_text(str(name), values)])
+        columns.append([str(name), *format_column(str(name), values)])
         is_right_aligned.append(values.dtype.kind in "iuf")
 
     n_hidden_rows = len(table) - _MAX_ROWS
@@ -210,15 +210,15 @@ def _table_as_html(table: pd.DataFrame) -> str:
 
 def _describe_parameter(fit: GlmFit, name: str) -> str:
     """Return the name of a GLM's constant parameter with its value, and a remark if it was fixed or is undetermined."""
-    if name in without_estimate(of_kind(fit.findings, Kind.UNDETERMINED)):
+    if name in parameters_without_estimate(findings_of_kind(fit.findings, FindingKind.UNDETERMINED)):
         return f"{name} not determined"
-    text = f"{name} {number(fit.reported.parameters[name], digits=4)}"
-    if name in fixed(fit.glm.spec.family):
+    text = f"{name} {format_number(fit.reported.parameters[name], digits=4)}"
+    if name in fixed_parameters_of(fit.glm.spec.family):
         text += " (fixed)"
     return text
 
 
-def describe(fit: GlmFit) -> str:
+def describe_glm(fit: GlmFit) -> str:
     """Return one line on a fitted GLM: its family and link, its columns such as the exposure, and its parameters."""
     spec = fit.glm.spec
     items = [f"{spec.family.name}, {spec.link} link"]
@@ -235,14 +235,14 @@ def describe(fit: GlmFit) -> str:
 
     items += [_describe_parameter(fit, name) for name in fit.glm.parameters]
     items += [f"{name} {formula}" for name, formula in spec.formulas.items()]
-    if np.isfinite(fit.pearson) and not spec.is_yes_or_no:
+    if np.isfinite(fit.pearson) and not spec.is_bernoulli:
         # Only a continuous family's dispersion is on the scale of Pearson's. A count's likelihood takes that as 1.
-        remark = "" if is_scaled(spec.family) else " (the family's is 1)"
-        items.append(f"Pearson's dispersion {number(fit.pearson, digits=4)}{remark}")
-    return spec.heading(fit.n_obs) + ", ".join(items)
+        remark = "" if has_unknown_scale(spec.family) else " (the family's is 1)"
+        items.append(f"Pearson's dispersion {format_number(fit.pearson, digits=4)}{remark}")
+    return spec.summary_heading(fit.n_obs) + ", ".join(items)
 
 
-def convergence(fit: GlmFit) -> str:
+def describe_convergence(fit: GlmFit) -> str:
     """Return the words for a GLM's estimator, its steps, and its distance from the maximum in standard errors."""
     return f"{fit.glm.spec.estimator}: {counted(fit.steps, 'step')}, {fit.distance:.1g} s.e. from the MLE"
 
@@ -253,7 +253,7 @@ def _describe_likelihood(loglik: float, n_parameters: float, n_obs: int) -> str:
         return "no likelihood, and so no AIC or BIC"
     aic = 2 * n_parameters - 2 * loglik
     bic = np.log(n_obs) * n_parameters - 2 * loglik
-    return f"log-likelihood {number(loglik)}, AIC {number(aic)}, BIC {number(bic)}"
+    return f"log-likelihood {format_number(loglik)}, AIC {format_number(aic)}, BIC {format_number(bic)}"
 
 
 def rows_left_out(margin: MarginResult) -> list[str]:
@@ -261,7 +261,7 @@ def rows_left_out(margin: MarginResult) -> list[str]:
     return [f"{counted(n_rows, 'row')} {reason}." for reason, n_rows in margin.rows.left_out.items()]
 
 
-def notes(margin: MarginResult) -> list[str]:
+def margin_notes(margin: MarginResult) -> list[str]:
     """Return the remarks on a margin's GLMs, each once. One says if new rows take another dispersion than is shown."""
     texts: list[str] = []
     for fit in margin.parts:
@@ -279,13 +279,15 @@ def warning_lines(findings: Iterable[Finding]) -> list[str]:
     return [f"Warning: {finding.on_screen}" for finding in findings]
 
 
-def coefficients(margin: MarginResult) -> pd.DataFrame:
+def estimated_coefficients(margin: MarginResult) -> pd.DataFrame:
     """Return a margin's table of coefficients, with NaN in the rows of those that have no estimate.
 
     The value of such a coefficient only marks where the search stopped.
     """
     table = tables.coefficients(margin)
-    has_no_estimate = [np.isin(fit.glm.names, without_estimate(fit.findings)) for fit in margin.parts]
+    has_no_estimate = [
+        np.isin(fit.glm.coefficient_names, parameters_without_estimate(fit.findings)) for fit in margin.parts
+    ]
     table[np.concatenate(has_no_estimate)] = np.nan
     return table
 
@@ -298,13 +300,13 @@ def _is_coefficient_shown(designs: Iterable[Design]) -> list[bool]:
     is_shown = []
     for design in designs:
         for term in design.terms:
-            n_coefficients = design.places(term).size
-            is_unpenalised = not ridges_of(design, term)
+            n_coefficients = design.coefficient_positions(term).size
+            is_unpenalised = not ridges_of_term(design, term)
             is_shown += [is_unpenalised] * n_coefficients
     return is_shown
 
 
-def terms(margin: MarginResult) -> pd.DataFrame:
+def margin_term_table(margin: MarginResult) -> pd.DataFrame:
     """Return each term's number of coefficients, effective degrees of freedom, and any spread of credibility.
 
     The table is empty unless the margin was fitted with a penalty or limits.
@@ -312,14 +314,14 @@ def terms(margin: MarginResult) -> pd.DataFrame:
     return _table_of_terms(tables.penalised_terms(margin))
 
 
-def copula_terms(result: ModelResult) -> pd.DataFrame:
+def copula_term_table(result: ModelResult) -> pd.DataFrame:
     """Return each term's number of coefficients, edf and any spread, for a penalised formula of a model's copula."""
     formula = result.estimate.formula
     if formula is None:
         return _table_of_terms([])
     design = formula.predictor.design
     return _table_of_terms(
-        tables.PenalisedTerm(f"{formula.name}.", term, design.places(term).size, term_fit)
+        tables.PenalisedTerm(f"{formula.parameter_name}.", term, design.coefficient_positions(term).size, term_fit)
         for term, term_fit in zip(design.terms, result.estimate.terms, strict=False)
     )
 
@@ -332,14 +334,14 @@ def _table_of_terms(penalised_terms: Iterable[tables.PenalisedTerm]) -> pd.DataF
     rows = {}
     for term in penalised_terms:
         spread = np.nan if term.fit.spread is None else term.fit.spread
-        rows[term.prefix + term.columns.text] = (term.n_coefficients, term.fit.freedom, spread)
+        rows[term.prefix + term.columns.text] = (term.n_coefficients, term.fit.edf, spread)
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=["coefficients", "edf", "sd"])
     return table.dropna(axis=1, how="all")
 
 
 def _shown_dependence(result: ModelResult) -> pd.DataFrame:
     """Return the table of a copula's parameters, without the coefficients of smooths and of credibility."""
-    table = tables.dependence(result)
+    table = tables.dependence_table(result)
     formula = result.estimate.formula
     is_shown = [] if formula is None else _is_coefficient_shown([formula.predictor.design])
     # The rows after the formula's coefficients are constants and spreads.
@@ -355,21 +357,23 @@ def margin_parts(margin: MarginResult, is_in_a_model: bool = False) -> list[Part
     name = margin.specification.name
     formula = margin.specification.main.formula
     parts: list[Part] = [Heading(f"{name}: {formula}" if name else str(formula))]
-    parts += [f"{describe(fit)}; {convergence(fit)}" for fit in margin.parts]
+    parts += [f"{describe_glm(fit)}; {describe_convergence(fit)}" for fit in margin.parts]
 
     if not is_in_a_model:
         deviance = sum(fit.deviance for fit in margin.fits)
         likelihood = _describe_likelihood(margin.loglik, margin.n_parameters, margin.n_obs)
-        parts.append(f"{counted(margin.n_obs, 'row')}; {likelihood}, deviance {number(deviance)}")
+        parts.append(f"{counted(margin.n_obs, 'row')}; {likelihood}, deviance {format_number(deviance)}")
         parts += rows_left_out(margin)
 
-    designs = [predictor.design for fit in margin.parts for predictor in fit.glm.regressions]
-    parts.append(coefficients(margin).loc[_is_coefficient_shown(designs), ["estimate", "std_error", "z", "p_value"]])
-    table_of_terms = terms(margin)
+    designs = [predictor.design for fit in margin.parts for predictor in fit.glm.formula_predictors]
+    parts.append(
+        estimated_coefficients(margin).loc[_is_coefficient_shown(designs), ["estimate", "std_error", "z", "p_value"]]
+    )
+    table_of_terms = margin_term_table(margin)
     if len(table_of_terms):
         parts.append(table_of_terms)
 
-    parts += [f"Note: {note}" for note in notes(margin)]
+    parts += [f"Note: {note}" for note in margin_notes(margin)]
     for fit in margin.fits:
         parts += warning_lines(fit.findings)
     return parts
@@ -385,7 +389,7 @@ def copula_title(result: ModelResult) -> str:
     if hasattr(estimate.copula, "rotation"):
         title += f", rotated by {estimate.copula.rotation}°"
     if estimate.formula is not None:
-        title += f", {estimate.formula.name} {estimate.formula.predictor.design.formula}"
+        title += f", {estimate.formula.parameter_name} {estimate.formula.predictor.design.formula}"
     return title
 
 
@@ -412,16 +416,16 @@ def model_parts(result: ModelResult) -> list[Part]:
 def _copula_parts(result: ModelResult) -> list[Part]:
     """Return the summary of a model's copula: its parameters, the strength of each pair, and its notes and warnings."""
     estimate = result.estimate
-    parts: list[Part] = [Heading(f"Copula: {copula_title(result)}, log-likelihood {number(estimate.loglik)}")]
+    parts: list[Part] = [Heading(f"Copula: {copula_title(result)}, log-likelihood {format_number(estimate.loglik)}")]
 
     parameters = _shown_dependence(result)
     if len(parameters):
         has_standard_errors = result.covariance is not None
         parts.append(parameters if has_standard_errors else parameters[["estimate"]])
         if estimate.terms:
-            parts.append(copula_terms(result))
+            parts.append(copula_term_table(result))
         if result.stack.dim > 1:
-            parts.append(tables.pairs(result))
+            parts.append(tables.pair_table(result))
 
     parts += [f"Note: {note}" for note in estimate.notes]
     parts += warning_lines(estimate.findings)

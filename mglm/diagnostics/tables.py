@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
+from mglm.base.interval import REAL, Interval, from_free, from_free_derivative, to_free
 from mglm.base.parameters import labels_of, ranges_of, values_of
-from mglm.design.terms import Columns
+from mglm.design.terms import DesignTerm
 from mglm.errors import MglmError
-from mglm.estimation.dependence.structure import pairs_of
-from mglm.estimation.margins.learnt import TermFit
+from mglm.estimation.dependence.structure import pair_summaries
+from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import CandidateSummary, ModelResult
-from mglm.findings import Kind, of_kind, without_estimate
+from mglm.findings import FindingKind, findings_of_kind, parameters_without_estimate
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
@@ -61,7 +61,7 @@ class PenalisedTerm(NamedTuple):
     """
 
     prefix: str
-    columns: Columns
+    columns: DesignTerm
     n_coefficients: int
     fit: TermFit
 
@@ -83,7 +83,7 @@ class _DependenceEstimates(NamedTuple):
 def coefficients(margin: MarginResult) -> pd.DataFrame:
     """Return a margin's coefficients with their standard errors, two-sided Wald tests and 95% intervals."""
     estimates = np.concatenate([fit.coefficients for fit in margin.parts])
-    variances = np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting) for fit in margin.parts])
+    variances = np.concatenate([fit.coefficient_covariance.variances(fit.glm.reporting_matrix) for fit in margin.parts])
     standard_errors = np.sqrt(variances)
 
     # Under a penalty or limits, a coefficient without error was fixed or is tied to the base. It has no test.
@@ -126,8 +126,8 @@ def margin_covariance(margin: MarginResult) -> pd.DataFrame:
     # Constant parameters, such as a dispersion, get columns of zeros, so that they are left out.
     jacobian_blocks = []
     for glm in margin.marginal.glms:
-        zero_columns = sparse.csr_array((len(glm.names), len(glm.constants)))
-        jacobian_blocks.append(sparse.hstack([glm.reporting, zero_columns]))
+        zero_columns = sparse.csr_array((len(glm.coefficient_names), len(glm.free_constant_names)))
+        jacobian_blocks.append(sparse.hstack([glm.reporting_matrix, zero_columns]))
     jacobian = sparse.csr_array(sparse.block_diag(jacobian_blocks))
 
     # Tables show the occurrence of a paid claim first, which is not always its place in the margin's vector.
@@ -135,7 +135,7 @@ def margin_covariance(margin: MarginResult) -> pd.DataFrame:
     if shown_names != names:
         jacobian = jacobian[pd.Index(names).get_indexer(pd.Index(shown_names))]
 
-    matrix = margin.covariance.mapped(jacobian).matrix()
+    matrix = margin.covariance.transformed(jacobian).matrix()
     return pd.DataFrame(matrix, index=shown_names, columns=shown_names, copy=False)
 
 
@@ -146,7 +146,7 @@ def _bounded_estimate(parameter_range: Interval, value: float, unbounded_error: 
     scale of a positive parameter. The interval is symmetric on that scale. But that scale stretches without limit close
     to an end of the range. So if the error is large, the interval is value ± 1.96 standard errors, cut at the ends.
     """
-    standard_error = unbounded_error * free_slope(parameter_range, value)
+    standard_error = unbounded_error * from_free_derivative(parameter_range, value)
     z = np.array([-_Z_95, _Z_95])
     if parameter_range == REAL or unbounded_error > _MAX_UNBOUNDED_ERROR:
         lower, upper = np.clip(value + z * standard_error, parameter_range.low, parameter_range.high)
@@ -167,10 +167,10 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
     ranges = fit.glm.spec.family.parameters
 
     # The constants follow the coefficients in the covariance, each on the scale where its range is the whole line.
-    n_working_coefficients = glm.reporting.shape[1]
+    n_working_coefficients = glm.reporting_matrix.shape[1]
     variances = fit.covariance.variances()[n_working_coefficients:]
     unbounded_errors = {}
-    for name, variance in zip(glm.constants, variances, strict=True):
+    for name, variance in zip(glm.free_constant_names, variances, strict=True):
         unbounded_errors[name] = np.nan if variance == 0 else np.sqrt(variance)
 
     rows = [
@@ -182,13 +182,13 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
         log_error = unbounded_errors.get("dispersion", np.nan)
         table.loc["dispersion", ["lower", "upper"]] = _dispersion_interval(fit, log_error)
 
-    undetermined_names = without_estimate(of_kind(fit.findings, Kind.UNDETERMINED))
+    undetermined_names = parameters_without_estimate(findings_of_kind(fit.findings, FindingKind.UNDETERMINED))
     table[table.index.isin(undetermined_names)] = np.nan
 
     for term in penalised_terms(margin):
         if term.fit.spread is not None:
             label = f"{term.prefix}sd[{term.columns.name}]"
-            table.loc[label] = list(_spread_estimate(term.fit.spread, term.fit.log_error))
+            table.loc[label] = list(_spread_estimate(term.fit.spread, term.fit.log_spread_standard_error))
     return table
 
 
@@ -206,7 +206,7 @@ def _dispersion_interval(fit: GlmFit, log_error: float) -> Array:
     if not fit.glm.has_free_dispersion:
         estimate = _bounded_estimate(fit.glm.spec.family.parameters["dispersion"], dispersion, log_error)
         ends = np.array([estimate.lower, estimate.upper])
-    elif len(fit.glm.constants) == 1:
+    elif len(fit.glm.free_constant_names) == 1:
         df = 2 / log_error**2
         high_and_low_quantiles = special.chdtri(df, [0.025, 0.975])
         ends = dispersion * df / high_and_low_quantiles
@@ -247,12 +247,12 @@ def penalised_terms(margin: MarginResult) -> Iterator[PenalisedTerm]:
     for fit in margin.parts:
         if not fit.terms:
             continue
-        for parameter, predictor in fit.glm.by_parameter.items():
+        for parameter, predictor in fit.glm.predictors_by_parameter.items():
             for term in predictor.design.terms:
                 yield PenalisedTerm(
-                    prefix=fit.glm.spec.prefix(parameter),
+                    prefix=fit.glm.spec.term_prefix(parameter),
                     columns=term,
-                    n_coefficients=predictor.design.places(term).size,
+                    n_coefficients=predictor.design.coefficient_positions(term).size,
                     fit=fit.term(parameter, term.text),
                 )
 
@@ -263,22 +263,22 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
     A parameter that is not in the model's covariance, because it was fixed or ended on a bound, has NaN for its error.
     """
     stack = result.stack
-    labels = labels_of(stack.copula, stack.names)
+    labels = labels_of(stack.copula, stack.joined_names)
     values = values_of(stack.copula, stack.dim)
     ranges = list(ranges_of(stack.copula, stack.dim))
-    free_indices = list(stack.free)
+    free_indices = list(stack.free_indices)
     n_copula_parameters = values.size
 
     ties = stack.across
     if ties is not None:
-        labels = labels + ties.labels(stack.names)
+        labels = labels + ties.labels(stack.joined_names)
         values = np.append(values, ties.values)
         ranges = ranges + ties.ranges
         free_indices += [n_copula_parameters + i for i in ties.free]
 
     unbounded_errors = np.full(values.size, np.nan)
     if result.covariance is not None:
-        dependence_covariance = result.covariance.take(slice(stack.margins_size, None))
+        dependence_covariance = result.covariance.take(slice(stack.n_margin_parameters, None))
         unbounded_errors[free_indices] = np.sqrt(dependence_covariance.variances())
     rows = [_bounded_estimate(ranges[i], values[i], unbounded_errors[i]) for i in range(values.size)]
 
@@ -297,55 +297,55 @@ def _copula_formula_estimates(result: ModelResult) -> tuple[list[str], list[_Est
     credibility term.
     """
     stack = result.stack
-    formula = stack.formula
+    formula = stack.copula_formula
     assert formula is not None
     predictor = formula.predictor
 
     # The formula's coefficients and then the copula's constants are the last entries of the model's covariance.
     n_parameters = formula.vector.size
     if result.covariance is None:
-        covariance = Covariance.unknown(n_parameters).scaled(np.nan)
+        covariance = Covariance.zeros(n_parameters).scaled(np.nan)
     else:
         covariance = result.covariance.take(slice(-n_parameters, None))
 
     coefficient_covariance = covariance.take(slice(predictor.coefficients.size))
     standard_errors = np.sqrt(coefficient_covariance.variances(predictor.reporting))
     standard_errors[standard_errors < _NEGLIGIBLE_ERROR] = 0.0
-    labels = formula.labels
+    labels = formula.coefficient_names
     rows = [
         _EstimateRow(estimate, error, lower=estimate - _Z_95 * error, upper=estimate + _Z_95 * error)
         for estimate, error in zip(predictor.reported, standard_errors, strict=True)
     ]
 
     constant_errors = np.sqrt(covariance.variances()[standard_errors.size :])
-    unbounded_errors = dict(zip(formula.constants, constant_errors, strict=True))
+    unbounded_errors = dict(zip(formula.constant_indices, constant_errors, strict=True))
     values = values_of(formula.copula, stack.dim)
     ranges = ranges_of(formula.copula, stack.dim)
     # The first estimated parameter is the one that has the formula.
     for i in result.estimate.free[1:]:
-        labels.append(labels_of(formula.copula, stack.names)[i])
+        labels.append(labels_of(formula.copula, stack.joined_names)[i])
         rows.append(_bounded_estimate(ranges[i], values[i], unbounded_errors.get(i, np.nan)))
 
     # A formula without a penalty has no fits of its terms.
     for term, term_fit in zip(predictor.design.terms, result.estimate.terms, strict=False):
         if term_fit.spread is not None:
-            labels.append(f"{formula.name}.sd[{term.name}]")
-            rows.append(_spread_estimate(term_fit.spread, term_fit.log_error))
+            labels.append(f"{formula.parameter_name}.sd[{term.name}]")
+            rows.append(_spread_estimate(term_fit.spread, term_fit.log_spread_standard_error))
     return labels, rows
 
 
-def dependence(result: ModelResult) -> pd.DataFrame:
+def dependence_table(result: ModelResult) -> pd.DataFrame:
     """Return the parameters of a model's copula, and of any ties across rows, with standard errors and 95% intervals.
 
     A parameter that the data do not determine is NaN throughout.
     """
-    if result.stack.formula is None:
+    if result.stack.copula_formula is None:
         labels, rows, _free_indices = _dependence_estimates(result)
     else:
         labels, rows = _copula_formula_estimates(result)
 
     values = np.array(rows).reshape(-1, len(_ESTIMATE_COLUMNS))
-    has_no_estimate = np.isin(labels, without_estimate(result.estimate.findings))
+    has_no_estimate = np.isin(labels, parameters_without_estimate(result.estimate.findings))
     values[has_no_estimate] = np.nan
     return pd.DataFrame(values, index=labels, columns=_ESTIMATE_COLUMNS)
 
@@ -360,26 +360,26 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
     names = []
     for margin in result.margins:
         names += [f"{margin.name}:{name}" for name in margin.names(with_parameters=True)]
-    if stack.formula is None:
+    if stack.copula_formula is None:
         estimates = _dependence_estimates(result)
         names += [estimates.labels[i] for i in estimates.free_indices]
     else:
-        names += stack.formula.labels
-        names += [labels_of(stack.copula, stack.names)[i] for i in stack.formula.constants]
+        names += stack.copula_formula.coefficient_names
+        names += [labels_of(stack.copula, stack.joined_names)[i] for i in stack.copula_formula.constant_indices]
     _check_covariance_size(len(names))
 
     if result.covariance is None:
         return pd.DataFrame(np.nan, index=names, columns=names)
-    matrix = result.covariance.mapped(stack.reporting()).matrix()
+    matrix = result.covariance.transformed(stack.reporting_jacobian()).matrix()
     return pd.DataFrame(matrix, index=names, columns=names, copy=False)
 
 
-def pairs(result: ModelResult) -> pd.DataFrame:
+def pair_table(result: ModelResult) -> pd.DataFrame:
     """Return Kendall's τ and the lower and upper tail dependence of each pair of responses, or each edge of a vine."""
-    rows = pairs_of(result.estimate.copula, result.stack.names) if result.stack.dim > 1 else []
+    rows = pair_summaries(result.estimate.copula, result.stack.joined_names) if result.stack.dim > 1 else []
     return pd.DataFrame(rows, columns=["pair", "copula", "tau", "lower_tail", "upper_tail"]).set_index("pair")
 
 
-def candidates(result: ModelResult) -> pd.DataFrame:
+def candidate_table(result: ModelResult) -> pd.DataFrame:
     """Return a row for each copula that the fit tried, best first, with its log-likelihood and AIC."""
     return pd.DataFrame(result.candidates, columns=CandidateSummary._fields)

@@ -5,27 +5,27 @@ from functools import cached_property
 
 import numpy as np
 
-from mglm.base.generic import pick
-from mglm.data.block import Block, numbered
+from mglm.base.generic import parameters_on_rows
+from mglm.data.block import Block, describe_row_by_number
 from mglm.data.columns import as_labels
 from mglm.design.encodings import Factor
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.distributions.model.glm import Glm, GlmDistribution
-from mglm.distributions.model.joint_model import COUNT, JointModel
-from mglm.distributions.model.marginal import Marginal, nested
-from mglm.distributions.model.rows import Rows
-from mglm.distributions.terms import Singles
+from mglm.distributions.model.joint_model import COUNT_PLACEHOLDER, JointModel
+from mglm.distributions.model.marginal import Marginal, response_distribution
+from mglm.distributions.model.rows import GlmRows
+from mglm.distributions.terms import SingleClaims
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.claim_sums import paying_counts
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.claim_sums import paying_count_quantiles
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError
 from mglm.families.counts import Binomial
-from mglm.families.nil_claims import OCCURRENCE, WithNilClaims, of_average
+from mglm.families.nil_claims import OCCURRENCE, WithNilClaims, parameters_of_average
 from mglm.formula.variables import Variable
-from mglm.frame.preparing import carried
+from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
 
 # The counts 1, 2, 3, … are searched for levels that the fit has seen. The search goes up to the largest count that is
@@ -33,7 +33,7 @@ from mglm.numerics import Array
 _MIN_COUNTS_SEARCHED = 100
 _MAX_COUNTS_SEARCHED = 2000
 # The most single claims that are drawn together. Each takes some 40 bytes meanwhile.
-_MOST_SINGLE_CLAIMS = 50_000_000
+_MAX_SINGLE_CLAIMS = 50_000_000
 _BINOMIAL = Binomial()
 
 
@@ -42,7 +42,7 @@ class _GlmOnRows:
     """A GLM's parameters for one unit of exposure, worked out once for each row of a block."""
 
     glm: Glm
-    rows: Rows
+    rows: GlmRows
 
     @cached_property
     def _mu(self) -> Array:
@@ -60,12 +60,12 @@ class _GlmOnRows:
         weights = None if self.rows.weights is None else self.rows.weights[indices]
         threshold = None if self.rows.threshold is None else self.rows.threshold[indices]
         rows = replace(self.rows, exposure=exposure, weights=weights, threshold=threshold)
-        parameters = pick(self._parameters, indices)
+        parameters = parameters_on_rows(self._parameters, indices)
         # Few families need η, so it is worked out only on demand.
         return self.glm.distribution_at(rows, self._mu[indices], parameters, lambda: self.glm.eta(self.rows)[indices])
 
 
-def _with_nil_claims_as_hurdle(distribution: Explicit) -> Explicit:
+def _with_nil_claims_as_hurdle(distribution: ExplicitDistribution) -> ExplicitDistribution:
     """Return the distribution of one claim that may be nil as a `Hurdle`: whether it is paid, and then its amount.
 
     A distribution without nil claims is returned as it is.
@@ -78,7 +78,7 @@ def _with_nil_claims_as_hurdle(distribution: Explicit) -> Explicit:
     counts = amount_parameters.pop("trials", 1.0)
 
     occurrence = Parametric(_BINOMIAL, paid_probabilities * counts, {})
-    amount = Parametric(distribution.family.paid, distribution.mu, amount_parameters)
+    amount = Parametric(distribution.family.paid_family, distribution.mu, amount_parameters)
     return Hurdle(occurrence, amount)
 
 
@@ -90,7 +90,7 @@ def is_known_by_moments(glm: Glm) -> bool:
     return glm.spec.has_nil_claims and traits(glm.spec.named_family).has_variance
 
 
-def moments_of_one_claim(distribution: Explicit) -> Array:
+def moments_of_one_claim(distribution: ExplicitDistribution) -> Array:
     """Return the mean and the mean square of one claim that may be nil, as (rows, 2).
 
     If a claim is paid with probability p, and then has mean m and variance v, these are p·m and p·(v + m²).
@@ -99,11 +99,11 @@ def moments_of_one_claim(distribution: Explicit) -> Array:
     assert isinstance(claim, Hurdle) and isinstance(claim.positive, Parametric)
     mean_if_paid = claim.positive.mean()
     mean_square_if_paid = claim.positive.variance() + mean_if_paid**2
-    return claim.claim_chance[:, None] * np.column_stack([mean_if_paid, mean_square_if_paid])
+    return claim.claim_probability[:, None] * np.column_stack([mean_if_paid, mean_square_if_paid])
 
 
 @dataclass(frozen=True, eq=False)
-class SizesOnRows:
+class ClaimSizesOnRows:
     """The distribution of one margin's claim sizes on some rows, at any count. It implements `ClaimSizes`.
 
     Methods work on *cells*. A cell is the number of a row, with a count of claims that is not zero.
@@ -125,17 +125,17 @@ class SizesOnRows:
     @property
     def depend_on_count(self) -> bool:
         """Whether a covariate or an offset of the claim size is made from the count that the model predicts."""
-        return bool(self.model.made_from_count(self.margin))
+        return bool(self.model.variables_made_from_count(self.margin))
 
     @property
-    def has_total(self) -> bool:
+    def has_total_distribution(self) -> bool:
         """Whether the family gives the distribution of a sum of claims. If not, a total is drawn claim by claim."""
-        return self.marginal.main.spec.per_claim is None
+        return self.marginal.main_glm.spec.per_claim is None
 
     @property
     def total_has_nil_claims(self) -> bool:
         """Whether some claims cost nothing, so that a total is a mixture over the number of claims that are paid."""
-        return self.marginal.main.spec.has_nil_claims
+        return self.marginal.main_glm.spec.has_nil_claims
 
     @cached_property
     def one_claim_block(self) -> Block:
@@ -144,21 +144,21 @@ class SizesOnRows:
             return self.block
         exposure = self.model.exposure(self.margin)
         if exposure is None:
-            return self.at_counts(self.block, np.ones(self.block.size))
+            return self.at_counts(self.block, np.ones(self.block.n_rows))
         one_if_exposed = np.sign(np.asarray(self.block.columns[exposure.key]))
         return self.at_counts(self.block, one_if_exposed)
 
     @cached_property
-    def only_claim(self) -> Explicit:
+    def only_claim(self) -> ExplicitDistribution:
         """The distribution of the claim on each row, if the policy has exactly one."""
-        return _with_nil_claims_as_hurdle(self.marginal.on(self.one_claim_block))
+        return _with_nil_claims_as_hurdle(self.marginal.distribution(self.one_claim_block))
 
-    def one(self, rows: Array, counts: Array) -> Explicit:
+    def claim_distribution(self, rows: Array, counts: Array) -> ExplicitDistribution:
         """Return the distribution of one claim on each of these rows, given that row's count of claims."""
         return _with_nil_claims_as_hurdle(self._distribution_in_cells(rows, counts, exposure=None))
 
-    def total(self, rows: Array, counts: Array) -> Explicit:
-        """Return the distribution of the sum of so many claims on each of these rows, for a margin that `has_total`."""
+    def total_distribution(self, rows: Array, counts: Array) -> ExplicitDistribution:
+        """Return the distribution of the sum of so many claims on each row, if it `has_total_distribution`."""
         return self._distribution_in_cells(rows, counts, exposure=counts)
 
     def totals_with_nil_claims(self, rows: Array, counts: Array, sf_of_n_paid: Array, sf_of_sum: Array) -> Array:
@@ -172,32 +172,32 @@ class SizesOnRows:
             sf_of_n_paid: The tail probability at which the binomial number of paid claims is taken.
             sf_of_sum: The tail probability at which the sum of those claims is taken.
         """
-        claim = self.one(rows, counts)
+        claim = self.claim_distribution(rows, counts)
         assert isinstance(claim, Hurdle) and isinstance(claim.positive, Parametric)
-        n_paid = paying_counts(counts, claim.claim_chance, sf_of_n_paid)
+        n_paid = paying_count_quantiles(counts, claim.claim_probability, sf_of_n_paid)
         paying_cells = np.flatnonzero(n_paid)
         n_paid = n_paid[paying_cells]
 
         # The sum of n claims is n times their average, which is in the same family.
         paid_claim = claim.positive.take(paying_cells)
-        paid_sum = replace(paid_claim, parameters=of_average(paid_claim.parameters, n_paid), exposure=n_paid)
-        quantile_function = QuantileFunction(paid_sum, uses=np.inf)
+        paid_sum = replace(paid_claim, parameters=parameters_of_average(paid_claim.parameters, n_paid), exposure=n_paid)
+        quantile_function = QuantileFunction(paid_sum, n_quantiles_per_row=np.inf)
         totals = quantile_function(np.arange(paying_cells.size), sf_of_sum[paying_cells, None])[:, 0]
-        return scatter(totals, paying_cells, rows.size)
+        return scatter_rows(totals, paying_cells, rows.size)
 
-    def split(self, rows: Array, counts: Array, totals: Array, rng: np.random.Generator) -> Singles:
+    def split_totals(self, rows: Array, counts: Array, totals: Array, rng: np.random.Generator) -> SingleClaims:
         """Return random single claims that add up to known totals of gamma claims, one total for each row and count.
 
         The proportions of gamma claims are independent of their sum (they are Dirichlet). So fresh claims are drawn,
         and are scaled to the total. With nil claims, the number of paid claims is first drawn given the total.
         """
         cell_of_claim = self.cell_of_each_claim(counts)
-        claim = self.one(rows, counts)
+        claim = self.claim_distribution(rows, counts)
         if not isinstance(claim, Hurdle):
             amounts = claim.take(cell_of_claim).draw(rng)
-            return Singles(cell_of_claim, _scale_to_totals(amounts, cell_of_claim, totals))
+            return SingleClaims(cell_of_claim, _scale_to_totals(amounts, cell_of_claim, totals))
 
-        total = self.total(rows, counts)
+        total = self.total_distribution(rows, counts)
         assert isinstance(total, Parametric) and isinstance(total.family, WithNilClaims)
         n_paid = total.family.draw_paid_claims(rng, totals, total.mu, **total.parameters)
 
@@ -210,13 +210,13 @@ class SizesOnRows:
         paid_amounts = claim.positive.take(cell_of_paid_claim).draw(rng)
         amounts = np.zeros(cell_of_claim.size)
         amounts[is_paid] = _scale_to_totals(paid_amounts, cell_of_paid_claim, totals)
-        return Singles(cell_of_claim, amounts)
+        return SingleClaims(cell_of_claim, amounts)
 
     def mean_total(self, rows: Array, counts: Array) -> Array:
         """Return E[total | count] for each pair of a row and a count of claims."""
-        if self.has_total:
-            return self.total(rows, counts).mean()
-        return counts * self.one(rows, counts).mean()
+        if self.has_total_distribution:
+            return self.total_distribution(rows, counts).mean()
+        return counts * self.claim_distribution(rows, counts).mean()
 
     @cached_property
     def _glms_for_one_claim(self) -> list[_GlmOnRows]:
@@ -227,19 +227,19 @@ class SizesOnRows:
         """Return each of the margin's GLMs, bound to the rows of a block."""
         return [_GlmOnRows(glm, glm.new_rows(block)) for glm in self.marginal.glms]
 
-    def _distribution_in_cells(self, rows: Array, counts: Array, exposure: Array | None) -> Explicit:
+    def _distribution_in_cells(self, rows: Array, counts: Array, exposure: Array | None) -> ExplicitDistribution:
         """Return the margin's distribution for each pair of a row and a count of claims.
 
         With the counts as `exposure`, it is the distribution of the total. With None, it is that of one claim.
         """
         if not self.depend_on_count:
-            return nested([glm.distribution(rows, exposure) for glm in self._glms_for_one_claim])
+            return response_distribution([glm.distribution(rows, exposure) for glm in self._glms_for_one_claim])
 
         # The count is a covariate, so the linear predictors are worked out once for each distinct pair.
-        pair_codes = counts * self.block.size + rows
+        pair_codes = counts * self.block.n_rows + rows
         _, example_cells, pair_of_cell = np.unique(pair_codes, return_index=True, return_inverse=True)
         pairs = self.at_counts(self.block.take(rows[example_cells]), counts[example_cells])
-        return nested([glm.distribution(pair_of_cell, exposure) for glm in self._glms_on(pairs)])
+        return response_distribution([glm.distribution(pair_of_cell, exposure) for glm in self._glms_on(pairs)])
 
     def log_growth(self, few: float, many: float) -> Array:
         """Return the log of the factor by which each row's claim grows as its count goes from `few` to `many`.
@@ -247,22 +247,22 @@ class SizesOnRows:
         That is the change in η, under a log link or for a transformed response such as the lognormal. Under any other
         link, a claim is taken to grow too slowly to change the tail of the total, and the result is zero.
         """
-        glm = self.marginal.main
+        glm = self.marginal.main_glm
         grows_exponentially = glm.spec.link.multiplicative or traits(glm.spec.family).transform is not None
         if not grows_exponentially:
-            return np.zeros(self.block.size)
+            return np.zeros(self.block.n_rows)
 
         def eta_at(count: float) -> Array:
-            block = self.at_counts(self.block, np.full(self.block.size, count))
-            return glm.eta(glm.spec.given(block))
+            block = self.at_counts(self.block, np.full(self.block.n_rows, count))
+            return glm.eta(glm.spec.prediction_rows(block))
 
         eta_of_few = eta_at(few)
         return eta_at(many) - eta_of_few
 
     def refuse(self, rows: Array, fault: str, remedy: str) -> None:
         """Raise an error that names the margin and these rows, says what is wrong and what to do; unless none."""
-        is_refused = np.isin(np.arange(self.block.size), rows)
-        self.block.refuse(is_refused, f"{self.marginal.main.spec.owner}: {fault}", remedy)
+        is_refused = np.isin(np.arange(self.block.n_rows), rows)
+        self.block.refuse(is_refused, f"{self.marginal.main_glm.spec.owner}: {fault}", remedy)
 
     def cell_of_each_claim(self, counts: Array) -> Array:
         """Return, for each single claim, the index of its count: the counts [2, 1] give [0, 0, 1].
@@ -271,18 +271,18 @@ class SizesOnRows:
         """
         n_claims = counts.sum()
         # This form of the test refuses NaN too.
-        if not n_claims <= _MOST_SINGLE_CLAIMS:
+        if not n_claims <= _MAX_SINGLE_CLAIMS:
             raise MglmError(
-                f"{self.marginal.main.spec.owner}: {n_claims:,.0f} single claims would be drawn at once, and the limit "
-                f"is {_MOST_SINGLE_CLAIMS:,}. Check the counts and the unit of the exposure. If they are right, split "
-                "the book into smaller parts."
+                f"{self.marginal.main_glm.spec.owner}: {n_claims:,.0f} single claims would be drawn at once, and the "
+                f"limit is {_MAX_SINGLE_CLAIMS:,}. Check the counts and the unit of the exposure. If they are right, "
+                "split the book into smaller parts."
             )
         return np.repeat(np.arange(counts.size), counts.astype(np.intp))
 
     @property
     def count_variable(self) -> Variable:
         """The variable that holds the count of claims, which the user wrote as `exposure` or `per_claim`."""
-        count = self.marginal.main.spec.volume
+        count = self.marginal.main_glm.spec.volume
         assert count is not None
         return count
 
@@ -293,14 +293,14 @@ class SizesOnRows:
         if not self.depend_on_count:
             return replace(block, columns=columns)
 
-        user_data = carried(block)
-        for variable in self.model.made_from_count(self.margin):
+        user_data = carried_block(block)
+        for variable in self.model.variables_made_from_count(self.margin):
             # In this copy of the variable, the count goes by a reserved name that no column of the user's can have.
-            covariate = variable.with_name_for(count_variable, COUNT)
+            covariate = variable.with_name_for(count_variable, COUNT_PLACEHOLDER)
             reads_other_columns = len(covariate.uses) > 1
             usable_counts = counts if reads_other_columns else self._nearest_fitted_counts(covariate, counts)
-            data_with_counts = replace(user_data, columns={**user_data.columns, COUNT: usable_counts})
-            columns[variable.key] = covariate.banded(covariate.read(data_with_counts))
+            data_with_counts = replace(user_data, columns={**user_data.columns, COUNT_PLACEHOLDER: usable_counts})
+            columns[variable.key] = covariate.apply_bands(covariate.read(data_with_counts))
         # What the block has remembered belongs to the old covariates.
         return replace(block, columns=columns, memo={})
 
@@ -315,20 +315,20 @@ class SizesOnRows:
         factor = next(encodings, None)
         if not isinstance(factor, Factor):
             return counts
-        accepts_new_levels = factor.edges is not None or factor.pooled or factor.has_credibility
+        accepts_new_levels = factor.edges is not None or factor.pooled_labels or factor.has_credibility
         if accepts_new_levels:
             return counts
 
         counts = np.maximum(counts, 1)
         last_searched = np.clip(counts.max(initial=0), _MIN_COUNTS_SEARCHED, _MAX_COUNTS_SEARCHED)
         candidates = np.union1d(np.arange(1.0, last_searched + 1), counts)
-        candidate_block = Block({COUNT: candidates}, range(candidates.size), numbered)
-        candidate_levels = as_labels(variable.banded(variable.read(candidate_block)))
+        candidate_block = Block({COUNT_PLACEHOLDER: candidates}, range(candidates.size), describe_row_by_number)
+        candidate_levels = as_labels(variable.apply_bands(variable.read(candidate_block)))
 
         fitted_levels = set(factor.levels)
         if variable.kind == "group":
             fitted_levels.update(variable.setting)
-        is_fitted = candidate_levels.recoded([level in fitted_levels for level in candidate_levels.labels], False)
+        is_fitted = candidate_levels.recode([level in fitted_levels for level in candidate_levels.labels], False)
 
         lowest_fitted = candidates[np.argmax(is_fitted)]
         nearest_fitted = np.maximum.accumulate(np.where(is_fitted, candidates, lowest_fitted))

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, patterns
+from mglm.base.bounds import LOG_MAX_POINT, LOG_MIN_POINT, UNIFORM_EDGE, Bounds, group_by_pattern
 from mglm.distributions.margins import Margins
-from mglm.distributions.ranges import UNOBSERVED, Range, Role, roles_of
+from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError, counted
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 
 # The tail probabilities of a count at which its likeliest value, given a cost, is looked for.
@@ -33,20 +33,20 @@ class GivenResponse:
     """
 
     values: Array
-    role: Role
+    role: RangeRole
     side: Bounds | None = None
     count_is_unknown: bool = False
 
     @property
     def is_exact(self) -> bool:
         """Whether the values are the response itself, and not censored lower bounds."""
-        return self.role != Role.DRAWN
+        return self.role != RangeRole.DRAWN
 
     @property
-    def range(self) -> Range:
+    def range(self) -> UniformRange:
         """The range of the copula's uniform that gives each observed value. The copula must join the response."""
         assert self.side is not None
-        return Range(self.role, self.side)
+        return UniformRange(self.role, self.side)
 
     def take(self, rows: Array) -> "GivenResponse":
         """Return the same response on some of the rows."""
@@ -60,26 +60,26 @@ def _observed_values(margins: Margins, margin: int) -> Array:
 
 
 def _roles_and_bounds(margins: Margins, margin: int) -> tuple[Array, Bounds | None]:
-    """Return the `Role` of each row's value of a response, or `UNOBSERVED`; and the bounds log F(y−) and log F(y).
+    """Return the `RangeRole` of each row's value of a response, or `UNOBSERVED`; and the bounds log F(y−) and log F(y).
 
     A total over a count is outside the copula. It has no bounds, and it is refused if it is censored.
     """
     block = margins.block
     spec = margins.model.specs[margin]
     is_missing = np.isnan(_observed_values(margins, margin))
-    is_censored = np.zeros(block.size, bool)
+    is_censored = np.zeros(block.n_rows, bool)
     if spec.censored is not None:
         is_censored = np.asarray(block.columns[spec.censored.key]) == 1
 
     if not margins.is_joined(margin):
         fault = f"{spec.owner}: a cost that is censored, and conditional on its count, cannot be given"
         block.refuse(is_censored, fault, "Give its count alone.")
-        return np.where(is_missing, UNOBSERVED, Role.POINT), None
+        return np.where(is_missing, UNOBSERVED, RangeRole.POINT), None
 
     # A censored value has an interval that reaches u = 1, within which the true value must be drawn.
-    side = margins.side(margin)
+    side = margins.observed_bounds(margin)
     reaches_one = side.upper == 0
-    roles = np.where(is_censored & reaches_one, Role.DRAWN, roles_of(side))
+    roles = np.where(is_censored & reaches_one, RangeRole.DRAWN, roles_of(side))
     return np.where(is_missing, UNOBSERVED, roles), side
 
 
@@ -88,11 +88,11 @@ def check_given(margins: Margins, given: Sequence[int]) -> Array:
 
     A row is extreme if some given value has F(y) so near to 0 or 1 that its uniform had to be moved inwards.
     """
-    is_beyond_edge = np.zeros(margins.block.size, bool)
+    is_beyond_edge = np.zeros(margins.block.n_rows, bool)
     for margin in given:
         _, side = _roles_and_bounds(margins, margin)
         if side is not None:
-            is_at_edge = (side.upper >= LOG_HIGH) | (side.upper <= LOG_LOW)
+            is_at_edge = (side.upper >= LOG_MAX_POINT) | (side.upper <= LOG_MIN_POINT)
             is_beyond_edge |= side.is_point & is_at_edge
         count_margin = margins.count_margin(margin)
         if count_margin is not None:
@@ -105,14 +105,14 @@ def findings_beyond_edge(n_rows: int) -> list[Finding]:
     if n_rows == 0:
         return []
     text = (
-        f"In {counted(n_rows, 'row')}, a response that is given has a chance below {EDGE:g} under its margin, and is "
-        "taken to have that chance. What it says of the others is then understated. Check those values, or give that "
-        "margin a heavier tail."
+        f"In {counted(n_rows, 'row')}, a response that is given has a chance below {UNIFORM_EDGE:g} under its margin, "
+        "and is taken to have that chance. What it says of the others is then understated. Check those values, or "
+        "give that margin a heavier tail."
     )
-    return [Finding(Kind.OTHER, text)]
+    return [Finding(FindingKind.OTHER, text)]
 
 
-def refuse_sum(margins: Margins, margin: int) -> None:
+def refuse_sum_of_given_total(margins: Margins, margin: int) -> None:
     """Raise the error for a sum() over the single claims of a total that is given."""
     name = margins.model.names[margin]
     raise MglmError(
@@ -128,10 +128,10 @@ def _check_cost_against_count(margins: Margins, margin: int, count_margin: int, 
     """
     block = margins.block
     spec = margins.model.specs[margin]
-    sizes = margins.sizes(margin)
+    sizes = margins.claim_sizes(margin)
     count_name = margins.model.names[count_margin]
     costs = _observed_values(margins, margin)
-    counts = _observed_values(margins, count_margin) if count_is_given else np.full(block.size, np.nan)
+    counts = _observed_values(margins, count_margin) if count_is_given else np.full(block.n_rows, np.nan)
 
     # No claims must cost nothing. The cost of any other count must be a value that a claim can take.
     is_impossible = np.where(counts == 0, costs != 0, ~sizes.only_claim.support.contains(costs))
@@ -139,24 +139,26 @@ def _check_cost_against_count(margins: Margins, margin: int, count_margin: int, 
     fault = f"{spec.owner}: the value that is given cannot go with its count {count_name!r}"
     block.refuse(is_impossible & has_both, fault, "Correct those rows, or give only the count.", costs)
 
-    can_infer_count = sizes.has_total and margins.is_joined(count_margin)
+    can_infer_count = sizes.has_total_distribution and margins.is_joined(count_margin)
     if not can_infer_count:
         fault = f"{spec.owner}: its total has no density from which its count could be inferred"
         block.refuse(np.isnan(counts) & ~np.isnan(costs), fault, f"Give the count {count_name!r} too.")
 
 
-def alike_in_what_is_known(margins: Margins, given: Sequence[int]) -> Iterator[tuple[Array, dict[int, GivenResponse]]]:
+def group_by_known_responses(
+    margins: Margins, given: Sequence[int]
+) -> Iterator[tuple[Array, dict[int, GivenResponse]]]:
     """Yield groups of rows that can be conditioned in one way, each with its observed responses by margin.
 
-    Within a group, each of the `given` responses is missing on all rows, or has the same `Role` on all rows: a point,
-    an interval, or a censored value.
+    Within a group, each of the `given` responses is missing on all rows, or has the same `RangeRole` on all rows: a
+    point, an interval, or a censored value.
     """
     if not given:
-        yield np.arange(margins.block.size), {}
+        yield np.arange(margins.block.n_rows), {}
         return
 
     roles, sides = zip(*(_roles_and_bounds(margins, margin) for margin in given), strict=True)
-    for group_roles, rows in patterns(np.array(roles)):
+    for group_roles, rows in group_by_pattern(np.array(roles)):
         observed = [margin for margin, role in zip(given, group_roles, strict=True) if role != UNOBSERVED]
         known = {}
         for margin, role, side in zip(given, group_roles, sides, strict=True):
@@ -165,7 +167,7 @@ def alike_in_what_is_known(margins: Margins, given: Sequence[int]) -> Iterator[t
             count_margin = margins.count_margin(margin)
             known[margin] = GivenResponse(
                 values=_observed_values(margins, margin)[rows],
-                role=Role(role),
+                role=RangeRole(role),
                 side=None if side is None else side.take(rows),
                 count_is_unknown=count_margin is not None and count_margin not in observed,
             )
@@ -197,7 +199,7 @@ def cost_likelihood(
         count_quantiles: The quantile function of the count, before the cost is known.
         costs: The observed cost of each row.
     """
-    sizes = margins.sizes(margin)
+    sizes = margins.claim_sizes(margin)
     support = sizes.only_claim.support
 
     def loglik(rows: Array, counts: Array) -> Array:
@@ -205,7 +207,7 @@ def cost_likelihood(
         y = costs[rows]
         logliks = np.where(y == 0, 0.0, -np.inf)
         claiming = np.flatnonzero(counts)
-        log_densities = sizes.total(rows[claiming], counts[claiming]).logpdf(y[claiming])
+        log_densities = sizes.total_distribution(rows[claiming], counts[claiming]).logpdf(y[claiming])
         logliks[claiming] = np.where(support.contains(y[claiming]), log_densities, -np.inf)
         return logliks
 

@@ -9,15 +9,15 @@ import numpy as np
 
 from mglm.base.archimedean import Archimedean
 from mglm.base.bounds import Atoms, Bounds, Box, unobserved
-from mglm.base.copula import Copula, row_parameters, uniforms
+from mglm.base.copula import Copula, row_parameters, sample_uniforms
 from mglm.base.overrides import behaves_as
 from mglm.base.redefined import is_redefined
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Elliptical, Gaussian, Student
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated, unrotated
-from mglm.copulas.vines.draws import draw
-from mglm.copulas.vines.edges import Conditionals
+from mglm.copulas.vines.draws import draw_from_vine
+from mglm.copulas.vines.edges import ConditionalBounds
 from mglm.copulas.vines.vine import Vine
 from mglm.numerics import Array
 
@@ -52,7 +52,7 @@ def is_vine(copula: Copula) -> bool:
     return isinstance(unrotated(copula), Vine)
 
 
-def parts_of(copula: Copula) -> list[Copula]:
+def plugins_of(copula: Copula) -> list[Copula]:
     """Return every plugin that is needed to rebuild a copula, without rotations: the copula, and a vine's pairs."""
     base_copula = unrotated(copula)
     if isinstance(base_copula, Vine):
@@ -60,7 +60,7 @@ def parts_of(copula: Copula) -> list[Copula]:
     return [base_copula]
 
 
-def with_conditions(copula: Copula, positions: Collection[int]) -> list[int]:
+def with_conditioning_positions(copula: Copula, positions: Collection[int]) -> list[int]:
     """Return the positions of two or more responses, and of the others that are needed for their joint distribution.
 
     Only a vine needs others. It gives the exact distribution of the members of any edge, since the edges within that
@@ -73,14 +73,14 @@ def with_conditions(copula: Copula, positions: Collection[int]) -> list[int]:
     return sorted(smallest_edge.members)
 
 
-def marginal_likelihood(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -> Array:
+def marginal_logliks(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -> Array:
     """Return each row's copula log-likelihood of some responses, with all the other responses integrated out.
 
     Args:
         copula: The copula of all the responses.
         dim: The number of responses that it joins.
         sides: log F(y−) and log F(y) of the chosen responses, by position. For a vine, the positions must be a result
-            of `with_conditions`.
+            of `with_conditioning_positions`.
     """
     n_rows = next(iter(sides.values())).size
     if len(sides) < 2:
@@ -96,8 +96,8 @@ def marginal_likelihood(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -
 
     # The chosen responses make a smaller vine, whose log-likelihood is the sum over its edges.
     if isinstance(copula, Rotated):
-        box = copula.turned(box)
-    conditionals = Conditionals(vine.edges, box)
+        box = copula.inner_box(box)
+    conditionals = ConditionalBounds(vine.edges, box)
     logliks = np.zeros(n_rows)
     for edge in vine.edges:
         if edge.members <= sides.keys() and not is_independence(edge.copula):
@@ -137,8 +137,8 @@ def draw_uniforms(copula: Copula, rng: np.random.Generator, n_draws: int, n_rows
     if isinstance(copula, Vine):
         independent_uniforms = rng.random((dim, n_cells))
         row_of_cell = np.tile(np.arange(n_rows), n_draws)
-        return draw(copula.edges, independent_uniforms, row_of_cell, atoms).uniforms
+        return draw_from_vine(copula.edges, independent_uniforms, row_of_cell, atoms).uniforms
 
     if row_parameters(copula):
         copula = copula.on_rows(np.tile(np.arange(n_rows), n_draws))
-    return uniforms(copula, rng, n_cells, dim)
+    return sample_uniforms(copula, rng, n_cells, dim)

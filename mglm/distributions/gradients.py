@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from mglm.distributions.margins import Margins
-from mglm.distributions.model.marginal import STEP
+from mglm.distributions.model.marginal import DIFFERENCE_STEP
 from mglm.distributions.ties.sensitivity import ScoreGradients
 from mglm.distributions.univariate.compound import Compound
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.numerics import Array
 
@@ -21,12 +21,12 @@ from mglm.numerics import Array
 _STEP_GIVEN_HISTORY = 1e-3
 
 
-def _mean(distribution: Explicit) -> Array:
+def _mean(distribution: ExplicitDistribution) -> Array:
     return distribution.mean()
 
 
 @dataclass(frozen=True, eq=False)
-class Gradients:
+class MeanGradients:
     """The derivatives of the responses' means by the model's parameters, on some rows.
 
     Attributes:
@@ -52,7 +52,7 @@ class Gradients:
         Σ P(N = n)·E[total | n]. `compound` is the distribution of the total, and `margin` is its number.
         """
         count_margin = self.margins.count_margin(margin)
-        sizes = self.margins.sizes(margin)
+        sizes = self.margins.claim_sizes(margin)
         sum_over_counts = compound.sum_over_counts()
         if sum_over_counts is None:
             claim_gradient = self._among_all_parameters(margin, sizes.marginal.gradient(sizes.one_claim_block, _mean))
@@ -68,12 +68,12 @@ class Gradients:
         # The claims' parameters move each E[total | n]. A margin that is fitted per claim gives the mean of one claim.
         for terms in sum_over_counts.terms():
             block = sizes.at_counts(sizes.block.take(terms.rows), terms.counts)
-            weights = terms.chances if sizes.has_total else terms.chances * terms.counts
+            weights = terms.probabilities if sizes.has_total_distribution else terms.probabilities * terms.counts
             term_gradients = sizes.marginal.gradient(block, _mean) * weights[:, None]
-            gradient = gradient + self._among_all_parameters(margin, terms.by_row(term_gradients))
+            gradient = gradient + self._among_all_parameters(margin, terms.sum_by_row(term_gradients))
         return sparse.csr_array(gradient)
 
-    def _of_functional(self, margin: int, functional: Callable[[Explicit], Array]) -> sparse.csr_array:
+    def _of_functional(self, margin: int, functional: Callable[[ExplicitDistribution], Array]) -> sparse.csr_array:
         """Return the derivatives of a summary of a response's distribution, such as its mean, as (rows, parameters).
 
         `functional` gives that summary for each row. The response must be one that the copula joins. The derivatives
@@ -84,7 +84,7 @@ class Gradients:
         marginal = margins.model.marginals[margin]
         distribution = margins[margin]
         if not isinstance(distribution, GivenHistory):
-            return self._among_all_parameters(margin, marginal.gradient(margins.block, functional, STEP))
+            return self._among_all_parameters(margin, marginal.gradient(margins.block, functional, DIFFERENCE_STEP))
 
         step = _STEP_GIVEN_HISTORY
         curves = distribution.curves
@@ -94,17 +94,17 @@ class Gradients:
 
         def central_difference(shift: float, log_factor: float) -> Array:
             """Return the summary's derivative as (rows, 1), for one step in the normal score's mean or its log sd."""
-            forward = GivenHistory(distribution.plain, curves.moved(shift, np.exp(log_factor)))
-            backward = GivenHistory(distribution.plain, curves.moved(-shift, np.exp(-log_factor)))
+            forward = GivenHistory(distribution.a_priori, curves.shift_and_stretch(shift, np.exp(log_factor)))
+            backward = GivenHistory(distribution.a_priori, curves.shift_and_stretch(-shift, np.exp(-log_factor)))
             return (functional(forward) - functional(backward))[:, None] / (2 * step)
 
         assert self.score_gradients is not None
         score_gradients = self.score_gradients[margins.model.roles.joined.index(margin)]
-        through_score_mean = score_gradients.centre * central_difference(shift=step, log_factor=0.0)
-        through_score_sd = score_gradients.log_spread * central_difference(shift=0.0, log_factor=step)
+        through_score_mean = score_gradients.mean * central_difference(shift=step, log_factor=0.0)
+        through_score_sd = score_gradients.log_sd * central_difference(shift=0.0, log_factor=step)
         through_history = through_score_mean + through_score_sd
         return sparse.csr_array(self._among_all_parameters(margin, through_margin) + through_history)
 
     def _among_all_parameters(self, margin: int, gradient: sparse.csr_array) -> sparse.csr_array:
         """Return derivatives by one margin's parameters, with columns of zeros for the model's other parameters."""
-        return self.margins.model.stack.widened(margin, gradient)
+        return self.margins.model.stack.pad_to_all_parameters(margin, gradient)

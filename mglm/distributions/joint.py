@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.block import Block
-from mglm.distributions.conditioning import alike_in_what_is_known, certain_margins, check_given
+from mglm.distributions.conditioning import certain_margins, check_given, group_by_known_responses
 from mglm.distributions.draws.given.sampler import GivenSampler
 from mglm.distributions.draws.sampling import Sampler
-from mglm.distributions.draws.shocks import Shocks
-from mglm.distributions.gradients import Gradients
+from mglm.distributions.draws.shocks import TiedUniformSampler
+from mglm.distributions.gradients import MeanGradients
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.integration.expectation import needs_joint_distribution, price_terms
 from mglm.distributions.integration.tails import Tails
@@ -89,7 +89,7 @@ class Joint:
             score_gradients = None
             if self.history is not None and distributions.experience is not None:
                 score_gradients = self.history.score_gradients(distributions.block)
-            gradients = Gradients(distributions, score_gradients)
+            gradients = MeanGradients(distributions, score_gradients)
             rows_by_batch.append(rows)
             gradients_by_batch.append([gradients.of_mean(margin) for margin in responses])
         if self.history is None:
@@ -105,7 +105,7 @@ class Joint:
 
         The means are conditional on the given responses and the history. `effort` sets the points of any integral.
         """
-        if not self.block.size:
+        if not self.block.n_rows:
             return np.zeros((0, len(terms), 3))
         jointly = self.history is not None and needs_joint_distribution(self.margins, terms, self.given_responses)
         return self.map_margins(partial(price_terms, terms, self.given_responses, effort), jointly=jointly)
@@ -125,7 +125,7 @@ class Joint:
         """Return, for each response, whether its exact value is given on every row, so that it is never drawn."""
         responses = range(len(self.model.names))
         is_known_by_group = []
-        for _, known in alike_in_what_is_known(self.margins, self.given_responses):
+        for _, known in group_by_known_responses(self.margins, self.given_responses):
             is_known_by_group.append([margin in known and known[margin].is_exact for margin in responses])
         return np.all(is_known_by_group, axis=0)
 
@@ -133,15 +133,15 @@ class Joint:
         """Return each row's least value of a response whose cdf reaches p. It must not be a total over a count."""
         assert not self.given_responses and self.history is None
         self.margins.check_weights(margin)
-        distribution = self.margins.plain(margin)
+        distribution = self.margins.without_history(margin)
 
         # The quantile is zero wherever P(Y = 0) already reaches p.
-        claim_probability = distribution.claim_chance
-        rows = np.arange(self.block.size)
+        claim_probability = distribution.claim_probability
+        rows = np.arange(self.block.n_rows)
         if claim_probability is not None:
             rows = np.flatnonzero(p > 1 - claim_probability)
 
-        quantiles = np.zeros(self.block.size)
+        quantiles = np.zeros(self.block.n_rows)
         quantiles[rows] = distribution.take(rows).quantile(np.full(rows.size, p))
         return quantiles
 
@@ -150,7 +150,7 @@ class Joint:
 
         A likelihood that needs quasi-random points gets at least as many as it did in a fit of `n_fitted_rows` rows.
         """
-        return self.map_margins(partial(dependence_logliks, n_fitted_rows)) * self.block.repeats
+        return self.map_margins(partial(dependence_logliks, n_fitted_rows)) * self.block.repeat_counts_or_ones
 
     def sampler(self, n_draws: int, parameter_change: Array | None = None) -> Sampler:
         """Return an object that draws all the responses of the block. No key's rows may be split between blocks.
@@ -169,13 +169,13 @@ class Joint:
 
         shocks = None
         if self.model.stack.across is not None:
-            shocks = self.block.remember(("shocks", self.history), lambda: Shocks(self.block, self.history))
+            shocks = self.block.remember(("shocks", self.history), lambda: TiedUniformSampler(self.block, self.history))
         return Sampler(margins, n_draws, shocks)
 
     def sample(self, rng: np.random.Generator) -> Array:
         """Return one random draw of every response, as (rows, responses)."""
-        values = np.zeros((self.block.size, len(self.model.names)))
-        if not self.block.size:
+        values = np.zeros((self.block.n_rows, len(self.model.names)))
+        if not self.block.n_rows:
             return values
 
         # A sampler lists only the values that are not zero.
@@ -191,8 +191,8 @@ class Joint:
         Moments of that order and above are infinite on some row. The indices are conditional on the given responses.
         """
         indices_by_group = []
-        for rows, known in alike_in_what_is_known(self.margins, self.given_responses):
-            margins = self.margins if rows.size == self.block.size else self.margins.take(rows)
+        for rows, known in group_by_known_responses(self.margins, self.given_responses):
+            margins = self.margins if rows.size == self.block.n_rows else self.margins.take(rows)
             tails = Tails(margins, given=certain_margins(margins, known))
             response_indices = [tails.least_conditional_index(margin) for margin in range(len(self.model.names))]
             expression_indices = [tails.expression_indices(expression).min() for expression in expressions]
@@ -222,12 +222,12 @@ class Joint:
 
         `jointly` says that several responses will be integrated together, which needs more of a history.
         """
-        all_rows = np.arange(self.block.size)
-        if self.history is None or self.history.posterior is None or not self.block.size:
+        all_rows = np.arange(self.block.n_rows)
+        if self.history is None or self.history.posterior is None or not self.block.n_rows:
             yield all_rows, self.margins
             return
 
-        rows_with_history, keys, lags = self.history.find(self.block)
+        rows_with_history, keys, lags = self.history.match_rows(self.block)
         for start in range(0, rows_with_history.size, _ROWS_PER_BATCH):
             batch = slice(start, start + _ROWS_PER_BATCH)
             posterior = self.history.posterior.take(keys[batch])

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mglm.base.bounds import Bounds, Box, patterns
+from mglm.base.bounds import Bounds, Box, group_by_pattern
 from mglm.distributions.copulas import precise_logliks
 from mglm.distributions.integration.coupling import gaussian_copula_logliks
 from mglm.distributions.margins import Margins
-from mglm.distributions.ranges import UNOBSERVED, Range, Role, roles_of
+from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
 from mglm.distributions.ties.experience import Experience
-from mglm.distributions.univariate.given_history import log_likelihood_ratios, moved_log_uniforms
+from mglm.distributions.univariate.given_history import log_likelihood_ratios, transformed_log_uniforms
 from mglm.numerics import Array
 
 # Rows whose boxes are integrated together, each at some hundred points. It bounds the memory.
@@ -22,7 +22,7 @@ def history_logliks(margin: int, margins: Margins) -> Array:
     count.
     """
     if margins.experience is None or not margins.is_joined(margin):
-        return np.zeros(margins.block.size)
+        return np.zeros(margins.block.n_rows)
     side = margins.model.marginals[margin].checked_side(margins.block)
     position = margins.model.roles.joined.index(margin)
     return log_likelihood_ratios(margins.experience.curves[position], side.lower, side.upper)
@@ -36,10 +36,10 @@ def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
     stack = margins.model.stack
     block = margins.block
     is_independent = margins.experience is None and margins.model.coupling.is_independent
-    if not block.size or is_independent:
-        return np.zeros(block.size)
+    if not block.n_rows or is_independent:
+        return np.zeros(block.n_rows)
 
-    box = [marginal.checked_side(block) for marginal in stack.of_joined]
+    box = [marginal.checked_side(block) for marginal in stack.joined_marginals]
     if margins.experience is None:
         return precise_logliks(stack.copula_on(block), box, n_fitted_rows)
     return _dependence_logliks_given_history(margins.experience, box)
@@ -58,16 +58,18 @@ def _dependence_logliks_given_history(experience: Experience, box: Box) -> Array
     moved_box = []
     for curves, side in zip(experience.curves, box, strict=True):
         logliks += log_likelihood_ratios(curves, side.lower, side.upper)
-        moved_box.append(Bounds.between(moved_log_uniforms(curves, side.lower), moved_log_uniforms(curves, side.upper)))
+        moved_box.append(
+            Bounds.between(transformed_log_uniforms(curves, side.lower), transformed_log_uniforms(curves, side.upper))
+        )
 
     # Rows are grouped by which responses are points, intervals or missing, since that decides the order of integration.
     roles = np.array([np.where(side.is_observed, roles_of(side), UNOBSERVED) for side in moved_box])
-    for group_roles, group in patterns(roles):
+    for group_roles, group in group_by_pattern(roles):
         observed = np.flatnonzero(group_roles != UNOBSERVED).tolist()
         if len(observed) < 2:
             continue
         n_batches = 1 + group.size // _ROWS_PER_BATCH
         for rows in np.array_split(group, n_batches):
-            ranges = {i: Range(Role(group_roles[i]), moved_box[i].take(rows)) for i in observed}
+            ranges = {i: UniformRange(RangeRole(group_roles[i]), moved_box[i].take(rows)) for i in observed}
             logliks[rows] += gaussian_copula_logliks(experience.correlations[rows], ranges)
     return logliks

@@ -7,19 +7,19 @@ import numpy as np
 
 from mglm.base.bounds import Bounds
 from mglm.data.block import Block
-from mglm.data.reductions import kinds_of
-from mglm.distributions.claim_sizes import SizesOnRows
+from mglm.data.reductions import kinds_of_equal_rows
+from mglm.distributions.claim_sizes import ClaimSizesOnRows
 from mglm.distributions.model.joint_model import JointModel
 from mglm.distributions.model.weights import check_weights, mean_depends_on_weights
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.specification import KEY, TIME
-from mglm.distributions.univariate.compound import Compound, Stated
-from mglm.distributions.univariate.distribution import Distribution, Explicit
-from mglm.distributions.univariate.given_history import GivenHistory, moved_log_uniforms
+from mglm.distributions.univariate.compound import Compound, KnownCount
+from mglm.distributions.univariate.distribution import Distribution, ExplicitDistribution
+from mglm.distributions.univariate.given_history import GivenHistory, transformed_log_uniforms
 from mglm.formula.variables import Variable
 from mglm.frame.reconciling import checked_counts
 from mglm.numerics import Array
-from mglm.numerics.curves import Curves
+from mglm.numerics.curves import IncreasingCurves
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ class Margins:
     block: Block
     experience: Experience | None = None
     fixed_counts: Mapping[int, Array] = field(default_factory=dict)
-    score_moves: Sequence[Curves] = ()
-    _cached_without_history: dict[int, Explicit] = field(default_factory=dict, init=False, repr=False)
-    _cached_sizes: dict[int, SizesOnRows] = field(default_factory=dict, init=False, repr=False)
+    score_moves: Sequence[IncreasingCurves] = ()
+    _cached_without_history: dict[int, ExplicitDistribution] = field(default_factory=dict, init=False, repr=False)
+    _cached_sizes: dict[int, ClaimSizesOnRows] = field(default_factory=dict, init=False, repr=False)
     _cached_distributions: dict[int, Distribution] = field(default_factory=dict, init=False, repr=False)
 
     def take(self, rows: Array) -> "Margins":
@@ -62,9 +62,9 @@ class Margins:
         """Return a response's distribution on each row, given any history. A total over a count is a `Compound`."""
         if margin not in self._cached_distributions:
             if self.is_joined(margin):
-                self._cached_distributions[margin] = self.given_history(margin, self.plain(margin))
+                self._cached_distributions[margin] = self.given_history(margin, self.without_history(margin))
             else:
-                self._cached_distributions[margin] = Compound(self.count(margin), self.sizes(margin))
+                self._cached_distributions[margin] = Compound(self.count(margin), self.claim_sizes(margin))
         return self._cached_distributions[margin]
 
     def is_joined(self, margin: int) -> bool:
@@ -75,19 +75,19 @@ class Margins:
         """Return a response's position among those that the copula joins."""
         return self.model.roles.joined.index(margin)
 
-    def plain(self, margin: int) -> Explicit:
+    def without_history(self, margin: int) -> ExplicitDistribution:
         """Return the distribution F of a response that the copula joins, before it is conditioned on any history.
 
         The copula's uniform is F(y). Under parameter risk, F includes the correction of the history's normal scores.
         """
         if margin not in self._cached_without_history:
-            distribution = self.model.marginals[margin].on(self.block)
+            distribution = self.model.marginals[margin].distribution(self.block)
             if self.score_moves:
                 distribution = GivenHistory(distribution, self.score_moves[self._position_in_copula(margin)])
             self._cached_without_history[margin] = distribution
         return self._cached_without_history[margin]
 
-    def side(self, margin: int) -> Bounds:
+    def observed_bounds(self, margin: int) -> Bounds:
         """Return log F(y−) and log F(y) for a response's observed values, between which the copula's uniform lies.
 
         Under parameter risk, F includes the correction of the history's normal scores.
@@ -96,18 +96,20 @@ class Margins:
         if not self.score_moves:
             return side
         curves = self.score_moves[self._position_in_copula(margin)]
-        return Bounds.between(moved_log_uniforms(curves, side.lower), moved_log_uniforms(curves, side.upper))
+        return Bounds.between(
+            transformed_log_uniforms(curves, side.lower), transformed_log_uniforms(curves, side.upper)
+        )
 
-    def given_history(self, margin: int, distribution: Explicit) -> Explicit:
+    def given_history(self, margin: int, distribution: ExplicitDistribution) -> ExplicitDistribution:
         """Return a distribution of this response, conditioned on the rows' history if they have one."""
         if self.experience is None:
             return distribution
         return GivenHistory(distribution, self.experience.curves[self._position_in_copula(margin)])
 
-    def sizes(self, margin: int) -> SizesOnRows:
+    def claim_sizes(self, margin: int) -> ClaimSizesOnRows:
         """Return the distribution of the claim sizes of a response that is a total over a count."""
         if margin not in self._cached_sizes:
-            self._cached_sizes[margin] = SizesOnRows(self.model, margin, self.block)
+            self._cached_sizes[margin] = ClaimSizesOnRows(self.model, margin, self.block)
         return self._cached_sizes[margin]
 
     def count_margin(self, margin: int) -> int | None:
@@ -125,8 +127,8 @@ class Margins:
         if count_margin is not None:
             return self[count_margin]
         if margin in self.fixed_counts:
-            return Stated(self.fixed_counts[margin])
-        return Stated(checked_counts(self.sizes(margin).count_variable, self.block))
+            return KnownCount(self.fixed_counts[margin])
+        return KnownCount(checked_counts(self.claim_sizes(margin).count_variable, self.block))
 
     def with_their_counts(self, margins: Iterable[int]) -> set[int]:
         """Return these margins, the margins that predict their claim counts, the counts of those, and so on."""
@@ -140,18 +142,18 @@ class Margins:
 
     def depends_on_count(self, margin: int) -> bool:
         """Return whether the size of a margin's claims depends on their count, which the model predicts."""
-        return bool(self.model.made_from_count(margin))
+        return bool(self.model.variables_made_from_count(margin))
 
-    def of_one_claim(self, margin: int) -> Explicit:
+    def one_claim_distribution(self, margin: int) -> ExplicitDistribution:
         """Return the distribution of a policy's only claim, for a response that is a total over a count.
 
         For any other response, return its distribution without a history.
         """
-        return self.plain(margin) if self.is_joined(margin) else self.sizes(margin).only_claim
+        return self.without_history(margin) if self.is_joined(margin) else self.claim_sizes(margin).only_claim
 
     def one_claim_block(self, margin: int) -> Block:
         """Return the rows with a count of 1, if the response is a total over a predicted count; or else unchanged."""
-        return self.block if self.is_joined(margin) else self.sizes(margin).one_claim_block
+        return self.block if self.is_joined(margin) else self.claim_sizes(margin).one_claim_block
 
     def usual_claim_block(self, margin: int) -> Block:
         """Return the rows with the count at which a margin's claims have their typical size.
@@ -164,13 +166,13 @@ class Margins:
         mean_counts = np.nan_to_num(self.count(margin).mean(), posinf=0.0)
         usual_counts = np.round(1 + mean_counts)
         # A row without exposure keeps a count of 0.
-        return self.sizes(margin).at_counts(self.block, self.is_exposed(margin) * usual_counts)
+        return self.claim_sizes(margin).at_counts(self.block, self.is_exposed(margin) * usual_counts)
 
     def is_exposed(self, margin: int) -> Array:
         """Return a mask of the rows that have exposure for this response, and so can have a claim."""
         exposure_or_count = self.model.specs[margin].volume
         if exposure_or_count is None:
-            return np.ones(self.block.size, bool)
+            return np.ones(self.block.n_rows, bool)
         return np.asarray(self.one_claim_block(margin).columns[exposure_or_count.key]) != 0
 
     def mean(self, margin: int) -> Array:
@@ -184,14 +186,14 @@ class Margins:
                 self.check_weights(needed)
         return self[margin].mean()
 
-    def greatest(self, margin: int) -> Array | None:
+    def max_successes(self, margin: int) -> Array | None:
         """Return each row's number of trials, which is the most that a binomial response can be; or else None."""
         spec = self.model.specs[margin]
         counts_successes = self.is_joined(margin) and spec.family.discrete and spec.family.exposure_law == "trials"
         if not counts_successes:
             return None
         if spec.exposure is None:
-            return np.ones(self.block.size)
+            return np.ones(self.block.n_rows)
         return np.asarray(self.block.columns[spec.exposure.key])
 
     def kinds_of_rows(
@@ -215,17 +217,17 @@ class Margins:
             if margin in given:
                 spec = self.model.specs[margin]
                 variables += [spec.response, spec.weights, spec.censored]
-            user_column_names += self.model.beside_count(margin)
-        if self.model.stack.formula is not None:
-            variables += self.model.stack.formula.predictor.needs.variables
+            user_column_names += self.model.columns_used_with_count(margin)
+        if self.model.stack.copula_formula is not None:
+            variables += self.model.stack.copula_formula.predictor.required_columns.variables
 
         column_keys = [variable.key for variable in variables if variable is not None]
         if by_key or self.experience is not None:
             column_keys += [KEY, TIME]
 
         model_columns = [self.block.columns[key] for key in dict.fromkeys(column_keys) if key in self.block.columns]
-        user_columns = [self.block.carried[name] for name in user_column_names]
-        return kinds_of([*model_columns, *user_columns], self.block.size)
+        user_columns = [self.block.carried_columns[name] for name in user_column_names]
+        return kinds_of_equal_rows([*model_columns, *user_columns], self.block.n_rows)
 
     def check_weights(self, margin: int) -> None:
         """Refuse the rows on which a response has no distribution, because their prior weight is zero."""

@@ -37,15 +37,15 @@ class PowerVarianceDensity:
         log_norm: The function log a(φ).
         convex: The function c(y), whose second derivative is 1/V. The deviance within cells is twice the excess of
             Σ c(y) over the same sum of the cells' means.
-        dispersion: Takes the mean deviance. Returns the MLE of φ, and one row's information on log φ there.
-        at: The inverse: takes φ. Returns half that mean deviance, and the same information.
+        dispersion_mle: Takes the mean deviance. Returns the MLE of φ, and one row's information on log φ there.
+        expected_half_deviance: The inverse: takes φ. Returns half that mean deviance, and the same information.
     """
 
     power: float
     log_norm: Callable[[Any], Any]
     convex: Callable[[Array], Array]
-    dispersion: Callable[[float], tuple[float, float]] = _normal_dispersion_mle
-    at: Callable[[float], tuple[float, float]] = _normal_half_deviance
+    dispersion_mle: Callable[[float], tuple[float, float]] = _normal_dispersion_mle
+    expected_half_deviance: Callable[[float], tuple[float, float]] = _normal_half_deviance
 
     def convex_sum(self, y: Array, weights: Array | None) -> float:
         """Return Σ weight·c(y), where c″ = 1/V. c(y) is y²/2, −log y or 1/(2y), for a variance power of 0, 2 or 3."""
@@ -53,7 +53,7 @@ class PowerVarianceDensity:
             return -sum_log(y, weights)
         return weighted_sum(self.convex(y), weights)
 
-    def pair(self, mean: Array, excess: Array) -> tuple[Array, Array]:
+    def equivalent_pair(self, mean: Array, excess: Array) -> tuple[Array, Array]:
         """Return a low and a high response that have the same sufficient statistics as a whole cell of rows.
 
         Their average is `mean`, and their average of c(y) is c(mean) + `excess`. c(y) is y²/2, −log y or 1/(2y), for a

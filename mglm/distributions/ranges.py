@@ -9,7 +9,7 @@ from mglm.base.bounds import Bounds
 from mglm.numerics import Array
 
 
-class Role(IntEnum):
+class RangeRole(IntEnum):
     """The kind of range that a response's uniform lies in. Responses are drawn in the order of their roles.
 
     Attributes:
@@ -26,7 +26,7 @@ class Role(IntEnum):
     WIDE = 3
 
 
-class Range(NamedTuple):
+class UniformRange(NamedTuple):
     """Where one response's uniform u = F(y) lies, on each row.
 
     Attributes:
@@ -34,11 +34,11 @@ class Range(NamedTuple):
         side: The logs of the least and the greatest u.
     """
 
-    role: Role
+    role: RangeRole
     side: Bounds
 
-    def take(self, rows: Array) -> "Range":
-        return Range(self.role, self.side.take(rows))
+    def take(self, rows: Array) -> "UniformRange":
+        return UniformRange(self.role, self.side.take(rows))
 
     @property
     def max_sf(self) -> Array:
@@ -53,13 +53,13 @@ class Range(NamedTuple):
 
 
 # Stands in an array of roles for a response that was not observed. It sorts last.
-UNOBSERVED = len(Role)
+UNOBSERVED = len(RangeRole)
 
 
 def roles_of(side: Bounds) -> Array:
-    """Return the `Role` of each observed value, from its bounds log F(y−) and log F(y).
+    """Return the `RangeRole` of each observed value, from its bounds log F(y−) and log F(y).
 
     It is a point if they are equal, a wide interval if F(y−) is 0, and otherwise a narrow interval.
     """
-    interval_roles = np.where(side.lower > -np.inf, Role.NARROW, Role.WIDE)
-    return np.where(side.is_point, Role.POINT, interval_roles)
+    interval_roles = np.where(side.lower > -np.inf, RangeRole.NARROW, RangeRole.WIDE)
+    return np.where(side.is_point, RangeRole.POINT, interval_roles)

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.data.block import Block, numbered
+from mglm.data.block import Block, describe_row_by_number
 from mglm.data.uses import Use, Uses, merge_uses
 from mglm.formula.expressions import columns_in, evaluate
-from mglm.formula.syntax import COMPARISONS, MEMBERSHIPS, Chain, Node, nodes_in, written
-from mglm.formula.values import lacks_value, numbers
-from mglm.frame.preparing import carried
+from mglm.formula.syntax import COMPARISONS, MEMBERSHIPS, Chain, Node, node_text, nodes_in
+from mglm.formula.values import as_numbers, lacks_value
+from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
 
 _REMEDY_FOR_MISSING = "Fill it in: with 0 for no deductible, or with a large number for no limit."
 
 
-class Singles(NamedTuple):
+class SingleClaims(NamedTuple):
     """The single claims of one margin, in a flat list over all cells. A *cell* is one row at one point or in one draw.
 
     Attributes:
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
     rows: Array
     values: Mapping[int, Array]
-    singles: Mapping[int, Singles]
+    singles: Mapping[int, SingleClaims]
     aggregates: Mapping[int, Array] = MappingProxyType({})
 
     @classmethod
@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
         singles = {}
         for margin, amounts in values.items():
             claiming_cells = np.flatnonzero(amounts)
-            singles[margin] = Singles(claiming_cells, amounts[claiming_cells])
+            singles[margin] = SingleClaims(claiming_cells, amounts[claiming_cells])
         return cls(rows, values, singles)
 
 
@@ -138,7 +138,7 @@ class Expression:
         """Return the expression for another syntax tree, usually a piece of this one, with the same names and sums."""
         return replace(self, node=node)
 
-    def on(self, columns: Block, outcome: Outcome) -> Array:
+    def evaluate(self, columns: Block, outcome: Outcome) -> Array:
         """Return the expression's value in each cell of an outcome. `columns` are the user's data, by row."""
         inputs: dict[str, Any] = {name: columns.columns[name][outcome.rows] for name in self._columns_outside_sums}
         for margin in self.responses:
@@ -146,8 +146,8 @@ class Expression:
         for text, claim_sum in self.sums.items():
             inputs[text] = _sum_over_claims(claim_sum, columns, outcome)
 
-        cells = Block(inputs, range(outcome.rows.size), numbered)
-        return numbers(evaluate(self.node, cells), written(self.node), cells)
+        cells = Block(inputs, range(outcome.rows.size), describe_row_by_number)
+        return as_numbers(evaluate(self.node, cells), node_text(self.node), cells)
 
     def check(self, columns: Block) -> None:
         """Refuse missing or unusable values in the user's columns that the expression reads.
@@ -158,10 +158,10 @@ class Expression:
         for name in self.columns:
             columns.refuse(lacks_value(columns.columns[name]), f"{name!r} is missing", _REMEDY_FOR_MISSING)
 
-        placeholders = dict.fromkeys([*self.names, *self.sums], np.ones(columns.size))
+        placeholders = dict.fromkeys([*self.names, *self.sums], np.ones(columns.n_rows))
         for expression in (self, *self.summands):
             block = replace(columns, columns=columns.columns | placeholders)
-            numbers(evaluate(expression.node, block), written(expression.node), block)
+            as_numbers(evaluate(expression.node, block), node_text(expression.node), block)
 
 
 def _sum_over_claims(claim_sum: ClaimSum, columns: Block, outcome: Outcome) -> Array:
@@ -174,7 +174,7 @@ def _sum_over_claims(claim_sum: ClaimSum, columns: Block, outcome: Outcome) -> A
     claims = outcome.singles[margin]
     responses = {other: outcome.values[other][claims.cells] for other in summand.responses if other != margin}
     responses[margin] = claims.values
-    contributions = summand.on(columns, Outcome(outcome.rows[claims.cells], responses, singles={}))
+    contributions = summand.evaluate(columns, Outcome(outcome.rows[claims.cells], responses, singles={}))
     if claims.weights is not None:
         contributions = contributions * claims.weights
     return np.bincount(claims.cells, weights=contributions, minlength=outcome.rows.size)
@@ -198,9 +198,9 @@ class Term(NamedTuple):
         """The words with which a message about this term starts, such as "Term 'net'"."""
         return f"{self.kind} {self.name!r}"
 
-    def columns_of(self, block: Block) -> Block:
+    def checked_columns(self, block: Block) -> Block:
         """Return the user's columns in a prepared block, after refusing any values that the term cannot use."""
-        columns = carried(block)
+        columns = carried_block(block)
         self.expression.check(columns)
         return columns
 
@@ -209,4 +209,4 @@ def refuse_undefined(block: Block, rows: Array) -> None:
     """Raise the error for a term that is infinite or NaN on these rows of the block. With no rows, do nothing."""
     fault = "it is infinite or undefined for some outcomes, as a division by a count of zero is"
     remedy = "Guard it, as in cost / max(claims, 1) or log(1 + cost)."
-    block.refuse(np.isin(np.arange(block.size), rows), fault, remedy)
+    block.refuse(np.isin(np.arange(block.n_rows), rows), fault, remedy)

@@ -14,10 +14,10 @@ from mglm import registry
 from mglm.base.family import (
     ExponentialFamily,
     Family,
-    fixed,
+    fixed_parameters_of,
     follows_variance,
     has_dispersion,
-    is_scaled,
+    has_unknown_scale,
     trial_responses,
     variance_parameters,
 )
@@ -25,7 +25,7 @@ from mglm.base.interval import REAL, UNIT, from_free, to_free
 from mglm.distributions.power_variance import DENSITIES_BY_POWER, PowerVarianceDensity
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.special import log_factorial, log_ways, sum_log
+from mglm.numerics.special import log_binomial_coefficient, log_factorial, sum_log
 
 # How far each parameter is moved to see whether the mean depends on it, on a scale that covers the whole real line.
 _TRIAL_MOVES = (-0.4, 0.6)
@@ -71,27 +71,27 @@ class Traits:
     def __init__(self, family: Family) -> None:
         self.family: Any = family
         self.has_dispersion = has_dispersion(family)
-        self.is_scaled = is_scaled(family)
+        self.is_scaled = has_unknown_scale(family)
         self.transform = None if family.response_link is None else registry.link(family.response_link)
-        self.has_variance = follows_variance(family, self.statistic)
+        self.has_variance = follows_variance(family, self.to_mu_scale)
         self.variance_parameters = variance_parameters(family) if self.has_variance else ()
         self.power: float | None = getattr(family, "variance_power", None) if self.has_variance else None
         self.has_atoms = family.discrete or family.zero_mass
 
     @property
-    def usual(self) -> dict[str, float]:
+    def typical_parameters(self) -> dict[str, float]:
         """Typical values of the family's parameters other than μ: their starting values, or those that were fixed."""
-        return {**self.family.start(), **fixed(self.family)}
+        return {**self.family.start(), **fixed_parameters_of(self.family)}
 
-    def shape(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def variance_arguments(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Return those of a family's parameters that its variance function and deviance take, such as a power."""
         return {name: parameters[name] for name in self.variance_parameters}
 
-    def statistic(self, y: Array) -> Array:
+    def to_mu_scale(self, y: Array) -> Array:
         """Return the responses on the scale on which μ is their mean: log y for a lognormal, and usually y itself."""
         return y if self.transform is None else self.transform.link(y)
 
-    def response(self, statistic: Array) -> Array:
+    def to_response_scale(self, statistic: Array) -> Array:
         """Return the responses y, from values t on the scale of μ: exp(t) for a lognormal, and usually t itself."""
         return statistic if self.transform is None else self.transform.inverse(statistic)
 
@@ -112,7 +112,7 @@ class Traits:
 
         y = np.array([0.0, 1.0, 0.0, 2.0, 5.0, 70.0])
         trials = np.array([1.0, 1.0, 5.0, 5.0, 5.0, 200.0])
-        binomial_logpdf = log_ways(y, trials) + y * np.log(0.3) + (trials - y) * np.log(0.7)
+        binomial_logpdf = log_binomial_coefficient(y, trials) + y * np.log(0.3) + (trials - y) * np.log(0.7)
         return _agree_to_rounding(family.logpdf(y, np.full(y.size, 0.3), trials=trials), binomial_logpdf)
 
     @cached_property
@@ -141,7 +141,7 @@ class Traits:
         return type(self.family).logpdf_derivatives is not Family.logpdf_derivatives
 
     @property
-    def may_jump(self) -> bool:
+    def density_may_jump(self) -> bool:
         """Whether a mean in the tail should integrate the family's survival function, because its density may jump.
 
         A family with a variance function, or a scale family, is taken to be smooth. A family that keeps the default
@@ -169,11 +169,11 @@ class Traits:
         if self.has_variance and type(family).mean is ExponentialFamily.mean:
             return True
 
-        typical = self.usual
+        typical = self.typical_parameters
         trial_parameters = [typical]
         for name, interval in family.parameters.items():
             # A fixed dispersion still moves, since a row's weight divides it.
-            if name in fixed(family) and name != "dispersion":
+            if name in fixed_parameters_of(family) and name != "dispersion":
                 continue
             moved_values = from_free(interval, to_free(interval, typical[name]) + np.array(_TRIAL_MOVES))
             trial_parameters += [{**typical, name: float(value)} for value in moved_values]
@@ -202,21 +202,21 @@ class Traits:
         mu = self._trial_mu
         with np.errstate(all="ignore"):
             try:
-                ratios = family.mean(mu, **self.usual) / mu
+                ratios = family.mean(mu, **self.typical_parameters) / mu
             except MglmError:
                 ratios = np.full(mu.size, np.inf)
             if not np.isfinite(ratios).all():
-                ratios = family.quantile(np.full(mu.size, 0.99), mu, **self.usual) / mu
+                ratios = family.quantile(np.full(mu.size, 0.99), mu, **self.typical_parameters) / mu
         return bool(np.allclose(ratios, ratios[0], rtol=_METHOD_TOLERANCE, atol=0))
 
-    def takes_rows(self, name: str) -> bool:
+    def can_vary_by_row(self, name: str) -> bool:
         """Return whether the family's methods accept an array for the named parameter, so that it may vary by row.
 
         Three trial rows are worked out one by one, with a number for the parameter, and then together with an array.
         The results must agree.
         """
         family = self.family
-        typical = self.usual
+        typical = self.typical_parameters
         interval = family.parameters[name]
         values = from_free(interval, to_free(interval, typical[name]) + np.array([0.0, -0.5, 0.4]))
         mu = from_free(family.mu_range, np.array([0.3, -0.2, 0.6]))
@@ -243,7 +243,7 @@ class Traits:
         arguments of the quantile function.
         """
         family = self.family
-        parameters = {**self.usual, name: value}
+        parameters = {**self.typical_parameters, name: value}
         results = [
             family.logpdf(y, mu, **parameters),
             family.cdf(y, mu, **parameters),
@@ -257,12 +257,12 @@ class Traits:
                 # A derivative that is constant may come as a single number.
                 results += [derivative * np.ones(mu.size) for derivative in derivatives]
         if name in self.variance_parameters:
-            variance_arguments = self.shape(parameters)
+            variance_arguments = self.variance_arguments(parameters)
             results += [family.variance(mu, **variance_arguments), family.deviance(y, mu, **variance_arguments)]
         return np.array(results)
 
     @cached_property
-    def power_law(self) -> PowerVarianceDensity | None:
+    def power_variance_density(self) -> PowerVarianceDensity | None:
         """The family's density in the form a(φ)·y^(−p/2)·exp(−deviance/2φ), or None if it does not have that form.
 
         Only a normal, a gamma or an inverse Gaussian has it, of y or of a transform of y. Two sums over the rows then
@@ -278,7 +278,7 @@ class Traits:
         statistics = np.array([0.4, 1.3, 2.9])
         mu = np.array([0.9, 2.0, 1.1])
         with np.errstate(all="ignore"):
-            y = self.response(statistics)
+            y = self.to_response_scale(statistics)
             deviance = family.deviance(statistics, mu).sum()
 
             # Without its terms in φ, the log-likelihood must be the constant that the form predicts.
@@ -290,13 +290,13 @@ class Traits:
             has_form = np.allclose(remainders, constant, rtol=0, atol=_LOGLIK_ROUNDING)
         return density if has_form else None
 
-    def row_sums(self, y: Array, repeats: Array | None) -> DensitySums:
+    def density_sums(self, y: Array, repeats: Array | None) -> DensitySums:
         """Return Σ c(y) with c″ = 1/V, and the part of the log-likelihood that holds no parameter.
 
         The family must have a `PowerVarianceDensity`. Each response counts `repeats` times, or once if that is None.
         """
-        assert self.power_law is not None
-        return self._density_sums(self.power_law, y, repeats)
+        assert self.power_variance_density is not None
+        return self._density_sums(self.power_variance_density, y, repeats)
 
     def _density_sums(self, density: PowerVarianceDensity, y: Array, repeats: Array | None) -> DensitySums:
         """Return Σ c(t) with c″ = 1/V, and the part of the log-likelihood that holds no parameter.
@@ -304,7 +304,7 @@ class Traits:
         t is y on the scale of μ, such as log y for a lognormal. For the `density`'s variance power p, the constant part
         is −(p/2)·Σ log t − Σ log|dy/dt|. Each response counts `repeats` times, or once if that is None.
         """
-        t = self.statistic(y)
+        t = self.to_mu_scale(y)
         convex_sum = density.convex_sum(t, repeats)
         if density.power == 0:
             constant_loglik = 0.0
@@ -322,14 +322,16 @@ class Traits:
     @cached_property
     def is_normal(self) -> bool:
         """Whether the family's density and cdf are a normal's on a few trial values, for y or for a transform of y."""
-        has_normal_density = self.power == 0 and self.family.mu_range == REAL and self.power_law is not None
+        has_normal_density = (
+            self.power == 0 and self.family.mu_range == REAL and self.power_variance_density is not None
+        )
         if not has_normal_density:
             return False
 
         standard_deviation = 0.5
         normal_scores = np.array([-2.5, -0.4, 0.3, 3.0])
         mu = np.array([4.0, 1.0, 0.5, 2.0])
-        y = self.response(mu + normal_scores * standard_deviation)
+        y = self.to_response_scale(mu + normal_scores * standard_deviation)
         cdf = self.family.cdf(y, mu, dispersion=standard_deviation**2)
 
         # Under a transform that falls, the cdf is the normal's survival function.

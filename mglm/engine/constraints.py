@@ -6,12 +6,12 @@ They come from fixed relativities and merged levels, which are equalities, and f
 import numpy as np
 from scipy import sparse
 
-from mglm.design.penalties import Limits, Ridge
+from mglm.design.penalties import LinearLimits, Ridge
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
-from mglm.numerics.matrices import span
+from mglm.numerics.matrices import row_space_basis
 
 # Keeps the length of a constraint's row above zero.
 _TINY = 1e-300
@@ -29,27 +29,29 @@ _FEASIBILITY_TOLERANCE = 1e-10
 _MAX_ITERATIONS_PER_LIMIT = 30
 
 
-def definite_across(information: Information, active: Limits) -> Information:
+def definite_across(information: Information, active: LinearLimits) -> Information:
     """Return the information with enough curvature added across the `active` constraints to be positive definite.
 
     A constrained maximum needs a concave likelihood only in the directions that keep the constraints. Curvature in the
     other directions changes no step that keeps them. The information is returned as it is if it is definite already, if
     nothing helps, or if a constraint is on the eliminated large factor, whose block must stay diagonal.
     """
-    columns, rows = active.ties
-    if information.is_definite or not rows.size or np.isin(columns, information.inner).any():
+    columns, rows = active.combinations
+    if information.is_definite or not rows.size or np.isin(columns, information.level_columns).any():
         return information
 
-    across = Ridge(columns, span(rows))
-    usual_curvature = across.par(information.diagonal())
+    across = Ridge(columns, row_space_basis(rows))
+    usual_curvature = across.balancing_smoothing_parameter(information.diagonal())
     for multiple in _EXTRA_CURVATURES:
-        trial = information.plus([across.block(multiple * usual_curvature)])
+        trial = information.plus([across.information_block(multiple * usual_curvature)])
         if trial.is_definite:
             return trial
     return information
 
 
-def shortest_feasible_change(limits: Limits, vector: Array, covariance: Covariance) -> tuple[Array, Limits | None]:
+def shortest_feasible_change(
+    limits: LinearLimits, vector: Array, covariance: Covariance
+) -> tuple[Array, LinearLimits | None]:
     """Return the change of `vector` that meets the linear constraints `limits` and is shortest in standard errors.
 
     With `covariance` = FFᵀ, a change is Fz, and its length is |z|. So this is the quadratic programme: minimise |z|
@@ -58,20 +60,20 @@ def shortest_feasible_change(limits: Limits, vector: Array, covariance: Covarian
     Returns:
         The change, and the constraints that bind after it, or None if none does.
     """
-    columns = limits.ties.columns
-    root = covariance.in_factor(columns).factor
-    rows = limits.ties.rows @ root[columns]
+    columns = limits.combinations.columns
+    root = covariance.with_columns_in_factor(columns).factor
+    rows = limits.combinations.weights @ root[columns]
 
     # With rows of length 1, each shortfall is in standard errors.
     lengths = np.maximum(np.linalg.norm(rows, axis=1), _TINY)
     rows = rows / lengths[:, None]
     shortfalls = -limits.slack(vector) / lengths
 
-    is_binding = _binding_constraints(rows, shortfalls, is_equality=limits.exact)
+    is_binding = _binding_constraints(rows, shortfalls, is_equality=limits.is_equality)
     z = _shortest_solution(rows[is_binding], shortfalls[is_binding])
 
     remaining = shortfalls - rows @ z
-    violations = np.where(limits.exact, np.abs(remaining), remaining)
+    violations = np.where(limits.is_equality, np.abs(remaining), remaining)
     if violations.max() > _CONTRADICTION_TOLERANCE * (1 + np.abs(shortfalls).max()):
         raise MglmError("The relativities in fixed are not in the order that monotone asks for. Change one of the two.")
 
@@ -95,7 +97,7 @@ def _binding_constraints(rows: Array, targets: Array, is_equality: Array) -> Arr
     if is_equality.all():
         return is_binding
 
-    fixed_directions = span(rows[is_equality])
+    fixed_directions = row_space_basis(rows[is_equality])
     inequalities = np.flatnonzero(~is_equality)
     free_parts = rows[inequalities] - (rows[inequalities] @ fixed_directions.T) @ fixed_directions
 
@@ -128,7 +130,7 @@ def _binding_inequalities(rows: Array, targets: Array) -> Array:
     return multipliers > 0
 
 
-def with_exact_ties(vector: Array, binding: Limits) -> Array:
+def with_exact_ties(vector: Array, binding: LinearLimits) -> Array:
     """Return a copy of the coefficients in which the simple `binding` constraints hold exactly, and not to rounding.
 
     Coefficients that are joined by constraints βᵢ = βⱼ form a group, and all get the group's mean. If a constraint
@@ -136,7 +138,7 @@ def with_exact_ties(vector: Array, binding: Limits) -> Array:
     """
     from scipy.sparse.csgraph import connected_components
 
-    columns, rows = binding.ties
+    columns, rows = binding.combinations
     n_entries = np.count_nonzero(rows, axis=1)
 
     equates_two = (n_entries == 2) & (rows.sum(axis=1) == 0) & (binding.targets == 0)

@@ -64,7 +64,7 @@ def differentiate(values: Sequence[Any], steps: Sequence[Any]) -> Derivatives:
     return Derivatives(centre, gradient, hessian)
 
 
-def by_differences(function: Callable[[Array], Any], steps: Sequence[Any]) -> Derivatives:
+def central_differences(function: Callable[[Array], Any], steps: Sequence[Any]) -> Derivatives:
     """Return a function's value, gradient and Hessian at one point, by central differences.
 
     Args:

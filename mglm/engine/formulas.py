@@ -11,15 +11,15 @@ import numpy as np
 
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.penalties import Fusible, fusibles
-from mglm.design.products import Pieces, totals
+from mglm.design.penalties import FusibleFactor, fusible_factors
+from mglm.design.products import Pieces, weight_totals_by_key
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.fusing import LevelInformation
 from mglm.engine.learning import PenaltySearch
 from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import Penalty
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 
 class RowTerms(NamedTuple):
@@ -60,10 +60,10 @@ def learn_penalty(
     penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
     assert penalty is not None
 
-    fused_terms: list[Fusible] = []
+    fused_terms: list[FusibleFactor] = []
     first_column = 0
     for design in designs:
-        fused_terms += [term.shifted(first_column) for term in fusibles(design)]
+        fused_terms += [term.shifted(first_column) for term in fusible_factors(design)]
         first_column += design.maps.size
 
     search = PenaltySearch(solver, n_rows, level_information=partial(_level_information, designs, source, row_terms))
@@ -72,7 +72,11 @@ def learn_penalty(
 
 
 def _level_information(
-    designs: Sequence[Design], source: Source[Any], row_terms: RowTermsAt, fused_terms: Sequence[Fusible], vector: Array
+    designs: Sequence[Design],
+    source: Source[Any],
+    row_terms: RowTermsAt,
+    fused_terms: Sequence[FusibleFactor],
+    vector: Array,
 ) -> list[LevelInformation]:
     """Return, for each of the `fused_terms`, its levels' rows, observed information and squared scores.
 
@@ -80,7 +84,10 @@ def _level_information(
     `designs` are those of all the predictors.
     """
     predictor_of_term = {
-        term: predictor for predictor, design in enumerate(designs) for term in design.terms if term.learning == "fuse"
+        term: predictor
+        for predictor, design in enumerate(designs)
+        for term in design.terms
+        if term.penalty_kind == "fuse"
     }
     sums_by_predictor = source.reduce(partial(_sums_by_key, row_terms, vector, set(predictor_of_term.values())))
 
@@ -88,7 +95,8 @@ def _level_information(
     for fused in fused_terms:
         predictor = predictor_of_term[fused.term]
         n_rows, information, squared_scores = (
-            designs[predictor].by_term(fused.term, sums)[fused.levels] for sums in sums_by_predictor[predictor]
+            designs[predictor].totals_by_combination(fused.term, sums)[fused.levels]
+            for sums in sums_by_predictor[predictor]
         )
         by_term.append(LevelInformation(n_rows, information, squared_scores))
     return by_term
@@ -106,5 +114,7 @@ def _sums_by_key(row_terms: RowTermsAt, vector: Array, predictors: set[int], blo
         information = -derivatives.second[predictor, predictor] * weights
         squared_scores = (derivatives.first[predictor] * weights) ** 2
         columns = (np.sign(weights), information, squared_scores)
-        sums[predictor] = tuple(totals(pieces[predictor], np.asarray(product(column, count))) for column in columns)
+        sums[predictor] = tuple(
+            weight_totals_by_key(pieces[predictor], np.asarray(product_or_none(column, count))) for column in columns
+        )
     return sums

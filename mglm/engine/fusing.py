@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.design.penalties import Fusible, Limits
+from mglm.design.penalties import FusibleFactor, LinearLimits
 from mglm.numerics import Array
-from mglm.numerics.covariance import Covariance, Ties
+from mglm.numerics.covariance import Covariance, LinearCombinations
 
 # Keeps a divisor above zero.
 _TINY = 1e-300
@@ -56,7 +56,7 @@ class LevelInformation(NamedTuple):
         information = self.information + self.extra_information
         return np.maximum(self.squared_scores - information, 0) / np.maximum(information**2, _TINY)
 
-    def extra_information_block(self, fusible: Fusible) -> tuple[Array, Array]:
+    def extra_information_block(self, fusible: FusibleFactor) -> tuple[Array, Array]:
         """Return the columns of the factor's coefficients, and the matrix to add to the information on those columns.
 
         Each level's extra information is on the distance of its effect from the mean effect of all rows. So the matrix
@@ -76,8 +76,8 @@ class _LevelMerge(NamedTuple):
 
 
 def best_merges(
-    fusible: Fusible, estimate: Array, covariance: Covariance, n_rows: float, extra_variance: Array | float
-) -> Limits:
+    fusible: FusibleFactor, estimate: Array, covariance: Covariance, n_rows: float, extra_variance: Array | float
+) -> LinearLimits:
     """Return the constraints that merge a factor's levels into the groups with the least BIC on the fused lasso's path.
 
     Each merge saves one parameter, and so changes BIC by its increase in deviance less log(`n_rows`). Each constraint
@@ -100,8 +100,8 @@ def best_merges(
     n_merges = int(np.argmin(np.cumsum([0, *bic_changes])))
 
     differences = [to_effects[merge.first_level] - to_effects[merge.second_level] for merge in path[:n_merges]]
-    ties = Ties(columns, np.array(differences).reshape(n_merges, columns.size))
-    return Limits(ties, targets=np.zeros(n_merges), exact=np.ones(n_merges, bool))
+    ties = LinearCombinations(columns, np.array(differences).reshape(n_merges, columns.size))
+    return LinearLimits(ties, targets=np.zeros(n_merges), is_equality=np.ones(n_merges, bool))
 
 
 def _lasso_path(effects: Array, covariance: Array, is_ordered: bool) -> Iterator[_LevelMerge]:

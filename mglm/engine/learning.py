@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.design.penalties import Fusible, Limits
+from mglm.design.penalties import FusibleFactor, LinearLimits
 from mglm.engine.constraints import with_exact_ties
 from mglm.engine.fusing import LevelInformation, best_merges
 from mglm.engine.newton import Point, Solver
@@ -76,9 +76,9 @@ class PenaltySearch:
     solver: Solver
     n_rows: float
     has_pearson_dispersion: bool = False
-    level_information: Callable[[Sequence[Fusible], Array], list[LevelInformation]] | None = None
+    level_information: Callable[[Sequence[FusibleFactor], Array], list[LevelInformation]] | None = None
 
-    def run(self, penalty: Penalty, fused_terms: Sequence[Fusible], start: Point) -> LearntPenalty:
+    def run(self, penalty: Penalty, fused_terms: Sequence[FusibleFactor], start: Point) -> LearntPenalty:
         """Return the penalty that the data choose, with a point near the penalised maximum.
 
         The levels of the `fused_terms` are first merged into groups. REML then gives the smoothing parameters, starting
@@ -97,11 +97,13 @@ class PenaltySearch:
             unpenalised = replace(unpenalised, dispersion=dispersion)
 
         # The state's information is already factorised, and still holds unless a spread has vanished.
-        is_same_penalty = np.array_equal(penalty.strengths, state.penalty.strengths)
+        is_same_penalty = np.array_equal(penalty.smoothing_parameters, state.penalty.smoothing_parameters)
         information = state.information if is_same_penalty else None
         return LearntPenalty(penalty, penalty.at(unpenalised, penalised_information=information), state.edf)
 
-    def _merge_levels(self, penalty: Penalty, fused_terms: Sequence[Fusible], start: Point) -> tuple[Penalty, Point]:
+    def _merge_levels(
+        self, penalty: Penalty, fused_terms: Sequence[FusibleFactor], start: Point
+    ) -> tuple[Penalty, Point]:
         """Return the penalty with constraints that merge the levels of each fused term, and an unpenalised point.
 
         A level without claims has no finite estimate. So each fused term first gets a temporary ridge, which gives its
@@ -111,12 +113,14 @@ class PenaltySearch:
         n_permanent = len(penalty.ridges)
         with_temporary_ridges = replace(
             penalty,
-            ridges=(*penalty.ridges, *(term.ridge for term in fused_terms)),
-            strengths=np.append(penalty.strengths, np.full(len(fused_terms), np.nan)),
+            ridges=(*penalty.ridges, *(term.difference_ridge for term in fused_terms)),
+            smoothing_parameters=np.append(penalty.smoothing_parameters, np.full(len(fused_terms), np.nan)),
         )
         shrunk_fit = self._tune_smoothing(with_temporary_ridges, start)
         dispersion = self._dispersion(shrunk_fit)
-        penalty = replace(penalty, strengths=shrunk_fit.penalty.strengths[:n_permanent], scale=dispersion)
+        penalty = replace(
+            penalty, smoothing_parameters=shrunk_fit.penalty.smoothing_parameters[:n_permanent], scale=dispersion
+        )
 
         # An observed information can understate what is known of a thin level.
         levels_by_term: list[LevelInformation] = []
@@ -126,16 +130,16 @@ class PenaltySearch:
         information = shrunk_fit.unpenalised.information.plus(extra_blocks)
         quadratic_model = replace(shrunk_fit.unpenalised, information=information)
 
-        merges: list[Limits] = []
+        merges: list[LinearLimits] = []
         for index, term in enumerate(fused_terms):
-            with_earlier_merges = replace(shrunk_fit.penalty, limits=Limits.joined(merges))
+            with_earlier_merges = replace(shrunk_fit.penalty, limits=LinearLimits.joined(merges))
             point = self._point_without_ridge(with_earlier_merges, n_permanent, n_permanent + index, quadratic_model)
             covariance = point.information.inverse().scaled(dispersion)
             extra_variance = levels_by_term[index].extra_variance if levels_by_term else 0.0
             merges.append(best_merges(term, point.vector + point.step, covariance, self.n_rows, extra_variance))
 
         given_limits = [] if penalty.limits is None else [penalty.limits]
-        return replace(penalty, limits=Limits.joined([*given_limits, *merges])), shrunk_fit.unpenalised
+        return replace(penalty, limits=LinearLimits.joined([*given_limits, *merges])), shrunk_fit.unpenalised
 
     def _point_without_ridge(
         self, penalty: Penalty, n_permanent: int, ridge: int, unpenalised: Point
@@ -157,7 +161,7 @@ class PenaltySearch:
 
         for fraction in _RIDGE_FRACTIONS:
             fractions[ridge] = fraction
-            point = replace(penalty, strengths=penalty.strengths * fractions).at(unpenalised)
+            point = replace(penalty, smoothing_parameters=penalty.smoothing_parameters * fractions).at(unpenalised)
             if point.information.is_definite:
                 break
         return point
@@ -186,7 +190,7 @@ class PenaltySearch:
                 if longer_step < _SHORT_STEP and self._dispersion_has_settled(state):
                     break
 
-            next_point, _ = state.penalty.on(self.solver).advance(point)
+            next_point, _ = state.penalty.penalised_solver(self.solver).advance(point)
             if not isinstance(next_point, PenalisedPoint):
                 break
             state = RemlState.at_point(state.penalty, next_point)
@@ -252,7 +256,7 @@ def _unpenalised_step_length(penalty: Penalty, point: Point) -> float:
     return float(np.sqrt(abs(squared_length) / point.dispersion))
 
 
-def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:
+def snap_to_constraints(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:
     """Return the penalty with its binding constraints recorded, and the estimate moved to meet them exactly.
 
     Merged levels then have the very same coefficient. The inverse of the new point's information is the covariance
@@ -268,11 +272,11 @@ def settled(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Po
 
     # Within one standard error of the maximum, the last step is safe to take without a check.
     target = point.vector + point.step if point.distance < 1 else point.vector
-    binding = penalty.limits.reached(target)
+    binding = penalty.limits.active_at(target)
     if not binding.targets.size:
         return penalty, point
 
     exact = solver.at(with_exact_ties(target, binding), point.steps) or point
     exact.stop = point.stop
-    exact.information = exact.information.tied(binding.ties)
+    exact.information = exact.information.with_constraints(binding.combinations)
     return replace(penalty, binding=binding), exact

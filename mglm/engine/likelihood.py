@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.design.maps import Maps
-from mglm.design.products import Pieces, cross, project
+from mglm.design.maps import CoefficientMaps
+from mglm.design.products import Pieces, cross_product_sums, sum_by_keys
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.newton import Point, Solver
 from mglm.numerics import Array
 from mglm.numerics.information import Information
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # Several predictors at once may be far from quadratic, so they get more steps than a solver has by default.
 _MAX_STEPS = 200
@@ -20,7 +20,7 @@ _MAX_STEPS = 200
 class LikelihoodSums(NamedTuple):
     """One block's share of a log-likelihood and of its derivatives. The shares of all blocks add up.
 
-    The sums are by key, and a design's `Maps` take them to coefficients.
+    The sums are by key, and a design's `CoefficientMaps` take them to coefficients.
 
     Attributes:
         value: The log-likelihood.
@@ -41,10 +41,10 @@ class LikelihoodSums(NamedTuple):
             derivatives: Each row's log-likelihood, and its derivatives by the linear predictors.
             weights: What each row is multiplied by, or None for 1.
         """
-        weighted_scores = (np.asarray(product(score, weights)) for score in derivatives.first)
+        weighted_scores = (np.asarray(product_or_none(score, weights)) for score in derivatives.first)
         return cls(
             value=weighted_sum(derivatives.value, weights),
-            scores=tuple(map(project, pieces, weighted_scores)),
+            scores=tuple(map(sum_by_keys, pieces, weighted_scores)),
             information=information_sums(pieces, derivatives, weights),
         )
 
@@ -58,12 +58,12 @@ def information_sums(
     predictors η, and `weights` has each row's w, or is None for 1.
     """
     return {
-        (i, j): cross(pieces[i], pieces[j], -np.asarray(product(second_derivative, weights)))
+        (i, j): cross_product_sums(pieces[i], pieces[j], -np.asarray(product_or_none(second_derivative, weights)))
         for (i, j), second_derivative in derivatives.second.items()
     }
 
 
-def assemble(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Array:
+def assemble_matrix(maps: Sequence[CoefficientMaps], sums: dict[tuple[int, int], Any]) -> Array:
     """Return the dense symmetric matrix over all predictors' coefficients, whose block (i, j) is XᵢᵀWᵢⱼXⱼ.
 
     `sums` has the sums by key for each pair of predictors i ≤ j, and a pair that is missing gives zeros. `maps` take
@@ -74,13 +74,13 @@ def assemble(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Array:
     for (i, j), pair_sums in sums.items():
         rows = slice(edges[i], edges[i + 1])
         columns = slice(edges[j], edges[j + 1])
-        block = maps[i].matrix(maps[j], pair_sums)
+        block = maps[i].cross_product(maps[j], pair_sums)
         matrix[rows, columns] = block
         matrix[columns, rows] = block.T
     return matrix
 
 
-def _information_with_elimination(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Information:
+def _information_with_elimination(maps: Sequence[CoefficientMaps], sums: dict[tuple[int, int], Any]) -> Information:
     """Return the information of all predictors, in a form that is not dense in the first predictor's large factor.
 
     No row has two levels of that factor, so its block is diagonal, and is eliminated by its Schur complement. Only
@@ -88,25 +88,25 @@ def _information_with_elimination(maps: Sequence[Maps], sums: dict[tuple[int, in
     i ≤ j, and `maps` take each predictor's keys to its coefficients.
     """
     first, *others = maps
-    first_columns, factor_diagonal = first.columns(sums[0, 0])
+    first_columns, factor_diagonal = first.information_parts(sums[0, 0])
 
-    cross_blocks = [first.matrix(other, sums[0, j]) for j, other in enumerate(others, start=1)]
+    cross_blocks = [first.cross_product(other, sums[0, j]) for j, other in enumerate(others, start=1)]
     first_by_others = np.hstack([np.zeros((first.size, 0)), *cross_blocks])
-    others_by_first = np.delete(first_by_others, first.inner, axis=0).T
+    others_by_first = np.delete(first_by_others, first.eliminated, axis=0).T
 
     sums_of_others = {(i - 1, j - 1): pair_sums for (i, j), pair_sums in sums.items() if i > 0}
-    among_others = assemble(others, sums_of_others)
+    among_others = assemble_matrix(others, sums_of_others)
 
     columns = np.block([[first_columns, first_by_others], [others_by_first, among_others]])
-    return Information(columns, first.inner, factor_diagonal)
+    return Information(columns, first.eliminated, factor_diagonal)
 
 
-def solver_of(
-    maps: Sequence[Maps],
+def likelihood_solver(
+    maps: Sequence[CoefficientMaps],
     sums: Callable[[Array], LikelihoodSums | None],
     value: Callable[[Array], float],
     unit: float = 1.0,
-    eliminate: bool = False,
+    eliminate_factor: bool = False,
 ) -> Solver:
     """Return the Newton solver for the coefficients of all the predictors of a likelihood.
 
@@ -115,8 +115,8 @@ def solver_of(
         sums: Makes one pass for the log-likelihood and its derivatives. It may give None outside the domain.
         value: Makes one pass for the log-likelihood alone.
         unit: The amount of log-likelihood that counts as 1 in judging convergence.
-        eliminate: Whether to eliminate the first design's large factor by its Schur complement. That is safe only if a
-            penalty keeps the factor's information positive.
+        eliminate_factor: Whether to eliminate the first design's large factor by its Schur complement. That is safe
+            only if a penalty keeps the factor's information positive.
     """
 
     def point_at(vector: Array) -> Point | None:
@@ -125,11 +125,11 @@ def solver_of(
         if totals is None or not np.isfinite(totals.value):
             return None
 
-        scores = [predictor.vector(by_key) for predictor, by_key in zip(maps, totals.scores, strict=True)]
-        if eliminate:
+        scores = [predictor.to_coefficients(by_key) for predictor, by_key in zip(maps, totals.scores, strict=True)]
+        if eliminate_factor:
             information = _information_with_elimination(maps, totals.information)
         else:
-            information = Information(assemble(maps, totals.information))
+            information = Information(assemble_matrix(maps, totals.information))
         return Point(vector, totals.value, np.concatenate(scores), information, dispersion=unit)
 
-    return Solver(point_at, value, most_steps=_MAX_STEPS)
+    return Solver(point_at, value, max_steps=_MAX_STEPS)

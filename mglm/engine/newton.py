@@ -63,7 +63,9 @@ class Point:
     @property
     def is_finite(self) -> bool:
         """Return whether the likelihood, its derivatives and the dispersion are all finite."""
-        return bool(np.isfinite(self.value + self.score.sum() + self.information.schur.sum() + self.dispersion))
+        return bool(
+            np.isfinite(self.value + self.score.sum() + self.information.schur_complement.sum() + self.dispersion)
+        )
 
     @property
     def is_maximum(self) -> bool:
@@ -73,7 +75,7 @@ class Point:
     @cached_property
     def step(self) -> Array:
         """Return Newton's step, information⁻¹ · score, turned uphill wherever the likelihood is not concave."""
-        return self.information.uphill(self.score, self.pinned)
+        return self.information.ascent_step(self.score, self.pinned)
 
     @property
     def decrement(self) -> float:
@@ -107,9 +109,9 @@ class Solver:
         value: Gives the log-likelihood alone, if that is cheaper.
         low: The lower bound of each parameter, or None if there are no bounds.
         high: The upper bound of each parameter.
-        longest: The most that a parameter may move in one step: one number, or one for each parameter.
-        close: A step that moves every parameter by less than this counts as convergence.
-        most_steps: The most steps of one `run`.
+        max_step_length: The most that a parameter may move in one step: one number, or one for each parameter.
+        step_tolerance: A step that moves every parameter by less than this counts as convergence.
+        max_steps: The most steps of one `run`.
         step_correction: Gives what to add to a step so that it follows a curved ridge of the likelihood.
     """
 
@@ -117,9 +119,9 @@ class Solver:
     value: Callable[[Array], float] | None = None
     low: Any = None
     high: Any = None
-    longest: Any = np.inf
-    close: float = 0.0
-    most_steps: int = 100
+    max_step_length: Any = np.inf
+    step_tolerance: float = 0.0
+    max_steps: int = 100
     step_correction: Callable[[Array], Array] | None = None
 
     def at(self, vector: Array, steps: int = 0) -> Point | None:
@@ -138,15 +140,15 @@ class Solver:
             point.pinned = presses_on_low | presses_on_high
         return point
 
-    def run(self, point: Point, tolerance: float, least: int = 0) -> Point:
+    def run(self, point: Point, tolerance: float, min_steps: int = 0) -> Point:
         """Take Newton steps from `point` until the maximum is within `tolerance` standard errors.
 
-        The steps go on until the point's count of steps is `least` or more. They end early if they run out, or if they
-        gain nothing. The last point is returned, and its `stop` says why it is the last.
+        The steps go on until the point's count of steps is `min_steps` or more. They end early if they run out, or if
+        they gain nothing. The last point is returned, and its `stop` says why it is the last.
         """
-        last_step = point.steps + self.most_steps
+        last_step = point.steps + self.max_steps
         n_idle_steps = 0
-        while not self._has_converged(point, tolerance) or point.steps < least:
+        while not self._has_converged(point, tolerance) or point.steps < min_steps:
             if point.steps >= last_step or n_idle_steps >= _MAX_IDLE_STEPS:
                 break
             next_point, fraction = self.advance(point)
@@ -167,7 +169,7 @@ class Solver:
         """Return whether the maximum is within `tolerance` standard errors, or a tiny step on a concave surface."""
         if point.distance <= tolerance:
             return True
-        return np.abs(point.step).max() < self.close and point.information.is_definite
+        return np.abs(point.step).max() < self.step_tolerance and point.information.is_definite
 
     def advance(self, point: Point, fraction: float = 1.0) -> tuple[Point | None, float]:
         """Take one Newton step, which is halved until it neither loses likelihood nor leaves the domain.
@@ -182,7 +184,7 @@ class Solver:
         if point.distance == 0:
             return replace(point, steps=point.steps + 1), fraction
 
-        excess_length = max(1.0, np.abs(point.step / self.longest).max())
+        excess_length = max(1.0, np.abs(point.step / self.max_step_length).max())
         step = point.step / excess_length
         initial_slope = float(point.score @ step)
         noise = _rounding_noise(point)

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from mglm.design.design import Design
-from mglm.design.penalties import Limits, Ridge, limits_of, ridges
+from mglm.design.penalties import LinearLimits, Ridge, ridges_of_design, shape_limits
 from mglm.engine.constraints import definite_across, shortest_feasible_change
 from mglm.engine.newton import Point, Solver
 from mglm.numerics import Array
@@ -33,7 +33,7 @@ class PenalisedPoint(Point):
         return super().step if self.constrained_step is None else self.constrained_step
 
 
-def plain_of(point: Point) -> Point:
+def without_penalty(point: Point) -> Point:
     """Return the point of the unpenalised likelihood at the same parameters, whether or not `point` has a penalty."""
     return point.unpenalised if isinstance(point, PenalisedPoint) else point
 
@@ -47,23 +47,23 @@ class Penalty:
 
     Attributes:
         ridges: The columns and the root Rⱼ of each ridge.
-        strengths: The smoothing parameter λⱼ of each ridge. It is NaN until it has been tuned.
+        smoothing_parameters: The smoothing parameter λⱼ of each ridge. It is NaN until it has been tuned.
         limits: The linear constraints, from fixed relativities, a monotone order and merged levels.
         scale: The dispersion φ of the likelihood from which the penalty is subtracted.
         binding: The constraints that the estimate stands on, once it is known.
     """
 
     ridges: tuple[Ridge, ...]
-    strengths: Array
-    limits: Limits | None = None
+    smoothing_parameters: Array
+    limits: LinearLimits | None = None
     scale: float = 1.0
-    binding: Limits | None = None
+    binding: LinearLimits | None = None
 
     @classmethod
     def of(cls, design: Design) -> "Penalty":
         """Return the penalty that a design's terms ask for, with no smoothing parameter chosen yet."""
-        design_ridges = tuple(ridges(design))
-        return cls(design_ridges, np.full(len(design_ridges), np.nan), Limits.joined(limits_of(design)))
+        design_ridges = tuple(ridges_of_design(design))
+        return cls(design_ridges, np.full(len(design_ridges), np.nan), LinearLimits.joined(shape_limits(design)))
 
     @classmethod
     def stacked(cls, parts: "Sequence[tuple[Penalty | None, int]]") -> "Penalty | None":
@@ -79,7 +79,7 @@ class Penalty:
         for penalty, n_parameters in parts:
             if penalty is not None:
                 all_ridges += [ridge._replace(columns=ridge.columns + first_column) for ridge in penalty.ridges]
-                smoothing_parameters.append(penalty.strengths)
+                smoothing_parameters.append(penalty.smoothing_parameters)
                 if penalty.limits is not None:
                     limits.append(penalty.limits.shifted(first_column))
                 if penalty.binding is not None:
@@ -91,12 +91,12 @@ class Penalty:
         return cls(
             tuple(all_ridges),
             np.concatenate(smoothing_parameters),
-            limits=Limits.joined(limits),
-            binding=Limits.joined(binding),
+            limits=LinearLimits.joined(limits),
+            binding=LinearLimits.joined(binding),
         )
 
     @property
-    def given(self) -> Array:
+    def has_given_spread(self) -> Array:
         """Return which ridges have a spread that the user gave, so that their smoothing parameter is not estimated."""
         return np.array([ridge.spread is not None for ridge in self.ridges], bool)
 
@@ -104,7 +104,7 @@ class Penalty:
     def is_estimated_spread(self) -> Array:
         """Return which ridges belong to a credibility term whose spread is estimated."""
         is_credibility = np.array([ridge.root is None for ridge in self.ridges], bool)
-        return is_credibility & ~self.given
+        return is_credibility & ~self.has_given_spread
 
     def with_given_spreads(self, dispersion: float) -> "Penalty":
         """Return the penalty with the smoothing parameter λ = dispersion / spread² on each ridge whose spread is given.
@@ -112,33 +112,38 @@ class Penalty:
         A spread is the standard deviation of a credibility term's effects. The other ridges keep their λ.
         """
         spreads = np.array([ridge.spread if ridge.spread else np.nan for ridge in self.ridges])
-        return replace(self, strengths=np.where(self.given, dispersion / spreads**2, self.strengths))
+        return replace(
+            self,
+            smoothing_parameters=np.where(self.has_given_spread, dispersion / spreads**2, self.smoothing_parameters),
+        )
 
     def subset(self, is_kept: Array) -> "Penalty":
         """Return the penalty with only the ridges that this mask marks."""
-        return replace(self, ridges=tuple(compress(self.ridges, is_kept)), strengths=self.strengths[is_kept])
+        return replace(
+            self, ridges=tuple(compress(self.ridges, is_kept)), smoothing_parameters=self.smoothing_parameters[is_kept]
+        )
 
     def times(self, factor: float) -> "Penalty":
         """Return the penalty that has the same effect on the log-likelihood multiplied by this factor."""
-        return replace(self, strengths=self.strengths * factor, scale=self.scale * factor)
+        return replace(self, smoothing_parameters=self.smoothing_parameters * factor, scale=self.scale * factor)
 
     def value(self, vector: Array) -> float:
         """Return the penalty ½ Σⱼ λⱼ |Rⱼβ|² at the parameters β in `vector`."""
-        squared_norms = [np.sum(ridge.of(vector) ** 2) for ridge in self.ridges]
-        return float(self.strengths @ squared_norms) / 2
+        squared_norms = [np.sum(ridge.root_times(vector) ** 2) for ridge in self.ridges]
+        return float(self.smoothing_parameters @ squared_norms) / 2
 
     def gradient(self, vector: Array) -> Array:
         """Return the penalty's gradient Σⱼ λⱼ RⱼᵀRⱼβ at the parameters β in `vector`."""
         gradient = np.zeros(vector.size)
-        for ridge, smoothing_parameter in zip(self.ridges, self.strengths, strict=True):
+        for ridge, smoothing_parameter in zip(self.ridges, self.smoothing_parameters, strict=True):
             gradient[ridge.columns] += smoothing_parameter * ridge.gradient(vector)
         return gradient
 
     def added_to(self, information: Information) -> Information:
         """Return a likelihood's information plus the penalty's Hessian Σⱼ λⱼ RⱼᵀRⱼ."""
-        return information.plus(map(Ridge.block, self.ridges, self.strengths))
+        return information.plus(map(Ridge.information_block, self.ridges, self.smoothing_parameters))
 
-    def curvature(self, information: Information) -> Information:
+    def information_at_estimate(self, information: Information) -> Information:
         """Return the penalised information at the estimate, from the unpenalised `information` there.
 
         Its inverse is the covariance given the constraints that bind.
@@ -146,7 +151,7 @@ class Penalty:
         penalised = self.added_to(information)
         if self.binding is None:
             return penalised
-        return definite_across(penalised, self.binding).tied(self.binding.ties)
+        return definite_across(penalised, self.binding).with_constraints(self.binding.combinations)
 
     def at(
         self, unpenalised: Point, dispersion: float | None = None, penalised_information: Information | None = None
@@ -175,14 +180,14 @@ class Penalty:
         if self.limits is None or not point.is_finite:
             return point
 
-        information = definite_across(penalised_information, self.limits.reached(vector))
+        information = definite_across(penalised_information, self.limits.active_at(vector))
         free_step = information.solve(score)
         if not np.isfinite(free_step).all():
             return replace(point, value=np.nan)
 
         change, binding = shortest_feasible_change(self.limits, vector + free_step, information.inverse())
         point.constrained_step = free_step + change
-        point.information = information.tied(None if binding is None else binding.ties)
+        point.information = information.with_constraints(None if binding is None else binding.combinations)
         return point
 
     def nearest_feasible(self, unpenalised: Point) -> Array:
@@ -192,7 +197,7 @@ class Penalty:
         change, _ = shortest_feasible_change(self.limits, unpenalised.vector, covariance)
         return unpenalised.vector + change
 
-    def on(self, solver: Solver) -> Solver:
+    def penalised_solver(self, solver: Solver) -> Solver:
         """Return the solver of the penalised likelihood, from the `solver` of the unpenalised one.
 
         It must be started within the linear constraints, and its steps then keep within them.

@@ -8,15 +8,23 @@ from typing import Any
 import numpy as np
 
 from mglm import registry
-from mglm.base.interval import REAL, Interval, free_slope, from_free, to_free
+from mglm.base.interval import REAL, Interval, from_free, from_free_derivative, to_free
 from mglm.base.link import Link, mean_of
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.aliasing import identified
+from mglm.design.aliasing import drop_unidentified_columns
 from mglm.design.design import Design
-from mglm.design.maps import Maps
+from mglm.design.maps import CoefficientMaps
 from mglm.design.penalties import penalised_gram
-from mglm.design.products import ONES, Pieces, combine, cross, multiply_out, project, totals
+from mglm.design.products import (
+    CONSTANT_PIECES,
+    Pieces,
+    cross_product_sums,
+    exp_linear_predictor,
+    linear_predictor,
+    sum_by_keys,
+    weight_totals_by_key,
+)
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 from mglm.numerics.keys import look_up
@@ -38,14 +46,14 @@ class Predictor:
     coefficients: Array
 
     @property
-    def maps(self) -> Maps:
+    def maps(self) -> CoefficientMaps:
         """Return the maps between the design's keys and its working coefficients."""
         return self.design.maps
 
     @property
     def reporting(self) -> Any:
         """Return the sparse matrix that takes the working coefficients to the reported ones."""
-        return self.design.reporting
+        return self.design.reporting_matrix
 
     @property
     def reported(self) -> Array:
@@ -53,7 +61,7 @@ class Predictor:
         return self.reporting @ self.coefficients
 
     @property
-    def needs(self) -> RequiredColumns:
+    def required_columns(self) -> RequiredColumns:
         """Return what to read from new rows: the covariates, each as it was read at the fit, and the offsets."""
         covariates = tuple(encoding.variable for encoding in self.design.inputs)
         variables = (*covariates, *self.design.formula.offsets)
@@ -75,21 +83,21 @@ class Predictor:
     @cached_property
     def _tables(self) -> tuple[Array, ...]:
         """Return, for each piece of the design, what each of its keys adds to the linear predictor."""
-        return self.maps.tables(self.coefficients)
+        return self.maps.eta_tables(self.coefficients)
 
     @cached_property
-    def by_key(self) -> Array | None:
+    def values_by_key(self) -> Array | None:
         """Return the parameter's value for each key, if one key of factors decides a row's value. Otherwise None."""
         if len(self.design.groups) != 1 or self.design.formula.offsets:
             return None
         (group,) = self.design.groups
-        if not group.factors or group.numeric:
+        if not group.factors or group.has_numeric_columns:
             return None
         return mean_of(self.link, self._tables[0])
 
     def eta(self, block: Block, offset: Array | None = None) -> Array:
         """Return each row's linear predictor Xβ + offset. An `offset` that is given replaces the formula's."""
-        eta = combine(self.pieces(block), self._tables, block.size)
+        eta = linear_predictor(self.pieces(block), self._tables, block.n_rows)
         if offset is None:
             offset = self.design.formula.offset(block)
         return eta if offset is None else eta + offset
@@ -104,10 +112,10 @@ class Predictor:
         if offset is None:
             offset = self.design.formula.offset(block)
 
-        if offset is None and self.by_key is not None:
-            return look_up([np.asarray(pieces[0].key)], [self.by_key], False)
+        if offset is None and self.values_by_key is not None:
+            return look_up([np.asarray(pieces[0].key)], [self.values_by_key], False)
         if offset is None and self.link.multiplicative:
-            product_of_relativities = multiply_out(pieces, self._tables)
+            product_of_relativities = exp_linear_predictor(pieces, self._tables)
             if product_of_relativities is not None:
                 return product_of_relativities
         return mean_of(self.link, self.eta(block, offset))
@@ -132,7 +140,7 @@ class RangeLink(Link):
         return from_free(self.interval, eta)
 
     def inverse_derivative(self, eta: Array) -> Array:
-        return free_slope(self.interval, self.inverse(eta))
+        return from_free_derivative(self.interval, self.inverse(eta))
 
 
 class _FisherZLink(RangeLink):
@@ -172,15 +180,15 @@ def flat_predictor(design: Design, link: Link, value: float, source: Source[Bloc
     def block_sums(block: Block) -> tuple[Any, Any, Any]:
         """Return one block's sums behind XᵀX, its rows by key, and its sums behind Xᵀ(η − offset)."""
         pieces = design.pieces(block)
-        ones = np.ones(block.size)
+        ones = np.ones(block.n_rows)
         offset = design.formula.offset(block)
         target = eta * ones if offset is None else eta - offset
-        return cross(pieces, pieces, ones), totals(pieces, ones), project(pieces, target)
+        return cross_product_sums(pieces, pieces, ones), weight_totals_by_key(pieces, ones), sum_by_keys(pieces, target)
 
     gram_sums, rows_by_key, target_sums = source.reduce(block_sums)
-    if not design.dropped:
-        design = identified(design, penalised_gram(design, gram_sums), rows_by_key)
-    coefficients = penalised_gram(design, gram_sums).solve(design.maps.vector(target_sums))
+    if not design.dropped_columns:
+        design = drop_unidentified_columns(design, penalised_gram(design, gram_sums), rows_by_key)
+    coefficients = penalised_gram(design, gram_sums).solve(design.maps.to_coefficients(target_sums))
     return Predictor(design, link, coefficients)
 
 
@@ -195,7 +203,7 @@ class Constant:
 
     link: RangeLink
     value: float
-    maps = Maps.identity(1)
+    maps = CoefficientMaps.identity(1)
 
     @property
     def coefficients(self) -> Array:
@@ -205,7 +213,7 @@ class Constant:
     @property
     def reporting(self) -> Array:
         """Return the derivative of the value by the coefficient, as a 1 × 1 matrix."""
-        return np.array([[free_slope(self.link.interval, self.value)]])
+        return np.array([[from_free_derivative(self.link.interval, self.value)]])
 
     def at(self, coefficients: Array) -> "Constant":
         """Return the constant that has this one coefficient on the link's scale."""
@@ -213,7 +221,7 @@ class Constant:
 
     def pieces(self, block: Block) -> Pieces:
         """Return the design of an intercept alone."""
-        return ONES
+        return CONSTANT_PIECES
 
     def eta(self, block: Block | None) -> Any:
         """Return the linear predictor, which is one number for all rows."""
@@ -224,7 +232,7 @@ class Constant:
         return self.value
 
 
-def split(vector: Array, parts: Iterable[Any]) -> list[Array]:
+def split_by_sizes(vector: Array, parts: Iterable[Any]) -> list[Array]:
     """Return a vector cut into consecutive pieces, one for each of the `parts`, and as long as that part's `size`."""
     ends = np.cumsum([part.size for part in parts])
     return np.split(vector, ends[:-1])

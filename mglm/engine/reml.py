@@ -14,7 +14,7 @@ import numpy as np
 
 from mglm.engine.newton import Point
 from mglm.engine.penalty import PenalisedPoint, Penalty
-from mglm.engine.smoothing import NOTHING, EffectDirections, PenaltyPosterior
+from mglm.engine.penalty_posterior import NEGLIGIBLE_EDF, EffectDirections, PenaltyPosterior
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
@@ -95,20 +95,22 @@ class RemlState:
     def start(cls, penalty: Penalty, unpenalised: Point) -> "RemlState":
         """Return the first state. A ridge that has no smoothing parameter yet weighs as much as the data."""
         state = cls(penalty, unpenalised)
-        is_unset = np.isnan(penalty.strengths)
-        return state.with_smoothing_parameters(np.where(is_unset, state.balanced_parameters, penalty.strengths))
+        is_unset = np.isnan(penalty.smoothing_parameters)
+        return state.with_smoothing_parameters(
+            np.where(is_unset, state.balanced_parameters, penalty.smoothing_parameters)
+        )
 
     @classmethod
     def at_point(cls, penalty: Penalty, point: PenalisedPoint) -> "RemlState":
         """Return the state at a point of the likelihood under this penalty, and reuse that point's information."""
         unpenalised = replace(point.unpenalised, steps=point.steps)
-        return cls(penalty, unpenalised, point.information.tied(None))
+        return cls(penalty, unpenalised, point.information.with_constraints(None))
 
     def with_smoothing_parameters(self, smoothing_parameters: Array) -> "RemlState":
         """Return the state with these smoothing parameters, each kept within a wide range around its balanced value."""
         balanced = self.balanced_parameters
         smoothing_parameters = np.clip(smoothing_parameters, balanced / _MAX_IMBALANCE, balanced * _MAX_IMBALANCE)
-        return RemlState(replace(self.penalty, strengths=smoothing_parameters), self.unpenalised)
+        return RemlState(replace(self.penalty, smoothing_parameters=smoothing_parameters), self.unpenalised)
 
     def with_given_spreads(self, dispersion: float, tolerance: float) -> "RemlState":
         """Return the state with λ = dispersion / spread² on each ridge whose spread the user gave.
@@ -116,22 +118,22 @@ class RemlState:
         If no such λ would change by more than the relative `tolerance`, this very state is returned, so that its
         factorised information is kept.
         """
-        updated = self.with_smoothing_parameters(self.penalty.with_given_spreads(dispersion).strengths)
-        relative_changes = np.abs(updated.penalty.strengths / self.penalty.strengths - 1)
-        largest_change = relative_changes[self.penalty.given].max(initial=0)
+        updated = self.with_smoothing_parameters(self.penalty.with_given_spreads(dispersion).smoothing_parameters)
+        relative_changes = np.abs(updated.penalty.smoothing_parameters / self.penalty.smoothing_parameters - 1)
+        largest_change = relative_changes[self.penalty.has_given_spread].max(initial=0)
         return updated if largest_change > tolerance else self
 
     def penalty_without_vanished_spreads(self) -> Penalty:
         """Return the penalty with each estimated spread that has almost no degrees of freedom left taken to zero."""
-        has_vanished = self.penalty.is_estimated_spread & (self.posterior.freedom < NOTHING)
+        has_vanished = self.penalty.is_estimated_spread & (self.posterior.edf < NEGLIGIBLE_EDF)
         factors = np.where(has_vanished, _VANISHING_FACTOR, 1)
-        return replace(self.penalty, strengths=factors * self.penalty.strengths)
+        return replace(self.penalty, smoothing_parameters=factors * self.penalty.smoothing_parameters)
 
     @cached_property
     def balanced_parameters(self) -> Array:
         """Return, for each ridge, the smoothing parameter at which its trace is that of the data's information."""
         diagonal = self.unpenalised.information.diagonal()
-        return np.array([ridge.par(diagonal) for ridge in self.penalty.ridges])
+        return np.array([ridge.balancing_smoothing_parameter(diagonal) for ridge in self.penalty.ridges])
 
     @cached_property
     def information(self) -> Information:
@@ -161,7 +163,7 @@ class RemlState:
     @property
     def edf(self) -> float:
         """Return the effective degrees of freedom of the whole fit: its parameters, less what each ridge takes away."""
-        return self.information.size - float(np.sum(self.ranks - self.posterior.freedom))
+        return self.information.size - float(np.sum(self.ranks - self.posterior.edf))
 
     @property
     def expected_gain(self) -> float:
@@ -175,7 +177,7 @@ class RemlState:
         `dispersion`, and I + S is the penalised information.
         """
         fit = 2 * self._maximum.penalised_gain / dispersion
-        log_det_of_penalty = self.ranks @ np.log(self.penalty.strengths)
+        log_det_of_penalty = self.ranks @ np.log(self.penalty.smoothing_parameters)
         return fit + log_det_of_penalty - self.information.log_determinant
 
     def maximise_reml(self, dispersion_of: "Callable[[RemlState], float]", tolerance: float) -> "RemlState":
@@ -190,7 +192,7 @@ class RemlState:
         Returns:
             This very state if it is near enough already, or if nothing can be improved.
         """
-        is_estimated = ~self.penalty.given
+        is_estimated = ~self.penalty.has_given_spread
         if not (is_estimated.any() and self.information.is_definite):
             return self
 
@@ -227,10 +229,10 @@ class RemlState:
 
         A candidate has a factor on the prior variance φ/λ of each estimated ridge, so it divides that ridge's λ.
         """
-        is_estimated = ~self.penalty.given
+        is_estimated = ~self.penalty.has_given_spread
         present_criterion = self.criterion(dispersion)
         for variance_factors in candidates:
-            smoothing_parameters = self.penalty.strengths.copy()
+            smoothing_parameters = self.penalty.smoothing_parameters.copy()
             smoothing_parameters[is_estimated] /= variance_factors
             trial = self.with_smoothing_parameters(smoothing_parameters)
             if trial.information.is_definite and trial.criterion(dispersion) > present_criterion:
@@ -244,8 +246,8 @@ class RemlState:
         The standard error of a spread's log grows as 1 / edf. So a spread near zero must come that much nearer to its
         best, in standard errors, to be right to the same relative error.
         """
-        edf = self.posterior.freedom[self.penalty.is_estimated_spread]
-        return float(edf[edf >= NOTHING].min(initial=1.0))
+        edf = self.posterior.edf[self.penalty.is_estimated_spread]
+        return float(edf[edf >= NEGLIGIBLE_EDF].min(initial=1.0))
 
     def _propose_variance_factors(self, dispersion: float) -> _VarianceProposal:
         """Return three candidate updates of the estimated prior variances φ/λ, and the distance to the REML maximum.
@@ -258,17 +260,17 @@ class RemlState:
         2. Half of each variance's best move with the others held, on the log scale, in case several ridges compete.
         3. The Fellner–Schall update, which is slow but the surest to gain.
         """
-        is_estimated = ~self.penalty.given
-        posterior = self.posterior.among(is_estimated)
+        is_estimated = ~self.penalty.has_given_spread
+        posterior = self.posterior.subset(is_estimated)
         estimates = self._maximum.vector / np.sqrt(dispersion)
-        imbalances = posterior.penalty.strengths / self.balanced_parameters[is_estimated]
+        imbalances = posterior.penalty.smoothing_parameters / self.balanced_parameters[is_estimated]
 
         directions = list(posterior.independent_directions(estimates))
         penalty_norms = np.array([ridge.squared_estimates.sum() for ridge in directions])
-        edf = np.maximum(posterior.freedom, _TINY)
+        edf = np.maximum(posterior.edf, _TINY)
 
         # The two local updates leave out a ridge that has vanished, or whose λ is at an end of its range.
-        is_free = (edf >= NOTHING) & (np.abs(np.log(imbalances)) < np.log(_MAX_IMBALANCE / 2))
+        is_free = (edf >= NEGLIGIBLE_EDF) & (np.abs(np.log(imbalances)) < np.log(_MAX_IMBALANCE / 2))
         fellner_schall = np.where(is_free, _fellner_schall_factors(penalty_norms, edf), 1.0)
         separate, separate_gains = _separate_factors(directions, imbalances, edf)
         fallbacks = [np.sqrt(separate), fellner_schall]
@@ -307,7 +309,7 @@ def _newton_factors(twice_score: Array, twice_information: Array, is_free: Array
     the variances marked `is_free` move.
     """
     log_step = np.zeros(twice_score.size)
-    log_step[is_free] = Information(twice_information[np.ix_(is_free, is_free)]).uphill(twice_score[is_free])
+    log_step[is_free] = Information(twice_information[np.ix_(is_free, is_free)]).ascent_step(twice_score[is_free])
     factors = np.exp(np.clip(log_step, -np.log(_MAX_FACTOR), np.log(_MAX_FACTOR)))
     return factors, float(np.sqrt(abs(twice_score @ log_step) / 2))
 
@@ -326,7 +328,7 @@ def _separate_factors(directions: Sequence[EffectDirections], imbalances: Array,
     for j, imbalance in enumerate(imbalances):
         factors[j], gains[j] = _best_factor(directions[j], imbalance / _MAX_IMBALANCE, imbalance * _MAX_IMBALANCE)
 
-    factors[(edf < NOTHING) & (factors < 1)] = 1.0
+    factors[(edf < NEGLIGIBLE_EDF) & (factors < 1)] = 1.0
     return factors, gains
 
 
@@ -346,7 +348,7 @@ def _best_factor(directions: EffectDirections, min_factor: float, max_factor: fl
         return float(np.sum(np.log(variance_ratios) + directions.squared_estimates * (1 - factor) / variance_ratios))
 
     # A small f leaves at most f ΣZ / (1 − max Z) degrees of freedom, which need only become negligible.
-    vanishing_factor = NOTHING / 10 * (1 - credibilities.max()) / credibilities.sum()
+    vanishing_factor = NEGLIGIBLE_EDF / 10 * (1 - credibilities.max()) / credibilities.sum()
     min_factor = min(max(min_factor, vanishing_factor), 1)
     max_factor = max(max_factor, 1)
 
@@ -367,10 +369,10 @@ def reml_tolerance(penalty: Penalty, information: Information) -> float:
     It depends on the cost of an update, which is that of inverting `information` after its large factor is eliminated.
     It is fine if the penalty has a spread to report and updates are cheap, and wide if they are dear.
     """
-    n_dense = information.outer.size
+    n_dense = information.dense_columns.size
     if penalty.is_estimated_spread.any() and information.size * n_dense**2 < _CHEAP_UPDATE_OPERATIONS:
         return _SPREAD_TOLERANCE
     if n_dense < _MANY_COEFFICIENTS:
         return _TOLERANCE
-    n_estimated = (~penalty.given).sum()
+    n_estimated = (~penalty.has_given_spread).sum()
     return _LARGE_MODEL_TOLERANCE * float(np.sqrt(n_estimated))

@@ -24,7 +24,7 @@ Expansion: TypeAlias = Callable[[float], Array]
 # A search has converged within this many standard errors of the maximum.
 _TOLERANCE = 5e-4
 # A search that the noise of its differences stops within this many standard errors has also converged.
-NEAR_ENOUGH = 0.03
+STALLED_TOLERANCE = 0.03
 # A shorter Newton step than this is the last, since the error that it leaves is near its square.
 _STEP_TOLERANCE = 2e-3
 # The same on a sample, whose maximum is only a start.
@@ -117,8 +117,8 @@ def maximise(
             is_interior = np.minimum(guess.x - low, high - guess.x) > (high - low) / _PARTS_OF_RANGE
 
             if start.size == 1 and is_interior.all() and guess.converged:
-                on_all_rows = expansion or expansion_of(objective)
-                on_sample = sample_expansion or expansion_of(sample_objective)
+                on_all_rows = expansion or expansion_by_differences(objective)
+                on_sample = sample_expansion or expansion_by_differences(sample_objective)
                 optimum = _finish_by_cubic(on_all_rows, on_sample, guess.x[0], low[0], high[0])
                 if optimum is not None:
                     return optimum
@@ -128,7 +128,7 @@ def maximise(
         return _newton_search(objective, expansion, start, low, high, _STEP_TOLERANCE)
 
 
-def expansion_of(objective: Objective) -> Expansion:
+def expansion_by_differences(objective: Objective) -> Expansion:
     """Return a function that gives a log-likelihood of one parameter and two derivatives, by central differences."""
 
     def expansion(x: float) -> Array:
@@ -139,7 +139,7 @@ def expansion_of(objective: Objective) -> Expansion:
     return expansion
 
 
-def expanded(expansion: Expansion, x: Array) -> Point:
+def point_from_expansion(expansion: Expansion, x: Array) -> Point:
     """Return the solver's point for the one parameter in `x`. `expansion` gives the value and two derivatives there."""
     loglik, score, second_derivative = expansion(float(x[0]))
     return Point(x, loglik, np.array([score]), Information(np.array([[-second_derivative]])))
@@ -184,14 +184,14 @@ def _newton_search(
         value=lambda trial: objective([trial])[0],
         low=low,
         high=high,
-        longest=_MAX_STEP,
-        close=step_tolerance,
+        max_step_length=_MAX_STEP,
+        step_tolerance=step_tolerance,
     )
     first_solver = full_solver
     if start.size == 1:
-        first_solver = replace(first_solver, most_steps=_FIRST_RUN_STEPS, longest=_FIRST_RUN_MAX_STEP)
+        first_solver = replace(first_solver, max_steps=_FIRST_RUN_STEPS, max_step_length=_FIRST_RUN_MAX_STEP)
     if expansion is not None:
-        first_solver = replace(first_solver, likelihood=partial(expanded, expansion))
+        first_solver = replace(first_solver, likelihood=partial(point_from_expansion, expansion))
 
     point = first_solver.at(start)
     if point is None:
@@ -235,7 +235,7 @@ def _move_towards_bounds(objective: Objective, point: Point, low: Array, high: A
     x = point.vector
     loglik = point.value
     step = point.step
-    converged = point.stop == Stop.CONVERGED or (point.stop == Stop.STALLED and point.distance < NEAR_ENOUGH)
+    converged = point.stop == Stop.CONVERGED or (point.stop == Stop.STALLED and point.distance < STALLED_TOLERANCE)
 
     standard_errors = np.sqrt(point.information.inverse().variances()) if point.information.is_definite else np.inf
     is_interior = (x > low) & (x < high)

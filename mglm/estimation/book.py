@@ -17,7 +17,7 @@ from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn, check_choice, shorten
 from mglm.estimation.history import check_keys, read_history
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.requests import grouping, request_like_the_fit
+from mglm.estimation.requests import grouping_argument, request_like_the_fit
 from mglm.estimation.result import ModelResult
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request, RequiredColumns
@@ -105,36 +105,38 @@ class Book:
         model = self.model if stack is None else self.model.at(stack)
         return Joint(model, block).given(self.given_responses, self.history)
 
-    def needs(self, margin: int, for_mean: bool) -> RequiredColumns:
+    def required_columns(self, margin: int, for_mean: bool) -> RequiredColumns:
         """Return the columns that the margin at this position reads from new rows.
 
         `for_mean` says that only the mean is wanted, which may need fewer columns than the whole distribution.
         """
         model = self.model
         spec = model.specs[margin]
-        required = self.margins[margin].needs(for_mean=for_mean)
+        required = self.margins[margin].required_columns(for_mean=for_mean)
 
         if self.per_unit:
-            at_unit_exposure = tuple(model.as_read(variable) for variable in required.others)
-            required = replace(required, others=at_unit_exposure, exposure=None)
+            at_unit_exposure = tuple(model.variable_for_new_rows(variable) for variable in required.other_variables)
+            required = replace(required, other_variables=at_unit_exposure, exposure=None)
         if margin in self.given_responses:
             read_with_response = [variable for variable in (spec.weights, spec.censored) if variable is not None]
-            required = replace(required, response=spec.response, others=(*required.others, *read_with_response))
+            required = replace(
+                required, response=spec.response, other_variables=(*required.other_variables, *read_with_response)
+            )
 
         if self.one_claim and spec.per_claim is not None:
             inputs_without_count = tuple(model.marginals[margin].inputs(for_mean))
-            return replace(required, others=inputs_without_count, exposure=None)
+            return replace(required, other_variables=inputs_without_count, exposure=None)
         if margin not in model.roles.parents:
             return required
 
         # The margin is conditional on a count that the model predicts. That count is not read, even if the data have
         # it, and the exposure to read is the count's.
-        predicted = (spec.volume, *model.made_from_count(margin))
-        others = tuple(variable for variable in required.others if variable not in predicted)
+        predicted = (spec.volume, *model.variables_made_from_count(margin))
+        others = tuple(variable for variable in required.other_variables if variable not in predicted)
         exposure = None if self.per_unit else model.exposure(margin)
-        return replace(required, others=others, exposure=exposure)
+        return replace(required, other_variables=others, exposure=exposure)
 
-    def keys(self, for_draws: bool = False) -> Across | None:
+    def ties_to_read(self, for_draws: bool = False) -> Across | None:
         """Return the ties across rows if their keys must be read from new rows, and otherwise None.
 
         Keys are needed to find each row's history, and `for_draws`, to draw the rows of a key together.
@@ -174,18 +176,18 @@ class Book:
         # A mean given a history depends on the whole distribution.
         for_mean = for_mean and self.history is None
         all_margins = range(len(self.margins))
-        required = [self.needs(margin, for_mean) for margin in all_margins]
+        required = [self.required_columns(margin, for_mean) for margin in all_margins]
         if self.dependence is not None and not for_mean:
-            required.append(self.dependence.needs)
+            required.append(self.dependence.required_columns)
 
-        across = self.keys(for_draws)
+        across = self.ties_to_read(for_draws)
         arguments = [] if across is None else list(across.arguments)
         if by is not None:
-            arguments.append(grouping(by))
+            arguments.append(grouping_argument(by))
 
         rows_used = self.margins[0].rows
         # A term that is made from a predicted count is worked out later, from these columns.
-        columns_beside_counts = [self.model.beside_count(margin) for margin in all_margins]
+        columns_beside_counts = [self.model.columns_used_with_count(margin) for margin in all_margins]
         request = replace(
             request_like_the_fit(self.margins, required, self.dependence),
             arguments=tuple(arguments),
@@ -219,7 +221,9 @@ class Book:
         if is_exposure and offers_per_unit and not (self.per_unit or self.given_responses):
             return "For the rate of one unit, which needs no such column, predict with per_unit=True (--per-unit)."
 
-        claim_variables = [variable for margin in self.result.roles.per_claim for variable in required[margin].others]
+        claim_variables = [
+            variable for margin in self.result.roles.per_claim for variable in required[margin].other_variables
+        ]
         if any(column in variable.uses for variable in claim_variables):
             return "Even if the fit read it from the claims, new policies need it: give each the value for its claims."
         return ""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from mglm.base.copula import Copula
-from mglm.copulas.compiled import sums_points
+from mglm.copulas.compiled import has_point_kernel
 from mglm.copulas.independence import Independence
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
 from mglm.data.reductions import PreparedData
@@ -17,26 +17,26 @@ from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.ties.specification import Across
 from mglm.errors import MglmError, shorten
 from mglm.estimation.across.fitting import with_across
-from mglm.estimation.dependence.fitting import fit_dependence, tried
+from mglm.estimation.dependence.fitting import candidate_summary, fit_dependence
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.dependence.ifm import Candidate
-from mglm.estimation.dependence.merging import merged, with_rows
+from mglm.estimation.dependence.merging import merge_models, with_shared_rows
 from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.dependence.unused import unused_copula_findings
-from mglm.estimation.inference.balance import after_joint_fit
+from mglm.estimation.inference.balance import with_findings_on_joint_totals
 from mglm.estimation.inference.checks import fit_and_check
-from mglm.estimation.inference.covariances import with_clustered_errors, with_errors, with_errors_across
+from mglm.estimation.inference.covariances import with_clustered_errors, with_errors_across_rows, with_two_stage_errors
 from mglm.estimation.margins.fitting import FittedGlms, left_out_by_reason
 from mglm.estimation.margins.result import MarginResult, RowsUsed
-from mglm.estimation.margins.specification import Specification, knowing_their_counts
+from mglm.estimation.margins.specification import MarginSpec, mark_count_exposures
 from mglm.estimation.margins.spelling import respell_margin
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable
-from mglm.frame.claims import key_columns, tables_of
+from mglm.frame.claims import claim_tables_by_margin, key_columns
 from mglm.frame.model_frame import ModelFrame
-from mglm.frame.names import Names
+from mglm.frame.names import ColumnNames
 from mglm.frame.preparing import without_carried
 from mglm.frame.request import Argument, Request, RequiredColumns
 from mglm.kernels import native
@@ -44,7 +44,7 @@ from mglm.system.paths import paths_among
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """The arguments of `fit` other than the data, and the ties across rows.
 
     Attributes:
@@ -79,7 +79,7 @@ class Options:
             )
         object.__setattr__(self, "cluster", _checked_cluster(self.cluster))
 
-    def tied(self, across: Across | None) -> "Options":
+    def with_ties(self, across: Across | None) -> "FitOptions":
         """Return the options with these ties between rows. Their key clusters the errors, unless `cluster` is set."""
         if across is None:
             return self
@@ -120,36 +120,39 @@ class Options:
         by_key = {argument.key: argument for argument in (*across_arguments, *self._cluster_arguments)}
         return tuple(by_key.values())
 
-    def changed(self) -> dict[str, Any]:
+    def non_default_values(self) -> dict[str, Any]:
         """Return the options that differ from their defaults, by name."""
         non_defaults = {}
         for name, value in vars(self).items():
-            default = getattr(Options, name)
+            default = getattr(FitOptions, name)
             # The types are compared first, because == on a table of claims gives a table.
             is_default = value is default or (type(value) is type(default) and value == default)
             if not is_default:
                 non_defaults[name] = value
         return non_defaults
 
-    def with_column_names(self, names: Names) -> "Options":
+    def with_column_names(self, names: ColumnNames) -> "FitOptions":
         """Return the options with every column spelt as in `names`, the names that the data give to the columns."""
         # Clusters that come from `across` are dropped here, and come back with its new spelling.
         cluster = None if self._clusters_are_keys else self.cluster
         if isinstance(cluster, str):
-            cluster = names.argument(cluster)
+            cluster = names.standardise_argument(cluster)
         elif isinstance(cluster, list):
-            cluster = [names.argument(text) for text in cluster]
+            cluster = [names.standardise_argument(text) for text in cluster]
 
         options = replace(
-            self, where=names.argument(self.where), frequency=names.argument(self.frequency), cluster=cluster
+            self,
+            where=names.standardise_argument(self.where),
+            frequency=names.standardise_argument(self.frequency),
+            cluster=cluster,
         )
         if self.across is None:
             return options
-        return options.tied(self.across.spelt(names))
+        return options.with_ties(self.across.with_column_names(names))
 
     def open(
         self,
-        margins: Sequence[Specification],
+        margins: Sequence[MarginSpec],
         data: Any,
         dependence: Formula | None = None,
         aliases: Sequence[str] = (),
@@ -169,7 +172,7 @@ class Options:
 
         on = key_columns(self.on)
         per_claim_names = [margin.main.name for margin in margins if margin.per_claim is not None]
-        claim_tables = tables_of(self.claims, on, per_claim_names)
+        claim_tables = claim_tables_by_margin(self.claims, on, per_claim_names)
         # The tables stay behind, since a pass on Dask takes along whatever it refers to.
         options_without_claims = replace(self, claims=None, on=None)
         request = FitRequest.of(margins, options_without_claims, dependence, aliases, on)
@@ -214,7 +217,7 @@ def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
     return [first, second]
 
 
-def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Copula]) -> bool:
+def _passes_are_compiled(margins: Sequence[MarginSpec], copulas: Sequence[Copula]) -> bool:
     """Return whether compiled kernels do nearly all the work of this fit, so that longer blocks of rows suit it.
 
     That holds where a pass is little more than sums by key: for one simple GLM, or for two GLMs whose uniforms are
@@ -229,9 +232,9 @@ def _passes_are_compiled(margins: Sequence[Specification], copulas: Sequence[Cop
 
     if len(specs) == 1:
         spec = specs[0]
-        return spec.by_two_sums or (spec.by_variance and not spec.family.parameters)
-    margins_are_tabulated = all(spec.has_pivot and spec.by_two_sums for spec in specs)
-    return margins_are_tabulated and all(sums_points(copula) for copula in copulas)
+        return spec.has_sufficient_sums or (spec.needs_only_variance and not spec.family.parameters)
+    margins_are_tabulated = all(spec.has_pivot and spec.has_sufficient_sums for spec in specs)
+    return margins_are_tabulated and all(has_point_kernel(copula) for copula in copulas)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -247,16 +250,16 @@ class FitRequest(Request):
         aliases: Names of margins that stand as another margin's exposure. They must not be columns too.
     """
 
-    margins: Sequence[Specification]
-    options: Options
+    margins: Sequence[MarginSpec]
+    options: FitOptions
     dependence: Formula | None
     aliases: Sequence[str]
 
     @classmethod
     def of(
         cls,
-        margins: Sequence[Specification],
-        options: Options,
+        margins: Sequence[MarginSpec],
+        options: FitOptions,
         dependence: Formula | None,
         aliases: Sequence[str],
         on: tuple[str, ...],
@@ -266,7 +269,7 @@ class FitRequest(Request):
         `dependence` is that formula. `aliases` are margins' names that must not be columns too. `on` are the columns
         that tie a claim to its policy.
         """
-        required = [margin.needs for margin in margins]
+        required = [margin.required_columns for margin in margins]
         if dependence is not None:
             covariates = tuple(dependence.inputs)
             required.append(RequiredColumns(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))
@@ -290,9 +293,9 @@ class FitRequest(Request):
         margin_texts = [text for margin in self.margins for text in margin.expressions.values() if text is not None]
         return [*super().texts, *margin_texts, *self.aliases]
 
-    def spelt(self, names: Names) -> Self:
+    def with_column_names(self, names: ColumnNames) -> Self:
         """Return the request with the margins, options and copula's formula in the names that the data give columns."""
-        clashes = names.headers.intersection(self.aliases)
+        clashes = names.exact_headers.intersection(self.aliases)
         if clashes:
             raise MglmError(
                 f"The exposure {min(clashes)!r} is both a column and a margin's name. Give the margin another name."
@@ -300,9 +303,9 @@ class FitRequest(Request):
 
         dependence = self.dependence
         if dependence is not None and names.spellings:
-            dependence = parse_formula(names.formula(str(dependence)), response=False)
+            dependence = parse_formula(names.standardise_formula(str(dependence)), response=False)
         # Only with one spelling for each column can it be seen whether an exposure is another margin's response.
-        margins = knowing_their_counts([respell_margin(margin, names) for margin in self.margins])
+        margins = mark_count_exposures([respell_margin(margin, names) for margin in self.margins])
         return self.of(margins, self.options.with_column_names(names), dependence, self.aliases, self.on)
 
 
@@ -318,7 +321,7 @@ class FitProblem:
         findings_on_claims: In one of the `claim_problems`, the doubts from joining the claims to their policies.
     """
 
-    margins: Sequence[Specification]
+    margins: Sequence[MarginSpec]
     frame: ModelFrame[FitRequest]
     files: tuple[Path, ...]
     claim_problems: Sequence["FitProblem"] = ()
@@ -339,7 +342,7 @@ class FitProblem:
         return cls(margins, frame, files, claim_problems)
 
     @property
-    def options(self) -> Options:
+    def options(self) -> FitOptions:
         return self.frame.request.options
 
     @property
@@ -348,7 +351,7 @@ class FitProblem:
         return self.frame.request.on
 
     @property
-    def alone(self) -> "FitProblem":
+    def of_only_margin(self) -> "FitProblem":
         """Return the problem of the only margin on the rows that it is fitted to: its claims, if it is `per_claim`."""
         return self.claim_problems[0] if self.claim_problems else self
 
@@ -396,7 +399,7 @@ class FitProblem:
         """Return the record of how the fit chose and read its rows, so that new data can be read in the same way."""
         outline = fitted.outline
         readings = self.frame.converter.readings
-        date_readings = dict.fromkeys(outline.dated, Reading("date"))
+        date_readings = dict.fromkeys(outline.date_columns, Reading("date"))
         readings = replace(
             readings,
             columns=date_readings | dict(readings.columns),
@@ -421,10 +424,10 @@ class FitProblem:
 def fit_margin(problem: FitProblem) -> MarginResult:
     """Return the fit of a problem's only margin, without a copula. Its errors are clustered if the options say so."""
     if problem.claim_problems:
-        margin = fit_margin(problem.alone)
+        margin = fit_margin(problem.of_only_margin)
         # The margin was fitted to claims, but the rows that it reports as left out are policies.
         _, left_out = _count_policies(problem)
-        return with_rows([margin], replace(margin.rows, left_out=left_out))[0]
+        return with_shared_rows([margin], replace(margin.rows, left_out=left_out))[0]
 
     margins, fitted = problem.fit()
     if problem.options.cluster:
@@ -435,7 +438,7 @@ def fit_margin(problem: FitProblem) -> MarginResult:
 
 def _count_policies(problem: FitProblem) -> tuple[int, dict[str, int]]:
     """Return the number of policies, repeats included, and the numbers left out by reason. It takes one pass."""
-    n_policies, outline = problem.frame.source.reduce(lambda block: (block.total, block.outline))
+    n_policies, outline = problem.frame.source.reduce(lambda block: (block.n_rows_with_repeats, block.outline))
     return round(n_policies), left_out_by_reason(outline)
 
 
@@ -487,7 +490,7 @@ def _fit_with_claims(
         rows_used = replace(first_result.margins[0].rows, left_out=left_out)
 
     names_in_order = [margin.main.name for margin in problem.margins]
-    return merged(policy_result, claim_results, names_in_order, rows_used)
+    return merge_models(policy_result, claim_results, names_in_order, rows_used)
 
 
 def _fit_on_one_table(
@@ -526,11 +529,11 @@ def _fit_on_one_table(
     elif options.cluster:
         result = with_clustered_errors(result, fitted.data, options.cluster_keys, options.standard_errors)
     elif options.standard_errors:
-        result = with_errors(result, fitted.data, cell_pass)
+        result = with_two_stage_errors(result, fitted.data, cell_pass)
 
     # Penalties and the like served only the rows of the fit, and are dropped.
     result = replace(result, estimate=result.estimate.for_new_rows())
-    if any(spec.learns for spec in problem.specs):
+    if any(spec.has_penalty_or_shape_rule for spec in problem.specs):
         result = replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins))
     return result
 
@@ -546,7 +549,7 @@ def _with_balance_checks(
     `separate_margins` are the margins as they were before the joint fit. The responses that are named in
     `not_missing_at_random` stay unchecked: their observed rows are not typical, so their means are right to miss.
     """
-    checked_margins = after_joint_fit(separate_margins, joint_result.margins, data)
+    checked_margins = with_findings_on_joint_totals(separate_margins, joint_result.margins, data)
     margins = tuple(
         unchecked if unchecked.name in not_missing_at_random else checked
         for unchecked, checked in zip(joint_result.margins, checked_margins, strict=True)
@@ -554,16 +557,16 @@ def _with_balance_checks(
     return replace(joint_result, margins=margins)
 
 
-def _fit_across_rows(result: ModelResult, across: Across, data: PreparedData, options: Options) -> ModelResult:
+def _fit_across_rows(result: ModelResult, across: Across, data: PreparedData, options: FitOptions) -> ModelResult:
     """Return the model with the correlations between rows of a key, and with errors clustered as the options say.
 
     `result` has the fitted margins and the Gaussian copula within a row, which are held fixed.
     """
-    data_by_key = PreparedData(across.grouped(data.source), data.size)
+    data_by_key = PreparedData(across.group_by_key(data.source), data.n_rows)
     marginals = [result.margins[i].marginal for i in result.roles.joined]
     estimate = with_across(result.estimate, across, marginals, data_by_key.source)
 
     # The summary of the only candidate is made again, since the ties add parameters and likelihood.
-    summary = tried(Candidate("gaussian", estimate), result.margins)
+    summary = candidate_summary(Candidate("gaussian", estimate), result.margins)
     result = replace(result, estimate=estimate, candidates=(summary,))
-    return with_errors_across(result, data_by_key, options.cluster_keys, options.standard_errors)
+    return with_errors_across_rows(result, data_by_key, options.cluster_keys, options.standard_errors)

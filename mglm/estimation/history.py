@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import EDGE
+from mglm.base.bounds import UNIFORM_EDGE
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.stack import Stack
@@ -16,15 +16,15 @@ from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.sensitivity import Sensitivity
 from mglm.distributions.ties.specification import LOOSE_KEY, Across
-from mglm.errors import MglmError, concerning, counted, warn
+from mglm.errors import MglmError, counted, prefix_errors, warn
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.overlap import check_no_overlap
 from mglm.estimation.requests import request_like_the_fit
 from mglm.estimation.result import ModelResult
 from mglm.frame.model_frame import ModelFrame
 from mglm.numerics import Array
-from mglm.system.progress import watched
-from mglm.system.threads import computing
+from mglm.system.progress import progress_stage
+from mglm.system.threads import numerical_work
 
 OWNER = "history"
 # A history is worked out on this many rows at a time, so that its small matrices stay in the cache.
@@ -57,7 +57,7 @@ class _HistoryParts(NamedTuple):
     n_beyond_edge: Array
 
 
-@watched("Reading the history")
+@progress_stage("Reading the history")
 def read_history(
     result: ModelResult,
     history: Any,
@@ -85,25 +85,25 @@ def read_history(
     across = replace(stack.across.across, is_matched=True)
     margins = [result.margins[i] for i in stack.joined]
 
-    with concerning(OWNER), computing():
+    with prefix_errors(OWNER), numerical_work():
         check_no_overlap(margins, history, data)
-        blocks = across.grouped(_open_history(margins, across, history, threads))
+        blocks = across.group_by_key(_open_history(margins, across, history, threads))
         parts = blocks.reduce(partial(_read_block, stack, for_intervals, keeps_rows))
     if parts is None or not parts.posteriors:
         no_keys = np.zeros(0, np.int64)
         return History(across, stack.process(), posterior=None, loose_keys=no_keys, fingerprints=np.zeros(0, np.uint64))
 
-    for name, n_rows in zip(stack.names, parts.n_beyond_edge, strict=True):
+    for name, n_rows in zip(stack.joined_names, parts.n_beyond_edge, strict=True):
         if n_rows:
             warn(
-                f"{OWNER}: in {counted(n_rows, 'row')}, {name!r} has a chance below {EDGE:g} under its margin, and "
-                "is taken to have that chance. What it says of its key is then understated, however far out it is. "
-                "Check those values, or give that margin a heavier tail."
+                f"{OWNER}: in {counted(n_rows, 'row')}, {name!r} has a chance below {UNIFORM_EDGE:g} under its "
+                "margin, and is taken to have that chance. What it says of its key is then understated, however far "
+                "out it is. Check those values, or give that margin a heavier tail."
             )
 
-    sensitivity = Sensitivity.joined(parts.sensitivities) if for_intervals else None
-    posterior = StatePosterior.joined(parts.posteriors)
-    panel = Panel.joined(parts.panels) if keeps_rows else None
+    sensitivity = Sensitivity.concatenate(parts.sensitivities) if for_intervals else None
+    posterior = StatePosterior.concatenate(parts.posteriors)
+    panel = Panel.concatenate(parts.panels) if keeps_rows else None
     loose_keys = np.concatenate(parts.loose_keys)
     fingerprints = np.sort(np.concatenate(parts.fingerprints))
     return History(across, stack.process(), posterior, loose_keys, fingerprints, sensitivity, panel)
@@ -114,7 +114,7 @@ def _open_history(margins: Sequence[MarginResult], across: Across, history: Any,
 
     Missing values and repeat counts are treated as they were at the fit. A warning counts any rows that are dropped.
     """
-    request = request_like_the_fit(margins, [margin.needs(response=True) for margin in margins])
+    request = request_like_the_fit(margins, [margin.required_columns(response=True) for margin in margins])
     frame = ModelFrame.open(replace(request, arguments=across.arguments), history, threads=threads)
     source = frame.checked_rows(adding_up=True)
 
@@ -136,9 +136,9 @@ def _read_block(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Bloc
     The block holds all the rows of its keys. `for_intervals` adds how the posteriors move with the parameters, and
     `keeps_rows` adds the bounds of the rows themselves.
     """
-    for marginal in stack.of_joined:
+    for marginal in stack.joined_marginals:
         marginal.check_observed(block)
-    loose_keys = np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).firsts]
+    loose_keys = np.asarray(block.columns[LOOSE_KEY])[Groups.of(block).first_rows]
     process = stack.process()
 
     posteriors = []
@@ -147,15 +147,15 @@ def _read_block(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Bloc
     fingerprints = []
     n_beyond_edge = np.zeros(stack.dim, int)
     for batch in block.split(_ROWS_PER_BATCH):
-        panel = Panel.of(stack.of_joined, batch)
+        panel = Panel.of(stack.joined_marginals, batch)
         posteriors.append(StatePosterior.of(process, panel))
         fingerprints.append(panel.fingerprints())
         if for_intervals:
             sensitivities.append(Sensitivity.of(stack, batch, panel))
         if keeps_rows:
             # The copy has only the bounds, and keeps nothing alive of the block that they came from.
-            panels.append(Panel.joined([panel]))
-        n_beyond_edge += [side.moved().size for side in panel.sides]
+            panels.append(Panel.concatenate([panel]))
+        n_beyond_edge += [side.rows_beyond_edge().size for side in panel.sides]
     return _HistoryParts(posteriors, sensitivities, panels, [loose_keys], fingerprints, n_beyond_edge)
 
 
@@ -189,10 +189,10 @@ def _count_key_matches(history: History, block: Block) -> _KeyMatches:
 
     The loose spelling of a key ignores its spaces, capitals and leading zeros.
     """
-    rows_with_history, _, _ = history.find(block)
+    rows_with_history, _, _ = history.match_rows(block)
     unmatched_keys = np.delete(np.asarray(block.columns[LOOSE_KEY]), rows_with_history)
     n_misspelt = int(np.isin(unmatched_keys, history.loose_keys).sum()) if unmatched_keys.size else 0
-    return _KeyMatches(block.size, rows_with_history.size, n_misspelt)
+    return _KeyMatches(block.n_rows, rows_with_history.size, n_misspelt)
 
 
 class _CopyCounts(NamedTuple):
@@ -225,7 +225,7 @@ def _count_copies(history: History, stack: Stack, block: Block) -> _CopyCounts:
 
     A row's fingerprint is a hash of its key and of its responses' probabilities under the model in `stack`.
     """
-    panel = Panel.of(stack.of_joined, block)
+    panel = Panel.of(stack.joined_marginals, block)
     fingerprints = panel.fingerprints()
     last_position = history.fingerprints.size - 1
     positions = np.minimum(np.searchsorted(history.fingerprints, fingerprints), last_position)
@@ -234,4 +234,4 @@ def _count_copies(history: History, stack: Stack, block: Block) -> _CopyCounts:
     # P(Y = y) = F(y) − F(y−), as (responses, rows). It is zero for a continuous response.
     probabilities = np.array([np.exp(side.upper) - np.exp(side.lower) for side in panel.sides])
     is_rare = (probabilities < _RARE_PROBABILITY).any(axis=0)
-    return _CopyCounts(block.size, int(is_copy.sum()), int(is_rare.sum()))
+    return _CopyCounts(block.n_rows, int(is_copy.sum()), int(is_rare.sum()))

@@ -9,9 +9,9 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.distributions.margins import Margins
-from mglm.distributions.model.censoring import unrecorded, unrecorded_given_history
+from mglm.distributions.model.censoring import mean_unrecorded, mean_unrecorded_given_history
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.errors import counted, warn
@@ -20,9 +20,9 @@ from mglm.estimation.margins.measures import deviance_and_loglik, deviance_and_l
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed, open_policies
 from mglm.formula.variables import Variable
-from mglm.frame.preparing import carried
+from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 T = TypeVar("T")
 
@@ -65,22 +65,22 @@ class _RecordedAmounts(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Judged:
+class JudgedResponse:
     """One margin of a fit, set against observed rows like those it was fitted to: policies, claimants, or claims.
 
-    Several fits that stand side by side need one yardstick, which `shape` and `completing` provide.
+    Several fits that stand side by side need one yardstick, which `variance_parameters` and `completing_fit` provide.
 
     Attributes:
         book: The fit, with any history.
         index: The margin's position in the book.
-        shape: Values that replace the parameters of the variance function in the deviance.
-        completing: Another fit of the margin, which completes censored responses in place of this fit.
+        variance_parameters: Values that replace the parameters of the variance function in the deviance.
+        completing_fit: Another fit of the margin, which completes censored responses in place of this fit.
     """
 
     book: Book
     index: int
-    shape: Mapping[str, float] | None = field(default=None, kw_only=True)
-    completing: MarginResult | None = field(default=None, kw_only=True)
+    variance_parameters: Mapping[str, float] | None = field(default=None, kw_only=True)
+    completing_fit: MarginResult | None = field(default=None, kw_only=True)
 
     @property
     def margin(self) -> MarginResult:
@@ -96,7 +96,7 @@ class Judged:
         return self.margin.specification.main.volume is not None
 
     @property
-    def rows_of_the_fit(self) -> int | None:
+    def n_training_rows(self) -> int | None:
         """Return how many rows of the kind that is judged the fit had, or None if that is not known."""
         return self.margin.n_obs
 
@@ -109,7 +109,7 @@ class Judged:
         return self.margin.specification.per_claim is None
 
     @property
-    def likelihood_is_of(self) -> Hashable:
+    def likelihood_signature(self) -> Hashable:
         """Return a description of the data that the margin's likelihood is of. It serves only to test for equality.
 
         The log-likelihoods of two fits can be compared only if their descriptions agree: the same response, on the same
@@ -123,7 +123,7 @@ class Judged:
         weights = None if "dispersion" in spec.family.parameters else spec.weights
         return spec.response, support, given_count, spec.per_claim, spec.censored, spec.truncated, weights
 
-    def totals(self, whole_block: Block, as_recorded: bool = False) -> ActualAndExpected:
+    def actual_and_expected(self, whole_block: Block, as_recorded: bool = False) -> ActualAndExpected:
         """Return the exposure, actual and expected of each row that carries information about the response.
 
         A censored response y counts as E[Y | Y ≥ y], so that it can be set against a mean, unless it is wanted
@@ -135,9 +135,9 @@ class Judged:
         if self.is_censored and not as_recorded:
             actual = actual + self._expected_beyond_limits(block)
 
-        weights = product(prior_weights, block.count)
+        weights = product_or_none(prior_weights, block.repeat_counts)
         values = np.array([self._exposure(block), actual, expected])
-        return ActualAndExpected(block, positions, np.asarray(product(values, weights)), weights)
+        return ActualAndExpected(block, positions, np.asarray(product_or_none(values, weights)), weights)
 
     def _informative_rows(self, whole_block: Block) -> _InformativeRows:
         """Return the rows of a block that say something of the response, with their positions and prior weights."""
@@ -155,8 +155,8 @@ class Judged:
     @property
     def _completing_glm(self) -> Glm:
         """Return the GLM whose distribution says how far a censored response goes beyond its limit."""
-        margin = self.margin if self.completing is None else self.completing
-        return margin.predictive.main
+        margin = self.margin if self.completing_fit is None else self.completing_fit
+        return margin.predictive.main_glm
 
     def _expected_beyond_limits(self, block: Block) -> Array:
         """Return E[Y | Y ≥ y] − y for each row whose response y is censored, and zero for the other rows.
@@ -168,17 +168,17 @@ class Judged:
         def mean_excess(margins: Margins) -> Array:
             distribution = None if margins.experience is None else margins[self.index]
             if isinstance(distribution, GivenHistory):
-                return unrecorded_given_history(glm, margins.block, distribution)
-            return unrecorded(glm, margins.block)
+                return mean_unrecorded_given_history(glm, margins.block, distribution)
+            return mean_unrecorded(glm, margins.block)
 
         return self.book.distribution(block).map_margins(mean_excess)
 
-    def measures(self, block: Block) -> Array:
+    def deviance_and_loglik(self, block: Block) -> Array:
         """Return each row's deviance and log-likelihood, as (2, rows). They are given the history, if there is one."""
         marginal = self.margin.marginal
         if self.book.history is None:
-            return deviance_and_loglik(marginal, block, self.shape)
-        given_history = partial(deviance_and_loglik_given_history, marginal, self.index, self.shape)
+            return deviance_and_loglik(marginal, block, self.variance_parameters)
+        given_history = partial(deviance_and_loglik_given_history, marginal, self.index, self.variance_parameters)
         return self.book.distribution(block).map_margins(given_history).T
 
     def loglik(self, block: Block) -> Array:
@@ -198,12 +198,12 @@ class Judged:
 def _column_or_ones(block: Block, variable: Variable | None) -> Array:
     """Return a variable's values on a block, or 1 for every row if there is no such variable."""
     if variable is None:
-        return np.ones(block.size)
+        return np.ones(block.n_rows)
     return np.asarray(block.columns[variable.key])
 
 
 @dataclass(frozen=True, eq=False)
-class JudgedTotal(Judged):
+class JudgedTotal(JudgedResponse):
     """A total over a count of claims, set against its pure premium on every policy that is exposed.
 
     Its deviance and log-likelihood are given the observed count.
@@ -215,10 +215,10 @@ class JudgedTotal(Judged):
 
         If the count is only a column of the data, that is the position of this margin itself.
         """
-        return self.book.model.roles.chain(self.index)[0]
+        return self.book.model.roles.conditioning_chain(self.index)[0]
 
     @property
-    def rows_of_the_fit(self) -> int | None:
+    def n_training_rows(self) -> int | None:
         """Return the number of policies in the fit, or None where a margin of single claims counted only claims."""
         root = self.book.margins[self._root_margin]
         return root.n_obs if root.specification.per_claim is None else None
@@ -229,7 +229,7 @@ class JudgedTotal(Judged):
         They are the informative rows of the count's margin. If the count is only a column, it must be positive.
         """
         if self._root_margin != self.index:
-            return Judged(self.book, self._root_margin)._informative_rows(whole_block)
+            return JudgedResponse(self.book, self._root_margin)._informative_rows(whole_block)
         counts = self.book.distribution(whole_block).margins.count(self.index).mean()
         positions = np.flatnonzero(counts > 0)
         return _InformativeRows(whole_block.take(positions), positions, weights=None)
@@ -257,15 +257,15 @@ class JudgedTotal(Judged):
     def _actual(self, block: Block) -> Array:
         return self._recorded_amounts(block).totals
 
-    def measures(self, block: Block) -> Array:
+    def deviance_and_loglik(self, block: Block) -> Array:
         """Return each policy's deviance and log-likelihood given its count, as (2, rows). No history changes them."""
-        return deviance_and_loglik(self.margin.marginal, block, self.shape)
+        return deviance_and_loglik(self.margin.marginal, block, self.variance_parameters)
 
     def claims_without_amount(self, block: Block) -> Array:
         """Return two counts over the block, repeats included: the claims that have no amount, and all claims."""
         n_claims = self._claim_counts(block)
         n_without_amount = np.maximum(n_claims - self._recorded_amounts(block).n_claims, 0)
-        with_repeats = product(np.array([n_without_amount, n_claims]), block.count)
+        with_repeats = product_or_none(np.array([n_without_amount, n_claims]), block.repeat_counts)
         return np.asarray(with_repeats).sum(axis=1)
 
 
@@ -287,17 +287,17 @@ class JudgedByClaim(JudgedTotal):
 
         `figures_of` takes a block of claims to `n_figures` arrays, each with a value for every claim.
         """
-        sums = np.zeros((n_figures, policies.size))
+        sums = np.zeros((n_figures, policies.n_rows))
         claim_blocks = policies.remember(self, partial(self.claims, policies))
         for claims in claim_blocks:
-            assert claims.policy is not None
-            sums += [np.bincount(claims.policy, figure, policies.size) for figure in figures_of(claims)]
+            assert claims.policy_positions is not None
+            sums += [np.bincount(claims.policy_positions, figure, policies.n_rows) for figure in figures_of(claims)]
         return sums
 
     def _total_column(self, block: Block) -> Array:
         """Return each policy's total from the columns that it carries along, since only claims have it prepared."""
         response = self.margin.specification.main.response
-        return np.asarray(response.read(carried(block)))
+        return np.asarray(response.read(carried_block(block)))
 
     def _recorded_amounts(self, block: Block) -> _RecordedAmounts:
         """Return each policy's total and its number of claims with an amount, from any table of claims."""
@@ -314,21 +314,21 @@ class JudgedByClaim(JudgedTotal):
     def _expected_beyond_limits(self, block: Block) -> Array:
         """Return, for each policy, the sum of E[Y | Y ≥ y] − y over its claims whose amount y is censored."""
         glm = self._completing_glm
-        (excess,) = self._sum_by_policy(block, lambda claims: [unrecorded(glm, claims)], n_figures=1)
+        (excess,) = self._sum_by_policy(block, lambda claims: [mean_unrecorded(glm, claims)], n_figures=1)
         return excess
 
-    def measures(self, block: Block) -> Array:
+    def deviance_and_loglik(self, block: Block) -> Array:
         """Return the deviance and the log-likelihood of each policy's single claims, added up, as (2, policies)."""
 
         def measures_of_claims(claims: Block) -> Array:
             self.margin.marginal.check_observed(claims)
-            return deviance_and_loglik(self.margin.marginal, claims, self.shape)
+            return deviance_and_loglik(self.margin.marginal, claims, self.variance_parameters)
 
         return self._sum_by_policy(block, measures_of_claims, n_figures=2)
 
     def loglik(self, block: Block) -> Array:
         """Return the log-likelihood of each policy's single claims, added up."""
-        _, loglik = self.measures(block)
+        _, loglik = self.deviance_and_loglik(block)
         return loglik
 
     def totals_left_censored(self, block: Block) -> float:
@@ -339,12 +339,12 @@ class JudgedByClaim(JudgedTotal):
         censored = self.margin.specification.main.censored
         if censored is None or self.has_table:
             return 0.0
-        is_censored = np.asarray(censored.read(carried(block))) == 1
+        is_censored = np.asarray(censored.read(carried_block(block))) == 1
         has_several_claims = self._claim_counts(block) > 1
-        return float(block.repeats[is_censored & has_several_claims].sum())
+        return float(block.repeat_counts_or_ones[is_censored & has_several_claims].sum())
 
 
-class Gaps(NamedTuple):
+class DataGaps(NamedTuple):
     """Counts of what observed rows lack, which a comparison of actual and expected warns of. They add up over blocks.
 
     Attributes:
@@ -358,7 +358,7 @@ class Gaps(NamedTuple):
     n_left_censored: Array
 
     @classmethod
-    def of(cls, responses: Sequence[Judged], block: Block) -> "Gaps":
+    def of(cls, responses: Sequence[JudgedResponse], block: Block) -> "DataGaps":
         """Return one block's counts of dropped rows, of claims without an amount, and of totals that stay censored."""
         return cls(
             n_dropped=block.outline.left_out.get("missing", 0) if block.outline else 0,
@@ -371,7 +371,7 @@ class ObservedRows(NamedTuple):
     """Rows with their responses in `source`, and for each of the `responses`, how to judge it on those rows."""
 
     source: Source[Block]
-    responses: list[Judged]
+    responses: list[JudgedResponse]
 
     @classmethod
     def of_margin(cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> "ObservedRows":
@@ -380,7 +380,7 @@ class ObservedRows(NamedTuple):
         `where` chooses among the policies in `data`, `claims` is their table of claims, and `by` will split a table.
         """
         source = open_observed(book.margins, data, where, by, claims=claims)
-        return cls(source, [Judged(Book(book.result, one_claim=True), index=0)])
+        return cls(source, [JudgedResponse(Book(book.result, one_claim=True), index=0)])
 
     @classmethod
     def of_policies(
@@ -395,28 +395,28 @@ class ObservedRows(NamedTuple):
         roles = book.model.roles
         claims_by_margin = dict(zip(roles.per_claim, frame.claims, strict=True))
 
-        responses: list[Judged] = []
+        responses: list[JudgedResponse] = []
         for index in range(len(book.margins)):
             if index in claims_by_margin:
                 claim_rows = claims_by_margin[index]
-                responses.append(JudgedByClaim(book, index, claim_rows.of, claim_rows.has_table))
+                responses.append(JudgedByClaim(book, index, claim_rows.claims_of_block, claim_rows.has_table))
             elif index in roles.joined:
-                responses.append(Judged(book, index))
+                responses.append(JudgedResponse(book, index))
             else:
                 responses.append(JudgedTotal(book, index))
         return cls(frame.checked_rows(adding_up=True), responses)
 
-    def by_response(self, make_table: Callable[[Judged, Source[Block]], T]) -> dict[str, T]:
+    def by_response(self, make_table: Callable[[JudgedResponse, Source[Block]], T]) -> dict[str, T]:
         """Return the table that `make_table` gives for each response on these rows, by the margin's name.
 
         If some response is a total over claims, one more pass looks for gaps in the data, and warns of them.
         """
         tables = {judged.margin.name: make_table(judged, self.source) for judged in self.responses}
         if any(isinstance(judged, JudgedTotal) for judged in self.responses):
-            self.warn_of(self.source.reduce(partial(Gaps.of, self.responses)))
+            self.warn_of_gaps(self.source.reduce(partial(DataGaps.of, self.responses)))
         return tables
 
-    def warn_of(self, gaps: Gaps) -> None:
+    def warn_of_gaps(self, gaps: DataGaps) -> None:
         """Warn of dropped rows, and of missing or censored amounts that make the actual fall short of the expected."""
         if gaps.n_dropped:
             dropped = counted(gaps.n_dropped, "row")
@@ -441,21 +441,21 @@ class ObservedRows(NamedTuple):
                 )
 
 
-def by_row(judged: Judged, whole_block: Block) -> Array:
+def figures_by_row(judged: JudgedResponse, whole_block: Block) -> Array:
     """Return six figures of one response for every row of a block, as (6, rows).
 
     In order they are: exposure, actual, expected, deviance, log-likelihood, and actual as recorded. The two actuals
     differ only where a censored response has been completed by its mean. A row without information has zeros.
     """
-    totals = judged.totals(whole_block)
+    totals = judged.actual_and_expected(whole_block)
     exposure, actual, expected = totals.values
     actual_as_recorded = actual
     if judged.is_censored:
-        _, actual_as_recorded, _ = judged.totals(whole_block, as_recorded=True).values
-    deviance, loglik = judged.measures(totals.block)
+        _, actual_as_recorded, _ = judged.actual_and_expected(whole_block, as_recorded=True).values
+    deviance, loglik = judged.deviance_and_loglik(totals.block)
 
     figures = (exposure, actual, expected, deviance, loglik, actual_as_recorded)
-    return np.array([scatter(figure, totals.rows, whole_block.size) for figure in figures])
+    return np.array([scatter_rows(figure, totals.rows, whole_block.n_rows) for figure in figures])
 
 
 def dependence_logliks(book: Book, block: Block) -> Array:
@@ -464,7 +464,7 @@ def dependence_logliks(book: Book, block: Block) -> Array:
     return joint.dependence_logpdf(book.result.n_obs)
 
 
-def logliks(responses: Sequence[Judged], block: Block) -> Array:
+def joint_logliks(responses: Sequence[JudgedResponse], block: Block) -> Array:
     """Return each policy's joint log-likelihood: what the copula and the history add, plus that of every margin.
 
     It includes the log-likelihoods of the policy's single claims, and counts as often as the policy is repeated.

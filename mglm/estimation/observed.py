@@ -15,9 +15,9 @@ from mglm.errors import MglmError, NoColumn
 from mglm.estimation.book import Book
 from mglm.estimation.history import check_keys, check_not_in_history
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.requests import grouping, request_like_the_fit
-from mglm.findings import announce
-from mglm.frame.claims import is_by_margin, tables_of
+from mglm.estimation.requests import grouping_argument, request_like_the_fit
+from mglm.findings import warn_of_findings
+from mglm.frame.claims import claim_tables_by_margin, has_table_per_margin
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
 
@@ -38,8 +38,8 @@ def open_policies(
     request = _request_with_responses(book.margins, where, by, book.dependence)
     if for_premiums:
         conditional_margins = book.model.roles.conditional
-        premium_columns = [book.needs(margin, for_mean=True) for margin in conditional_margins]
-        columns_beside_counts = merge_uses(book.model.beside_count(margin) for margin in conditional_margins)
+        premium_columns = [book.required_columns(margin, for_mean=True) for margin in conditional_margins]
+        columns_beside_counts = merge_uses(book.model.columns_used_with_count(margin) for margin in conditional_margins)
         request = replace(request, required=(*request.required, *premium_columns), carried=columns_beside_counts)
     if book.history is not None:
         request = replace(request, arguments=(*book.history.across.arguments, *request.arguments))
@@ -83,10 +83,10 @@ def _request_with_responses(
 
     It also asks for the groupings in `by`, and for the inputs of `dependence`, the predictor of the copula's parameter.
     """
-    required = [margin.needs(response=True) for margin in margins]
+    required = [margin.required_columns(response=True) for margin in margins]
     if dependence is not None:
-        required.append(dependence.needs)
-    groupings = tuple(grouping(text, number) for number, text in enumerate(by))
+        required.append(dependence.required_columns)
+    groupings = tuple(grouping_argument(text, number) for number, text in enumerate(by))
     return replace(request_like_the_fit(margins, required, dependence), arguments=groupings, where=where)
 
 
@@ -96,9 +96,9 @@ def _open_with_claims(margins: Sequence[MarginResult], request: Request, data: A
     if claims is not None and per_claim_names and not request.on:
         raise MglmError("This fit had no table of claims, and so has no key for one. Fit with claims and on.")
 
-    frame = ModelFrame.open(request, data, tables_of(claims, request.on, per_claim_names))
+    frame = ModelFrame.open(request, data, claim_tables_by_margin(claims, request.on, per_claim_names))
     for name, claim_rows in zip(per_claim_names, frame.claims, strict=True):
-        announce(finding.about(f"Margin {name!r}") for finding in claim_rows.findings)
+        warn_of_findings(finding.with_subject(f"Margin {name!r}") for finding in claim_rows.findings)
     return frame
 
 
@@ -109,14 +109,14 @@ def claims_of(margin: MarginResult, claims: Any) -> Any:
     """
     if margin.specification.per_claim is None:
         return None
-    return claims.get(margin.name) if is_by_margin(claims) else claims
+    return claims.get(margin.name) if has_table_per_margin(claims) else claims
 
 
 def chosen_rows(margins: Sequence[MarginResult], data: Any, where: str | None) -> Any:
     """Return the rows of a pandas frame that the condition `where` chooses. Any other kind of data comes back whole."""
     if where is None or not isinstance(data, pd.DataFrame):
         return data
-    positions_by_block = _blocks_where(margins, data, where).each(lambda block: block.place_array)
+    positions_by_block = _blocks_where(margins, data, where).each(lambda block: block.source_index_array)
     return data.iloc[np.concatenate(list(positions_by_block))]
 
 
@@ -136,7 +136,7 @@ def where_for_held_out(margins: Sequence[MarginResult], data: Any) -> str | None
     if where is None:
         return None
     try:
-        n_chosen = _blocks_where(margins, data, where).reduce(lambda block: block.size)
+        n_chosen = _blocks_where(margins, data, where).reduce(lambda block: block.n_rows)
     except NoColumn:
         return None
     return where if n_chosen else None

@@ -10,7 +10,7 @@ import pandas as pd
 from mglm.errors import MglmError
 from mglm.estimation.margins.result import MarginResult
 from mglm.numerics import Array
-from mglm.system.paths import resolved
+from mglm.system.paths import resolve_path
 
 # Fewer rows with claims may repeat earlier rows by chance.
 _MIN_SHARED_CLAIMS = 5
@@ -27,7 +27,7 @@ def check_no_overlap(margins: Sequence[MarginResult], history: Any, data: Any) -
         has_responses = responses <= set(data.columns)
         overlaps = has_responses and (_have_common_rows(history, data) or _have_common_claims(history, data, responses))
     elif isinstance(history, str | os.PathLike) and isinstance(data, str | os.PathLike):
-        overlaps = resolved(history) == resolved(data)
+        overlaps = resolve_path(history) == resolve_path(data)
     else:
         overlaps = history is data
 

@@ -7,7 +7,7 @@ from mglm.estimation.margins.result import MarginResult, readings_of
 from mglm.frame.request import Argument, Request, RequiredColumns
 
 
-def grouping(by: str, number: int = 0) -> Argument:
+def grouping_argument(by: str, number: int = 0) -> Argument:
     """Return the argument that reads a column, or a term such as cut(Age, [30, 50]), whose levels split a table.
 
     `number` tells several groupings apart, so that each gets a separate column in the prepared blocks.

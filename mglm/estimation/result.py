@@ -9,14 +9,14 @@ from mglm.copulas.independence import Independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
-from mglm.estimation.criteria import akaike, schwarz
+from mglm.estimation.criteria import akaike_criterion, schwarz_criterion
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.margins.result import MarginResult, with_covariance_blocks
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics.covariance import Covariance
 
-NO_ERRORS = Finding(
-    Kind.SINGULAR_INFORMATION,
+NO_JOINT_STANDARD_ERRORS = Finding(
+    FindingKind.SINGULAR_INFORMATION,
     "The model's information matrix is not positive definite, so it has no joint standard errors: the likelihood is "
     "flat, or not at a maximum, along some combination of parameters. Fix a parameter, or use a simpler copula.",
 )
@@ -53,8 +53,9 @@ class ModelResult:
         covariance: The covariance of the stack's whole vector of parameters. Each margin and GLM holds its block of
             it. It is None if the fit has no joint errors.
         is_joint: Whether all parameters were estimated together, and not in two stages.
-        of_margins_alone: Without joint errors, the covariance of the margins' parameters, if margins are correlated. A
-            model from an earlier release has both covariances, since its totals and its intervals had different errors.
+        margins_only_covariance: Without joint errors, the covariance of the margins' parameters, if margins are
+            correlated. A model from an earlier release has both covariances, since its totals and its intervals had
+            different errors.
     """
 
     margins: tuple[MarginResult, ...]
@@ -64,7 +65,7 @@ class ModelResult:
     candidates: tuple[CandidateSummary, ...] = ()
     covariance: Covariance | None = field(default=None, repr=False)
     is_joint: bool = False
-    of_margins_alone: Covariance | None = field(default=None, repr=False)
+    margins_only_covariance: Covariance | None = field(default=None, repr=False)
 
     @classmethod
     def independent(cls, margins: tuple[MarginResult, ...], n_obs: int, configuration: Mapping[str, Any]) -> Self:
@@ -83,7 +84,7 @@ class ModelResult:
         A parameter of the copula that is held has no error, and so is no part of the stack's vector.
         """
         estimate = self.estimate
-        free_copula_parameters = tuple(i for i in estimate.free if i not in estimate.held)
+        free_copula_parameters = tuple(i for i in estimate.free if i not in estimate.held_fixed)
         marginals = tuple(margin.marginal for margin in self.margins)
         return Stack(
             marginals, self.roles.joined, estimate.copula, free_copula_parameters, estimate.formula, estimate.across
@@ -116,11 +117,11 @@ class ModelResult:
 
     @property
     def aic(self) -> float:
-        return akaike(self.loglik, self.n_parameters)
+        return akaike_criterion(self.loglik, self.n_parameters)
 
     @property
     def bic(self) -> float:
-        return schwarz(self.loglik, self.n_parameters, self.n_obs)
+        return schwarz_criterion(self.loglik, self.n_parameters, self.n_obs)
 
     @property
     def findings(self) -> list[Finding]:
@@ -131,12 +132,12 @@ class ModelResult:
     def with_covariance(self, covariance: Covariance) -> Self:
         """Return the model with this covariance of all its parameters, and each margin with its diagonal block."""
         margins = with_covariance_blocks(covariance, self.margins)
-        return replace(self, margins=margins, covariance=covariance, of_margins_alone=None)
+        return replace(self, margins=margins, covariance=covariance, margins_only_covariance=None)
 
     def with_covariance_of_margins(self, covariance: Covariance) -> Self:
         """Return the model with this covariance of its margins' parameters, and with no errors for the copula."""
         margins = with_covariance_blocks(covariance, self.margins)
-        return replace(self, margins=margins, covariance=None, of_margins_alone=covariance)
+        return replace(self, margins=margins, covariance=None, margins_only_covariance=covariance)
 
     @cached_property
     def margins_covariance(self) -> Covariance:
@@ -145,10 +146,10 @@ class ModelResult:
         It serves for the error of one response, even in a fit without joint errors. If nothing is known of the
         covariances between margins, they are zero.
         """
-        if self.of_margins_alone is not None:
-            return self.of_margins_alone
+        if self.margins_only_covariance is not None:
+            return self.margins_only_covariance
         if self.covariance is not None:
-            return self.covariance.take(slice(self.stack.margins_size))
+            return self.covariance.take(slice(self.stack.n_margin_parameters))
         return Covariance.independent([margin.covariance for margin in self.margins])
 
     def joint_covariance(self, purpose: str) -> Covariance:

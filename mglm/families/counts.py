@@ -10,7 +10,14 @@ from mglm.base.family import ExponentialFamily
 from mglm.base.interval import NON_NEGATIVE, UNIT
 from mglm.kernels import compiled
 from mglm.numerics import Array
-from mglm.numerics.special import elementwise, log_factorial, log_ratio_derivatives, log_ways, stirling_gap, xlogy
+from mglm.numerics.special import (
+    compiled_elementwise,
+    log1p_over_x_derivatives,
+    log_binomial_coefficient,
+    log_factorial,
+    stirling_gap,
+    xlogy,
+)
 
 # A negative binomial's dispersion that gives the Poisson to the last digit, and whose inverse is finite.
 POISSON_DISPERSION = 1e-30
@@ -22,7 +29,7 @@ _MAX_TABULATED_COUNT = 100_000
 _N_SUMMED_TERMS = 32
 
 
-@elementwise
+@compiled_elementwise
 def poisson_deviance(y: Array, mu: Array) -> Array:
     """Return the Poisson's unit deviance, 2 · (y log(y/μ) − y + μ)."""
     return 2 * (xlogy(y, y / mu) - y + mu)
@@ -140,7 +147,7 @@ class NegativeBinomial(ExponentialFamily):
             second = (1 + dispersion * y) * dispersion * mean_over_variance**2 - y / mu**2
             return first, second
 
-        g_first, g_second = log_ratio_derivatives(dispersion * mu)
+        g_first, g_second = log1p_over_x_derivatives(dispersion * mu)
         sum_first, sum_second = _log_rising_product_derivatives(y, dispersion)
         first = sum_first - y * mu * mean_over_variance - mu**2 * g_first
         second = sum_second + y * (mu * mean_over_variance) ** 2 - mu**3 * g_second
@@ -242,7 +249,7 @@ def _euler_maclaurin_primitives(n: Array | int, phi: Array) -> tuple[Array, Arra
     """
     s = 1 / (1 + n * phi)
     f = n * s
-    g_first, g_second = log_ratio_derivatives(n * phi)
+    g_first, g_second = log1p_over_x_derivatives(n * phi)
 
     integral = n**2 * (s + g_first)
     primitive = integral - f / 2 + s**2 / 12 - phi**2 * s**4 / 120
@@ -280,7 +287,7 @@ class Binomial(ExponentialFamily):
     def logpdf(self, y: Array, mu: Array, trials: Any = 1.0) -> Array:
         """Return the log-probability of y successes in n trials: log C(n, y) + y log μ + (n − y) · log(1 − μ)."""
         failures = np.maximum(trials - y, 0)
-        log_probabilities = log_ways(y, trials) + xlogy(y, mu) + special.xlog1py(failures, -mu)
+        log_probabilities = log_binomial_coefficient(y, trials) + xlogy(y, mu) + special.xlog1py(failures, -mu)
         return np.where(y <= trials, log_probabilities, -np.inf)
 
     def cdf(self, y: Array, mu: Array, trials: Any = 1.0) -> Array:

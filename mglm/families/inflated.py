@@ -9,7 +9,7 @@ from mglm.base.family import Family
 from mglm.base.interval import NON_NEGATIVE, Interval
 from mglm.families.counts import POISSON_DISPERSION, NegativeBinomial, Poisson
 from mglm.numerics import Array
-from mglm.numerics.special import log_add
+from mglm.numerics.special import log_add_exp
 
 _INFLATION_RANGE = Interval(0, 1, "left")
 _POISSON = Poisson()
@@ -50,7 +50,7 @@ class _ZeroInflated(Family):
             claim_probability = (1 - inflation) * -np.expm1(log_f_zero)
             # A zero that is nearly certain keeps the digits of its complement, which truncation divides by.
             log_zero_probability = np.where(
-                claim_probability < 0.5, np.log1p(-claim_probability), log_add(np.log(inflation), log_from_count)
+                claim_probability < 0.5, np.log1p(-claim_probability), log_add_exp(np.log(inflation), log_from_count)
             )
         return np.where(y == 0, log_zero_probability, log_from_count)
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from mglm.base import generic
-from mglm.base.family import Family, fixed
+from mglm.base.family import Family, fixed_parameters_of
 from mglm.base.interval import Interval
 from mglm.numerics import Array
 from mglm.numerics.peaked_sums import PeakedSums
-from mglm.numerics.special import log_ways
+from mglm.numerics.special import log_binomial_coefficient
 
 # The name of the parameter that is the probability that a claim is paid.
 OCCURRENCE = "occurrence"
@@ -33,7 +33,7 @@ class WithNilClaims(Family):
     and the other parameters of the family that it wraps.
 
     Attributes:
-        paid: The family of one paid claim. The average of k such claims must follow that family too, with the
+        paid_family: The family of one paid claim. The average of k such claims must follow that family too, with the
             dispersion φ/k.
     """
 
@@ -43,19 +43,19 @@ class WithNilClaims(Family):
 
     def __init__(self, paid: Family) -> None:
         """Wrap the family of one paid claim: take its name, link and parameters, and add the probability of payment."""
-        self.paid = paid
+        self.paid_family = paid
         self.name = paid.name
         self.mu_range = paid.mu_range
         self.default_link = paid.default_link
         self.parameters = {**paid.parameters, OCCURRENCE: Interval(0, 1, "both")}  # type: ignore[misc]
-        self._fixed = dict(fixed(paid))
+        self._fixed = dict(fixed_parameters_of(paid))
 
     def __repr__(self) -> str:
-        return repr(self.paid)
+        return repr(self.paid_family)
 
     def start(self) -> Mapping[str, float]:
         """Return where the search for the parameters begins: at the paid family's start, with half the claims paid."""
-        return {**self.paid.start(), OCCURRENCE: 0.5}
+        return {**self.paid_family.start(), OCCURRENCE: 0.5}
 
     def mean(self, mu: Array, occurrence: Any, trials: Any = 1.0, **others: Any) -> Array:
         """Return the mean total of `trials` claims, each paid with the probability `occurrence`.
@@ -64,7 +64,7 @@ class WithNilClaims(Family):
         of a paid claim is infinite.
         """
         expected_n_paid = trials * occurrence
-        return np.where(expected_n_paid == 0, 0.0, expected_n_paid * self.paid.mean(mu, **others))
+        return np.where(expected_n_paid == 0, 0.0, expected_n_paid * self.paid_family.mean(mu, **others))
 
     def logpdf(self, y: Array, mu: Array, **parameters: Any) -> Array:
         """Return the log-density of the total y of n claims, each of which is paid with the probability p.
@@ -91,7 +91,7 @@ class WithNilClaims(Family):
         first, second = self._in_batches(lambda totals: totals.logpdf_derivatives(by), y, mu, parameters)
         return first, second
 
-    def paid_claims(self, y: Array, mu: Array, **parameters: Any) -> Array:
+    def expected_paid_claims(self, y: Array, mu: Array, **parameters: Any) -> Array:
         """Return the posterior mean of the number of claims that were paid, given their total y."""
         return self._in_batches(_ClaimTotals.mean_n_paid, y, mu, parameters)
 
@@ -108,8 +108,8 @@ class WithNilClaims(Family):
         """
         n_paid = rng.binomial(np.asarray(trials).astype(np.int64), occurrence, mu.shape)
         paying_rows = np.flatnonzero(n_paid)
-        parameters = of_average(generic.pick(others, paying_rows), n_paid[paying_rows])
-        averages = self.paid.direct_draw(rng, mu[paying_rows], **parameters)
+        parameters = parameters_of_average(generic.parameters_on_rows(others, paying_rows), n_paid[paying_rows])
+        averages = self.paid_family.direct_draw(rng, mu[paying_rows], **parameters)
 
         totals = np.zeros(mu.shape)
         totals[paying_rows] = n_paid[paying_rows] * averages
@@ -124,7 +124,7 @@ class WithNilClaims(Family):
         (totals,) or (figures, totals). `parameters` has the number of claims as `trials`, the probability that a claim
         is paid, and the parameters of a paid claim other than μ.
         """
-        shape, y, mu, paid_parameters = generic.flatten(y, mu, parameters)
+        shape, y, mu, paid_parameters = generic.flatten_arguments(y, mu, parameters)
         n_claims = np.broadcast_to(paid_parameters.pop("trials", 1.0), y.shape)
         paid_probability = np.clip(paid_parameters.pop(OCCURRENCE), _MIN_PROBABILITY, _MAX_PROBABILITY)
         paid_probability = np.broadcast_to(paid_probability, y.shape)
@@ -134,12 +134,12 @@ class WithNilClaims(Family):
         for start in range(0, max(y.size, 1), _TOTALS_AT_ONCE):
             rows = slice(start, start + _TOTALS_AT_ONCE)
             totals = _ClaimTotals(
-                paid=self.paid,
+                paid=self.paid_family,
                 y=y[rows],
                 n_claims=n_claims[rows],
                 paid_probability=paid_probability[rows],
                 mu=mu[rows],
-                parameters=generic.pick(paid_parameters, rows),
+                parameters=generic.parameters_on_rows(paid_parameters, rows),
             )
             with np.errstate(divide="ignore"):
                 batch_results.append(compute(totals))
@@ -148,7 +148,7 @@ class WithNilClaims(Family):
         return result.reshape(result.shape[:-1] + shape)
 
 
-def of_average(parameters: Mapping[str, Any], n_claims: Array) -> dict[str, Any]:
+def parameters_of_average(parameters: Mapping[str, Any], n_claims: Array) -> dict[str, Any]:
     """Return the parameters of the average of `n_claims` independent claims, from those of one: φ becomes φ/n."""
     return {**parameters, "dispersion": parameters["dispersion"] / n_claims}
 
@@ -193,12 +193,12 @@ class _ClaimTotals:
 
         That average has the mean μ and the dispersion φ/k. `rows` and `k` have an entry for each value that is wanted.
         """
-        parameters = of_average(generic.pick(self.parameters, rows), k)
+        parameters = parameters_of_average(generic.parameters_on_rows(self.parameters, rows), k)
         return method(self.y[rows] / k, self.mu[rows], **parameters)
 
     def _log_binomial(self, rows: Array, k: Array) -> Array:
         """Return the log-probability that k of each row's n claims are paid: log C(n, k) + k logit p + n log(1 − p)."""
-        return log_ways(k, self.n_claims[rows]) + k * self._log_odds[rows] + self._log_all_nil[rows]
+        return log_binomial_coefficient(k, self.n_claims[rows]) + k * self._log_odds[rows] + self._log_all_nil[rows]
 
     def _log_joint_density(self, among_positive: Array, k: Array) -> Array:
         """Return the log of the joint density of k paid claims and their total y: P(k) · f(y/k; μ, φ/k) / k.

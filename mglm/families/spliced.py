@@ -11,7 +11,7 @@ from mglm.base.family import Family
 from mglm.base.interval import NON_NEGATIVE, POSITIVE, UNIT
 from mglm.errors import MglmError
 from mglm.numerics import Array
-from mglm.numerics.special import log_ratio_derivatives
+from mglm.numerics.special import log1p_over_x_derivatives
 
 # A tail shape that gives the exponential tail to the last digit, and whose inverse is finite.
 _EXPONENTIAL_SHAPE = 1e-100
@@ -201,7 +201,7 @@ def _tail_derivatives(by: str, x: Array, scale: Any, shape: Any) -> tuple[Array,
         second = (1 - (1 + shape) * x * reciprocal * (1 + reciprocal)) / scale**2
         return first, second
 
-    g_first, g_second = log_ratio_derivatives(shape * x)
+    g_first, g_second = log1p_over_x_derivatives(shape * x)
     first = -x * (reciprocal + x * g_first)
     second = x * x * (reciprocal * reciprocal - x * g_second)
     return first, second

@@ -18,7 +18,7 @@ from mglm.base.interval import NON_NEGATIVE, POSITIVE, Interval
 from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.quadrature import solve_increasing
-from mglm.numerics.special import log_sum, of_rows, stirling_gap_derivatives
+from mglm.numerics.special import log_sum_exp, select_rows, stirling_gap_derivatives
 
 # The log of the count at which a series peaks is kept below this, so that floats still hold whole counts exactly.
 _MAX_LOG_PEAK = 34
@@ -74,7 +74,7 @@ class Tweedie(ExponentialFamily):
         """
         result_shape, y, rate, x, alpha = _compound_form(y, mu, power, dispersion)
         positive_rows = np.flatnonzero(y > 0)
-        alpha = of_rows(alpha, positive_rows)
+        alpha = select_rows(alpha, positive_rows)
         x = x[positive_rows]
         log_z = np.log(rate[positive_rows]) + alpha * np.log(x)
 
@@ -152,7 +152,7 @@ def _compound_form(y: Array, mu: Array, power: Any, dispersion: Any) -> _Compoun
     The Poisson rate is μ^(2−p) / (φ · (2 − p)). A claim has the shape (2 − p) / (p − 1) and the scale
     φ · (p − 1) · μ^(p−1).
     """
-    result_shape, y, mu, parameters = generic.flatten(y, mu, {"power": power, "dispersion": dispersion})
+    result_shape, y, mu, parameters = generic.flatten_arguments(y, mu, {"power": power, "dispersion": dispersion})
     p = parameters["power"]
     mean_over_variance = mu ** (1 - p) / parameters["dispersion"]
     return _CompoundForm(
@@ -254,7 +254,7 @@ def tweedie_series(log_z: Array, alpha: Array, first: Array, stride: Array, n_te
     """
     log_sums = np.empty(log_z.size)
     for j, rows in _batches_of_counts(_SeriesCounts(first, stride, n_terms)):
-        log_sums[rows] = log_sum(_log_density_terms(j, log_z[rows], alpha[rows]))
+        log_sums[rows] = log_sum_exp(_log_density_terms(j, log_z[rows], alpha[rows]))
     return log_sums
 
 
@@ -277,7 +277,7 @@ class _CompoundDerivatives(NamedTuple):
 
     def take(self, rows: Array) -> "_CompoundDerivatives":
         """Return the derivatives on some rows."""
-        return _CompoundDerivatives(*(of_rows(derivative, rows) for derivative in self))
+        return _CompoundDerivatives(*(select_rows(derivative, rows) for derivative in self))
 
 
 def _compound_derivatives(by: str, log_mu: Array, power: Any, dispersion: Any) -> _CompoundDerivatives:
@@ -321,7 +321,9 @@ def _derivatives_by_power_or_dispersion(
     their sum has the derivatives E[T′] and E[T″] + Var(T′), under that posterior distribution of j.
     """
     result_shape, y, rate, x, alpha = _compound_form(y, mu, power, dispersion)
-    _, _, mu, parameters = generic.flatten(np.zeros(result_shape), mu, {"power": power, "dispersion": dispersion})
+    _, _, mu, parameters = generic.flatten_arguments(
+        np.zeros(result_shape), mu, {"power": power, "dispersion": dispersion}
+    )
     inner = _compound_derivatives(by, np.log(mu), **parameters)
 
     # The derivatives of −λ − x, from those of their logs.
@@ -389,7 +391,7 @@ def _smaller_tail(y: Array, mu: Array, power: Any, dispersion: Any) -> tuple[Arr
     def mixture(gamma_tail: Callable[[Array, Array], Array], rows: Array) -> Array:
         """Return these rows' probability of one claim or more, with a total in this tail of the gamma."""
         finite_x = np.minimum(x[rows], _MAX_SCALED_RESPONSE)
-        return _poisson_mixture(gamma_tail, rate[rows], finite_x, of_rows(alpha, rows))
+        return _poisson_mixture(gamma_tail, rate[rows], finite_x, select_rows(alpha, rows))
 
     # These are the tails at y = 0. Above zero, the lower tail still includes the probability of no claim.
     tails = np.where(is_upper, -np.expm1(-rate), np.exp(-rate))
@@ -420,13 +422,13 @@ def _poisson_mixture(gamma_tail: Callable[[Array, Array], Array], rate: Array, x
     log_sums = np.empty(rate.size)
     for j, rows in _batches_of_counts(counts):
         with np.errstate(divide="ignore"):
-            log_tails = np.log(gamma_tail(j * of_rows(alpha, rows), x[rows]))
-        log_sums[rows] = log_sum(j * log_rate[rows] - _log_factorial(j) + log_tails)
+            log_tails = np.log(gamma_tail(j * select_rows(alpha, rows), x[rows]))
+        log_sums[rows] = log_sum_exp(j * log_rate[rows] - _log_factorial(j) + log_tails)
     # Each term stands for a stride of them, and lacks the Poisson's factor exp(−rate).
     return counts.stride * np.exp(log_sums - rate)
 
 
-def positive_quantile(scores: Array, rate: Array, alpha: float) -> Array:
+def quantile_given_a_claim(scores: Array, rate: Array, alpha: float) -> Array:
     """Return quantiles of the total of a Poisson number of gamma claims of scale 1, given that there is a claim.
 
     A root search in log x matches the normal score of the conditional cdf. It starts from the quantile of the gamma

@@ -12,23 +12,23 @@ from typing import Any
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of, normal, numeric_label
+from mglm.data.columns import Column, Labels, as_labels, label_of, missing_mask_of, normalise_unicode, numeric_label
 from mglm.data.dates import days_between, is_dates
 from mglm.data.uses import Use
 from mglm.formula.values import (
     Operand,
     Value,
     as_dates,
-    date_in,
+    as_numbers,
+    date_in_text,
     holds_dates,
     lacks_value,
     look_of,
-    number_in,
-    numbers,
+    number_in_text,
     refuse_ambiguous_text,
     was_read_as_numbers,
 )
-from mglm.io.reading.census import Look
+from mglm.io.reading.census import CellForm
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 _COMPARISON_BY_SYMBOL: dict[str, Callable[[Any, Any], Any]] = {
@@ -42,9 +42,14 @@ _COMPARISON_BY_SYMBOL: dict[str, Callable[[Any, Any], Any]] = {
 EQUALITIES = ("==", "!=", "in", "not in")
 
 # Quoted text with one of these looks stands for a value: a date, a formatted number such as '30%', or a truth value.
-_LOOKS_OF_A_VALUE = Look.DATE | Look.DRESSED | Look.TRUTH
+_LOOKS_OF_A_VALUE = CellForm.DATE | CellForm.FORMATTED | CellForm.TRUTH
 # For each way to read a column of text, the look that a quoted constant needs in order to be compared by value.
-_LOOK_BY_COLUMN_KIND = {"date": Look.DATE, "truth": Look.TRUTH, "number": Look.DRESSED, "factor": Look(0)}
+_LOOK_BY_COLUMN_KIND = {
+    "date": CellForm.DATE,
+    "truth": CellForm.TRUTH,
+    "number": CellForm.FORMATTED,
+    "factor": CellForm(0),
+}
 
 # A time in days that breaks a tie between dates. It is below the microsecond to which dates are held.
 _INSTANT_IN_DAYS = 1e-12
@@ -87,12 +92,12 @@ def compare(symbol: str, left: Operand, right: Operand, block: Block) -> Array:
         days = days_between(left.to_dates(block), right.to_dates(block))
         right_lead = _lead_of_partial_date(right.value, left.value)
         left_lead = _lead_of_partial_date(left.value, right.value)
-        return _compare_unless_missing(symbol, days + right_lead - left_lead, 0, block.size)
+        return _compare_unless_missing(symbol, days + right_lead - left_lead, 0, block.n_rows)
 
     left_value = _unquote_formatted_number(left.value, right.value)
     right_value = _unquote_formatted_number(right.value, left.value)
     if _are_compared_as_labels(symbol, left_value, right_value):
-        return _compare_labels(symbol, _to_labels(left_value, block.size), _to_labels(right_value, block.size))
+        return _compare_labels(symbol, _to_labels(left_value, block.n_rows), _to_labels(right_value, block.n_rows))
     return _compare_numbers(symbol, Operand(left_value, left.name), Operand(right_value, right.name), block)
 
 
@@ -104,7 +109,7 @@ def _is_column(value: Value) -> bool:
 def _to_labels(value: Value, n_rows: int) -> Labels:
     """Return a column as labels, or a constant as a column of `n_rows` equal labels."""
     if isinstance(value, str):
-        return Labels(np.zeros(n_rows, np.int8), (normal(value),))
+        return Labels(np.zeros(n_rows, np.int8), (normalise_unicode(value),))
     if _is_column(value):
         return as_labels(value)
     return as_labels(np.full(n_rows, float(value)))
@@ -134,7 +139,7 @@ def _lead_of_partial_date(value: Value, other_side: Value) -> float:
         return 0.0
 
     first_labels = other_side.labels[:_N_LABELS_FOR_DATE_STYLE] if isinstance(other_side, Labels) else ()
-    other_is_in_months = any(Look.NO_DAY in look_of(label) for label in first_labels)
+    other_is_in_months = any(CellForm.NO_DAY in look_of(label) for label in first_labels)
     return 0.0 if other_is_in_months else _INSTANT_IN_DAYS
 
 
@@ -144,16 +149,18 @@ def _unquote_formatted_number(value: Value, other_side: Value) -> Value:
     As text, '30%' would come before '5%'. So the quoted text becomes a number if it has a format such as a percent or
     a currency sign, or if the `other_side` is a column of text whose numbers have such a format or a separator.
     """
-    is_quoted_number = isinstance(value, str) and look_of(value) & Look.NUMBER and not np.isnan(number_in(value))
+    is_quoted_number = (
+        isinstance(value, str) and look_of(value) & CellForm.NUMBER and not np.isnan(number_in_text(value))
+    )
     if not is_quoted_number:
         return value
-    if Look.DRESSED in look_of(value):
-        return number_in(value)
+    if CellForm.FORMATTED in look_of(value):
+        return number_in_text(value)
 
     if isinstance(other_side, Labels) and was_read_as_numbers(other_side):
         first_labels = other_side.labels[:_N_LABELS_FOR_NUMBER_STYLE]
-        if any(look_of(label) & (Look.DRESSED | Look.SEPARATED) for label in first_labels):
-            return number_in(value)
+        if any(look_of(label) & (CellForm.FORMATTED | CellForm.HAS_POINT_OR_COMMA) for label in first_labels):
+            return number_in_text(value)
     return value
 
 
@@ -193,7 +200,7 @@ def _compare_numbers(symbol: str, left: Operand, right: Operand, block: Block) -
     """
     left_numbers = _comparable_numbers(left, block)
     right_numbers = _comparable_numbers(right, block)
-    result = _compare_unless_missing(symbol, left_numbers, right_numbers, block.size)
+    result = _compare_unless_missing(symbol, left_numbers, right_numbers, block.n_rows)
 
     # In a tie both sides are long, so it is enough to test one. A constant is quicker to test than a column.
     tested_side = right_numbers if np.ndim(left_numbers) else left_numbers
@@ -202,7 +209,7 @@ def _compare_numbers(symbol: str, left: Operand, right: Operand, block: Block) -
         return result
 
     is_tied = is_long & (np.asarray(left_numbers, float) == np.asarray(right_numbers, float))
-    tied_rows = np.flatnonzero(np.broadcast_to(is_tied, block.size))
+    tied_rows = np.flatnonzero(np.broadcast_to(is_tied, block.n_rows))
     left_exact = _exact_numbers(left.value, left_numbers, tied_rows)
     right_exact = _exact_numbers(right.value, right_numbers, tied_rows)
     result = result.copy()
@@ -218,7 +225,7 @@ def _comparable_numbers(operand: Operand, block: Block) -> Array | float:
     """
     value = operand.value
     if isinstance(value, Labels | str):
-        return numbers(_to_labels(value, block.size), operand.name, block)
+        return as_numbers(_to_labels(value, block.n_rows), operand.name, block)
     if isinstance(value, np.ndarray):
         return value
     return float(value)
@@ -271,8 +278,8 @@ def _compare_labels(symbol: str, left: Labels, right: Labels) -> Array:
         order = sorted(all_labels)
 
     rank_by_label = {label: float(rank) for rank, label in enumerate(order)}
-    left_ranks = left.recoded([rank_by_label[label] for label in left_labels], np.nan)
-    right_ranks = right.recoded([rank_by_label[label] for label in right_labels], np.nan)
+    left_ranks = left.recode([rank_by_label[label] for label in left_labels], np.nan)
+    right_ranks = right.recode([rank_by_label[label] for label in right_labels], np.nan)
     is_unknown = np.isnan(left_ranks + right_ranks)
     return np.where(is_unknown, np.nan, _COMPARISON_BY_SYMBOL[symbol](left_ranks, right_ranks))
 
@@ -290,21 +297,21 @@ def equals_any(operand: Operand, constants: Sequence[Value], block: Block) -> Ar
 
     A column of text is tested once for each distinct label, and not once for each row.
     """
-    column: Column = operand.value if _is_column(operand.value) else _to_labels(operand.value, block.size)
+    column: Column = operand.value if _is_column(operand.value) else _to_labels(operand.value, block.n_rows)
 
     if isinstance(column, Labels):
         label_matches = np.zeros(len(column.labels), bool)
         for constant in constants:
             label_matches = np.logical_or(label_matches, _labels_equal_to(column, constant, operand.name, block))
-        row_matches = column.recoded(label_matches, False)
+        row_matches = column.recode(label_matches, False)
         # A label such as NA is an ordinary level beside text, but a missing value beside a number or a date.
         only_text = all(isinstance(constant, str) and not holds_dates(constant) for constant in constants)
-        missing = is_missing(column) if only_text else lacks_value(column)
+        missing = missing_mask_of(column) if only_text else lacks_value(column)
     else:
-        row_matches = np.zeros(block.size, bool)
+        row_matches = np.zeros(block.n_rows, bool)
         for constant in constants:
             row_matches = np.logical_or(row_matches, _values_equal_to(column, constant, operand.name, block))
-        missing = is_missing(column)
+        missing = missing_mask_of(column)
 
     if missing is None:
         return row_matches.astype(float)
@@ -334,7 +341,7 @@ def _exact_constant(constant: Value) -> float:
     if isinstance(constant, str):
         # The limit on the digits keeps the number within the range of a float.
         is_whole = re.fullmatch("-?[0-9]{1,300}", constant)
-        return int(constant) if is_whole else number_in(constant)
+        return int(constant) if is_whole else number_in_text(constant)
 
     number = np.asarray(constant).item()
     return int(number) if float(number).is_integer() else number
@@ -347,23 +354,23 @@ def _labels_equal_to(column: Labels, constant: Value, name: str, block: Block) -
     two labels may have one value and still differ. A refusal calls the column `name`, and points to rows of `block`.
     """
     same_spelling = _labels_spelt_like(column, constant)
-    interpretation = column.spelt
+    interpretation = column.parsed
     if interpretation is None or interpretation.verdict.codes_differ or not _is_value_of_same_kind(column, constant):
         return same_spelling
 
-    look = look_of(constant) if isinstance(constant, str) else Look(0)
-    if Look.SWAPPABLE in look:
+    look = look_of(constant) if isinstance(constant, str) else CellForm(0)
+    if CellForm.AMBIGUOUS_DATE in look:
         # A date such as '01/02/2023' takes the column's order of day and month. If the column is written in the same
         # way and its order is not known, the date can only match letter for letter.
         dayfirst = interpretation.verdict.dayfirst
         if dayfirst is None and any(map(_starts_with_day_or_month, column.labels)):
             return same_spelling
-        constant = date_in(constant, dayfirst)
+        constant = date_in_text(constant, dayfirst)
     elif not same_spelling.any():
         refuse_ambiguous_text(column, name, block)
 
     same_value = _values_equal_to(interpretation.values, constant, name, block)
-    if Look.TRUTH in look and len(constant) == 1:
+    if CellForm.TRUTH in look and len(constant) == 1:
         # F and N both mean false, but they may be two grades. So a single letter matches no other single letter.
         is_word_or_same_letter = [len(label) > 1 or label.lower() == constant.lower() for label in column.labels]
         same_value &= np.array(is_word_or_same_letter, bool)
@@ -377,7 +384,7 @@ def _labels_spelt_like(column: Labels, constant: Value) -> Array:
     standard spellings are compared: 1 matches '1', '1.0' and 'True'.
     """
     if isinstance(constant, str) and column.kind not in ("number", "logical"):
-        text = normal(constant)
+        text = normalise_unicode(constant)
         return np.array([label == text for label in column.labels], bool)
 
     number = _exact_constant(constant)
@@ -404,8 +411,8 @@ def _is_value_of_same_kind(column: Labels, constant: Value) -> bool:
     A constant without quotes always can. Quoted text must look like the column's kind: a date, a truth value, or a
     formatted number such as '30%'. Quoted digits, such as '01', are only text.
     """
-    assert column.spelt is not None
+    assert column.parsed is not None
     if not isinstance(constant, str):
         return True
-    needed_look = _LOOK_BY_COLUMN_KIND[column.spelt.verdict.reading.kind]
+    needed_look = _LOOK_BY_COLUMN_KIND[column.parsed.verdict.reading.kind]
     return bool(look_of(constant) & needed_look)

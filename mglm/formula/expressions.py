@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, logical, normal
-from mglm.data.dates import MOST_DAYS, days_after, days_between, is_dates, month_of, no_dates, year_of
+from mglm.data.columns import Column, Labels, logical_labels, normalise_unicode
+from mglm.data.dates import MAX_DAYS, days_after, days_between, is_dates, missing_dates, month_of, year_of
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten, suggestion
 from mglm.formula.comparing import EQUALITIES, compare, equals_any, use_for_comparison
@@ -23,7 +23,7 @@ from mglm.formula.syntax import (
     Node,
     Unary,
     constant_of,
-    written,
+    node_text,
 )
 from mglm.formula.values import Operand, Value, holds_dates
 from mglm.numerics import Array
@@ -61,7 +61,7 @@ def columns_in(node: Node, use: Use = Use.NUMBER) -> dict[str, Use]:
         case Chain((tested, Items() as items), ("in" | "not in",)):
             return columns_in(tested, _use_for_constants(_listed_constants(items), is_ordering=False))
         case Chain(_, operators) if set(operators) & set(MEMBERSHIPS):
-            raise MglmError(f"Write x in ['a', 'b'], with a list and nothing after it, not {shorten(written(node))}.")
+            raise MglmError(f"Write x in ['a', 'b'], with a list and nothing after it, not {shorten(node_text(node))}.")
         case Chain(_, operators) if operators[0] in COMPARISONS:
             return _columns_in_comparison(node)
         case Chain(operands, operators) if ":" not in operators:
@@ -78,7 +78,7 @@ def columns_in(node: Node, use: Use = Use.NUMBER) -> dict[str, Use]:
             return merge_uses(columns_in(argument, argument_use) for argument in arguments)
 
     subject = "A list" if isinstance(node, Items) else "An interaction"
-    raise MglmError(f"{subject} has no value in an expression: {shorten(written(node))}. Use arithmetic on columns.")
+    raise MglmError(f"{subject} has no value in an expression: {shorten(node_text(node))}. Use arithmetic on columns.")
 
 
 def _columns_in_comparison(comparison: Chain) -> dict[str, Use]:
@@ -113,7 +113,9 @@ def _listed_constants(items: Items) -> list[Value]:
     """Return the constants in the list after `in`. Refuse an empty list, and a list of lists."""
     constants = [constant_of(item) for item in items.items]
     if not constants or any(isinstance(constant, list) for constant in constants):
-        raise MglmError(f"in needs a list of numbers or quoted text, as in ['a', 'b'], not {shorten(written(items))}.")
+        raise MglmError(
+            f"in needs a list of numbers or quoted text, as in ['a', 'b'], not {shorten(node_text(items))}."
+        )
     return constants
 
 
@@ -166,17 +168,17 @@ def evaluate(node: Node, block: Block) -> Column:
     """
     value = _value_of(node, block)
     if isinstance(value, str):
-        return Labels(np.zeros(block.size, np.int8), (normal(value),))
+        return Labels(np.zeros(block.n_rows, np.int8), (normalise_unicode(value),))
     if isinstance(value, Labels) or np.ndim(value) > 0:
         return value
     if is_dates(value):
-        return np.full(block.size, value)
-    return np.full(block.size, float(value))
+        return np.full(block.n_rows, value)
+    return np.full(block.n_rows, float(value))
 
 
 def _operand_of(node: Node, block: Block) -> Operand:
     """Return the value of an expression on a block, together with the expression's text for messages."""
-    return Operand(_value_of(node, block), written(node))
+    return Operand(_value_of(node, block), node_text(node))
 
 
 def _value_of(node: Node, block: Block) -> Value:
@@ -279,7 +281,7 @@ def _is_number_of_days(operand: Operand, block: Block) -> bool:
     """
     if holds_dates(operand.value) or isinstance(operand.value, str):
         return False
-    could_be_days = np.abs(operand.to_numbers(block)) < MOST_DAYS
+    could_be_days = np.abs(operand.to_numbers(block)) < MAX_DAYS
     return bool(could_be_days.any())
 
 
@@ -296,7 +298,7 @@ def _min_or_max(function: str, operands: Sequence[Operand], block: Block) -> Arr
         days = days_between(first, second)
         first_is_later = days > 0
         takes_first = first_is_later if function == "max" else ~first_is_later
-        missing_date = no_dates(1)[0]
+        missing_date = missing_dates(1)[0]
         return np.where(np.isnan(days), missing_date, np.where(takes_first, first, second))
 
     return reduce(earlier_or_later, (operand.to_dates(block) for operand in operands))
@@ -304,7 +306,7 @@ def _min_or_max(function: str, operands: Sequence[Operand], block: Block) -> Arr
 
 def _logical_column(truth_values: Array) -> Labels:
     """Return an array of 1, 0 and NaN as a column with the labels True and False, and with missing values."""
-    return logical(truth_values == 1, np.isnan(truth_values))
+    return logical_labels(truth_values == 1, np.isnan(truth_values))
 
 
 def _combine_conditions(connective: str, conditions: Iterable[Array]) -> Array:

@@ -5,7 +5,7 @@ from typing import TypeGuard
 
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import columns_in
-from mglm.formula.syntax import Chain, Node, written
+from mglm.formula.syntax import Chain, Node, node_text
 
 
 class Matching(Enum):
@@ -29,7 +29,7 @@ def check_no_arithmetic(node: Node, owner: str) -> None:
     if len(operands_with_columns) < 2 or _has_constant_multiple(node):
         return
 
-    text = written(node)
+    text = node_text(node)
     raise MglmError(
         f"{owner}: the key {shorten(text)!r} would be worked out as one number, which puts unrelated rows together. "
         "Name one column. For two-way errors, give cluster a list of two. For the combinations of several columns, "

@@ -4,9 +4,9 @@ from collections import Counter
 from itertools import pairwise
 from typing import Any, TypeAlias
 
-from mglm.data.columns import label_of, normal
+from mglm.data.columns import label_of, normalise_unicode
 from mglm.errors import MglmError, listing, shorten
-from mglm.formula.syntax import Call, constant_of, written
+from mglm.formula.syntax import Call, constant_of, node_text
 
 # A count (of bands, rows or basis functions), increasing edges or knots, each level's group, or nothing.
 TermSetting: TypeAlias = int | tuple[float, ...] | dict[str, str] | None
@@ -81,7 +81,7 @@ def _check_signature(call: Call) -> None:
         usage = f"{function}(x, {allowed_keywords[0]})"
     else:
         usage = f"{function}(x)"
-    raise MglmError(f"Write {usage}, not {shorten(written(call))}.")
+    raise MglmError(f"Write {usage}, not {shorten(node_text(call))}.")
 
 
 def _checked_setting(function: str, value: Any) -> int | tuple[float, ...]:
@@ -126,7 +126,7 @@ def credibility_spread(call: Call) -> float | None:
     keywords = dict(call.keywords)
     if len(call.arguments) != 1 or any(keyword != "sd" for keyword in keywords):
         raise MglmError(
-            f"Write credibility(x), credibility(a:b) or credibility(x, sd=0.1), not {shorten(written(call))}."
+            f"Write credibility(x), credibility(a:b) or credibility(x, sd=0.1), not {shorten(node_text(call))}."
         )
     if not keywords:
         return None
@@ -139,16 +139,16 @@ def credibility_spread(call: Call) -> float | None:
 
 def _group_by_level(call: Call) -> dict[str, str]:
     """Return the group of each level that is listed in a call such as group(Region, north=['R11', 'R22'])."""
-    lists_by_group: dict[str, Any] = {normal(group): constant_of(items) for group, items in call.keywords}
+    lists_by_group: dict[str, Any] = {normalise_unicode(group): constant_of(items) for group, items in call.keywords}
     if len(call.arguments) != 1 or not lists_by_group or not all(map(_is_list_of_levels, lists_by_group.values())):
         raise MglmError(
             "group() needs a column and a named list of levels for each group, as in "
-            f"group(Region, north=['R11', 'R22']), not {shorten(written(call))}."
+            f"group(Region, north=['R11', 'R22']), not {shorten(node_text(call))}."
         )
 
     levels_by_group = {}
     for group, items in lists_by_group.items():
-        labels = [normal(label_of(item)) for item in items]
+        labels = [normalise_unicode(label_of(item)) for item in items]
         # A level that one group lists twice counts once.
         levels_by_group[group] = list(dict.fromkeys(labels))
     _check_groups_are_distinct(levels_by_group)

@@ -324,7 +324,7 @@ def parse(text: object, description: str, limit: int = MAX_CHARACTERS) -> Node:
     return node
 
 
-def substituted(node: Node, replacement_of: Callable[[Node], Node | None]) -> Node:
+def substitute_nodes(node: Node, replacement_of: Callable[[Node], Node | None]) -> Node:
     """Return a syntax tree in which some parts have been replaced.
 
     `replacement_of` is asked about each part, from the root down. If it returns a node, that node replaces the whole
@@ -336,12 +336,12 @@ def substituted(node: Node, replacement_of: Callable[[Node], Node | None]) -> No
 
     match node:
         case Call(function, arguments, keywords):
-            new_arguments = tuple(substituted(argument, replacement_of) for argument in arguments)
+            new_arguments = tuple(substitute_nodes(argument, replacement_of) for argument in arguments)
             return Call(function, new_arguments, keywords)
         case Unary(operator, operand):
-            return Unary(operator, substituted(operand, replacement_of))
+            return Unary(operator, substitute_nodes(operand, replacement_of))
         case Chain(operands, operators):
-            new_operands = tuple(substituted(operand, replacement_of) for operand in operands)
+            new_operands = tuple(substitute_nodes(operand, replacement_of) for operand in operands)
             return Chain(new_operands, operators)
     return node
 
@@ -353,11 +353,11 @@ def nodes_in(node: Node) -> list[Node]:
     """
     nodes: list[Node] = []
     # `append` returns None, so nothing is replaced and every part is visited.
-    substituted(node, nodes.append)
+    substitute_nodes(node, nodes.append)
     return nodes
 
 
-def renamed(text: str, name: str, replacement: str) -> str:
+def rename_column(text: str, name: str, replacement: str) -> str:
     """Return a formula's text with `replacement` wherever it refers to the column `name`.
 
     A function or a named argument that is spelt like the column stays, and so does the rest of the text.
@@ -382,10 +382,10 @@ def constant_of(node: Node) -> object:
             return -value if sign == "-" else value
         case Items(items):
             return [constant_of(item) for item in items]
-    raise MglmError(f"Expected a number, quoted text or a list, but found {shorten(written(node))}.")
+    raise MglmError(f"Expected a number, quoted text or a list, but found {shorten(node_text(node))}.")
 
 
-def written(node: Node, outer_precedence: int = 0) -> str:
+def node_text(node: Node, outer_precedence: int = 0) -> str:
     """Return the text of a syntax tree in one standard spelling, which parses back to the same tree.
 
     `outer_precedence` is that of the operator whose operand this node is. The text gets brackets unless the node's own
@@ -399,19 +399,19 @@ def written(node: Node, outer_precedence: int = 0) -> str:
         case LiteralValue(value):
             return literal(value)
         case Items(items):
-            return f"[{', '.join(map(written, items))}]"
+            return f"[{', '.join(map(node_text, items))}]"
         case Call(function, arguments, keywords):
-            positional = [written(argument) for argument in arguments]
-            named = [f"{written(Name(name))}={written(value)}" for name, value in keywords]
+            positional = [node_text(argument) for argument in arguments]
+            named = [f"{node_text(Name(name))}={node_text(value)}" for name, value in keywords]
             return f"{function}({', '.join(positional + named)})"
         case Unary(operator, operand):
             precedence = _PREFIX_PRECEDENCE[operator]
             prefix = "not " if operator == "not" else operator
-            text = prefix + written(operand, precedence)
+            text = prefix + node_text(operand, precedence)
         case Chain(operands, operators):
             precedence = _INFIX_PRECEDENCE[operators[0]]
-            text = written(operands[0], precedence)
+            text = node_text(operands[0], precedence)
             for operator, operand in zip(operators, operands[1:], strict=True):
                 separator = operator if operator in (":", "^") else f" {operator} "
-                text += separator + written(operand, precedence)
+                text += separator + node_text(operand, precedence)
     return f"({text})" if precedence <= outer_precedence else text

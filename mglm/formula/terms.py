@@ -10,7 +10,7 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.errors import MglmError, shorten
 from mglm.formula.settings import credibility_spread
-from mglm.formula.syntax import Call, Chain, LiteralValue, Node, Parser, Unary, written
+from mglm.formula.syntax import Call, Chain, LiteralValue, Node, Parser, Unary, node_text
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
@@ -60,7 +60,7 @@ class Formula:
     rules: tuple[ShapeRule, ...] = field(default=(), compare=False)
 
     @property
-    def learns(self) -> bool:
+    def has_penalty_or_shape_rule(self) -> bool:
         """Return whether some term has a penalty or a shape rule, so that the fit is not plain maximum likelihood."""
         constrained_keys = {rule.key for rule in self.rules}
         return any(
@@ -90,7 +90,7 @@ class Formula:
         A parameter that depends on the response does not define a distribution for that response.
         """
         for variable in (*self.inputs, *self.offsets):
-            if variable.reveals(response):
+            if variable.reads_all_columns_of(response):
                 raise MglmError(f"{variable.name!r} uses the response {response.name!r}. Remove that term.")
 
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
@@ -100,13 +100,13 @@ class Formula:
     def __str__(self) -> str:
         """Return the formula's text with every term written out, such as 'y ~ a + b + a:b' for y ~ a * b."""
         summands = [term_text(term) for term in self.terms]
-        summands += [f"offset({written(offset.node)})" for offset in self.offsets]
+        summands += [f"offset({node_text(offset.node)})" for offset in self.offsets]
         if not self.intercept:
             summands.insert(0, "0")
         elif not summands:
             summands = ["1"]
 
-        left_side = "" if self.response is None else f"{written(self.response.node)} "
+        left_side = "" if self.response is None else f"{node_text(self.response.node)} "
         return f"{left_side}~ {' + '.join(summands)}"
 
 
@@ -171,10 +171,10 @@ def _check_interaction(term: Term) -> None:
         return
 
     for variable in term:
-        if variable.learning:
+        if variable.penalty_kind:
             raise MglmError(
-                f"{variable.learning}() is a term of its own, and cannot be part of {shorten(term_text(term))}. For an "
-                "effect of each combination of levels, add credibility(a:b)."
+                f"{variable.penalty_kind}() is a term of its own, and cannot be part of {shorten(term_text(term))}. "
+                "For an effect of each combination of levels, add credibility(a:b)."
             )
 
     n_splines = sum(variable.is_spline for variable in term)
@@ -242,8 +242,9 @@ class _TermExpansion:
                 return self._expand_credibility(grouping, spread=None)
             case Chain((_, grouping), ("or",)) if is_outermost:
                 raise MglmError(
-                    f"{shorten(written(node))} is not a term. For a random intercept, write (1|{written(grouping)}) in "
-                    "brackets; there are no random slopes. For a logical or, put it inside I()."
+                    f"{shorten(node_text(node))} is not a term. For a random intercept, write "
+                    f"(1|{node_text(grouping)}) in brackets; there are no random slopes. For a logical or, put it "
+                    "inside I()."
                 )
 
             case Call("s", arguments, keywords) if "by" in dict(keywords):
@@ -260,7 +261,7 @@ class _TermExpansion:
                     terms = self._combine(symbol, terms, self.expand(operand))
                 return terms
             case Chain() | Unary():
-                raise MglmError(f"{shorten(written(node))} is not a term. To use its value, put it inside I().")
+                raise MglmError(f"{shorten(node_text(node))} is not a term. To use its value, put it inside I().")
         return {self._mask_of(Variable.of_term(node)): None}
 
     def _expand_sum(self, chain: Chain, is_outermost: bool, is_added: bool) -> _TermMasks:

@@ -11,21 +11,21 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, as_labels, is_missing, label_of
+from mglm.data.columns import Column, Labels, as_labels, label_of, missing_mask_of
 from mglm.data.dates import is_dates
 from mglm.data.uses import Use, merge_uses
 from mglm.errors import MglmError, shorten
 from mglm.formula.expressions import FUNCTIONS, columns_in, evaluate
 from mglm.formula.keys import check_no_arithmetic
 from mglm.formula.settings import SETTING_KEYWORDS, parse_term_call
-from mglm.formula.syntax import Call, Chain, LiteralValue, Name, Node, parse, substituted, written
-from mglm.formula.values import as_truth_values, lacks_value, numbers, was_read_as_numbers
+from mglm.formula.syntax import Call, Chain, LiteralValue, Name, Node, node_text, parse, substitute_nodes
+from mglm.formula.values import as_numbers, as_truth_values, lacks_value, was_read_as_numbers
 from mglm.numerics import Array
 from mglm.numerics.keys import bands
 
 OptionalText = TypeVar("OptionalText", str, str | None)
 
-Kind = Literal[
+VariableKind = Literal[
     "plain",  # A bare column or expression in a formula. Its values decide whether it is a factor or a number.
     "number",  # A number, such as a response, an exposure or a numeric covariate.
     "threshold",  # The amount that a truncated response had to exceed.
@@ -61,30 +61,30 @@ class Variable:
         kind: How the expression is taken, such as "C" for a factor or "bs" for a spline.
         setting: What the term's function was given besides the column, such as edges or knots. For the key of a unit,
             it is the `Matching` by which the key is looked up in another table, if it is.
-        learning: The penalty on the effects of the levels: "fuse", "credibility", or "" for neither.
+        penalty_kind: The penalty on the effects of the levels: "fuse", "credibility", or "" for neither.
         parts: For a crossed variable and for the key of a unit, the variables that are read in its place.
         spread: The standard deviation of a credibility term's effects, if the user gave it.
     """
 
     key: str
     node: Node = field(compare=False)
-    kind: Kind = field(compare=False)
+    kind: VariableKind = field(compare=False)
     setting: Any = field(default=None, compare=False)
-    learning: Literal["", "fuse", "credibility"] = field(default="", compare=False)
+    penalty_kind: Literal["", "fuse", "credibility"] = field(default="", compare=False)
     parts: tuple["Variable", ...] = field(default=(), compare=False)
     spread: float | None = field(default=None, compare=False)
 
     @classmethod
-    def of_expression(cls, node: Node, kind: Kind) -> "Variable":
+    def of_expression(cls, node: Node, kind: VariableKind) -> "Variable":
         """Return the variable that takes an expression as this `kind`, for a role such as a response or an offset.
 
         The key starts with the kind, so that it differs from the key of the same expression as a term.
         """
         columns_in(node)  # This refuses a faulty expression.
-        return cls(f"{kind} {written(node)}", node, kind)
+        return cls(f"{kind} {node_text(node)}", node, kind)
 
     @classmethod
-    def of_text(cls, text: object, argument_name: str, kind: Kind = "number") -> "Variable":
+    def of_text(cls, text: object, argument_name: str, kind: VariableKind = "number") -> "Variable":
         """Return the variable for an argument such as `exposure`, whose text is a column's name or an expression."""
         return cls.of_expression(name_or_expression(text, argument_name), kind)
 
@@ -132,11 +132,11 @@ class Variable:
             columns_in(expression)  # This refuses a faulty expression.
             has_band_count = node.function == "cut" and isinstance(setting, int)
             kind: Any = "bands" if has_band_count else node.function
-            return cls(written(standard_call), expression, kind, setting)
+            return cls(node_text(standard_call), expression, kind, setting)
 
         if not columns_in(node):
-            raise MglmError(f"The term {shorten(written(node))} uses no column. Put odd column names in backticks.")
-        return cls(written(node), node, "plain")
+            raise MglmError(f"The term {shorten(node_text(node))} uses no column. Put odd column names in backticks.")
+        return cls(node_text(node), node, "plain")
 
     @classmethod
     def _of_fuse_call(cls, call: Call) -> "Variable":
@@ -146,9 +146,9 @@ class Variable:
         """
         if len(call.arguments) == 1 and not call.keywords:
             inner = cls.of_term(call.arguments[0])
-            if not inner.is_spline and not inner.learning:
-                return replace(inner, key=f"fuse({inner.key})", learning="fuse")
-        raise MglmError(f"Write fuse(x) or fuse(cut(x, 20)), with one column, not {shorten(written(call))}.")
+            if not inner.is_spline and not inner.penalty_kind:
+                return replace(inner, key=f"fuse({inner.key})", penalty_kind="fuse")
+        raise MglmError(f"Write fuse(x) or fuse(cut(x, 20)), with one column, not {shorten(node_text(call))}.")
 
     @classmethod
     def with_credibility(cls, members: Sequence["Variable"], spread: float | None = None) -> "Variable":
@@ -159,15 +159,15 @@ class Variable:
         members_text = ":".join(member.key for member in members)
         spread_text = "" if spread is None else f", sd={label_of(spread)}"
         key = f"credibility({members_text}{spread_text})"
-        if any(member.is_spline or member.learning for member in members):
+        if any(member.is_spline or member.penalty_kind for member in members):
             raise MglmError(f"{shorten(key)} must hold factors. For a number, give its bands, as in cut(x, 10).")
 
         if len(members) == 1:
-            factor = members[0].settled(as_factor=True)
-            return replace(factor, key=key, learning="credibility", spread=spread)
+            factor = members[0].with_settled_kind(as_factor=True)
+            return replace(factor, key=key, penalty_kind="credibility", spread=spread)
 
         parts = tuple(cls.with_credibility([member]) for member in members)
-        return cls(key, interaction_node(parts), "crossed", learning="credibility", parts=parts, spread=spread)
+        return cls(key, interaction_node(parts), "crossed", penalty_kind="credibility", parts=parts, spread=spread)
 
     @property
     def name(self) -> str:
@@ -176,21 +176,21 @@ class Variable:
             return self.key
         if self.parts:
             return ":".join(part.name for part in self.parts)
-        return self.described
+        return self.expression_text
 
     @property
-    def described(self) -> str:
+    def expression_text(self) -> str:
         """Return the column's name or the expression's text that the variable reads: `Age` for bs(Age, 5)."""
-        return self.node.name if isinstance(self.node, Name) else written(self.node)
+        return self.node.name if isinstance(self.node, Name) else node_text(self.node)
 
     @property
-    def plain_text(self) -> str:
+    def unpenalised_text(self) -> str:
         """Return the term's text without fuse() or credibility() around it: cut(Age, 5) for fuse(cut(Age, 5))."""
-        if not self.learning:
+        if not self.penalty_kind:
             return self.key
         call = parse(self.key, "term")
         assert isinstance(call, Call)
-        return written(call.arguments[0])
+        return node_text(call.arguments[0])
 
     @property
     def parts_or_self(self) -> tuple["Variable", ...]:
@@ -227,12 +227,12 @@ class Variable:
     @property
     def is_penalised(self) -> bool:
         """Return whether the variable's coefficients have a penalty, as under s(), fuse() and credibility()."""
-        return self.kind == "s" or bool(self.learning)
+        return self.kind == "s" or bool(self.penalty_kind)
 
     @property
     def is_banded_later(self) -> bool:
         """Return whether any numbers become levels by edges that the fit finds, as in cut(x, 10) and fuse(x)."""
-        return self.kind == "bands" or self.learning == "fuse"
+        return self.kind == "bands" or self.penalty_kind == "fuse"
 
     def check_as_key(self, owner: str) -> None:
         """Refuse a unit's key such as `customer + year`, which looks like two keys but would be one sum.
@@ -244,7 +244,7 @@ class Variable:
         for part in self.parts_or_self:
             check_no_arithmetic(part.node, owner)
 
-    def reveals(self, other: "Variable") -> bool:
+    def reads_all_columns_of(self, other: "Variable") -> bool:
         """Return whether this variable reads every column that the other reads, so that it may give the other away."""
         return set(self.uses) >= set(other.uses)
 
@@ -254,36 +254,36 @@ class Variable:
         With the part `a + b` and the name `n`, log(a + b) becomes log(n). The key stays the same.
         """
         replacements: dict[Node, Node] = {part.node: Name(name)}
-        return replace(self, node=substituted(self.node, replacements.get))
+        return replace(self, node=substitute_nodes(self.node, replacements.get))
 
-    def at_one(self, parts: Collection[Node]) -> "Variable":
+    def with_one_for(self, parts: Collection[Node]) -> "Variable":
         """Return this variable with 1 in place of each of these parts of its expression. The key stays the same.
 
         With the exposure as a part, the variable is evaluated for one unit of exposure.
         """
         replacements = dict.fromkeys(parts, LiteralValue(1))
-        return replace(self, node=substituted(self.node, replacements.get))
+        return replace(self, node=substitute_nodes(self.node, replacements.get))
 
     def contains(self, part: "Variable") -> bool:
         """Return whether the expression of `part` occurs in this variable's expression, as n does in log(n)."""
         # Replacing the part changes the expression only if the part is there.
         return self.with_name_for(part, "").node != self.node
 
-    def settled(self, as_factor: bool) -> "Variable":
+    def with_settled_kind(self, as_factor: bool) -> "Variable":
         """Return the variable with its kind fixed as a factor or as a number, if its values were to decide that.
 
         New data is then read as at the fit, whatever its own values look like. Other variables are returned unchanged.
         """
         if self.kind != "plain":
             return self
-        kind: Kind = "C" if as_factor else "number"
+        kind: VariableKind = "C" if as_factor else "number"
         return replace(self, kind=kind)
 
     def read(self, block: Block) -> Column:
         """Return the variable on each row of a block of the user's columns: labels for a factor, and else numbers.
 
-        Missing values stay missing. Two steps are left to the caller: `check_finite` on numbers, and `banded` for the
-        bands of cut().
+        Missing values stay missing. Two steps are left to the caller: `check_finite` on numbers, and `apply_bands` for
+        the bands of cut().
         """
         column = evaluate(self.node, block)
         if self.kind == "truth":
@@ -293,11 +293,11 @@ class Variable:
         if isinstance(column, Labels):
             is_read_as_levels = self.is_factor or (self.kind == "plain" and not self._labels_mean_numbers(column))
             if not is_read_as_levels:
-                return numbers(column, self.described, block)
-            if column.spelt is None:
+                return as_numbers(column, self.expression_text, block)
+            if column.parsed is None:
                 return column
             # A factor needs only its labels, and not the values that they spell.
-            return replace(column, held=None, spelt=None)
+            return replace(column, cell_numbers=None, parsed=None)
 
         if self.is_factor:
             return self._values_as_levels(column, block)
@@ -305,20 +305,20 @@ class Variable:
             # The numbers keep their type, so that they are compared with the edges in their own precision.
             return column
         if self.is_banded_later and column.dtype == np.float32:
-            return as_typed(column)
-        return numbers(column, self.described, block)
+            return widen_as_decimals(column)
+        return as_numbers(column, self.expression_text, block)
 
     def _check_column_type(self, column: Column) -> None:
         """Refuse truth values as the threshold of a truncation, and dates as a bare term of a formula."""
         if self.kind == "threshold" and isinstance(column, Labels) and set(column.labels) <= {"False", "True"}:
             raise MglmError(
                 f"{self.name!r} is true or false, but truncated takes the amount that a response had to exceed. "
-                f"Multiply the flag by that amount, as in truncated='500 * ({written(self.node)})'."
+                f"Multiply the flag by that amount, as in truncated='500 * ({node_text(self.node)})'."
             )
 
         has_dates = is_dates(column) or (isinstance(column, Labels) and column.kind == "date")
         if self.kind == "plain" and has_dates:
-            text = written(self.node)
+            text = node_text(self.node)
             raise MglmError(
                 f"{self.name!r} holds dates. Write C({text}) for a factor, or derive a number such as year({text})."
             )
@@ -329,10 +329,10 @@ class Variable:
         For a bare name, the reader has decided: postcodes, for example, are a factor. I(x) asks for the numbers that
         the text spells even then, unless the column is a categorical with a declared order.
         """
-        if column.spelt is None or not was_read_as_numbers(column):
+        if column.parsed is None or not was_read_as_numbers(column):
             return False
         if isinstance(self.node, Name):
-            return not column.spelt.verdict.is_factor
+            return not column.parsed.verdict.is_factor
         return column.kind != "declared"
 
     def _values_as_levels(self, values: Array, block: Block) -> Column:
@@ -347,7 +347,7 @@ class Variable:
             return values
         return as_labels(values)
 
-    def banded(self, column: Column) -> Column:
+    def apply_bands(self, column: Column) -> Column:
         """Return each row's band if the variable is cut() with given edges, and otherwise the column unchanged."""
         if self.kind != "cut":
             return column
@@ -390,7 +390,7 @@ def interaction_node(variables: Sequence[Variable]) -> Node:
     return Chain(nodes, (":",) * (len(nodes) - 1))
 
 
-def as_column(text: OptionalText, headers: Collection[str]) -> OptionalText:
+def quote_if_header(text: OptionalText, headers: Collection[str]) -> OptionalText:
     """Return an argument's text in backticks if it is exactly one of the `headers`, but would parse as something else.
 
     So a column that is called 2023 or exp-years is not taken for a number or a difference. Any other text, and None,
@@ -436,7 +436,7 @@ def _could_be_column_name(text: str, node: Node | None) -> bool:
     return True
 
 
-def as_typed(values: Array) -> Array:
+def widen_as_decimals(values: Array) -> Array:
     """Return 32-bit floats as the 64-bit floats of the decimals that they print as.
 
     If it were merely widened, a 32-bit 4.8 would lie above 4.8, and so on the wrong side of a band's edge.
@@ -468,7 +468,7 @@ def _cut_into_bands(values: Array, edges: tuple[float, ...]) -> Labels:
         rounded_edges = np.array(edges, precision)
         codes = bands(values.astype(float, copy=False), rounded_edges.astype(float))
 
-    missing = is_missing(values)
+    missing = missing_mask_of(values)
     if missing is not None:
         codes[missing] = -1
     return Labels(codes, band_labels(edges), "declared", ordered=True)

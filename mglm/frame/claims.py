@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mglm.data.block import Block, join
-from mglm.data.source import Memory, Source, add_up
+from mglm.data.block import Block, join_blocks
+from mglm.data.source import MemorySource, Source, add_up
 from mglm.data.uses import Use, Uses, merge_uses
-from mglm.errors import MglmError, check_choice, concerning, shorten
+from mglm.errors import MglmError, check_choice, prefix_errors, shorten
 from mglm.findings import Finding
 from mglm.formula.variables import Variable
 from mglm.frame.joining import ClaimTable
-from mglm.frame.names import Names, spellings_in
-from mglm.frame.preparing import Preparation, carried
+from mglm.frame.names import ColumnNames, spellings_in
+from mglm.frame.preparing import Preparation, carried_block
 from mglm.frame.reconciling import check_without_claim_table, checked_counts, reconcile
 from mglm.frame.request import Request, RequiredColumns
 from mglm.io.names import Headers
 from mglm.io.opening import open_data
-from mglm.io.reading.converting import Converter
+from mglm.io.reading.converting import TextConverter
 
 
 def key_columns(on: Any) -> tuple[str, ...]:
@@ -39,7 +39,7 @@ def key_columns(on: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def is_by_margin(claims: Any) -> bool:
+def has_table_per_margin(claims: Any) -> bool:
     """Return whether the argument `claims` maps the names of margins to separate tables.
 
     A mapping may also be one table, whose values are columns. So the values decide.
@@ -55,7 +55,7 @@ def _is_table(value: Any) -> bool:
     return has_columns or hasattr(type(value), "schema")
 
 
-def tables_of(claims: Any, on: Sequence[str], margin_names: Sequence[str]) -> list[Any]:
+def claim_tables_by_margin(claims: Any, on: Sequence[str], margin_names: Sequence[str]) -> list[Any]:
     """Return the table of claims of each margin that is `per_claim`, or None for a margin that has no table.
 
     Args:
@@ -68,7 +68,7 @@ def tables_of(claims: Any, on: Sequence[str], margin_names: Sequence[str]) -> li
     if claims is not None and not on:
         raise MglmError("claims needs on: the column, or the list of columns, that ties a claim to its policy.")
 
-    if not is_by_margin(claims):
+    if not has_table_per_margin(claims):
         return [claims] * len(margin_names)
     for name in claims:
         check_choice("margin with per_claim", name, margin_names)
@@ -87,8 +87,8 @@ class OpenedClaims:
     """
 
     table: ClaimTable
-    converter: Converter
-    names: Names
+    converter: TextConverter
+    names: ColumnNames
     columns: Sequence[str]
 
 
@@ -100,7 +100,7 @@ def open_claims(request: Request, index: int, data: Any, threads: int | None) ->
     if data is None:
         return None
 
-    with concerning("The table of claims"):
+    with prefix_errors("The table of claims"):
         choose_columns = partial(_columns_to_read, request, index)
         opened = open_data(data, choose_columns, threads, request.readings)
         # A pass adds lists end to end, so this collects all the blocks.
@@ -110,14 +110,14 @@ def open_claims(request: Request, index: int, data: Any, threads: int | None) ->
     return OpenedClaims(table, opened.converter, names, list(uses))
 
 
-def _match_claim_columns(request: Request, index: int, headers: Headers) -> tuple[Names, Uses]:
+def _match_claim_columns(request: Request, index: int, headers: Headers) -> tuple[ColumnNames, Uses]:
     """Return what a margin's names mean in a table of claims with these headers, and which of its columns are there.
 
     `index` is the margin's position among those of the request that are `per_claim`. The columns that the table lacks
     are left out, since they will come from the policies.
     """
     exact_headers = frozenset(text for text in request.texts if text in headers)
-    required = request.spelt(Names(exact_headers)).of_claims[index]
+    required = request.with_column_names(ColumnNames(exact_headers)).required_of_claims[index]
     assert required.response is not None
 
     present = {name for name in required.uses if headers.has_column(name)}
@@ -127,7 +127,7 @@ def _match_claim_columns(request: Request, index: int, headers: Headers) -> tupl
     uses = {name: use for name, use in required.uses.items() if name in present}
 
     fitted_names = [name for name in request.fitted_names if name in uses]
-    names = Names(exact_headers.intersection(uses), spellings_in(headers, uses, fitted_names))
+    names = ColumnNames(exact_headers.intersection(uses), spellings_in(headers, uses, fitted_names))
     return names, uses
 
 
@@ -138,7 +138,7 @@ def _columns_to_read(request: Request, index: int, headers: Headers) -> Uses:
     """
     names, uses = _match_claim_columns(request, index, headers)
     key_uses = dict.fromkeys(request.on, Use.LABEL)
-    return merge_uses([names.uses(uses), key_uses])
+    return merge_uses([names.standardise_uses(uses), key_uses])
 
 
 def _in_a_list(block: Block) -> list[Block]:
@@ -162,7 +162,7 @@ class ClaimJoin:
 
     @classmethod
     def of(
-        cls, required: RequiredColumns, claims: OpenedClaims | None, names: Names, policy_headers: Headers
+        cls, required: RequiredColumns, claims: OpenedClaims | None, names: ColumnNames, policy_headers: Headers
     ) -> "ClaimJoin":
         """Return the plan that says which table supplies each of a margin's `required` columns.
 
@@ -175,10 +175,10 @@ class ClaimJoin:
         covariate_columns = {name for covariate in required.covariates for name in covariate.uses}
         from_claims = {}
         for name in claims.columns:
-            joined_name = names.column(name)
+            joined_name = names.standard_name(name)
             is_policy_covariate = joined_name in covariate_columns and policy_headers.has_column(joined_name)
             if not is_policy_covariate:
-                from_claims[joined_name] = claims.names.column(name)
+                from_claims[joined_name] = claims.names.standard_name(name)
         return cls(required, claims, from_claims)
 
     @property
@@ -201,15 +201,15 @@ class ClaimRows(NamedTuple):
         converter: How the text in the policies and in the claims was read.
         preparation: The function that made the prepared blocks from the joined columns.
         findings: The doubts from joining the claims to their policies.
-        of: The function that gives the prepared claims of one prepared block of policies.
+        claims_of_block: The function that gives the prepared claims of one prepared block of policies.
         has_table: Whether there is a table of claims. Without one, the claims are the policies that have exactly one.
     """
 
     source: Source[Block]
-    converter: Converter
+    converter: TextConverter
     preparation: Preparation
     findings: list[Finding]
-    of: Callable[[Block], list[Block]]
+    claims_of_block: Callable[[Block], list[Block]]
     has_table: bool
 
 
@@ -218,7 +218,7 @@ def claim_rows(
     raw_policies: Source[Block],
     policies: Source[Block],
     policy_preparation: Preparation,
-    policy_converter: Converter,
+    policy_converter: TextConverter,
 ) -> ClaimRows:
     """Return a margin's claims, joined to their policies and prepared, after a check of the policies' counts.
 
@@ -236,7 +236,7 @@ def claim_rows(
         ranges=policy_preparation.ranges,
     )
 
-    with concerning(plan.required.owner):
+    with prefix_errors(plan.required.owner):
         if plan.claims is None:
             return _claim_rows_without_table(plan, policies, preparation, policy_converter)
 
@@ -247,7 +247,7 @@ def claim_rows(
 
         claims_of = partial(_claims_from_table, preparation, plan.claims.table, plan.from_claims)
         blocks = policies.reduce(claims_of)
-        if preparation.is_for_a_fit and findings and not any(block.size for block in blocks):
+        if preparation.is_for_a_fit and findings and not any(block.n_rows for block in blocks):
             reasons = " ".join(finding.on_screen for finding in findings)
             raise MglmError(
                 f"no claim is left to fit. {reasons} Check the counts, and give each margin a table of its own claims."
@@ -259,7 +259,7 @@ def claim_rows(
 
 
 def _claim_rows_without_table(
-    plan: ClaimJoin, policies: Source[Block], preparation: Preparation, converter: Converter
+    plan: ClaimJoin, policies: Source[Block], preparation: Preparation, converter: TextConverter
 ) -> ClaimRows:
     """Return the claims of a margin that has no table of claims: the prepared `policies` that have exactly one claim.
 
@@ -284,7 +284,7 @@ def _check_counts(claim_count: Variable, policies: Block) -> None:
 
 def _columns_for_claims(policies: Block) -> Block:
     """Return the user's columns that prepared policies have carried along for their claims, and each row's position."""
-    return replace(carried(policies), policy=np.arange(policies.size))
+    return replace(carried_block(policies), policy_positions=np.arange(policies.n_rows))
 
 
 def _claims_from_policies(preparation: Preparation, claim_count: Variable, policies: Block) -> list[Block]:
@@ -305,16 +305,16 @@ def _claims_from_table(
     return [preparation(block) for block in joined_blocks]
 
 
-def _in_table_order(blocks: list[Block], threads: int) -> Memory[Block]:
+def _in_table_order(blocks: list[Block], threads: int) -> MemorySource[Block]:
     """Return prepared claims in the order that they had in their table, and in few blocks."""
-    all_claims = join(blocks)
-    sorted_blocks = all_claims.take(np.argsort(all_claims.places)).split()
+    all_claims = join_blocks(blocks)
+    sorted_blocks = all_claims.take(np.argsort(all_claims.source_indices)).split()
     # Outlines are only ever added up, so the first block can hold their sum.
     sorted_blocks[0].outline = add_up(block.outline for block in blocks)
-    return Memory(sorted_blocks, threads)
+    return MemorySource(sorted_blocks, threads)
 
 
-def _merge_converters(policies: Converter, claims: Converter, from_claims: Mapping[str, str]) -> Converter:
+def _merge_converters(policies: TextConverter, claims: TextConverter, from_claims: Mapping[str, str]) -> TextConverter:
     """Return one record of how the text was read in the policies and in the claims.
 
     For a column that both tables have, the policies' reading is kept, because new data will be policies. `from_claims`
@@ -322,12 +322,12 @@ def _merge_converters(policies: Converter, claims: Converter, from_claims: Mappi
     """
     joined_names = {name_in_table: name for name, name_in_table in from_claims.items()}
     claim_readings = {joined_names.get(name, name): reading for name, reading in claims.readings.columns.items()}
-    claim_verdicts = {joined_names.get(name, name): verdict for name, verdict in claims.verdicts.items()}
+    claim_verdicts = {joined_names.get(name, name): verdict for name, verdict in claims.text_readings.items()}
 
     readings = replace(policies.readings, columns={**claim_readings, **policies.readings.columns})
     return replace(
         policies,
-        verdicts={**claim_verdicts, **policies.verdicts},
+        text_readings={**claim_verdicts, **policies.text_readings},
         readings=readings,
-        about_the_file=tuple(dict.fromkeys(policies.about_the_file + claims.about_the_file)),
+        file_warnings=tuple(dict.fromkeys(policies.file_warnings + claims.file_warnings)),
     )

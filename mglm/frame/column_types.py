@@ -59,8 +59,8 @@ def _values_to_inspect(column: Column) -> Array:
     """
     if not isinstance(column, Labels):
         return column
-    if column.spelt is not None:
-        return column.spelt.values
+    if column.parsed is not None:
+        return column.parsed.values
     if column.kind == "logical":
         return np.array([0, 1])
     return np.array([np.inf])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mglm.data.block import Block, numbered
-from mglm.data.columns import MISSING_LEVEL, Column, Labels, as_labels, concatenate
+from mglm.data.block import Block, describe_row_by_number
+from mglm.data.columns import MISSING_LEVEL, Column, Labels, as_labels, concatenate_column
 from mglm.numerics import Array
 
 # A whole number of up to 18 digits fits 64 bits. A longer one may not, and is matched by its text.
@@ -103,17 +103,19 @@ def _with_increasing_places(blocks: Sequence[Block]) -> Sequence[Block]:
     Sorting by those numbers then restores the table's order. Blocks whose numbers start again, as in the partitions of
     a Dask frame, are numbered anew.
     """
-    has_one_origin = len({block.origin for block in blocks}) == 1
+    has_one_origin = len({block.describe_row for block in blocks}) == 1
     if has_one_origin:
-        places = np.concatenate([block.places for block in blocks])
+        places = np.concatenate([block.source_indices for block in blocks])
         if (np.diff(places) > 0).all():
             return blocks
 
     renumbered = []
     start = 0
     for block in blocks:
-        renumbered.append(replace(block, places=range(start, start + block.size), origin=numbered))
-        start += block.size
+        renumbered.append(
+            replace(block, source_indices=range(start, start + block.n_rows), describe_row=describe_row_by_number)
+        )
+        start += block.n_rows
     return renumbered
 
 
@@ -147,20 +149,20 @@ class ClaimTable:
         blocks = _with_increasing_places(blocks)
         self._key_columns = []
         for name in on:
-            values = concatenate([block.columns[name] for block in blocks])
+            values = concatenate_column([block.columns[name] for block in blocks])
             self._key_columns.append(_KeyColumn(as_labels(values)))
 
         # The key takes in one column at a time, and is numbered anew after each, so that it never overflows. The
         # distinct values at each step are kept, so that a policy's key can go through the same steps.
         self._partial_keys: list[pd.Index] = []
-        key_numbers = np.zeros(sum(block.size for block in blocks), np.intp)
+        key_numbers = np.zeros(sum(block.n_rows for block in blocks), np.intp)
         for column in self._key_columns:
             key_numbers, distinct_keys = pd.factorize(column.extend_key(key_numbers, column.values.codes))
             self._partial_keys.append(pd.Index(distinct_keys))
         self._key_number_of_claim = key_numbers
         self.n_claims_by_key = np.bincount(key_numbers)
 
-        block_ends = np.cumsum([block.size for block in blocks])
+        block_ends = np.cumsum([block.n_rows for block in blocks])
         self._indexed_blocks = []
         for block, block_keys in zip(blocks, np.split(key_numbers, block_ends[:-1]), strict=True):
             order = np.argsort(block_keys, kind="stable")
@@ -172,7 +174,7 @@ class ClaimTable:
         The key is looked up one column at a time, in the steps by which the claims' keys were numbered. A key with a
         missing value matches nothing.
         """
-        key_numbers = np.zeros(policies.size, np.intp)
+        key_numbers = np.zeros(policies.n_rows, np.intp)
         for name, column, partial_keys in zip(self.on, self._key_columns, self._partial_keys, strict=True):
             codes = column.codes_of(policies.columns[name])
             is_unmatched = (codes < 0) | (key_numbers < 0)
@@ -215,11 +217,17 @@ class ClaimTable:
             error_cells = {}
             for name, name_in_table in from_claims.items():
                 columns[name] = claims.columns[name_in_table]
-                if name_in_table in claims.errors:
-                    error_cells[name] = claims.errors[name_in_table]
+                if name_in_table in claims.error_cells:
+                    error_cells[name] = claims.error_cells[name_in_table]
 
-            origin = self._claim_origins[claims.origin]
-            yield Block(columns, claims.places, origin, errors=error_cells, policy=owners.policy)
+            origin = self._claim_origins[claims.describe_row]
+            yield Block(
+                columns,
+                claims.source_indices,
+                origin,
+                error_cells=error_cells,
+                policy_positions=owners.policy_positions,
+            )
 
     @cached_property
     def _claim_origins(self) -> dict[Callable[[int], str], Callable[[int], str]]:
@@ -227,7 +235,7 @@ class ClaimTable:
 
         Each is made once, because blocks keep their places in a join only if they share the same function.
         """
-        origins = [indexed.block.origin for indexed in self._indexed_blocks]
+        origins = [indexed.block.describe_row for indexed in self._indexed_blocks]
         return {origin: partial(_describe_claim_row, origin) for origin in origins}
 
 
@@ -235,5 +243,5 @@ def format_keys(columns: Sequence[Column]) -> list[str]:
     """Return each row's key as text for a message, with slashes between the values of its columns: 'P17/2023'."""
     texts_by_column = []
     for column in map(as_labels, columns):
-        texts_by_column.append(column.recoded(np.array(column.labels, object), MISSING_LEVEL))
+        texts_by_column.append(column.recode(np.array(column.labels, object), MISSING_LEVEL))
     return ["/".join(row_texts) for row_texts in zip(*texts_by_column, strict=True)]

@@ -22,11 +22,11 @@ import pyarrow.compute as pc
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels, as_labels
-from mglm.data.source import Memory, Source
+from mglm.data.source import MemorySource, Source
 from mglm.formula.keys import Matching
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
-from mglm.numerics.keys import paired, scrambled
+from mglm.numerics.keys import hash_integers, hash_pairs
 
 # A longer number may not fit 64 bits, and is taken as text. So is 007, which is not 7.
 _MAX_DIGITS = 18
@@ -51,7 +51,7 @@ def with_key_codes(source: Source[Block], keys: Sequence[Variable]) -> Source[Bl
     if not keys:
         return source
 
-    if isinstance(source, Memory):
+    if isinstance(source, MemorySource):
         for key in keys:
             must_match_another_table = key.setting is not None
             if not must_match_another_table:
@@ -69,7 +69,7 @@ def _block_with_codes(keys: Sequence[Variable], block: Block) -> Block:
     for key in keys:
         if key.key not in columns:
             codes_by_part = (key_codes(block.columns[part.key], matching=key.setting) for part in key.parts)
-            columns[key.key] = reduce(paired, codes_by_part)
+            columns[key.key] = reduce(hash_pairs, codes_by_part)
     return replace(block, columns=columns)
 
 
@@ -82,11 +82,11 @@ def _put_key_numbers(blocks: Sequence[Block], key: Variable) -> None:
     if len(numbers_by_part) == 1:
         numbers = numbers_by_part[0]
     else:
-        numbers, _ = pd.factorize(reduce(paired, numbers_by_part))
+        numbers, _ = pd.factorize(reduce(hash_pairs, numbers_by_part))
 
-    block_ends = np.cumsum([block.size for block in blocks])
+    block_ends = np.cumsum([block.n_rows for block in blocks])
     for block, block_numbers in zip(blocks, np.split(numbers, block_ends[:-1]), strict=True):
-        block.put(key.key, block_numbers.astype(np.int64, copy=False))
+        block.set_column(key.key, block_numbers.astype(np.int64, copy=False))
 
 
 def _number_distinct_values(columns: Sequence[Column]) -> Array:
@@ -101,7 +101,7 @@ def _number_distinct_values(columns: Sequence[Column]) -> Array:
         # The blocks share one list of labels, so their codes number the values already.
         return np.concatenate([column.codes for column in label_columns])
     else:
-        values = np.concatenate([column.recoded(np.array(column.labels, object), "") for column in label_columns])
+        values = np.concatenate([column.recode(np.array(column.labels, object), "") for column in label_columns])
 
     numbers, _ = pd.factorize(values)
     return numbers
@@ -114,7 +114,7 @@ def key_codes(column: Column, matching: Matching | None = None) -> Array:
     is looked up in another table, and says which differences of spelling are ignored.
     """
     if isinstance(column, np.ndarray) and _holds_whole_numbers(column):
-        return scrambled(column.astype(np.int64))
+        return hash_integers(column.astype(np.int64))
 
     # A block shares its labels with the whole table, and uses few of them. Only those in use are coded.
     column = as_labels(column)
@@ -129,7 +129,7 @@ def key_codes(column: Column, matching: Matching | None = None) -> Array:
     other_texts = texts.filter(~is_whole).to_numpy(zero_copy_only=False)
 
     codes = np.empty(len(texts), np.int64)
-    codes[is_whole] = scrambled(whole_numbers)
+    codes[is_whole] = hash_integers(whole_numbers)
     codes[~is_whole] = pd.util.hash_array(other_texts, categorize=False).view(np.int64)
     return codes[text_of_row]
 

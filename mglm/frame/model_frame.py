@@ -8,21 +8,21 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 
 from mglm.data.block import BLOCK_ROWS, Block
-from mglm.data.source import Memory, Source, add
+from mglm.data.source import MemorySource, Source, add_results
 from mglm.errors import MglmError, NoColumn
-from mglm.findings import announce
+from mglm.findings import warn_of_findings
 from mglm.formula.variables import Variable
 from mglm.frame.claims import ClaimRows, claim_rows, open_claims
 from mglm.frame.keys import with_key_codes
-from mglm.frame.names import Names
+from mglm.frame.names import ColumnNames
 from mglm.frame.outline import Outline, Ranges
 from mglm.frame.preparing import Preparation
 from mglm.frame.request import Request
 from mglm.frame.resolving import Resolver
 from mglm.io.frames.columns import block_of_frame
 from mglm.io.opening import open_data
-from mglm.io.reading.converting import Converter
-from mglm.system.threads import quietly
+from mglm.io.reading.converting import TextConverter
+from mglm.system.threads import call_without_float_warnings
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Request)
@@ -42,9 +42,9 @@ class ModelFrame(Generic[R]):
     """
 
     request: R
-    names: Names
+    names: ColumnNames
     source: Source[Block]
-    converter: Converter
+    converter: TextConverter
     preparation: Preparation
     claims: Sequence[ClaimRows] = ()
 
@@ -80,7 +80,7 @@ class ModelFrame(Generic[R]):
             raise MglmError(f"{error}{hint}") from None
 
         resolved = resolver.resolve(opened.headers)
-        preparation = replace(resolved.preparation, end_rows=opened.end_rows, may_have_totals=not opened.is_a_part)
+        preparation = replace(resolved.preparation, end_rows=opened.end_rows, may_have_totals=not opened.is_subset)
         preparation.check_keys()
         raw_policies = opened.source.split(block_rows)
         policies = with_key_codes(raw_policies.map(preparation), resolved.request.keys_of_policies)
@@ -103,9 +103,9 @@ class ModelFrame(Generic[R]):
         `adding_up` says that the caller will sum over the rows. A row of totals, which would then count twice, is
         refused; otherwise it gives a warning. Rows in memory are checked now, and other rows in their first pass.
         """
-        announce(finding for _, finding in self.converter.warnings)
+        warn_of_findings(finding for _, finding in self.converter.warnings)
         check = partial(_check_outline, ranges=self.preparation.ranges, adding_up=adding_up)
-        if not isinstance(self.source, Memory):
+        if not isinstance(self.source, MemorySource):
             return _CheckedOnFirstPass(self.source, check)
 
         check(self.source.reduce(_outline_of))
@@ -121,14 +121,14 @@ class ModelFrame(Generic[R]):
 
 
 def _rows_of_partition(
-    converter: Converter, preparation: Preparation, keys: Sequence[Variable], partition: pd.DataFrame
+    converter: TextConverter, preparation: Preparation, keys: Sequence[Variable], partition: pd.DataFrame
 ) -> Source[Block]:
     """Return the prepared blocks of one partition of a Dask frame, and warn of any doubts about those rows.
 
     `converter` interprets the text, `preparation` computes the model's variables, and the `keys` of units get codes.
     """
-    raw_rows = quietly(converter, block_of_frame(partition, converter.uses))
-    source = with_key_codes(Memory(raw_rows.split()).map(preparation), keys)
+    raw_rows = call_without_float_warnings(converter, block_of_frame(partition, converter.uses))
+    source = with_key_codes(MemorySource(raw_rows.split()).map(preparation), keys)
     _check_outline(source.reduce(_outline_of), preparation.ranges, adding_up=False)
     return source
 
@@ -143,7 +143,7 @@ def _check_outline(outline: Outline, ranges: Ranges, adding_up: bool) -> None:
 
     `outline` summarises all the rows. If the caller is `adding_up` the rows, the first two faults are refused instead.
     """
-    announce([*outline.doubts(adding_up), *outline.far_from(ranges)])
+    warn_of_findings([*outline.reading_findings(adding_up), *outline.extrapolation_findings(ranges)])
 
 
 def _outline_and_result(function: Callable[[Block], T], block: Block) -> tuple[Outline, T]:
@@ -179,7 +179,7 @@ class _CheckedOnFirstPass(Source[Block]):
         """Yield the function's result on every block, in order. After the last block, check the summed outlines."""
         total_outline = None
         for outline, result in self.source.each(partial(_outline_and_result, function)):
-            total_outline = add(total_outline, outline)
+            total_outline = add_results(total_outline, outline)
             yield result
         self._check_once(total_outline)
 

@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.dates import dates_of_digits, is_dates
+from mglm.data.dates import dates_from_yyyymmdd, is_dates
 from mglm.errors import MglmError, listing
-from mglm.findings import Examples, Finding, Kind
-from mglm.formula.syntax import Call, Name, written
+from mglm.findings import Examples, Finding, FindingKind
+from mglm.formula.syntax import Call, Name, node_text
 from mglm.formula.variables import Variable
 from mglm.frame.column_types import ColumnTypes
 from mglm.io.reading import totals
@@ -77,7 +77,7 @@ class Extent:
             fitted_low, _ = fitted_range
             if low < fitted_low:
                 n_tiny = _count_tiny_values(covariate, values, fitted_low)
-        return cls(covariate.described, float(low), float(high), values.size, n_tiny)
+        return cls(covariate.expression_text, float(low), float(high), values.size, n_tiny)
 
     def __add__(self, other: "Extent") -> "Extent":
         """Return the covariate's range, and its counts, over the rows of two blocks."""
@@ -118,7 +118,7 @@ class Outline(NamedTuple):
         left_out: The number of rows that were left out, by reason.
         sums: The sums of each column of numbers, by which a row of totals is recognised.
         extents: The range of each numeric covariate, by its key.
-        dated: For each column of dates, the number of blocks in which it holds dates.
+        date_columns: For each column of dates, the number of blocks in which it holds dates.
         n_blocks_without_dates: For each column of numbers in a difference of two columns, the number of blocks in which
             its numbers cannot be dates such as 20230701.
         types: Which columns are flags, and which have a time zone.
@@ -127,7 +127,7 @@ class Outline(NamedTuple):
     left_out: dict[str, int]
     sums: dict[str, ColumnSums]
     extents: dict[str, Extent | None]
-    dated: dict[str, int]
+    date_columns: dict[str, int]
     n_blocks_without_dates: dict[str, int]
     types: ColumnTypes
 
@@ -157,22 +157,22 @@ class Outline(NamedTuple):
         for name in subtracted_columns:
             column = raw_rows.columns[name]
             if isinstance(column, np.ndarray) and name not in date_columns:
-                _, is_no_date = dates_of_digits(column[:_N_ROWS_FOR_DATE_TEST])
+                _, is_no_date = dates_from_yyyymmdd(column[:_N_ROWS_FOR_DATE_TEST])
                 n_blocks_without_dates[name] = 1 if is_no_date.any() else 0
 
         types = ColumnTypes.of(raw_rows, used_columns)
         return cls(left_out, sums, extents, date_columns, n_blocks_without_dates, types)
 
-    def doubts(self, adding_up: bool) -> list[Finding]:
+    def reading_findings(self, adding_up: bool) -> list[Finding]:
         """Return the warnings of a row of totals, and of dates such as 20230701 that are subtracted as numbers.
 
         If the caller is `adding_up` the rows, as a fit is, these faults are refused instead.
         """
-        findings = totals.doubts(self.sums, refuse=adding_up)
+        findings = totals.check_for_totals(self.sums, refuse=adding_up)
 
         date_like_columns = [name for name, n_blocks in self.n_blocks_without_dates.items() if n_blocks == 0]
         if len(date_like_columns) > 1:
-            example = written(Name(date_like_columns[0]))
+            example = node_text(Name(date_like_columns[0]))
             text = (
                 f"{listing(date_like_columns)} look like dates such as 20230701, but are subtracted as numbers. For "
                 f"days, convert them to dates, or write each as ({example} - '2000-01-01'). For numbers, write "
@@ -180,7 +180,7 @@ class Outline(NamedTuple):
             )
             if adding_up:
                 raise MglmError(text)
-            findings.append(Finding(Kind.READING, text))
+            findings.append(Finding(FindingKind.READING, text))
         return findings
 
     @property
@@ -188,17 +188,17 @@ class Outline(NamedTuple):
         """Return the least and the greatest value of each numeric covariate that has a finite value, by its key."""
         return {key: (extent.low, extent.high) for key, extent in self.extents.items() if extent is not None}
 
-    def far_from(self, fitted_ranges: Ranges) -> Iterator[Finding]:
+    def extrapolation_findings(self, fitted_ranges: Ranges) -> Iterator[Finding]:
         """Yield a warning for each numeric covariate whose values on these rows lie far from its range at the fit."""
         for key, extent in self.extents.items():
             if extent is None or key not in fitted_ranges:
                 continue
             low, high = fitted_ranges[key]
             if extent.is_far_from(low, high):
-                yield Finding.of(
-                    Kind.READING,
+                yield Finding.from_parts(
+                    FindingKind.READING,
                     f"{extent.name!r} ",
-                    Examples(f"runs from {extent.low:,.6g} to {extent.high:,.6g} here,", instead="has values here"),
+                    Examples(f"runs from {extent.low:,.6g} to {extent.high:,.6g} here,", in_file="has values here"),
                     f" far outside the fit's range of {low:,.6g} to {high:,.6g}. Check its units, and how its numbers "
                     "are written; if they are right, those rows' results are extrapolations.",
                 )

@@ -10,18 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from mglm.data.block import Block, RowsError
-from mglm.data.columns import Column, Labels, is_missing
-from mglm.data.uses import Use, Uses, merge_uses, to_interpret
+from mglm.data.columns import Column, Labels, missing_mask_of
+from mglm.data.uses import Use, Uses, columns_to_interpret, merge_uses
 from mglm.formula.expressions import subtracted_columns
 from mglm.formula.variables import Variable
 from mglm.frame.outline import Extent, Outline, Ranges
 from mglm.frame.request import RequiredColumns
-from mglm.io.reading.marks import EndRows
+from mglm.io.reading.total_marks import EndRows
 from mglm.io.reading.totals import ColumnTotaller
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
 
 # The words for each reason why rows are left out.
-LEFT_OUT = {
+LEFT_OUT_WORDING = {
     "where": "left out by where",
     "unknown": "left out because where is unknown (a missing value)",
     "missing": "dropped for missing values",
@@ -129,8 +129,8 @@ class Preparation:
             prepared = _drop_missing(prepared, list(missing_masks.values()), left_out)
         else:
             self._keep_or_refuse_missing(prepared, chosen_rows, missing_masks)
-        if prepared.count is not None and not prepared.count.all():
-            prepared = prepared.take(np.flatnonzero(prepared.count))
+        if prepared.repeat_counts is not None and not prepared.repeat_counts.all():
+            prepared = prepared.take(np.flatnonzero(prepared.repeat_counts))
 
         prepared.outline = self._outline(raw_rows, prepared, left_out, extents)
         return prepared
@@ -169,12 +169,12 @@ class Preparation:
 
         return Block(
             {},
-            raw_rows.places,
-            raw_rows.origin,
-            count=self._read_repeats(raw_rows),
-            carried=carried_columns,
-            copies=raw_rows.copies,
-            policy=raw_rows.policy,
+            raw_rows.source_indices,
+            raw_rows.describe_row,
+            repeat_counts=self._read_repeats(raw_rows),
+            carried_columns=carried_columns,
+            output_copies=raw_rows.output_copies,
+            policy_positions=raw_rows.policy_positions,
         )
 
     def _read_repeats(self, raw_rows: Block) -> Array | None:
@@ -184,7 +184,7 @@ class Preparation:
         exactly. It may be missing only if such rows will be dropped.
         """
         if self.frequency is None:
-            return raw_rows.count
+            return raw_rows.repeat_counts
         repeats = np.asarray(self.frequency.read(raw_rows))
         if self.fractional_repeats:
             return repeats
@@ -205,7 +205,7 @@ class Preparation:
             repeats,
         )
         if self.missing != "drop":
-            raw_rows.refuse(is_missing(repeats), f"{subject} is missing", "Fill it in.")
+            raw_rows.refuse(missing_mask_of(repeats), f"{subject} is missing", "Fill it in.")
         return repeats
 
     def _add_variables(
@@ -229,14 +229,14 @@ class Preparation:
             if is_covariate and not isinstance(column, Labels):
                 extents[variable.key] = self._extent(variable, prepared, is_needed)
 
-            missing_mask = prepared.gaps(variable.key)
+            missing_mask = prepared.missing_mask(variable.key)
             if missing_mask is not None and is_needed is not None:
                 missing_mask = missing_mask & is_needed
             if missing_mask is not None and missing_mask.any():
                 missing_masks[variable] = missing_mask
 
             # Bands come last, since the extent is that of the numbers.
-            prepared.columns[variable.key] = variable.banded(column)
+            prepared.columns[variable.key] = variable.apply_bands(column)
         return missing_masks, extents
 
     def _extent(self, covariate: Variable, prepared: Block, is_needed: Array | None) -> Extent | None:
@@ -258,7 +258,7 @@ class Preparation:
         `prepared` has those of the raw rows that count, and `left_out` counts the others by reason. `extents` has the
         range of each numeric covariate.
         """
-        used_columns = to_interpret(self.uses)
+        used_columns = columns_to_interpret(self.uses)
         column_sums = {}
         if self.may_have_totals:
             # Only if missing values are kept can a row of totals get through with empty cells in place of its levels.
@@ -287,7 +287,7 @@ class Preparation:
 
                 if self.missing == "keep":
                     if isinstance(column, Labels) and variable.kind != "key":
-                        prepared.columns[variable.key] = column.filled()
+                        prepared.columns[variable.key] = column.with_missing_level()
                         continue
                     if variable.is_banded_later:
                         # The missing values become a level when the bands are made.
@@ -325,14 +325,14 @@ class Preparation:
         return "It cannot be kept as missing: fill it in, or use missing='drop'."
 
 
-def carried(block: Block) -> Block:
+def carried_block(block: Block) -> Block:
     """Return a raw block of the user's columns that a prepared block has carried along for later expressions."""
-    return Block(dict(block.carried), block.places, block.origin, block.count)
+    return Block(dict(block.carried_columns), block.source_indices, block.describe_row, block.repeat_counts)
 
 
 def without_carried(block: Block) -> Block:
     """Return a prepared block without the user's columns that it has carried along, so that they can be freed."""
-    return replace(block, carried={})
+    return replace(block, carried_columns={})
 
 
 def _rows_with_exposure(readers: list[RequiredColumns], prepared: Block) -> Array | None:
@@ -385,7 +385,7 @@ def _add_variable(
 
     # Putting the same column in again would discard its extremes, which the block has remembered.
     if column is not prepared.columns.get(variable.key):
-        prepared.put(variable.key, column)
+        prepared.set_column(variable.key, column)
     return column
 
 
@@ -399,7 +399,7 @@ def _read_and_check(variable: Variable, readers: list[RequiredColumns], raw_rows
     is_count = any(variable in reader.counts for reader in readers)
     if is_count and not variable.is_integer_column(raw_rows):
         column = _round_if_nearly_whole(np.asarray(column))
-    prepared.put(variable.key, column)
+    prepared.set_column(variable.key, column)
 
     if isinstance(column, Labels) or variable.kind == "truth":
         return column
@@ -436,7 +436,7 @@ def _round_if_nearly_whole(counts: Array) -> Array:
 
 def _drop_missing(prepared: Block, missing_masks: list[Array], left_out: dict[str, int]) -> Block:
     """Return the rows that none of the masks marks, and whose frequency is known. Count the others in `left_out`."""
-    lacks_frequency = None if prepared.count is None else is_missing(prepared.count)
+    lacks_frequency = None if prepared.repeat_counts is None else missing_mask_of(prepared.repeat_counts)
     if lacks_frequency is not None:
         missing_masks = [*missing_masks, lacks_frequency]
     if not missing_masks:
@@ -453,8 +453,8 @@ def _refuse_missing(variable: Variable, is_refused: Array, raw_rows: Block, owne
     Error cells of a spreadsheet, such as #N/A, are read as missing. If they are the cause, the message shows them.
     """
     for name in variable.uses:
-        if name in raw_rows.errors:
-            error_cells = raw_rows.errors[name]
+        if name in raw_rows.error_cells:
+            error_cells = raw_rows.error_cells[name]
             has_error_cell = error_cells.codes >= 0
             fault = f"{owner}: {name!r} has error cells in place of values"
             raw_rows.refuse(is_refused & has_error_cell, fault, f"Correct them. Or: {remedy}", error_cells)

@@ -8,10 +8,10 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.errors import MglmError, counted, listing
-from mglm.findings import Examples, Finding, Kind
+from mglm.findings import Examples, Finding, FindingKind
 from mglm.formula.variables import Variable
 from mglm.frame.joining import ClaimTable, format_keys
-from mglm.frame.preparing import Preparation, carried
+from mglm.frame.preparing import Preparation, carried_block
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -39,13 +39,13 @@ def _count_claiming_policies(required: RequiredColumns, policies: Block) -> tupl
     assert required.per_claim is not None and required.response is not None
     counts = checked_counts(required.per_claim, policies)
 
-    claim_free = carried(policies.take(np.flatnonzero(counts == 0)))
+    claim_free = carried_block(policies.take(np.flatnonzero(counts == 0)))
     amounts = np.asarray(required.response.read(claim_free))
     fault = f"there is an amount where the count {required.per_claim.name!r} is zero"
     claim_free.refuse(np.abs(amounts) > 0, fault, "Correct the count, or leave those rows out with where.", amounts)
 
-    n_with_one = weighted_sum((counts == 1).astype(float), policies.count)
-    n_with_several = weighted_sum((counts > 1).astype(float), policies.count)
+    n_with_one = weighted_sum((counts == 1).astype(float), policies.repeat_counts)
+    n_with_several = weighted_sum((counts > 1).astype(float), policies.repeat_counts)
     return n_with_one, n_with_several
 
 
@@ -66,7 +66,7 @@ def check_without_claim_table(required: RequiredColumns, policies: Source[Block]
         f"There is no table of claims, so only policies with exactly one claim are used: {n_with_one:,.0f}, which "
         f"leaves out {n_with_several:,.0f} with more. {remedy}"
     )
-    return [Finding(Kind.CLAIMS, text)]
+    return [Finding(FindingKind.CLAIMS, text)]
 
 
 def is_miscounted(table: ClaimTable, claim_count: Variable, raw_policies: Block) -> Array:
@@ -167,9 +167,11 @@ def reconcile(
 
     findings = []
     if on_orphans:
-        findings.append(Finding.of(Kind.CLAIMS, *on_orphans, "They are left out."))
+        findings.append(Finding.from_parts(FindingKind.CLAIMS, *on_orphans, "They are left out."))
     if on_miscounts:
-        findings.append(Finding.of(Kind.CLAIMS, *on_miscounts, _sentence_on_outcome(tally, preparation.missing)))
+        findings.append(
+            Finding.from_parts(FindingKind.CLAIMS, *on_miscounts, _sentence_on_outcome(tally, preparation.missing))
+        )
     return findings
 
 
@@ -182,7 +184,7 @@ def _key_examples(table: ClaimTable, key_numbers: Array) -> Examples:
 
 def _join_error(*parts: str | Examples) -> MglmError:
     """Return the error whose message has these parts. The examples among them are shown on screen, but not in files."""
-    return Finding.of(Kind.CLAIMS, *parts).as_error()
+    return Finding.from_parts(FindingKind.CLAIMS, *parts).as_error()
 
 
 def _sentence_on_orphan_claims(table: ClaimTable, orphan_keys: Array) -> list[str | Examples]:

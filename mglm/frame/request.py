@@ -9,7 +9,7 @@ from mglm.data.uses import Readings, Use, Uses, merge_uses
 from mglm.errors import check_choice
 from mglm.formula.keys import Matching
 from mglm.formula.variables import Variable, interaction_node
-from mglm.frame.names import Names
+from mglm.frame.names import ColumnNames
 from mglm.frame.outline import Ranges
 from mglm.io.names import Headers
 
@@ -23,7 +23,7 @@ class RequiredColumns:
     Attributes:
         owner: What messages call the margin.
         response: The response, if it is read.
-        others: All the variables that are read apart from the response.
+        other_variables: All the variables that are read apart from the response.
         exposure: The variable whose zeros mark the rows without exposure.
         covariates: Those variables that the terms of the formulas read.
         counts: Those variables that must be whole numbers.
@@ -32,7 +32,7 @@ class RequiredColumns:
 
     owner: str
     response: Variable | None
-    others: tuple[Variable, ...]
+    other_variables: tuple[Variable, ...]
     exposure: Variable | None = None
     covariates: tuple[Variable, ...] = ()
     counts: tuple[Variable, ...] = ()
@@ -41,7 +41,7 @@ class RequiredColumns:
     @property
     def variables(self) -> tuple[Variable, ...]:
         """Return all the variables that are read, with the response first if there is one."""
-        return self.others if self.response is None else (self.response, *self.others)
+        return self.other_variables if self.response is None else (self.response, *self.other_variables)
 
     @cached_property
     def uses(self) -> dict[str, Use]:
@@ -90,9 +90,9 @@ class Argument:
         """Return the variables that are read from a row. A key's parts are read, and are later replaced by its code."""
         return self.variable.parts_or_self
 
-    def with_column_names(self, names: Names) -> "Argument":
+    def with_column_names(self, names: ColumnNames) -> "Argument":
         """Return the argument with each column under its standard name, and with any exact header in backticks."""
-        return replace(self, texts=tuple(names.argument(text) for text in self.texts))
+        return replace(self, texts=tuple(names.standardise_argument(text) for text in self.texts))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +146,7 @@ class Request:
         row_variables = [self.where_variable, self.frequency_variable, *claim_counts]
 
         names: list[str] = []
-        for required in (*self.of_policies, *self.of_claims):
+        for required in (*self.required_of_policies, *self.required_of_claims):
             names.extend(required.uses)
         for variable in row_variables:
             if variable is not None:
@@ -173,20 +173,20 @@ class Request:
         required_names = [name for required in self.required for name in required.uses]
         return [*required_names, *self.responses, *self.readings.columns]
 
-    def spelt(self, names: Names) -> Self:
+    def with_column_names(self, names: ColumnNames) -> Self:
         """Return the request with each column under its standard name, and with any exact header in backticks.
 
         A carried column that changes its name is carried under its old name too, for the expressions that use it.
         """
         # The fit has settled whether the frequency is a header or an expression, so only its spellings may change.
-        spellings_only = replace(names, headers=frozenset())
+        spellings_only = replace(names, exact_headers=frozenset())
         return replace(
             self,
             arguments=tuple(argument.with_column_names(names) for argument in self.arguments),
-            where=names.argument(self.where),
-            frequency=spellings_only.argument(self.frequency),
-            carried=names.uses(self.carried),
-            carried_aliases={name: names.column(name) for name in self.carried if name in names.spellings},
+            where=names.standardise_argument(self.where),
+            frequency=spellings_only.standardise_argument(self.frequency),
+            carried=names.standardise_uses(self.carried),
+            carried_aliases={name: names.standard_name(name) for name in self.carried if name in names.spellings},
         )
 
     def without_absent_frequency(self, headers: Headers) -> Self:
@@ -213,11 +213,11 @@ class Request:
         return Variable.of_text(self.frequency, "frequency")
 
     @property
-    def of_policies(self) -> list[RequiredColumns]:
+    def required_of_policies(self) -> list[RequiredColumns]:
         """Return what is read for each policy: the margins that are not `per_claim`, and arguments such as `by`."""
         for_margins = [required for required in self.required if required.per_claim is None]
         for_arguments = [
-            RequiredColumns(argument.owner, response=None, others=argument.inputs)
+            RequiredColumns(argument.owner, response=None, other_variables=argument.inputs)
             for argument in self._policy_arguments
         ]
         return for_margins + for_arguments
@@ -245,7 +245,7 @@ class Request:
         return [argument.variable for argument in self.arguments if argument.kind == "key" and argument.for_claims]
 
     @property
-    def of_claims(self) -> list[RequiredColumns]:
+    def required_of_claims(self) -> list[RequiredColumns]:
         """Return what each margin that is `per_claim` reads for a claim, with the arguments that claims need too."""
         argument_inputs: list[Variable] = []
         for argument in self.arguments:
@@ -253,7 +253,7 @@ class Request:
                 argument_inputs.extend(argument.inputs)
 
         return [
-            replace(required, others=(*required.others, *argument_inputs))
+            replace(required, other_variables=(*required.other_variables, *argument_inputs))
             for required in self.required
             if required.per_claim is not None
         ]

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 from mglm.data.block import Block
 from mglm.data.uses import Use, Uses, merge_uses
 from mglm.frame.claims import ClaimJoin, OpenedClaims
-from mglm.frame.names import Names, spellings_in
+from mglm.frame.names import ColumnNames, spellings_in
 from mglm.frame.preparing import Preparation
 from mglm.frame.reconciling import is_miscounted
 from mglm.frame.request import Request, RequiredColumns
@@ -30,7 +30,7 @@ class ResolvedRequest(Generic[R]):
     """
 
     request: R
-    names: Names
+    names: ColumnNames
     preparation: Preparation
     joins: Sequence[ClaimJoin]
 
@@ -48,7 +48,7 @@ class Resolver(Generic[R]):
 
     request: R
     claim_tables: Sequence[OpenedClaims | None]
-    _requests_by_names: dict[Names, R] = field(default_factory=dict)
+    _requests_by_names: dict[ColumnNames, R] = field(default_factory=dict)
     _resolved_by_headers: dict[Hashable, ResolvedRequest[R]] = field(default_factory=dict)
 
     def columns_to_read(self, headers: Headers) -> Uses:
@@ -73,52 +73,52 @@ class Resolver(Generic[R]):
         self._resolved_by_headers[cache_key] = resolved
         return resolved
 
-    def _cache_key(self, exact_names: Names, headers: Headers) -> Hashable:
+    def _cache_key(self, exact_names: ColumnNames, headers: Headers) -> Hashable:
         """Return a value that is equal for two rows of headers only if the request resolves to the same for both.
 
         For a file, it has `exact_names` (the arguments that are exactly a header), and where each of the request's
         names is found. Most rows that a file's reader tries have none of the columns, and so share one value.
         """
-        if not headers.of_a_file:
+        if not headers.is_from_file:
             return tuple(headers.row)
         column_names = self._request_with(exact_names).column_names
-        header_positions = [headers.places(name) for name in column_names]
+        header_positions = [headers.positions(name) for name in column_names]
         return (exact_names, *header_positions)
 
-    def _request_with(self, names: Names) -> R:
+    def _request_with(self, names: ColumnNames) -> R:
         """Return the request rewritten in these names of its columns. Each rewritten request is made only once."""
-        if not names.headers and not names.spellings:
+        if not names.exact_headers and not names.spellings:
             return self.request
         if names not in self._requests_by_names:
-            self._requests_by_names[names] = self.request.spelt(names)
+            self._requests_by_names[names] = self.request.with_column_names(names)
         return self._requests_by_names[names]
 
-    def _plan_joins(self, request: Request, names: Names, policy_headers: Headers) -> list[ClaimJoin]:
+    def _plan_joins(self, request: Request, names: ColumnNames, policy_headers: Headers) -> list[ClaimJoin]:
         """Return, for each margin that is `per_claim`, which columns come from its claims and which from policies."""
         return [
             ClaimJoin.of(required, claims, names, policy_headers)
-            for required, claims in zip(request.of_claims, self.claim_tables, strict=True)
+            for required, claims in zip(request.required_of_claims, self.claim_tables, strict=True)
         ]
 
-    def _exact_header_names(self, policy_headers: Headers) -> Names:
-        """Return the arguments that are exactly a header, of the policies or of a table of claims, as `Names`.
+    def _exact_header_names(self, policy_headers: Headers) -> ColumnNames:
+        """Return the arguments that are exactly a header, of the policies or of a table of claims, as `ColumnNames`.
 
         Such an argument, `exp-years` for example, means that column and is not parsed as an expression.
         """
         exact_headers = {text for text in self.request.texts if text in policy_headers}
         for claims in self.claim_tables:
             if claims is not None:
-                exact_headers.update(claims.names.headers)
-        return Names(frozenset(exact_headers))
+                exact_headers.update(claims.names.exact_headers)
+        return ColumnNames(frozenset(exact_headers))
 
-    def _add_spellings(self, exact_names: Names, policy_headers: Headers) -> Names:
+    def _add_spellings(self, exact_names: ColumnNames, policy_headers: Headers) -> ColumnNames:
         """Return `exact_names` together with the alternative spellings, such as `age` for `Age`, of each column.
 
         Only a file matches several spellings to one header. Two names are one column only if they are read from the
         same table, so the policies and each table of claims are looked at separately.
         """
         claim_tables = [claims for claims in self.claim_tables if claims is not None]
-        if not policy_headers.of_a_file and not claim_tables:
+        if not policy_headers.is_from_file and not claim_tables:
             return exact_names
 
         request = self._request_with(exact_names)
@@ -134,7 +134,7 @@ class Resolver(Generic[R]):
                     # An earlier table may have mapped this table's standard name to yet another name.
                     final_name = spellings.get(standard, standard)
                     spellings.setdefault(alternative, final_name)
-        return Names(exact_names.headers, spellings)
+        return ColumnNames(exact_names.exact_headers, spellings)
 
 
 def _names_read_from_policies(request: Request, joins: Sequence[ClaimJoin]) -> list[str]:
@@ -163,11 +163,13 @@ def _required_of_policies(request: Request, joins: Sequence[ClaimJoin]) -> list[
 
     Such a count is added as a response, unless it is the response of some margin already.
     """
-    required_columns = request.of_policies
+    required_columns = request.required_of_policies
     for join in joins:
         count = join.claim_count
         if all(required.response != count for required in required_columns):
-            required_columns.append(RequiredColumns(join.required.owner, response=count, others=(), counts=(count,)))
+            required_columns.append(
+                RequiredColumns(join.required.owner, response=count, other_variables=(), counts=(count,))
+            )
     return required_columns
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.data.block import Block, join
-from mglm.data.source import Memory, Source, Stream
+from mglm.data.block import Block, join_blocks
+from mglm.data.source import MemorySource, Source, StreamSource
 from mglm.io.files import keeping
-from mglm.io.shelf import Shelf, ShelvedBlock
+from mglm.io.spilling import SpilledBlock, SpillFile
 from mglm.numerics import Array
 
 # A row's place in its origin takes this many of the low bits of an integer. The number of the origin takes the rest.
@@ -48,14 +48,21 @@ class _CombinedOrigin:
 
         With `keep_positions`, each row also gets its `position` among all the rows that have been adopted.
         """
-        if not self.origins or block.origin != self.origins[-1]:
-            self.origins.append(block.origin)
+        if not self.origins or block.describe_row != self.origins[-1]:
+            self.origins.append(block.describe_row)
         origin_index = len(self.origins) - 1
-        places = block.place_array + (origin_index << _PLACE_BITS)
+        places = block.source_index_array + (origin_index << _PLACE_BITS)
 
-        position = np.arange(self.n_rows, self.n_rows + block.size) if keep_positions else None
-        self.n_rows += block.size
-        return Block(block.columns, places, origin=self, count=block.count, carried=block.carried, position=position)
+        position = np.arange(self.n_rows, self.n_rows + block.n_rows) if keep_positions else None
+        self.n_rows += block.n_rows
+        return Block(
+            block.columns,
+            places,
+            describe_row=self,
+            repeat_counts=block.repeat_counts,
+            carried_columns=block.carried_columns,
+            unsorted_positions=position,
+        )
 
 
 class _SortedRun(NamedTuple):
@@ -66,11 +73,13 @@ class _SortedRun(NamedTuple):
         bucket_starts: The first row of each bucket of codes, followed by the number of rows.
     """
 
-    read_rows: ShelvedBlock
+    read_rows: SpilledBlock
     bucket_starts: Array
 
 
-def by_unit(source: Source[Block], key: str, within: str | None = None, keep_positions: bool = False) -> Source[Block]:
+def sort_into_units(
+    source: Source[Block], key: str, within: str | None = None, keep_positions: bool = False
+) -> Source[Block]:
     """Return the same rows sorted by unit, in blocks that never split a unit. A pass then sees each unit whole.
 
     Args:
@@ -80,8 +89,8 @@ def by_unit(source: Source[Block], key: str, within: str | None = None, keep_pos
         keep_positions: Whether each row records the `position` that it had before the sort.
     """
     origin = _CombinedOrigin()
-    blocks = (origin.adopt(block, keep_positions) for block in source.fetched() if block.size)
-    runs = iter([list(blocks)]) if isinstance(source, Memory) else _runs_that_fit_in_memory(blocks)
+    blocks = (origin.adopt(block, keep_positions) for block in source.fetch_blocks() if block.n_rows)
+    runs = iter([list(blocks)]) if isinstance(source, MemorySource) else _runs_that_fit_in_memory(blocks)
 
     first_run = next(runs)
     second_run = next(runs, None)
@@ -90,40 +99,40 @@ def by_unit(source: Source[Block], key: str, within: str | None = None, keep_pos
         return _sort_through_file(all_runs, key, within, source.threads)
 
     sorted_blocks = _sort_by_unit(first_run, key, within).split() if first_run else []
-    return Memory(sorted_blocks, source.threads)
+    return MemorySource(sorted_blocks, source.threads)
 
 
 def _runs_that_fit_in_memory(blocks: Iterator[Block]) -> Iterator[list[Block]]:
     """Yield lists of consecutive blocks, each with as many blocks as memory may hold at once."""
     run: list[Block] = []
     for block in blocks:
-        n_rows_with_block = sum(member.size for member in run) + block.size
-        if run and not keeping.fits(n_rows_with_block, block.width):
+        n_rows_with_block = sum(member.n_rows for member in run) + block.n_rows
+        if run and not keeping.fits_in_memory(n_rows_with_block, block.n_columns):
             yield run
             run = []
         run.append(block)
     yield run
 
 
-def _sort_through_file(runs: Iterable[list[Block]], key: str, within: str | None, threads: int) -> Stream[Block]:
+def _sort_through_file(runs: Iterable[list[Block]], key: str, within: str | None, threads: int) -> StreamSource[Block]:
     """Return rows that do not fit in memory as a stream that is sorted by unit. This is an external sort.
 
     Each run of blocks is sorted by the codes in the column `key`, written to a temporary file, and emptied. A part of
     the stream reads one range of codes from all the runs, and so has every row of its units, ordered by `within`.
     """
-    shelf = Shelf()
+    shelf = SpillFile()
     sorted_runs = []
     for run in runs:
         block = _sort_by_unit(run, key, within=None)
         bucket_starts = np.searchsorted(np.asarray(block.columns[key]), _BUCKET_EDGES)
-        sorted_runs.append(_SortedRun(ShelvedBlock(shelf, block), np.append(bucket_starts, block.size)))
+        sorted_runs.append(_SortedRun(SpilledBlock(shelf, block), np.append(bucket_starts, block.n_rows)))
         # The caller may still refer to the list, so its blocks are freed here.
         run.clear()
 
     n_parts = _PARTS_PER_RUN * len(sorted_runs)
     part_boundaries = np.unique(np.linspace(0, _BUCKET_EDGES.size, n_parts + 1).astype(np.intp))
     parts = [partial(_read_buckets, sorted_runs, key, within, start, stop) for start, stop in pairwise(part_boundaries)]
-    return Stream(parts, threads)
+    return StreamSource(parts, threads)
 
 
 def _sort_by_unit(blocks: Sequence[Block], key: str, within: str | None) -> Block:
@@ -131,16 +140,16 @@ def _sort_by_unit(blocks: Sequence[Block], key: str, within: str | None) -> Bloc
 
     Rows that tie keep their order. The result is marked, so that a later split keeps the rows of a unit together.
     """
-    all_rows = join(blocks)
+    all_rows = join_blocks(blocks)
     if within is None:
-        order = np.arange(all_rows.size)
+        order = np.arange(all_rows.n_rows)
     else:
         order = np.argsort(np.asarray(all_rows.columns[within]), kind="stable")
 
     # A stable sort by unit keeps the order within each unit.
     unit_codes = np.asarray(all_rows.columns[key])
     order = order[np.argsort(unit_codes[order], kind="stable")]
-    return replace(all_rows.take(order), unit=key)
+    return replace(all_rows.take(order), unit_column=key)
 
 
 def _read_buckets(

@@ -26,18 +26,18 @@ class Headers(Collection[str]):
     Attributes:
         row: The headers as they are written, from left to right.
         renamed: For a name that the model uses, the header in the file. This comes from the option `columns`.
-        of_a_file: Whether the table is a file. A file's headers match a name whatever their letter case, spaces and
+        is_from_file: Whether the table is a file. A file's headers match a name whatever their letter case, spaces and
             underscores. A data frame's headers must match exactly.
     """
 
     row: Sequence[str] = ()
     renamed: Mapping[str, str] = field(default_factory=dict)
-    of_a_file: bool = False
+    is_from_file: bool = False
 
     @cached_property
     def _exact_names(self) -> dict[str, None]:
         """Return the headers and the names in `renamed`, as the keys of a dictionary, which keeps their order."""
-        row = map(str.strip, self.row) if self.of_a_file else self.row
+        row = map(str.strip, self.row) if self.is_from_file else self.row
         return dict.fromkeys([*row, *self.renamed])
 
     def __iter__(self) -> Iterator[str]:
@@ -54,7 +54,7 @@ class Headers(Collection[str]):
         """Return the headers without letter case, spaces and underscores."""
         return [_simplify_name(header) for header in self.row]
 
-    def places(self, name: str) -> tuple[int, ...]:
+    def positions(self, name: str) -> tuple[int, ...]:
         """Return the positions, from 0, of the headers that match a name which the model uses.
 
         An exact match wins. In a file, the next best is a header that differs only in the spaces around it, and then
@@ -62,7 +62,7 @@ class Headers(Collection[str]):
         """
         header = self.renamed.get(name, name)
         exact_matches = _positions_of(header, self.row)
-        if exact_matches or not self.of_a_file:
+        if exact_matches or not self.is_from_file:
             return exact_matches
 
         loose_matches = _positions_of(_simplify_name(header), self._simplified_row)
@@ -74,7 +74,7 @@ class Headers(Collection[str]):
 
     def has_column(self, name: str) -> bool:
         """Return whether some header matches the name."""
-        return bool(self.places(name))
+        return bool(self.positions(name))
 
 
 # A function that says which columns to read, given a table's headers. It needs the headers because `exp-years` is one

@@ -10,29 +10,29 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from mglm.data.block import Block, numbered
+from mglm.data.block import Block, describe_row_by_number
 from mglm.data.uses import Readings
 from mglm.errors import MglmError
-from mglm.io.frames.columns import block_of_frame, columns_of_arrow, locate
+from mglm.io.frames.columns import block_of_frame, columns_of_arrow, locate_columns
 from mglm.io.frames.pandas_types import categorical_column_names
 from mglm.io.names import ColumnChoice, Headers
-from mglm.io.reading.marks import end_rows_of_arrow, end_rows_of_pandas, update_end_rows
-from mglm.io.reading.opened import Opened, open_in_memory
+from mglm.io.reading.opened import OpenedData, open_in_memory
 from mglm.io.reading.rule import ReadingContext
+from mglm.io.reading.total_marks import end_rows_of_arrow, end_rows_of_pandas, update_end_rows
 from mglm.system.threads import thread_count
 
 
-class Shared(ABC):
+class SharedData(ABC):
     """A stand-in for the user's data in several fits and scores, so that the data is read and converted only once."""
 
     @abstractmethod
-    def open(self, choose: ColumnChoice, threads: int | None) -> Opened:
+    def open(self, choose: ColumnChoice, threads: int | None) -> OpenedData:
         """Return the rows, with at least the columns that `choose` asks for when it is given the headers."""
 
 
 def open_data(
     data: Any, choose_columns: ColumnChoice, threads: int | None = None, fit_readings: Readings | None = None
-) -> Opened:
+) -> OpenedData:
     """Return the columns of the user's data that a model needs, as blocks of numbers, dates and labels.
 
     Args:
@@ -41,7 +41,7 @@ def open_data(
         threads: The number of threads, or None for the default.
         fit_readings: How the training data was read, if `data` is new data for a fitted model.
     """
-    if isinstance(data, Shared):
+    if isinstance(data, SharedData):
         return data.open(choose_columns, threads)
 
     threads = thread_count(threads)
@@ -97,7 +97,9 @@ def _frame_of_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
         raise MglmError(f"The mapping is not a table ({error}). Give each name a column of one length.") from None
 
 
-def _open_pandas(frame: pd.DataFrame, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> Opened:
+def _open_pandas(
+    frame: pd.DataFrame, choose_columns: ColumnChoice, context: ReadingContext, threads: int
+) -> OpenedData:
     """Return the chosen columns of a pandas frame as one block in memory, with their text converted."""
     headers = _frame_headers(frame.columns)
     uses = choose_columns(headers)
@@ -109,7 +111,7 @@ def _open_pandas(frame: pd.DataFrame, choose_columns: ColumnChoice, context: Rea
     return replace(opened, headers=headers)
 
 
-def _open_lazy_polars(query: Any, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> Opened:
+def _open_lazy_polars(query: Any, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> OpenedData:
     """Run a lazy Polars query once, for the chosen columns only, and return them as one block in memory."""
     import polars
 
@@ -117,7 +119,7 @@ def _open_lazy_polars(query: Any, choose_columns: ColumnChoice, context: Reading
         names = query.collect_schema().names()
         uses = choose_columns(_frame_headers(names))
         # Select by position, because Polars takes a name such as '*' for a pattern.
-        positions = list(locate(uses, names).values())
+        positions = list(locate_columns(uses, names).values())
         if not positions:
             # Without any column, the number of rows would be lost.
             positions = [0]
@@ -129,7 +131,7 @@ def _open_lazy_polars(query: Any, choose_columns: ColumnChoice, context: Reading
     return replace(opened, headers=_frame_headers(names))
 
 
-def _open_arrow(data: Any, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> Opened:
+def _open_arrow(data: Any, choose_columns: ColumnChoice, context: ReadingContext, threads: int) -> OpenedData:
     """Return the chosen columns of anything that exports an Arrow stream, as one block in memory.
 
     A stream may be readable only once. So its first and last rows are kept on the way, with all their columns, for the
@@ -139,7 +141,7 @@ def _open_arrow(data: Any, choose_columns: ColumnChoice, context: ReadingContext
         reader = pa.RecordBatchReader.from_stream(data)
         headers = _frame_headers(reader.schema.names)
         uses = choose_columns(headers)
-        positions = list(locate(uses, reader.schema.names).values())
+        positions = list(locate_columns(uses, reader.schema.names).values())
         schema = pa.schema([reader.schema.field(position) for position in positions])
 
         batches = []
@@ -162,7 +164,7 @@ def _open_arrow(data: Any, choose_columns: ColumnChoice, context: ReadingContext
 
     table = pa.Table.from_batches(batches, schema)
     columns = columns_of_arrow(table, threads, categorical_column_names(reader.schema))
-    block = Block(columns, range(n_rows), numbered)
+    block = Block(columns, range(n_rows), describe_row_by_number)
     end_rows = cache(partial(end_rows_of_arrow, [first_and_last_rows], n_rows))
     opened = open_in_memory([block], uses, context, threads, end_rows)
     return replace(opened, headers=headers)

@@ -76,7 +76,7 @@ class ClaimsFile(DataFile):
     """A file of claims, with the options that were given for the file of policies."""
 
 
-def beside(policies_file: DataFile, claims_path: str | os.PathLike[str]) -> DataFile:
+def claims_file_like(policies_file: DataFile, claims_path: str | os.PathLike[str]) -> DataFile:
     """Return the file of claims at a path, with the options of the file of policies.
 
     The two files are taken to write numbers, dates and text alike. The header row and the sheet are not carried over,

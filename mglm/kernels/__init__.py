@@ -21,10 +21,10 @@ T = TypeVar("T")
 # The environment variable with which a user chooses a path.
 _PATH_VARIABLE = "MGLM_KERNELS"
 # Work that takes so many seconds through NumPy would have been noticeably shorter with the kernels.
-_LONG = 5.0
+_MIN_SLOW_SECONDS = 5.0
 
 
-def available() -> list[str]:
+def available_paths() -> list[str]:
     """Return the ways to run the kernels that this installation has on this processor, from the quickest.
 
     They are the instruction sets that were built and that the processor supports, and then always "numpy".
@@ -58,7 +58,7 @@ def path() -> str:
 
     It is the quickest way that is available, unless the environment variable MGLM_KERNELS names another.
     """
-    choices = available()
+    choices = available_paths()
     requested = os.environ.get(_PATH_VARIABLE, "")
     if not requested:
         return choices[0]
@@ -79,10 +79,10 @@ def native() -> Any:
 
 def _has_compiled_kernels() -> bool:
     """Return whether this installation has compiled kernels for this processor, whether or not they are in use."""
-    return available() != ["numpy"]
+    return available_paths() != ["numpy"]
 
 
-def description() -> str:
+def describe_path() -> str:
     """Return a phrase for the user that says which compiled kernels are in use, or why none are."""
     if path() != "numpy":
         return f"compiled kernels: {path()}"
@@ -111,7 +111,7 @@ def compiled(reference: Callable[P, T]) -> Callable[P, T]:
 
 
 @contextmanager
-def noting_slowness() -> Iterator[None]:
+def note_if_slow_without_kernels() -> Iterator[None]:
     """Time the enclosed work, and log a note if it was long and ran without the compiled kernels.
 
     The note goes to the log and is not a Python warning, since nothing is wrong with the result.
@@ -119,18 +119,18 @@ def noting_slowness() -> Iterator[None]:
     uses_numpy = native() is None
     start = time.monotonic()
     yield
-    if uses_numpy and time.monotonic() - start > _LONG:
-        _say_once()
+    if uses_numpy and time.monotonic() - start > _MIN_SLOW_SECONDS:
+        _log_slowness_once()
 
 
 @cache
-def _say_once() -> None:
+def _log_slowness_once() -> None:
     """Log that mglm ran without its compiled kernels, and how to get them. The cache makes later calls do nothing."""
     remedy = "Install a C++ compiler, and then mglm again,"
     if _has_compiled_kernels():
         remedy = f"Unset {_PATH_VARIABLE}"
     logging.getLogger("mglm").warning(
         "mglm ran without its compiled kernels (%s). %s for the same results several times sooner.",
-        description(),
+        describe_path(),
         remedy,
     )

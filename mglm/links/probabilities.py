@@ -5,7 +5,7 @@ from scipy import special
 
 from mglm.base.link import Link
 from mglm.numerics import Array
-from mglm.numerics.special import log_chance, softplus
+from mglm.numerics.special import log_probability_from_hazard, softplus
 
 # An exponent is kept below this, so that its exponential does not overflow.
 _MAX_EXPONENT = 700
@@ -90,7 +90,7 @@ class Cloglog(Link):
 
     def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         """Return log μ = log(1 − exp(−exp η)) and log(1 − μ) = −exp η, with their digits kept at any η."""
-        return log_chance(np.minimum(eta, _MAX_EXPONENT)), -_poisson_rate(eta)
+        return log_probability_from_hazard(np.minimum(eta, _MAX_EXPONENT)), -_poisson_rate(eta)
 
     def log_probability_slopes(self, eta: Array, logs: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return the derivatives by η of `logs`, which are log μ and log(1 − μ), for μ = 1 − exp(−exp η).

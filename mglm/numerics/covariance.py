@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.numerics import Array
-from mglm.numerics.matrices import span, square_root
+from mglm.numerics.matrices import row_space_basis, square_root
 from mglm.numerics.sparse_roots import SparseRoot
 
 # Given the other parameters, a smaller correlation between two levels is rounding.
@@ -18,16 +18,16 @@ _MIN_CORRELATION = 1e-8
 _MIN_CONDITIONAL_VARIANCE_RATIO = 1e-18
 
 
-class Ties(NamedTuple):
-    """Linear combinations of some entries of a vector x. Their values are `rows` @ x[`columns`].
+class LinearCombinations(NamedTuple):
+    """Linear combinations of some entries of a vector x. Their values are `weights` @ x[`columns`].
 
     Attributes:
         columns: The positions in the vector that the combinations use.
-        rows: The weights, as (combinations, columns).
+        weights: The weights, as (combinations, columns).
     """
 
     columns: Array
-    rows: Array
+    weights: Array
 
 
 class WideClusters(NamedTuple):
@@ -103,18 +103,18 @@ class Covariance:
     clusters: WideClusters | None = None
 
     @classmethod
-    def of(cls, matrix: Array) -> "Covariance":
+    def from_dense(cls, matrix: Array) -> "Covariance":
         """Return a small dense symmetric matrix as a `Covariance`, with any negative eigenvalues set to zero."""
         return cls(diagonal=np.zeros(len(matrix)), factor=square_root(matrix))
 
     @classmethod
-    def of_sparse(cls, matrix: Any) -> "Covariance":
+    def from_sparse(cls, matrix: Any) -> "Covariance":
         """Return a sparse symmetric matrix as a `Covariance`, which keeps its diagonal and its other entries apart."""
         no_shared_errors = np.zeros((matrix.shape[0], 0))
         return cls(diagonal=matrix.diagonal(), factor=no_shared_errors, links=symmetric_links(matrix))
 
     @classmethod
-    def unknown(cls, size: int) -> "Covariance":
+    def zeros(cls, size: int) -> "Covariance":
         """Return the zero covariance of `size` parameters.
 
         It also stands for errors that are not known. Unlike NaN, zero does not spoil what does not depend on them.
@@ -153,7 +153,7 @@ class Covariance:
         return self.diagonal.size
 
     @property
-    def is_plain(self) -> bool:
+    def is_diagonal_plus_low_rank(self) -> bool:
         """Return whether the matrix is just diag(`diagonal`) + F Fᵀ, where F is the `factor`."""
         return self.links is None and self.cross is None and self.core is None and self.clusters is None
 
@@ -390,7 +390,7 @@ class Covariance:
         """
         diagonal = self.diagonal + other.diagonal
         factor = np.hstack([self.factor, other.factor])
-        if self.is_plain and other.is_plain:
+        if self.is_diagonal_plus_low_rank and other.is_diagonal_plus_low_rank:
             return Covariance(diagonal, factor)._canonical_form()
 
         clusters = WideClusters(
@@ -414,7 +414,7 @@ class Covariance:
 
             (D + D M D) + (D M F) Fᵀ + F (D M F)ᵀ + F (I + Fᵀ M F) Fᵀ
         """
-        assert self.is_plain
+        assert self.is_diagonal_plus_low_rank
         meat_times_factor = meat @ self.factor
         core = self._core_or_identity + self.factor.T @ meat_times_factor
         if not self.diagonal.any():
@@ -431,7 +431,7 @@ class Covariance:
         )
         return total._canonical_form()
 
-    def mapped(self, matrix: Any, left: Array | None = None, right: Array | None = None) -> "Covariance":
+    def transformed(self, matrix: Any, left: Array | None = None, right: Array | None = None) -> "Covariance":
         """Return T V Tᵀ, the covariance of T e, where the errors e have this covariance V.
 
         T = `matrix` + `left` · `right`ᵀ is sparse plus low rank. The few combinations `right`ᵀ e become further shared
@@ -483,7 +483,7 @@ class Covariance:
     def sandwich(self, meat: "Covariance") -> "Covariance":
         """Return the sandwich V · meat · V. The bread V is this covariance, which must be sparse plus F Fᵀ."""
         assert self.cross is None and self.core is None and self.clusters is None
-        return meat.mapped(self._level_covariance, left=self.factor, right=self.factor)
+        return meat.transformed(self._level_covariance, left=self.factor, right=self.factor)
 
     def extended(self, combinations: Array, new_covariance: Array) -> "Covariance":
         """Return the covariance with new parameters at the end: [[V, V A], [Aᵀ V, W]], where V is this covariance.
@@ -494,7 +494,7 @@ class Covariance:
             new_covariance: W, the covariance of the new parameters among themselves.
         """
         n_new = len(new_covariance)
-        padded = Covariance.independent([self, Covariance.unknown(n_new)])
+        padded = Covariance.independent([self, Covariance.zeros(n_new)])
         padded_combinations = np.vstack([combinations, np.zeros((n_new, n_new))])
         extended = padded._with_more_shared_errors(padded_combinations, new_covariance)
 
@@ -519,7 +519,7 @@ class Covariance:
             factor = np.asarray(np.linalg.qr(factor.T, mode="r")).T
         return replace(self, factor=factor, core=None)._canonical_form()
 
-    def condensed(self, factors: Sequence[Array]) -> "Covariance":
+    def with_sparse_levels(self, factors: Sequence[Array]) -> "Covariance":
         """Return the same dense covariance F Fᵀ, rewritten as sparse plus low rank where its factors allow that.
 
         It is for the inverse of a dense information matrix, and any other covariance is returned as it is. Given the
@@ -531,14 +531,14 @@ class Covariance:
             factors: For each categorical factor, the positions of its levels among the parameters.
         """
         factors = [columns for columns in factors if columns.size]
-        if not factors or not self.is_plain or self.diagonal.any() or not self.is_finite:
+        if not factors or not self.is_diagonal_plus_low_rank or self.diagonal.any() or not self.is_finite:
             return self
 
         condensed = self
         moved_factors: list[Array] = []
         for columns in sorted(factors, key=len, reverse=True):
             levels = np.concatenate([*moved_factors, columns])
-            basis_of_others = span(np.delete(self.factor, levels, axis=0))
+            basis_of_others = row_space_basis(np.delete(self.factor, levels, axis=0))
             loadings = self.factor @ basis_of_others.T
             residual_loadings = self.factor[levels] - loadings[levels] @ basis_of_others
             residual_covariance = residual_loadings @ residual_loadings.T
@@ -549,7 +549,7 @@ class Covariance:
             max_entries = levels.size * (len(moved_factors) + 1)
             if i.size <= max_entries:
                 entries = (residual_covariance[i, j], (levels[i], levels[j]))
-                sparse_part = Covariance.of_sparse(sparse.csr_array(entries, shape=(self.size, self.size)))
+                sparse_part = Covariance.from_sparse(sparse.csr_array(entries, shape=(self.size, self.size)))
                 condensed = replace(sparse_part, factor=loadings)
                 moved_factors.append(columns)
         return condensed
@@ -584,12 +584,12 @@ class Covariance:
                 clusters = WideClusters(_canonical_csr(loadings[:, used_clusters]), cluster_cross)
         return Covariance(self.diagonal, factor, links, cross, core, clusters)
 
-    def in_factor(self, columns: Array) -> "Covariance":
+    def with_columns_in_factor(self, columns: Array) -> "Covariance":
         """Return the same matrix diag(d) + F Fᵀ, with the part d of the parameters at `columns` moved into F.
 
         F gains a column for each such parameter. Their errors are then wholly described by their rows of F.
         """
-        assert self.is_plain
+        assert self.is_diagonal_plus_low_rank
         moved = columns[self.diagonal[columns] > 0]
         if not moved.size:
             return self
@@ -600,14 +600,14 @@ class Covariance:
         diagonal[moved] = 0.0
         return Covariance(diagonal, np.hstack([self.factor, new_loadings]))
 
-    def given(self, combinations: Ties) -> "Covariance":
+    def conditional_on(self, combinations: LinearCombinations) -> "Covariance":
         """Return the conditional covariance, given that some linear combinations C of the parameters are known.
 
         This is V − V Cᵀ (C V Cᵀ)⁻ C V, for a covariance V = diag(d) + F Fᵀ. Once the combinations depend on F alone, it
         is enough to project the row space of C F out of F.
         """
-        prior = self.in_factor(combinations.columns)
-        known_directions = span(combinations.rows @ prior.factor[combinations.columns])
+        prior = self.with_columns_in_factor(combinations.columns)
+        known_directions = row_space_basis(combinations.weights @ prior.factor[combinations.columns])
         factor = prior.factor - (prior.factor @ known_directions.T) @ known_directions
 
         # A parameter that the combinations determine is left with rounding alone.

@@ -30,7 +30,7 @@ class _CubicPieces(NamedTuple):
     d: Array
 
 
-class Curves(NamedTuple):
+class IncreasingCurves(NamedTuple):
     """An increasing function for each row: a cubic Hermite spline, which goes on as a straight line at both ends.
 
     Attributes:
@@ -46,7 +46,7 @@ class Curves(NamedTuple):
     slopes: Array
 
     @classmethod
-    def straight(cls, intercepts: Array, slopes: Array) -> "Curves":
+    def straight_lines(cls, intercepts: Array, slopes: Array) -> "IncreasingCurves":
         """Return the line intercept + slope · x for each row, with knots at 0 and 1. Both arguments are (rows, 1)."""
         return cls(
             first_knot=np.zeros(slopes.shape),
@@ -55,18 +55,18 @@ class Curves(NamedTuple):
             slopes=np.hstack([slopes, slopes]),
         )
 
-    def take(self, rows: Array | slice) -> "Curves":
+    def take(self, rows: Array | slice) -> "IncreasingCurves":
         """Return the curves of some rows."""
-        return Curves(self.first_knot[rows], self.spacing[rows], self.values[rows], self.slopes[rows])
+        return IncreasingCurves(self.first_knot[rows], self.spacing[rows], self.values[rows], self.slopes[rows])
 
-    def moved(self, shift: float, factor: float) -> "Curves":
+    def shift_and_stretch(self, shift: float, factor: float) -> "IncreasingCurves":
         """Return the curves with their x-axis stretched by `factor` about the middle knot, and then shifted.
 
         A curve g with the middle knot m becomes x ↦ g(m + (x − m − shift) / factor).
         """
         half_width = self.spacing * (self.values.shape[1] - 1) / 2
         first_knot = self.first_knot + half_width * (1 - factor) + shift
-        return Curves(first_knot, self.spacing * factor, self.values, self.slopes / factor)
+        return IncreasingCurves(first_knot, self.spacing * factor, self.values, self.slopes / factor)
 
     def _pieces_at(self, x: Array) -> _CubicPieces:
         """Return the cubic piece of each row's curve in which each x lies, and the position of x in that piece.
@@ -109,7 +109,7 @@ class Curves(NamedTuple):
         t, _, _, b, c, d = self._pieces_at(x)
         return (b + t * (2 * c + 3 * t * d)) / self.spacing
 
-    def inverse(self) -> "Curves":
+    def inverse(self) -> "IncreasingCurves":
         """Return each row's inverse function, as a curve with twice as many pieces.
 
         The new knots are evenly spaced between a curve's first and last values. Newton's method finds the x at which
@@ -126,4 +126,6 @@ class Curves(NamedTuple):
         for _ in range(_N_NEWTON_STEPS):
             newton_step = (targets - self(x)) / self.slope(x)
             x = x + np.clip(newton_step, -max_step, max_step)
-        return Curves(first_knot=first_value, spacing=rise / (2 * n_pieces), values=x, slopes=1 / self.slope(x))
+        return IncreasingCurves(
+            first_knot=first_value, spacing=rise / (2 * n_pieces), values=x, slopes=1 / self.slope(x)
+        )

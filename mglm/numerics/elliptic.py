@@ -56,22 +56,22 @@ class StandardNormal:
     q = xᵀR⁻¹x of k coordinates x, whose correlation matrix is R.
     """
 
-    def of_score(self, z: Array) -> Array:
+    def quantile_at_score(self, z: Array) -> Array:
         """Return one coordinate's quantile at the probability Φ(z). For the normal, that is z itself."""
         return z
 
-    def log_kernel(self, q: Array, k: int) -> Array:
+    def log_density_generator(self, q: Array, k: int) -> Array:
         """Return the normal log-density in k dimensions at q = xᵀR⁻¹x, without the term −½ log det R."""
         return -0.5 * q - 0.5 * k * np.log(2 * np.pi)
 
-    def weight(self, q: Array, k: int) -> Any:
+    def likelihood_weight(self, q: Array, k: int) -> Any:
         """Return −2 times the derivative of the log-density in k dimensions by q = xᵀR⁻¹x. For the normal it is 1.
 
         It is the weight that a row has in the likelihood equations for R.
         """
         return 1.0
 
-    def given(self, q: Array, k: int) -> tuple["StandardNormal", Any]:
+    def conditional_distribution(self, q: Array, k: int) -> tuple["StandardNormal", Any]:
         """Return the standard distribution of the other coordinates given k of them, and a factor on its scale.
 
         q = xᵀR⁻¹x is the quadratic form of the k given coordinates. The factor multiplies the conditional standard
@@ -189,7 +189,7 @@ class StandardStudent(StandardNormal):
 
     df: float
 
-    def of_score(self, z: Array) -> Array:
+    def quantile_at_score(self, z: Array) -> Array:
         """Return Student's quantile at the probability Φ(z). Many values are read from a table, which is quicker."""
         table = _asinh_quantile_table(self.df) if z.size > _MAX_VALUES_WITHOUT_TABLE else None
         if table is None:
@@ -201,7 +201,7 @@ class StandardStudent(StandardNormal):
             quantiles[is_beyond_table] = _student_quantile(self.df, z[is_beyond_table])
         return quantiles
 
-    def log_kernel(self, q: Array, k: int) -> Array:
+    def log_density_generator(self, q: Array, k: int) -> Array:
         """Return Student's log-density in k dimensions at q = xᵀR⁻¹x, without the term −½ log det R.
 
         It is log Γ((df + k)/2) − log Γ(df/2) − k/2 · log(df · π) − (df + k)/2 · log(1 + q/df).
@@ -212,17 +212,17 @@ class StandardStudent(StandardNormal):
         log_constant = log_gamma_ratio - k / 2 * np.log(df * np.pi)
         return log_constant - (df + k) / 2 * np.log1p(q / df)
 
-    def weight(self, q: Array, k: int) -> Array:
+    def likelihood_weight(self, q: Array, k: int) -> Array:
         """Return (df + k) / (df + q): −2 times the derivative of the log-density in k dimensions by q = xᵀR⁻¹x."""
         return (self.df + k) / (self.df + q)
 
-    def given(self, q: Array, k: int) -> tuple[StandardNormal, Array]:
+    def conditional_distribution(self, q: Array, k: int) -> tuple[StandardNormal, Array]:
         """Return the standard distribution of the other coordinates given k of them, and a factor on its scale.
 
         It is Student's with df + k degrees of freedom. The factor is √((df + q) / (df + k)), where q = xᵀR⁻¹x is the
         quadratic form of the given coordinates: if they are extreme, the others are more spread out.
         """
-        return StandardStudent(self.df + k), self.weight(q, k) ** -0.5
+        return StandardStudent(self.df + k), self.likelihood_weight(q, k) ** -0.5
 
     def cdf(self, x: Array) -> Array:
         """Return P(X ≤ x) for one coordinate X."""
@@ -230,7 +230,7 @@ class StandardStudent(StandardNormal):
 
     def log_cdf(self, x: Array) -> Array:
         """Return Student's log P(X ≤ x), from the smaller tail P(X < −|x|). Many values are read from a table."""
-        table = tails(self.df) if x.size > _MAX_VALUES_WITHOUT_TABLE else None
+        table = student_log_tail_table(self.df) if x.size > _MAX_VALUES_WITHOUT_TABLE else None
         asinh_size = np.arcsinh(np.abs(x))
         if table is None:
             log_tail = _student_log_tail(self.df, asinh_size)
@@ -283,7 +283,7 @@ class StandardStudent(StandardNormal):
         h and k are vectors, and ρ is a number or such a vector.
         """
         upper_limit = np.arctanh(rho)
-        offsets, weights = rule_from_below(upper_limit.max())
+        offsets, weights = student_cdf_rule(upper_limit.max())
         sum_term = (h + k) ** 2 / (4 * self.df)
         difference_term = (h - k) ** 2 / (4 * self.df)
 
@@ -300,7 +300,7 @@ class StandardStudent(StandardNormal):
         return probabilities, probabilities
 
 
-def rule_from_below(max_upper_limit: float) -> tuple[Array, Array]:
+def student_cdf_rule(max_upper_limit: float) -> tuple[Array, Array]:
     """Return a quadrature rule for the integral over z = atanh ρ, from −∞, in Student's bivariate cdf.
 
     The nodes are returned as negative offsets from the upper limit, with their weights. So one rule serves every upper
@@ -336,7 +336,7 @@ def _student_log_tail(df: float, asinh_x: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def tails(df: float) -> LookupTable | None:
+def student_log_tail_table(df: float) -> LookupTable | None:
     """Return a table of Student's log P(T < −x) by asinh x, from x = 0 to where that probability is 1e-19.
 
     Return None if no table is accurate enough.

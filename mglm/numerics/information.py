@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from mglm.numerics import Array
-from mglm.numerics.covariance import Covariance, Ties
+from mglm.numerics.covariance import Covariance, LinearCombinations
 
 _EMPTY = np.zeros(0, np.intp)
 # Stands in for an information of zero, so that a division by it stays finite.
@@ -56,9 +56,9 @@ class Information:
 
     Attributes:
         size: The number of parameters.
-        inner: The positions of the large factor's levels among the parameters.
-        outer: The positions of all the other parameters, whose block A is dense.
-        pivots: The diagonal of D.
+        level_columns: The positions of the large factor's levels among the parameters.
+        dense_columns: The positions of all the other parameters, whose block A is dense.
+        level_diagonal: The diagonal of D.
     """
 
     def __init__(self, columns: Array, level_columns: Array = _EMPTY, pivots: Array = _EMPTY) -> None:
@@ -70,15 +70,15 @@ class Information:
             pivots: The matrix's diagonal at those positions.
         """
         self.size = len(columns)
-        self.inner = level_columns
-        self.outer = np.arange(self.size)
+        self.level_columns = level_columns
+        self.dense_columns = np.arange(self.size)
         self._dense_block = columns
         if level_columns.size:
-            self.outer = np.delete(self.outer, level_columns)
-            self._dense_block = columns[self.outer]
+            self.dense_columns = np.delete(self.dense_columns, level_columns)
+            self._dense_block = columns[self.dense_columns]
         self._cross_block = columns[level_columns]
-        self.pivots = np.maximum(pivots, _MIN_INFORMATION)
-        self._constraints: Ties | None = None
+        self.level_diagonal = np.maximum(pivots, _MIN_INFORMATION)
+        self._constraints: LinearCombinations | None = None
 
     @cached_property
     def _scale(self) -> Array:
@@ -91,20 +91,20 @@ class Information:
 
         In a GLM, this is each other column's weighted mean within each level, as (levels, other parameters).
         """
-        return self._cross_block / self.pivots[:, None]
+        return self._cross_block / self.level_diagonal[:, None]
 
     @cached_property
-    def schur(self) -> Array:
+    def schur_complement(self) -> Array:
         """Return the Schur complement A − Bᵀ D⁻¹ B, in the units in which A has ones on its diagonal.
 
         D is the diagonal block of a large factor's levels, A is the block of the other parameters, and B lies between
         them. So this is the information on the other parameters, when the levels are estimated too.
         """
-        if not self.inner.size:
+        if not self.level_columns.size:
             return self._dense_block / self._scale / self._scale[:, None]
 
         # A matrix times its own transpose takes half the work.
-        whitened_cross_block = self._cross_block / np.sqrt(self.pivots)[:, None]
+        whitened_cross_block = self._cross_block / np.sqrt(self.level_diagonal)[:, None]
         complement = whitened_cross_block.T @ whitened_cross_block
         np.subtract(self._dense_block, complement, out=complement)
         complement /= self._scale
@@ -114,8 +114,8 @@ class Information:
     def diagonal(self) -> Array:
         """Return the diagonal of the whole information matrix, in the order of the parameters."""
         diagonal = np.empty(self.size)
-        diagonal[self.inner] = self.pivots
-        diagonal[self.outer] = self._dense_block.diagonal()
+        diagonal[self.level_columns] = self.level_diagonal
+        diagonal[self.dense_columns] = self._dense_block.diagonal()
         return diagonal
 
     def plus(self, blocks: Iterable[tuple[Array, Any]]) -> "Information":
@@ -130,18 +130,18 @@ class Information:
         for columns, block in blocks:
             is_matrix = np.ndim(block) > 0
             if is_matrix:
-                positions = np.searchsorted(self.outer, columns)
+                positions = np.searchsorted(self.dense_columns, columns)
                 dense_block[np.ix_(positions, positions)] += block
             else:
                 added_to_diagonal[columns] += block
-        dense_block[np.diag_indices(self.outer.size)] += added_to_diagonal[self.outer]
+        dense_block[np.diag_indices(self.dense_columns.size)] += added_to_diagonal[self.dense_columns]
 
         # The blocks are already split, so `__init__` is skipped. A copy would bring the cached factorisation along.
         total = Information.__new__(Information)
         total.size = self.size
-        total.inner = self.inner
-        total.outer = self.outer
-        total.pivots = self.pivots + added_to_diagonal[self.inner]
+        total.level_columns = self.level_columns
+        total.dense_columns = self.dense_columns
+        total.level_diagonal = self.level_diagonal + added_to_diagonal[self.level_columns]
         total._dense_block = dense_block
         total._cross_block = self._cross_block
         total._constraints = None
@@ -153,7 +153,7 @@ class Information:
         Its inverse gives the covariance of either group as if the other were known. The large factor's levels must be
         in the first group.
         """
-        is_first = self.outer < n_first
+        is_first = self.dense_columns < n_first
         is_same_group = is_first[:, None] == is_first
         block_diagonal = self.plus([])
         block_diagonal._dense_block *= is_same_group
@@ -161,7 +161,7 @@ class Information:
         block_diagonal._constraints = self._constraints
         return block_diagonal
 
-    def tied(self, constraints: Ties | None) -> "Information":
+    def with_constraints(self, constraints: LinearCombinations | None) -> "Information":
         """Return the same matrix, whose `inverse` is the covariance given that these linear combinations are known.
 
         None removes any constraints. Nothing but `inverse` is affected.
@@ -180,7 +180,7 @@ class Information:
         factor is NaN and the ridge is infinite.
         """
         for ridge in _RIDGES:
-            matrix = self.schur
+            matrix = self.schur_complement
             if ridge > 0:
                 matrix = matrix + ridge * np.eye(len(matrix))
             # LAPACK's own routines, since a small fit spends longer in NumPy's checks than in them.
@@ -189,7 +189,7 @@ class Information:
                 continue
             if ridge > 0 or lower.diagonal().min(initial=1.0) > _MIN_CHOLESKY_DIAGONAL:
                 return _Cholesky(lower, ridge)
-        return _Cholesky(np.full(self.schur.shape, np.nan), np.inf)
+        return _Cholesky(np.full(self.schur_complement.shape, np.nan), np.inf)
 
     @property
     def is_definite(self) -> bool:
@@ -199,7 +199,7 @@ class Information:
     @property
     def is_singular(self) -> bool:
         """Return whether the matrix needs a ridge to be inverted, or has a level without any information."""
-        return self._cholesky.ridge > 0 or bool((self.pivots <= _MIN_INFORMATION).any())
+        return self._cholesky.ridge > 0 or bool((self.level_diagonal <= _MIN_INFORMATION).any())
 
     def solve(self, score: Array) -> Array:
         """Return information⁻¹ · score, which is Newton's step."""
@@ -210,7 +210,7 @@ class Information:
 
         return self._solve_by_elimination(solve_by_cholesky, score)
 
-    def uphill(self, score: Array, pinned: Array | None = None) -> Array:
+    def ascent_step(self, score: Array, pinned: Array | None = None) -> Array:
         """Return Newton's step, modified so that it goes uphill even where the log-likelihood is not concave.
 
         The modification replaces each eigenvalue of the information by its absolute value.
@@ -223,10 +223,12 @@ class Information:
             return self.solve(score)
 
         # `is_free` is 1 or 0. A pinned parameter gets the identity's row and column, which cuts it off from the rest.
-        is_free = np.ones(self.outer.size)
+        is_free = np.ones(self.dense_columns.size)
         if pinned is not None:
-            is_free[pinned[self.outer]] = 0.0
-        eigenvalues, eigenvectors = np.linalg.eigh(self.schur * is_free * is_free[:, None] + np.diag(1 - is_free))
+            is_free[pinned[self.dense_columns]] = 0.0
+        eigenvalues, eigenvectors = np.linalg.eigh(
+            self.schur_complement * is_free * is_free[:, None] + np.diag(1 - is_free)
+        )
         curvatures = np.maximum(np.abs(eigenvalues), _MIN_CURVATURE)
 
         def solve_by_eigenvectors(right_side: Array) -> Array:
@@ -243,22 +245,24 @@ class Information:
         """
         if not score.size:
             return score
-        if not self.inner.size:
+        if not self.level_columns.size:
             return solve_schur(score / self._scale) / self._scale
 
         step = np.empty(self.size)
-        level_score = score[self.inner]
-        reduced_score = (score[self.outer] - self._regression_on_levels.T @ level_score) / self._scale
+        level_score = score[self.level_columns]
+        reduced_score = (score[self.dense_columns] - self._regression_on_levels.T @ level_score) / self._scale
         if reduced_score.size:
-            step[self.outer] = solve_schur(reduced_score) / self._scale
-        step[self.inner] = level_score / self.pivots - self._regression_on_levels @ step[self.outer]
+            step[self.dense_columns] = solve_schur(reduced_score) / self._scale
+        step[self.level_columns] = (
+            level_score / self.level_diagonal - self._regression_on_levels @ step[self.dense_columns]
+        )
         return step
 
     def inverse(self) -> Covariance:
         """Return the inverse information, as the covariance of the estimates given any linear constraints on them."""
         if self._constraints is None:
             return self._unconstrained_inverse
-        return self._unconstrained_inverse.given(self._constraints)
+        return self._unconstrained_inverse.conditional_on(self._constraints)
 
     @cached_property
     def _unconstrained_inverse(self) -> Covariance:
@@ -273,23 +277,23 @@ class Information:
             # A transpose turns LAPACK's order into NumPy's without a copy.
             root = inverse_lower.T
         root /= self._scale[:, None]
-        if not self.inner.size:
+        if not self.level_columns.size:
             return Covariance(np.zeros(self.size), root)
 
         diagonal = np.zeros(self.size)
-        diagonal[self.inner] = 1 / self.pivots
+        diagonal[self.level_columns] = 1 / self.level_diagonal
         factor = np.empty((self.size, len(root)))
-        factor[self.outer] = root
+        factor[self.dense_columns] = root
         if root.size:
             # This is −D⁻¹ B R, by the BLAS product for a triangular R.
-            factor[self.inner] = linalg.blas.dtrmm(-1.0, root.T, self._regression_on_levels.T, lower=1).T
+            factor[self.level_columns] = linalg.blas.dtrmm(-1.0, root.T, self._regression_on_levels.T, lower=1).T
         return Covariance(diagonal, factor)
 
     @property
     def log_determinant(self) -> float:
         """Return the log-determinant: that of the Schur complement, plus that of the levels' diagonal block."""
         log_det_schur = 2 * np.log(self._cholesky.lower.diagonal() * self._scale).sum()
-        log_det_levels = np.log(self.pivots).sum()
+        log_det_levels = np.log(self.level_diagonal).sum()
         return float(log_det_schur + log_det_levels)
 
     def trace_with(self, covariance: Covariance) -> float:
@@ -299,13 +303,13 @@ class Information:
         for errors e = (a, l) with that covariance, where l are the levels'. With D, B and S for the levels' block, the
         cross block and the Schur complement, eᵀ I e = (l + D⁻¹ B a)ᵀ D (l + D⁻¹ B a) + aᵀ S a.
         """
-        dense_loadings = covariance.factor[self.outer]
-        level_loadings = covariance.factor[self.inner] + self._regression_on_levels @ dense_loadings
-        level_variances = covariance.diagonal[self.inner] + (level_loadings**2).sum(axis=1)
-        level_trace = self.pivots @ level_variances
+        dense_loadings = covariance.factor[self.dense_columns]
+        level_loadings = covariance.factor[self.level_columns] + self._regression_on_levels @ dense_loadings
+        level_variances = covariance.diagonal[self.level_columns] + (level_loadings**2).sum(axis=1)
+        level_trace = self.level_diagonal @ level_variances
 
         scaled_loadings = dense_loadings * self._scale[:, None]
-        schur_trace = (scaled_loadings * (self.schur @ scaled_loadings)).sum()
+        schur_trace = (scaled_loadings * (self.schur_complement @ scaled_loadings)).sum()
         return float(level_trace + schur_trace)
 
     def dependent_columns(self) -> dict[int, Array]:
@@ -318,12 +322,12 @@ class Information:
         if ridge == 0 and np.diag(lower).min(initial=1.0) ** 2 > _ALIASING_TOLERANCE:
             return {}
 
-        n_columns = len(self.schur)
+        n_columns = len(self.schur_complement)
         lower = np.zeros((n_columns, n_columns))
         independent: list[int] = []
         dependencies = {}
         for j in range(n_columns):
-            residual = self.schur[j:, j] - lower[j:, :j] @ lower[j, :j]
+            residual = self.schur_complement[j:, j] - lower[j:, :j] @ lower[j, :j]
             pivot = residual[0]
             if pivot > _ALIASING_TOLERANCE:
                 lower[j:, j] = residual / np.sqrt(pivot)
@@ -333,10 +337,10 @@ class Information:
             # Column j, less its regression on the independent columns, is zero.
             null_vector = np.zeros(n_columns)
             null_vector[j] = 1.0
-            if independent and self.schur[j, j] > 0:
+            if independent and self.schur_complement[j, j] > 0:
                 upper = lower[np.ix_(independent, independent)].T
                 null_vector[independent] = -linalg.solve_triangular(upper, lower[j, independent])
-            dependencies[int(self.outer[j])] = self._columns_in_dependency(null_vector)
+            dependencies[int(self.dense_columns[j])] = self._columns_in_dependency(null_vector)
         return dependencies
 
     def _columns_in_dependency(self, null_vector: Array) -> Array:
@@ -344,7 +348,7 @@ class Information:
 
         The vector has no entries for the large factor's levels, whose weights follow by back-substitution.
         """
-        level_weights = np.abs(self._regression_on_levels @ (null_vector / self._scale)) * np.sqrt(self.pivots)
-        dense_columns = self.outer[np.abs(null_vector) > _MIN_WEIGHT_IN_DEPENDENCY]
-        levels = self.inner[level_weights > _MIN_WEIGHT_IN_DEPENDENCY]
+        level_weights = np.abs(self._regression_on_levels @ (null_vector / self._scale)) * np.sqrt(self.level_diagonal)
+        dense_columns = self.dense_columns[np.abs(null_vector) > _MIN_WEIGHT_IN_DEPENDENCY]
+        levels = self.level_columns[level_weights > _MIN_WEIGHT_IN_DEPENDENCY]
         return np.concatenate([dense_columns, levels])

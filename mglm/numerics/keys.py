@@ -119,7 +119,7 @@ class RepeatedRows(NamedTuple):
     kind_of_row: Array
 
 
-def alike(columns: Sequence[Array]) -> RepeatedRows | None:
+def group_repeated_rows(columns: Sequence[Array]) -> RepeatedRows | None:
     """Return the groups of rows that are equal in all the columns, so that work can be done once for each group.
 
     Return None if that would save little: if the rows are few, or if most of the first rows are distinct.
@@ -146,7 +146,7 @@ def alike(columns: Sequence[Array]) -> RepeatedRows | None:
     return RepeatedRows(representatives, kind_of_row)
 
 
-def scrambled(numbers: Array) -> Array:
+def hash_integers(numbers: Array) -> Array:
     """Return a hash of each whole number, spread evenly over the 64-bit integers.
 
     It is the mixing function of SplitMix64. Each step can be undone, so different numbers never get the same hash.
@@ -157,13 +157,13 @@ def scrambled(numbers: Array) -> Array:
     return (bits ^ (bits >> 31)).view(np.int64)
 
 
-def paired(first: Array, second: Array) -> Array:
+def hash_pairs(first: Array, second: Array) -> Array:
     """Return one evenly spread 64-bit code for each row's pair of integer codes.
 
     The first code is multiplied by 2⁶⁴ over the golden ratio. Such multiples stay far apart, modulo 2⁶⁴, so two
     different pairs of codes below 2³¹ never get the same code.
     """
-    return scrambled(first.astype(np.uint64) * 0x9E3779B97F4A7C15 + second.astype(np.uint64))
+    return hash_integers(first.astype(np.uint64) * 0x9E3779B97F4A7C15 + second.astype(np.uint64))
 
 
 @dataclass(frozen=True)

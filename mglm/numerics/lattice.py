@@ -16,9 +16,9 @@ import numpy as np
 from mglm.numerics import Array
 
 # Four cosets in each of the two lattices. This is also the number of points of the smallest rule.
-COSETS = 8
+N_COSETS = 8
 # The number of points of the largest rule. Every smaller rule takes some of its points.
-MOST_POINTS = 2**22
+MAX_LATTICE_POINTS = 2**22
 
 # The generating vector of each lattice. The entries were found one at a time: each is the odd number that kept the
 # weighted P₂ criterion nearest to its minimum, from 2³ to 2¹⁷ points.
@@ -70,11 +70,11 @@ class LatticePoints:
     n_coordinates_used: int = 0
 
     @property
-    def size(self) -> int:
+    def n_points(self) -> int:
         """The number of points."""
         return self.indices.size
 
-    def coordinate(self) -> Array:
+    def next_coordinate(self) -> Array:
         """Return the next unused coordinate of every point, as a uniform between 0 and 1. Each call uses one up.
 
         Coordinate d of a lattice's point i of n is frac(i · g_d / n + shift_d), where g is the lattice's generating
@@ -90,18 +90,18 @@ class LatticePoints:
 
         lattice = self.indices % 2
         shifts = _uniform_from_bits(bits_by_lattice)[lattice]
-        numerators = (self.indices - lattice) * _GENERATORS[lattice, d] % MOST_POINTS
-        return (numerators / MOST_POINTS + shifts) % 1
+        numerators = (self.indices - lattice) * _GENERATORS[lattice, d] % MAX_LATTICE_POINTS
+        return (numerators / MAX_LATTICE_POINTS + shifts) % 1
 
-    def folded(self) -> Array:
+    def next_folded_coordinate(self) -> Array:
         """Return the next unused coordinate u of every point, folded to |2u − 1| (the tent transformation).
 
         The result is still uniform. An integrand of it has the same value at u = 0 and at u = 1, and a lattice rule is
         most accurate for such an integrand.
         """
-        return np.clip(np.abs(2 * self.coordinate() - 1), _UNIFORM_EDGE, 1 - _UNIFORM_EDGE)
+        return np.clip(np.abs(2 * self.next_coordinate() - 1), _UNIFORM_EDGE, 1 - _UNIFORM_EDGE)
 
-    def scattered(self, stream: int, points: Array, draw_numbers: Array) -> Array:
+    def hashed_uniforms(self, stream: int, points: Array, draw_numbers: Array) -> Array:
         """Return independent pseudo-random uniforms, for an integrand that needs any number of draws at a point.
 
         Each uniform is a hash of the seed and these arguments, so it is the same whatever else is drawn with it.
@@ -116,20 +116,20 @@ class LatticePoints:
         return _uniform_from_bits(_hash(point_bits[points] + draw_numbers.astype(np.uint64)))
 
 
-def places(n_points: int, new: bool) -> Array:
+def lattice_indices(n_points: int, only_new: bool) -> Array:
     """Return the indices, in the largest lattice rule, of the points of the rule that has `n_points` points.
 
     `n_points` is a power of two. The indices come in pairs: an even one for a point of the first lattice, and the next
-    one for the same point of the second. With `new`, return only the points that the rule of half the size lacks.
+    one for the same point of the second. With `only_new`, return only the points that the rule of half the size lacks.
     """
     point_numbers = np.arange(n_points // 2)
-    if new:
+    if only_new:
         point_numbers = point_numbers[1::2]
-    even_indices = point_numbers * (2 * MOST_POINTS // n_points)
+    even_indices = point_numbers * (2 * MAX_LATTICE_POINTS // n_points)
     return (even_indices[:, None] + np.arange(2)).ravel()
 
 
-def by_coset(values: Array, only_new: bool) -> Array:
+def sum_by_coset(values: Array, only_new: bool) -> Array:
     """Return the sums of an integrand's values over each of the eight cosets of a lattice rule, as (…, cosets).
 
     Point i of lattice 0 or 1 is in the coset 2 · (i mod 4) + lattice.
@@ -140,12 +140,12 @@ def by_coset(values: Array, only_new: bool) -> Array:
     """
     pair, lattice = np.divmod(np.arange(values.shape[-1]), 2)
     point_numbers = 2 * pair + 1 if only_new else pair
-    coset = 2 * point_numbers % COSETS + lattice
-    indicators = (coset[:, None] == np.arange(COSETS)).astype(float)
+    coset = 2 * point_numbers % N_COSETS + lattice
+    indicators = (coset[:, None] == np.arange(N_COSETS)).astype(float)
     return values @ indicators
 
 
-def doubled(coset_sums: Array) -> Array:
+def regroup_after_doubling(coset_sums: Array) -> Array:
     """Return a lattice rule's sums by coset, (…, 8), regrouped into the cosets of the rule of twice as many points.
 
     Point i of lattice 0 or 1 is in the coset 2 · (i mod 4) + lattice, and doubling makes it point 2i. So the old points
@@ -156,7 +156,7 @@ def doubled(coset_sums: Array) -> Array:
     return regrouped
 
 
-def error_of(coset_sums: Array) -> Array:
+def lattice_error_bound(coset_sums: Array) -> Array:
     """Return a bound on the integration error of the total of a lattice rule's sums by coset, which are (…, 8).
 
     It is the larger of two figures. One is a multiple of the total's standard error, as if the cosets were independent.
@@ -166,5 +166,5 @@ def error_of(coset_sums: Array) -> Array:
     first_lattice = coset_sums[..., ::2].sum(axis=-1)
     second_lattice = coset_sums[..., 1::2].sum(axis=-1)
     bound_from_lattices = _LATTICE_GAP_FACTOR * np.abs(first_lattice - second_lattice)
-    bound_from_cosets = _N_STANDARD_ERRORS * np.sqrt(COSETS) * coset_sums.std(axis=-1, ddof=1)
+    bound_from_cosets = _N_STANDARD_ERRORS * np.sqrt(N_COSETS) * coset_sums.std(axis=-1, ddof=1)
     return np.maximum(bound_from_cosets, bound_from_lattices)

@@ -12,7 +12,7 @@ _MIN_RELATIVE_EIGENVALUE = 1e-12
 _MIN_SINGULAR_VALUE = 1e-10
 
 
-def span(rows: Array) -> Array:
+def row_space_basis(rows: Array) -> Array:
     """Return an orthonormal basis of a matrix's row space, as (rank, columns), by the singular value decomposition.
 
     The `rows` may be zero or linearly dependent. Each is scaled to unit length, so its units do not affect the rank.

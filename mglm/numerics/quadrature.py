@@ -45,20 +45,20 @@ _MAX_PANEL_GROWTH = 64
 
 
 @cache
-def gauss_legendre(count: int) -> tuple[Array, Array]:
-    """Return the nodes and weights of the Gauss–Legendre rule on [0, 1] that has `count` nodes."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+def gauss_legendre(n_nodes: int) -> tuple[Array, Array]:
+    """Return the nodes and weights of the Gauss–Legendre rule on [0, 1] that has `n_nodes` nodes."""
+    nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
     return (nodes + 1) / 2, weights / 2
 
 
 @cache
-def tanh_sinh(count: int) -> tuple[Array, Array]:
-    """Return the nodes and weights of the tanh-sinh rule on [0, 1] that has `count` nodes.
+def tanh_sinh(n_nodes: int) -> tuple[Array, Array]:
+    """Return the nodes and weights of the tanh-sinh rule on [0, 1] that has `n_nodes` nodes.
 
     It is the trapezoid rule in x, for the node u = expit(π sinh x). The nodes crowd towards both ends, which suits
     an integrand that is singular or steep there.
     """
-    x = np.linspace(-_TANH_SINH_END, _TANH_SINH_END, count)
+    x = np.linspace(-_TANH_SINH_END, _TANH_SINH_END, n_nodes)
     nodes = special.expit(np.pi * np.sinh(x))
     # du/dx is in proportion to cosh x · u · (1 − u). By symmetry, the reversed nodes are 1 − u with all its digits.
     weights = np.cosh(x) * nodes * nodes[::-1]
@@ -93,12 +93,12 @@ def _clenshaw_curtis(degree: int) -> tuple[Array, Array]:
 
 
 @cache
-def sobol(count: int, dim: int) -> Array:
-    """Return `count` scrambled Sobol' points in the unit cube, as (dim, count). They are the same at every call."""
+def sobol(n_points: int, dim: int) -> Array:
+    """Return `n_points` scrambled Sobol' points in the unit cube, as (dim, count). They are the same at every call."""
     # SciPy's statistics take long to import, and most fits do not need them.
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dim, rng=np.random.default_rng(dim)).random(count)
+    points = qmc.Sobol(dim, rng=np.random.default_rng(dim)).random(n_points)
     return np.ascontiguousarray(points.T)
 
 

@@ -15,7 +15,7 @@ from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.elliptic import MAX_COORDINATE, StandardNormal
 from mglm.numerics.quadrature import sobol, tanh_sinh
-from mglm.numerics.special import log_subtract, log_sum, of_rows
+from mglm.numerics.special import log_diff_exp, log_sum_exp, select_rows
 
 # Sobol' points are held as integers of so many bits, so that a digital shift is an exclusive or.
 _SOBOL_BITS = 30
@@ -36,7 +36,9 @@ _CONDITIONING_ROWS_AT_ONCE = 500
 _N_MODE_STEPS = 3
 
 
-def log_rectangle(distribution: StandardNormal, low: Array, high: Array, correlation: Array, n_points: Array) -> Array:
+def log_rectangle_probability(
+    distribution: StandardNormal, low: Array, high: Array, correlation: Array, n_points: Array
+) -> Array:
     """Return log P(low < X ≤ high) for each row, where the vector X is standard normal or Student's t.
 
     One or two sides are worked out from the cdf, or by quadrature. More sides take quasi-Monte Carlo.
@@ -49,7 +51,7 @@ def log_rectangle(distribution: StandardNormal, low: Array, high: Array, correla
     """
     n_sides = len(low)
     if n_sides == 1:
-        return log_interval(distribution, low[0], high[0])
+        return log_interval_probability(distribution, low[0], high[0])
     if n_sides == 2:
         return _log_bivariate_rectangle(distribution, low, high, correlation[0, 1])
     return _log_rectangle_by_sobol(distribution, low, high, correlation, n_points)
@@ -67,13 +69,13 @@ def _mirror_to_lower_tail(low: Array, high: Array) -> tuple[Array, Array, Array]
     return np.where(is_mirrored, -high, low), np.where(is_mirrored, -low, high), is_mirrored
 
 
-def log_interval(distribution: StandardNormal, low: Array, high: Array) -> Array:
+def log_interval_probability(distribution: StandardNormal, low: Array, high: Array) -> Array:
     """Return log P(low < X ≤ high) for a standard normal or Student's X, with its digits kept in both tails."""
     low, high, _ = _mirror_to_lower_tail(low, high)
     log_probabilities = distribution.log_cdf(high)
     has_lower_bound = low > -np.inf
     log_lower_cdf = distribution.log_cdf(low[has_lower_bound])
-    log_probabilities[has_lower_bound] = log_subtract(log_probabilities[has_lower_bound], log_lower_cdf)
+    log_probabilities[has_lower_bound] = log_diff_exp(log_probabilities[has_lower_bound], log_lower_cdf)
     return log_probabilities
 
 
@@ -132,7 +134,7 @@ def _sum_over_corners(
     return sums
 
 
-def normal_plane_slopes(low: Array, high: Array, rho: Any) -> Array:
+def normal_rectangle_derivatives(low: Array, high: Array, rho: Any) -> Array:
     """Return the first two derivatives by ρ of each row's standard bivariate normal P(low < X ≤ high), as (2, rows).
 
     The bounds are (2, rows). The correlation ρ is one number, or one for each row.
@@ -140,7 +142,7 @@ def normal_plane_slopes(low: Array, high: Array, rho: Any) -> Array:
 
     def signed_derivatives(corners: _RectangleCorners, rho_sign: int) -> tuple[Array, Array]:
         """Return both derivatives by ρ of each corner's signed cdf, whose correlation is `rho_sign` · ρ."""
-        corner_rho = rho_sign * of_rows(rho, corners.rows)
+        corner_rho = rho_sign * select_rows(rho, corners.rows)
         first, second = StandardNormal().bivariate_cdf_derivatives(corners.h, corners.k, corner_rho)
         return rho_sign * first * corners.signs, second * corners.signs
 
@@ -156,7 +158,7 @@ def _log_bivariate_rectangle(distribution: StandardNormal, low: Array, high: Arr
 
     def signed_cdfs(corners: _RectangleCorners, rho_sign: int) -> tuple[Array, Array]:
         """Return each corner's signed cdf at the correlation `rho_sign` · ρ, and the scale of its numerical error."""
-        corner_rho = rho_sign * of_rows(rho, corners.rows)
+        corner_rho = rho_sign * select_rows(rho, corners.rows)
         cdfs, error_scales = distribution.bivariate_cdf(corners.h, corners.k, corner_rho)
         return cdfs * corners.signs, error_scales
 
@@ -171,7 +173,7 @@ def _log_bivariate_rectangle(distribution: StandardNormal, low: Array, high: Arr
     n_batches = 1 + doubtful_rows.size // _CONDITIONING_ROWS_AT_ONCE
     for rows in np.array_split(doubtful_rows, n_batches):
         log_probabilities[rows] = _log_rectangle_by_conditioning(
-            distribution, low[:, rows], high[:, rows], of_rows(rho, rows)
+            distribution, low[:, rows], high[:, rows], select_rows(rho, rows)
         )
     return log_probabilities
 
@@ -185,7 +187,9 @@ def _log_rectangle_by_conditioning(distribution: StandardNormal, low: Array, hig
 
     The bounds are (2, rows). The correlation ρ is one number, or one for each row.
     """
-    must_swap = log_interval(distribution, low[0], high[0]) > log_interval(distribution, low[1], high[1])
+    must_swap = log_interval_probability(distribution, low[0], high[0]) > log_interval_probability(
+        distribution, low[1], high[1]
+    )
     x_low, y_low = np.where(must_swap, low[::-1], low)
     x_high, y_high = np.where(must_swap, high[::-1], high)
 
@@ -205,11 +209,11 @@ def _log_rectangle_by_conditioning(distribution: StandardNormal, low: Array, hig
     weights = np.concatenate([unit_weights[:, None] * np.abs(length) for length in signed_lengths])
 
     x = np.sinh(v)
-    conditional, scale_factor = distribution.given(x * x, k=1)
+    conditional, scale_factor = distribution.conditional_distribution(x * x, k=1)
     y_scale = scale_factor * np.sqrt(1 - rho * rho)
-    log_conditional = log_interval(conditional, (y_low - rho * x) / y_scale, (y_high - rho * x) / y_scale)
+    log_conditional = log_interval_probability(conditional, (y_low - rho * x) / y_scale, (y_high - rho * x) / y_scale)
     # cosh v is dx/dv.
-    return log_sum(np.log(weights * np.cosh(v)) + distribution.log_kernel(x * x, k=1) + log_conditional)
+    return log_sum_exp(np.log(weights * np.cosh(v)) + distribution.log_density_generator(x * x, k=1) + log_conditional)
 
 
 # Three sides or more
@@ -363,4 +367,4 @@ def _separate_variables(
         if j < n_sides - 1:
             u = lower_cdf + _shifted_uniforms(points[j], shifts[j]) * (upper_cdf - lower_cdf)
             z[j] = sign * special.ndtri(np.clip(u, _MIN_PROBABILITY, _MAX_PROBABILITY))
-    return log_sum(log_products.T) - np.log(n_points)
+    return log_sum_exp(log_products.T) - np.log(n_points)

@@ -20,7 +20,7 @@ _EXTREME_PROBABILITY = 1e-150
 # A sum that has not ended after so many terms is checked for whether it can.
 _TERMS_BEFORE_CHECK = 1000
 # By default, a sum that needs more terms than this is refused.
-MOST_TERMS = 10_000_000
+MAX_SERIES_TERMS = 10_000_000
 
 
 class SeriesTerms(NamedTuple):
@@ -30,7 +30,7 @@ class SeriesTerms(NamedTuple):
         n_rows: The number of rows that have a sum, whether or not they have a term here.
         rows: The row of each term.
         counts: The count of each term.
-        chances: The probability of that count.
+        probabilities: The probability of that count.
         values: The value at that count. A row's last value may be raised to stand for all the terms that would follow
             it, and may then be infinite.
     """
@@ -38,10 +38,10 @@ class SeriesTerms(NamedTuple):
     n_rows: int
     rows: Array
     counts: Array
-    chances: Array
+    probabilities: Array
     values: Array
 
-    def by_row(self, figures: Any) -> Any:
+    def sum_by_row(self, figures: Any) -> Any:
         """Return each row's sum over its terms of `figures`: a vector or a sparse matrix, with a line for each term."""
         n_terms = self.rows.size
         row_indicators = sparse.csr_array((np.ones(n_terms), (self.rows, np.arange(n_terms))), (self.n_rows, n_terms))
@@ -56,31 +56,32 @@ class SumOverCounts:
         probabilities: `probabilities(rows, counts)` returns P(count), for counts of (rows, counts for each row).
         values: `values(rows, counts)` returns value(count), for two vectors that have an entry for each term.
         first: Each row's first count.
-        total_chance: Each row's probability of all the counts from `first` to `last`. A row that has none is skipped.
+        total_probability: Each row's probability of all the counts from `first` to `last`. A row that has none is
+            skipped.
         last: The last count. If it is below `first`, the sum runs downwards.
         tolerance: Once nearly all of the probability is in, a sum ends at a term below this share of the sum.
         check: Is called with the rows whose sums are slow to end, and may refuse them.
-        most_terms: A sum that needs more terms is refused.
-        too_long: The message of that refusal.
+        max_terms: A sum that needs more terms is refused.
+        too_long_message: The message of that refusal.
     """
 
     probabilities: Callable[[Array, Array], Array]
     values: Callable[[Array, Array], Array]
     first: Array
-    total_chance: Array
+    total_probability: Array
     last: float = np.inf
     tolerance: float = 1e-13
     check: Callable[[Array], None] | None = None
-    most_terms: int = MOST_TERMS
-    too_long: str = (
-        f"A sum over counts needs more than {MOST_TERMS:,} terms. Check the units of the counts and exposure."
+    max_terms: int = MAX_SERIES_TERMS
+    too_long_message: str = (
+        f"A sum over counts needs more than {MAX_SERIES_TERMS:,} terms. Check the units of the counts and exposure."
     )
 
     def total(self) -> Array:
         """Return each row's Σ P(count) · value(count), which may be infinite."""
         totals = np.zeros(self.first.size)
         for terms in self.terms():
-            totals += np.bincount(terms.rows, terms.chances * terms.values, terms.n_rows)
+            totals += np.bincount(terms.rows, terms.probabilities * terms.values, terms.n_rows)
         return totals
 
     def terms(self) -> Iterator[SeriesTerms]:
@@ -92,10 +93,10 @@ class SumOverCounts:
         """
         n_rows = self.first.size
         directions = np.where(self.last < self.first, -1.0, 1.0)
-        probability_left = np.array(self.total_chance, float)
+        probability_left = np.array(self.total_probability, float)
         absolute_sums = np.zeros(n_rows)
 
-        active = np.flatnonzero(self.total_chance)
+        active = np.flatnonzero(self.total_probability)
         n_done = 0
         while active.size:
             # A stretch adds about a quarter to the terms so far, so few are wasted. It has two or more, for a ratio.
@@ -106,7 +107,7 @@ class SumOverCounts:
             probability_left[active] -= probabilities.sum(axis=1)
 
             # Both tests are negated, so that a NaN ends a sum.
-            is_exhausted = ~(probability_left[active] > _MAX_PROBABILITY_LEFT * self.total_chance[active])
+            is_exhausted = ~(probability_left[active] > _MAX_PROBABILITY_LEFT * self.total_probability[active])
             is_last_term_negligible = ~(absolute_terms[:, -1] > self.tolerance * absolute_sums[active])
             has_converged = is_exhausted & is_last_term_negligible
 
@@ -146,8 +147,8 @@ class SumOverCounts:
         has_just_become_slow = n_done <= _TERMS_BEFORE_CHECK < n_done + length
         if self.check is not None and has_just_become_slow:
             self.check(rows)
-        if n_done > self.most_terms:
-            raise MglmError(self.too_long)
+        if n_done > self.max_terms:
+            raise MglmError(self.too_long_message)
 
 
 def _geometric_factor(absolute_terms: Array) -> Array:

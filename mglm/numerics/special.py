@@ -29,7 +29,7 @@ _SMALLEST_FLOAT = 5e-324
 _LOG_TINY_PROBABILITY = -40
 
 
-def elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
+def compiled_elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
     """Return a version of an elementwise NumPy function that uses the C++ kernel of the same name where it can.
 
     This is a decorator like `compiled`, for arguments of any shape. A kernel takes flat arrays of floats, so only
@@ -52,13 +52,13 @@ def elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
 # The normal distribution
 
 
-@elementwise
+@compiled_elementwise
 def normal_cdf(x: Array) -> Array:
     """Return Φ(x), the standard normal cdf."""
     return special.ndtr(x)
 
 
-@elementwise
+@compiled_elementwise
 def normal_score(log_u: Array) -> Array:
     """Return the standard normal quantile Φ⁻¹(u), from log u, which keeps its digits near both 0 and 1."""
     return special.ndtri_exp(log_u)
@@ -67,14 +67,14 @@ def normal_score(log_u: Array) -> Array:
 # Arithmetic on logs
 
 
-@elementwise
+@compiled_elementwise
 def log1mexp(x: Array) -> Array:
     """Return log(1 − eˣ) for x ≤ 0, by whichever of two forms does not cancel (Mächler, 2012)."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(x > _LOG_HALF, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
-def log_add(a: Array, b: Array) -> Array:
+def log_add_exp(a: Array, b: Array) -> Array:
     """Return log(eᵃ + eᵇ). It is several times quicker than `np.logaddexp`, which is not vectorised."""
     larger = np.maximum(a, b)
     with np.errstate(invalid="ignore"):
@@ -83,7 +83,7 @@ def log_add(a: Array, b: Array) -> Array:
     return larger + np.log(1 + np.exp(log_ratio))
 
 
-def log_subtract(a: Array, b: Array) -> Array:
+def log_diff_exp(a: Array, b: Array) -> Array:
     """Return log(eᵃ − eᵇ) for a ≥ b. It is −∞ if both are −∞, or if rounding has put b above a."""
     with np.errstate(invalid="ignore"):
         return a + log1mexp(np.fmin(b - a, 0.0))
@@ -94,7 +94,7 @@ def softplus(x: Array) -> Array:
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
-def log_sum(log_terms: Array) -> Array:
+def log_sum_exp(log_terms: Array) -> Array:
     """Return log Σ exp(log_terms) over the first axis. The largest term is taken out, so that the sum is in range."""
     largest = log_terms.max(axis=0)
     largest = np.where(np.isfinite(largest), largest, 0.0)
@@ -117,7 +117,7 @@ def log_hazard(log_p: Array) -> Array:
         return np.where(log_p < _LOG_TINY_PROBABILITY, log_p, np.log(-log1mexp(log_p)))
 
 
-def log_chance(log_t: Array) -> Array:
+def log_probability_from_hazard(log_t: Array) -> Array:
     """Return log(1 − e⁻ᵗ), the log-probability of an event whose cumulative hazard is t, from log t.
 
     It is the inverse of `log_hazard`. For a tiny t it is log t itself, which holds even where t underflows.
@@ -125,7 +125,7 @@ def log_chance(log_t: Array) -> Array:
     return np.where(log_t < _LOG_TINY_PROBABILITY, log_t, log1mexp(-np.exp(log_t)))
 
 
-@elementwise
+@compiled_elementwise
 def xlogy(x: Array, y: Array) -> Array:
     """Return x · log y, with 0 · log 0 = 0. A y of zero counts as the smallest float, so the result is finite."""
     return x * np.log(np.maximum(y, _SMALLEST_FLOAT))
@@ -151,10 +151,10 @@ def log_polynomial(coefficients: Sequence[Any], log_x: Array) -> Array:
     for j, coefficient in enumerate(coefficients):
         if isinstance(coefficient, np.ndarray) or coefficient > 0:
             log_terms.append(np.log(coefficient) + j * log_x)
-    return reduce(log_add, log_terms)
+    return reduce(log_add_exp, log_terms)
 
 
-def log_ratio_derivatives(x: Array) -> tuple[Array, Array]:
+def log1p_over_x_derivatives(x: Array) -> tuple[Array, Array]:
     """Return the first two derivatives of g(x) = log(1 + x) / x, for x ≥ 0.
 
     They are g′ = (1/(1 + x) − g) / x and g″ = −(1/(1 + x)² + 2g′) / x. Near zero those forms cancel, so the series
@@ -221,14 +221,14 @@ def stirling_gap_derivatives(a: Array) -> tuple[Array, Array]:
 def log_factorial(k: Array) -> Array:
     """Return log k! for whole numbers k. Where they are small and many, as claim counts are, a table is quicker."""
     k = np.asarray(k)
-    min_k, max_k = least_and_greatest(k) if k.size else (0, 0)
+    min_k, max_k = min_and_max(k) if k.size else (0, 0)
     if min_k >= 0 and max_k < min(k.size, _MAX_TABULATED_COUNT):
         table = special.gammaln(np.arange(1.0, max_k + 2))
         return table.take(k.astype(np.intp))
     return special.gammaln(k + 1.0)
 
 
-def log_ways(y: Array, trials: Any) -> Array:
+def log_binomial_coefficient(y: Array, trials: Any) -> Array:
     """Return the log of the binomial coefficient: the number of ways to have y successes in so many trials.
 
     If y exceeds the trials, the result is finite but has no meaning.
@@ -259,7 +259,7 @@ def extremes(x: Array) -> tuple[float, float]:
     return x.min(), x.max()
 
 
-def least_and_greatest(x: Any) -> tuple[Any, Any]:
+def min_and_max(x: Any) -> tuple[Any, Any]:
     """Return the minimum and the maximum of any numbers. A vector of floats goes to a kernel that reads it once."""
     x = np.asarray(x)
     if x.ndim == 1 and x.dtype == float:
@@ -267,7 +267,7 @@ def least_and_greatest(x: Any) -> tuple[Any, Any]:
     return x.min(), x.max()
 
 
-def product(*factors: Array | None) -> Array | None:
+def product_or_none(*factors: Array | None) -> Array | None:
     """Return the elementwise product of some arrays, where None stands for ones. Return None if all are None."""
     result = None
     for factor in factors:
@@ -276,6 +276,6 @@ def product(*factors: Array | None) -> Array | None:
     return result
 
 
-def of_rows(value: Any, rows: Any) -> Any:
+def select_rows(value: Any, rows: Any) -> Any:
     """Return some rows of a value that has an entry for each row. One number serves all rows, and stays as it is."""
     return value[rows] if np.ndim(value) else value

@@ -11,7 +11,7 @@ from scipy import special
 
 from mglm.numerics import Array
 from mglm.numerics.quadrature import solve_increasing, tanh_sinh
-from mglm.numerics.special import log_sum, softplus
+from mglm.numerics.special import log_sum_exp, softplus
 
 # Kanter's function is 0/0 at an angle of zero. At this angle it has its limit, to rounding.
 _MIN_ANGLE = 1e-9
@@ -82,11 +82,11 @@ def _log_density(y: Array, theta: float) -> Array:
         log_weights = np.log(np.abs(signed_length) * weights[:, None])
         # The Jacobian of u by log(π − u) has the size π − u.
         log_terms.append(z - np.exp(z) + log_supplement + log_weights)
-    return log_sum(np.vstack(log_terms)) - log_pi
+    return log_sum_exp(np.vstack(log_terms)) - log_pi
 
 
 @lru_cache(maxsize=8)
-def stable_rule(theta: float, level: float, top: float, step: float) -> tuple[Array, Array]:
+def stable_rule(theta: float, max_exponent: float, max_log_v: float, max_step: float) -> tuple[Array, Array]:
     """Return the nodes log v and the log weights of a rule for the mean of a function of a positive stable V.
 
     V has the Laplace transform exp(−t^(1/θ)). The rule is the trapezoid rule in the number j of a node. Near θ = 1 the
@@ -95,10 +95,10 @@ def stable_rule(theta: float, level: float, top: float, step: float) -> tuple[Ar
 
     Args:
         theta: θ, which is at least 1.
-        level: The largest t^(1/θ) for which the function may have the factor exp(−tV). A larger t puts the weight
-            further into the left tail of V, and makes the spike narrower.
-        top: The value of log v up to which the nodes must reach.
-        step: The greatest spacing of the nodes.
+        max_exponent: The largest t^(1/θ) for which the function may have the factor exp(−tV). A larger t puts the
+            weight further into the left tail of V, and makes the spike narrower.
+        max_log_v: The value of log v up to which the nodes must reach.
+        max_step: The greatest spacing of the nodes.
     """
     if theta - 1 < _MIN_THETA_EXCESS:
         return np.zeros(1), np.zeros(1)
@@ -106,15 +106,16 @@ def stable_rule(theta: float, level: float, top: float, step: float) -> tuple[Ar
     # log V = scale · (log A − log E). Its left tail comes from a large exponential E, at the minimum of Kanter's A.
     scale = theta - 1
     min_log_kanter = _min_log_kanter(theta)
-    max_exponential = 60 + 2 * level * (1 - 1 / theta)
+    max_exponential = 60 + 2 * max_exponent * (1 - 1 / theta)
     first_node = scale * (min_log_kanter - np.log(max_exponential))
     spike = scale * min_log_kanter
-    short_step = min(scale * 0.5 / np.sqrt(4 + level * scale), step / 2)
-    growth = step - short_step
+    short_step = min(scale * 0.5 / np.sqrt(4 + max_exponent * scale), max_step / 2)
+    growth = max_step - short_step
 
-    # The spacing is halfway to `step` at this node, which is so far beyond the spike that the spike has short steps.
-    midway_j = (spike - first_node) / short_step + _GROWTH_NODES * np.log(step / short_step)
-    j = np.arange(midway_j + max(top - first_node, 1.0) / growth)
+    # The spacing is halfway to `max_step` at this node, which is so far beyond the spike that the spike has short
+    # steps.
+    midway_j = (spike - first_node) / short_step + _GROWTH_NODES * np.log(max_step / short_step)
+    j = np.arange(midway_j + max(max_log_v - first_node, 1.0) / growth)
     logits = (j - midway_j) / _GROWTH_NODES
     nodes = first_node + short_step * j + growth * _GROWTH_NODES * softplus(logits)
     # The derivative of the nodes by j.

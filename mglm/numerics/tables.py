@@ -76,7 +76,7 @@ class LookupTable:
     values: Array
 
     @classmethod
-    def through(cls, low: float, high: float, values: Array) -> "LookupTable":
+    def from_values(cls, low: float, high: float, values: Array) -> "LookupTable":
         """Return the piecewise quintic on [low, high] through a function's values at evenly spaced knots.
 
         The knots start two steps below `low` and end three steps above `high`, so that every piece has six around it.
@@ -92,7 +92,7 @@ class LookupTable:
         return self.low + (self.high - self.low) / n_intervals * np.arange(-2, n_intervals + 4)
 
     @property
-    def lines(self) -> Array:
+    def linear_pieces(self) -> Array:
         """The intercept and slope of the least-squares line through each quintic piece, as (pieces, 2).
 
         A line is in the piece's own variable s, from 0 to 1. Its error has a mean of zero over the piece.
@@ -129,7 +129,7 @@ def tabulate(
 
         with np.errstate(all="ignore"):
             values = function(x)
-            table = LookupTable.through(low, high, values[knots])
+            table = LookupTable.from_values(low, high, values[knots])
             exact = values[midpoints_in_range]
             errors = np.abs(table(x[midpoints_in_range]) - exact) / np.maximum(1.0, np.abs(exact))
         if errors.max() <= tolerance and np.isfinite(table.pieces).all():

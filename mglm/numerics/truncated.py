@@ -8,7 +8,7 @@ from scipy import special
 from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal
-from mglm.numerics.rectangles import log_interval
+from mglm.numerics.rectangles import log_interval_probability
 from mglm.numerics.special import normal_cdf, normal_score
 
 # On a shorter interval the density is as good as flat, and the difference of two cdfs would lose digits.
@@ -17,15 +17,15 @@ _NARROW_WIDTH = 1e-3
 _CELLS_AT_ONCE = 2**16
 
 
-def log_density(x: Array) -> Array:
+def normal_logpdf(x: Array) -> Array:
     """Return log φ(x), the log-density of the standard normal distribution."""
     return -0.5 * x * x - 0.5 * np.log(2 * np.pi)
 
 
 def _log_interval_probability(low: Array, high: Array) -> Array:
     """Return log P(low < Z ≤ high) for a standard normal Z. A narrow interval takes its width times the density."""
-    by_midpoint_rule = np.log(high - low) + log_density((low + high) / 2)
-    return np.where(high - low < _NARROW_WIDTH, by_midpoint_rule, log_interval(StandardNormal(), low, high))
+    by_midpoint_rule = np.log(high - low) + normal_logpdf((low + high) / 2)
+    return np.where(high - low < _NARROW_WIDTH, by_midpoint_rule, log_interval_probability(StandardNormal(), low, high))
 
 
 @compiled
@@ -42,8 +42,8 @@ def truncated_terms(low: Array, high: Array) -> Array:
     midpoint: half of −midpoint for log P, and half of 1 for m.
     """
     log_probability = _log_interval_probability(low, high)
-    by_low = -np.exp(log_density(low) - log_probability)
-    by_high = np.exp(log_density(high) - log_probability)
+    by_low = -np.exp(normal_logpdf(low) - log_probability)
+    by_high = np.exp(normal_logpdf(high) - log_probability)
     mean = -(by_low + by_high)
 
     is_narrow = high - low < _NARROW_WIDTH
@@ -58,28 +58,28 @@ class TruncatedNormal(NamedTuple):
     A narrow interval stands for a point, which moves as a whole. Each of its ends has half of a derivative.
 
     Attributes:
-        log_mass: log P(low < Z ≤ high).
-        by_low: The derivative of that log-probability by the lower end.
-        by_high: The derivative of that log-probability by the upper end.
+        log_probability: log P(low < Z ≤ high).
+        log_probability_by_low: The derivative of that log-probability by the lower end.
+        log_probability_by_high: The derivative of that log-probability by the upper end.
         mean_by_low: The derivative of the truncated mean by the lower end.
         mean_by_high: The derivative of the truncated mean by the upper end.
     """
 
-    log_mass: Array
-    by_low: Array
-    by_high: Array
+    log_probability: Array
+    log_probability_by_low: Array
+    log_probability_by_high: Array
     mean_by_low: Array
     mean_by_high: Array
 
     @classmethod
-    def of(cls, low: Array, high: Array) -> "TruncatedNormal":
+    def on_intervals(cls, low: Array, high: Array) -> "TruncatedNormal":
         """Return the standard normal truncated to each interval. The bounds are finite, and have any one shape."""
         return cls(*truncated_terms(low.ravel(), high.ravel()).reshape(5, *low.shape))
 
     @property
     def mean(self) -> Array:
         """E[Z | low < Z ≤ high] = (φ(low) − φ(high)) / P, which is minus the derivative of log P as both ends move."""
-        return -(self.by_low + self.by_high)
+        return -(self.log_probability_by_low + self.log_probability_by_high)
 
     @property
     def information(self) -> Array:
@@ -129,12 +129,12 @@ def mixture_tails(centres: Array, weights: Array, x: Array, signs: Array) -> Arr
     tails_and_densities = np.zeros((2, *x.shape))
     for component in range(centres.shape[1]):
         z = x - centres[:, component, None]
-        tail_and_density = np.array([special.ndtr(signs * z), np.exp(log_density(z))])
+        tail_and_density = np.array([special.ndtr(signs * z), np.exp(normal_logpdf(z))])
         tails_and_densities += weights[:, component, None] * tail_and_density
     return tails_and_densities.reshape(2, -1)
 
 
-def truncated_quantile(low: Array, high: Array, scores: Array) -> Array:
+def truncated_normal_quantiles(low: Array, high: Array, scores: Array) -> Array:
     """Return quantiles of the standard normal truncated to each interval, as (intervals, scores).
 
     At the probability u = Φ(score), the quantile is Φ⁻¹(Φ(low) + u · (Φ(high) − Φ(low))). It is worked out in logs and

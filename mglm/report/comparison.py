@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from mglm.diagnostics import figures
-from mglm.diagnostics.validation.comparing import CHANGES, Rivals
+from mglm.diagnostics.validation.comparing import DEFAULT_CHANGE_EDGES, ComparedFits
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding, recorded
+from mglm.findings import Finding, record_warnings
 from mglm.report.parts import Picture, ReportTable, one_report_at_a_time, render_page, score_table
 from mglm.report.specification import specification_text
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,10 +61,10 @@ def _blank_bands_of_one_row(bands: pd.DataFrame) -> pd.DataFrame:
     return bands.assign(**{name: bands[name].mask(has_one_row) for name in sum_columns})
 
 
-@watched("Drawing the report")
+@progress_stage("Drawing the report")
 @one_report_at_a_time()
 def render(
-    rivals: Rivals, fits: Mapping[str, ModelResult], premium_responses: list[str], findings: Sequence[Finding]
+    rivals: ComparedFits, fits: Mapping[str, ModelResult], premium_responses: list[str], findings: Sequence[Finding]
 ) -> str:
     """Return the HTML page that compares two fits: scores, Vuong's test, double lift, dislocation and specifications.
 
@@ -75,20 +75,20 @@ def render(
         findings: The doubts that arose when the predictions were made.
     """
     first_name, second_name = rivals.names
-    fit_findings = [finding.about(name) for name, fit in fits.items() for finding in fit.findings]
+    fit_findings = [finding.with_subject(name) for name, fit in fits.items() for finding in fit.findings]
 
     # The whole premium has a double lift chart, and so has each response that is not the whole premium.
     response_sets = [premium_responses]
-    response_sets += [[name] for name in rivals.shared if [name] != premium_responses]
+    response_sets += [[name] for name in rivals.shared_responses if [name] != premium_responses]
 
-    with recorded() as chart_findings:
+    with record_warnings() as chart_findings:
         tabulate_lift = partial(rivals.double_lift, bins=_N_LIFT_BANDS)
         plot_lift = partial(figures.double_lift, names=rivals.names)
         double_lifts = [
             _band_chart(_DOUBLE_LIFT_CAPTION, tabulate_lift, plot_lift, responses) for responses in response_sets
         ]
 
-        tabulate_changes = partial(rivals.dislocation, edges=CHANGES)
+        tabulate_changes = partial(rivals.dislocation, edges=DEFAULT_CHANGE_EDGES)
         plot_changes = partial(figures.dislocation, names=rivals.names)
         dislocation = _band_chart(_DISLOCATION_CAPTION, tabulate_changes, plot_changes, premium_responses)
 

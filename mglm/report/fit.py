@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mglm.actuarial.tariff.axes import PointAxis
-from mglm.actuarial.tariff.building import rates_of
+from mglm.actuarial.tariff.building import build_tariff
 from mglm.actuarial.tariff.products import margins_with_tariffs
-from mglm.actuarial.tariff.tables import LookupColumn, Rates, RelativityTable
+from mglm.actuarial.tariff.tables import LookupColumn, RelativityTable, TariffTables
 from mglm.data.columns import label_of
 from mglm.diagnostics import figures, pairs, rowwise, summary
 from mglm.diagnostics import tables as result_tables
@@ -20,12 +20,12 @@ from mglm.estimation.book import Book
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import claims_of
 from mglm.estimation.result import ModelResult
-from mglm.findings import announce, recorded
-from mglm.report.judging import HeldOut, validation_section
+from mglm.findings import record_warnings, warn_of_findings
 from mglm.report.parts import Picture, ReportTable, one_report_at_a_time, render_page
 from mglm.report.specification import specification_text
-from mglm.report.subject import Subject
-from mglm.system.progress import progress, watched
+from mglm.report.subject import ReportSubject
+from mglm.report.validation import HeldOutScores, validation_section
+from mglm.system.progress import progress, progress_stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,9 +92,9 @@ class _DependenceSection(NamedTuple):
     pictures: list[Picture]
 
 
-@watched("Drawing the report")
+@progress_stage("Drawing the report")
 @one_report_at_a_time()
-def render(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None, base: Any) -> str:
+def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScores | None, base: Any) -> str:
     """Return the HTML page on one fit: its tariff, warnings, scores, checks, estimates and specification.
 
     Args:
@@ -105,7 +105,7 @@ def render(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None, b
         base: The user's choice of the base policy, as a mapping from columns to values; or None for the default.
     """
     result = subject.result
-    with recorded() as report_findings:
+    with record_warnings() as report_findings:
         tariff = _tariff_section(subject.book, base)
         validation = validation_section(subject, data, claims, held_out)
         margins = [_margin_section(margin, data, claims) for margin in progress(result.margins, "margins")]
@@ -115,7 +115,7 @@ def render(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None, b
     fit_warnings = tuple(finding.text for finding in result.findings)
     new_findings = [finding for finding in report_findings if not finding.text.endswith(fit_warnings)]
     # The page leaves out the examples that would lead the user to the rows, so those go to the screen.
-    announce(finding for finding in new_findings if finding.with_examples)
+    warn_of_findings(finding for finding in new_findings if finding.with_examples)
 
     statistics = _fit_statistics(result) if subject.is_model else margins[0].statistics
     return render_page(
@@ -142,33 +142,33 @@ def _tariff_section(book: Book, given_base: Any) -> _TariffSection:
     if book_with_tariff is None:
         return _TariffSection(reasons)
     try:
-        rates, findings = rates_of(book_with_tariff, given_base)
+        rates, findings = build_tariff(book_with_tariff, given_base)
     except MglmError as error:
         if given_base:
             raise
         return _TariffSection([*reasons, error.text])
-    announce(findings)
+    warn_of_findings(findings)
 
     # A rating factor may be in several tables, but is listed once.
-    entries = [_base_policy_entry(rates, table, column) for table in rates.tables for column in table.keys]
+    entries = [_base_policy_entry(rates, table, column) for table in rates.tables for column in table.lookup_columns]
     base_policy = list(dict.fromkeys(entries))
 
     base_rates = _base_rate_table(rates)
-    relativity_tables = [ReportTable.of(table.text, table.shown(), verbatim=True) for table in rates.tables]
+    relativity_tables = [ReportTable.of(table.text, table.display_frame(), verbatim=True) for table in rates.tables]
     return _TariffSection(reasons, base_rates, base_policy, relativity_tables)
 
 
-def _base_rate_table(rates: Rates) -> ReportTable:
+def _base_rate_table(rates: TariffTables) -> ReportTable:
     """Return the table of the base policy's rates, with the columns `rate`, `base` and `per`."""
     frame = rates.base_frame()
     # Rates of very different sizes share the column, so each is formatted separately.
-    frame = frame.assign(base=frame["base"].map(summary.number))
+    frame = frame.assign(base=frame["base"].map(summary.format_number))
     table = ReportTable.of("The rates of the base policy", frame, index_header="rate")
     # The rates are text now, but are still to be aligned as numbers.
     return replace(table, is_numeric=[False, True, False])
 
 
-def _base_policy_entry(rates: Rates, table: RelativityTable, column: LookupColumn) -> tuple[str, str]:
+def _base_policy_entry(rates: TariffTables, table: RelativityTable, column: LookupColumn) -> tuple[str, str]:
     """Return the name of a rating factor and its value for the base policy, for one look-up column of a table.
 
     A curve of one column of the data is shown in that column's unit: as the power, say, and not as its log. A term
@@ -176,8 +176,8 @@ def _base_policy_entry(rates: Rates, table: RelativityTable, column: LookupColum
     """
     data_column, *other_data_columns = column.axis.variable.uses
     is_curve_of_one_column = isinstance(column.axis, PointAxis) and not other_data_columns
-    if is_curve_of_one_column and data_column in rates.policy:
-        return data_column, label_of(rates.policy[data_column])
+    if is_curve_of_one_column and data_column in rates.base_policy:
+        return data_column, label_of(rates.base_policy[data_column])
     if None in table.bases:
         return table.text, column.base_text
     return column.expression, column.base_text
@@ -189,10 +189,10 @@ def _margin_section(margin: MarginResult, data: Any, claims: Any) -> _MarginSect
     `data` has the policies that it was fitted to, or is None. `claims` has their single claims, if the fit has those.
     """
     tables = _rating_tables(margin)
-    terms = summary.terms(margin)
+    terms = summary.margin_term_table(margin)
     if len(terms):
         tables.insert(0, ReportTable.of("Terms", terms, index_header="term"))
-    tables.append(ReportTable.of("Coefficients", summary.coefficients(margin), index_header="name"))
+    tables.append(ReportTable.of("Coefficients", summary.estimated_coefficients(margin), index_header="name"))
 
     relativity_pictures = []
     if margin.encodings:
@@ -206,9 +206,9 @@ def _margin_section(margin: MarginResult, data: Any, claims: Any) -> _MarginSect
     return _MarginSection(
         name=margin.name,
         formula=margin.specification.formula,
-        glm_descriptions=[f"{summary.describe(fit)}; {summary.convergence(fit)}" for fit in margin.parts],
+        glm_descriptions=[f"{summary.describe_glm(fit)}; {summary.describe_convergence(fit)}" for fit in margin.parts],
         statistics=_fit_statistics(margin, deviance=margin.deviance),
-        notes=summary.notes(margin),
+        notes=summary.margin_notes(margin),
         tables=tables,
         relativity_pictures=relativity_pictures,
         residual_pictures=residual_pictures,
@@ -252,7 +252,7 @@ def _fit_statistics(fit: ModelResult | MarginResult, deviance: float = np.nan) -
     values = {"log-likelihood": fit.loglik, "AIC": fit.aic, "BIC": fit.bic, "deviance": deviance}
     for name, value in values.items():
         if not np.isnan(value):
-            statistics[name] = summary.number(value)
+            statistics[name] = summary.format_number(value)
     return statistics
 
 
@@ -293,14 +293,16 @@ def _copula_tables(result: ModelResult) -> list[ReportTable]:
     ties_rows = result.estimate.across is not None
     tables = []
 
-    parameters = result_tables.dependence(result)
+    parameters = result_tables.dependence_table(result)
     if len(parameters):
         tables.append(ReportTable.of("Parameters", parameters, index_header="name"))
         if result.estimate.terms:
-            tables.append(ReportTable.of("Terms", summary.copula_terms(result), index_header="term"))
+            tables.append(ReportTable.of("Terms", summary.copula_term_table(result), index_header="term"))
         if joins_responses:
-            tables.append(ReportTable.of("Strength of dependence", result_tables.pairs(result), index_header="pair"))
+            tables.append(
+                ReportTable.of("Strength of dependence", result_tables.pair_table(result), index_header="pair")
+            )
 
     if joins_responses or ties_rows:
-        tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidates(result)))
+        tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidate_table(result)))
     return tables

@@ -98,7 +98,7 @@ class ReportTable:
 
         n_visible = _N_VISIBLE_ROWS if is_long else len(frame)
         on_page = frame.head(n_visible + _MAX_FOLDED_ROWS)
-        text_columns = [summary.column_text(str(name), values) for name, values in on_page.items()]
+        text_columns = [summary.format_column(str(name), values) for name, values in on_page.items()]
         rows = list(zip(*text_columns, strict=True))
 
         headers = [str(name) for name in frame.columns]

@@ -23,7 +23,7 @@ def _configuration_from_margins(result: ModelResult) -> dict[str, Any]:
     data_section: dict[str, Any] = {name: value for name, value in options.items() if value}
     if rows.missing != "error":
         data_section["missing"] = rows.missing
-    return {"data": data_section, "margins": [margin.specification.written() for margin in result.margins]}
+    return {"data": data_section, "margins": [margin.specification.plain_arguments() for margin in result.margins]}
 
 
 def _toml_lines(section: Mapping[str, Any]) -> Iterator[str]:

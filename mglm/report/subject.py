@@ -10,7 +10,7 @@ from mglm.estimation.result import ModelResult
 
 
 @dataclass(frozen=True)
-class Subject:
+class ReportSubject:
     """The fit that a report is about.
 
     Attributes:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mglm.base.copula import generator
+from mglm.base.copula import random_generator
 from mglm.diagnostics import pairs, rowwise
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.plotting import figures
@@ -19,7 +19,7 @@ from mglm.estimation.judged import ObservedRows
 from mglm.estimation.observed import chosen_rows, open_observed
 from mglm.estimation.result import ModelResult
 from mglm.results.fitted import Fitted
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +55,7 @@ class ModelChecks(Fitted):
         book = self._book_given_history(data, where, history)
         return ObservedRows.of_policies(book, data, where, claims, by)
 
-    @watched("Scoring")
+    @progress_stage("Scoring")
     def score(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.DataFrame:
         """Return each response's `actual` and `expected` totals, `deviance`, `loglik` and `gini` on observed rows.
 
@@ -70,7 +70,7 @@ class ModelChecks(Fitted):
         """
         return self._score(self._observed_rows(data, where, claims, history=history))
 
-    @watched("Comparing with the data")
+    @progress_stage("Comparing with the data")
     def actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None, history: Any = None
     ) -> pd.DataFrame:
@@ -83,7 +83,7 @@ class ModelChecks(Fitted):
         tables = self._tables_by_level(open_rows, by, for_a_figure=False)
         return pd.concat(tables, names=["response"])
 
-    @watched("Plotting")
+    @progress_stage("Plotting")
     def plot_actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None, history: Any = None
     ) -> "Figure":
@@ -99,7 +99,7 @@ class ModelChecks(Fitted):
         observed = self._observed_rows(data, where, claims, history=history)
         return observed.by_response(partial(lift, bins=bins))
 
-    @watched("Working out the lift")
+    @progress_stage("Working out the lift")
     def lift(
         self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None, history: Any = None
     ) -> pd.DataFrame:
@@ -110,14 +110,14 @@ class ModelChecks(Fitted):
         """
         return pd.concat(self._lift_tables(data, where, bins, claims, history), names=["response"])
 
-    @watched("Plotting")
+    @progress_stage("Plotting")
     def plot_lift(
         self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None, history: Any = None
     ) -> "Figure":
         """Return the figure of `lift`, with a panel for each response. It takes the same arguments."""
         return figures().lift(self._lift_tables(data, where, bins, claims, history))
 
-    @watched("Counting joint claims")
+    @progress_stage("Counting joint claims")
     def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
         """Return, for each pair of responses, the number of rows with a claim on both.
 
@@ -127,7 +127,7 @@ class ModelChecks(Fitted):
         """
         return pairs.joint_claims(self._result, data, where)
 
-    @watched("Working out the likelihood")
+    @progress_stage("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.Series:
         """Return each row's log-likelihood, under the margins and the copula.
 
@@ -142,7 +142,7 @@ class ModelChecks(Fitted):
         book = self._book_given_history(data, where, history)
         return rowwise.logpdf(book, data, where, claims)
 
-    @watched("Working out residuals")
+    @progress_stage("Working out residuals")
     def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
         """Return the Rosenblatt transform of each row: each response's cdf, given the responses before it.
 
@@ -156,8 +156,8 @@ class ModelChecks(Fitted):
             where: An expression that selects the rows.
         """
         result = self._result
-        rng = generator(seed)
-        margin_indices = result.roles.with_a_cdf
+        rng = random_generator(seed)
+        margin_indices = result.roles.margins_with_cdf
         if not margin_indices:
             raise MglmError("Every margin of this model is per_claim. Judge each by its own residuals.")
         check_likelihoods((self._book.model.specs[i] for i in margin_indices), "rosenblatt")
@@ -173,7 +173,7 @@ class ModelChecks(Fitted):
         uniforms = lower + (upper - lower) * rng.random(lower.shape)
         return pd.DataFrame(uniforms, index=ends.index, columns=names)
 
-    @watched("Plotting")
+    @progress_stage("Plotting")
     def plot_dependence(self, data: Any, *, where: str | None = None) -> "Figure":
         """Return a figure of how often both responses of a pair lie in a tail of their distributions.
 

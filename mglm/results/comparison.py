@@ -10,17 +10,23 @@ import pandas as pd
 
 from mglm.diagnostics import summary
 from mglm.diagnostics.plotting import figures
-from mglm.diagnostics.validation.comparing import CHANGES, RESERVED, Rivals, RowPredictions, on_the_same_rows
-from mglm.diagnostics.validation.scores import is_of_the_fit
-from mglm.diagnostics.validation.totals import totals_far_off
-from mglm.errors import MglmError, check_choice, concerning, listing, warn
+from mglm.diagnostics.validation.comparing import (
+    DEFAULT_CHANGE_EDGES,
+    RESERVED_COLUMNS,
+    ComparedFits,
+    RowPredictions,
+    on_the_same_rows,
+)
+from mglm.diagnostics.validation.scores import are_training_scores
+from mglm.diagnostics.validation.totals import warnings_on_totals
+from mglm.errors import MglmError, check_choice, listing, prefix_errors, warn
 from mglm.estimation.judged import ObservedRows
-from mglm.estimation.margins.scales import deviance_scale, fitted_shape
-from mglm.findings import Finding, Kind, announce, recorded
+from mglm.estimation.margins.scales import deviance_scale, fitted_variance_parameters
+from mglm.findings import Finding, FindingKind, record_warnings, warn_of_findings
 from mglm.results.fitted import Fitted
 from mglm.system.paths import paths_among
-from mglm.system.progress import watched
-from mglm.system.writing import atomically
+from mglm.system.progress import progress_stage
+from mglm.system.writing import atomic_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,13 +42,13 @@ class Comparison:
 
     # The two fits by name, and their predictions on each row.
     _fits: Mapping[str, Fitted]
-    _rivals: Rivals
+    _rivals: ComparedFits
     # The doubts about the comparison, for its report.
     _findings: Sequence[Finding]
     # The files that the comparison and the fits have read, which the report must not overwrite.
     _files: Sequence[Path]
 
-    def _parts(self) -> list[summary.Part]:
+    def _summary_parts(self) -> list[summary.Part]:
         """Return the headings and tables of the printed summary: both fits' scores, and Vuong's test."""
         first_name, second_name = self._rivals.names
         return [
@@ -53,10 +59,10 @@ class Comparison:
         ]
 
     def __repr__(self) -> str:
-        return summary.as_text(self._parts())
+        return summary.as_text(self._summary_parts())
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._parts())
+        return summary.as_html(self._summary_parts())
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -76,7 +82,7 @@ class Comparison:
         """
         return self._rivals.vuong()
 
-    def _responses(self, response: str | Sequence[str] | None) -> list[str]:
+    def _chosen_responses(self, response: str | Sequence[str] | None) -> list[str]:
         """Return the responses to add up, each once, from the user's argument: a name, a list of names, or None.
 
         None stands for the fits' whole premiums. A name that neither fit has is refused.
@@ -100,14 +106,14 @@ class Comparison:
         against the other's amounts, so in that case only the responses that both fits have are returned.
         """
         first_model, second_model = (fit._book.model for fit in self._fits.values())
-        first_responses = first_model.summed(None)
-        second_responses = second_model.summed(None)
+        first_responses = first_model.names_in_total(None)
+        second_responses = second_model.names_in_total(None)
 
-        count_names = {*first_model.counts, *second_model.counts}
+        count_names = {*first_model.count_names, *second_model.count_names}
         first_has_only_counts = count_names.issuperset(first_responses)
         second_has_only_counts = count_names.issuperset(second_responses)
         if first_has_only_counts != second_has_only_counts:
-            return self._rivals.shared
+            return self._rivals.shared_responses
         return list(dict.fromkeys(first_responses + second_responses))
 
     def double_lift(self, response: str | Sequence[str] | None = None, *, bins: int = 10) -> pd.DataFrame:
@@ -119,7 +125,7 @@ class Comparison:
             response: The responses that make up the premium. By default, each fit's whole premium.
             bins: The number of bands. Rows with the same change stay together, which may leave fewer.
         """
-        return self._rivals.double_lift(self._responses(response), bins)
+        return self._rivals.double_lift(self._chosen_responses(response), bins)
 
     def dislocation(
         self, response: str | Sequence[str] | None = None, *, edges: Sequence[float] | None = None
@@ -132,19 +138,19 @@ class Comparison:
                 default the edges are 2, 5, 10, 20 and 50% either way.
         """
         if edges is None:
-            edges = CHANGES
-        return self._rivals.dislocation(self._responses(response), edges)
+            edges = DEFAULT_CHANGE_EDGES
+        return self._rivals.dislocation(self._chosen_responses(response), edges)
 
     def plot_double_lift(self, response: str | Sequence[str] | None = None, *, bins: int = 10) -> "Figure":
         """Return the figure of `double_lift`. The better fit is the one that follows the actual rates."""
-        title = " + ".join(self._responses(response))
+        title = " + ".join(self._chosen_responses(response))
         return figures().double_lift(self.double_lift(response, bins=bins), self._rivals.names, title)
 
     def plot_dislocation(
         self, response: str | Sequence[str] | None = None, *, edges: Sequence[float] | None = None
     ) -> "Figure":
         """Return the figure of `dislocation`: a bar for the share of the rows in each band of change in premium."""
-        title = " + ".join(self._responses(response))
+        title = " + ".join(self._chosen_responses(response))
         return figures().dislocation(self.dislocation(response, edges=edges), self._rivals.names, title)
 
     def report(self, path: str | os.PathLike[str]) -> None:
@@ -152,12 +158,12 @@ class Comparison:
         from mglm.report.comparison import render
 
         results = {name: fit._model for name, fit in self._fits.items()}
-        with atomically(path, self._files) as temporary:
+        with atomic_output(path, self._files) as temporary:
             page = render(self._rivals, results, self._premium_responses(), self._findings)
             temporary.write_text(page, encoding="utf-8")
 
 
-@watched("Comparing")
+@progress_stage("Comparing")
 def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, claims: Any = None) -> Comparison:
     """Set two fits against the same rows, which neither should have been fitted to, and return their `Comparison`.
 
@@ -174,22 +180,22 @@ def compare(models: Mapping[str, Any], data: Any, *, where: str | None = None, c
     predictions = []
     # Totals that are far from their predictions are shown only in the report.
     findings_on_totals = []
-    with recorded() as findings:
+    with record_warnings() as findings:
         for name, fit in models.items():
             claims_of_fit = claims if name in given_claims else None
-            with concerning(f"The fit {name!r}"):
+            with prefix_errors(f"The fit {name!r}"):
                 observed = fit._observed_rows(data, where, claims_of_fit)
                 fit_predictions = RowPredictions.of(_with_deviance_scale_of(models[first_name], observed))
                 scores = fit_predictions.scores()
-                for text in totals_far_off(observed, scores):
-                    findings_on_totals.append(Finding(Kind.OTHER, f"{name}: {text}"))
-            if is_of_the_fit(scores, fit._model.margins):
+                for text in warnings_on_totals(observed, scores):
+                    findings_on_totals.append(Finding(FindingKind.OTHER, f"{name}: {text}"))
+            if are_training_scores(scores, fit._model.margins):
                 warn(f"These are the rows that {name!r} was fitted to, which favours the larger model. Hold some out.")
             predictions.append(fit_predictions)
 
         first_predictions, second_predictions = on_the_same_rows(*predictions)
-        rivals = Rivals((first_name, second_name), first_predictions, second_predictions)
-    announce(findings)
+        rivals = ComparedFits((first_name, second_name), first_predictions, second_predictions)
+    warn_of_findings(findings)
 
     input_files = [*paths_among(data, claims), *models[first_name]._files, *models[second_name]._files]
     return Comparison(dict(models), rivals, (*findings, *findings_on_totals), input_files)
@@ -215,7 +221,7 @@ def _with_deviance_scale_of(reference_fit: Fitted, observed: ObservedRows) -> Ob
     for judged in observed.responses:
         reference = reference_margins.get(judged.margin.name)
         if reference is not None and deviance_scale(reference) == deviance_scale(judged.margin):
-            responses.append(replace(judged, shape=fitted_shape(reference)))
+            responses.append(replace(judged, variance_parameters=fitted_variance_parameters(reference)))
         else:
             responses.append(judged)
     return observed._replace(responses=responses)
@@ -228,5 +234,7 @@ def _check_models(models: Any) -> None:
     for name, fit in models.items():
         if not isinstance(fit, Fitted):
             raise MglmError(f"{name!r} is a {type(fit).__name__}, not a fit. Give what fit or mglm.load returns.")
-        if name in RESERVED:
-            raise MglmError(f"The tables have columns called {listing(RESERVED)}. Give the fit {name!r} another name.")
+        if name in RESERVED_COLUMNS:
+            raise MglmError(
+                f"The tables have columns called {listing(RESERVED_COLUMNS)}. Give the fit {name!r} another name."
+            )

@@ -9,21 +9,21 @@ from typing import Any
 
 import pandas as pd
 
-from mglm.actuarial.tariff.building import rates_of
+from mglm.actuarial.tariff.building import build_tariff
 from mglm.diagnostics import levels
 from mglm.diagnostics.validation.scores import scores
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.requests import grouping
+from mglm.estimation.requests import grouping_argument
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding, Kind, announce, of_kind
-from mglm.report.subject import Subject
+from mglm.findings import Finding, FindingKind, findings_of_kind, warn_of_findings
+from mglm.report.subject import ReportSubject
 from mglm.results.tariff import Tariff
 from mglm.system.paths import paths_among
-from mglm.system.progress import watched
-from mglm.system.writing import atomically
+from mglm.system.progress import progress_stage
+from mglm.system.writing import atomic_output
 
 
 class Fitted(ABC):
@@ -69,7 +69,7 @@ class Fitted(ABC):
         """Return the fit's warnings. A model that was loaded has these without their examples of keys and cells."""
         return tuple(finding.on_screen for finding in self._model.findings)
 
-    @watched("Making the tariff")
+    @progress_stage("Making the tariff")
     def tariff(self, base: Mapping[str, Any] | None = None) -> Tariff:
         """Return a base rate and a table of relativities for every term, whose product is the prediction.
 
@@ -79,13 +79,13 @@ class Fitted(ABC):
             base: The level or value of some columns at which relativities are 1, as in {"Area": "C", "Age": 40}.
                 By default a factor has its contrast's base, and a number a round value near its middle.
         """
-        rates, findings = rates_of(self._book, base)
-        announce(findings)
+        rates, findings = build_tariff(self._book, base)
+        warn_of_findings(findings)
         return Tariff(rates, _is_of_a_margin=self._is_margin)
 
     def _score(self, observed: ObservedRows) -> pd.DataFrame:
         """Return the table of scores on observed rows. Repeat any warning of the fit about a pattern in its zeros."""
-        announce(of_kind(self._margin_findings, Kind.PATTERN_OF_ZEROS))
+        warn_of_findings(findings_of_kind(self._margin_findings, FindingKind.PATTERN_OF_ZEROS))
         return scores(observed)
 
     def _tables_by_level(
@@ -103,10 +103,10 @@ class Fitted(ABC):
             raise MglmError(f"by takes one column or a list of two, as in ['Age', 'Area'], not {len(texts)}.")
 
         observed = open_rows(texts)
-        variables = [grouping(text, position).variable for position, text in enumerate(texts)]
+        variables = [grouping_argument(text, position).variable for position, text in enumerate(texts)]
         return observed.by_response(partial(levels.actual_vs_expected, by=variables, for_a_figure=for_a_figure))
 
-    @watched("Writing the report")
+    @progress_stage("Writing the report")
     def report(
         self,
         path: str | os.PathLike[str],
@@ -131,25 +131,25 @@ class Fitted(ABC):
             base: As for `tariff`, so that the report has the base rates of the export.
         """
         from mglm.report.fit import render
-        from mglm.report.judging import HeldOut
+        from mglm.report.validation import HeldOutScores
 
-        subject = Subject(self._model, is_model=not self._is_margin)
+        subject = ReportSubject(self._model, is_model=not self._is_margin)
         input_files = [*self._files, *paths_among(data, held_out, claims, held_out_claims)]
         if held_out_claims is None:
             held_out_claims = claims
 
-        with atomically(path, input_files) as temporary:
+        with atomic_output(path, input_files) as temporary:
             scored_held_out = None
             if held_out is not None:
-                scored_held_out = HeldOut.of(subject, held_out, held_out_claims, held_out_where)
+                scored_held_out = HeldOutScores.of(subject, held_out, held_out_claims, held_out_where)
             page = render(subject, data, claims, scored_held_out, base)
             temporary.write_text(page, encoding="utf-8")
 
-    @watched("Saving")
+    @progress_stage("Saving")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON for `mglm.load`. An existing file is replaced whole or not at all."""
         from mglm.storage import as_json
 
         text = as_json(self._result)
-        with atomically(path, self._files) as temporary:
+        with atomic_output(path, self._files) as temporary:
             temporary.write_text(text, encoding="utf-8")

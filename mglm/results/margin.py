@@ -24,7 +24,7 @@ from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.results.fitted import Fitted
 from mglm.results.mappings import ReadOnlyMapping
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,7 +141,7 @@ class FittedMargin(Fitted):
         """Return the Newton decrement: no coefficient is further from the MLE than this many standard errors."""
         return float(np.linalg.norm([fit.distance for fit in self._result.fits]))
 
-    @watched("Predicting")
+    @progress_stage("Predicting")
     def predict(self, data: Any, *, per_unit: bool = False) -> pd.Series:
         """Return the mean of each row, exposure included.
 
@@ -156,7 +156,7 @@ class FittedMargin(Fitted):
         check_means = partial(premiums.checked_means, book)
         return evaluate_on_all_rows(model_frame, data, means_of_block, [name], finish=check_means)[name]
 
-    @watched("Predicting")
+    @progress_stage("Predicting")
     def predict_interval(self, data: Any, level: float = 0.95, *, per_unit: bool = False) -> pd.DataFrame:
         """Return each row's `mean` with its `std_error`, and the `lower` and `upper` ends of its confidence interval.
 
@@ -164,7 +164,7 @@ class FittedMargin(Fitted):
         """
         book = Book(self._model, per_unit=bool(per_unit))
         covariance = self._result.covariance
-        z = premiums.normal_quantile(level)
+        z = premiums.critical_value(level)
         intervals_of_block = partial(premiums.intervals, book, covariance, z)
         model_frame = book.prepare(data, for_mean=True)
         return evaluate_on_all_rows(model_frame, data, intervals_of_block, premiums.COLUMNS)
@@ -183,7 +183,7 @@ class FittedMargin(Fitted):
         """
         return rating.rating_table(self._result)
 
-    @watched("Scoring")
+    @progress_stage("Scoring")
     def score(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
         """Return the `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini` index.
 
@@ -196,7 +196,7 @@ class FittedMargin(Fitted):
         """
         return self._score(self._observed_rows(data, where, claims))
 
-    @watched("Comparing with the data")
+    @progress_stage("Comparing with the data")
     def actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
     ) -> pd.DataFrame:
@@ -208,7 +208,7 @@ class FittedMargin(Fitted):
         open_rows = partial(self._observed_rows, data, where, claims)
         return self._tables_by_level(open_rows, by, for_a_figure=False)[self._result.name]
 
-    @watched("Working out residuals")
+    @progress_stage("Working out residuals")
     def residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> pd.DataFrame:
         """Return each row's `fitted` mean and randomised quantile `residual`.
 
@@ -217,7 +217,7 @@ class FittedMargin(Fitted):
         """
         return rowwise.residuals(self._result, data, where, claims, seed)
 
-    @watched("Working out the likelihood")
+    @progress_stage("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
         """Return each row's log-likelihood, with its weight and its repeats.
 
@@ -225,7 +225,7 @@ class FittedMargin(Fitted):
         """
         return rowwise.logpdf(self._book, data, where, claims)
 
-    @watched("Working out the cdf")
+    @progress_stage("Working out the cdf")
     def cdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
         """Return each row's probability of a response that is at most the observed one.
 
@@ -233,7 +233,7 @@ class FittedMargin(Fitted):
         """
         return rowwise.cdf(self._result, data, where, claims)
 
-    @watched("Working out quantiles")
+    @progress_stage("Working out quantiles")
     def quantile(self, data: Any, p: float) -> pd.Series:
         """Return, for each row, the least response whose cdf reaches the probability `p`.
 
@@ -249,7 +249,7 @@ class FittedMargin(Fitted):
         model_frame = book.prepare(data, for_mean=False)
         return evaluate_on_all_rows(model_frame, data, quantiles_of_block, book.names)[self._result.name]
 
-    @watched("Working out the lift")
+    @progress_stage("Working out the lift")
     def lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> pd.DataFrame:
         """Return actual against expected in bands of predicted rate, with each band's `deviance` and `loglik`.
 
@@ -261,7 +261,7 @@ class FittedMargin(Fitted):
         observed = self._observed_rows(data, where, claims)
         return observed.by_response(partial(lift, bins=bins))[self._result.name]
 
-    @watched("Plotting")
+    @progress_stage("Plotting")
     def plot_relativities(self) -> "Figure":
         """Return a figure of the rating table, with a panel for each factor.
 
@@ -269,7 +269,7 @@ class FittedMargin(Fitted):
         """
         return figures().relativities(self._result)
 
-    @watched("Plotting")
+    @progress_stage("Plotting")
     def plot_actual_vs_expected(
         self, data: Any, by: str | Sequence[str], *, where: str | None = None, claims: Any = None
     ) -> "Figure":
@@ -280,13 +280,13 @@ class FittedMargin(Fitted):
         open_rows = partial(self._observed_rows, data, where, claims)
         return figures().actual_vs_expected(self._tables_by_level(open_rows, by, for_a_figure=True))
 
-    @watched("Plotting")
+    @progress_stage("Plotting")
     def plot_residuals(self, data: Any, *, where: str | None = None, seed: Any = None, claims: Any = None) -> "Figure":
         """Return a figure of the `residuals` against normal quantiles, and against the fitted means."""
         table = self.residuals(data, where=where, seed=seed, claims=claims)
         return figures().residuals(table, self._result.name)
 
-    @watched("Plotting")
+    @progress_stage("Plotting")
     def plot_lift(self, data: Any, *, where: str | None = None, bins: int = 10, claims: Any = None) -> "Figure":
         """Return the figure of `lift`: the actual and the expected rate in each band of predicted rate."""
         table = self.lift(data, where=where, bins=bins, claims=claims)

@@ -9,28 +9,28 @@ import pandas as pd
 
 from mglm import registry
 from mglm.actuarial.contracts.pricing import Pricing
-from mglm.actuarial.contracts.terms import parse_terms, prepare_for, responses_as_terms
+from mglm.actuarial.contracts.terms import parse_terms, prepare_data_for_terms, responses_as_terms
 from mglm.actuarial.portfolio import premiums
 from mglm.actuarial.portfolio.averages import check_total
 from mglm.actuarial.portfolio.simulation.running import Simulation, one_draw
 from mglm.base.copula import Copula
 from mglm.diagnostics import summary, tables
 from mglm.diagnostics.row_frames import evaluate_on_all_rows, frame_of_all_rows
-from mglm.distributions.draws.seeds import entropy
+from mglm.distributions.draws.seeds import make_root_seed
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.ties.specification import Across
 from mglm.errors import MglmError, check_count
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence
-from mglm.estimation.requests import grouping
+from mglm.estimation.requests import grouping_argument
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding, Kind, announce, of_kind
+from mglm.findings import Finding, FindingKind, findings_of_kind, warn_of_findings
 from mglm.results.checks import ModelChecks
 from mglm.results.mappings import ReadOnlyMapping
 from mglm.results.margin import FittedMargin
 from mglm.results.portfolio import Portfolio
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,12 +65,12 @@ class FittedModel(ModelChecks):
         Under a formula, the rows are its coefficients, such as `theta.Intercept`, then any constant, and then any
         spread, such as `theta.sd[region]`. The parameters of `across` come last, under names that start with "across".
         """
-        return tables.dependence(self._result)
+        return tables.dependence_table(self._result)
 
     @property
     def pairs(self) -> pd.DataFrame:
         """Return Kendall's `tau`, and the `lower_tail` and `upper_tail` dependence, for each pair or edge of a vine."""
-        return tables.pairs(self._result)
+        return tables.pair_table(self._result)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -86,7 +86,7 @@ class FittedModel(ModelChecks):
 
         The columns are `copula`, `n_parameters`, `copula_loglik`, `aic`, and any failure's `note`.
         """
-        return tables.candidates(self._result)
+        return tables.candidate_table(self._result)
 
     @property
     def loglik(self) -> float:
@@ -113,7 +113,7 @@ class FittedModel(ModelChecks):
         """Return the number of rows used, repeats included."""
         return self._result.n_obs
 
-    @watched("Predicting")
+    @progress_stage("Predicting")
     def predict(
         self, data: Any, *, given: Sequence[str] | None = None, history: Any = None, per_unit: bool = False
     ) -> pd.DataFrame:
@@ -125,7 +125,7 @@ class FittedModel(ModelChecks):
             history: Under `across`, earlier rows with their responses. Each mean is then given those of its key.
             per_unit: Whether to give the means of one unit of exposure, which the data then need not have.
         """
-        book = self._asked(data, given, history, per_unit)
+        book = self._conditional_book(data, given, history, per_unit)
         if book.given_responses:
             # A conditional mean is an integral over the copula, so each response is priced as a term of a contract.
             pricing = Pricing(book, responses_as_terms(book), Effort())
@@ -136,7 +136,7 @@ class FittedModel(ModelChecks):
         check_means = partial(premiums.checked_means, book)
         return evaluate_on_all_rows(model_frame, data, means_of_block, book.names, finish=check_means)
 
-    def _asked(
+    def _conditional_book(
         self,
         data: Any,
         given: Any = None,
@@ -160,7 +160,7 @@ class FittedModel(ModelChecks):
         book = Book(self._result, per_unit=bool(per_unit)).given(given)
         return book.with_history(history, data, threads, for_intervals, for_draws)
 
-    @watched("Pricing")
+    @progress_stage("Pricing")
     def expected(
         self,
         data: Any,
@@ -185,14 +185,14 @@ class FittedModel(ModelChecks):
             draws: About how many points each row gets. By default, as many as bring its error below 1%.
             seed: Moves the points. Without one they are always the same, so that a quote can be repeated.
         """
-        book = self._asked(data, given, history, per_unit)
+        book = self._conditional_book(data, given, history, per_unit)
         pricing = Pricing.of(book, terms, draws, seed)
         model_frame = pricing.prepare(data)
         table = evaluate_on_all_rows(model_frame, data, pricing, pricing.columns, finish=pricing.means_and_errors)
-        announce(self._misleading_draws)
+        warn_of_findings(self._findings_on_draws)
         return table
 
-    @watched("Predicting")
+    @progress_stage("Predicting")
     def predict_interval(
         self, data: Any, level: float = 0.95, *, history: Any = None, per_unit: bool = False
     ) -> pd.DataFrame:
@@ -201,17 +201,17 @@ class FittedModel(ModelChecks):
         Each response has the columns of `FittedMargin.predict_interval`. The interval is for the error in the fitted
         parameters alone. `data`, `history` and `per_unit` are as for `predict`.
         """
-        z = premiums.normal_quantile(level)
+        z = premiums.critical_value(level)
         # Given a history, a mean depends on the parameters of the dependence too.
         covariance = self._result.margins_covariance if history is None else self._result.joint_covariance("history")
 
-        book = self._asked(data, history=history, per_unit=per_unit, for_intervals=True)
+        book = self._conditional_book(data, history=history, per_unit=per_unit, for_intervals=True)
         columns = pd.MultiIndex.from_product([book.names, premiums.COLUMNS])
         intervals_of_block = partial(premiums.intervals, book, covariance, z)
         model_frame = book.prepare(data, for_mean=True)
         return evaluate_on_all_rows(model_frame, data, intervals_of_block, columns)
 
-    @watched("Adding up premiums")
+    @progress_stage("Adding up premiums")
     def total_premium(
         self, data: Any, level: float = 0.95, *, total: Sequence[str] | None = None, history: Any = None
     ) -> pd.DataFrame:
@@ -225,28 +225,30 @@ class FittedModel(ModelChecks):
             total: The responses to add up. By default all of them, or only the amounts if there are counts too.
             history: As for `predict`.
         """
-        z = premiums.normal_quantile(level)
+        z = premiums.critical_value(level)
         covariance = self._result.joint_covariance("total_premium")
-        summed_names = self._book.model.summed(total)
+        summed_names = self._book.model.names_in_total(total)
         check_total(summed_names, is_default=total is None, findings=self._result.findings)
 
-        book = self._asked(data, history=history, for_intervals=True)
+        book = self._conditional_book(data, history=history, for_intervals=True)
         model_frame = book.prepare(data, for_mean=True, with_repeats=True)
         source = model_frame.checked_rows(adding_up=True)
         return premiums.book_totals(book, source, covariance, summed_names, z)
 
     @property
-    def _misleading_draws(self) -> list[Finding]:
+    def _findings_on_draws(self) -> list[Finding]:
         """Return those of the fit's doubts that make its draws and prices misleading, such as a family that misfits.
 
         Every simulation repeats them, since a fit may have been saved, and loaded by someone else.
         """
-        findings = of_kind(self._result.findings, Kind.MISFIT, Kind.NOT_AT_RANDOM, Kind.PATTERN_OF_ZEROS)
-        findings += of_kind(self._margin_findings, Kind.NO_FINITE_ESTIMATE)
-        findings += of_kind(self._result.estimate.findings, Kind.UNDETERMINED)
+        findings = findings_of_kind(
+            self._result.findings, FindingKind.MISFIT, FindingKind.NOT_AT_RANDOM, FindingKind.PATTERN_OF_ZEROS
+        )
+        findings += findings_of_kind(self._margin_findings, FindingKind.NO_FINITE_ESTIMATE)
+        findings += findings_of_kind(self._result.estimate.findings, FindingKind.UNDETERMINED)
         return findings
 
-    @watched("Simulating")
+    @progress_stage("Simulating")
     def simulate(
         self,
         data: Any,
@@ -267,14 +269,14 @@ class FittedModel(ModelChecks):
                 them. Under `across`, that includes the values on the other rows of the same key.
         """
         check_likelihoods(self._book.model.specs, "a simulation")
-        book = self._asked(data, given, history, threads=threads, for_draws=True)
+        book = self._conditional_book(data, given, history, threads=threads, for_draws=True)
         model_frame = book.prepare(data, for_mean=False, for_draws=True, threads=threads)
         source = model_frame.checked_rows(adding_up=False)
         table = frame_of_all_rows(one_draw(book, source, seed), data, book.names)
-        announce(self._misleading_draws)
+        warn_of_findings(self._findings_on_draws)
         return table
 
-    @watched("Simulating")
+    @progress_stage("Simulating")
     def portfolio(
         self,
         data: Any,
@@ -306,18 +308,22 @@ class FittedModel(ModelChecks):
         covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
         check_likelihoods(self._book.model.specs, "a simulation")
 
-        book = self._asked(data, given, history, threads=threads, for_intervals=parameter_risk, for_draws=True)
+        book = self._conditional_book(
+            data, given, history, threads=threads, for_intervals=parameter_risk, for_draws=True
+        )
         contract_terms = []
         if terms is not None and terms != {}:
             reserved_names = [*book.names, "total"]
             contract_terms = parse_terms(terms, book, reserved_names)
-        model_frame = prepare_for(contract_terms, book, data, for_draws=True, by=by, threads=threads, with_repeats=True)
+        model_frame = prepare_data_for_terms(
+            contract_terms, book, data, for_draws=True, by=by, threads=threads, with_repeats=True
+        )
 
-        simulation = Simulation(book, int(draws), entropy(seed), level_key, covariance, contract_terms)
+        simulation = Simulation(book, int(draws), make_root_seed(seed), level_key, covariance, contract_terms)
         totals = simulation.run(model_frame.checked_rows(adding_up=True), threads)
 
-        findings = [*self._misleading_draws, *totals.findings]
-        announce(findings)
+        findings = [*self._findings_on_draws, *totals.findings]
+        warn_of_findings(findings)
         return Portfolio(book, totals, by, findings, [term.name for term in contract_terms])
 
     def with_copula(
@@ -333,7 +339,7 @@ class FittedModel(ModelChecks):
         given_copula = None if copula is None else registry.copula(copula)
         if across is None or across is AS_FITTED:
             return FittedModel(with_dependence(self._result, given_copula, across))
-        return FittedModel(with_dependence(self._result, given_copula, Across.of(across)))
+        return FittedModel(with_dependence(self._result, given_copula, Across.from_text(across)))
 
 
 def _key_of_levels(by: str) -> str:
@@ -341,7 +347,7 @@ def _key_of_levels(by: str) -> str:
 
     A term such as `cut(Age, 5)` is refused. Its edges depend on all the rows, which a simulation does not survey.
     """
-    variable = grouping(by).variable
+    variable = grouping_argument(by).variable
     has_bands_without_edges = variable.kind == "C" and bool(variable.setting)
     if has_bands_without_edges:
         raise MglmError(f"by needs the edges of its bands here, as in cut({variable.name}, [25, 40, 60]).")

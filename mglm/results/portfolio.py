@@ -10,10 +10,10 @@ from mglm.actuarial.portfolio import risk
 from mglm.actuarial.portfolio.averages import check_total
 from mglm.actuarial.portfolio.simulation.running import SimulatedTotals
 from mglm.diagnostics import summary
-from mglm.diagnostics.doubts import warn_of_no_mean
+from mglm.diagnostics.doubts import warn_of_infinite_mean
 from mglm.errors import MglmError, counted
 from mglm.estimation.book import Book
-from mglm.findings import Finding, announce
+from mglm.findings import Finding, warn_of_findings
 from mglm.numerics import Array
 
 
@@ -86,18 +86,18 @@ class Portfolio:
 
     def _is_in_total(self, total: Sequence[str] | None) -> Array:
         """Return a mask of the responses and terms that the user's `total` adds up. None stands for the default."""
-        summed_names = self._book.model.summed(total, self._term_names)
+        summed_names = self._book.model.names_in_total(total, self._term_names)
         check_total(summed_names, is_default=total is None, findings=self._findings)
         return np.isin(self._names, summed_names)
 
     def _warn_of_doubts(self) -> None:
         """Repeat the simulation's warnings, and warn of each response or term with an infinite mean or variance."""
-        announce(self._findings)
+        warn_of_findings(self._findings)
         for i in np.flatnonzero(self._has_infinite_variance):
             name = self._names[i]
             subject = f"Term {name!r}" if name in self._term_names else f"Margin {name!r}"
             if self._has_infinite_mean[i]:
-                warn_of_no_mean(subject)
+                warn_of_infinite_mean(subject)
             else:
                 risk.warn_of_no_variance(subject, self._totals.tail_index[i])
 
@@ -124,7 +124,7 @@ class Portfolio:
         rows = []
         for name, sample, tail_index in zip(names, samples, tail_indices, strict=True):
             for level in checked_levels:
-                rows.append([name, level, *risk.measures(sample, level, tail_index)])
+                rows.append([name, level, *risk.risk_measures(sample, level, tail_index)])
         return pd.DataFrame(rows, columns=["response", "level", *risk.MEASURES])
 
     def allocation(self, level: float = 0.995, *, total: Sequence[str] | None = None) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from mglm._version import __version__
-from mglm.errors import MglmError, concerning
+from mglm.errors import MglmError, prefix_errors
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.numerics import EXACT_IN_A_FLOAT
@@ -18,7 +18,7 @@ from mglm.storage.migrations import READABLE_VERSIONS, VERSION, migrate_to_curre
 from mglm.storage.reading import restore_result
 from mglm.storage.schema import SavedContent
 from mglm.storage.writing import saved_content
-from mglm.system.paths import expanded
+from mglm.system.paths import expand_home
 
 FORMAT = "mglm-model"
 
@@ -70,7 +70,7 @@ def load(path: str | os.PathLike[str]) -> ModelResult | MarginResult:
     if not isinstance(path, str | os.PathLike):
         raise MglmError(f"load takes the path of a saved model, not {type(path).__name__}.")
 
-    with concerning(os.fspath(path)):
+    with prefix_errors(os.fspath(path)):
         document = _read_document(path)
         _check_version_and_checksum(document)
         try:
@@ -91,7 +91,7 @@ def load(path: str | os.PathLike[str]) -> ModelResult | MarginResult:
 def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the parsed JSON of a saved model. Refuse a file that is unreadable, cut short, or of another kind."""
     try:
-        file_bytes = expanded(path).read_bytes()
+        file_bytes = expand_home(path).read_bytes()
     except OSError as error:
         raise MglmError(f"cannot read it: {error.strerror}. Check the path.") from None
 

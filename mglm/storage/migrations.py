@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from mglm.findings import Kind
+from mglm.findings import FindingKind
 
 VERSION = 8
 READABLE_VERSIONS = (1, 7, VERSION)
@@ -13,13 +13,13 @@ Record = dict[str, Any]
 
 # Version 1 kept only the text of a warning. That release's wording can no longer change, so it gives the kind.
 _KIND_BY_PHRASE = {
-    "no finite estimate": Kind.NO_FINITE_ESTIMATE,
-    "The data do not determine the ": Kind.UNDETERMINED,
-    "did not converge": Kind.NOT_CONVERGED,
-    "One step ends ": Kind.NOT_CONVERGED,
-    "on the boundary": Kind.BOUNDARY,
-    "No row has the ": Kind.EMPTY_COMBINATION,
-    " has the rare level ": Kind.SPELLING,
+    "no finite estimate": FindingKind.NO_FINITE_ESTIMATE,
+    "The data do not determine the ": FindingKind.UNDETERMINED,
+    "did not converge": FindingKind.NOT_CONVERGED,
+    "One step ends ": FindingKind.NOT_CONVERGED,
+    "on the boundary": FindingKind.BOUNDARY,
+    "No row has the ": FindingKind.EMPTY_COMBINATION,
+    " has the rare level ": FindingKind.SPELLING,
 }
 
 # The keys of a GLM in version 1 that now belong to the predictor of its mean.
@@ -104,12 +104,12 @@ def _with_warnings_as_findings(record: Record) -> Record:
     return record
 
 
-def _kind_of_warning(text: str) -> Kind:
+def _kind_of_warning(text: str) -> FindingKind:
     """Return the kind of a warning in a file of format version 1, which is recognised by a phrase in its text."""
     for phrase, kind in _KIND_BY_PHRASE.items():
         if phrase in text:
             return kind
-    return Kind.OTHER
+    return FindingKind.OTHER
 
 
 def _all_glms(margins: list[list[Record]]) -> list[Record]:
@@ -206,7 +206,7 @@ def _without_examples(record: Record) -> Record:
     """Return a saved GLM or copula whose warnings no longer quote keys, cells or the positions of rows of the data."""
     findings = []
     for finding in record["findings"]:
-        replacements = _EXAMPLES_IN_A_FAILURE if finding["kind"] == Kind.FAILED_CANDIDATE else _EXAMPLES
+        replacements = _EXAMPLES_IN_A_FAILURE if finding["kind"] == FindingKind.FAILED_CANDIDATE else _EXAMPLES
         findings.append(finding | {"text": _apply_replacements(finding["text"], replacements)})
     return record | {"findings": findings}
 

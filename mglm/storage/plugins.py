@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mglm import registry
-from mglm.distributions.copulas import parts_of
+from mglm.distributions.copulas import plugins_of
 from mglm.errors import MglmError
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.result import ModelResult
@@ -38,7 +38,7 @@ def _plugins_in_use(result: ModelResult | MarginResult) -> Iterator[tuple[str, A
 
     if isinstance(result, ModelResult):
         # A vine or a rotation is made of other copulas, each of which may be a plugin.
-        for copula in reversed(parts_of(result.estimate.copula)):
+        for copula in reversed(plugins_of(result.estimate.copula)):
             yield "copula", copula
 
 
@@ -70,7 +70,7 @@ def check_plugins_installed(plugins: Sequence[SavedPlugin]) -> None:
         if _installed_entry(plugin) is not None:
             continue
 
-        if plugin.name in registry.registry().built_in(plugin.kind):
+        if plugin.name in registry.registry().built_in_entries(plugin.kind):
             remedy = (
                 f"A built-in now has that name. Set the class's name to {_fallback_name(plugin)!r}, and register it."
             )
@@ -95,7 +95,7 @@ def with_current_family_name(family_text: str, plugins: Sequence[SavedPlugin]) -
     return family_text
 
 
-def _installed_entry(plugin: SavedPlugin) -> registry.Entry | None:
+def _installed_entry(plugin: SavedPlugin) -> registry.PluginEntry | None:
     """Return the registry's entry for a saved plugin, from whichever package has it now, or None if it is missing.
 
     A built-in does not stand in for a plugin of its name, whose parameters may mean something else. The plugin is then

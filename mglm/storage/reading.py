@@ -11,7 +11,7 @@ from mglm.base.link import Link
 from mglm.base.parameters import names_of, ranges_of
 from mglm.data.uses import Reading, Readings
 from mglm.design.covariates import Covariate
-from mglm.design.crossed import Crossed
+from mglm.design.crossed import CrossedFactor
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
 from mglm.design.smooths import Smooth
@@ -24,9 +24,9 @@ from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor, formula_link
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import OWNER
-from mglm.estimation.margins.learnt import TermFit
+from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult, RowsUsed
-from mglm.estimation.margins.specification import Specification
+from mglm.estimation.margins.specification import MarginSpec
 from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
@@ -118,7 +118,7 @@ def _restore_readings(saved: SavedReadings) -> Readings:
     )
 
 
-def _restore_specification(arguments: dict[str, Any], n_glms: int, plugins: Sequence[SavedPlugin]) -> Specification:
+def _restore_specification(arguments: dict[str, Any], n_glms: int, plugins: Sequence[SavedPlugin]) -> MarginSpec:
     """Return a saved margin as it was asked for.
 
     Args:
@@ -130,7 +130,7 @@ def _restore_specification(arguments: dict[str, Any], n_glms: int, plugins: Sequ
     exposure_is_count = arguments.get("occurrence") is not None and n_glms == 1
 
     unread = dict(arguments)
-    return Specification(
+    return MarginSpec(
         family=with_current_family_name(unread.pop("family"), plugins),
         formula=unread.pop("formula"),
         link=unread.pop("link", None),
@@ -161,7 +161,7 @@ def _restore_glm_fit(spec: GlmSpec, saved: SavedGlm) -> GlmFit:
     glm = _restore_glm(spec, saved)
     return GlmFit(
         glm=glm,
-        covariance=Covariance.unknown(glm.vector.size),
+        covariance=Covariance.zeros(glm.vector.size),
         loglik=saved.loglik,
         deviance=saved.deviance,
         pearson=saved.pearson,
@@ -175,7 +175,7 @@ def _restore_glm_fit(spec: GlmSpec, saved: SavedGlm) -> GlmFit:
         terms=tuple(_restore_term(term) for term in saved.terms),
         dispersion_factor=saved.dispersion_factor,
         occurrence_totals={term: np.array(totals) for term, totals in saved.occurrence_totals.items()},
-        nil_rows=saved.nil_rows,
+        n_nil_rows=saved.nil_rows,
     )
 
 
@@ -195,10 +195,10 @@ def _restore_glm(spec: GlmSpec, saved: SavedGlm) -> Glm:
     constants = {name: saved.parameters[name] for name in parameter_ranges if name not in other_predictors}
     return Glm(
         spec=spec,
-        mean=mean_predictor,
+        mean_predictor=mean_predictor,
         parameters=constants,
-        held=tuple(saved.held),
-        spread=saved.spread,
+        parameters_on_bound=tuple(saved.held),
+        response_scale=saved.spread,
         formulas=other_predictors,
     )
 
@@ -222,13 +222,13 @@ def _restore_predictor(
         formula=formula,
         encodings={variable.key: _restore_encoding(variable, saved) for variable in formula.variables},
         constraints=constraints,
-        dropped=tuple(saved.dropped),
-        unseen={term: np.array(codes, np.intp) for term, codes in saved.unseen.items()},
+        dropped_columns=tuple(saved.dropped),
+        unseen_combinations={term: np.array(codes, np.intp) for term, codes in saved.unseen.items()},
         saved_basis=None if saved.basis is None else np.array(saved.basis),
     )
     predictor = Predictor(design=design, link=link, coefficients=np.array(saved.working))
 
-    stated_coefficients = np.array([saved.coefficients[name] for name in design.names])
+    stated_coefficients = np.array([saved.coefficients[name] for name in design.coefficient_names])
     absolute_tolerance = _NEAR_ZERO_TOLERANCE * np.abs(stated_coefficients).max()
     if not np.allclose(predictor.reported, stated_coefficients, rtol=_COEFFICIENT_TOLERANCE, atol=absolute_tolerance):
         raise ValueError("its coefficients disagree with its working coefficients")
@@ -244,22 +244,22 @@ def _restore_encoding(variable: Variable, saved: SavedPredictor) -> Any:
     if variable.parts:
         factors = [_restore_encoding(part, saved) for part in variable.parts]
         combinations = np.array(saved.crossed[variable.key], np.int64)
-        return Crossed.of(variable, factors, combinations)
+        return CrossedFactor.of(variable, factors, combinations)
 
     factor = saved.factors.get(variable.key)
     if factor is not None:
         # A factor with edges is a numeric column in bands, so its column is still read as numbers.
         edges = None if factor.edges is None else tuple(factor.edges)
         return Factor(
-            variable=variable.settled(as_factor=edges is None),
+            variable=variable.with_settled_kind(as_factor=edges is None),
             levels=tuple(factor.levels),
             contrast=registry.contrast(factor.contrast),
-            pooled=tuple(factor.pooled),
+            pooled_labels=tuple(factor.pooled),
             edges=edges,
         )
 
     covariate = saved.covariates[variable.key]
-    numeric_variable = variable.settled(as_factor=False)
+    numeric_variable = variable.with_settled_kind(as_factor=False)
     knots = tuple(covariate.knots)
     if variable.kind == "s":
         return Smooth(variable=numeric_variable, centre=covariate.centre, scale=covariate.scale, knots=knots)
@@ -272,9 +272,9 @@ def _restore_term(saved: SavedTerm) -> TermFit:
     return TermFit(
         parameter=saved.parameter,
         text=saved.text,
-        freedom=saved.freedom,
+        edf=saved.freedom,
         spread=saved.spread,
-        log_error=saved.log_error,
+        log_spread_standard_error=saved.log_error,
         credibility=credibility,
     )
 
@@ -295,7 +295,7 @@ def _restore_copula_estimate(
         copula=registry.copula(saved.copula),
         loglik=saved.loglik,
         free=saved.estimated,
-        held=saved.held,
+        held_fixed=saved.held,
         notes=saved.notes,
         findings=[_restore_finding(finding) for finding in saved.findings],
     )
@@ -304,7 +304,7 @@ def _restore_copula_estimate(
 
     if saved.across is not None:
         estimate.across = AcrossEstimate(
-            across=Across.of(configuration["across"]),
+            across=Across.from_text(configuration["across"]),
             dim=dim,
             values=np.array(saved.across.values),
             free=tuple(saved.across.free),
@@ -332,8 +332,10 @@ def _restore_copula_formula(
     formula = parse_formula(formula_text, response=False)
     predictor = _restore_predictor(OWNER, formula, link, saved)
 
-    constant_indices = tuple(index for index in estimate.free[1:] if index not in estimate.held)
-    return CopulaFormula(copula=copula, dim=dim, index=parameter_index, predictor=predictor, constants=constant_indices)
+    constant_indices = tuple(index for index in estimate.free[1:] if index not in estimate.held_fixed)
+    return CopulaFormula(
+        copula=copula, dim=dim, parameter_index=parameter_index, predictor=predictor, constant_indices=constant_indices
+    )
 
 
 def _restore_candidate(saved: SavedCandidate) -> CandidateSummary:
@@ -357,7 +359,7 @@ def _with_saved_covariances(result: ModelResult, content: SavedContent) -> Model
     if content.margins_covariance is None:
         return result.with_covariance(restore_covariance(content.covariance, stack.vector.size))
 
-    margins_covariance = restore_covariance(content.margins_covariance, stack.margins_size)
+    margins_covariance = restore_covariance(content.margins_covariance, stack.n_margin_parameters)
     result = result.with_covariance_of_margins(margins_covariance)
     if content.covariance is None:
         return result

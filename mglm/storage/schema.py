@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from mglm.findings import Kind
+from mglm.findings import FindingKind
 
 
 class _Record(BaseModel):
@@ -31,7 +31,7 @@ class SavedFinding(_Record):
         parameters: The names of the parameters that it leaves without an estimate.
     """
 
-    kind: Kind
+    kind: FindingKind
     text: str
     parameters: list[str] = []
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from mglm.data.uses import Readings
 from mglm.design.covariates import Covariate
-from mglm.design.crossed import Crossed
+from mglm.design.crossed import CrossedFactor
 from mglm.design.encodings import Factor
 from mglm.engine.predictor import Predictor
-from mglm.estimation.margins.learnt import TermFit
+from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding
@@ -69,7 +69,7 @@ def _configuration_of_margin(margin: MarginResult) -> dict[str, Any]:
     data_section = {name: value for name, value in fit_arguments.items() if value is not None}
     if rows_used.on:
         data_section["on"] = list(rows_used.on)
-    return {"data": data_section, "margins": [margin.specification.written()]}
+    return {"data": data_section, "margins": [margin.specification.plain_arguments()]}
 
 
 def _saved_readings(readings: Readings) -> SavedReadings:
@@ -102,7 +102,7 @@ def _saved_margins_covariance(result: ModelResult | MarginResult) -> SavedCovari
     """Return the record of the covariance of the margins' parameters, or None if it is a block of the joint one."""
     if isinstance(result, MarginResult):
         return saved_covariance(result.covariance)
-    if result.covariance is not None and result.of_margins_alone is None:
+    if result.covariance is not None and result.margins_only_covariance is None:
         return None
     return saved_covariance(result.margins_covariance)
 
@@ -111,12 +111,12 @@ def _saved_glm(fit: GlmFit) -> SavedGlm:
     """Return the record of one fitted GLM: its estimates, measures of fit and messages, but not its covariance."""
     glm = fit.glm
     return SavedGlm(
-        mean=_saved_predictor(glm.mean),
+        mean=_saved_predictor(glm.mean_predictor),
         formulas={name: _saved_predictor(predictor) for name, predictor in glm.formulas.items()},
         parameters=dict(glm.parameters),
         dispersion_factor=fit.dispersion_factor,
-        held=list(glm.held),
-        spread=glm.spread,
+        held=list(glm.parameters_on_bound),
+        spread=glm.response_scale,
         loglik=fit.loglik,
         deviance=fit.deviance,
         pearson=fit.pearson,
@@ -125,7 +125,7 @@ def _saved_glm(fit: GlmFit) -> SavedGlm:
         distance=fit.distance,
         totals={term: totals.tolist() for term, totals in fit.totals.items()},
         occurrence_totals={term: totals.tolist() for term, totals in fit.occurrence_totals.items()},
-        nil_rows=fit.nil_rows,
+        nil_rows=fit.n_nil_rows,
         terms=[_saved_term(term) for term in fit.terms],
         profiles={key: (edges.tolist(), exposure.tolist()) for key, (edges, exposure) in fit.profiles.items()},
         notes=list(fit.notes),
@@ -150,17 +150,17 @@ def _saved_predictor(predictor: Predictor) -> SavedPredictor:
 
     crossed_combinations = {}
     for key, crossed in design.encodings.items():
-        if isinstance(crossed, Crossed):
-            crossed_combinations[key] = crossed.cells.tolist()
+        if isinstance(crossed, CrossedFactor):
+            crossed_combinations[key] = crossed.seen_keys.tolist()
 
     return SavedPredictor(
-        coefficients=dict(zip(design.names, predictor.reported.tolist(), strict=True)),
+        coefficients=dict(zip(design.coefficient_names, predictor.reported.tolist(), strict=True)),
         factors=factors,
         covariates=covariates,
         crossed=crossed_combinations,
-        dropped=list(design.dropped),
-        unseen={term: codes.tolist() for term, codes in design.unseen.items()},
-        basis=None if design.constraints is None else design.basis.tolist(),
+        dropped=list(design.dropped_columns),
+        unseen={term: codes.tolist() for term, codes in design.unseen_combinations.items()},
+        basis=None if design.constraints is None else design.working_basis.tolist(),
         working=predictor.coefficients.tolist(),
     )
 
@@ -169,7 +169,7 @@ def _saved_factor(factor: Factor) -> SavedFactor:
     """Return the record of a categorical variable: its levels, its contrast, and any pooled levels or band edges."""
     edges = None if factor.edges is None else list(factor.edges)
     return SavedFactor(
-        levels=list(factor.levels), contrast=str(factor.contrast), pooled=list(factor.pooled), edges=edges
+        levels=list(factor.levels), contrast=str(factor.contrast), pooled=list(factor.pooled_labels), edges=edges
     )
 
 
@@ -179,9 +179,9 @@ def _saved_term(term: TermFit) -> SavedTerm:
     return SavedTerm(
         parameter=term.parameter,
         text=term.text,
-        freedom=term.freedom,
+        freedom=term.edf,
         spread=term.spread,
-        log_error=term.log_error,
+        log_error=term.log_spread_standard_error,
         credibility=credibility,
     )
 
@@ -210,7 +210,7 @@ def _saved_dependence(result: ModelResult) -> SavedDependence:
         across=across,
         loglik=estimate.loglik,
         estimated=estimate.free,
-        held=estimate.held,
+        held=estimate.held_fixed,
         n_obs=result.n_obs,
         candidates=[_saved_candidate(candidate) for candidate in result.candidates],
         notes=estimate.notes,

@@ -11,7 +11,7 @@ from mglm.errors import MglmError
 _SUFFIXES_NOT_READ_AS_DATA = (".json", ".html")
 
 
-def expanded(path: str | os.PathLike[str]) -> Path:
+def expand_home(path: str | os.PathLike[str]) -> Path:
     """Return the path with the home folder in place of a leading ~. Every path that a user gives comes through here."""
     if not isinstance(path, str | os.PathLike):
         raise MglmError(f"A path is text or a Path, not {type(path).__name__}.")
@@ -19,9 +19,9 @@ def expanded(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def resolved(path: str | os.PathLike[str]) -> Path:
+def resolve_path(path: str | os.PathLike[str]) -> Path:
     """Return the absolute path that links lead to. The file need not exist."""
-    return Path(os.path.realpath(expanded(path)))
+    return Path(os.path.realpath(expand_home(path)))
 
 
 def paths_among(*data_arguments: Any) -> tuple[Path, ...]:
@@ -35,7 +35,7 @@ def paths_among(*data_arguments: Any) -> tuple[Path, ...]:
             tables.extend(argument.values())
         else:
             tables.append(argument)
-    return tuple(resolved(table) for table in tables if isinstance(table, str | os.PathLike) and os.fspath(table))
+    return tuple(resolve_path(table) for table in tables if isinstance(table, str | os.PathLike) and os.fspath(table))
 
 
 def check_outputs(outputs: Iterable[str | os.PathLike[str] | None], inputs: Iterable[Path]) -> None:
@@ -49,7 +49,7 @@ def check_outputs(outputs: Iterable[str | os.PathLike[str] | None], inputs: Iter
     for output in outputs:
         if output is None:
             continue
-        target = resolved(output)
+        target = resolve_path(output)
         for path_in_use, role in role_of_path.items():
             if _is_same_file(target, path_in_use):
                 raise MglmError(f"The output {os.fspath(output)} is also {role}. Choose another name for it.")

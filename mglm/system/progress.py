@@ -13,7 +13,7 @@ from mglm.errors import printable
 T = TypeVar("T")
 
 # The seconds before the line appears, so that quick work shows nothing.
-_PATIENCE = 0.7
+_SECONDS_BEFORE_SHOWING = 0.7
 _SECONDS_BETWEEN_UPDATES = 0.1
 # A terminal that cannot rewrite a line gets a new one at each update, and so gets few.
 _SECONDS_BETWEEN_NEW_LINES = 10.0
@@ -45,7 +45,7 @@ _stages: list[_Stage] = []
 
 
 @contextmanager
-def watched(description: str, total: int | None = None) -> Iterator[_Stage]:
+def progress_stage(description: str, total: int | None = None) -> Iterator[_Stage]:
     """Show a stage of work on the progress line while the `with` block runs. It has `total` steps, if that is known.
 
     Stages nest. The outermost starts a thread that draws all of them on standard error, and wipes the line at the end.
@@ -79,7 +79,7 @@ def watched(description: str, total: int | None = None) -> Iterator[_Stage]:
 def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
     """Yield the items, and count them on the progress line. `total` is their number, for items that have no length."""
     n_items = len(items) if isinstance(items, Sized) else total
-    with watched(description, n_items) as stage:
+    with progress_stage(description, n_items) as stage:
         for item in items:
             yield item
             stage.n_done += 1
@@ -99,7 +99,7 @@ def _draw_until(finished: Event) -> None:
     This runs on a thread of its own. It draws nothing if the work ends within a short delay.
     """
     start_time = time.monotonic()
-    if finished.wait(_PATIENCE):
+    if finished.wait(_SECONDS_BEFORE_SHOWING):
         return
 
     # These imports are slow, so quick work does without them.

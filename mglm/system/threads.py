@@ -16,7 +16,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller
 from threadpoolctl import ThreadpoolController
 
 from mglm.errors import check_count
-from mglm.kernels import noting_slowness
+from mglm.kernels import note_if_slow_without_kernels
 
 # The type of an item of work, and the type of a function's result on it.
 B = TypeVar("B")
@@ -59,7 +59,7 @@ def _shared_pool(threads: int, process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="mglm")
 
 
-def quietly(function: Callable[[B], T], item: B) -> T:
+def call_without_float_warnings(function: Callable[[B], T], item: B) -> T:
     """Return `function(item)`, computed without NumPy's floating-point warnings.
 
     Trial parameters overflow as a matter of course. Estimators check their results, and not floating-point flags.
@@ -117,21 +117,21 @@ class _InterruptibleJobs:
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread_id, ctypes.py_object(KeyboardInterrupt))
 
 
-def in_order(function: Callable[[B], T], items: Iterable[B], threads: int) -> Iterator[T]:
+def map_long_jobs(function: Callable[[B], T], items: Iterable[B], threads: int) -> Iterator[T]:
     """Yield the function's result on each item, in the order of the items, computed on several threads.
 
     This suits long jobs. Each item is one job for the pool, and only a few are under way, so that memory is bounded.
     """
     is_single_job = isinstance(items, Sequence) and len(items) < 2
     if threads == 1 or is_single_job:
-        yield from (quietly(function, item) for item in items)
+        yield from (call_without_float_warnings(function, item) for item in items)
         return
 
     pending: deque[Future[T]] = deque()
     with _InterruptibleJobs(threads) as jobs:
         try:
             for item in items:
-                pending.append(jobs.submit(quietly, function, item))
+                pending.append(jobs.submit(call_without_float_warnings, function, item))
                 if len(pending) > _LONG_JOBS_PER_THREAD * threads:
                     yield pending.popleft().result()
             while pending:
@@ -142,14 +142,14 @@ def in_order(function: Callable[[B], T], items: Iterable[B], threads: int) -> It
                 future.cancel()
 
 
-def shared_out(function: Callable[[B], T], items: Sequence[B], threads: int) -> Iterator[T]:
+def map_short_jobs(function: Callable[[B], T], items: Sequence[B], threads: int) -> Iterator[T]:
     """Yield the function's result on each item, in the order of the items, computed on several threads.
 
     This suits short jobs, where handing each to a thread would cost as much as doing it. The threads take items from
     one queue instead. The items go in batches, which bound the results that are held at once.
     """
     if threads == 1 or len(items) < 2:
-        yield from (quietly(function, item) for item in items)
+        yield from (call_without_float_warnings(function, item) for item in items)
         return
 
     batch_length = _SHORT_JOBS_PER_THREAD * threads
@@ -232,7 +232,7 @@ _BLAS_LIMITER = _BlasLimiter()
 
 
 @contextmanager
-def computing() -> Iterator[None]:
+def numerical_work() -> Iterator[None]:
     """Set the process up for long numerical work, such as a fit, while the `with` block runs.
 
     BLAS runs on one thread until the last such work ends, and NumPy gives no floating-point warnings. If the work is
@@ -241,5 +241,5 @@ def computing() -> Iterator[None]:
     # glibc keeps freed memory up to twice the largest array that it has seen freed. This one is never touched, and
     # saves each pass from faulting its temporary arrays in afresh.
     np.empty(_ALLOCATOR_PRIMING_BYTES, np.uint8)
-    with noting_slowness(), _BLAS_LIMITER.on_one_thread(), np.errstate(all="ignore"):
+    with note_if_slow_without_kernels(), _BLAS_LIMITER.on_one_thread(), np.errstate(all="ignore"):
         yield

@@ -11,14 +11,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mglm.errors import MglmError
-from mglm.system.paths import check_outputs, resolved
+from mglm.system.paths import check_outputs, resolve_path
 
 # A temporary file's name takes only so many characters from its target's, since file systems limit a name's length.
 _MAX_BORROWED_CHARACTERS = 100
 
 
 @contextmanager
-def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iterator[Path]:
+def atomic_output(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield a temporary path to write to. It replaces the file at `path` if the `with` block ends without an error.
 
     So the file at `path` is always whole: it is either the old one or the new one.
@@ -31,7 +31,7 @@ def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Ite
     check_outputs([path], inputs)
 
     # The temporary file lies beside the target, since a file is renamed in one step only within one file system.
-    target = resolved(path)
+    target = resolve_path(path)
     temporary = target.with_name(f".{target.name[:_MAX_BORROWED_CHARACTERS]}.{secrets.token_hex(4)}.part")
     try:
         temporary.touch(exist_ok=False)
@@ -44,7 +44,7 @@ def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Ite
             shutil.copymode(target, temporary)
         _replace_file(temporary, target, name_in_message=os.fspath(path))
     except OSError as error:
-        raise cannot_write(os.fspath(path), error) from None
+        raise write_error(os.fspath(path), error) from None
     finally:
         if os.path.exists(temporary):
             # Windows does not remove a file that is read-only, as this one is if the target is.
@@ -54,7 +54,7 @@ def atomically(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Ite
 
 def check_output_path(path: str | os.PathLike[str]) -> None:
     """Refuse a path at which no file can be written, so that the user hears of it before any long work is done."""
-    target = resolved(path)
+    target = resolve_path(path)
     if os.path.exists(target) and not os.path.isfile(target):
         raise MglmError(f"Cannot write {os.fspath(path)}: it is a folder or a device. Give the name of a file.")
     if not os.path.isdir(target.parent):
@@ -74,7 +74,7 @@ def _replace_file(source: Path, target: Path, name_in_message: str) -> None:
             "file is as it was. Close it and try again, or choose another name."
         ) from None
     except OSError as error:
-        raise cannot_write(name_in_message, error) from None
+        raise write_error(name_in_message, error) from None
 
 
 def is_a_closed_pipe(error: OSError) -> bool:
@@ -82,7 +82,7 @@ def is_a_closed_pipe(error: OSError) -> bool:
     return error.errno in (errno.EPIPE, errno.EINVAL)
 
 
-def cannot_write(target: str, error: OSError, alternative: str = "write it elsewhere") -> MglmError:
+def write_error(target: str, error: OSError, alternative: str = "write it elsewhere") -> MglmError:
     """Return an error that tells the user why a write failed, and what to do.
 
     Args:
@@ -97,16 +97,16 @@ def cannot_write(target: str, error: OSError, alternative: str = "write it elsew
 
 
 @contextmanager
-def writing_scratch() -> Iterator[None]:
+def explain_scratch_errors() -> Iterator[None]:
     """Within the `with` block, report any error of the operating system as a failure to write a temporary file."""
     try:
         yield
     except OSError as error:
         folder = tempfile.tempdir or "that the system gives"
-        raise cannot_write(f"to the temporary folder {folder}", error, alternative="set TMPDIR to another") from None
+        raise write_error(f"to the temporary folder {folder}", error, alternative="set TMPDIR to another") from None
 
 
 def scratch_file() -> io.FileIO:
     """Return an open, unbuffered temporary file. It has no name, so the system removes it however the program ends."""
-    with writing_scratch():
+    with explain_scratch_errors():
         return tempfile.TemporaryFile(buffering=0)

@@ -16,8 +16,8 @@ import numpy as np
 
 from mglm import registry
 from mglm.errors import MglmError, suggestion
-from mglm.findings import recorded
-from mglm.system.progress import watched
+from mglm.findings import record_warnings
+from mglm.system.progress import progress_stage
 from mglm.testing import codings, copulas, families
 
 __all__ = ["check_plugin", "checks"]
@@ -72,7 +72,7 @@ class _Check:
         The checks try extreme values on purpose, so NumPy's and mglm's warnings are held back.
         """
         try:
-            with np.errstate(all="ignore"), recorded(), watched(f"Checking {self} ({self.position})"):
+            with np.errstate(all="ignore"), record_warnings(), progress_stage(f"Checking {self} ({self.position})"):
                 self.function(self.plugin)
         except AssertionError as error:
             raise AssertionError(f"{self}: {error}") from None
@@ -83,7 +83,7 @@ class _Check:
 def _plugin_of_class_or_object(plugin: Any) -> _PluginUnderTest:
     """Return a plugin that was given as a class or an object, built and with its kind. Refuse anything else."""
     plugin_class = plugin if inspect.isclass(plugin) else type(plugin)
-    for kind, base_class in registry.BASES.items():
+    for kind, base_class in registry.BASE_CLASSES.items():
         if issubclass(plugin_class, base_class):
             return _PluginUnderTest(kind, registry.build(kind, plugin))
     raise MglmError(f"{plugin!r} is not a family, link, contrast or copula. Give a plugin, its class or its name.")

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.archimedean import Archimedean, alternates, generator_of
+from mglm.base.archimedean import Archimedean, derivatives_alternate, generator_of
 from mglm.base.bounds import Bounds, Box
 from mglm.base.boxes.from_cdf import box_loglik
-from mglm.base.copula import Copula, check_dim, replaced
-from mglm.base.interval import free_slope
-from mglm.base.parameters import names_of, ranges_of, start_of, values_of
+from mglm.base.copula import Copula, check_dim, with_parameter_values
+from mglm.base.interval import from_free_derivative
+from mglm.base.parameters import free_start_of, names_of, ranges_of, values_of
 from mglm.copulas.rotation import unrotated
 from mglm.distributions.copulas import is_vine
 from mglm.errors import MglmError
@@ -26,7 +26,7 @@ from mglm.testing.members import (
     checked_dimensions,
     copula_cases,
     grid_probabilities,
-    member,
+    member_at,
     trial_members,
 )
 
@@ -164,7 +164,7 @@ def derivatives_match_likelihood(copula: Copula) -> None:
 
         for name, value, interval in zip(names, values_of(example, dim), ranges_of(example, dim), strict=True):
             # The step shrinks towards an end of the parameter's range, and is zero at the end itself.
-            step = 1e-3 * free_slope(interval, value)
+            step = 1e-3 * from_free_derivative(interval, value)
             if step == 0:
                 continue
             for box in _trial_boxes(dim):
@@ -180,9 +180,9 @@ def _check_derivatives(example: Copula, box: Box, name: str, value: float, step:
     if supplied is None:
         return
 
-    below = replaced(example, {name: value - step}).box_log_likelihood(box)
-    at_value = replaced(example, {name: value}).box_log_likelihood(box)
-    above = replaced(example, {name: value + step}).box_log_likelihood(box)
+    below = with_parameter_values(example, {name: value - step}).box_log_likelihood(box)
+    at_value = with_parameter_values(example, {name: value}).box_log_likelihood(box)
+    above = with_parameter_values(example, {name: value + step}).box_log_likelihood(box)
     by_differences = (at_value, (above - below) / (2 * step), (above - 2 * at_value + below) / step**2)
 
     for order, (actual, expected) in enumerate(zip(supplied, by_differences, strict=True)):
@@ -266,13 +266,13 @@ def start_is_near_its_tau(copula: Copula) -> None:
         require(started_names == ranges.keys(), f"start_from_tau must give exactly {list(ranges)}.")
 
     for free_value in TRIAL_FREE_VALUES:
-        tau = member(family, np.full(fixed_values.size, free_value), dim=2).kendall_tau()
+        tau = member_at(family, np.full(fixed_values.size, free_value), dim=2).kendall_tau()
         start = family.start_from_tau(tau)
         for name in started_names & ranges.keys():
             interval = family.parameters.get(name, ranges[name])
             require(interval.contains(start[name]), f"start_from_tau({tau:.3g}) is {start}, which is out of range.")
 
-        tau_at_start = member(family, start_of(family, tau, 2), dim=2).kendall_tau()
+        tau_at_start = member_at(family, free_start_of(family, tau, 2), dim=2).kendall_tau()
         # Under strong dependence a start may stay behind, as long as it has the right sign: it is only a start.
         if abs(tau) < 0.5 or tau_at_start * tau < 0:
             mistake = f"start_from_tau({tau:.3g}) gives a copula with another tau"
@@ -331,7 +331,7 @@ def _check_is_copula(family: Copula, free_value: float, dim: int) -> None:
     the first `dim` derivatives of its generator must also alternate in sign.
     """
     try:
-        example = member(family, np.full(len(names_of(family, dim)), free_value), dim)
+        example = member_at(family, np.full(len(names_of(family, dim)), free_value), dim)
         check_dim(example, dim)
     except MglmError:
         # A copula may refuse values that are each in range, as correlations that contradict one another are.
@@ -339,7 +339,7 @@ def _check_is_copula(family: Copula, free_value: float, dim: int) -> None:
 
     mistake = f"parameter_ranges({dim}) allows {example}, which is no copula"
     if isinstance(example, Archimedean):
-        signs_alternate = alternates(type(example), values_of(example, dim).tolist(), dim)
+        signs_alternate = derivatives_alternate(type(example), values_of(example, dim).tolist(), dim)
         require(signs_alternate, f"{mistake}: its generator's derivatives do not alternate in sign.")
 
     min_probability = grid_probabilities(example, dim).min()

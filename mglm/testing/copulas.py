@@ -12,9 +12,9 @@ from mglm.base.archimedean import Archimedean, generator_of
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
 from mglm.base.parameters import names_of
-from mglm.data.source import Memory
+from mglm.data.source import MemorySource
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
-from mglm.estimation.dependence.structure import estimate_of
+from mglm.estimation.dependence.structure import fit_copula
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.testing import copula_hooks
 from mglm.testing.comparing import require, require_close
@@ -56,7 +56,7 @@ def generator_matches_inverse(copula: Copula) -> None:
         return
     for example in trial_members(copula, dim=2):
         # This calls one of the family's functions with the example's parameters.
-        evaluate = generator_of(example).plain
+        evaluate = generator_of(example).evaluate
         round_trip = evaluate(copula.generator, evaluate(copula.inverse, TRIAL_UNIFORMS))
         mistake = f"for {example}, generator(inverse(u)) is not u"
         require_close(round_trip, TRIAL_UNIFORMS, tolerance=1e-8, mistake=mistake)
@@ -136,12 +136,12 @@ def parameters_are_recovered(copula: Copula) -> None:
     # A draw may have rounded to 0 or 1, where the density need not be finite.
     draws = truth.sample(_N_FITTED_DRAWS, dim, seed=3)
     sides = tuple(Bounds(np.log(np.clip(u, 1e-10, 1 - 1e-10))) for u in draws.T)
-    source = Memory([UniformBlock(sides, None)])
+    source = MemorySource([UniformBlock(sides, None)])
     response_names = tuple("abcd"[:dim])
     observations = PseudoObservations(
         source, response_names, n_obs=_N_FITTED_DRAWS, n_rows=_N_FITTED_DRAWS, all_points=True
     )
-    estimate = estimate_of(copula, observations)
+    estimate = fit_copula(copula, observations)
 
     gain = estimate.loglik - truth.box_log_likelihood(sides).sum()
     mistake = (

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import special
 
 from mglm.base import generic
-from mglm.base.family import ExponentialFamily, Family, fixed, has_dispersion
-from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.base.family import ExponentialFamily, Family, fixed_parameters_of, has_dispersion
+from mglm.base.interval import Interval, from_free, from_free_derivative, to_free
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError
 from mglm.margin import Margin
@@ -198,11 +198,11 @@ def variance_matches_density(family: Family) -> None:
 
     for case in family_cases(family):
         y = trial_quantiles(case)[1:-1]
-        t = traits(family).statistic(y)
+        t = traits(family).to_mu_scale(y)
         mu = np.full(y.size, case.mu)
-        variance_parameters = traits(family).shape(case.parameters)
+        variance_parameters = traits(family).variance_arguments(case.parameters)
 
-        step = 1e-5 * free_slope(family.mu_range, case.mu)
+        step = 1e-5 * from_free_derivative(family.mu_range, case.mu)
         logpdf_above = FamilyCase(family, case.mu + step, case.parameters).logpdf(y)
         logpdf_below = FamilyCase(family, case.mu - step, case.parameters).logpdf(y)
         score_by_differences = (logpdf_above - logpdf_below) / (2 * step)
@@ -220,7 +220,7 @@ def _check_deviance(family: ExponentialFamily, case: FamilyCase, t: Array) -> No
     V is the variance function. `case` gives μ and the parameters, and t are responses on the scale of μ.
     """
     mu = np.full(t.size, case.mu)
-    variance_parameters = traits(family).shape(case.parameters)
+    variance_parameters = traits(family).variance_arguments(case.parameters)
     by_integral = ExponentialFamily.deviance(family, t, mu, **variance_parameters)
     deviance = family.deviance(t, mu, **variance_parameters)
     require_close(deviance, by_integral, tolerance=1e-5, mistake=f"at {case}, deviance disagrees with variance")
@@ -239,7 +239,9 @@ def derivatives_match_density(family: Family) -> None:
     for case in family_cases(family):
         y = trial_quantiles(case)[1:-1]
         # Differences cannot straddle a parameter that is fixed at an end of its range, where its free slope is zero.
-        movable = [name for name, value in case.parameters.items() if free_slope(family.parameters[name], value) != 0]
+        movable = [
+            name for name, value in case.parameters.items() if from_free_derivative(family.parameters[name], value) != 0
+        ]
         for by in ("mu", *movable):
             derivatives = family.logpdf_derivatives(by, y, np.full(y.size, case.mu), **case.parameters)
             by_differences = generic.logpdf_derivatives(family, by, y, np.full(y.size, case.mu), case.parameters)
@@ -301,7 +303,7 @@ def deviance_matches_variance(family: Family) -> None:
     for case in family_cases(family):
         # There is no distribution to take quantiles of, so the responses are spread around μ within its own range.
         t = from_free(family.mu_range, to_free(family.mu_range, case.mu) + np.linspace(-2, 2, 8))
-        variances = family.variance(t, **traits(family).shape(case.parameters))
+        variances = family.variance(t, **traits(family).variance_arguments(case.parameters))
         require(variances > 0, f"at {case}, variance is not positive.")
         _check_deviance(family, case, t)
 
@@ -312,11 +314,11 @@ def means_are_recovered(family: Family) -> None:
     level = np.arange(2 * n_rows_per_level) % 2
     # The responses on the scale on which μ is their mean. Any values in the range of μ will do.
     t = from_free(family.mu_range, np.random.default_rng(1).normal(0.5 * level, 0.5))
-    table = pd.DataFrame({"y": traits(family).response(t), "level": level})
+    table = pd.DataFrame({"y": traits(family).to_response_scale(t), "level": level})
 
     # The first two rows are one of each level.
     predictions = Margin("y ~ C(level)", family, estimator="mle").fit(table).predict(table.head(2))
-    expected = family.mean(np.bincount(level, t) / n_rows_per_level, **fixed(family))
+    expected = family.mean(np.bincount(level, t) / n_rows_per_level, **fixed_parameters_of(family))
     require_close(predictions, expected, tolerance=1e-5, mistake="a fit does not give each level its mean")
 
 

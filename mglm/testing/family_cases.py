@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mglm.base import generic
-from mglm.base.family import Family, fixed
-from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.base.family import Family, fixed_parameters_of
+from mglm.base.interval import Interval, from_free, from_free_derivative, to_free
 from mglm.numerics import Array
 from mglm.numerics.quadrature import adaptive_integral, outward_integral
 from mglm.testing.comparing import require
@@ -82,7 +82,7 @@ def family_cases(family: Family) -> Iterator[FamilyCase]:
             interval = family.parameters[name]
             parameters[name] = float(from_free(interval, to_free(interval, start) + shift))
         mu = float(from_free(family.mu_range, free_mu))
-        yield FamilyCase(family, mu, {**parameters, **fixed(family)})
+        yield FamilyCase(family, mu, {**parameters, **fixed_parameters_of(family)})
 
 
 def growing_counts(case: FamilyCase) -> Array:
@@ -185,7 +185,7 @@ def partial_moments(case: FamilyCase, y: Array, order: int) -> Array:
     def integrand(z: Array, _: Array) -> Array:
         """Return x^order · f(x) · dx/dz, at the response x that is z on the free scale."""
         x = from_free(support, z)
-        return x**order * np.exp(case.logpdf(x)) * free_slope(support, x)
+        return x**order * np.exp(case.logpdf(x)) * from_free_derivative(support, x)
 
     z = to_free(support, y)
     tolerances = 1e-11 * np.maximum(np.abs(y[:-1]), np.abs(y[1:])) ** order
@@ -206,7 +206,7 @@ def mean_across_jumps(case: FamilyCase, y: Array) -> float:
     def tail_integrands(distances: Array) -> Array:
         """Return |x| · f(x) · dx/dz in both tails, at these distances beyond the outermost responses' free values z."""
         x = from_free(support, free_outermost + distances * directions)
-        return np.exp(case.logpdf(x) + np.log(np.abs(x)) + np.log(free_slope(support, x)))
+        return np.exp(case.logpdf(x) + np.log(np.abs(x)) + np.log(from_free_derivative(support, x)))
 
     from_tails = np.sign(outermost) @ outward_integral(tail_integrands, scale=np.full(2, 0.1))
     return float(partial_moments(case, y, order=1).sum() + from_tails)

@@ -12,8 +12,8 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.copula import Copula, check_dim
-from mglm.base.parameters import inside, names_of, ranges_of, start_of, values_of, with_values
-from mglm.base.redefined import trust
+from mglm.base.parameters import free_start_of, from_free_inside, names_of, ranges_of, values_of, with_values
+from mglm.base.redefined import trust_inherited_methods
 from mglm.base.structures import Correlated
 from mglm.copulas.rotation import unrotated
 from mglm.distributions.copulas import is_vine
@@ -77,7 +77,7 @@ def trial_members(copula: Copula, dim: int) -> list[Any]:
     # A subclass is normally compared with its parent before it may use the methods that it inherits. The checks make
     # that comparison themselves, and say where the two differ.
     for example in members:
-        trust(example)
+        trust_inherited_methods(example)
     return members
 
 
@@ -103,11 +103,11 @@ def _choose_members(copula: Copula, dim: int) -> list[Any]:
     elif len(set(names)) > 1 and copula.start_from_tau(0.2) != copula.start_from_tau(0.5):
         # Several parameters that are all high make a copula too sharp for the checks' quadrature. So the members are
         # chosen by Kendall's τ, if the family's starting values follow it.
-        free_values = [start_of(copula, tau, dim) for tau in (0.2, 0.5)]
-    return [member(copula, z, dim) for z in free_values]
+        free_values = [free_start_of(copula, tau, dim) for tau in (0.2, 0.5)]
+    return [member_at(copula, z, dim) for z in free_values]
 
 
-def member(copula: Copula, free_values: Array, dim: int) -> Copula:
+def member_at(copula: Copula, free_values: Array, dim: int) -> Copula:
     """Return the member of a family of copulas, for `dim` responses, whose parameters have these values.
 
     `free_values` has an entry for every parameter, on the scale on which that parameter's range is the whole line.
@@ -115,7 +115,7 @@ def member(copula: Copula, free_values: Array, dim: int) -> Copula:
     """
     fixed_values = values_of(copula, dim)
     ranges = ranges_of(copula, dim)
-    new_values = [inside(interval, z) for interval, z in zip(ranges, free_values, strict=False)]
+    new_values = [from_free_inside(interval, z) for interval, z in zip(ranges, free_values, strict=False)]
     return with_values(copula, np.where(np.isnan(fixed_values), new_values, fixed_values), dim)
 
 

@@ -12,10 +12,10 @@ from scipy import optimize, stats
 import mglm
 from mglm import MglmWarning
 from mglm.base.bounds import Bounds
-from mglm.distributions.ties.estimate import AcrossEstimate, nearest_valid
+from mglm.distributions.ties.estimate import AcrossEstimate, nearest_valid_correlations
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.specification import Across
-from mglm.estimation.across.equations import terms_of
+from mglm.estimation.across.equations import sum_equations
 from tests import books
 from tests.across.panels import AR1, EXCHANGEABLE, correlation, covariance, ends, given_boxes, model, panel
 
@@ -90,17 +90,17 @@ def test_the_equations_derivatives_are_their_differences(text, values):
     keys = np.repeat(np.arange(5), sizes)
     groups = Groups(keys, np.cumsum(rng.integers(1, 3, keys.size)) * 1.0, np.ones(keys.size))
     logs = np.log(np.sort(rng.uniform(0.05, 0.95, (2, 2, keys.size)), axis=1))
-    estimate, every = AcrossEstimate(Across.of(text), 2, np.array(values)), range(len(values))
+    estimate, every = AcrossEstimate(Across.from_text(text), 2, np.array(values)), range(len(values))
 
     def terms(step=0.0, shift=0.0):
         sides = [Bounds(*own) for own in logs + shift]
         with np.errstate(all="ignore"):
-            return terms_of(replace(estimate, values=estimate.values + step), every, Panel(groups, sides), True)
+            return sum_equations(replace(estimate, values=estimate.values + step), every, Panel(groups, sides), True)
 
     found = terms()
     assert_allclose(found.scores.sum(axis=1), found.totals)
     slopes = [(terms(step).totals - terms(-step).totals) / 2e-5 for step in 1e-5 * np.eye(len(values))]
-    assert_allclose(found.slopes, np.transpose(slopes), rtol=2e-3, atol=2e-3)
+    assert_allclose(found.jacobian, np.transpose(slopes), rtol=2e-3, atol=2e-3)
     shift, changes = 1e-6 * rng.normal(size=logs.shape), np.zeros(len(values))
     for (equation, response), own in found.by_bounds.items():
         changes[equation] += (own * shift[response]).sum()
@@ -183,7 +183,7 @@ def test_a_margin_whose_scores_are_off_centre_is_named():
 
 def test_the_nearest_valid_matrix_is_the_constrained_least_squares():
     shared, weights = np.array([[0.1, 0.3], [0.3, 0.2]]), np.array([[50.0, 1], [1, 5]])
-    found = nearest_valid(shared, WITHIN, weights)
+    found = nearest_valid_correlations(shared, WITHIN, weights)
 
     def loss(x):
         return (weights * (np.outer(x, x) - shared) ** 2).sum()

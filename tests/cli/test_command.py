@@ -142,7 +142,7 @@ def test_help_does_not_load_the_numerical_libraries():
 
 
 def test_version_plugins_and_checks(run):
-    assert run("--version")[:2] == (0, f"mglm {mglm.__version__} ({kernels.description()})\n")
+    assert run("--version")[:2] == (0, f"mglm {mglm.__version__} ({kernels.describe_path()})\n")
     assert "tweedie" in run("plugins")[1]
     assert run("check-plugin half_power(-2)")[0] == 0
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import mglm
 from mglm import Copula, Interval, MglmError
 from mglm.base.bounds import Bounds
-from mglm.base.parameters import takes_rows
+from mglm.base.parameters import accepts_row_values
 from mglm.base.redefined import IncompleteSubclass
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
@@ -62,7 +62,7 @@ def test_a_trial_of_values_by_row_does_not_hide_an_incomplete_subclass():
             return super().logpdf(u) + 0.5
 
     with pytest.raises(IncompleteSubclass, match="is a different copula from its parent"):
-        takes_rows(Tilted(), 0, 2)
+        accepts_row_values(Tilted(), 0, 2)
 
 
 def test_a_parameter_that_only_more_responses_have():

@@ -11,9 +11,9 @@ from mglm import Archimedean, Copula
 from mglm.base.archimedean import generator_of
 from mglm.base.bounds import Bounds
 from mglm.base.boxes.from_cdf import box_loglik
-from mglm.base.parameters import moved, ranges_of, start_of, values_of
+from mglm.base.parameters import free_start_of, perturb_parameters, ranges_of, values_of
 from mglm.estimation.dependence.structure import structure_of
-from mglm.testing.members import member
+from mglm.testing.members import member_at
 from tests import books
 from tests.copulas.test_copulas import PAIRS
 
@@ -58,7 +58,9 @@ def test_the_likelihood(spec):
 def test_derivatives(spec):
     copula, h = mglm.copula(spec), 1e-3
     for box in boxes():
-        behind, here, ahead = (moved(copula, 2, [0], [step]).box_log_likelihood(box) for step in (-h, 0, h))
+        behind, here, ahead = (
+            perturb_parameters(copula, 2, [0], [step]).box_log_likelihood(box) for step in (-h, 0, h)
+        )
         expected = here, (ahead - behind) / (2 * h), (ahead - 2 * here + behind) / h**2
         assert_allclose(structure_of(copula).row_derivatives(box, 0), expected, rtol=1e-4, atol=1e-4)
 
@@ -109,7 +111,7 @@ def test_franks_range_beyond_a_pair_lies_within_the_default():
 @pytest.mark.parametrize("tau", [0.15, 0.3, 0.45])
 def test_a_start_has_about_its_tau(name, tau):
     family = mglm.copula(name)
-    start = member(family, start_of(family, tau, 2), 2)
+    start = member_at(family, free_start_of(family, tau, 2), 2)
     assert list(family.start_from_tau(tau).values()) == pytest.approx(values_of(start, 2))
     assert all(own.contains(x) for own, x in zip(ranges_of(family, 2), values_of(start, 2), strict=True))
     assert start.kendall_tau() == pytest.approx(tau, abs=0.1)

@@ -11,10 +11,10 @@ import mglm
 from mglm import Interval, MglmError
 from mglm.base.bounds import Atoms, Bounds
 from mglm.base.interval import from_free, to_free
-from mglm.base.parameters import by_row, ranges_of, takes_rows, values_of, with_values
+from mglm.base.parameters import accepts_row_values, ranges_of, values_of, with_row_values, with_values
 from mglm.copulas.rotation import rotate
 from mglm.distributions.copulas import draw_uniforms
-from mglm.estimation.dependence.structure import pair_masses, structure_of
+from mglm.estimation.dependence.structure import pair_probabilities, structure_of
 from tests.copulas.plugins import Haq, Plackett, TwoParameters
 
 CORRELATIONS = [-0.95, -0.4, 0, 0.2, 0.8, 0.97]
@@ -65,7 +65,7 @@ def build(spec, dim, values):
     given = values_of(copula, dim)
     index = int(np.isnan(given).argmax())
     singles = [with_values(copula, np.where(np.isnan(given), value, given), dim) for value in values]
-    return by_row(copula, index, np.array(values, float), dim), index, singles
+    return with_row_values(copula, index, np.array(values, float), dim), index, singles
 
 
 def boxes(dim, kind):
@@ -119,20 +119,20 @@ def test_derivatives_are_those_of_each_row_alone(spec, dim, values, kind):
         found[2], (ahead - 2 * here + behind) / h**2, rtol=0.1 if rough else 5e-3, atol=0.1 if rough else 0.03
     )
     assert_allclose(structure_of(copula).scores(box, [index])[0], found[1], rtol=1e-4, atol=1e-3)
-    assert_allclose(structure_of(copula).scores_and_slopes(box, [index], None)[0][0], found[1], rtol=1e-4, atol=1e-3)
+    assert_allclose(structure_of(copula).scores_and_jacobian(box, [index], None)[0][0], found[1], rtol=1e-4, atol=1e-3)
 
 
 @every_case
 def test_the_masses_of_pairs_are_those_of_each_row_alone(spec, dim, values):
     (copula, _, singles), box = build(spec, dim, np.resize(values, ROWS)), boxes(dim, "intervals")
-    expected = looped(lambda single, row: pair_masses(single, row, [Atoms()] * dim), singles, box)
-    assert_allclose(pair_masses(copula, box, [Atoms()] * dim), expected, rtol=1e-5)
+    expected = looped(lambda single, row: pair_probabilities(single, row, [Atoms()] * dim), singles, box)
+    assert_allclose(pair_probabilities(copula, box, [Atoms()] * dim), expected, rtol=1e-5)
 
 
 @every_case
 def test_each_row_is_drawn_from_its_own_copula(spec, dim, values):
     (copula, index, singles), draws = build(spec, dim, values), 10_000
-    assert takes_rows(mglm.copula(spec), index, dim)
+    assert accepts_row_values(mglm.copula(spec), index, dim)
     u = draw_uniforms(copula, np.random.default_rng(1), draws, len(values), [Atoms()] * dim).reshape(dim, draws, -1)
     points = np.array([[0.1] * 4, [0.5] * 4, [0.9] * 4, [0.3, 0.8, 1, 0.6], [1, 0.4, 1, 1]])[:, :dim]
     for row, single in enumerate(singles):
@@ -142,7 +142,7 @@ def test_each_row_is_drawn_from_its_own_copula(spec, dim, values):
 
 
 def test_a_correlation_that_not_all_pairs_can_have_gives_no_likelihood_and_no_draws():
-    copula = by_row(mglm.copula("gaussian"), 0, np.resize([0.3, -0.6], ROWS), 3)
+    copula = with_row_values(mglm.copula("gaussian"), 0, np.resize([0.3, -0.6], ROWS), 3)
     for kind in ("points", "mixed"):
         found = copula.box_log_likelihood(boxes(3, kind))
         assert np.isfinite(found[::2]).all()
@@ -153,8 +153,8 @@ def test_a_correlation_that_not_all_pairs_can_have_gives_no_likelihood_and_no_dr
 
 def test_values_are_kept_in_range():
     with pytest.raises(MglmError, match=r"theta of gumbel must be a number in \[1, inf\) for each row"):
-        by_row(mglm.copula("gumbel"), 0, np.array([2, 0.5]), 2)
-    assert (np.abs(by_row(mglm.copula("gaussian"), 0, np.array([-1.0, 1.0]), 2).rho) < 1).all()
+        with_row_values(mglm.copula("gumbel"), 0, np.array([2, 0.5]), 2)
+    assert (np.abs(with_row_values(mglm.copula("gaussian"), 0, np.array([-1.0, 1.0]), 2).rho) < 1).all()
     with pytest.raises(MglmError, match="must be a number"):
         Plackett(theta=np.array([1.0, 2.0]))
 
@@ -187,13 +187,13 @@ class WithMath(mglm.Archimedean):
 @pytest.mark.parametrize("plugin", [Branching, Averaging, DrawingOne, WithMath])
 def test_a_plugin_that_cannot_take_an_array_is_found_out(plugin):
     assert np.isfinite(plugin(theta=2).box_log_likelihood(boxes(2, "mixed"))).all()
-    assert not takes_rows(plugin(), 0, 2)
-    assert not takes_rows(rotate(plugin(), 180), 0, 2)
+    assert not accepts_row_values(plugin(), 0, 2)
+    assert not accepts_row_values(rotate(plugin(), 180), 0, 2)
 
 
 def test_degrees_of_freedom_and_vines_take_no_rows():
-    assert not takes_rows(mglm.copula("student(rho=0.3)"), 1, 2)
-    assert not takes_rows(mglm.copula("vine"), 0, 3)
+    assert not accepts_row_values(mglm.copula("student(rho=0.3)"), 1, 2)
+    assert not accepts_row_values(mglm.copula("vine"), 0, 3)
 
 
 def test_what_a_constructor_works_out_follows_the_rows():
@@ -205,4 +205,4 @@ def test_what_a_constructor_works_out_follows_the_rows():
         def logpdf(self, u):
             return self.plain.logpdf(u)
 
-    assert takes_rows(Keeping(), 0, 2)
+    assert accepts_row_values(Keeping(), 0, 2)

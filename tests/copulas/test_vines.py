@@ -40,7 +40,7 @@ def uniforms(fit, book):
 
 
 def places(copula):
-    return [edge.placed() for edge in copula.edges]
+    return [edge.as_structure_item() for edge in copula.edges]
 
 
 @pytest.mark.parametrize("truncate", [None, 1, 2])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mglm import DataFile, Margin, MglmError, MglmWarning
 from mglm.formula.expressions import columns_in, evaluate
 from mglm.formula.syntax import parse
-from mglm.formula.values import numbers
+from mglm.formula.values import as_numbers
 from mglm.io.opening import open_data
 from tests import books
 
@@ -22,7 +22,7 @@ MEAN = Margin("y ~ 1", "gamma")
 def value(text, data):
     node = parse(text, "expression")
     source = open_data(data, lambda _: columns_in(node)).source
-    return np.concatenate(list(source.each(lambda block: numbers(evaluate(node, block), text, block))))
+    return np.concatenate(list(source.each(lambda block: as_numbers(evaluate(node, block), text, block))))
 
 
 def days(difference):

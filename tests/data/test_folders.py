@@ -162,7 +162,7 @@ def test_an_iceberg_table_is_refused(tmp_path):
 def test_a_file_that_changes_between_passes(tmp_path, streamed):
     part(path := tmp_path / "book.parquet")
     source = open_data(path, lambda _: {"y": Use.NUMBER}).source
-    assert source.reduce(lambda block: block.size) == 10
+    assert source.reduce(lambda block: block.n_rows) == 10
     part(path, 12)
     with pytest.raises(MglmError, match=r"book\.parquet changed"):
-        source.reduce(lambda block: block.size)
+        source.reduce(lambda block: block.n_rows)

@@ -10,7 +10,7 @@ from mglm import Margin, MglmError, Model
 from mglm.data.columns import Labels
 from mglm.formula.keys import Matching
 from mglm.frame.keys import key_codes
-from mglm.numerics.keys import DistinctCount, paired, scrambled
+from mglm.numerics.keys import DistinctCount, hash_integers, hash_pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*variance:mglm.MglmWarning")
 
@@ -116,7 +116,7 @@ def test_a_key_has_one_code_however_it_is_stored():
 
 def test_pairs_of_codes_stay_apart_and_are_counted_in_parts():
     first, second = np.indices((400, 500)).reshape(2, -1)
-    codes = paired(first, second)
+    codes = hash_pairs(first, second)
     assert np.unique(codes).size == 200_000
     assert (DistinctCount.of(codes[:150_000]) + DistinctCount.of(codes[50_000:])).count == pytest.approx(2e5, rel=0.03)
-    assert DistinctCount.of(scrambled(first)).count == 400
+    assert DistinctCount.of(hash_integers(first)).count == 400

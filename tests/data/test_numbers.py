@@ -239,10 +239,10 @@ def test_what_arrow_parses_itself_is_what_the_rule_reads(file, first, use, late)
     def column(text):
         opened = open_data(file(text), lambda _: {"x": use})
         found = opened.source.blocks[0].columns["x"]
-        if isinstance(found, Labels) and found.spelt is not None:
+        if isinstance(found, Labels) and found.parsed is not None:
             found = found.values
         found = as_labels(found)
-        return [*found.recoded(found.labels, "")], found.kind, opened.converter.warnings
+        return [*found.recode(found.labels, "")], found.kind, opened.converter.warnings
 
     # A blank row sends the whole file to the careful reader.
     rows = "".join(f"{cell},a\n" for cell in (*first, late))

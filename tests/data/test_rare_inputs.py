@@ -88,7 +88,7 @@ def test_a_row_is_named_by_its_number_once_its_file_has_gone(file):
     path = file("x\n1\n2\n")
     [block] = open_data(path, lambda _: {"x": Use.NUMBER}).source.blocks
     path.unlink()
-    assert block.origin(1) == "data.csv row 2"
+    assert block.describe_row(1) == "data.csv row 2"
 
 
 def test_a_folder_must_have_parquet_files_and_no_other_data(tmp_path):
@@ -122,7 +122,7 @@ def test_a_workbook_that_is_too_large_is_refused(limit, message, tmp_path, monke
 def test_a_workbooks_column_is_copied_to_the_output_as_text(tmp_path):
     path = write_workbook(tmp_path / "book.xlsx", [["x"], ["007"], [12], [0.5]])
     [block] = open_data(path, lambda _: {"x": Use.WRITTEN}).source.blocks
-    copy = block.copies["x"]
+    copy = block.output_copies["x"]
     assert [copy.labels[code] for code in copy.codes] == ["007", "12", "0.5"]
 
 

@@ -20,7 +20,7 @@ from pyarrow import parquet
 
 import mglm
 from mglm import Margin, MglmError, Model
-from mglm.system.threads import in_order, shared_out
+from mglm.system.threads import map_long_jobs, map_short_jobs
 from tests import books
 
 SMALL = books.counts(books.pair("frank", 3, rows=500), frequency=3).assign(
@@ -198,7 +198,7 @@ def interruptible():
 
 
 @pytest.mark.usefixtures("interruptible")
-@pytest.mark.parametrize("run", [in_order, shared_out])
+@pytest.mark.parametrize("run", [map_long_jobs, map_short_jobs])
 def test_ctrl_c_stops_the_jobs_that_have_not_started(run):
     done, once = [], threading.Lock()
 

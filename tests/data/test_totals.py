@@ -104,7 +104,7 @@ def test_small_books_of_counts_are_not_taken_for_totals():
 
 
 def test_a_level_called_total_does_not_have_the_lines_counted(file, monkeypatch):
-    monkeypatch.setattr("mglm.io.files.layout.Lines.__call__", lambda *_: pytest.fail("the file was read again"))
+    monkeypatch.setattr("mglm.io.files.layout.LineLocator.__call__", lambda *_: pytest.fail("the file was read again"))
     assert Margin("y ~ area", "gamma").fit(file(BOOK.replace({"area": {"A": "Total"}}).to_csv())).n_obs == 60
 
 

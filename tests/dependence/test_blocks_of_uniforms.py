@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 from mglm.base.bounds import Bounds
-from mglm.data.source import Memory
+from mglm.data.source import MemorySource
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock, for_parallel_fits
 
 
@@ -15,7 +15,7 @@ def test_a_block_that_is_split_for_a_wide_table_is_joined_again_for_parallel_fit
     parts = list(block.split(2**20))
     assert [part.count.size for part in parts] == [256, 256, 88]
 
-    observations = PseudoObservations(Memory(parts, 3), ("a", "b"), count.sum(), 600, all_points=False)
+    observations = PseudoObservations(MemorySource(parts, 3), ("a", "b"), count.sum(), 600, all_points=False)
     joined, n_threads = for_parallel_fits(observations)
     (whole,) = joined.source.blocks
     points, intervals = whole.sides

@@ -74,7 +74,7 @@ def test_clusters_may_be_scattered_over_any_source(source, tmp_path, monkeypatch
         data = dd.from_pandas(book, npartitions=5)
     else:
         data = book
-        monkeypatch.setattr("mglm.estimation.inference.clusters.MOST_ENTRIES", 30_000)
+        monkeypatch.setattr("mglm.estimation.inference.clusters.MAX_ENTRIES", 30_000)
     books.assert_same_fit(model.fit(data, cluster="fleet"), expected, 0.003)
 
 

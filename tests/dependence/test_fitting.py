@@ -275,7 +275,7 @@ def loss_of_three_counts(book, copula, p):
     y, means = book[["y0", "y1", "y2"]].to_numpy(), np.exp(p[:3]) * book[["years"]].to_numpy()
     upper, lower = stats.poisson.cdf(y, means), stats.poisson.cdf(y - 1, means)
     if copula.name == "vine":
-        pairs = [[*edge.listed()[:5], [theta]] for edge, theta in zip(copula.edges, p[3:], strict=True)]
+        pairs = [[*edge.as_pairs_item()[:5], [theta]] for edge, theta in zip(copula.edges, p[3:], strict=True)]
         return -vinecop(pairs, "d").logpdf(np.c_[upper, lower]).sum() - np.log(upper - lower).sum()
     with np.errstate(divide="ignore"):
         corners = {k: (np.where(k, lower, upper) ** -p[3]).sum(axis=1) - 2 for k in product((0, 1), repeat=3)}

@@ -164,8 +164,8 @@ def test_a_level_without_claims_spoils_no_other_error(cluster):
 
 
 def test_clusters_that_join_too_many_levels_are_refused(monkeypatch):
-    monkeypatch.setattr("mglm.estimation.inference.meat.MOST_ENTRIES", 1000)
-    monkeypatch.setattr("mglm.estimation.inference.meat.MOST_DENSE_COEFFICIENTS", 100)
+    monkeypatch.setattr("mglm.estimation.inference.meat.MAX_ENTRIES", 1000)
+    monkeypatch.setattr("mglm.estimation.inference.meat.MAX_DENSE_COEFFICIENTS", 100)
     with pytest.raises(MglmError, match="cut across the levels"):
         counts().fit(book(), cluster="broker")
     assert any("not clustered" in text for text in counts(across="exchangeable(by='customer')").fit(book()).warnings)

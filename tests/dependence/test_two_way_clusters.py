@@ -98,7 +98,7 @@ def test_a_negative_variance_is_repaired_whatever_the_units():
 
 
 def test_too_many_parameters_for_the_repair_get_the_sum_of_the_one_way_covariances(monkeypatch):
-    monkeypatch.setattr("mglm.estimation.inference.two_way_clusters.MOST_PARAMETERS", 1)
+    monkeypatch.setattr("mglm.estimation.inference.two_way_clusters.MAX_PARAMETERS", 1)
     rows = panel()
     with pytest.warns(MglmWarning, match="up to 1.4 times too high"):
         fit = COUNT.fit(rows, cluster=BOTH)
@@ -119,7 +119,7 @@ def test_the_keys_of_across_must_stay_whole_in_one_way(monkeypatch):
     fit = model.fit(rows, cluster=["month", "customer"])
     errors = np.sqrt(two_way(smf.ols("y ~ x", rows).fit(), rows).diagonal())
     assert_allclose(fit.margins["y"].coefficients["std_error"], errors, rtol=1e-4)
-    monkeypatch.setattr("mglm.estimation.inference.clusters.MOST_ENTRIES", 100)
+    monkeypatch.setattr("mglm.estimation.inference.clusters.MAX_ENTRIES", 100)
     assert_allclose(model.fit(rows, cluster=BOTH).covariance, fit.covariance, rtol=1e-6)
     with pytest.raises(MglmError, match="changes within a key of across"):
         model.fit(rows, cluster=["month", "region"])

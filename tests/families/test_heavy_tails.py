@@ -89,7 +89,7 @@ def test_spliced_is_scipys_lognormal_and_pareto(shape):
 )
 def test_every_parameter_takes_an_array(name):
     family = mglm.family(name)
-    assert all(map(traits(family).takes_rows, family.parameters))
+    assert all(map(traits(family).can_vary_by_row, family.parameters))
 
 
 @pytest.mark.parametrize(

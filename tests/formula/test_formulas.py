@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mglm
-from mglm.formula.syntax import parse, written
+from mglm.formula.syntax import node_text, parse
 from mglm.formula.terms import parse_formula
 from tests import books
 
@@ -194,7 +194,7 @@ def test_the_standard_spelling_parses_back():
             node = parse(text, "expression")
         except mglm.MglmError:
             return
-        assert parse(written(node), "expression") == node
+        assert parse(node_text(node), "expression") == node
         parsed.append(text)
 
     check()

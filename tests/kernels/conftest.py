@@ -26,7 +26,7 @@ def on():
     return _on
 
 
-@pytest.fixture(params=kernels.available()[:-1])
+@pytest.fixture(params=kernels.available_paths()[:-1])
 def compiled(request):
     """Calls a function on each instruction set that this processor has."""
     return lambda function: _on(request.param, function)

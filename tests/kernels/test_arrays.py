@@ -16,13 +16,13 @@ from mglm.distributions.ties.bundles import log_mean_weights
 from mglm.distributions.univariate import quantile_function
 from mglm.distributions.univariate.pivots import Pivot, PivotBounds
 from mglm.estimation.dependence.pseudo_observations import UniformBlock
-from mglm.estimation.dependence.structures.correlations import _cross_products
+from mglm.estimation.dependence.structures.correlations import _normal_score_cross_products
 from mglm.families.counts import poisson_deviance
 from mglm.families.gamma import gamma_trials
-from mglm.io.frames.numbering import encoded_text
+from mglm.io.frames.numbering import dictionary_encode_text
 from mglm.numerics import keys, special, truncated
 from mglm.numerics.elliptic import StandardNormal, StandardStudent
-from mglm.numerics.rectangles import log_rectangle
+from mglm.numerics.rectangles import log_rectangle_probability
 from mglm.numerics.tables import bicubic, tabulate
 
 ODD = [0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308]
@@ -127,8 +127,8 @@ def test_look_ups_of_pivots(both, rng, rows, family, by_key):
     def results():
         pivot = Pivot(mglm.family(family), {"dispersion": 0.7})
         side = PivotBounds(y, lambda: (mu, key) if by_key else (mu[key], None), pivot)
-        sums = _cross_products(UniformBlock((side, side.flipped(), Bounds(-count)), count))
-        return side.on(loglog_scale), side.flipped().on(normal_scale), side.moved(), sums
+        sums = _normal_score_cross_products(UniformBlock((side, side.flipped(), Bounds(-count)), count))
+        return side.upper_on(loglog_scale), side.flipped().upper_on(normal_scale), side.rows_beyond_edge(), sums
 
     for found, expected in zip(*both(results), strict=True):
         assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
@@ -164,7 +164,9 @@ def test_rectangles_of_many_sides(both, law, points):
     high = low + magnitudes(rng, low.shape, -3, 1)
     low[rng.random(low.shape) < 0.3], high[0, ::3] = -np.inf, np.inf
     matrix = 0.4 + 0.6 * np.eye(6)
-    assert_allclose(*both(lambda: log_rectangle(law, low, high, matrix, np.full(40, points))), rtol=1e-8, atol=1e-8)
+    assert_allclose(
+        *both(lambda: log_rectangle_probability(law, low, high, matrix, np.full(40, points))), rtol=1e-8, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("sides", [5, 16, 35])
@@ -196,7 +198,7 @@ def test_the_normal_law_on_intervals(both, rng, rows):
 
 def test_a_truncated_normal_has_scipys_moments(compiled):
     low, high = np.array([-1e6, -1, 3, 8, -9]), np.array([0.5, 1, 3.1, 1e6, -8])
-    law = compiled(lambda: truncated.TruncatedNormal.of(low, high))
+    law = compiled(lambda: truncated.TruncatedNormal.on_intervals(low, high))
     assert_allclose([law.mean, 1 - law.information], stats.truncnorm.stats(low, high), rtol=1e-6, atol=1e-12)
 
 
@@ -222,7 +224,7 @@ def test_the_loops_of_a_simulation(both, rng, rows):
     levels[:, :1] = 0
     assert_allclose(*both(lambda: gamma_trials(shape, *levels[:2])), rtol=1e-10, atol=1e-300)
     for dim in (1, 3):
-        given = rungs.T[:dim] / 4, row, levels[:dim], claiming._loadings(0.3 + 0.7 * np.eye(dim))
+        given = rungs.T[:dim] / 4, row, levels[:dim], claiming._loadings_by_leader(0.3 + 0.7 * np.eye(dim))
         assert_allclose(*both(lambda given=given: claiming.given_a_claim(*given)), rtol=1e-10)
 
 
@@ -239,6 +241,8 @@ def test_text_is_numbered_as_arrow_numbers_it(both, kind, labels):
         pa.chunked_array([column[:9000], column[:0], column[9000:]]),
         pa.array([""] * 5000),
     ):
-        found, expected = (pa.chunked_array(x).combine_chunks() for x in both(lambda given=given: encoded_text(given)))
+        found, expected = (
+            pa.chunked_array(x).combine_chunks() for x in both(lambda given=given: dictionary_encode_text(given))
+        )
         assert found.dictionary == expected.dictionary
         assert found.indices == expected.indices

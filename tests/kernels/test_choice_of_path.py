@@ -21,4 +21,4 @@ def test_only_instruction_sets_that_were_built_are_available(monkeypatch, built)
         return SimpleNamespace(instruction_sets=lambda: ["avx512", "avx2", "baseline"])
 
     monkeypatch.setattr(kernels, "import_module", import_if_built)
-    assert kernels.available() == [*built, "numpy"]
+    assert kernels.available_paths() == [*built, "numpy"]

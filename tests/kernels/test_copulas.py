@@ -8,8 +8,8 @@ from scipy import special
 import mglm
 from mglm.base.bounds import Bounds
 from mglm.base.conditioning import conditional_cdf
-from mglm.base.interval import free_slope
-from mglm.base.parameters import by_row, values_of
+from mglm.base.interval import from_free_derivative
+from mglm.base.parameters import values_of, with_row_values
 from mglm.copulas import compiled as pairs
 
 USUAL = ["clayton(1.5)", "gumbel(1.7)", "frank(5)", "frank(-3)", "joe(2)", "gaussian(0.6)", "gaussian(-0.4)"]
@@ -35,7 +35,7 @@ def box(seed, spread, rows=403, kinds=5):
 
 
 def at(copula, theta):
-    return by_row(copula, 0, theta * np.ones(403), 2)
+    return with_row_values(copula, 0, theta * np.ones(403), 2)
 
 
 @pytest.mark.parametrize("spread", [1, 4, 10])
@@ -50,8 +50,8 @@ def test_log_likelihoods(compiled, on, spec, spread):
 
 @pytest.mark.parametrize("spec", USUAL)
 def test_the_kernel_itself_takes_nearly_every_ordinary_row(compiled, monkeypatch, spec):
-    given_up, general = [], pairs._by_differences
-    monkeypatch.setattr(pairs, "_by_differences", lambda *a: given_up.append(a[2][0].size) or general(*a))
+    given_up, general = [], pairs._terms_by_differences
+    monkeypatch.setattr(pairs, "_terms_by_differences", lambda *a: given_up.append(a[2][0].size) or general(*a))
     compiled(lambda: pairs.box_terms(mglm.copula(spec), box(0, 1.5), 11))
     assert sum(given_up) <= 2
 
@@ -61,7 +61,7 @@ def test_the_kernel_itself_takes_nearly_every_ordinary_row(compiled, monkeypatch
 def test_derivatives_by_a_parameter_for_each_row(compiled, on, spec, spread):
     copula, sides = mglm.copula(spec), box(2, spread)
     theta = values_of(copula, 2)[0] * np.linspace(0.9, 1.1, 403)
-    h = 2e-3 * free_slope(next(iter(copula.parameters.values())), theta)
+    h = 2e-3 * from_free_derivative(next(iter(copula.parameters.values())), theta)
     behind, here, ahead = on("numpy", lambda: [at(copula, theta + k * h).box_log_likelihood(sides) for k in (-1, 0, 1)])
     value, first, second = compiled(lambda: pairs.box_terms(at(copula, theta), sides))
     assert_allclose(value, here, atol=1e-6)
@@ -92,7 +92,7 @@ def test_derivatives_by_the_bounds(compiled, spec, by_kernel):
 
     def results():
         terms = pairs.box_terms(copula, sides, 11)
-        terms = terms if by_kernel else pairs._by_differences(copula, values_of(copula, 2)[0], sides, 11)
+        terms = terms if by_kernel else pairs._terms_by_differences(copula, values_of(copula, 2)[0], sides, 11)
         behind, ahead = (pairs.box_terms(copula, shifted(sides, step)) for step in (-h, h))
         return (terms[3:].reshape(2, 4, -1) * pace(sides)).sum(axis=1), (ahead - behind)[:2] / (2 * h)
 
@@ -103,7 +103,7 @@ def test_derivatives_by_the_bounds(compiled, spec, by_kernel):
 @pytest.mark.parametrize("spec", USUAL)
 def test_conditional_cdfs_keep_their_digits_at_both_ends(compiled, on, spec, which):
     copula, (own, other) = mglm.copula(spec), box(4, 5)
-    found = compiled(lambda: pairs.log_conditional(copula, own.upper, other, which))
+    found = compiled(lambda: pairs.quick_conditional_cdf(copula, own.upper, other, which))
     assert_allclose(found, on("numpy", lambda: conditional_cdf(copula, own.upper, other, which)), rtol=1e-5, atol=1e-15)
 
 

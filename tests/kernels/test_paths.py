@@ -150,15 +150,15 @@ def test_long_work_without_the_kernels_says_so_once(on, monkeypatch, caplog, tab
             Margin("y ~ zone", "poisson").fit(table_d)
         return [record.getMessage() for record in caplog.records if record.levelno == logging.WARNING]
 
-    kernels._say_once.cache_clear()
+    kernels._log_slowness_once.cache_clear()
     assert on("numpy", fit_twice) == []
-    monkeypatch.setattr(kernels, "_LONG", 0)
-    assert all(on(path, fit_twice) == [] for path in kernels.available()[:-1])
+    monkeypatch.setattr(kernels, "_MIN_SLOW_SECONDS", 0)
+    assert all(on(path, fit_twice) == [] for path in kernels.available_paths()[:-1])
     (message,) = on("numpy", fit_twice)
     assert "without its compiled kernels" in message
 
 
-@pytest.mark.parametrize("path", [*kernels.available(), "quick"])
+@pytest.mark.parametrize("path", [*kernels.available_paths(), "quick"])
 def test_the_version_names_the_path(path):
     command = [sys.executable, "-m", "mglm", "--version"]
     done = subprocess.run(command, env=os.environ | {"MGLM_KERNELS": path}, capture_output=True, text=True)

@@ -151,7 +151,7 @@ def test_every_source_gives_the_same_fit(model, fitted, motor, tmp_path, monkeyp
         found, expected = model.fit(dd.from_pandas(motor.sort_values("area"), npartitions=2)), fitted
     else:
         getattr(motor, f"to_{source}")(path := tmp_path / f"book.{source}", index=False)
-        monkeypatch.setattr("mglm.io.files.keeping.fits", lambda *_: False)
+        monkeypatch.setattr("mglm.io.files.keeping.fits_in_memory", lambda *_: False)
         found, expected = model.fit(path), fitted
     assert_allclose(found.predict(motor), expected.predict(motor), rtol=2e-3)
     assert found.aic == pytest.approx(expected.aic, abs=0.3)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 from mglm import Margin
-from mglm.estimation.inference.two_way import judge_table
+from mglm.estimation.inference.two_way_table import interaction_test
 from tests.books import MISFIT
 
 TERMS = "zone + use + make + s(age) + value"
@@ -42,9 +42,9 @@ def test_a_table_s_ratio_is_that_of_the_restricted_likelihood(shape):
         covariance = contrasts.T @ np.diag(1 / b[b > 0] + sd**2) @ contrasts
         return z @ np.linalg.solve(covariance, z) + np.linalg.slogdet(covariance)[1]
 
-    best, found = optimize.minimize_scalar(loss, bounds=(0, 3)), judge_table(u, b, b)
+    best, found = optimize.minimize_scalar(loss, bounds=(0, 3)), interaction_test(u, b, b)
     assert found.df == contrasts.shape[1]
-    assert_allclose([found.ratio, found.spread], [loss(0) - best.fun, best.x], rtol=0.05)
+    assert_allclose([found.likelihood_ratio, found.spread], [loss(0) - best.fun, best.x], rtol=0.05)
 
 
 def test_the_pair_that_acts_is_first_and_alone_is_selected():

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from mglm.base.interval import Interval
 from mglm.design.penalties import Ridge
 from mglm.engine.penalty import Penalty
+from mglm.engine.penalty_posterior import PenaltyPosterior
 from mglm.engine.predictor import formula_link
 from mglm.engine.reml import reml_tolerance
-from mglm.engine.smoothing import PenaltyPosterior
 from mglm.numerics.information import Information
 
 

@@ -11,8 +11,8 @@ from mglm import Margin
 from mglm.data.block import Block
 from mglm.design import smooths
 from mglm.design.design import Design
-from mglm.design.products import model_rows
-from mglm.design.survey import Histogram, Values
+from mglm.design.products import sparse_model_matrix
+from mglm.design.survey import Histogram, NumericSummary
 from mglm.formula.terms import parse_formula
 from tests.books import MISFIT, saved_content
 
@@ -79,7 +79,7 @@ def test_a_band_covers_a_known_curve_about_as_often_as_it_says():
 @pytest.mark.parametrize("formula", ["cost ~ s(age) + s(bonus) + make", "cost ~ s(age, by=fuel) + s(bonus):years"])
 def test_few_values_as_a_key_give_what_the_basis_does(motor, monkeypatch, formula):
     keyed = Margin(formula, "gamma", estimator="mle").fit(motor)
-    monkeypatch.setattr(smooths, "_MOST_ON_A_GRID", 0)
+    monkeypatch.setattr(smooths, "_MAX_GRID_VALUES", 0)
     general = Margin(formula, "gamma", estimator="mle").fit(motor)
     between = motor.assign(age=motor["age"] + 0.3)
     found, expected = keyed.predict_interval(between), general.predict_interval(between)
@@ -93,12 +93,14 @@ def test_few_values_as_a_key_give_what_the_basis_does(motor, monkeypatch, formul
 def test_both_forms_of_a_smooth_are_its_basis_to_rounding():
     x = np.random.default_rng(0).lognormal(size=300).round(1)
     block, variable = Block({"s(x)": x}, range(300), str), parse_formula("y ~ s(x)").variables[0]
-    keyed = smooths.Smooth.learn(variable, Values(x.min(), x.max(), x.sum(), Histogram.of(x, None)), 300)
+    keyed = smooths.Smooth.learn(variable, NumericSummary(x.min(), x.max(), x.sum(), Histogram.of(x, None)), 300)
     splines = BSpline.design_matrix(np.append(x, np.median(x)), np.pad(keyed.knots, 3, mode="edge"), 3).toarray()
     basis = splines[:-1] - splines[-1]
     for smooth in (keyed, replace(keyed, grid=None)):
         design = Design("", parse_formula("y ~ s(x)"), {"s(x)": smooth})
-        assert_allclose(model_rows(design.pieces(block), design.maps, 300).toarray()[:, 1:], basis[:, 1:], atol=1e-11)
+        assert_allclose(
+            sparse_model_matrix(design.pieces(block), design.maps, 300).toarray()[:, 1:], basis[:, 1:], atol=1e-11
+        )
 
 
 @pytest.mark.parametrize("terms", ["s(x, by=f)", "f + s(x):f", "f * s(x)"])

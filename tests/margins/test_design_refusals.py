@@ -10,8 +10,8 @@ from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.design.covariates import Covariate
-from mglm.design.products import Piece, cross
-from mglm.design.survey import Histogram, Values, survey
+from mglm.design.products import Piece, cross_product_sums
+from mglm.design.survey import Histogram, NumericSummary, survey_variables
 from mglm.formula.terms import parse_formula
 
 N_ROWS = 1200
@@ -65,7 +65,7 @@ def test_a_number_may_share_its_contrast_with_its_own_bands(book):
 def test_knots_that_would_coincide_are_spread_over_the_distinct_values():
     x = np.r_[np.zeros(90), np.arange(1.0, 10.0)]
     (variable,) = parse_formula("y ~ bs(x, 5)").variables
-    spline = Covariate.learn(variable, Values(0.0, 9.0, x.sum(), Histogram.of(x, None)), x.size)
+    spline = Covariate.learn(variable, NumericSummary(0.0, 9.0, x.sum(), Histogram.of(x, None)), x.size)
     assert_allclose(spline.knots, [0, 3, 6, 9])
     assert spline.basis(np.zeros(0)).shape == (0, 5)
 
@@ -73,7 +73,7 @@ def test_knots_that_would_coincide_are_spread_over_the_distinct_values():
 def test_two_very_large_factors_are_crossed_in_a_sparse_table():
     first = Piece("first", np.array([0, 2999, 0]), 3000, None)
     second = Piece("second", np.array([5, 7, 5]), 3000, None)
-    table = cross([first], [second], np.array([1.0, 2.0, 4.0]))[0, 0]
+    table = cross_product_sums([first], [second], np.array([1.0, 2.0, 4.0]))[0, 0]
     assert (table.nnz, table[0, 5], table[2999, 7]) == (2, 5.0, 2.0)
 
 
@@ -82,7 +82,7 @@ def test_a_column_of_numbers_in_one_block_and_text_in_another_is_refused():
 
     def summary_of(column):
         block = Block({"x": column}, range(2), str)
-        return survey(formula, {None: Treatment()}, block, lambda: None, lambda: None).variables["x"]
+        return survey_variables(formula, {None: Treatment()}, block, lambda: None, lambda: None).variables["x"]
 
     numbers = summary_of(np.array([1.0, 2.0]))
     text = summary_of(Labels(np.array([0, 1]), ("a", "b")))

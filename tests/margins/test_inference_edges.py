@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mglm import Margin, MglmError, MglmWarning
-from mglm.estimation.inference.two_way import judge_table
+from mglm.estimation.inference.two_way_table import interaction_test
 
 
 def claims(n_rows=200):
@@ -39,8 +39,8 @@ def test_an_exact_fit_has_no_interactions_to_search():
 @pytest.mark.parametrize("information", [[[0, 0], [0, 0]], [[2, 3], [4, 0]]])
 def test_a_table_that_its_main_effects_saturate_has_no_interaction(information):
     information = np.array(information, float)
-    test = judge_table(information / 2, information, information)
-    assert (test.df, test.spread, test.ratio) == (0, 0, 0)
+    test = interaction_test(information / 2, information, information)
+    assert (test.df, test.spread, test.likelihood_ratio) == (0, 0, 0)
     assert not test.effects.any()
 
 

@@ -6,19 +6,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mglm
-from mglm.distributions.univariate.compound import Stated
+from mglm.distributions.univariate.compound import KnownCount
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.quantile_tables import quantiles_by_table
 from mglm.distributions.univariate.truncated import Truncated
-from mglm.numerics.curves import Curves
+from mglm.numerics.curves import IncreasingCurves
 
 
 def test_a_history_moves_the_tail_of_a_normal_response_as_its_curve_says():
     # A score of 2z − 1 given the history makes a standard normal into one with a mean and a deviation of ½.
     standard_normal = Parametric(mglm.family("gaussian"), np.zeros(3), {"dispersion": 1.0})
-    curves = Curves.straight(np.full((3, 1), -1.0), np.full((3, 1), 2.0))
+    curves = IncreasingCurves.straight_lines(np.full((3, 1), -1.0), np.full((3, 1), 2.0))
     y = np.array([-1.0, 0.7, 6.0])
     assert_allclose(GivenHistory(standard_normal, curves).log_sf(y), stats.norm(0.5, 0.5).logsf(y), rtol=1e-9)
 
@@ -32,7 +32,7 @@ def test_a_hurdle_can_take_its_probability_without_a_link():
 
 def test_truncation_below_zero_keeps_the_zeros():
     count = Parametric(mglm.family("poisson"), np.full(2, 0.4), {})
-    assert_allclose(Truncated(count, np.array([-1.0, 0.0])).claim_chance, [1 - np.exp(-0.4), 1])
+    assert_allclose(Truncated(count, np.array([-1.0, 0.0])).claim_probability, [1 - np.exp(-0.4), 1])
 
 
 def test_truncation_keeps_the_tail_index():
@@ -45,8 +45,8 @@ def test_truncation_keeps_the_tail_index():
 
 def test_rows_without_exposure_and_known_counts_have_all_their_moments():
     unexposed = Parametric(mglm.family("burr"), np.zeros(2), mglm.family("burr").start())
-    assert unexposed.least_tail_index() == np.inf
-    assert_array_equal(Stated(np.array([0.0, 3.0])).tail_index(), [np.inf, np.inf])
+    assert unexposed.min_tail_index() == np.inf
+    assert_array_equal(KnownCount(np.array([0.0, 3.0])).tail_index(), [np.inf, np.inf])
 
 
 def test_rows_that_differ_in_two_parameters_get_their_own_quantiles():

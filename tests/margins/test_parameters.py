@@ -61,12 +61,14 @@ def test_two_rows_for_each_cell_give_the_fit_of_all_rows(family, occurrence, mon
     if occurrence and family == "gaussian":
         occurrence = None
     margin = Margin("y ~ zone", family, parameters={"dispersion": "~ use + cut(age, [40])"}, occurrence=occurrence)
-    used, stand_ins = [], mglm.estimation.margins.fitting.stand_ins
-    monkeypatch.setattr("mglm.estimation.margins.fitting.stand_ins", lambda *x: used.append(stand_ins(*x)) or used[-1])
+    used, stand_ins = [], mglm.estimation.margins.fitting.two_rows_per_cell
+    monkeypatch.setattr(
+        "mglm.estimation.margins.fitting.two_rows_per_cell", lambda *x: used.append(stand_ins(*x)) or used[-1]
+    )
     quick = margin.fit(book, frequency="repeats")
-    monkeypatch.setattr("mglm.estimation.margins.fitting.stand_ins", lambda *x: None)
+    monkeypatch.setattr("mglm.estimation.margins.fitting.two_rows_per_cell", lambda *x: None)
     general = margin.fit(book, frequency="repeats")
-    assert used[-1][0].size == 32
+    assert used[-1][0].n_rows == 32
     pd.testing.assert_frame_equal(quick.coefficients, general.coefficients, atol=1e-5)
     pd.testing.assert_frame_equal(quick.rating_table(), general.rating_table(), rtol=1e-5)
     assert_allclose([quick.loglik, quick.deviance, quick.n_obs], [general.loglik, general.deviance, general.n_obs])

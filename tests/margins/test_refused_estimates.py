@@ -8,7 +8,7 @@ from scipy import special
 from mglm import Margin, MglmError
 from mglm.estimation.margins.estimators.existence import check_information
 from mglm.estimation.margins.estimators.nil_claims import _probability_from_zeros
-from mglm.findings import Kind
+from mglm.findings import FindingKind
 from mglm.numerics.information import Information
 
 
@@ -44,7 +44,7 @@ def test_an_information_without_an_inverse_gives_no_standard_errors():
     information = Information(np.array([[1.0, 2.0], [2.0, 1.0]]))
     covariance, findings = check_information(information, information.inverse(), [])
     assert np.isnan(covariance.variances()).all()
-    assert [finding.kind for finding in findings] == [Kind.SINGULAR_INFORMATION]
+    assert [finding.kind for finding in findings] == [FindingKind.SINGULAR_INFORMATION]
 
 
 @pytest.mark.parametrize(("n_zeros", "expected"), [(25, 0.75), (1, special.expit(3)), (100, special.expit(-15))])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from mglm import Margin, MglmError, MglmWarning
 from mglm.engine.newton import Point, Solver, Stop
-from mglm.findings import recorded
+from mglm.findings import record_warnings
 from mglm.numerics.information import Information
 
 
@@ -44,7 +44,7 @@ def test_a_mean_that_the_log_link_can_only_approach(family, y, x):
     with pytest.warns(MglmWarning) as caught:
         found = fit("y ~ x", family, {"x": x, "y": y}, link="log")
     assert "no finite estimate" in str(caught[0].message) and len(caught) == 1
-    with recorded():
+    with record_warnings():
         assert_allclose(found.predict(pd.DataFrame({"x": x}))[[0, 5]], [np.mean(y[:3]), 0], atol=1e-4)
 
 

@@ -193,19 +193,19 @@ def test_a_cost_given_its_count_takes_no_truncation():
 def test_rows_with_one_law_get_what_each_would_alone(family, monkeypatch):
     book = books.costs(books.pair("frank", 2, rows=3000)).eval("deductible = 10 * (age % 3)").query("y0 > deductible")
     margin = Margin("y0 ~ zone", family, truncated="deductible", parameters={"dispersion": "~ use"})
-    assert truncated.alike([book["deductible"].to_numpy(), book["risk"].to_numpy()])[0].size == 24
+    assert truncated.group_repeated_rows([book["deductible"].to_numpy(), book["risk"].to_numpy()])[0].size == 24
     with warnings.catch_warnings(action="ignore"):
         shared = margin.fit(book)
         means = shared.predict(book)
-        shortcut = books.DeclinedShortcut(truncated.alike)
-        monkeypatch.setattr(truncated, "alike", shortcut)
+        shortcut = books.DeclinedShortcut(truncated.group_repeated_rows)
+        monkeypatch.setattr(truncated, "group_repeated_rows", shortcut)
         assert_allclose(shared.predict(book), means, rtol=1e-10)
         assert_allclose(margin.fit(book).loglik, shared.loglik, rtol=1e-10)
     assert shortcut.would_have_applied
 
 
 def test_rows_that_only_add_up_alike_are_not_taken_for_one():
-    assert truncated.alike([np.full(1000, 1e20), np.arange(1000.0) % 2]) is None
+    assert truncated.group_repeated_rows([np.full(1000, 1e20), np.arange(1000.0) % 2]) is None
 
 
 def test_a_hurdles_base_with_single_claims_alone_gives_way():

@@ -67,7 +67,7 @@ def test_covariances_that_are_made_from_others(make):
         (covariance.plus(other), matrix + other_matrix),
         (covariance.compacted(), matrix),
         (Covariance.independent([covariance, other]), linalg.block_diag(matrix, other_matrix)),
-        (covariance.mapped(mapping, left, right), whole_mapping @ matrix @ whole_mapping.T),
+        (covariance.transformed(mapping, left, right), whole_mapping @ matrix @ whole_mapping.T),
         (covariance.extended(right, variance), np.block([[matrix, matrix @ right], [right.T @ matrix, variance]])),
     ]
     for factored, expected in pairs:
@@ -89,7 +89,7 @@ def test_a_dense_inverse_is_condensed_where_its_levels_do_not_cross():
     crossing = np.eye(10)[rng.integers(0, 10, 300)]
     design = np.hstack([first, first * rng.normal(size=(300, 1)), crossing, rng.normal(size=(300, 2))])
     matrix = np.linalg.inv(design.T @ design + np.eye(52))
-    condensed = Covariance.of(matrix).condensed([np.arange(20), np.arange(20, 40), np.arange(40, 50)])
+    condensed = Covariance.from_dense(matrix).with_sparse_levels([np.arange(20), np.arange(20, 40), np.arange(40, 50)])
     assert_allclose(condensed.matrix(), matrix, atol=1e-12)
     assert condensed.factor.shape == (52, 12) and condensed.links.nnz == 40
 

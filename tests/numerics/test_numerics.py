@@ -11,7 +11,7 @@ from mglm.numerics import special as ours
 from mglm.numerics.elliptic import StandardNormal, StandardStudent
 from mglm.numerics.information import Information
 from mglm.numerics.jets import taylor_term
-from mglm.numerics.rectangles import log_rectangle
+from mglm.numerics.rectangles import log_rectangle_probability
 from mglm.numerics.tables import tabulate
 
 
@@ -111,7 +111,7 @@ def test_rectangles_match_quadrature_far_into_the_tails(rho, df):
 
     a, b, c, d = np.array(BOXES).T
     with np.errstate(all="ignore"):
-        found = log_rectangle(
+        found = log_rectangle_probability(
             StandardStudent(df) if df else StandardNormal(),
             np.array([a, c]),
             np.array([b, d]),
@@ -142,5 +142,5 @@ def test_far_student_boxes_match_an_integral_over_the_radius(df, top):
     density = stats.chi(df, scale=df**-0.5).logpdf(radii) + logs
     truth = special.logsumexp(sides + density) + np.log(logs[1] - logs[0])
     with np.errstate(all="ignore"):
-        found = log_rectangle(StandardStudent(df), low[:, None], high[:, None], np.eye(4), np.array([1024]))
+        found = log_rectangle_probability(StandardStudent(df), low[:, None], high[:, None], np.eye(4), np.array([1024]))
     assert found[0] == pytest.approx(truth, abs=0.02)

@@ -30,7 +30,7 @@ def test_second_taylor_terms(function, second_derivative, tolerance):
 
 def test_lattice_points_stay_uniform_and_independent_beyond_their_generating_vector():
     points = LatticePoints(np.arange(2048), seed=1)
-    coordinates = [points.coordinate() for _ in range(18)]
+    coordinates = [points.next_coordinate() for _ in range(18)]
     assert stats.kstest(coordinates[-1], "uniform").pvalue > 0.001
     assert abs(np.corrcoef(coordinates[-2:])[0, 1]) < 0.1
 

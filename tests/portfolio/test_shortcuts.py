@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mglm
-from mglm.distributions.draws.claiming import Claiming
+from mglm.distributions.draws.claiming import RareClaimSampler
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.tweedie_table import TweedieTable
 
@@ -17,7 +17,7 @@ def test_skipping_gives_every_way_to_claim_its_own_probability():
     matrix, draws = np.array([[1, 0.8, -0.4], [0.8, 1, -0.1], [-0.4, -0.1, 1]]), 400_000
     # A quiet row, one that is only just quiet, a busy one, and one in which a response cannot claim.
     zeros = np.array([[0.95, 0.7, 0.5, 1], [0.9, 0.85, 0.6, 0.8], [0.99, 0.86, 0.9, 0.9]])
-    cells = Claiming(mglm.copula(f"gaussian({matrix.tolist()})"), zeros)(np.random.default_rng(0), draws)
+    cells = RareClaimSampler(mglm.copula(f"gaussian({matrix.tolist()})"), zeros)(np.random.default_rng(0), draws)
     assert np.unique(cells.rows * draws + cells.draws).size == cells.rows.size
     for row, zero in enumerate(zeros.T):
         # No claim, a small one or a large one.
@@ -31,7 +31,7 @@ def test_skipping_gives_every_way_to_claim_its_own_probability():
 
 
 def test_a_book_that_cannot_claim_has_no_cells():
-    assert not Claiming(mglm.copula("gaussian(0.5)"), np.ones((2, 5)))(np.random.default_rng(0), 10).rows.size
+    assert not RareClaimSampler(mglm.copula("gaussian(0.5)"), np.ones((2, 5)))(np.random.default_rng(0), 10).rows.size
 
 
 @pytest.mark.parametrize("power", [1.15, 1.5, 1.85])
@@ -44,8 +44,8 @@ def test_a_tweedies_table_gives_its_quantiles(power):
         table = TweedieTable(law, 10**9)
         scores = rng.uniform(-3.5, 4.8, 700)
         u = 1 + np.expm1(-rates[rows]) * special.ndtr(-scores)
-        assert_allclose(table.at_scores(scores, rows), law.take(rows).quantile(u), rtol=2e-4)
-    assert np.isfinite(table.values[table.down.astype(int)]).mean() > 0.9
+        assert_allclose(table.quantiles_at_scores(scores, rows), law.take(rows).quantile(u), rtol=2e-4)
+    assert np.isfinite(table.log_quantiles[table.line_positions.astype(int)]).mean() > 0.9
 
 
 @pytest.mark.parametrize("shape", [0.05, 0.7, 1, 3.5, 1e4])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mglm import Margin, MglmWarning, Model
-from mglm.distributions.integration.interpolation import interpolated
+from mglm.distributions.integration.interpolation import interpolate_prices
 from tests import books
 
 COUNT = Margin("n ~ age", "poisson", exposure="years")
@@ -81,6 +81,6 @@ def test_errors_cover_every_row_whether_or_not_a_polynomial_serves(function, mos
         asked.extend(rows)
         return np.array([truth, 0.002 * np.abs(truth), np.abs(truth)])[:, rows]
 
-    means, errors, _ = interpolated(integrate, np.vstack([x, x[0] - x[1]]), np.zeros(20_000, int))
+    means, errors, _ = interpolate_prices(integrate, np.vstack([x, x[0] - x[1]]), np.zeros(20_000, int))
     assert (np.abs(means - truth) <= errors).all() and (errors < 0.01 * np.abs(truth)).all()
     assert len(set(asked)) == len(asked) <= most * 20_000

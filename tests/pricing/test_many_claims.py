@@ -11,7 +11,7 @@ from scipy import special, stats
 from mglm import Margin, MglmError, Model, family
 from mglm.distributions.integration import aggregates as aggregates
 from mglm.distributions.integration import alike_rows
-from mglm.distributions.univariate.claim_sums import paying_counts
+from mglm.distributions.univariate.claim_sums import paying_count_quantiles
 from mglm.distributions.univariate.count_table import CountTable
 from mglm.distributions.univariate.parametric import Parametric
 from tests.books import MISFIT, predictive_parameters
@@ -103,7 +103,7 @@ def test_gamma_claims_in_closed_form(margin, claims):
 
 def test_the_work_does_not_grow_with_the_claims(monkeypatch):
     fit = with_sizes("lognormal")
-    monkeypatch.setattr("mglm.distributions.claim_sizes._MOST_SINGLE_CLAIMS", 0)
+    monkeypatch.setattr("mglm.distributions.claim_sizes._MAX_SINGLE_CLAIMS", 0)
     claims = np.array([30_000, 1e9])
     mean = fit.predict(fleet(fit, claims))["x"].to_numpy()
     prices = fit.expected(fleet(fit, claims, attachment=mean), {"cover": "max(x - attachment, 0)"})
@@ -338,7 +338,7 @@ def test_the_stated_error_covers_a_grid_that_is_too_coarse(monkeypatch):
     truth = gamma_excess(200 * shape_of(fit), total, 1.3 * total)
     monkeypatch.setattr("mglm.distributions.univariate.convolution._GRID_POINTS", 96)
     assert_prices(fit.expected(row, {"cover": "max(x - d, 0)"}), "cover", truth)
-    monkeypatch.setattr(alike_rows, "GREATEST_FINENESS", aggregates.USUAL_FINENESS)
+    monkeypatch.setattr(alike_rows, "MAX_FINENESS", aggregates.USUAL_FINENESS)
     price, error = fit.expected(row, {"cover": "max(x - d, 0)"}, draws=2**14).iloc[0]
     assert 0.01 * truth < abs(price - truth) < error
 
@@ -358,11 +358,11 @@ def test_a_book_of_fleets_is_interpolated_between_rows(monkeypatch):
     claims = rng.uniform(200, 260, 2000)
     rows = fleet(fit, claims, size=rng.uniform(-0.2, 0.2, 2000))
     batches = []
-    by_lattice = alike_rows.AlikeRows._by_lattice
+    by_lattice = alike_rows.AlikeRows._integrate_on_lattice
     monkeypatch.setattr(
         alike_rows.AlikeRows,
         "_by_lattice",
-        lambda rows, *rest: batches.append(rows.block.size) or by_lattice(rows, *rest),
+        lambda rows, *rest: batches.append(rows.block.n_rows) or by_lattice(rows, *rest),
     )
     prices = fit.expected(rows, {"cover": "max(x - 2e5, 0)"})
     counts = np.arange(100, 400)
@@ -385,6 +385,6 @@ def test_a_table_of_large_counts(mean):
 @pytest.mark.parametrize(("claims", "chance"), [(3, 0.5), (200, 0.999), (1e9, 2e-9), (3000, 0.4), (1e4, 0.2), (5, 1.0)])
 def test_the_number_of_claims_that_pay(claims, chance):
     tails = special.expit(np.linspace(-15, 15, 200))
-    paying = paying_counts(np.full(200, float(claims)), np.full(200, chance), tails)
+    paying = paying_count_quantiles(np.full(200, float(claims)), np.full(200, chance), tails)
     gaps = paying - stats.binom.isf(tails, claims, chance)
     assert np.abs(gaps).max() <= 1 and np.mean(gaps != 0) < 0.02

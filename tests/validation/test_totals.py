@@ -7,8 +7,8 @@ from scipy import stats
 
 import mglm
 from mglm import Margin, Model
-from mglm.report.judging import HeldOut
-from mglm.report.subject import Subject
+from mglm.report.subject import ReportSubject
+from mglm.report.validation import HeldOutScores
 
 pytestmark = pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 
@@ -83,8 +83,8 @@ def held_out_warnings(fit, table):
     return of_totals(
         [
             finding.text
-            for finding in HeldOut.of(
-                Subject(fit._model, isinstance(fit, mglm.FittedModel)), table, None, None
+            for finding in HeldOutScores.of(
+                ReportSubject(fit._model, isinstance(fit, mglm.FittedModel)), table, None, None
             ).findings
         ]
     )

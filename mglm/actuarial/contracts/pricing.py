@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from mglm.actuarial.contracts.terms import parse_terms, prepare_for
+from mglm.actuarial.contracts.terms import parse_terms, prepare_data_for_terms
 from mglm.data.block import Block
-from mglm.diagnostics.doubts import warn_of_no_mean
+from mglm.diagnostics.doubts import warn_of_infinite_mean
 from mglm.distributions.conditioning import findings_beyond_edge
-from mglm.distributions.draws.seeds import entropy
+from mglm.distributions.draws.seeds import make_root_seed
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.integration.price import TOLERANCE, Price
 from mglm.distributions.terms import Term
 from mglm.errors import check_count, counted, warn
 from mglm.estimation.book import Book
-from mglm.findings import announce
+from mglm.findings import warn_of_findings
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
 from mglm.numerics import Array
-from mglm.system.threads import computing
+from mglm.system.threads import numerical_work
 
 # The columns that one term takes in a table of raw prices: its mean, its error and its magnitude.
 _COLUMNS_PER_TERM = len(Price._fields)
@@ -59,12 +59,12 @@ class Pricing:
         parsed_terms = parse_terms(terms, book, reserved_names=error_columns)
 
         # Halving leaves room within 63 bits for the offsets that the strata add to the seed.
-        lattice_seed = 0 if seed is None else entropy(seed) // 2
+        lattice_seed = 0 if seed is None else make_root_seed(seed) // 2
         return cls(book, parsed_terms, Effort(draws, lattice_seed))
 
     def prepare(self, data: Any, copies: Sequence[str] = ()) -> ModelFrame[Request]:
         """Return the user's data, opened with all that the terms need. `copies` names columns to copy to the output."""
-        return prepare_for(self.terms, self.book, data, copies=copies)
+        return prepare_data_for_terms(self.terms, self.book, data, copies=copies)
 
     def __call__(self, block: Block) -> Array:
         """Return the raw prices of a block of rows, as (rows, terms × 3 + 1).
@@ -73,10 +73,10 @@ class Pricing:
         column is 1 where a given response is too unlikely for the copula to follow.
         """
         joint = self.book.distribution(block)
-        with computing():
-            is_beyond_edge = joint.check_given() if block.size else np.zeros(0)
+        with numerical_work():
+            is_beyond_edge = joint.check_given() if block.n_rows else np.zeros(0)
             prices = joint.expect(self.terms, self.effort)
-        price_columns = prices.reshape(block.size, _COLUMNS_PER_TERM * len(self.terms))
+        price_columns = prices.reshape(block.n_rows, _COLUMNS_PER_TERM * len(self.terms))
         return np.column_stack([price_columns, is_beyond_edge])
 
     @property
@@ -93,13 +93,13 @@ class Pricing:
         The table has three columns for each term. Its last column marks the rows with a very unlikely given response.
         """
         n_rows_beyond_edge = int(table[:, -1].sum())
-        announce(findings_beyond_edge(n_rows_beyond_edge))
+        warn_of_findings(findings_beyond_edge(n_rows_beyond_edge))
 
         columns_by_term = table[:, :-1].T.reshape(len(self.terms), _COLUMNS_PER_TERM, len(table))
         prices = [Price(*columns) for columns in columns_by_term]
         for term, price in zip(self.terms, prices, strict=True):
             if not np.isfinite(price.mean).all():
-                warn_of_no_mean(term.owner)
+                warn_of_infinite_mean(term.owner)
             # A user who sets the number of draws has chosen the accuracy.
             if self.effort.draws is None:
                 _warn_if_inaccurate(term, price)

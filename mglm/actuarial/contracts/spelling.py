@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import normal
+from mglm.data.columns import normalise_unicode
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
 from mglm.errors import MglmError, shorten, suggestion
@@ -15,7 +15,7 @@ from mglm.estimation.book import Book
 from mglm.formula.comparing import EQUALITIES
 from mglm.formula.syntax import Chain, Items, LiteralValue, Name, Node, nodes_in
 from mglm.formula.values import look_of
-from mglm.frame.preparing import carried
+from mglm.frame.preparing import carried_block
 
 # Fewer rows may well lack a level that is spelt rightly.
 _MIN_ROWS_TO_EXPECT_A_LEVEL = 100
@@ -28,7 +28,7 @@ def _quoted_words(node: Node) -> list[str]:
     """
     items = node.items if isinstance(node, Items) else (node,)
     values = [item.value for item in items if isinstance(item, LiteralValue)]
-    return [normal(value) for value in values if isinstance(value, str) and not look_of(value)]
+    return [normalise_unicode(value) for value in values if isinstance(value, str) and not look_of(value)]
 
 
 def _comparisons_with_words(node: Node) -> Iterator[tuple[Node, str]]:
@@ -55,7 +55,7 @@ def _fitted_levels(book: Book, column: Node) -> list[str]:
         for encoding in margin.encodings:
             if not (isinstance(encoding, Factor) and encoding.variable.node == column):
                 continue
-            levels += [*encoding.levels, *encoding.pooled]
+            levels += [*encoding.levels, *encoding.pooled_labels]
             if encoding.variable.kind == "group":
                 levels += encoding.variable.setting
     return list(dict.fromkeys(levels))
@@ -115,11 +115,11 @@ def _count_rows_and_levels(column_names: set[str], block: Block) -> tuple[int, d
 
     The levels are a dict of counts, and not a set, so that the results of all blocks can be added up.
     """
-    user_columns = carried(block)
+    user_columns = carried_block(block)
     present_levels = {}
     for name in sorted(column_names):
         column = user_columns.labels(name)
         # A missing value has a negative code.
         for code in np.unique(column.codes[column.codes >= 0]):
-            present_levels[name, normal(column.labels[code])] = 1
-    return block.size, present_levels
+            present_levels[name, normalise_unicode(column.labels[code])] = 1
+    return block.n_rows, present_levels

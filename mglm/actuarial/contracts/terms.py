@@ -7,9 +7,9 @@ from typing import Any
 from mglm.actuarial.contracts.spelling import warnings_of_absent_levels, warnings_of_unfitted_levels
 from mglm.data.uses import merge_uses
 from mglm.distributions.terms import ClaimSum, Expression, Term
-from mglm.errors import MglmError, NoColumn, concerning, listing, shorten, warn
+from mglm.errors import MglmError, NoColumn, listing, prefix_errors, shorten, warn
 from mglm.estimation.book import Book
-from mglm.formula.syntax import Call, LiteralValue, Name, Node, parse, substituted, written
+from mglm.formula.syntax import Call, LiteralValue, Name, Node, node_text, parse, substitute_nodes
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request
 
@@ -19,7 +19,7 @@ _MAX_LISTED_RESPONSES = 20
 _THOUSANDS_SEPARATOR = re.compile(r"\d,\d{3}\b")
 
 
-def prepare_for(terms: Sequence[Term], book: Book, data: Any, **options: Any) -> ModelFrame[Request]:
+def prepare_data_for_terms(terms: Sequence[Term], book: Book, data: Any, **options: Any) -> ModelFrame[Request]:
     """Return the user's data, opened with the columns that the model and the terms need. Warn of misspelt levels.
 
     The `options` go to `Book.prepare`.
@@ -55,12 +55,12 @@ def _check_reads_no_observed_response(term: Term, book: Book, frame: ModelFrame[
     Headers match in any case, but responses only as written. So "Cost" would read the observed claims as a fixed
     column, where the user meant the random response "cost".
     """
-    columns = frame.names.uses(term.expression.columns)
+    columns = frame.names.standardise_uses(term.expression.columns)
     for spec in book.model.specs:
         if all(name in columns for name in spec.response.uses):
             raise MglmError(
                 f"{term.owner}: it would read the claims of {spec.name!r} that are in the file, under another "
-                f"spelling of the header. For the model's response, write {written(Name(spec.name))}."
+                f"spelling of the header. For the model's response, write {node_text(Name(spec.name))}."
             )
 
 
@@ -80,7 +80,7 @@ def parse_terms(terms: Any, book: Book, reserved_names: Iterable[str] = ()) -> l
     is_valid = isinstance(terms, Mapping) and terms and all(isinstance(name, str) and name.strip() for name in terms)
     if not is_valid:
         raise MglmError(
-            f"terms must map names to expressions, as in {{'net': 'min({written(Name(book.names[-1]))}, 1000)'}}, "
+            f"terms must map names to expressions, as in {{'net': 'min({node_text(Name(book.names[-1]))}, 1000)'}}, "
             f"not {shorten(repr(terms))}."
         )
     clashing_names = set(terms).intersection(reserved_names)
@@ -90,7 +90,7 @@ def parse_terms(terms: Any, book: Book, reserved_names: Iterable[str] = ()) -> l
     parsed_terms = []
     for name, text in terms.items():
         messages: list[str] = []
-        with concerning(f"Term {name!r}"):
+        with prefix_errors(f"Term {name!r}"):
             term = Term(name, _parse_expression(text, book))
             for node in _syntax_trees(term.expression):
                 messages.extend(warnings_of_unfitted_levels(node, book))
@@ -108,7 +108,7 @@ def _parse_expression(text: Any, book: Book) -> Expression:
     # A response's name is a valid term by itself, even if the parser would need quotes around it.
     is_response_name = isinstance(text, str) and text in book.names
     node = Name(text) if is_response_name else parse(text, "expression")
-    node = substituted(node, _model_substitutions(book).get)
+    node = substitute_nodes(node, _model_substitutions(book).get)
     node, claim_sums = _extract_sums(node, text, book)
     expression = Expression(node, book.names, claim_sums)
 
@@ -118,8 +118,8 @@ def _parse_expression(text: Any, book: Book) -> Expression:
     for spec in book.model.specs:
         if set(spec.response.uses) <= set(expression.columns):
             raise MglmError(
-                f"the model has {written(spec.response.node)} as a response, and says nothing of the column "
-                f"{min(spec.response.uses)!r} itself. Write {written(Name(spec.name))}."
+                f"the model has {node_text(spec.response.node)} as a response, and says nothing of the column "
+                f"{min(spec.response.uses)!r} itself. Write {node_text(Name(spec.name))}."
             )
     return expression
 
@@ -160,14 +160,14 @@ def _extract_sums(tree: Node, text: str, book: Book) -> tuple[Node, dict[str, Cl
 
         # An argument that this very substitution changes has another sum inside.
         has_one_argument = len(node.arguments) == 1 and not node.keywords
-        if not has_one_argument or substituted(node.arguments[0], name_for_sum) != node.arguments[0]:
+        if not has_one_argument or substitute_nodes(node.arguments[0], name_for_sum) != node.arguments[0]:
             raise MglmError("sum() takes one expression of a single claim, with no other sum() inside it.")
 
         summand = Expression(node.arguments[0], book.names, known_sums={})
-        claim_sums[written(node)] = ClaimSum(_summed_margin(summand, book), summand)
-        return Name(written(node))
+        claim_sums[node_text(node)] = ClaimSum(_summed_margin(summand, book), summand)
+        return Name(node_text(node))
 
-    return substituted(tree, name_for_sum), claim_sums
+    return substitute_nodes(tree, name_for_sum), claim_sums
 
 
 def _summed_margin(summand: Expression, book: Book) -> int:

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from mglm.errors import MglmError, warn
-from mglm.findings import Finding, Kind, of_kind, total_of, without_estimate
-from mglm.formula.syntax import Name, written
+from mglm.findings import Finding, FindingKind, findings_of_kind, name_of_total, parameters_without_estimate
+from mglm.formula.syntax import Name, node_text
 
 
 def averages_among(names: Sequence[str], findings: Iterable[Finding]) -> list[str]:
@@ -12,11 +12,11 @@ def averages_among(names: Sequence[str], findings: Iterable[Finding]) -> list[st
 
     An average cost is such a response. The fit's `findings` mark its total over a book as having no estimate.
     """
-    not_estimated = without_estimate(of_kind(findings, Kind.PATTERN_OF_ZEROS))
-    return [name for name in names if total_of(name) in not_estimated]
+    not_estimated = parameters_without_estimate(findings_of_kind(findings, FindingKind.PATTERN_OF_ZEROS))
+    return [name for name in names if name_of_total(name) in not_estimated]
 
 
-def why_no_total(name: str) -> str:
+def no_total_reason(name: str) -> str:
     """Return the text that tells the user why a response like an average cost must not be summed over a book."""
     return (
         f"{name!r} was observed only where another response is positive, as an average cost is. The model gives it a "
@@ -34,11 +34,11 @@ def check_total(summed: Sequence[str], is_default: bool, findings: Iterable[Find
     """
     for name in averages_among(summed, findings):
         remedy = (
-            f"Write the cost as a term, as in terms={{'cost': 'count * {written(Name(name))}'}} with the name of its "
+            f"Write the cost as a term, as in terms={{'cost': 'count * {node_text(Name(name))}'}} with the name of its "
             "count. Price that with expected, or simulate it with portfolio and pass total=['cost'] to risk."
         )
         if is_default:
             raise MglmError(
-                f"There is no default total. {why_no_total(name)} {remedy} Or name other responses in total."
+                f"There is no default total. {no_total_reason(name)} {remedy} Or name other responses in total."
             )
-        warn(f"{why_no_total(name)} {remedy}")
+        warn(f"{no_total_reason(name)} {remedy}")

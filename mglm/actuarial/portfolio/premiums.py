@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mglm.base.interval import POSITIVE, REAL, UNIT, free_slope, from_free, to_free
+from mglm.base.interval import POSITIVE, REAL, UNIT, from_free, from_free_derivative, to_free
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.diagnostics.doubts import warn_of_doubtful_means, warn_of_infinite
+from mglm.diagnostics.doubts import warn_of_doubtful_means, warn_of_infinite_predictions
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.numerics import Array
@@ -39,11 +39,11 @@ def quantiles(book: Book, p: float, block: Block) -> Array:
 
 def checked_means(book: Book, values: Array) -> Array:
     """Warn of means that are infinite or are no premiums, and return the means, which are (rows, responses)."""
-    values = warn_of_infinite(book.names, values)
+    values = warn_of_infinite_predictions(book.names, values)
     return warn_of_doubtful_means(book, values)
 
 
-def normal_quantile(level: Any) -> float:
+def critical_value(level: Any) -> float:
     """Return Φ⁻¹((1 + level) / 2), the number of standard errors on each side of a confidence interval."""
     if isinstance(level, bool) or not isinstance(level, Real) or not UNIT.contains(level):
         raise MglmError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
@@ -65,7 +65,7 @@ def _wald_interval(
     unit = 1.0 if maximum is None else maximum
     with np.errstate(all="ignore"):
         transformed_mean = to_free(domain, mean / unit)
-        half_width = z * standard_error / unit / free_slope(domain, mean / unit)
+        half_width = z * standard_error / unit / from_free_derivative(domain, mean / unit)
         # A mean of zero, as on a row without exposure, has no log.
         lower = np.where(mean == 0, 0.0, unit * from_free(domain, transformed_mean - half_width))
         upper = np.where(mean == 0, 0.0, unit * from_free(domain, transformed_mean + half_width))
@@ -93,7 +93,7 @@ def intervals(book: Book, covariance: Covariance, z: float, block: Block) -> Arr
         columns = []
         for margin, (mean, gradient) in enumerate(zip(joint.mean().T, joint.mean_gradients(), strict=True)):
             standard_error = np.sqrt(covariance.variances(gradient[:, : covariance.size]))
-            maximum = joint.margins.greatest(margin)
+            maximum = joint.margins.max_successes(margin)
             columns.append(_wald_interval(mean, standard_error, z, can_be_negative[margin], maximum))
         tables.append(np.hstack(columns))
     return np.concatenate(tables)
@@ -116,9 +116,9 @@ class _PremiumSums(NamedTuple):
 def _premium_sums(book: Book, block: Block) -> _PremiumSums:
     """Return the sums of the predicted means and of their gradients over a block, with each row's repeats."""
     joint = book.distribution(block)
-    totals = (block.repeats[:, None] * joint.mean()).sum(axis=0)
-    gradients = np.array([block.repeats @ gradient for gradient in joint.mean_gradients()])
-    return _PremiumSums(block.size, totals, gradients)
+    totals = (block.repeat_counts_or_ones[:, None] * joint.mean()).sum(axis=0)
+    gradients = np.array([block.repeat_counts_or_ones @ gradient for gradient in joint.mean_gradients()])
+    return _PremiumSums(block.n_rows, totals, gradients)
 
 
 def book_totals(book: Book, source: Source[Block], covariance: Covariance, summed: list[str], z: float) -> pd.DataFrame:
@@ -134,7 +134,7 @@ def book_totals(book: Book, source: Source[Block], covariance: Covariance, summe
     n_rows, totals, gradients = source.reduce(partial(_premium_sums, book))
     if not n_rows:
         raise MglmError("The book has no rows to add up. Check the data.")
-    warn_of_infinite(book.names, totals[None])
+    warn_of_infinite_predictions(book.names, totals[None])
 
     # The grand total is one more line.
     is_summed = np.isin(book.names, summed)

@@ -71,7 +71,7 @@ def warn_of_no_variance(subject: str, tail_index: float) -> None:
     )
 
 
-def measures(totals: Array, level: float, tail_index: float) -> RiskMeasures:
+def risk_measures(totals: Array, level: float, tail_index: float) -> RiskMeasures:
     """Return the mean, the VaR and the TVaR of simulated totals, with their Monte Carlo standard errors.
 
     The VaR is the empirical quantile at the `level`, and TVaR = VaR + E[(total − VaR)⁺] / (1 − level).

@@ -14,9 +14,9 @@ import pandas as pd
 
 from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
-from mglm.data.columns import MISSING_LEVEL, natural_key
-from mglm.design.crossed import Crossed
-from mglm.design.encodings import NEW_LEVEL, POOL, Factor
+from mglm.data.columns import MISSING_LEVEL, natural_sort_key
+from mglm.design.crossed import CrossedFactor
+from mglm.design.encodings import POOLED_LEVEL, UNSEEN_LEVEL, Factor
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable, band_labels
 from mglm.numerics import Array
@@ -32,7 +32,7 @@ class LevelAxis:
     Attributes:
         variable: The variable of the formula.
         labels: The labels as the data have them, so that a pool of levels has a position for each of its members.
-        takes_new_levels: Whether the last label is `POOL`, which takes every label that is not listed.
+        takes_new_levels: Whether the last label is `POOLED_LEVEL`, which takes every label that is not listed.
     """
 
     variable: Variable
@@ -47,17 +47,17 @@ class LevelAxis:
             factors: One variable, as each of several GLMs has encoded it.
             keeps_missing: Whether the fit takes a missing value as a level, and does not refuse or drop its row.
         """
-        # `home_of` gives a label's level, or a negative code if it has none. None stands for any new label.
-        takes_new_levels = any(factor.home_of(None) >= 0 for factor in factors)
-        if takes_new_levels and any(factor.home_of(POOL) != factor.home_of(None) for factor in factors):
-            _refuse_reserved_label(factors[0], POOL, meaning="all new levels")
+        # `level_of` gives a label's level, or a negative code if it has none. None stands for any new label.
+        takes_new_levels = any(factor.level_of(None) >= 0 for factor in factors)
+        if takes_new_levels and any(factor.level_of(POOLED_LEVEL) != factor.level_of(None) for factor in factors):
+            _refuse_reserved_label(factors[0], POOLED_LEVEL, meaning="all new levels")
 
-        known_labels = dict.fromkeys(label for factor in factors for label in factor.labels)
+        known_labels = dict.fromkeys(label for factor in factors for label in factor.known_labels)
         special_labels = []
         if MISSING_LEVEL in known_labels or (keeps_missing and takes_new_levels):
             special_labels.append(MISSING_LEVEL)
         if takes_new_levels:
-            special_labels.append(POOL)
+            special_labels.append(POOLED_LEVEL)
 
         ordinary_labels = [label for label in known_labels if label not in special_labels]
         labels = (*_sort_labels(ordinary_labels, factors[0]), *special_labels)
@@ -74,13 +74,13 @@ class LevelAxis:
 
         The tariff thus matches a row's label by the same rules as the fit, whatever the label's spelling.
         """
-        plain_variable = replace(self.variable, kind="C", learning="", setting=None)
-        pooled = (POOL,) if self.takes_new_levels else ()
+        plain_variable = replace(self.variable, kind="C", penalty_kind="", setting=None)
+        pooled = (POOLED_LEVEL,) if self.takes_new_levels else ()
         return Factor(plain_variable, self.labels, Treatment(), pooled)
 
     def codes_in(self, factor: Factor) -> Array:
         """Return, for each label of the axis, the code of its level in one GLM's `factor`, or −1 if it has none."""
-        return np.array([factor.home_of(label) for label in self.labels], np.intp)
+        return np.array([factor.level_of(label) for label in self.labels], np.intp)
 
 
 def _refuse_reserved_label(factor: Factor, label: str, meaning: str) -> NoReturn:
@@ -99,12 +99,12 @@ def _sort_labels(labels: list[str], factor: Factor) -> list[str]:
     if factor.reading.kind == "number" and all(re.fullmatch("[-+.0-9eE]+", label) for label in labels):
         return sorted(labels, key=float)
 
-    added_levels = {MISSING_LEVEL, NEW_LEVEL, *factor.pools}
+    added_levels = {MISSING_LEVEL, UNSEEN_LEVEL, *factor.merged_level_names}
     levels_from_data = [level for level in factor.levels if level not in added_levels]
     has_declared_order = levels_from_data != sorted(levels_from_data)
     if has_declared_order:
         return labels
-    return sorted(labels, key=natural_key)
+    return sorted(labels, key=natural_sort_key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ class BandAxis:
         n_bands = len(edges) + 1
         labels = same_bands[0].levels[:n_bands] if same_bands else band_labels(edges)
 
-        if keeps_missing and any(factor.home_of(MISSING_LEVEL) >= 0 for factor in factors):
+        if keeps_missing and any(factor.level_of(MISSING_LEVEL) >= 0 for factor in factors):
             labels = (*labels, MISSING_LEVEL)
         return cls(variable, edges, labels)
 
@@ -181,7 +181,7 @@ class BandAxis:
     @cached_property
     def factor(self) -> Factor:
         """Return a factor whose levels are the axis's bands, so that its codes are the rows' positions on the axis."""
-        return Factor(replace(self.variable, learning=""), self.labels, Treatment(), edges=self.edges)
+        return Factor(replace(self.variable, penalty_kind=""), self.labels, Treatment(), edges=self.edges)
 
     def codes_in(self, factor: Factor) -> Array:
         """Return, for each band of the axis, the code of the band of one GLM's `factor` that holds it.
@@ -190,11 +190,11 @@ class BandAxis:
         """
         if factor.edges is None:
             # The formula gave the edges. They are the same in every GLM, so the bands match by name.
-            return np.array([factor.home_of(label) for label in self.labels], np.intp)
+            return np.array([factor.level_of(label) for label in self.labels], np.intp)
 
         _, upper_limits = self.limits
         codes = np.searchsorted(factor.edges, upper_limits)
-        codes[self.n_bands :] = factor.home_of(MISSING_LEVEL)
+        codes[self.n_bands :] = factor.level_of(MISSING_LEVEL)
         return codes
 
 
@@ -217,7 +217,7 @@ class CombinationAxis:
     cells: Array
 
     @classmethod
-    def of(cls, factors: Sequence[Crossed], keeps_missing: bool) -> "CombinationAxis":
+    def of(cls, factors: Sequence[CrossedFactor], keeps_missing: bool) -> "CombinationAxis":
         """Return the axis with every combination that any of the crossed factors saw.
 
         Args:
@@ -229,7 +229,7 @@ class CombinationAxis:
 
         for crossed in factors:
             for part_factor in crossed.parts:
-                if REST in part_factor.labels:
+                if REST in part_factor.known_labels:
                     _refuse_reserved_label(part_factor, REST, meaning="all new combinations")
 
         cells_by_factor = (_cells_on_finer_grid(crossed, parts) for crossed in factors)
@@ -251,32 +251,32 @@ class CombinationAxis:
         return (*self.factor.levels[:-1], REST)
 
     @cached_property
-    def factor(self) -> Crossed:
+    def factor(self) -> CrossedFactor:
         """Return a factor of the listed combinations, so that its codes are the rows' positions on the axis."""
-        return Crossed.of(self.variable, [part.factor for part in self.parts], self.cells)
+        return CrossedFactor.of(self.variable, [part.factor for part in self.parts], self.cells)
 
     def codes_in(self, factor: Factor) -> Array:
         """Return, for each combination on the axis, the code of its level in one GLM's crossed `factor`.
 
         That factor's last level is for new combinations. It takes `REST`, and whatever only other GLMs saw.
         """
-        crossed = cast(Crossed, factor)
+        crossed = cast(CrossedFactor, factor)
         codes_by_part = []
         for part_axis, part_factor, positions in zip(self.parts, crossed.parts, self.part_positions, strict=True):
             codes_by_part.append(part_axis.codes_in(part_factor)[positions])
 
         cells_in_factor = np.ravel_multi_index(codes_by_part, [part_factor.size for part_factor in crossed.parts])
         code_of_new_combinations = crossed.size - 1
-        return np.append(crossed.among_seen(cells_in_factor), code_of_new_combinations)
+        return np.append(crossed.level_of_key(cells_in_factor), code_of_new_combinations)
 
 
-def _cells_on_finer_grid(crossed: Crossed, part_axes: Sequence[SingleFactorAxis]) -> Array:
+def _cells_on_finer_grid(crossed: CrossedFactor, part_axes: Sequence[SingleFactorAxis]) -> Array:
     """Return the combinations that a crossed factor saw, as sorted flat indices into the grid of the tariff's axes.
 
     `part_axes` has an axis for each factor that is crossed. An axis may split a pool or a band into several positions,
     so one combination of the factor may become several on the grid.
     """
-    codes_by_part = np.unravel_index(crossed.cells, [part_factor.size for part_factor in crossed.parts])
+    codes_by_part = np.unravel_index(crossed.seen_keys, [part_factor.size for part_factor in crossed.parts])
     combinations = pd.DataFrame(dict(enumerate(codes_by_part)))
 
     # Each join repeats a combination once for every position that has its level of this part.
@@ -331,8 +331,8 @@ def factor_axis(factors: Sequence[Factor], keeps_missing: bool) -> FactorAxis:
         factors: One variable, as each of several GLMs has encoded it.
         keeps_missing: Whether the fit takes a missing value as a level, and does not refuse or drop its row.
     """
-    if isinstance(factors[0], Crossed):
-        return CombinationAxis.of(cast(Sequence[Crossed], factors), keeps_missing)
+    if isinstance(factors[0], CrossedFactor):
+        return CombinationAxis.of(cast(Sequence[CrossedFactor], factors), keeps_missing)
     return _single_factor_axis(factors, keeps_missing)
 
 

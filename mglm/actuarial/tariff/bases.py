@@ -11,15 +11,15 @@ from mglm.actuarial.tariff.products import MultiplicativeGlm
 from mglm.actuarial.tariff.tables import RelativityTable
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
-from mglm.design.encodings import POOL, Factor
-from mglm.errors import MglmError, check_choice, concerning, listing, suggestion, warn
+from mglm.design.encodings import POOLED_LEVEL, Factor
+from mglm.errors import MglmError, check_choice, listing, prefix_errors, suggestion, warn
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import readings_of
 from mglm.formula.syntax import Call, Name
 from mglm.formula.variables import Variable
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.request import Request, RequiredColumns
-from mglm.io.reading.matching import positions
+from mglm.io.reading.matching import match_levels
 from mglm.numerics import Array
 
 # What messages call the base policy: the name of the user's argument.
@@ -89,13 +89,13 @@ class BasePolicy:
         log is typical, and last a value in the base band. A credibility term has no base, and so gives no default.
         """
         for level_axis in self._axes_of_columns(LevelAxis):
-            if level_axis.variable.learning != "credibility":
+            if level_axis.variable.penalty_kind != "credibility":
                 position = _default_position(level_axis, self.factors_by_axis[level_axis])
-                yield level_axis.variable.described, level_axis.labels[position]
+                yield level_axis.variable.expression_text, level_axis.labels[position]
 
         for variable, typical in self.typical_values.items():
             if isinstance(variable.node, Name):
-                yield variable.described, typical
+                yield variable.expression_text, typical
 
         for variable, typical in self.typical_values.items():
             match variable.node:
@@ -104,9 +104,9 @@ class BasePolicy:
                     yield column, float(f"{np.exp(typical):.1g}")
 
         for band_axis in self._axes_of_columns(BandAxis):
-            if band_axis.variable.learning != "credibility":
+            if band_axis.variable.penalty_kind != "credibility":
                 position = _default_position(band_axis, self.factors_by_axis[band_axis])
-                yield band_axis.variable.described, band_axis.value_in_band(position)
+                yield band_axis.variable.expression_text, band_axis.value_in_band(position)
 
     def _resolve_band_or_group(self, column: str, value: Any) -> Any:
         """Return the user's base `value` as something that the `column` could hold.
@@ -118,15 +118,15 @@ class BasePolicy:
             return value
 
         for level_axis in self._axes_of_columns(LevelAxis):
-            if level_axis.variable.described != column:
+            if level_axis.variable.expression_text != column:
                 continue
             for factor in self.factors_by_axis[level_axis].values():
-                if value in factor.pools and value not in level_axis.labels:
+                if value in factor.merged_level_names and value not in level_axis.labels:
                     is_member = level_axis.codes_in(factor) == factor.levels.index(value)
                     return level_axis.labels[int(np.argmax(is_member))]
 
         for band_axis in self._axes_of_columns(BandAxis):
-            if band_axis.variable.described != column or not value.startswith("("):
+            if band_axis.variable.expression_text != column or not value.startswith("("):
                 continue
             if value in band_axis.labels:
                 return band_axis.value_in_band(band_axis.labels.index(value))
@@ -164,10 +164,10 @@ class BasePolicy:
         if not row:
             # A constant needs no column, but a table without a column has no row.
             row = {"row": 1}
-        with concerning(_OWNER):
-            block = next(ModelFrame.open(request, row, threads=1).source.fetched())
+        with prefix_errors(_OWNER):
+            block = next(ModelFrame.open(request, row, threads=1).source.fetch_blocks())
 
-        for finding in block.outline.far_from(fitted_ranges):
+        for finding in block.outline.extrapolation_findings(fitted_ranges):
             # The warning may show the values, since the base policy is the user's choice and not a customer.
             warn(f"{_OWNER}: {finding.on_screen}")
         return block
@@ -197,7 +197,7 @@ class BasePolicy:
         is_incomplete_combination = isinstance(axis, CombinationAxis) and self._columns_without_value(variable)
         if self._has_given_column(variable) and not is_incomplete_combination:
             return self._given_position(axis)
-        if variable.learning == "credibility":
+        if variable.penalty_kind == "credibility":
             return None
 
         factors = self.factors_by_axis[axis]
@@ -226,7 +226,7 @@ class BasePolicy:
     def _position_of_values(self, axis: FactorAxis) -> int:
         """Return the position on an axis at which the base policy's values fall, or raise an error if there is none."""
         variable = axis.variable
-        value = self.values.get(variable.described)
+        value = self.values.get(variable.expression_text)
         if isinstance(value, str) and value in axis.labels:
             return axis.labels.index(value)
 
@@ -235,9 +235,9 @@ class BasePolicy:
             # A pool would take an unknown label, but a base that the fit did not see is more likely a mistake.
             column = as_labels(block.columns[variable.key])
             code = column.codes[0]
-            if positions(axis.labels, column)[code] < 0:
+            if match_levels(axis.labels, column)[code] < 0:
                 label = column.labels[code]
-                choices = suggestion(label, (known for known in axis.labels if known != POOL))
+                choices = suggestion(label, (known for known in axis.labels if known != POOLED_LEVEL))
                 raise MglmError(f"base has {label!r} for {variable.name!r}, which the fit did not see. {choices}")
         return int(axis.factor.codes(block, _OWNER)[0])
 

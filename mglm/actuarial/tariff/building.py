@@ -16,14 +16,14 @@ from mglm.actuarial.tariff.cautions import (
 from mglm.actuarial.tariff.points import MAX_LOG_RATE_ERROR, tabulation_points, typical_value
 from mglm.actuarial.tariff.pools import pool_names_by_variable
 from mglm.actuarial.tariff.products import MultiplicativeGlm, TermEffect, encodings_by_variable
-from mglm.actuarial.tariff.tables import Rates, RelativityTable
+from mglm.actuarial.tariff.tables import RelativityTable, TariffTables
 from mglm.actuarial.tariff.tabulating import TabulatedGlm
 from mglm.actuarial.tariff.unestimated import NO_ESTIMATE_REMEDY
-from mglm.data.uses import unused
+from mglm.data.uses import unused_name
 from mglm.design.covariates import Covariate
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.findings import Finding, Kind, of_kind, without_estimate
+from mglm.findings import Finding, FindingKind, findings_of_kind, parameters_without_estimate
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
@@ -54,7 +54,7 @@ class _AxesAndBases(NamedTuple):
     base_policy: Mapping[str, Any]
 
 
-def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
+def build_tariff(book: Book, base: Any) -> tuple[TariffTables, list[Finding]]:
     """Return the fit as base rates and tables of relativities, and the findings that the user must be warned of.
 
     Args:
@@ -81,8 +81,10 @@ def rates_of(book: Book, base: Any) -> tuple[Rates, list[Finding]]:
 
     # An export carries every finding as a note. Of the fit's findings, the warnings repeat those that spoil rates.
     notes = tuple(finding.text for finding in table_findings + fit_findings)
-    repeated_findings = of_kind(fit_findings, Kind.NO_FINITE_ESTIMATE, Kind.THIN_LEVEL, Kind.NOT_CONVERGED)
-    rates = Rates(book, base_rates, units, base_policy, tuple(tables), notes)
+    repeated_findings = findings_of_kind(
+        fit_findings, FindingKind.NO_FINITE_ESTIMATE, FindingKind.THIN_LEVEL, FindingKind.NOT_CONVERGED
+    )
+    rates = TariffTables(book, base_rates, units, base_policy, tuple(tables), notes)
     return rates, table_findings + repeated_findings
 
 
@@ -97,13 +99,13 @@ def _define_rates(book: Book, glms: Sequence[MultiplicativeGlm]) -> tuple[GlmsBy
     units = {}
     for margin, response in enumerate(book.names):
         if margin in roles.parents:
-            severity = unused(f"{response}_per_claim", book.names)
+            severity = unused_name(f"{response}_per_claim", book.names)
             count = book.names[roles.parents[margin]]
             glms_by_rate[severity] = [glms[margin]]
             units[severity] = f"unit of {count}"
 
         exposure = book.model.exposure(margin)
-        glms_by_rate[response] = [glms[index] for index in roles.chain(margin)]
+        glms_by_rate[response] = [glms[index] for index in roles.conditioning_chain(margin)]
         units[response] = "row" if exposure is None else f"unit of {exposure.name}"
     return glms_by_rate, units
 
@@ -242,7 +244,9 @@ def _check_not_diverged(glm: MultiplicativeGlm, effect: TermEffect, log_relativi
     Cells without claims excuse such coefficients, since those cells get no rate. But they can hide a second cause of
     divergence in the same term. It shows here, as an extreme value among the `log_relativities` that remain.
     """
-    divergent_coefficients = set(without_estimate(of_kind(glm.fit.findings, Kind.NO_FINITE_ESTIMATE)))
+    divergent_coefficients = set(
+        parameters_without_estimate(findings_of_kind(glm.fit.findings, FindingKind.NO_FINITE_ESTIMATE))
+    )
     if not divergent_coefficients:
         return
     if not (np.abs(log_relativities) > _DIVERGED_LOG_RELATIVITY).any():
@@ -250,7 +254,7 @@ def _check_not_diverged(glm: MultiplicativeGlm, effect: TermEffect, log_relativi
 
     for term in glm.fit.glm.design.terms:
         is_this_term = {member.variable.key for member in term.members} == set(effect.variable_keys)
-        if is_this_term and divergent_coefficients.intersection(term.names()):
+        if is_this_term and divergent_coefficients.intersection(term.column_names()):
             raise MglmError(
                 f"{glm.fit.glm.spec.owner} has no tariff: there is no finite estimate for {effect.text!r}, so some "
                 f"rates would be zero or endless. {NO_ESTIMATE_REMEDY}"

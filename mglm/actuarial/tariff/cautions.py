@@ -7,11 +7,11 @@ import numpy as np
 from mglm.actuarial.tariff.axes import PointAxis
 from mglm.actuarial.tariff.products import MultiplicativeGlm
 from mglm.actuarial.tariff.tables import RelativityTable
-from mglm.design.encodings import POOL
+from mglm.design.encodings import POOLED_LEVEL
 from mglm.errors import counted, listing
 from mglm.estimation.book import Book
-from mglm.estimation.inference.thin_levels import thin_levels_by_totals
-from mglm.findings import Finding, Kind, of_kind
+from mglm.estimation.inference.thin_levels import findings_on_thin_levels_from_totals
+from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.formula.syntax import COMPARISONS, Chain
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -42,7 +42,7 @@ def findings_on_unrated_cells(tables: Sequence[RelativityTable], responses: Sequ
             "policies get no rate: an empty cell, or NULL in SQL. Other rates are not affected. Pool thin levels with "
             "lump(), use credibility(), or use fewer bands or interactions."
         )
-        yield Finding(Kind.EMPTY_COMBINATION, text)
+        yield Finding(FindingKind.EMPTY_COMBINATION, text)
 
 
 def _labels_of_unrated_cells(table: RelativityTable, is_unrated: Array) -> list[tuple[str, ...]]:
@@ -57,7 +57,7 @@ def _labels_of_unrated_cells(table: RelativityTable, is_unrated: Array) -> list[
     cells = []
     for positions in np.argwhere(is_unrated.any(axis=numeric_dimensions)):
         labels = tuple(axis.labels[position] for axis, position in zip(factor_axes, positions, strict=True))
-        if POOL not in labels:
+        if POOLED_LEVEL not in labels:
             cells.append(labels)
     return cells
 
@@ -80,7 +80,7 @@ def findings_on_exposure_in_tables(tables: Sequence[RelativityTable], book: Book
             f"The exposure is also in {listing(terms)}, so a rate depends on it. The workbook and the SQL read each "
             "policy's own, and that rate times the exposure is the prediction. For one unit, set that column first."
         )
-        yield Finding(Kind.OTHER, text)
+        yield Finding(FindingKind.OTHER, text)
 
 
 def _is_comparison(exposure: Variable) -> bool:
@@ -94,7 +94,7 @@ def findings_on_unreported_thin_levels(glms: Sequence[MultiplicativeGlm]) -> Ite
     A fit to a small table does not warn of levels with one claim, but their rates must not be exported unsaid.
     """
     for glm in glms:
-        if of_kind(glm.fit.findings, Kind.THIN_LEVEL):
+        if findings_of_kind(glm.fit.findings, FindingKind.THIN_LEVEL):
             continue
-        for finding in thin_levels_by_totals(glm.fit):
-            yield finding.about(glm.fit.glm.spec.owner)
+        for finding in findings_on_thin_levels_from_totals(glm.fit):
+            yield finding.with_subject(glm.fit.glm.spec.owner)

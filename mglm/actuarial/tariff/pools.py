@@ -8,9 +8,9 @@ import numpy as np
 from mglm.actuarial.tariff.axes import Axis, CombinationAxis, PointAxis, SingleFactorAxis
 from mglm.actuarial.tariff.bases import FactorsByGlm
 from mglm.actuarial.tariff.products import MultiplicativeGlm, encodings_by_variable
-from mglm.design.crossed import Crossed
+from mglm.design.crossed import CrossedFactor
 from mglm.design.encodings import Factor
-from mglm.diagnostics.rating import groups_of
+from mglm.diagnostics.rating import groups_of_equal_effects
 from mglm.numerics import Array
 
 
@@ -24,7 +24,7 @@ def pool_names_by_variable(glms: Sequence[MultiplicativeGlm], axes: Mapping[str,
         axis = axes[key]
         if isinstance(axis, CombinationAxis):
             for i, part_axis in enumerate(axis.parts):
-                part_factors = {glm: cast(Crossed, crossed).parts[i] for glm, crossed in encodings.items()}
+                part_factors = {glm: cast(CrossedFactor, crossed).parts[i] for glm, crossed in encodings.items()}
                 factors_on_axes.append((part_axis, part_factors))
         elif not isinstance(axis, PointAxis):
             factors_on_axes.append((axis, cast(FactorsByGlm, encodings)))
@@ -64,7 +64,7 @@ def _pool_of_each_level(glm: MultiplicativeGlm, factor: Factor) -> list[str]:
 
     Under `fuse`, the levels whose estimated effects are equal form a numbered group.
     """
-    if factor.variable.learning == "fuse":
+    if factor.variable.penalty_kind == "fuse":
         main_effect = next(effect for effect in glm.effects if effect.members == (factor,))
-        return [f"group {number + 1}" for number in groups_of(main_effect.values)]
-    return [level if level in factor.pools else "" for level in factor.levels]
+        return [f"group {number + 1}" for number in groups_of_equal_effects(main_effect.values)]
+    return [level if level in factor.merged_level_names else "" for level in factor.levels]

@@ -11,14 +11,14 @@ from mglm.actuarial.tariff.unestimated import separation_reason, stand_in_shifts
 from mglm.base.interval import from_free, to_free
 from mglm.design.covariates import Covariate
 from mglm.design.encodings import Factor
-from mglm.design.terms import Columns, Encoding
+from mglm.design.terms import DesignTerm, Encoding
 from mglm.diagnostics.empty_cells import cells_without_claims
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.result import ModelResult
-from mglm.findings import Kind, of_kind
-from mglm.formula.syntax import written
+from mglm.findings import FindingKind, findings_of_kind
+from mglm.formula.syntax import node_text
 from mglm.numerics import Array
 
 # A family and a link are tried at the η of this μ, which serves as a probability and as a positive mean alike.
@@ -69,9 +69,9 @@ class MultiplicativeGlm:
     @classmethod
     def of(cls, book: Book, index: int) -> "MultiplicativeGlm":
         """Return the main GLM of the book's margin at `index`, or raise an error if its mean is no product."""
-        reason = obstacle(book, index)
+        reason = no_tariff_reason(book, index)
         if reason:
-            margins_with_tariff = [name for i, name in enumerate(book.names) if not obstacle(book, i)]
+            margins_with_tariff = [name for i, name in enumerate(book.names) if not no_tariff_reason(book, i)]
             if margins_with_tariff:
                 reason += f" One margin's own is margins[{margins_with_tariff[0]!r}].tariff()."
             raise MglmError(reason)
@@ -79,7 +79,8 @@ class MultiplicativeGlm:
         # A two-part margin that passed the check has only an intercept for the occurrence of a claim.
         *occurrence_fits, fit = book.margins[index].parts
         log_claim_probability = sum(
-            np.log(occurrence.glm.spec.link.inverse(occurrence.glm.mean.reported[0])) for occurrence in occurrence_fits
+            np.log(occurrence.glm.spec.link.inverse(occurrence.glm.mean_predictor.reported[0]))
+            for occurrence in occurrence_fits
         )
 
         # The check also found that log E[Y] − η is the same for every η, so one value of η gives it.
@@ -92,18 +93,20 @@ class MultiplicativeGlm:
         """Return what each term adds to η, with the intercept, and then what each offset adds."""
         design = self.fit.glm.design
         # An aliased column was dropped from the fit, and has a coefficient of 0.
-        coefficients = np.zeros(design.width)
-        coefficients[design.kept] = self.fit.glm.mean.reported
+        coefficients = np.zeros(design.n_columns)
+        coefficients[design.kept_columns] = self.fit.glm.mean_predictor.reported
 
         empty_cells = cells_without_claims(self.fit)
         effects = [self._term_effect(term, coefficients, empty_cells) for term in design.terms]
 
         # An offset is a covariate whose coefficient is 1.
         for offset in design.formula.offsets:
-            effects.append(TermEffect(f"offset({written(offset.node)})", (Covariate(offset),), np.ones(1)))
+            effects.append(TermEffect(f"offset({node_text(offset.node)})", (Covariate(offset),), np.ones(1)))
         return effects
 
-    def _term_effect(self, term: Columns, coefficients: Array, empty_cells: Mapping[Columns, Array]) -> TermEffect:
+    def _term_effect(
+        self, term: DesignTerm, coefficients: Array, empty_cells: Mapping[DesignTerm, Array]
+    ) -> TermEffect:
         """Return what one term adds to η in each of its cells, and which of those cells have no estimate.
 
         Args:
@@ -111,12 +114,12 @@ class MultiplicativeGlm:
             coefficients: One for each column of the whole design.
             empty_cells: For each term that has cells without claims, a mask of those cells.
         """
-        values = term.coding @ coefficients[term.span]
+        values = term.coding @ coefficients[term.column_slice]
         if term in empty_cells:
             values = values + stand_in_shifts(self.fit, term, empty_cells)
         values = values.reshape([member.size for member in term.members], order="F")
 
-        unseen_cells = self.fit.glm.design.unseen
+        unseen_cells = self.fit.glm.design.unseen_combinations
         may_have_unrated_cells = term.text in unseen_cells or (empty_cells and term.factors)
         if not may_have_unrated_cells:
             return TermEffect(term.text, term.members, values)
@@ -200,7 +203,7 @@ def _parameter_moves_mean(fit: GlmFit, name: str) -> bool:
     return not np.allclose(log_mean, changed_log_mean, rtol=0, atol=_LOG_MEAN_TOLERANCE, equal_nan=True)
 
 
-def obstacle(book: Book, index: int) -> str:
+def no_tariff_reason(book: Book, index: int) -> str:
     """Return the message that says why the book's margin at `index` has no tariff, with a remedy; or "" if it has."""
     name = book.names[index]
     margin = book.margins[index]
@@ -214,7 +217,7 @@ def obstacle(book: Book, index: int) -> str:
     if reason:
         return f"Margin {name!r} has no tariff: {reason}"
 
-    if of_kind(margin.findings, Kind.PATTERN_OF_ZEROS):
+    if findings_of_kind(margin.findings, FindingKind.PATTERN_OF_ZEROS):
         return (
             f"Margin {name!r} has no tariff: under the joint fit, its mean is not that of the policies that claim. "
             "Model each policy's total cost, with its count as the exposure."
@@ -229,11 +232,11 @@ def margins_with_tariffs(book: Book) -> tuple[Book | None, list[str]]:
     None. The new book has no copula, which a tariff does not need.
     """
     roles = book.model.roles
-    reasons = {index: obstacle(book, index) for index in roles.order}
+    reasons = {index: no_tariff_reason(book, index) for index in roles.order}
 
     kept_margins = []
     for index, margin in enumerate(book.margins):
-        if not any(reasons[needed] for needed in roles.chain(index)):
+        if not any(reasons[needed] for needed in roles.conditioning_chain(index)):
             kept_margins.append(margin)
 
     messages = [reason for reason in reasons.values() if reason]
@@ -285,7 +288,7 @@ def _not_multiplicative_reason(book: Book, index: int) -> str:
             "its mean above a threshold does not move in proportion to μ. Fit the reported amounts without truncated, "
             "or take the relativities of the law before truncation from rating_table()."
         )
-    if book.model.made_from_count(index):
+    if book.model.variables_made_from_count(index):
         return "its formula uses its count, so the premium is not a frequency times a severity. Take the count out."
 
     for name in spec.formulas:

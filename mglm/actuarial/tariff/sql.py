@@ -21,14 +21,14 @@ from mglm.actuarial.tariff.sql_text import (
     identifier,
     nearest_float32,
 )
-from mglm.actuarial.tariff.tables import Rates, RelativityTable
+from mglm.actuarial.tariff.tables import RelativityTable, TariffTables
 from mglm.data.columns import MISSING_LEVEL
 from mglm.data.uses import Readings
-from mglm.design.encodings import POOL
+from mglm.design.encodings import POOLED_LEVEL
 from mglm.errors import MglmError, listing, warn
 from mglm.estimation.margins.result import readings_of
 from mglm.formula.syntax import Name
-from mglm.formula.variables import Variable, as_typed
+from mglm.formula.variables import Variable, widen_as_decimals
 from mglm.numerics import Array
 
 # A double holds numbers from exp(-708) to exp(709) with all their digits. PostgreSQL stops the query beyond them.
@@ -39,7 +39,7 @@ _MAX_PRODUCT_DIGITS = 250
 _MAX_ARRAY_CELLS = 500_000
 
 
-def select(rates: Rates, table: Any) -> str:
+def tariff_query(rates: TariffTables, table: Any) -> str:
     """Return the SQL query that gives all the columns of a table of policies, and each response's rate after them.
 
     Args:
@@ -56,7 +56,7 @@ def select(rates: Rates, table: Any) -> str:
         # Each rate has a new translator, so that a row which one rate refuses may still get the others.
         writer = _RateWriter(SqlTranslator(readings), keeps_missing)
         terms = [term for term in rates.tables if response in term.log_relativities]
-        rate = writer.rate(response, rates.base[response], terms)
+        rate = writer.rate(response, rates.base_rates[response], terms)
         columns.append(f"{rate}\nAS {identifier(f'{response}_rate')}")
     _warn_of_unnamed_zones(rates, readings)
 
@@ -74,7 +74,7 @@ def _table_name_parts(table: Any) -> Sequence[str]:
     return parts
 
 
-def _warn_of_unnamed_zones(rates: Rates, readings: Readings) -> None:
+def _warn_of_unnamed_zones(rates: TariffTables, readings: Readings) -> None:
     """Warn if the tariff reads timestamps whose local time the SQL cannot work out, for want of a named time zone."""
     columns: set[str] = set()
     for table in rates.tables:
@@ -272,7 +272,7 @@ class _RateWriter:
             # A date that cannot be read is neither a missing value nor a new level.
             self.translator.refuse_rows(f"{x.text} IS NULL AND {identifier(axis.variable.node.name)} IS NOT NULL")
 
-        new_level_result = by_label.pop(POOL) if axis.takes_new_levels else NULL
+        new_level_result = by_label.pop(POOLED_LEVEL) if axis.takes_new_levels else NULL
         return look_up_level(x, LevelResults(by_label, new_level_result, missing_result))
 
     def _refuse_undefined(self, variable: Variable, x: SqlValue) -> None:
@@ -397,7 +397,7 @@ def _float32_edge(edge: float, variable: Variable) -> float:
         return nearest
 
     candidate = np.array([nearest], np.float32)
-    if as_typed(candidate)[0] <= edge:
+    if widen_as_decimals(candidate)[0] <= edge:
         return nearest
     next_below = np.nextafter(candidate, np.float32(-np.inf))
     return float(next_below[0])

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from mglm.actuarial.tariff.sql_text import as_double, as_text, is_among
-from mglm.data.columns import TRUTHS
+from mglm.data.columns import TRUTH_WORDS
 
 # A number as a database writes one, and short enough that its cast cannot fail. A leading zero marks a code.
 _NUMERAL = "^[-+]?(0|[1-9][0-9]{0,40})([.][0-9]{0,60})?([eE][-+]?[012]?[0-9]{1,2})?$"
@@ -41,7 +41,7 @@ def number_from_text(column: str) -> str:
     return as_double(as_text(column))
 
 
-def has_truth_value(column: str, truth: float, words: Iterable[str] = TRUTHS) -> str:
+def has_truth_value(column: str, truth: float, words: Iterable[str] = TRUTH_WORDS) -> str:
     """Return an SQL test of whether a column of any type holds one truth value, as a number or as a word.
 
     The test goes by way of text, since PostgreSQL casts a truth value to no number but an integer.
@@ -52,7 +52,7 @@ def has_truth_value(column: str, truth: float, words: Iterable[str] = TRUTHS) ->
         words: The words in lower case, such as "yes" and "no", that count as truth values.
     """
     numeral = "1([.]0*)?" if truth else "-?0([.]0*)?"
-    spellings = [word for word in words if TRUTHS[word] == truth]
+    spellings = [word for word in words if TRUTH_WORDS[word] == truth]
     pattern = "|".join([numeral, *spellings])
     return f"LOWER({trimmed_text(column)}) ~ '^({pattern})$'"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mglm.actuarial.tariff.sql_columns import type_of
 from mglm.actuarial.tariff.sql_text import NULL, as_double, double_literal, string_literal
-from mglm.data.dates import MOST_DAYS
+from mglm.data.dates import MAX_DAYS
 from mglm.numerics import Array
 
 SECONDS_IN_A_DAY = 86_400
@@ -115,7 +115,7 @@ def add_days(date: SqlDate, days: str) -> SqlDate:
     As in `predict`, the shift is rounded to microseconds, and an absurdly large shift gives a missing date.
     """
     microseconds = f"ROUND({days} * {SECONDS_IN_A_DAY}e6)"
-    seconds = f"CASE WHEN ABS({days}) < {double_literal(MOST_DAYS)} THEN {microseconds} / 1e6 END"
+    seconds = f"CASE WHEN ABS({days}) < {double_literal(MAX_DAYS)} THEN {microseconds} / 1e6 END"
     return SqlDate(f"({date.clock} + {seconds})", date.offset)
 
 

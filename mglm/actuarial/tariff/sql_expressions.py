@@ -25,11 +25,11 @@ from mglm.actuarial.tariff.sql_text import (
     is_known,
     string_literal,
 )
-from mglm.data.columns import TRUTHS
+from mglm.data.columns import TRUTH_WORDS
 from mglm.data.uses import Reading, Readings
 from mglm.errors import MglmError, shorten
-from mglm.formula.syntax import COMPARISONS, Call, Chain, Items, LiteralValue, Name, Node, Unary, constant_of, written
-from mglm.formula.values import date_in, is_a_date, number_in
+from mglm.formula.syntax import COMPARISONS, Call, Chain, Items, LiteralValue, Name, Node, Unary, constant_of, node_text
+from mglm.formula.values import date_in_text, is_date_text, number_in_text
 
 # PostgreSQL stops at an overflow or an underflow. Two numbers between 1e-150 and 1e150 can cause neither.
 _MAX_SAFE_LOG10 = 150
@@ -109,8 +109,8 @@ class SqlTranslator:
         match node:
             case Name(name):
                 return self._column(name)
-            case LiteralValue(str(text)) if is_a_date(text):
-                return SqlValue.of_date(sql_dates.date_of_constant(date_in(text)))
+            case LiteralValue(str(text)) if is_date_text(text):
+                return SqlValue.of_date(sql_dates.date_of_constant(date_in_text(text)))
             case LiteralValue(str(text)):
                 return SqlValue(string_literal(text), "text")
             case LiteralValue(int() | float() as value):
@@ -301,7 +301,7 @@ class SqlTranslator:
             return side
 
         text = node.value
-        number = TRUTHS.get(text.lower(), number_in(text))
+        number = TRUTH_WORDS.get(text.lower(), number_in_text(text))
         if np.isnan(number) or other_side.kind == "text":
             return side
 
@@ -349,7 +349,7 @@ def _as_flag(operand: SqlValue) -> SqlValue:
 
 def _is_truth_word(node: Node) -> bool:
     """Return whether a node is quoted text that spells a truth value, such as 'yes' or 'F'."""
-    return isinstance(node, LiteralValue) and isinstance(node.value, str) and node.value.lower() in TRUTHS
+    return isinstance(node, LiteralValue) and isinstance(node.value, str) and node.value.lower() in TRUTH_WORDS
 
 
 def _compare_with_truth_word(operator: str, column: str, word: str) -> str:
@@ -358,8 +358,8 @@ def _compare_with_truth_word(operator: str, column: str, word: str) -> str:
     Any spelling of that truth value is equal to the word, except that two different single letters never are: F is not
     N. Other text is not equal to the word. The test is NULL where the column is missing.
     """
-    accepted_words = [other for other in TRUTHS if len(word) > 1 or len(other) > 1 or other == word]
-    matches_word = has_truth_value(column, TRUTHS[word], accepted_words)
+    accepted_words = [other for other in TRUTH_WORDS if len(word) > 1 or len(other) > 1 or other == word]
+    matches_word = has_truth_value(column, TRUTH_WORDS[word], accepted_words)
     return f"CASE WHEN NOT {is_missing(column)} THEN ({matches_word}) {operator} TRUE END"
 
 
@@ -464,6 +464,6 @@ def _date_arithmetic(node: Node, operator: str, left: SqlValue, right: SqlValue)
 def _refuse_expression(node: Node, reason: str) -> NoReturn:
     """Raise the error for an expression of the formula that cannot be written in SQL."""
     raise MglmError(
-        f"{shorten(written(node))} cannot be written in SQL, since {reason}. Work it out as a column of the data, and "
-        "fit on that column."
+        f"{shorten(node_text(node))} cannot be written in SQL, since {reason}. Work it out as a column of the data, "
+        "and fit on that column."
     )

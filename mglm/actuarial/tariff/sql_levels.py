@@ -34,9 +34,9 @@ from mglm.actuarial.tariff.sql_text import (
     is_among,
     string_literal,
 )
-from mglm.data.columns import MISSING_LEVEL, TRUTHS, label_of
+from mglm.data.columns import MISSING_LEVEL, TRUTH_WORDS, label_of
 from mglm.errors import MglmError
-from mglm.formula.values import date_in, is_a_date
+from mglm.formula.values import date_in_text, is_date_text
 from mglm.numerics import Array
 
 T = TypeVar("T")
@@ -98,7 +98,7 @@ def _look_up_column(column: str, labels: Sequence[str], results: LevelResults) -
     values, as numbers, or as text.
     """
     truth_words = _truth_words(labels)
-    truth_of_spelling = {"0": 0.0, "1": 1.0} | {word: TRUTHS[word] for word in truth_words}
+    truth_of_spelling = {"0": 0.0, "1": 1.0} | {word: TRUTH_WORDS[word] for word in truth_words}
     label_of_truth = {truth_of_spelling[label.lower()]: label for label in labels if label.lower() in truth_of_spelling}
     all_are_truth_values = len(label_of_truth) == len(labels)
     if all_are_truth_values:
@@ -162,8 +162,8 @@ def _truth_words(labels: Sequence[str]) -> list[str]:
     F and T count only if the factor has both. Alone, F could be a sex, for example.
     """
     if {"f", "t"} <= {label.lower() for label in labels}:
-        return list(TRUTHS)
-    return [word for word in TRUTHS if word not in ("f", "t")]
+        return list(TRUTH_WORDS)
+    return [word for word in TRUTH_WORDS if word not in ("f", "t")]
 
 
 def _missing_and_infinite_branches(column: str, results: LevelResults) -> list[tuple[str, str]]:
@@ -205,12 +205,12 @@ def _look_up_numeral(column: str, by_number: Mapping[float, str], results: Level
 def _look_up_date(clock: str, labels: Sequence[str], results: LevelResults) -> str:
     """Return SQL that finds a level among `labels` that are dates, by a row's local `clock` in seconds since 1970."""
     for label in labels:
-        if not is_a_date(label):
+        if not is_date_text(label):
             raise MglmError(
                 f"SQL cannot take the level {label!r} as a date. Convert its column to dates, and fit again."
             )
 
-    by_seconds = {clock_seconds(date_in(label)): results.by_label[label] for label in labels}
+    by_seconds = {clock_seconds(date_in_text(label)): results.by_label[label] for label in labels}
     when_missing = (f"{clock} IS NULL", results.for_missing)
     return case([when_missing], _look_up_double(clock, by_seconds, results.for_new_level))
 

@@ -12,7 +12,7 @@ import pandas as pd
 from mglm.actuarial.tariff.axes import REST, Axis, BandAxis, CombinationAxis, LevelAxis, PointAxis
 from mglm.data.block import Block
 from mglm.data.columns import label_of
-from mglm.data.uses import unused
+from mglm.data.uses import unused_name
 from mglm.estimation.book import Book
 from mglm.formula.syntax import Call
 from mglm.formula.variables import Variable
@@ -26,8 +26,8 @@ def _expression_of(variable: Variable) -> str:
     """Return the name of the column that a variable reads, or its expression without the I() that a formula needs."""
     node = variable.node
     if isinstance(node, Call) and node.function == "I":
-        return replace(variable, node=node.arguments[0]).described
-    return variable.described
+        return replace(variable, node=node.arguments[0]).expression_text
+    return variable.expression_text
 
 
 class LookupColumn(NamedTuple):
@@ -123,7 +123,7 @@ class RelativityTable:
                 neighbours = [_WeightedPosition(axis.factor.codes(block, _OWNER), weights=1.0)]
             neighbours_by_axis.append(neighbours)
 
-        logs = np.zeros(block.size)
+        logs = np.zeros(block.n_rows)
         for corner in product(*neighbours_by_axis):
             cells = tuple(neighbour.positions for neighbour in corner)
             contribution = self.log_relativities[rate][cells]
@@ -164,7 +164,7 @@ class RelativityTable:
 
         def add_column(wanted_header: str, values: Array) -> str:
             """Add a column, and return its header, which is changed if another column or a rate has that name."""
-            header = unused(wanted_header, [*columns, *self.log_relativities])
+            header = unused_name(wanted_header, [*columns, *self.log_relativities])
             columns[header] = values
             return header
 
@@ -188,7 +188,7 @@ class RelativityTable:
         return _TableLayout(lookup_columns, columns)
 
     @property
-    def keys(self) -> list[LookupColumn]:
+    def lookup_columns(self) -> list[LookupColumn]:
         """Return the columns by which a policy finds its row in the table."""
         return self._layout.lookup_columns
 
@@ -201,7 +201,7 @@ class RelativityTable:
             relativities = {rate: np.exp(logs).ravel() for rate, logs in self.log_relativities.items()}
         return pd.DataFrame(self._layout.columns | relativities)
 
-    def shown(self) -> pd.DataFrame:
+    def display_frame(self) -> pd.DataFrame:
         """Return the table for display, with its points and the limits of its bands as text of up to ten digits.
 
         The usual rounding of a printed table would make neighbouring points look alike.
@@ -215,48 +215,49 @@ class RelativityTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Rates:
+class TariffTables:
     """The content of a tariff: a policy's rate is the base rate times one relativity from each table.
 
     Attributes:
         book: The fit, which says how new rows are read, and what each response's exposure is.
-        base: The base policy's rate for each response. A cost that is conditional on a count also has its severity.
+        base_rates: The base policy's rate for each response. A cost that is conditional on a count also has its
+            severity.
         units: What each rate is a rate for, such as "unit of years".
-        policy: The base policy's value in each column.
+        base_policy: The base policy's value in each column.
         tables: A table of relativities for each term.
         notes: The warnings that go along with an export.
     """
 
     book: Book
-    base: Mapping[str, float]
+    base_rates: Mapping[str, float]
     units: Mapping[str, str]
-    policy: Mapping[str, Any]
+    base_policy: Mapping[str, Any]
     tables: tuple[RelativityTable, ...]
     notes: tuple[str, ...]
 
     def base_frame(self) -> pd.DataFrame:
         """Return a table with a row for each rate: its value for the base policy, and the unit that it is for."""
-        return pd.DataFrame({"base": self.base, "per": self.units}).rename_axis("rate")
+        return pd.DataFrame({"base": self.base_rates, "per": self.units}).rename_axis("rate")
 
     def means(self, block: Block) -> Array:
         """Return exposure × base rate × relativities for each policy in the block, as (rows, responses).
 
         A row without exposure has a mean of 0. It is not looked up, so its levels need not be in the tables.
         """
-        means = np.zeros((block.size, len(self.book.names)))
+        means = np.zeros((block.n_rows, len(self.book.names)))
         for margin, response in enumerate(self.book.names):
             exposure_variable = self.book.model.exposure(margin)
             if exposure_variable is None:
-                exposure = np.ones(block.size)
+                exposure = np.ones(block.n_rows)
             else:
                 exposure = np.asarray(block.columns[exposure_variable.key])
             block.refuse(exposure < 0, f"{_OWNER}: the exposure is negative", "Correct those rows.", exposure)
 
             exposed_rows = np.flatnonzero(exposure)
-            exposed_block = block if exposed_rows.size == block.size else block.take(exposed_rows)
+            exposed_block = block if exposed_rows.size == block.n_rows else block.take(exposed_rows)
             tables = [table for table in self.tables if response in table.log_relativities]
             log_relativity = sum(table.look_up(response, exposed_block) for table in tables)
-            means[exposed_rows, margin] = exposure[exposed_rows] * self.base[response] * np.exp(log_relativity)
+            means[exposed_rows, margin] = exposure[exposed_rows] * self.base_rates[response] * np.exp(log_relativity)
 
         fault = f"{_OWNER} gives no finite rate so far from the data of the fit"
         block.refuse(~np.isfinite(means.sum(axis=1)), fault, "Check those rows' covariates.")

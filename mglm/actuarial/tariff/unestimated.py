@@ -7,12 +7,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mglm.design.groups import digits, number
-from mglm.design.terms import Columns
+from mglm.design.groups import codes_from_keys, keys_from_codes
+from mglm.design.terms import DesignTerm
 from mglm.diagnostics.empty_cells import cells_without_claims
 from mglm.errors import listing
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Kind, of_kind
+from mglm.findings import FindingKind, findings_of_kind
 from mglm.numerics import Array
 
 NO_ESTIMATE_REMEDY = (
@@ -21,24 +21,24 @@ NO_ESTIMATE_REMEDY = (
 )
 
 
-def within_marked_cells(term: Columns, marked_cells: Mapping[Columns, Array]) -> Array:
+def within_marked_cells(term: DesignTerm, marked_cells: Mapping[DesignTerm, Array]) -> Array:
     """Return a flat mask of the term's cells that lie within a marked cell of this term or of a term that it contains.
 
     A cell is a combination of the levels of a term's factors. If a level of `a` is marked, for example, so is every
     cell of `a:b` with that level. `marked_cells` has a flat mask for each of several terms.
     """
     n_cells = int(np.prod([factor.size for factor in term.factors]))
-    codes_by_factor = digits(term.factors, np.arange(n_cells))
+    codes_by_factor = codes_from_keys(term.factors, np.arange(n_cells))
 
     is_within = np.zeros(n_cells, bool)
     for marked_term, is_marked in marked_cells.items():
         if set(marked_term.factors) <= set(term.factors):
-            cell_in_marked_term = number(marked_term.factors, codes_by_factor, n_cells)
+            cell_in_marked_term = keys_from_codes(marked_term.factors, codes_by_factor, n_cells)
             is_within |= is_marked[cell_in_marked_term]
     return is_within
 
 
-def stand_in_shifts(fit: GlmFit, term: Columns, empty_cells: Mapping[Columns, Array]) -> Array:
+def stand_in_shifts(fit: GlmFit, term: DesignTerm, empty_cells: Mapping[DesignTerm, Array]) -> Array:
     """Return, for each cell of a term of factors, the change in η that gives a cell without claims an ordinary rate.
 
     That stand-in rate is the overall rate times the one-way relativity of each of the cell's levels. The change is
@@ -65,7 +65,7 @@ def stand_in_shifts(fit: GlmFit, term: Columns, empty_cells: Mapping[Columns, Ar
     overall_rate = fitted.sum() / exposure.sum()
     cell_has_claims = (exposure > 0) & ~empty_cells[term]
     log_stand_in_rates = np.full(shifted_cells.size, np.log(overall_rate))
-    codes_by_factor = digits(term.factors, np.arange(exposure.size))
+    codes_by_factor = codes_from_keys(term.factors, np.arange(exposure.size))
     for level_of_cell in codes_by_factor.values():
         levels = level_of_cell[shifted_cells]
         level_fitted = np.bincount(level_of_cell, weights=fitted)[levels]
@@ -86,7 +86,7 @@ def separation_reason(fit: GlmFit) -> str:
 
     Cells without claims are no such reason, since a tariff gives them no rate and keeps all other rates.
     """
-    findings = of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE)
+    findings = findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE)
     if not findings:
         return ""
 
@@ -100,7 +100,7 @@ def separation_reason(fit: GlmFit) -> str:
     ]
     unexplained_terms = []
     for term in terms:
-        diverges = bool(divergent_coefficients.intersection(term.names()))
+        diverges = bool(divergent_coefficients.intersection(term.column_names()))
         if diverges and not any(set(term.members) <= set(outer.members) for outer in terms_with_empty_cells):
             unexplained_terms.append(term.text)
 

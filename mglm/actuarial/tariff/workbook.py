@@ -15,9 +15,9 @@ from xlsxwriter.format import Format
 from mglm._version import __version__
 from mglm.actuarial.tariff.axes import REST, BandAxis, LevelAxis, PointAxis
 from mglm.actuarial.tariff.cells import CellValue, cell_values, look_up_warnings
-from mglm.actuarial.tariff.tables import LookupColumn, Rates, RelativityTable
+from mglm.actuarial.tariff.tables import LookupColumn, RelativityTable, TariffTables
 from mglm.data.columns import MISSING_LEVEL
-from mglm.design.encodings import POOL
+from mglm.design.encodings import POOLED_LEVEL
 from mglm.errors import MglmError, listing, shorten, warn
 
 # Excel's limits on the rows below a header, on the text in a cell, and on the name of a sheet.
@@ -54,7 +54,7 @@ RULES = (
 )
 
 
-def workbook(rates: Rates) -> bytes:
+def workbook_bytes(rates: TariffTables) -> bytes:
     """Return the tariff as the content of an .xlsx file, and warn of levels that a spreadsheet would confuse.
 
     The sheets are the base rates, a list of the terms, one table of relativities for each term, and notes.
@@ -80,19 +80,23 @@ def workbook(rates: Rates) -> bytes:
     return content.getvalue()
 
 
-def _level_warnings(rates: Rates) -> list[str]:
+def _level_warnings(rates: TariffTables) -> list[str]:
     """Return a warning for each factor with levels that a look-up in the workbook, or a reader, could confuse."""
     keeps_missing = rates.book.margins[0].rows.missing == "keep"
     warnings: list[str] = []
     for table in rates.tables:
-        for column in table.keys:
+        for column in table.lookup_columns:
             if not isinstance(column.axis, LevelAxis):
                 continue
             labels = column.axis.labels
             warnings += look_up_warnings(column.expression, labels)
 
             # The data may have a level with the name of a special row, in a table where that row is not special.
-            has_special_meaning = {POOL: column.axis.takes_new_levels, MISSING_LEVEL: keeps_missing, REST: False}
+            has_special_meaning = {
+                POOLED_LEVEL: column.axis.takes_new_levels,
+                MISSING_LEVEL: keeps_missing,
+                REST: False,
+            }
             namesakes = [name for name, is_special in has_special_meaning.items() if not is_special and name in labels]
             if namesakes:
                 warnings.append(
@@ -115,7 +119,7 @@ def _terms_frame(sheet_names: Sequence[str], tables: Sequence[RelativityTable]) 
     """Return the sheet "Terms", which has a row for each column that a table is looked up by, with its base."""
     rows = []
     for sheet_name, table in zip(sheet_names, tables, strict=True):
-        for column in table.keys:
+        for column in table.lookup_columns:
             kind = _AXIS_KINDS[type(column.axis)]
             base = _cell_values_of(column).get(column.base, column.base)
             rows.append((sheet_name, table.text, column.header, column.expression, kind, base))
@@ -125,7 +129,7 @@ def _terms_frame(sheet_names: Sequence[str], tables: Sequence[RelativityTable]) 
 def _relativities_frame(table: RelativityTable) -> pd.DataFrame:
     """Return the sheet of one term, in which levels that spell numbers, dates or truth values have those types."""
     frame = table.frame()
-    for column in table.keys:
+    for column in table.lookup_columns:
         value_of_label = _cell_values_of(column)
         if value_of_label:
             values = [value_of_label.get(label, label) for label in frame[column.header]]
@@ -133,7 +137,7 @@ def _relativities_frame(table: RelativityTable) -> pd.DataFrame:
     return frame
 
 
-def _notes_frame(rates: Rates, level_warnings: Sequence[str]) -> pd.DataFrame:
+def _notes_frame(rates: TariffTables, level_warnings: Sequence[str]) -> pd.DataFrame:
     """Return the sheet "Notes": the rules for rating a policy, each margin's model, and all warnings."""
     margins = [f"{spec.formula}; {spec.family.name}, {spec.link} link" for spec in rates.book.model.specs]
     notes_by_topic = {"rule": RULES, "margin": margins, "warning": [*level_warnings, *rates.notes]}
@@ -159,7 +163,7 @@ def _sheet_names(tables: Sequence[RelativityTable]) -> Iterator[str]:
     """
     taken = {name.lower() for name in _RESERVED_SHEET_NAMES}
     for table in tables:
-        full_name = _replace_forbidden_characters(" × ".join(column.expression for column in table.keys))
+        full_name = _replace_forbidden_characters(" × ".join(column.expression for column in table.lookup_columns))
         name = full_name[:_MAX_SHEET_NAME_LENGTH].strip() or "_"
 
         copy_number = 1

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.bounds import MAX_UNIFORM, MIN_UNIFORM, Box, patterns, uniform_scale
+from mglm.base.bounds import MAX_UNIFORM, MIN_UNIFORM, Box, group_by_pattern, uniform_scale
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol, tanh_sinh
-from mglm.numerics.special import log_sum
+from mglm.numerics.special import log_sum_exp
 
 # The kinds of side: a point; an interval from zero, which adds no corner since the cdf is 0 there; any other interval.
 _POINT = 0
@@ -50,7 +50,7 @@ def box_loglik(copula: Any, sides: Box) -> Array:
     a quadrature of the density if that sum cancels.
     """
     lower = np.array([side.lower_on(uniform_scale) for side in sides])
-    upper = np.array([side.on(uniform_scale) for side in sides])
+    upper = np.array([side.upper_on(uniform_scale) for side in sides])
     kinds_by_row = np.where(lower == upper, _POINT, np.where(lower == 0, _FROM_ZERO, _TWO_ENDED))
 
     has_interval = (kinds_by_row != _POINT).any(axis=0)
@@ -58,7 +58,7 @@ def box_loglik(copula: Any, sides: Box) -> Array:
     check_corners((2.0**n_sides_with_corners).sum(), n_sides_with_corners.max(initial=0))
 
     loglik = np.empty(upper.shape[1])
-    for kinds, rows in patterns(kinds_by_row):
+    for kinds, rows in group_by_pattern(kinds_by_row):
         loglik[rows] = _loglik_of_like_rows(copula.on_rows(rows), lower[:, rows], upper[:, rows], kinds)
     return loglik
 
@@ -132,7 +132,7 @@ def _loglik_by_quadrature(copula: Any, low: Array, high: Array, kinds: Array) ->
         u = np.clip(low[:, None, rows] + fractions * (high - low)[:, None, rows], MIN_UNIFORM, MAX_UNIFORM)
         copula_at_nodes = copula.on_rows(np.tile(rows, n_nodes))
         log_density = copula_at_nodes.logpdf(u.reshape(n_sides, -1).T).reshape(n_nodes, -1)
-        logliks.append(log_sum(log_density + np.log(weights)[:, None]))
+        logliks.append(log_sum_exp(log_density + np.log(weights)[:, None]))
     return np.concatenate(logliks)
 
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from mglm.kernels import compiled
 from mglm.numerics import Array
-from mglm.numerics.special import log_chance, log_sum
+from mglm.numerics.special import log_probability_from_hazard, log_sum_exp
 
 # About so many pairs of a row and a node are worked out together, which limits the memory.
 _TERMS_AT_ONCE = 50_000
@@ -81,8 +81,8 @@ def over_frailty(log_t: Array, log_widths: Array, order: int, log_nodes: Array, 
     log_v = log_nodes[:, None]
     log_sums = np.empty(n_rows)
     for rows in np.array_split(np.arange(n_rows), 1 + n_rows * log_nodes.size // _TERMS_AT_ONCE):
-        log_product = sum(log_chance(log_v + log_width[rows]) for log_width in log_widths)
-        log_sums[rows] = log_sum(log_weights[:, None] + order * log_v - np.exp(log_v + log_t[rows]) + log_product)
+        log_product = sum(log_probability_from_hazard(log_v + log_width[rows]) for log_width in log_widths)
+        log_sums[rows] = log_sum_exp(log_weights[:, None] + order * log_v - np.exp(log_v + log_t[rows]) + log_product)
     return log_sums
 
 

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Box, all_points, patterns
+from mglm.base.bounds import Box, all_points, group_by_pattern
 from mglm.base.boxes.from_cdf import check_corners
 from mglm.base.boxes.from_frailty import FrailtyCoverage, over_frailty
-from mglm.base.generic import pick
+from mglm.base.generic import parameters_on_rows
 from mglm.numerics import Array
-from mglm.numerics.special import log_add, log_subtract, log_sum
+from mglm.numerics.special import log_add_exp, log_diff_exp, log_sum_exp
 
 # A side is narrow if the log of the generator's highest derivatives changes by less than this across it.
 _MAX_CHANGE_ACROSS_NARROW_SIDE = 0.3
@@ -65,7 +65,7 @@ class Generator(NamedTuple):
         """Return the generator for some of the rows, which is the same one unless a parameter differs by row."""
         if not self.varies_by_row:
             return self
-        return Generator(self.copula.on_rows(rows), pick(self.values, rows))
+        return Generator(self.copula.on_rows(rows), parameters_on_rows(self.values, rows))
 
     def log_inverse(self, log_u: Array) -> Array:
         """Return log ψ⁻¹(u), for the generator ψ."""
@@ -75,7 +75,7 @@ class Generator(NamedTuple):
         """Return log |ψ⁽ᵏ⁾(t)|, for the generator's derivative of order k. Order 0 gives log ψ(t)."""
         return self.copula.log_generator_derivative(order, log_t, **self.values)
 
-    def plain(self, function: Callable[..., Any], x: Any) -> Any:
+    def evaluate(self, function: Callable[..., Any], x: Any) -> Any:
         """Return the copula's method `generator` or `inverse`, given as `function`, at x and the parameters' values.
 
         A class with a `theta_range` may give its θ any name in those methods, so it gets the value by position.
@@ -128,7 +128,7 @@ def _group_boxes(sides: Box) -> _GroupedBoxes:
 
     groups = []
     counts = np.array([is_point.sum(axis=0), is_bounded.sum(axis=0)], dtype=np.int16)
-    for (n_points, n_bounded), rows in patterns(counts):
+    for (n_points, n_bounded), rows in group_by_pattern(counts):
         point_indices = _flat_indices(is_point, rows, n_points)
         bounded_indices = _flat_indices(is_bounded, rows, n_bounded)
         groups.append(_SideGroup(rows, point_indices, bounded_indices, lower.take(bounded_indices)))
@@ -153,18 +153,18 @@ def box_loglik(psi: Generator, sides: Box) -> Array:
     """
     if all_points(sides):
         return _log_density(psi, sides)
-    return in_logs(psi, sides)
+    return _loglik_with_intervals(psi, sides)
 
 
 def _log_density(psi: Generator, sides: Box) -> Array:
     """Return the log of the Archimedean density |ψ⁽ᵈ⁾(Σ tⱼ)| / Π |ψ′(tⱼ)|, with tⱼ = ψ⁻¹(uⱼ), at d sides of points."""
     log_t_by_side = [psi.log_inverse(side.upper) for side in sides]
-    log_numerator = psi.log_derivative(len(sides), reduce(log_add, log_t_by_side))
+    log_numerator = psi.log_derivative(len(sides), reduce(log_add_exp, log_t_by_side))
     log_denominator = sum(psi.log_derivative(1, log_t) for log_t in log_t_by_side)
     return log_numerator - log_denominator
 
 
-def in_logs(psi: Generator, sides: Box) -> Array:
+def _loglik_with_intervals(psi: Generator, sides: Box) -> Array:
     """Return each row's Archimedean log-likelihood on a box of any mix of points and intervals, working in logs.
 
     Let tⱼ = ψ⁻¹(upper bound of side j), and let k sides be points. The likelihood is the alternating sum of |ψ⁽ᵏ⁾|
@@ -172,7 +172,7 @@ def in_logs(psi: Generator, sides: Box) -> Array:
     """
     boxes: _GroupedBoxes = sides[0].remember(("archimedean", *sides[1:]), lambda: _group_boxes(sides))
     log_t_by_side = psi.log_inverse(boxes.upper)
-    log_t = np.maximum(log_sum(log_t_by_side), _MIN_LOG_T)
+    log_t = np.maximum(log_sum_exp(log_t_by_side), _MIN_LOG_T)
 
     log_probability = np.empty(log_t.size)
     for group in boxes.groups:
@@ -180,7 +180,7 @@ def in_logs(psi: Generator, sides: Box) -> Array:
         n_points = len(group.point_indices)
 
         if len(group.bounded_indices):
-            log_widths = log_subtract(group_psi.log_inverse(group.lower), log_t_by_side.take(group.bounded_indices))
+            log_widths = log_diff_exp(group_psi.log_inverse(group.lower), log_t_by_side.take(group.bounded_indices))
             log_corner_sum = _log_corner_sum(group_psi, n_points, log_t[group.rows], log_widths)
         else:
             log_corner_sum = group_psi.log_derivative(n_points, log_t[group.rows])
@@ -225,7 +225,7 @@ def _sum_by_frailty(psi: Generator, order: int, log_t: Array, log_widths: Array)
     if make_rule is None or n_sides <= _FEW_SIDES or psi.varies_by_row:
         return log_sums
 
-    log_t_at_last_corner = log_add(log_t, log_sum(log_widths))
+    log_t_at_last_corner = log_add_exp(log_t, log_sum_exp(log_widths))
     rows = np.flatnonzero((log_t > -_MAX_ABS_LOG_T_FOR_FRAILTY) & (log_t_at_last_corner < _MAX_ABS_LOG_T_FOR_FRAILTY))
     if not rows.size:
         return log_sums
@@ -278,7 +278,7 @@ def _sum_directly(psi: Generator, order: int, log_t: Array, log_widths: Array, m
     log_corners = log_t[None]
     signs = np.ones(1)
     for log_width in log_widths:
-        log_corners = np.concatenate([log_corners, log_add(log_corners, log_width)])
+        log_corners = np.concatenate([log_corners, log_add_exp(log_corners, log_width)])
         signs = np.concatenate([signs, -signs])
 
     log_terms = psi.log_derivative(order, log_corners)
@@ -318,11 +318,11 @@ def _sum_with_narrow_sides_integrated(psi: Generator, order: int, log_t: Array, 
         # widest of those sides, since the widths themselves may underflow.
         log_unit = log_narrow[-1]
         nodes, weights = _gauss_rule_for_sum_of_uniforms(np.exp(log_narrow - log_unit))
-        log_t_at_nodes = log_add(log_t[rows], log_unit + np.log(nodes))
+        log_t_at_nodes = log_add_exp(log_t[rows], log_unit + np.log(nodes))
         log_integrand = np.array(
             [_sum_directly(group_psi, order + n_narrow, log_t_at_node, log_wide) for log_t_at_node in log_t_at_nodes]
         )
-        log_sums[rows] = log_sum(log_integrand + np.log(weights)) + log_narrow.sum(axis=0)
+        log_sums[rows] = log_sum_exp(log_integrand + np.log(weights)) + log_narrow.sum(axis=0)
     return log_sums
 
 
@@ -334,7 +334,7 @@ def _count_narrow_sides(psi: Generator, order: int, log_t: Array, log_widths: Ar
     """
 
     def change_across_sides(k: int) -> Array:
-        return np.abs(psi.log_derivative(k, log_add(log_t, log_widths)) - psi.log_derivative(k, log_t))
+        return np.abs(psi.log_derivative(k, log_add_exp(log_t, log_widths)) - psi.log_derivative(k, log_t))
 
     highest_order = order + len(log_widths)
     change = np.maximum(change_across_sides(highest_order - 1), change_across_sides(highest_order))

@@ -10,7 +10,7 @@ from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import names_of, values_of
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import rotate
-from mglm.copulas.vinecopulib import edges_of_matrix, is_foreign
+from mglm.copulas.vinecopulib import edges_of_matrix, is_from_pyvinecopulib
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.edges import Edge
 from mglm.errors import MglmError
@@ -41,7 +41,7 @@ class _WrittenPair(NamedTuple):
     values: Any
 
 
-def with_copulas(arguments: Mapping[str, Any], build_copula: Callable[[Any], Copula]) -> dict[str, Any]:
+def resolve_vine_arguments(arguments: Mapping[str, Any], build_copula: Callable[[Any], Copula]) -> dict[str, Any]:
     """Return a vine's keyword arguments with a copula for each name in `families`, and an `Edge` for each of `pairs`.
 
     `build_copula` turns a name into a copula. It comes from the registry, which alone knows the names.
@@ -111,7 +111,7 @@ def edges_of_pairs(pairs: list[Edge], truncate: int | None) -> list[Edge]:
     """
     edges = trees.checked_trees(pairs, argument_name="pairs")
     dim = trees.dim_of(edges)
-    n_listed_trees = trees.depth(edges)
+    n_listed_trees = trees.count_trees(edges)
     n_dependent_trees = dim - 1 if truncate is None else min(truncate, dim - 1)
     if n_listed_trees < n_dependent_trees:
         raise MglmError(
@@ -122,7 +122,7 @@ def edges_of_pairs(pairs: list[Edge], truncate: int | None) -> list[Edge]:
     truncated = [
         edge if len(edge.given) < n_dependent_trees else replace(edge, copula=Independence()) for edge in edges
     ]
-    return trees.completed(truncated, dim)
+    return trees.complete_with_independence(truncated, dim)
 
 
 def edges_of_structure(structure: Any, truncate: int | None) -> tuple[list[Edge], int | None]:
@@ -131,7 +131,7 @@ def edges_of_structure(structure: Any, truncate: int | None) -> tuple[list[Edge]
     `structure` is a list of edges, or an R-vine matrix, or an object of pyvinecopulib that has such a matrix. A matrix
     that is itself truncated lowers `truncate` to its number of trees.
     """
-    if is_foreign(structure, "RVineStructure", "Vinecop"):
+    if is_from_pyvinecopulib(structure, "RVineStructure", "Vinecop"):
         structure = structure.matrix
     if isinstance(structure, np.ndarray):
         structure = structure.tolist()
@@ -147,7 +147,7 @@ def edges_of_structure(structure: Any, truncate: int | None) -> tuple[list[Edge]
         ) from None
     edges = trees.checked_trees(edges, argument_name="structure")
 
-    n_trees = trees.depth(edges)
+    n_trees = trees.count_trees(edges)
     if is_matrix and n_trees < len(structure) - 1:
         truncate = n_trees if truncate is None else min(truncate, n_trees)
     return edges, truncate

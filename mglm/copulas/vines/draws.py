@@ -11,9 +11,9 @@ import numpy as np
 
 from mglm.base.bounds import MAX_UNIFORM, Atoms, Bounds
 from mglm.base.conditioning import conditional_quantile, pair_in_order
-from mglm.copulas.vines.edges import Conditional, Edge
+from mglm.copulas.vines.edges import ConditionalKey, Edge
 from mglm.numerics import Array
-from mglm.numerics.special import log_add
+from mglm.numerics.special import log_add_exp
 
 # An independent uniform of exactly 0 is raised to this, so that it has a log.
 _MIN_INDEPENDENT_UNIFORM = 1e-17
@@ -58,7 +58,7 @@ class _DrawStates(NamedTuple):
 
     state_of_draw: Array
     row_of_state: Array
-    bounds: dict[Conditional, Bounds]
+    bounds: dict[ConditionalKey, Bounds]
 
 
 def drawing_order(edges: Sequence[Edge]) -> list[DrawingTurn]:
@@ -79,7 +79,7 @@ def drawing_order(edges: Sequence[Edge]) -> list[DrawingTurn]:
     return turns[::-1]
 
 
-def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequence[Atoms]) -> VineDraws:
+def draw_from_vine(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequence[Atoms]) -> VineDraws:
     """Return draws from a vine, made from independent uniforms by the inverse Rosenblatt transform.
 
     Each response is drawn given the *intervals* of the earlier ones, on which the vine's likelihood conditions. Most
@@ -101,19 +101,19 @@ def draw(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequen
         atoms = margins[turn.response]
 
         # A draw has no claim if p falls in the conditional interval for no claim. It gets that interval's middle.
-        no_claim = None if atoms.usual is None else atoms.usual.take(states.row_of_state)
+        no_claim = None if atoms.no_claim is None else atoms.no_claim.take(states.row_of_state)
         has_no_claim = np.zeros(log_p.size, bool)
         if no_claim is not None:
             conditional = _condition_on_earlier(turn, no_claim, states.bounds, needed=set())
             has_no_claim = _is_within(log_p, conditional, states.state_of_draw)
-            uniforms[turn.response] = np.exp(log_add(no_claim.lower, no_claim.upper))[states.state_of_draw] / 2
+            uniforms[turn.response] = np.exp(log_add_exp(no_claim.lower, no_claim.upper))[states.state_of_draw] / 2
 
         # Only the other draws need the conditional cdfs to be inverted.
         claim_draws = np.flatnonzero(~has_no_claim)
         claim_states = states.state_of_draw[claim_draws]
         log_u = _invert_conditionals(turn, log_p[claim_draws], states.bounds, claim_states)
         uniforms[turn.response, claim_draws] = np.exp(log_u)
-        claim_bounds = atoms.around(log_u, states.row_of_state[claim_states])
+        claim_bounds = atoms.interval_around(log_u, states.row_of_state[claim_states])
 
         states = _split_states(states, turn.response, has_no_claim, no_claim, claim_bounds)
         _update_conditional_bounds(states.bounds, turn, later_turns=turns[position + 1 :])
@@ -128,7 +128,7 @@ def _is_within(log_p: Array, bounds: Bounds, state_of_draw: Array) -> Array:
 
 
 def _condition_on_earlier(
-    turn: DrawingTurn, side: Bounds, known: dict[Conditional, Bounds], needed: set[Conditional]
+    turn: DrawingTurn, side: Bounds, known: dict[ConditionalKey, Bounds], needed: set[ConditionalKey]
 ) -> Bounds:
     """Return a response's bounds given all responses drawn before it, by passing them up its chain of edges.
 
@@ -153,7 +153,7 @@ def _condition_on_earlier(
 
 
 def _invert_conditionals(
-    turn: DrawingTurn, log_p: Array, known: dict[Conditional, Bounds], state_of_draw: Array
+    turn: DrawingTurn, log_p: Array, known: dict[ConditionalKey, Bounds], state_of_draw: Array
 ) -> Array:
     """Return each draw's log u, where P(U ≤ u | the responses drawn earlier) = p for the response of this `turn`.
 
@@ -205,7 +205,7 @@ def _split_states(
 
 
 def _update_conditional_bounds(
-    known: dict[Conditional, Bounds], turn: DrawingTurn, later_turns: Sequence[DrawingTurn]
+    known: dict[ConditionalKey, Bounds], turn: DrawingTurn, later_turns: Sequence[DrawingTurn]
 ) -> None:
     """Make `known` hold just the conditional bounds that later turns need, now that this turn's response is drawn.
 

@@ -10,12 +10,12 @@ from mglm.base.bounds import Bounds, Box
 from mglm.base.copula import Copula
 from mglm.base.overrides import behaves_as
 from mglm.base.parameters import values_of
-from mglm.copulas.compiled import log_conditional
+from mglm.copulas.compiled import quick_conditional_cdf
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import unrotated
 
 # The number of a response, and the numbers of the responses that it is conditioned on.
-Conditional = tuple[int, frozenset[int]]
+ConditionalKey = tuple[int, frozenset[int]]
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ class Edge:
     given: frozenset[int]
     copula: Copula
 
-    def placed(self) -> list[Any]:
+    def as_structure_item(self) -> list[Any]:
         """Return the edge as it is written in a vine's `structure`: [first, second], or [first, second, given]."""
         if not self.given:
             return [self.first, self.second]
         return [self.first, self.second, sorted(self.given)]
 
-    def listed(self) -> list[Any]:
+    def as_pairs_item(self) -> list[Any]:
         """Return the edge as it is written in a vine's `pairs`: [first, second, given, family, rotation, values]."""
         values = values_of(self.copula, 2).tolist()
         return [self.first, self.second, sorted(self.given), self.copula.name, self.rotation, values]
@@ -61,12 +61,12 @@ class Edge:
         return self.given | {self.first, self.second}
 
     @property
-    def inputs(self) -> tuple[Conditional, Conditional]:
+    def inputs(self) -> tuple[ConditionalKey, ConditionalKey]:
         """Return the conditional distributions that the pair copula joins: each response, given the set `given`."""
         return (self.first, self.given), (self.second, self.given)
 
     @property
-    def outputs(self) -> tuple[Conditional, Conditional]:
+    def outputs(self) -> tuple[ConditionalKey, ConditionalKey]:
         """Return the conditional distributions that the next tree can join: each response, also given the other."""
         return (self.first, self.given | {self.second}), (self.second, self.given | {self.first})
 
@@ -91,15 +91,15 @@ class Edge:
         if self.is_independent:
             return side
 
-        upper = log_conditional(self.copula, side.upper, other, which)
+        upper = quick_conditional_cdf(self.copula, side.upper, other, which)
         if side.all_points:
             return Bounds.between(upper, upper)
         # Rounding must not put the lower bound above the upper.
-        lower = np.minimum(log_conditional(self.copula, side.lower, other, which), upper)
+        lower = np.minimum(quick_conditional_cdf(self.copula, side.lower, other, which), upper)
         return Bounds.between(lower, upper)
 
 
-class Conditionals:
+class ConditionalBounds:
     """The bounds of each response given each set of others that a vine conditions on, for one block of rows.
 
     Index it with a response and a conditioning set. The bounds are worked out when they are first needed.
@@ -107,11 +107,13 @@ class Conditionals:
 
     def __init__(self, edges: Sequence[Edge], sides: Box) -> None:
         """Start from a vine's `edges`, and from `sides`, which has the unconditional bounds of each response."""
-        self._bounds: dict[Conditional, Bounds] = {(response, frozenset()): side for response, side in enumerate(sides)}
+        self._bounds: dict[ConditionalKey, Bounds] = {
+            (response, frozenset()): side for response, side in enumerate(sides)
+        }
         # The edge that gives each conditional distribution, and which of that edge's two arguments it is.
         self._sources = {output: (edge, which) for edge in edges for which, output in enumerate(edge.outputs)}
 
-    def __getitem__(self, key: Conditional) -> Bounds:
+    def __getitem__(self, key: ConditionalKey) -> Bounds:
         """Return the bounds of a response given a set of others, working down through the trees as far as needed."""
         if key not in self._bounds:
             edge, which = self._sources[key]

@@ -20,7 +20,7 @@ def tree_of(edges: Iterable[Edge], level: int) -> list[Edge]:
     return [edge for edge in edges if len(edge.given) == level]
 
 
-def candidates(previous_tree: Sequence[Edge], dim: int) -> list[Edge]:
+def candidate_edges(previous_tree: Sequence[Edge], dim: int) -> list[Edge]:
     """Return every edge that may be in a vine's next tree, each with the independence copula.
 
     Without a `previous_tree`, they are all pairs of the `dim` responses. Otherwise an edge joins two edges of the
@@ -66,18 +66,18 @@ def spanning_tree(edges: Iterable[Edge]) -> list[Edge]:
     return tree
 
 
-def completed(edges: Sequence[Edge], dim: int) -> list[Edge]:
+def complete_with_independence(edges: Sequence[Edge], dim: int) -> list[Edge]:
     """Return a whole vine of `dim` responses: the given first trees, and after them trees of independence.
 
     Independent edges add nothing to the likelihood, so any valid trees will do.
     """
     all_edges = list(edges)
-    for level in range(depth(edges), dim - 1):
-        all_edges += spanning_tree(candidates(tree_of(all_edges, level - 1), dim))
+    for level in range(count_trees(edges), dim - 1):
+        all_edges += spanning_tree(candidate_edges(tree_of(all_edges, level - 1), dim))
     return all_edges
 
 
-def depth(edges: Sequence[Edge]) -> int:
+def count_trees(edges: Sequence[Edge]) -> int:
     """Return the number of trees that a vine's edges reach into."""
     return max((len(edge.given) + 1 for edge in edges), default=0)
 
@@ -94,15 +94,15 @@ def checked_trees(edges: Iterable[Edge], argument_name: str) -> list[Edge]:
     """
     edges = sorted(edges, key=lambda edge: len(edge.given))
     dim = dim_of(edges)
-    for level in range(max(depth(edges), 1)):
-        allowed = candidates(tree_of(edges, level - 1), dim)
+    for level in range(max(count_trees(edges), 1)):
+        allowed = candidate_edges(tree_of(edges, level - 1), dim)
         fault = _fault_of_tree(tree_of(edges, level), allowed, level, dim)
         if fault is None:
             continue
 
         message = f"The {argument_name} must make a regular vine. {fault}"
         if level > 0 and allowed:
-            message += f" Choose among {[edge.placed() for edge in allowed[:_MAX_EDGES_IN_MESSAGE]]}."
+            message += f" Choose among {[edge.as_structure_item() for edge in allowed[:_MAX_EDGES_IN_MESSAGE]]}."
         raise MglmError(message)
     return edges
 
@@ -123,7 +123,7 @@ def _fault_of_tree(tree: Sequence[Edge], allowed: Sequence[Edge], level: int, di
     if level == 0:
         return "The first tree must link all the responses, numbered from 0, without a cycle."
     if forbidden:
-        return f"{forbidden[0].placed()} joins no two neighbouring edges of tree {level}."
+        return f"{forbidden[0].as_structure_item()} joins no two neighbouring edges of tree {level}."
     return f"Tree {level + 1} needs {n_edges} edges, without a cycle."
 
 

@@ -16,13 +16,13 @@ from mglm.base.structures import Composite
 from mglm.copulas.vinecopulib import to_vinecop
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.arguments import check_family, edges_of_pairs, edges_of_structure
-from mglm.copulas.vines.draws import draw
-from mglm.copulas.vines.edges import Conditionals, Edge
+from mglm.copulas.vines.draws import draw_from_vine
+from mglm.copulas.vines.edges import ConditionalBounds, Edge
 from mglm.data.block import BLOCK_ROWS
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
 from mglm.numerics.quadrature import sobol
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 # A vine's edges grow with the square of its responses. So many responses have 435 pair copulas to choose and fit.
 _MAX_RESPONSES = 30
@@ -90,13 +90,13 @@ class Vine(Composite):
         if self.families is not None:
             arguments["families"] = [str(family) for family in self.families]
         if self.structure:
-            arguments["structure"] = [edge.placed() for edge in self.structure]
+            arguments["structure"] = [edge.as_structure_item() for edge in self.structure]
 
         # Chosen edges are written out in full, even the independent ones, so they need no `truncate`.
         if self._chosen_edges is None:
             arguments["truncate"] = self.truncate
         else:
-            arguments["pairs"] = [edge.listed() for edge in self._chosen_edges]
+            arguments["pairs"] = [edge.as_pairs_item() for edge in self._chosen_edges]
         return arguments
 
     def __getstate__(self) -> dict[str, Any]:
@@ -144,7 +144,7 @@ class Vine(Composite):
         """Return the same vine as a `pyvinecopulib.Vinecop`."""
         return to_vinecop(self.edges)
 
-    @watched("Working out a vine's tau")
+    @progress_stage("Working out a vine's tau")
     def kendall_tau(self) -> Array:
         """Return the matrix of Kendall's τ for all pairs of responses, estimated from 16,384 quasi-random draws."""
         from scipy.stats import kendalltau
@@ -162,7 +162,7 @@ class Vine(Composite):
         lower, upper = coefficients
         return lower, upper
 
-    @watched("Working out a vine's cdf")
+    @progress_stage("Working out a vine's cdf")
     def cdf(self, u: Array) -> Array:
         """Return the distribution function at each row of u, (rows, dim).
 
@@ -206,7 +206,7 @@ class Vine(Composite):
         n_draws = n_draws_per_row * n_rows
         n_sobol_points = max(_N_DRAWS_FOR_PROBABILITIES, 2 ** int(np.ceil(np.log2(n_rows))))
         independent = sobol(n_sobol_points, self._dim)[:, :n_draws]
-        draws = draw(self.edges, independent, np.arange(n_draws) // n_draws_per_row, margins)
+        draws = draw_from_vine(self.edges, independent, np.arange(n_draws) // n_draws_per_row, margins)
 
         # Draws that gave the same intervals share a state, which is worked out once and weighted by their share.
         state_weights = np.bincount(draws.states) / n_draws_per_row
@@ -217,7 +217,7 @@ class Vine(Composite):
             box = [draws.sides[i] if i in edge.given else sides_by_state[i] for i in range(self._dim)]
             # Each edge gets new objects, so that what is cached on them is freed before the next edge.
             box = [side.take(slice(None)) for side in box]
-            probability_by_state = _box_probability(edge, Conditionals(self.edges, box).pair(edge))
+            probability_by_state = _box_probability(edge, ConditionalBounds(self.edges, box).pair(edge))
             probabilities[edge] = np.bincount(draws.rows, state_weights * probability_by_state, n_rows)
         return probabilities
 
@@ -228,7 +228,7 @@ class Vine(Composite):
 
     def box_log_likelihood(self, sides: Box) -> Array:
         """Return each row's log-likelihood: the sum over the edges of the pair copula's, on the conditional bounds."""
-        conditionals = Conditionals(self.edges, sides)
+        conditionals = ConditionalBounds(self.edges, sides)
         loglik = np.zeros(sides[0].size)
         for edge in self.edges:
             if not edge.is_independent:
@@ -250,7 +250,7 @@ class Vine(Composite):
         blocks = []
         with np.errstate(all="ignore"):
             for block in np.array_split(independent, n_blocks, axis=1):
-                blocks.append(draw(self.edges, block, np.arange(block.shape[1]), continuous_margins).uniforms)
+                blocks.append(draw_from_vine(self.edges, block, np.arange(block.shape[1]), continuous_margins).uniforms)
         return np.hstack(blocks)
 
 

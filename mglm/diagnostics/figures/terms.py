@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mglm.design.crossed import Crossed
+from mglm.design.crossed import CrossedFactor
 from mglm.diagnostics.curves import Curve, curves
 from mglm.diagnostics.figures.panels import (
     BLUE,
@@ -26,7 +26,7 @@ from mglm.diagnostics.figures.panels import (
 )
 from mglm.diagnostics.rating import term_tables
 from mglm.errors import MglmError
-from mglm.estimation.margins.relativities import meaning
+from mglm.estimation.margins.relativities import relativity_meaning
 from mglm.estimation.margins.result import MarginResult
 from mglm.numerics import Array
 
@@ -64,12 +64,12 @@ def _panel_painters(margin: MarginResult) -> list[Callable[[Axes], None]]:
     factor_painters = []
     pair_painters = []
     for fit in margin.parts:
-        part_name = fit.glm.spec.part
-        meaning_text = meaning(fit.glm.spec).text
+        part_name = fit.glm.spec.part_name
+        meaning_text = relativity_meaning(fit.glm.spec).text
         for term, table in term_tables(fit):
             title = f"{part_name}: {term.name}" if part_name else term.name
             factor = term.factors[0]
-            if isinstance(factor, Crossed) and len(factor.parts) == 2:
+            if isinstance(factor, CrossedFactor) and len(factor.parts) == 2:
                 pair_painters.append(partial(_draw_pair, title, table.set_axis(factor.combinations), meaning_text))
             else:
                 factor_painters.append(partial(_draw_factor, title, table, meaning_text))

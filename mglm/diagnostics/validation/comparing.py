@@ -16,14 +16,14 @@ from mglm.design.survey import Histogram
 from mglm.diagnostics.lift import band_starts, rounded_ratio
 from mglm.diagnostics.validation.scores import ValidationSums, score_table, warn_of_offsets
 from mglm.errors import MglmError, check_count, counted, listing, warn
-from mglm.estimation.judged import Gaps, Judged, ObservedRows, by_row, dependence_logliks
+from mglm.estimation.judged import DataGaps, JudgedResponse, ObservedRows, dependence_logliks, figures_by_row
 from mglm.estimation.margins.scales import deviance_scale
 from mglm.numerics import Array
 
 # The tables have a column for each fit beside these columns, so no fit may take one of these names.
-RESERVED = ("rows", "exposure", "actual", "share", "change")
+RESERVED_COLUMNS = ("rows", "exposure", "actual", "share", "change")
 # The default edges of a dislocation's bands, as relative changes in premium.
-CHANGES = (-0.5, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.5)
+DEFAULT_CHANGE_EDGES = (-0.5, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.5)
 
 # Two fits of one model stop within 0.01 standard errors of its maximum, and so gain about this much on each other.
 _NEGLIGIBLE_LOGLIK_GAIN = 0.03
@@ -38,8 +38,8 @@ _SAME_COST_TOLERANCE = 1e-3
 # A dislocation may have as many edges as cut() has bands. The figure draws and labels each band.
 _MAX_EDGES = 1000
 
-# A response's figures are an array (6, rows), as `by_row` gives it. These are the positions on its first axis. The two
-# actuals differ only where a censored response has been completed by its mean beyond the limit.
+# A response's figures are an array (6, rows), as `figures_by_row` gives it. These are the positions on its first axis.
+# The two actuals differ only where a censored response has been completed by its mean beyond the limit.
 _EXPOSURE, _ACTUAL, _EXPECTED, _DEVIANCE, _LOGLIK, _ACTUAL_AS_RECORDED = range(6)
 
 
@@ -54,20 +54,20 @@ class _BlockPredictions(NamedTuple):
         figures: By response, (6, rows): exposure, actual, expected, deviance, log-likelihood and actual as recorded.
     """
 
-    gaps: Gaps
+    gaps: DataGaps
     positions: Array
     repeats: Array
     dependence_logliks: Array
     figures: dict[str, Array]
 
 
-def _predict_block(responses: Sequence[Judged], block: Block) -> _BlockPredictions:
+def _predict_block(responses: Sequence[JudgedResponse], block: Block) -> _BlockPredictions:
     """Return what a fit expects of each of its `responses` on each row of a block, beside what was observed."""
-    figures = {judged.margin.name: by_row(judged, block) for judged in responses}
+    figures = {judged.margin.name: figures_by_row(judged, block) for judged in responses}
     return _BlockPredictions(
-        gaps=Gaps.of(responses, block),
-        positions=np.asarray(block.places, np.intp),
-        repeats=block.repeats,
+        gaps=DataGaps.of(responses, block),
+        positions=np.asarray(block.source_indices, np.intp),
+        repeats=block.repeat_counts_or_ones,
         dependence_logliks=dependence_logliks(responses[0].book, block),
         figures=figures,
     )
@@ -101,7 +101,7 @@ class RowPredictions:
         """Return a fit's predictions on observed rows, from one pass. Warn of gaps in the data, as its scores would."""
         responses = observed.responses
         blocks = list(observed.source.each(partial(_predict_block, responses)))
-        observed.warn_of(add_up(block.gaps for block in blocks))
+        observed.warn_of_gaps(add_up(block.gaps for block in blocks))
         warn_of_offsets(responses)
 
         names = [judged.margin.name for judged in responses]
@@ -110,7 +110,7 @@ class RowPredictions:
             repeats=np.concatenate([block.repeats for block in blocks]),
             dependence_logliks=np.concatenate([block.dependence_logliks for block in blocks]),
             figures={name: np.concatenate([block.figures[name] for block in blocks], axis=1) for name in names},
-            likelihood_signatures={judged.margin.name: judged.likelihood_is_of for judged in responses},
+            likelihood_signatures={judged.margin.name: judged.likelihood_signature for judged in responses},
             deviance_scales={judged.margin.name: deviance_scale(judged.margin) for judged in responses},
             censored=frozenset(judged.margin.name for judged in responses if judged.is_censored),
         )
@@ -188,7 +188,7 @@ class _PremiumRows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rivals:
+class ComparedFits:
     """Two fits' predictions on the same rows.
 
     Attributes:
@@ -203,10 +203,10 @@ class Rivals:
 
     def __post_init__(self) -> None:
         """Refuse two fits that have no response in common, and check that each common response can be compared."""
-        if not self.shared:
+        if not self.shared_responses:
             responses = f"{listing(self.first.figures)} and {listing(self.second.figures)}"
             raise MglmError(f"The fits have no response in common: they have {responses}. Give two margins one name=.")
-        for name in self.shared:
+        for name in self.shared_responses:
             self._check_comparable(name)
 
     def _check_comparable(self, name: str) -> None:
@@ -241,7 +241,7 @@ class Rivals:
             )
 
     @property
-    def shared(self) -> list[str]:
+    def shared_responses(self) -> list[str]:
         """Return the names of the responses that both fits have, in the order of the first fit."""
         return [name for name in self.first.figures if name in self.second.figures]
 
@@ -264,7 +264,7 @@ class Rivals:
         tables = []
         for predictions in (self.first, self.second):
             table = self._with_common_actuals(predictions).scores()
-            for name in self.shared:
+            for name in self.shared_responses:
                 if self.first.deviance_scales[name] != self.second.deviance_scales[name]:
                     table.loc[name, "deviance"] = np.nan
                 if not self._has_same_likelihood(name):
@@ -301,7 +301,7 @@ class Rivals:
         """
         first = self.first
         second = self.second
-        comparable = [name for name in self.shared if self._has_same_likelihood(name)]
+        comparable = [name for name in self.shared_responses if self._has_same_likelihood(name)]
         are_all_comparable = len(comparable) == len(first.figures) == len(second.figures)
 
         gains = {}
@@ -316,7 +316,7 @@ class Rivals:
 
         tests = [_vuong_test(gains[name][is_exposed[name]], first.repeats[is_exposed[name]]) for name in gains]
         table = pd.DataFrame(tests, index=list(gains), columns=list(_VuongTest._fields), dtype=float)
-        all_names = list(dict.fromkeys([*self.shared, *gains]))
+        all_names = list(dict.fromkeys([*self.shared_responses, *gains]))
         return table.reindex(pd.Index(all_names, name="response"))
 
     def _premium_rows(self, responses: Sequence[str]) -> _PremiumRows:

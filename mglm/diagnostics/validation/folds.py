@@ -8,16 +8,16 @@ from typing import Any
 import pandas as pd
 
 from mglm.data.block import Block
-from mglm.data.source import Memory
+from mglm.data.source import MemorySource
 from mglm.diagnostics.validation.scores import scores
 from mglm.diagnostics.validation.splitting import NO_FOLD, REPEATS_COLUMN, FoldRows, FoldSplit
-from mglm.distributions.draws.seeds import entropy
-from mglm.errors import MglmError, check_count, concerning, counted, warn
-from mglm.estimation.fitting import FitProblem, Options
+from mglm.distributions.draws.seeds import make_root_seed
+from mglm.errors import MglmError, check_count, counted, prefix_errors, warn
+from mglm.estimation.fitting import FitOptions, FitProblem
 from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.margins.scales import standard_shape
-from mglm.findings import recorded
+from mglm.estimation.margins.scales import standard_variance_parameters
+from mglm.findings import record_warnings
 from mglm.frame.outline import Outline
 from mglm.system.progress import progress
 
@@ -30,9 +30,9 @@ _N_CHARACTERS_COMPARED = 100
 
 
 def cross_validate(
-    open_problem: Callable[[Options, Any], FitProblem],
+    open_problem: Callable[[FitOptions, Any], FitProblem],
     fit: Callable[[FitProblem], Any],
-    options: Options,
+    options: FitOptions,
     data: Any,
     folds: Any,
     groups: Any,
@@ -54,7 +54,7 @@ def cross_validate(
     _check_arguments(folds, groups)
     # Without groups, the policies that one row stands for go to the folds one by one.
     split_frequency = options.frequency if groups is None else None
-    split_seed = 0 if seed is None else entropy(seed)
+    split_seed = 0 if seed is None else make_root_seed(seed)
     split = FoldSplit(data, options.where, int(folds), groups, split_frequency, split_seed)
 
     def problem_on(rows: FoldRows) -> FitProblem:
@@ -86,7 +86,7 @@ def cross_validate(
     warnings_by_fold = []
     for fold in progress(split.folds, "folds"):
         held_out = FoldRows(split, fold, is_held_out=True, keeps_all_rows=keeps_all_rows)
-        with concerning(f"Fold {fold} of {folds}"), recorded() as findings:
+        with prefix_errors(f"Fold {fold} of {folds}"), record_warnings() as findings:
             fitted = fit(training_problem(fold))
             observed = fitted._observed_rows(held_out, held_out.where, options.claims)
             scores_by_fold[fold] = _fold_scores(observed, completing_fits)
@@ -98,7 +98,7 @@ def cross_validate(
 
 def _check_arguments(folds: Any, groups: Any) -> None:
     """Refuse a number of `folds` that is not whole or is out of range, and `groups` that are not a name or None."""
-    check_count("folds", folds, least=2)
+    check_count("folds", folds, minimum=2)
     if folds > _MAX_FOLDS:
         raise MglmError(f"folds is {folds:,}, and the limit is {_MAX_FOLDS:,}. Each fold takes a fit: use 5 or 10.")
     if not isinstance(groups, str | None):
@@ -111,14 +111,14 @@ def _check_rows(whole_problem: FitProblem, n_folds: int) -> None:
     The folds cannot do the second check, since only all the rows together show that one of them is a row of totals.
     """
     outline, n_rows = whole_problem.frame.source.reduce(_outline_and_row_count)
-    outline.doubts(adding_up=True)
+    outline.reading_findings(adding_up=True)
     if 0 < n_rows < n_folds:
         raise MglmError(f"The data have {counted(n_rows, 'row')}, too few for {n_folds:,} folds. Ask for fewer folds.")
 
 
 def _outline_and_row_count(block: Block) -> tuple[Outline, float]:
     """Return what was noted while a block was prepared, and its number of rows with their repeats."""
-    return block.outline, block.total
+    return block.outline, block.n_rows_with_repeats
 
 
 def _fit_to_complete_censored(whole_problem: FitProblem, fit: Callable[[FitProblem], Any]) -> dict[str, MarginResult]:
@@ -129,7 +129,7 @@ def _fit_to_complete_censored(whole_problem: FitProblem, fit: Callable[[FitProbl
     """
     if all(spec.censored is None for spec in whole_problem.specs):
         return {}
-    with recorded():
+    with record_warnings():
         fitted = fit(whole_problem)
         return {margin.name: margin for margin in fitted._model.margins}
 
@@ -139,10 +139,10 @@ def _merge_problems(problems: Sequence[FitProblem]) -> FitProblem:
     blocks = []
     for problem in problems:
         # What one fit has remembered on a block is of no use to the next fit.
-        blocks += [replace(block, memo={}) for block in problem.frame.source.fetched()]
+        blocks += [replace(block, memo={}) for block in problem.frame.source.fetch_blocks()]
 
     first_frame = problems[0].frame
-    merged_frame = replace(first_frame, source=Memory(blocks, first_frame.source.threads))
+    merged_frame = replace(first_frame, source=MemorySource(blocks, first_frame.source.threads))
     return replace(problems[0], frame=merged_frame)
 
 
@@ -153,7 +153,11 @@ def _fold_scores(observed: ObservedRows, completing_fits: Mapping[str, MarginRes
     completed by the margins in `completing_fits`, which were fitted to all the rows.
     """
     responses = [
-        replace(judged, shape=standard_shape(judged.margin), completing=completing_fits.get(judged.margin.name))
+        replace(
+            judged,
+            variance_parameters=standard_variance_parameters(judged.margin),
+            completing_fit=completing_fits.get(judged.margin.name),
+        )
         for judged in observed.responses
     ]
     return scores(observed._replace(responses=responses))

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block
-from mglm.diagnostics.doubts import warn_of_no_mean
+from mglm.diagnostics.doubts import warn_of_infinite_mean
 from mglm.diagnostics.lift import rounded_ratio
 from mglm.errors import MglmError, warn
-from mglm.estimation.judged import Gaps, Judged, ObservedRows
+from mglm.estimation.judged import DataGaps, JudgedResponse, ObservedRows
 from mglm.estimation.margins.result import MarginResult
-from mglm.formula.syntax import Call, written
+from mglm.formula.syntax import Call, node_text
 from mglm.numerics import Array
 
 _COLUMNS = ["actual", "expected", "deviance", "loglik", "gini"]
@@ -98,18 +98,20 @@ def gini(rate: Array, exposure: Array, actual: Array) -> float:
     return float(1 - 2 * unscaled_area / exposure_by_rate.sum() / actual_by_rate.sum())
 
 
-def _sums_of_block(responses: Sequence[Judged], whole_block: Block) -> tuple[Gaps, dict[str, ValidationSums]]:
+def _sums_of_block(
+    responses: Sequence[JudgedResponse], whole_block: Block
+) -> tuple[DataGaps, dict[str, ValidationSums]]:
     """Return the counts of what a block's rows lack, such as amounts, and each response's sums for its scores."""
-    gaps = Gaps.of(responses, whole_block)
+    gaps = DataGaps.of(responses, whole_block)
     sums = {}
     for judged in responses:
-        totals = judged.totals(whole_block)
-        deviance_and_loglik = judged.measures(totals.block)
+        totals = judged.actual_and_expected(whole_block)
+        deviance_and_loglik = judged.deviance_and_loglik(totals.block)
         sums[judged.margin.name] = ValidationSums.of(np.vstack([totals.values, deviance_and_loglik]))
     return gaps, sums
 
 
-def warn_of_offsets(responses: Sequence[Judged]) -> None:
+def warn_of_offsets(responses: Sequence[JudgedResponse]) -> None:
     """Warn of each margin that has `offset(log(x))` but no exposure, since x is then probably its exposure.
 
     Its Gini index ranks whole rows and not rates, so it takes credit for the differences in x.
@@ -119,7 +121,7 @@ def warn_of_offsets(responses: Sequence[Judged]) -> None:
         offsets = [offset.node for offset in spec.formula.offsets]
         log_offsets = [node for node in offsets if isinstance(node, Call) and node.function == "log"]
         if log_offsets and not judged.has_exposure:
-            likely_exposure = written(log_offsets[0].arguments[0])
+            likely_exposure = node_text(log_offsets[0].arguments[0])
             warn(
                 f"{spec.owner} has no exposure, so its Gini ranks whole rows, and owes much to {likely_exposure}. If "
                 f"that is the exposure, fit with exposure={likely_exposure!r} in place of the offset."
@@ -132,11 +134,11 @@ def scores(observed: ObservedRows) -> pd.DataFrame:
     It takes one pass. It warns of gaps in the data, of an exposure that was given as an offset, and of infinite means.
     """
     gaps, sums_by_response = observed.source.reduce(partial(_sums_of_block, observed.responses))
-    observed.warn_of(gaps)
+    observed.warn_of_gaps(gaps)
     warn_of_offsets(observed.responses)
     for name, sums in sums_by_response.items():
         if np.isinf(sums.expected):
-            warn_of_no_mean(f"Margin {name!r}")
+            warn_of_infinite_mean(f"Margin {name!r}")
     return score_table(sums_by_response)
 
 
@@ -151,7 +153,7 @@ def score_table(sums_by_response: Mapping[str, ValidationSums]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=pd.Index(list(sums_by_response), name="response"), columns=_COLUMNS)
 
 
-def is_of_the_fit(table: pd.DataFrame, margins: Sequence[MarginResult]) -> bool:
+def are_training_scores(table: pd.DataFrame, margins: Sequence[MarginResult]) -> bool:
     """Return whether a table of scores, with a row for each margin, comes from the margins' own training data.
 
     A fit keeps no rows, so the sign is that each margin scores the log-likelihood that it had at the fit. The deviance

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.columns import Labels, is_missing, logical
+from mglm.data.columns import Labels, logical_labels, missing_mask_of
 from mglm.data.dates import is_dates
-from mglm.data.source import Memory, Source
+from mglm.data.source import MemorySource, Source
 from mglm.data.uses import Uses, merge_uses
 from mglm.errors import MglmError, counted
 from mglm.formula.expressions import evaluate
-from mglm.formula.variables import Variable, as_column
+from mglm.formula.variables import Variable, quote_if_header
 from mglm.frame.keys import key_codes
-from mglm.io.frames.columns import locate
+from mglm.io.frames.columns import locate_columns
 from mglm.io.names import ColumnChoice, Headers
-from mglm.io.opening import Shared, open_data
-from mglm.io.reading.opened import Opened
+from mglm.io.opening import SharedData, open_data
+from mglm.io.reading.opened import OpenedData
 from mglm.numerics import Array
 
 # Folds are numbered from 1. This number marks a row that `where` leaves out. To hold it out is to use all the folds.
@@ -66,7 +66,7 @@ class FoldSplit:
     groups: str | None
     frequency: str | None
     seed: int
-    _opened: Opened | None = None
+    _opened: OpenedData | None = None
     assigned_blocks: Source[_BlockWithFolds] = field(init=False)
 
     @property
@@ -74,7 +74,7 @@ class FoldSplit:
         """Return the numbers of the folds, which start at 1."""
         return range(1, self.n_folds + 1)
 
-    def open(self, choose: ColumnChoice, threads: int | None) -> Opened:
+    def open(self, choose: ColumnChoice, threads: int | None) -> OpenedData:
         """Return the opened data. The first call reads them with so many `threads`, and assigns their rows to folds.
 
         `choose` takes the data's headers to the columns that the caller needs. A column that was not read is refused.
@@ -85,7 +85,7 @@ class FoldSplit:
             self._opened = opened
 
         available_columns = [*self._opened.converter.uses, _IN_USE_COLUMN, REPEATS_COLUMN]
-        locate(choose(self._opened.headers), available_columns)
+        locate_columns(choose(self._opened.headers), available_columns)
         return self._opened
 
     def _columns_to_read(self, choose: ColumnChoice, headers: Headers) -> Uses:
@@ -100,13 +100,13 @@ class FoldSplit:
 
     def _where_and_group_key(self, headers: Collection[str]) -> tuple[Variable | None, Variable | None]:
         """Return the user's `where` and `groups` as variables of data with these headers, or None for one not given."""
-        where_text = as_column(self.where, headers)
-        groups_text = as_column(self.groups, headers)
+        where_text = quote_if_header(self.where, headers)
+        groups_text = quote_if_header(self.groups, headers)
         where = None if where_text is None else Variable.of_text(where_text, "where", "truth")
         group_key = None if groups_text is None else Variable.of_text(groups_text, "groups", "key")
         return where, group_key
 
-    def _assign_rows(self, opened: Opened) -> Source[_BlockWithFolds]:
+    def _assign_rows(self, opened: OpenedData) -> Source[_BlockWithFolds]:
         """Return the blocks of the opened data with the fold of each row. Groups take a pass to find their keys."""
         where, group_key = self._where_and_group_key(opened.converter.uses)
         if group_key is None:
@@ -126,7 +126,7 @@ class FoldSplit:
     @cached_property
     def blocks_by_fold(self) -> list[list[Block]] | None:
         """Return each fold's own rows as blocks, which are sorted out only once. It is None for data not in memory."""
-        if not isinstance(self.assigned_blocks, Memory):
+        if not isinstance(self.assigned_blocks, MemorySource):
             return None
         selectors = [self.row_selector(fold, is_held_out=True, keeps_all_rows=False) for fold in self.folds]
         return [list(self.assigned_blocks.each(selector)) for selector in selectors]
@@ -145,7 +145,7 @@ class FoldSplit:
         if self.frequency is None or fold == NO_FOLD:
             return partial(_select_rows, fold=fold, is_held_out=is_held_out, keeps_all_rows=keeps_all_rows)
 
-        frequency = Variable.of_text(as_column(self.frequency, self._opened.converter.uses), "frequency")
+        frequency = Variable.of_text(quote_if_header(self.frequency, self._opened.converter.uses), "frequency")
         return partial(
             _select_repeats,
             frequency=frequency,
@@ -157,7 +157,7 @@ class FoldSplit:
 
 
 @dataclass(frozen=True)
-class FoldRows(Shared):
+class FoldRows(SharedData):
     """The rows of one fold, or of all the other folds. A fit or a score takes this in place of the user's data.
 
     Attributes:
@@ -177,17 +177,17 @@ class FoldRows(Shared):
         """Return the condition that chooses the rows in use, or None if the unused rows are dropped already."""
         return f"`{_IN_USE_COLUMN}`" if self.keeps_all_rows else None
 
-    def open(self, choose: ColumnChoice, threads: int | None) -> Opened:
+    def open(self, choose: ColumnChoice, threads: int | None) -> OpenedData:
         """Return the opened data with only these rows in use. `choose` takes the headers to the columns needed."""
         split = self.split
         opened = split.open(choose, threads)
 
         source: Source[Block]
         if self.is_held_out and not self.keeps_all_rows and split.blocks_by_fold is not None:
-            source = Memory(split.blocks_by_fold[self.fold - 1], opened.source.threads)
+            source = MemorySource(split.blocks_by_fold[self.fold - 1], opened.source.threads)
         else:
             source = split.assigned_blocks.map(split.row_selector(self.fold, self.is_held_out, self.keeps_all_rows))
-        return replace(opened, source=source, is_a_part=not self.keeps_all_rows)
+        return replace(opened, source=source, is_subset=not self.keeps_all_rows)
 
 
 def _balanced_folds(n_items: int, n_folds: int, rng: np.random.Generator) -> Array:
@@ -204,8 +204,8 @@ def _balanced_folds(n_items: int, n_folds: int, rng: np.random.Generator) -> Arr
 
 def _generator_for_block(seed: int, block: Block) -> np.random.Generator:
     """Return a random generator that is the same whenever this block is read, by its size and its first position."""
-    first_position = [int(position) for position in block.places[:1]]
-    return np.random.default_rng([seed, block.size, *first_position])
+    first_position = [int(position) for position in block.source_indices[:1]]
+    return np.random.default_rng([seed, block.n_rows, *first_position])
 
 
 def _rows_where(where: Variable | None, block: Block) -> tuple[Block, Array | slice]:
@@ -222,9 +222,11 @@ def _group_keys(group_key: Variable, block: Block) -> Array:
     Keys beyond 2^53 may share a float. That joins two groups, and never splits one.
     """
     column = evaluate(group_key.node, block)
-    block.refuse(is_missing(column), f"groups: {group_key.name!r} is missing", "Give each such row a key of its own.")
+    block.refuse(
+        missing_mask_of(column), f"groups: {group_key.name!r} is missing", "Give each such row a key of its own."
+    )
     if isinstance(column, Labels) and column.kind == "number":
-        return column.recoded(np.array(column.labels, float), np.nan)
+        return column.recode(np.array(column.labels, float), np.nan)
     if isinstance(column, Labels) or is_dates(column):
         return np.asarray(key_codes(column), float)
     # Numbers stay as they are, since spelling out a million identifiers would take longer than a fit.
@@ -240,9 +242,9 @@ def _distinct_group_keys(where: Variable | None, group_key: Variable, block: Blo
 def _assign_at_random(where: Variable | None, n_folds: int, seed: int, block: Block) -> _BlockWithFolds:
     """Return a block with a random fold for each row that meets `where`. The folds get nearly equal numbers of rows."""
     chosen, indices = _rows_where(where, block)
-    fold_of_row = np.full(block.size, NO_FOLD, np.int32)
-    if chosen.size:
-        fold_of_row[indices] = _balanced_folds(chosen.size, n_folds, _generator_for_block(seed, block))
+    fold_of_row = np.full(block.n_rows, NO_FOLD, np.int32)
+    if chosen.n_rows:
+        fold_of_row[indices] = _balanced_folds(chosen.n_rows, n_folds, _generator_for_block(seed, block))
     return _BlockWithFolds(block, fold_of_row)
 
 
@@ -252,7 +254,7 @@ def _assign_by_group(
     """Return a block in which each row that meets `where` has the fold of its group, as listed in `group_folds`."""
     chosen, indices = _rows_where(where, block)
     group_of_row = np.searchsorted(group_folds.keys, _group_keys(group_key, chosen))
-    fold_of_row = np.full(block.size, NO_FOLD, np.int32)
+    fold_of_row = np.full(block.n_rows, NO_FOLD, np.int32)
     fold_of_row[indices] = group_folds.folds[group_of_row]
     return _BlockWithFolds(block, fold_of_row)
 
@@ -269,7 +271,7 @@ def _select_rows(assigned: _BlockWithFolds, fold: int, is_held_out: bool, keeps_
 
     block = replace(assigned.block, columns=dict(assigned.block.columns), memo={})
     if keeps_all_rows:
-        block.columns[_IN_USE_COLUMN] = logical(is_in_use)
+        block.columns[_IN_USE_COLUMN] = logical_labels(is_in_use)
         return block
     return block.take(np.flatnonzero(is_in_use))
 

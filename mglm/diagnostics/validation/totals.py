@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import special
 
 from mglm.data.block import Block
-from mglm.estimation.inference.adequacy import LEVEL
-from mglm.estimation.judged import Judged, ObservedRows
+from mglm.estimation.inference.adequacy import SIGNIFICANCE_LEVEL
+from mglm.estimation.judged import JudgedResponse, ObservedRows
 from mglm.numerics import Array
 
 # A total that is within this share of its prediction is not reported, however many rows show the gap.
 _MIN_MATERIAL_GAP = 0.05
 # The two-sided test has the significance level of the checks of fit.
-_CRITICAL_Z = float(-special.ndtri(LEVEL / 2))
+_CRITICAL_Z = float(-special.ndtri(SIGNIFICANCE_LEVEL / 2))
 
 
 class _GapSums(NamedTuple):
@@ -33,7 +33,7 @@ class _GapSums(NamedTuple):
     gradient: Array
 
 
-def totals_far_off(observed: ObservedRows, scores: pd.DataFrame) -> Iterator[str]:
+def warnings_on_totals(observed: ObservedRows, scores: pd.DataFrame) -> Iterator[str]:
     """Yield the text of a warning for each response whose actual total on observed rows is far from the expected total.
 
     The gap must be both material and significant, in a two-sided z-test. `scores` is the table of scores of these same
@@ -65,7 +65,7 @@ def _format_total(total: float) -> str:
     return f"{total:,.0f}" if abs(total) >= 100 else f"{total:.3g}"
 
 
-def _standard_error_of_gap(judged: Judged, observed: ObservedRows, shortfall_factor: float) -> float:
+def _standard_error_of_gap(judged: JudgedResponse, observed: ObservedRows, shortfall_factor: float) -> float:
     """Return the standard error of a response's actual total less its expected total, on held-out rows.
 
     The variance has two parts. That of the expected total comes from the fit's covariance, by the delta method. That of
@@ -85,7 +85,7 @@ def _standard_error_of_gap(judged: Judged, observed: ObservedRows, shortfall_fac
     (delta_method_variance,) = covariance.variances(gradient_by_margins)
     variance_of_expected = shortfall_factor * float(np.nan_to_num(delta_method_variance))
 
-    n_training_rows = judged.rows_of_the_fit
+    n_training_rows = judged.n_training_rows
     implied_variance = 0.0
     if sums.n_rows and n_training_rows:
         implied_variance = variance_of_expected * n_training_rows / sums.n_rows
@@ -98,18 +98,18 @@ def _standard_error_of_gap(judged: Judged, observed: ObservedRows, shortfall_fac
     return standard_error
 
 
-def _gap_sums(judged: Judged, whole_block: Block) -> _GapSums:
+def _gap_sums(judged: JudgedResponse, whole_block: Block) -> _GapSums:
     """Return a response's number of rows on a block, its squared residuals, and the gradient of its expected total."""
-    totals = judged.totals(whole_block)
+    totals = judged.actual_and_expected(whole_block)
     block = totals.block
     _exposure, actual, expected = totals.values
 
     gradient = np.zeros(judged.book.model.stack.vector.size)
-    if block.size:
+    if block.n_rows:
         (gradients_of_means,) = judged.book.distribution(block).mean_gradients([judged.index])
-        weights = np.ones(block.size) if totals.weights is None else totals.weights
+        weights = np.ones(block.n_rows) if totals.weights is None else totals.weights
         gradient = weights @ gradients_of_means
 
     # A row with k repeats holds k times the residual r, and must add k·r².
-    squared_residuals = float(np.sum((actual - expected) ** 2 / block.repeats))
-    return _GapSums(block.total, squared_residuals, gradient)
+    squared_residuals = float(np.sum((actual - expected) ** 2 / block.repeat_counts_or_ones))
+    return _GapSums(block.n_rows_with_repeats, squared_residuals, gradient)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mglm.base.copula import Copula, row_parameters, uniforms
+from mglm.base.copula import Copula, row_parameters, sample_uniforms
 from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.independence import Independence
 from mglm.kernels import compiled
@@ -106,7 +106,7 @@ def given_a_claim(claim_probabilities: Array, rows: Array, independent_uniforms:
     return np.where(is_counted, u, 0.0)
 
 
-def _loadings(correlations: Array) -> Array:
+def _loadings_by_leader(correlations: Array) -> Array:
     """Return, for each response as the leader, a matrix L with LLᵀ = `correlations`, as (leaders, responses, normals).
 
     L is the Cholesky factor with the leader first. So in L·e, the leader's normal score is the first normal in e.
@@ -120,7 +120,7 @@ def _loadings(correlations: Array) -> Array:
     return np.array(loadings)
 
 
-class Claiming:
+class RareClaimSampler:
     """A sampler of a Gaussian copula, or of independence, that skips the cells without a claim.
 
     A cell is one row in one draw. It is *picked* with the sum of its responses' probabilities of a claim.
@@ -145,7 +145,7 @@ class Claiming:
         self.hazards = -np.log1p(-np.where(is_frequent, 0.0, pick_probabilities))
 
         correlations = copula.matrix(dim) if isinstance(copula, Gaussian) else np.eye(dim)
-        self.loadings = _loadings(correlations)
+        self.loadings = _loadings_by_leader(correlations)
 
     @staticmethod
     def supports(copula: Copula) -> bool:
@@ -173,7 +173,7 @@ class Claiming:
         if dim == 1:
             frequent_u = rng.random((1, n_frequent_cells))
         else:
-            frequent_u = uniforms(self.copula, rng, n_frequent_cells, dim)
+            frequent_u = sample_uniforms(self.copula, rng, n_frequent_cells, dim)
         frequent_draws, frequent_rows = every_cell(n_draws, self.frequent_rows)
         return CellUniforms(
             draws=np.hstack([draws, frequent_draws]),

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.distributions.copulas import draw_uniforms
-from mglm.distributions.draws.claiming import CellUniforms, Claiming, every_cell
-from mglm.distributions.draws.shocks import Shocks
+from mglm.distributions.draws.claiming import CellUniforms, RareClaimSampler, every_cell
+from mglm.distributions.draws.shocks import TiedUniformSampler
 from mglm.distributions.margins import Margins
-from mglm.distributions.terms import Singles
+from mglm.distributions.terms import SingleClaims
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.kernels import compiled
 from mglm.numerics import Array
@@ -35,7 +35,7 @@ class Claims(NamedTuple):
     rows: Array
     values: Array
     counts: Array | None = None
-    singles: Singles | None = None
+    singles: SingleClaims | None = None
 
 
 @compiled
@@ -55,7 +55,7 @@ class Sampler:
     of claims is then drawn given its count.
     """
 
-    def __init__(self, margins: Margins, uses: int, shocks: Shocks | None = None) -> None:
+    def __init__(self, margins: Margins, uses: int, shocks: TiedUniformSampler | None = None) -> None:
         """Prepare the quantile functions of the margins.
 
         Args:
@@ -67,7 +67,7 @@ class Sampler:
         for margin in model.roles.order:
             margins.check_weights(margin)
             # Rows that the fit cannot rate are refused now, and not only in a draw that gives them a claim.
-            margins.of_one_claim(margin)
+            margins.one_claim_distribution(margin)
 
         self.margins = margins
         self.copula = model.stack.copula_on(margins.block)
@@ -76,23 +76,25 @@ class Sampler:
 
         self.quantile_functions: dict[int, QuantileFunction] = {}
         for margin in model.roles.joined:
-            self.quantile_functions[margin] = QuantileFunction(margins.plain(margin), uses)
+            self.quantile_functions[margin] = QuantileFunction(margins.without_history(margin), uses)
         self.atoms = [function.atoms for function in self.quantile_functions.values()]
 
         self._no_claim_probabilities: dict[int, Array] = {}
         for margin, function in self.quantile_functions.items():
-            if function.claim_chance is not None:
-                self._no_claim_probabilities[margin] = 1 - function.claim_chance
+            if function.claim_probability is not None:
+                self._no_claim_probabilities[margin] = 1 - function.claim_probability
 
-        self._skipping_sampler: Claiming | None = None
+        self._skipping_sampler: RareClaimSampler | None = None
         all_can_be_zero = 0 < len(self._no_claim_probabilities) == len(self.quantile_functions)
-        if all_can_be_zero and Claiming.supports(self.copula) and shocks is None:
-            self._skipping_sampler = Claiming(self.copula, np.array(list(self._no_claim_probabilities.values())))
+        if all_can_be_zero and RareClaimSampler.supports(self.copula) and shocks is None:
+            self._skipping_sampler = RareClaimSampler(
+                self.copula, np.array(list(self._no_claim_probabilities.values()))
+            )
 
     @property
     def cells_per_draw(self) -> float:
         """About how many rows, or single claims, one draw of the block works on. It sets the size of a batch."""
-        n_rows: float = self.margins.block.size
+        n_rows: float = self.margins.block.n_rows
         if self._skipping_sampler is not None:
             # A row that a Poisson process picks counts twice.
             n_rows = self._skipping_sampler.frequent_rows.size + 2 * self._skipping_sampler.hazards.sum()
@@ -121,7 +123,7 @@ class Sampler:
         if self._skipping_sampler is not None:
             return self._skipping_sampler(rng, n_draws)
 
-        n_rows = self.margins.block.size
+        n_rows = self.margins.block.n_rows
         if self._shocks is not None and self._process is not None:
             uniforms = self._shocks.uniforms(self._process, rng, n_draws)
         else:
@@ -136,14 +138,14 @@ class Sampler:
         claim, at the tail probability (1 − u) / P(claim).
         """
         quantile_function = self.quantile_functions[margin]
-        if quantile_function.claim_chance is None:
+        if quantile_function.claim_probability is None:
             sf = 1 - u
         else:
             positions, n_claims = above(u, rows, self._no_claim_probabilities[margin])
             with_claim = positions[:n_claims]
             draws = draws.take(with_claim)
             rows = rows.take(with_claim)
-            sf = (1 - u.take(with_claim)) / quantile_function.claim_chance.take(rows)
+            sf = (1 - u.take(with_claim)) / quantile_function.claim_probability.take(rows)
 
         sf = np.clip(sf, MIN_SF, 1 - MIN_SF)
         values = quantile_function.given_a_claim(rows, sf[:, None])[:, 0]
@@ -170,18 +172,18 @@ class Sampler:
             rows = rows[has_claims]
             counts = counts[has_claims]
 
-        sizes = self.margins.sizes(margin)
-        if sizes.has_total:
-            return Claims(draws, rows, sizes.total(rows, counts).draw(rng), counts)
+        sizes = self.margins.claim_sizes(margin)
+        if sizes.has_total_distribution:
+            return Claims(draws, rows, sizes.total_distribution(rows, counts).draw(rng), counts)
 
         cell_of_claim = sizes.cell_of_each_claim(counts)
-        amounts = sizes.one(rows, counts).take(cell_of_claim).draw(rng)
+        amounts = sizes.claim_distribution(rows, counts).take(cell_of_claim).draw(rng)
         totals = np.bincount(cell_of_claim, weights=amounts, minlength=rows.size)
-        return Claims(draws, rows, totals, counts, Singles(cell_of_claim, amounts))
+        return Claims(draws, rows, totals, counts, SingleClaims(cell_of_claim, amounts))
 
-    def single_claims(self, margin: int, totals: Claims, rng: np.random.Generator) -> Singles:
+    def single_claims(self, margin: int, totals: Claims, rng: np.random.Generator) -> SingleClaims:
         """Return the single claims behind a margin's simulated totals. A total drawn at once is split at random."""
         if totals.singles is not None:
             return totals.singles
         assert totals.counts is not None
-        return self.margins.sizes(margin).split(totals.rows, totals.counts, totals.values, rng)
+        return self.margins.claim_sizes(margin).split_totals(totals.rows, totals.counts, totals.values, rng)

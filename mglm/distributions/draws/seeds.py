@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from mglm.base.copula import generator
+from mglm.base.copula import random_generator
 
 
-def entropy(seed: Any) -> int:
+def make_root_seed(seed: Any) -> int:
     """Return a random 63-bit integer from the user's seed or generator. With a job's number, it seeds that job."""
-    return int(generator(seed).integers(2**63))
+    return int(random_generator(seed).integers(2**63))

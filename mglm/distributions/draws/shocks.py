@@ -10,7 +10,7 @@ from mglm.numerics import Array
 from mglm.numerics.special import normal_cdf
 
 
-class Shocks:
+class TiedUniformSampler:
     """A sampler of the uniforms of rows that share keys, on a block that has all the rows of each of its keys.
 
     Each key has a *state*: its random effect, or under ar1 the normal scores of the row before its first. The state
@@ -26,7 +26,7 @@ class Shocks:
         if history is None or history.posterior is None:
             return
 
-        match = history.find(block.take(self._groups.firsts))
+        match = history.match_rows(block.take(self._groups.first_rows))
         self._groups_with_history = match.rows
         self._first_lags[match.rows] = match.lags
         if match.rows.size:
@@ -49,6 +49,6 @@ class Shocks:
             by_response = zip(self._state_quantiles, correlated, strict=True)
             states[..., with_history] = [quantile(normals).T for quantile, normals in by_response]
 
-        shape = (dim, n_draws, self._groups.size)
+        shape = (dim, n_draws, self._groups.n_rows)
         scores = process.scores_given_states(self._groups, states, self._first_lags, rng.standard_normal(shape))
         return normal_cdf(scores).reshape(dim, -1)

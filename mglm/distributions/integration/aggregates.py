@@ -11,27 +11,27 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mglm.base.bounds import patterns
-from mglm.data.reductions import kinds_of
-from mglm.distributions.claim_sizes import SizesOnRows
+from mglm.base.bounds import group_by_pattern
+from mglm.data.reductions import kinds_of_equal_rows
+from mglm.distributions.claim_sizes import ClaimSizesOnRows
 from mglm.distributions.integration.interpolation import Coordinates
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Expression, Outcome, refuse_undefined
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.claim_sums import ClaimSums, paying_counts, rungs_around
-from mglm.distributions.univariate.discretised import VAST, discretised
-from mglm.distributions.univariate.distribution import Explicit, times
+from mglm.distributions.univariate.claim_sums import ClaimSums, paying_count_quantiles, rungs_around
+from mglm.distributions.univariate.discretised import MAX_MAGNITUDE, discretise_claim
+from mglm.distributions.univariate.distribution import ExplicitDistribution, product_keeping_zeros
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.formula.syntax import Name
-from mglm.frame.preparing import carried
+from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
 # Each step of fineness halves the slices of a claim, the steps of the grids, and the gaps between tabulated counts.
 USUAL_FINENESS = 1
-GREATEST_FINENESS = 4
+MAX_FINENESS = 4
 # Where sizes depend on the count, so many counts in each doubling have their claims worked out, at a fineness of zero.
 # Each step of fineness multiplies them by as much again.
 _COUNTS_PER_DOUBLING = 4
@@ -77,8 +77,8 @@ def mean_counts_given_a_claim(margins: Margins, margin: int, known_values: Mappi
     if count_margin is not None and count_margin in known_values:
         return known_values[count_margin]
     count = margins.count(margin)
-    if isinstance(count, Explicit) and count.claim_chance is not None:
-        return np.where(count.claim_chance > 0, count.mean() / count.claim_chance, 0.0)
+    if isinstance(count, ExplicitDistribution) and count.claim_probability is not None:
+        return np.where(count.claim_probability > 0, count.mean() / count.claim_probability, 0.0)
     return count.mean()
 
 
@@ -93,7 +93,7 @@ class Aggregate:
         usual_counts: Each row's mean count given a claim. It only guides how the aggregate is drawn.
     """
 
-    sizes: SizesOnRows
+    sizes: ClaimSizesOnRows
     function: Expression
     known_values: Mapping[int, Array]
     usual_counts: Array
@@ -107,7 +107,7 @@ class Aggregate:
     def kinds(self, rows: Array) -> Array:
         """Return an integer for each of these rows, which is the same for rows that can share Fourier transforms."""
         claims, _ = self._claims_and_scales(rows, counts=np.ones(rows.size))
-        kind_of_row, _ = kinds_of(self._claim_parameters(claims, rows).T, rows.size)
+        kind_of_row, _ = kinds_of_equal_rows(self._claim_parameters(claims, rows).T, rows.size)
         return kind_of_row
 
     @cached_property
@@ -120,7 +120,7 @@ class Aggregate:
         lower_counts, _ = self._tabulated_counts_around(counts, USUAL_FINENESS)
         sums_by_kind, kind_of_row = self._claim_sums(np.arange(counts.size), lower_counts, USUAL_FINENESS)
         for kind, claim_sums in enumerate(sums_by_kind):
-            some_pay_nothing = claim_sums.paying_chance < _MAX_THINNING_PROBABILITY
+            some_pay_nothing = claim_sums.paying_probability < _MAX_THINNING_PROBABILITY
             if some_pay_nothing and not _is_smooth(claim_sums, counts[kind_of_row == kind]).all():
                 return True
         return False
@@ -142,12 +142,12 @@ class Aggregate:
             sf_of_n_paying, thinning_weights = stretch(points)
             weights = weights * thinning_weights
         else:
-            sf_of_n_paying = points.folded()
+            sf_of_n_paying = points.next_folded_coordinate()
 
         aggregates = np.zeros(rows.size)
         cells = np.flatnonzero(counts)
         if cells.size:
-            point_of_cell = cells % points.size
+            point_of_cell = cells % points.n_points
             aggregates[cells] = self._quantiles(
                 rows[cells], counts[cells], sf_of_n_paying[point_of_cell], sf_of_sum[point_of_cell], fineness
             )
@@ -173,7 +173,7 @@ class Aggregate:
         sums_by_kind, kinds = self._claim_sums(np.tile(rows, 2), np.append(lower_counts, upper_counts), fineness)
 
         aggregates = np.zeros(rows.size)
-        for (lower_kind, upper_kind), cells in patterns(kinds.reshape(2, -1)):
+        for (lower_kind, upper_kind), cells in group_by_pattern(kinds.reshape(2, -1)):
             lower = sums_by_kind[lower_kind]
             upper = sums_by_kind[upper_kind]
             is_smooth = _is_smooth(lower, counts[cells])
@@ -183,17 +183,21 @@ class Aggregate:
 
             thinned = cells[~is_smooth]
             fraction = fractions[thinned]
-            paying_probabilities = lower.paying_chance ** (1 - fraction) * upper.paying_chance**fraction
-            n_paying = paying_counts(counts[thinned], paying_probabilities, sf_of_n_paying[thinned])
+            paying_probabilities = lower.paying_probability ** (1 - fraction) * upper.paying_probability**fraction
+            n_paying = paying_count_quantiles(counts[thinned], paying_probabilities, sf_of_n_paying[thinned])
             paying = thinned[n_paying > 0]
             aggregates[paying] = _blend_quantiles(
-                lower.of_paying, upper.of_paying, fractions[paying], n_paying[n_paying > 0], sf_of_sum[paying]
+                lower.of_paying_claims,
+                upper.of_paying_claims,
+                fractions[paying],
+                n_paying[n_paying > 0],
+                sf_of_sum[paying],
             )
 
-        # In the tables, `VAST` stands for infinity.
-        aggregates = np.where(np.abs(aggregates) > VAST / 2, np.copysign(np.inf, aggregates), aggregates)
+        # In the tables, `MAX_MAGNITUDE` stands for infinity.
+        aggregates = np.where(np.abs(aggregates) > MAX_MAGNITUDE / 2, np.copysign(np.inf, aggregates), aggregates)
         _, scales = self._claims_and_scales(rows, counts)
-        return times(aggregates, scales)
+        return product_keeping_zeros(aggregates, scales)
 
     def _tabulated_counts_around(self, counts: Array, fineness: int) -> tuple[Array, Array]:
         """Return the counts below and above each count at which the distribution of one claim is worked out.
@@ -205,13 +209,13 @@ class Aggregate:
             return rungs_around(counts, _COUNTS_PER_DOUBLING ** (fineness + 1))
         return np.ones(counts.size), np.ones(counts.size)
 
-    def _claims_and_scales(self, rows: Array, counts: Array) -> tuple[Explicit, Array]:
+    def _claims_and_scales(self, rows: Array, counts: Array) -> tuple[ExplicitDistribution, Array]:
         """Return the distribution of one claim on each row at its count, and a factor to multiply their aggregate by.
 
         A total is proportional to the scale of its claims. So its claims are put at unit scale where the family allows,
         and rows that differ only in scale share one Fourier transform.
         """
-        claims = self.sizes.one(rows, counts)
+        claims = self.sizes.claim_distribution(rows, counts)
         if self.is_total:
             return _at_unit_scale(claims)
         return claims, np.ones(rows.size)
@@ -222,25 +226,25 @@ class Aggregate:
         A cell is one of the `rows` with one of the `counts`. Each distribution is discretised once for each `fineness`
         of the grids, and is kept for later calls.
         """
-        pair_of_cell, example_cells = kinds_of([rows, counts], rows.size)
+        pair_of_cell, example_cells = kinds_of_equal_rows([rows, counts], rows.size)
         pair_rows = rows[example_cells]
         claims, _ = self._claims_and_scales(pair_rows, counts[example_cells])
         parameters = self._claim_parameters(claims, pair_rows)
-        kind_of_pair, example_pairs = kinds_of(parameters.T, example_cells.size)
+        kind_of_pair, example_pairs = kinds_of_equal_rows(parameters.T, example_cells.size)
 
         sums_by_kind = []
         for pair in example_pairs:
             key = (fineness, parameters[pair].tobytes())
             if key not in self._cached_claim_sums:
                 row = pair_rows[pair]
-                slices = discretised(claims.take([pair]), partial(self._contributions, row), fineness)
+                slices = discretise_claim(claims.take([pair]), partial(self._contributions, row), fineness)
                 if np.isnan(slices.mean).any():
                     refuse_undefined(self.sizes.block, row)
                 self._cached_claim_sums[key] = ClaimSums(slices, fineness)
             sums_by_kind.append(self._cached_claim_sums[key])
         return sums_by_kind, kind_of_pair[pair_of_cell]
 
-    def _claim_parameters(self, claims: Explicit, rows: Array) -> Array:
+    def _claim_parameters(self, claims: ExplicitDistribution, rows: Array) -> Array:
         """Return the numbers that fix the distribution of what one claim adds to the aggregate, as (rows, numbers).
 
         They are the parameters of the `claims` on these `rows`, and a code for all else that the summed function reads.
@@ -257,10 +261,10 @@ class Aggregate:
     @cached_property
     def _kinds_by_other_inputs(self) -> Array:
         """An integer for each row. It is the same where the summed function reads the same columns and responses."""
-        user_columns = carried(self.sizes.block).columns
+        user_columns = carried_block(self.sizes.block).columns
         inputs = [user_columns[name] for name in self.function.columns]
         inputs += self._other_responses.values()
-        kind_of_row, _ = kinds_of(inputs, self.sizes.block.size)
+        kind_of_row, _ = kinds_of_equal_rows(inputs, self.sizes.block.n_rows)
         return kind_of_row
 
     def _contributions(self, row: int, amounts: Array) -> Array:
@@ -268,12 +272,12 @@ class Aggregate:
         rows = np.full(amounts.size, row)
         responses = {margin: values[rows] for margin, values in self._other_responses.items()}
         responses[self.sizes.margin] = amounts
-        return self.function.on(carried(self.sizes.block), Outcome(rows, responses, singles={}))
+        return self.function.evaluate(carried_block(self.sizes.block), Outcome(rows, responses, singles={}))
 
 
 def _is_smooth(claim_sums: ClaimSums, counts: Array) -> Array:
     """Return whether a sum of so many claims is nearly continuous, because enough of them are expected off any atom."""
-    expected_continuous_claims = counts * (1 - claim_sums.chance_of_atom)
+    expected_continuous_claims = counts * (1 - claim_sums.atom_probability)
     return np.asarray(expected_continuous_claims >= _MIN_CLAIMS_FOR_SMOOTH_SUM)
 
 
@@ -294,10 +298,10 @@ def _blend_quantiles(lower: ClaimSums, upper: ClaimSums, fractions: Array, count
         return lower_quantiles
     upper_quantiles = upper.quantiles(counts, sf)
     # Sums of whole numbers must stay whole.
-    return lower.rounded(lower_quantiles + fractions * (upper_quantiles - lower_quantiles))
+    return lower.round_to_lattice(lower_quantiles + fractions * (upper_quantiles - lower_quantiles))
 
 
-def _at_unit_scale(claims: Explicit) -> tuple[Explicit, Array]:
+def _at_unit_scale(claims: ExplicitDistribution) -> tuple[ExplicitDistribution, Array]:
     """Return the distribution of claim / scale, and each row's scale. That is 1 if μ does more than set a scale."""
     if isinstance(claims, Hurdle):
         positive_claims, scales = _at_unit_scale(claims.positive)
@@ -307,11 +311,11 @@ def _at_unit_scale(claims: Explicit) -> tuple[Explicit, Array]:
         family_traits = traits(claims.family)
         if not family_traits.is_normal:
             # A scale family, such as the gamma, has the scale μ.
-            return replace(claims, mu=np.ones(claims.size)), claims.mu
+            return replace(claims, mu=np.ones(claims.n_rows)), claims.mu
         if family_traits.transform is not None and family_traits.transform.multiplicative:
             # A lognormal has the scale exp(μ).
-            return replace(claims, mu=np.zeros(claims.size)), family_traits.response(claims.mu)
-    return claims, np.ones(claims.size)
+            return replace(claims, mu=np.zeros(claims.n_rows)), family_traits.to_response_scale(claims.mu)
+    return claims, np.ones(claims.n_rows)
 
 
 def batches_sharing_transforms(
@@ -326,10 +330,10 @@ def batches_sharing_transforms(
         rows: The numbers of the rows to split into batches.
     """
     masks = np.array(list(uses_aggregate.values()))
-    for pattern, indices in patterns(masks[:, rows]):
+    for pattern, indices in group_by_pattern(masks[:, rows]):
         group = rows[indices]
         margins = [margin for margin, is_used in zip(uses_aggregate, pattern, strict=True) if is_used]
-        kind_of_row, _ = kinds_of([aggregates[margin].kinds(group) for margin in margins], group.size)
+        kind_of_row, _ = kinds_of_equal_rows([aggregates[margin].kinds(group) for margin in margins], group.size)
         batch_of_row = kind_of_row // _KINDS_PER_BATCH
-        for _, batch in patterns(batch_of_row[None]):
+        for _, batch in group_by_pattern(batch_of_row[None]):
             yield group[batch], margins

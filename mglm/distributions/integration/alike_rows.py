@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.reductions import kinds_of
-from mglm.distributions.conditioning import GivenResponse, refuse_sum
+from mglm.data.reductions import kinds_of_equal_rows
+from mglm.distributions.conditioning import GivenResponse, refuse_sum_of_given_total
 from mglm.distributions.integration.aggregates import (
-    GREATEST_FINENESS,
+    MAX_FINENESS,
     Aggregate,
     batches_sharing_transforms,
     mean_counts_given_a_claim,
@@ -19,7 +19,7 @@ from mglm.distributions.integration.aggregates import (
 )
 from mglm.distributions.integration.claims import Detail
 from mglm.distributions.integration.integral import Integral
-from mglm.distributions.integration.interpolation import MIN_INTERPOLATED_ROWS, Coordinates, interpolated
+from mglm.distributions.integration.interpolation import MIN_INTERPOLATED_ROWS, Coordinates, interpolate_prices
 from mglm.distributions.integration.outcomes import Outcomes
 from mglm.distributions.integration.parts import TermPart
 from mglm.distributions.integration.price import ROUNDING_ERROR, TOLERANCE, Price
@@ -28,9 +28,9 @@ from mglm.distributions.integration.tails import Tails
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.terms import Expression, Outcome, refuse_undefined
-from mglm.distributions.univariate.distribution import lacks_moment, times
+from mglm.distributions.univariate.distribution import lacks_moment, product_keeping_zeros
 from mglm.formula.syntax import Name
-from mglm.frame.preparing import carried
+from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
 
 # Rows that are integrated together, which bounds the memory of their sums and tables.
@@ -105,7 +105,7 @@ class AlikeRows:
 
     def take(self, rows: Array) -> "AlikeRows":
         """Return the same for some of the rows. If `rows` has as many as there are, they are taken to be in order."""
-        if rows.size == self.block.size:
+        if rows.size == self.block.n_rows:
             return self
         known = {margin: response.take(rows) for margin, response in self.known.items()}
         return AlikeRows(self.margins.take(rows), known, self.effort)
@@ -137,7 +137,7 @@ class AlikeRows:
         summed_margins = [claim_sum.margin for claim_sum in expression.sums.values()]
         for margin in summed_margins:
             if margin in self.known:
-                refuse_sum(self.margins, margin)
+                refuse_sum_of_given_total(self.margins, margin)
 
         if set(expression.margins) <= set(self._exactly_known):
             values = self._value_at(expression, self._known_values)
@@ -166,9 +166,11 @@ class AlikeRows:
 
         For a sum(), a response that is not zero counts as one claim.
         """
-        n_rows = self.block.size
+        n_rows = self.block.n_rows
         all_responses = {margin: responses.get(margin, np.zeros(n_rows)) for margin in expression.margins}
-        return expression.on(carried(self.block), Outcome.of_one_claim_each(np.arange(n_rows), all_responses))
+        return expression.evaluate(
+            carried_block(self.block), Outcome.of_one_claim_each(np.arange(n_rows), all_responses)
+        )
 
     def _value_at_means(self, expression: Expression, means: Mapping[int, Array]) -> Array:
         """Return the mean of a linear expression on each row, which is its value at the responses' `means`, by margin.
@@ -184,7 +186,7 @@ class AlikeRows:
             # Where the mean is infinite, this change has the sign of the response's coefficient. Elsewhere it is zero.
             vast_where_infinite = np.where(np.isinf(mean), _VAST_AMOUNT, 0.0)
             change = self._value_at(expression, {margin: vast_where_infinite}) - intercepts
-            values = values + times(change, np.array(np.inf))
+            values = values + product_keeping_zeros(change, np.array(np.inf))
         return values
 
     def _price_by_walds_identity(self, expression: Expression, margin: int) -> Price:
@@ -201,13 +203,15 @@ class AlikeRows:
             with_one_claim = AlikeRows(self.margins.with_fixed_counts(margin, one_if_exposed), {}, self.effort)
             claim = with_one_claim._price_by_integration(expression, {margin: "one"}, offset=-intercepts)
         else:
-            mean_claim = self.margins.of_one_claim(margin).mean()
+            mean_claim = self.margins.one_claim_distribution(margin).mean()
             claim = Price.exact(self._value_at_means(expression, {margin: mean_claim}) - intercepts)
 
-        mean = intercepts + times(count.mean, claim.mean)
-        error_of_product = times(count.mean, claim.error) + times(count.error, np.abs(claim.mean))
+        mean = intercepts + product_keeping_zeros(count.mean, claim.mean)
+        error_of_product = product_keeping_zeros(count.mean, claim.error) + product_keeping_zeros(
+            count.error, np.abs(claim.mean)
+        )
         error = error_of_product + ROUNDING_ERROR * np.abs(intercepts)
-        magnitude = np.maximum(np.abs(mean), times(count.mean, claim.magnitude))
+        magnitude = np.maximum(np.abs(mean), product_keeping_zeros(count.mean, claim.magnitude))
         return Price(mean, error, magnitude)
 
     def _mean_count(self, expression: Expression, margin: int) -> Price:
@@ -231,7 +235,7 @@ class AlikeRows:
             details: How much to draw of some totals' claims, by margin. Any other total is drawn in the quickest way.
             offset: An amount to add to each row's mean, before its relative error is judged.
         """
-        n_rows = self.block.size
+        n_rows = self.block.n_rows
         check_likelihoods((self.margins.model.specs[i] for i in expression.margins), _NEEDS_A_DISTRIBUTION)
         offsets = np.zeros(n_rows) if offset is None else offset
 
@@ -249,7 +253,7 @@ class AlikeRows:
         has_few_parameters = self.margins.experience is None and not any(map(self.margins.depends_on_count, margins))
         if has_few_parameters and n_rows >= MIN_INTERPOLATED_ROWS and self.effort.draws is None:
             coordinates, kind_of_row = self._interpolation_inputs(expression, margins)
-            return Price(*interpolated(integrate, coordinates, kind_of_row))
+            return Price(*interpolate_prices(integrate, coordinates, kind_of_row))
         return Price(*integrate(np.arange(n_rows)))
 
     def _interpolation_inputs(self, expression: Expression, margins: Iterable[int]) -> tuple[Array, Array]:
@@ -266,8 +270,8 @@ class AlikeRows:
             is_infinite = lacks_moment(self._tails.expression_indices(expression), 1)
             coordinates.exact.append(is_infinite.astype(float))
 
-        term_columns = [carried(self.block).columns[name] for name in expression.columns]
-        kind_of_row, _ = kinds_of([*coordinates.exact, *term_columns], self.block.size)
+        term_columns = [carried_block(self.block).columns[name] for name in expression.columns]
+        kind_of_row, _ = kinds_of_equal_rows([*coordinates.exact, *term_columns], self.block.n_rows)
         return np.array(coordinates.smooth), kind_of_row
 
     def _integrate_if_finite(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Array:
@@ -276,7 +280,7 @@ class AlikeRows:
         A row whose tail index is at most 1 has an infinite mean, and is not integrated. `details` says how much to
         draw of some totals' claims.
         """
-        prices = np.empty((3, self.block.size))
+        prices = np.empty((3, self.block.n_rows))
         is_infinite = lacks_moment(self._tails.expression_indices(expression), 1)
         if is_infinite.any():
             means, errors, magnitudes = prices
@@ -301,9 +305,9 @@ class AlikeRows:
         details = self._complete_details(expression, details)
         aggregates = self._aggregates(expression, details, with_detail="each")
         if not aggregates:
-            return np.array(self._by_lattice(expression, details, offset))
+            return np.array(self._integrate_on_lattice(expression, details, offset))
 
-        prices = np.full((3, self.block.size), np.inf)
+        prices = np.full((3, self.block.n_rows), np.inf)
         _, errors, magnitudes = prices
 
         def improve_prices(rows: Array, uses_aggregate: Mapping[int, Array]) -> None:
@@ -315,12 +319,12 @@ class AlikeRows:
                 batch_details = dict(details)
                 for margin in aggregated_margins:
                     batch_details[margin] = "aggregate"
-                price = self.take(batch)._by_lattice(expression, batch_details, offset[batch])
+                price = self.take(batch)._integrate_on_lattice(expression, batch_details, offset[batch])
                 is_worse = price.error > errors[batch]
                 prices[:, batch[~is_worse]] = np.array(price)[:, ~is_worse]
 
         has_many_claims = {margin: aggregate.usual_counts >= MANY_CLAIMS for margin, aggregate in aggregates.items()}
-        improve_prices(np.arange(self.block.size), has_many_claims)
+        improve_prices(np.arange(self.block.n_rows), has_many_claims)
 
         if self.effort.draws is None:
             used_only_aggregates = np.all(list(has_many_claims.values()), axis=0)
@@ -337,7 +341,7 @@ class AlikeRows:
         all_details: dict[int, Detail] = {}
         for margin in self.margins.model.roles.conditional:
             if margin in needed and margin not in self.known:
-                quickest: Detail = "total" if self.margins.sizes(margin).has_total else "each"
+                quickest: Detail = "total" if self.margins.claim_sizes(margin).has_total_distribution else "each"
                 all_details[margin] = details.get(margin, quickest)
         return all_details
 
@@ -355,10 +359,12 @@ class AlikeRows:
             function = only_summed_function(expression, margin, self._exactly_known)
             if function is not None:
                 usual_counts = mean_counts_given_a_claim(self.margins, margin, self._known_values)
-                aggregates[margin] = Aggregate(self.margins.sizes(margin), function, self._known_values, usual_counts)
+                aggregates[margin] = Aggregate(
+                    self.margins.claim_sizes(margin), function, self._known_values, usual_counts
+                )
         return aggregates
 
-    def _by_lattice(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Price:
+    def _integrate_on_lattice(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Price:
         """Return the finite mean of an expression plus `offset` on each row, by stratified quasi-Monte Carlo.
 
         Responses with very heavy tails serve as control variates. The error covers the lattice points, the tables of
@@ -368,12 +374,12 @@ class AlikeRows:
         aggregates = self._aggregates(expression, details, with_detail="aggregate")
         controls = self._control_variates(expression, aggregates)
         control_slopes = {margin: control.slope for margin, control in controls.items()}
-        offset = offset + sum(times(control.slope, control.mean) for control in controls.values())
-        user_columns = carried(self.block)
+        offset = offset + sum(product_keeping_zeros(control.slope, control.mean) for control in controls.values())
+        user_columns = carried_block(self.block)
 
         def payoff(outcome: Outcome) -> Array:
             """Return the integrand in each cell of an outcome: the expression less its control variates."""
-            values = expression.on(user_columns, outcome)
+            values = expression.evaluate(user_columns, outcome)
             for margin, slope in control_slopes.items():
                 values = values - slope[outcome.rows] * outcome.values[margin]
             return values
@@ -398,7 +404,7 @@ class AlikeRows:
             inner_strata = replace(outcomes, depth=_INNER_DEPTH_FRACTION * outcomes.depth).strata(
                 payoff, self.effort.seed
             )
-            inner_means = integral.means_at_same_points(list(inner_strata), offset, np.arange(self.block.size))
+            inner_means = integral.means_at_same_points(list(inner_strata), offset, np.arange(self.block.n_rows))
             self._refuse_means_beyond_reach(price, inner_means)
 
         price = self._add_systematic_errors(price, truncation_error, outcomes)
@@ -432,7 +438,7 @@ class AlikeRows:
         means = price.mean.copy()
         coarser_means = means_at_fineness(fineness - 1, np.arange(means.size))
         grid_errors = _GRID_SAFETY_FACTOR * np.abs(means - coarser_means)
-        for next_fineness in range(fineness + 1, GREATEST_FINENESS + 1):
+        for next_fineness in range(fineness + 1, MAX_FINENESS + 1):
             rows = np.flatnonzero(grid_errors > allowed_errors)
             if not rows.size:
                 break
@@ -489,7 +495,7 @@ class AlikeRows:
 
         Only the totals whose entry in `details` is "each" are drawn claim by claim.
         """
-        n_claims = np.zeros(self.block.size)
+        n_claims = np.zeros(self.block.n_rows)
         for margin, detail in details.items():
             if detail != "each":
                 continue
@@ -541,7 +547,7 @@ class AlikeRows:
             return price._replace(error=error)
 
         positions = [self.margins.model.roles.joined.index(margin) for margin in outcomes.joined]
-        history_error = np.maximum(_HISTORY_ERROR, experience.roughness(positions))
+        history_error = np.maximum(_HISTORY_ERROR, experience.copula_error(positions))
         error = np.hypot(error, history_error * price.magnitude)
         # The magnitude is raised, so that a history's usual error is no reason to ask for more points.
         magnitude = price.magnitude * np.hypot(1, _HISTORY_ERROR / TOLERANCE)

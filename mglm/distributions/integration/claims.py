@@ -4,10 +4,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mglm.design.products import scatter
-from mglm.distributions.claim_sizes import SizesOnRows
+from mglm.design.products import scatter_rows
+from mglm.distributions.claim_sizes import ClaimSizesOnRows
 from mglm.distributions.integration.stretch import Stretch
-from mglm.distributions.terms import Singles
+from mglm.distributions.terms import SingleClaims
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
@@ -34,12 +34,12 @@ class ClaimsAtPoints(NamedTuple):
     """
 
     totals: Array
-    singles: Singles
+    singles: SingleClaims
     weights: Array
 
 
 def claims_at_points(
-    sizes: SizesOnRows, detail: Detail, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch
+    sizes: ClaimSizesOnRows, detail: Detail, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch
 ) -> ClaimsAtPoints:
     """Return the claims of each cell given its count, by inversion at lattice points. A cell is one row at one point.
 
@@ -59,43 +59,43 @@ def claims_at_points(
         sf, weights = stretch(points)
     further_uniforms = []
     if detail == "each":
-        further_uniforms = [points.folded() for _ in range(_N_LATTICE_CLAIMS - 1)]
+        further_uniforms = [points.next_folded_coordinate() for _ in range(_N_LATTICE_CLAIMS - 1)]
     sf_of_n_paid = None
     if detail == "total" and sizes.total_has_nil_claims:
-        sf_of_n_paid = points.folded()
+        sf_of_n_paid = points.next_folded_coordinate()
 
     # From here on, only the cells with a claim are worked on.
     n_cells = rows.size
     cells = np.flatnonzero(counts)
     rows = rows[cells]
     counts = counts[cells]
-    point_of_cell = cells % points.size
-    no_singles = Singles(cells[:0], counts[:0])
+    point_of_cell = cells % points.n_points
+    no_singles = SingleClaims(cells[:0], counts[:0])
     if not cells.size:
         return ClaimsAtPoints(np.zeros(n_cells), no_singles, weights)
 
     if detail == "each":
-        claim_quantiles = QuantileFunction(sizes.one(rows, counts), uses=np.inf)
+        claim_quantiles = QuantileFunction(sizes.claim_distribution(rows, counts), n_quantiles_per_row=np.inf)
         owners = sizes.cell_of_each_claim(counts)
         claim_sf = _sf_of_each_claim(sizes.margin, counts, owners, point_of_cell, sf, further_uniforms, points)
         amounts = claim_quantiles(owners, claim_sf[:, None])[:, 0]
         totals = np.bincount(cells[owners], weights=amounts, minlength=n_cells)
-        return ClaimsAtPoints(totals, Singles(cells[owners], amounts), weights)
+        return ClaimsAtPoints(totals, SingleClaims(cells[owners], amounts), weights)
 
     if detail == "one":
-        claim_quantiles = QuantileFunction(sizes.one(rows, counts), uses=np.inf)
+        claim_quantiles = QuantileFunction(sizes.claim_distribution(rows, counts), n_quantiles_per_row=np.inf)
         amounts = claim_quantiles(np.arange(cells.size), sf[point_of_cell, None])[:, 0]
-        totals = scatter(amounts * counts, cells, n_cells)
-        return ClaimsAtPoints(totals, Singles(cells, amounts, weights=counts), weights)
+        totals = scatter_rows(amounts * counts, cells, n_cells)
+        return ClaimsAtPoints(totals, SingleClaims(cells, amounts, weights=counts), weights)
 
     if detail == "mean":
         totals = sizes.mean_total(rows, counts)
     elif sf_of_n_paid is not None:
         totals = sizes.totals_with_nil_claims(rows, counts, sf_of_n_paid[point_of_cell], sf[point_of_cell])
     else:
-        total_quantiles = QuantileFunction(sizes.total(rows, counts), uses=np.inf)
+        total_quantiles = QuantileFunction(sizes.total_distribution(rows, counts), n_quantiles_per_row=np.inf)
         totals = total_quantiles(np.arange(cells.size), sf[point_of_cell, None])[:, 0]
-    return ClaimsAtPoints(scatter(totals, cells, n_cells), no_singles, weights)
+    return ClaimsAtPoints(scatter_rows(totals, cells, n_cells), no_singles, weights)
 
 
 def _sf_of_each_claim(
@@ -126,7 +126,7 @@ def _sf_of_each_claim(
     number_in_cell = np.arange(cell_of_claim.size) - first_claim_of_cell[cell_of_claim]
 
     # Each claim's uniform is a fraction of the largest in its cell. For the first claim, that fraction is 1.
-    log_lattice_fractions = np.log([np.ones(points.size), *further_uniforms])
+    log_lattice_fractions = np.log([np.ones(points.n_points), *further_uniforms])
     n_lattice_claims = len(log_lattice_fractions)
     log_fractions = log_lattice_fractions[
         np.minimum(number_in_cell, n_lattice_claims - 1), point_of_cell[cell_of_claim]
@@ -134,6 +134,6 @@ def _sf_of_each_claim(
 
     later_claims = np.flatnonzero(number_in_cell >= n_lattice_claims)
     log_fractions[later_claims] = np.log(
-        points.scattered(margin, point_of_cell[cell_of_claim[later_claims]], number_in_cell[later_claims])
+        points.hashed_uniforms(margin, point_of_cell[cell_of_claim[later_claims]], number_in_cell[later_claims])
     )
     return -np.expm1(log_largest_u[cell_of_claim] + log_fractions)

@@ -15,17 +15,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mglm.base.bounds import EDGE, Bounds, normal_scale
+from mglm.base.bounds import UNIFORM_EDGE, Bounds, normal_scale
 from mglm.base.copula import Copula, works_in_logs
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.rotation import unrotated
-from mglm.distributions.copulas import is_elliptical, is_independence, is_vine, marginal_likelihood, with_conditions
+from mglm.distributions.copulas import (
+    is_elliptical,
+    is_independence,
+    is_vine,
+    marginal_logliks,
+    with_conditioning_positions,
+)
 from mglm.distributions.integration.stretch import Stretch
-from mglm.distributions.ranges import Range, Role
+from mglm.distributions.ranges import RangeRole, UniformRange
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal
-from mglm.numerics.lattice import COSETS, LatticePoints, places
+from mglm.numerics.lattice import N_COSETS, LatticePoints, lattice_indices
 from mglm.numerics.special import normal_cdf, normal_score
 
 # The Gaussian proposal takes its correlations from so many draws of the copula.
@@ -107,7 +113,7 @@ class SequentialDraws:
     @staticmethod
     def quantile(distribution: StandardNormal, probability: Array) -> Array:
         """Return the quantiles of a standard normal or Student distribution."""
-        return distribution.of_score(normal_score(np.log(probability)))
+        return distribution.quantile_at_score(normal_score(np.log(probability)))
 
     @staticmethod
     def cdf(distribution: StandardNormal, x: Array) -> Array:
@@ -116,7 +122,7 @@ class SequentialDraws:
             return normal_cdf(x)
         return np.exp(distribution.log_cdf(x))
 
-    def next_step(self) -> NextCoordinate:
+    def next_coordinate(self) -> NextCoordinate:
         """Return the distribution of coordinate k of a normal or Student vector, given the k coordinates before it.
 
         With the Cholesky factor L and the earlier innovations e, its centre is Σⱼ L[k, j]·eⱼ and its scale is L[k, k].
@@ -131,14 +137,14 @@ class SequentialDraws:
         scale_factor = 1.0
         if type(distribution) is not StandardNormal:
             sum_of_squares = sum((innovation * innovation for innovation in self.innovations), np.zeros((1, 1)))
-            distribution, scale_factor = distribution.given(sum_of_squares, k)
+            distribution, scale_factor = distribution.conditional_distribution(sum_of_squares, k)
 
         scale = self.cholesky[:, k, k, None] * scale_factor
         return NextCoordinate(distribution, centre, scale, np.asarray(scale_factor))
 
     def condition_on(self, sf: Array) -> None:
         """Fix the next coordinate at the quantile of `sf` = 1 − u, so that later coordinates are conditional on it."""
-        step = self.next_step()
+        step = self.next_coordinate()
         x = self.quantile(self.distribution, sf)
         self.innovations.append((x - step.centre) * (step.scale_factor / step.scale))
 
@@ -153,7 +159,7 @@ class SequentialDraws:
             self.innovations.append(x)
             return TailDraw(x, relative_sf=uniforms, probability=max_sf)
 
-        step = self.next_step()
+        step = self.next_coordinate()
         if (max_sf == 1).all():
             probability = np.ones((1, 1))
         else:
@@ -174,7 +180,7 @@ class SequentialDraws:
         The coordinate is also drawn within that interval, by inversion at the `uniforms`, so that later coordinates
         can be conditional on it. The last coordinate needs no draw, and takes None. The limits are (rows, 1).
         """
-        step = self.next_step()
+        step = self.next_coordinate()
         min_x = self.quantile(self.distribution, min_sf)
         if uniforms is None and (max_sf == 1).all():
             return self.cdf(step.distribution, (step.centre - min_x) / step.scale)
@@ -195,7 +201,9 @@ class SequentialDraws:
             self.innovations.append(sign * step.scale_factor * standardised)
         return probability
 
-    def draw_in_ranges(self, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch) -> WeightedDraws:
+    def draw_in_ranges(
+        self, ranges: Mapping[int, UniformRange], points: LatticePoints, stretch: Stretch
+    ) -> WeightedDraws:
         """Return draws of the responses within their ranges, each given those before it (Genz, 1992).
 
         The weight of a point is the product of the ranges' conditional probabilities, and of the stretch's weights.
@@ -206,19 +214,19 @@ class SequentialDraws:
             stretch: The map that moves the uniforms of the responses that are drawn into the upper tail.
         """
         relative_sf = {}
-        weights = np.ones((1, points.size))
+        weights = np.ones((1, points.n_points))
         for index, (position, uniform_range) in enumerate(ranges.items()):
             min_sf, max_sf = uniform_range.sf_limits
-            if uniform_range.role == Role.POINT:
+            if uniform_range.role == RangeRole.POINT:
                 self.condition_on(max_sf)
-            elif uniform_range.role == Role.DRAWN:
+            elif uniform_range.role == RangeRole.DRAWN:
                 uniforms, stretch_weights = stretch(points)
                 draw = self.draw_in_tail(max_sf, uniforms[None])
                 relative_sf[position] = draw.relative_sf
                 weights = weights * stretch_weights * draw.probability
             else:
                 is_last = index == len(ranges) - 1
-                latent_uniforms = None if is_last else points.folded()[None]
+                latent_uniforms = None if is_last else points.next_folded_coordinate()[None]
                 weights = weights * self.restrict_to_interval(min_sf, max_sf, latent_uniforms)
         return WeightedDraws(relative_sf, weights)
 
@@ -228,7 +236,7 @@ def _inside_unit_interval(probabilities: Array) -> Array:
     return np.clip(probabilities, _MIN_PROBABILITY, 1 - _MIN_GAP_TO_ONE)
 
 
-def _in_drawing_order(ranges: Mapping[int, Range]) -> dict[int, Range]:
+def _in_drawing_order(ranges: Mapping[int, UniformRange]) -> dict[int, UniformRange]:
     """Return the responses' ranges sorted by their roles, which is the order in which the responses are drawn."""
     positions = sorted(ranges, key=lambda position: ranges[position].role)
     return {position: ranges[position] for position in positions}
@@ -240,7 +248,7 @@ def _cholesky_of(correlations: Array, positions: list[int]) -> Array:
 
 
 def draw_gaussian(
-    correlations: Array, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
+    correlations: Array, ranges: Mapping[int, UniformRange], points: LatticePoints, stretch: Stretch
 ) -> WeightedDraws:
     """Return weighted draws from a Gaussian copula, with each response's uniform in its range (Genz, 1992).
 
@@ -255,7 +263,7 @@ def draw_gaussian(
     return sequence.draw_in_ranges(ranges, points, stretch)
 
 
-def gaussian_copula_logliks(correlations: Array, ranges: Mapping[int, Range]) -> Array:
+def gaussian_copula_logliks(correlations: Array, ranges: Mapping[int, UniformRange]) -> Array:
     """Return each row's log-likelihood under a Gaussian copula, relative to independence.
 
     It is the copula's log-density of the responses that are points, plus the log-probability of the intervals given
@@ -267,12 +275,12 @@ def gaussian_copula_logliks(correlations: Array, ranges: Mapping[int, Range]) ->
     """
     ranges = _in_drawing_order(ranges)
     cholesky = _cholesky_of(correlations, list(ranges))
-    point_ranges = [uniform_range for uniform_range in ranges.values() if uniform_range.role == Role.POINT]
+    point_ranges = [uniform_range for uniform_range in ranges.values() if uniform_range.role == RangeRole.POINT]
     n_intervals = len(ranges) - len(point_ranges)
 
     # The probability of a single interval is exact, and needs only the smallest lattice.
-    n_points = _N_BOX_POINTS if n_intervals > 1 else COSETS
-    points = LatticePoints(places(n_points, new=False), seed=0)
+    n_points = _N_BOX_POINTS if n_intervals > 1 else N_COSETS
+    points = LatticePoints(lattice_indices(n_points, only_new=False), seed=0)
     sequence = SequentialDraws(StandardNormal(), cholesky)
     draws = sequence.draw_in_ranges(ranges, points, Stretch(tail_index=np.inf, n_coordinates=0))
     log_widths = sum(uniform_range.side.log_width for uniform_range in ranges.values())
@@ -280,21 +288,21 @@ def gaussian_copula_logliks(correlations: Array, ranges: Mapping[int, Range]) ->
 
     # The points come first in the order. Each adds the log of its conditional density over its marginal density.
     for k, point_range in enumerate(point_ranges):
-        normal_scores = point_range.side.on(normal_scale)
+        normal_scores = point_range.side.upper_on(normal_scale)
         innovations = sequence.innovations[k][:, 0]
         logliks += (normal_scores**2 - innovations**2) / 2 - np.log(cholesky[:, k, k])
     return logliks
 
 
-def _draw_independently(ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch) -> WeightedDraws:
+def _draw_independently(ranges: Mapping[int, UniformRange], points: LatticePoints, stretch: Stretch) -> WeightedDraws:
     """Return weighted draws of independent uniforms within their ranges, from lattice points.
 
     A weight is the product of the ranges' widths, and of the weights with which `stretch` moves draws into the tail.
     """
     relative_sf = {}
-    weights = np.ones((1, points.size))
+    weights = np.ones((1, points.n_points))
     for position, uniform_range in ranges.items():
-        if uniform_range.role == Role.DRAWN:
+        if uniform_range.role == RangeRole.DRAWN:
             sf, stretch_weights = stretch(points)
             relative_sf[position] = sf[None]
             weights = weights * stretch_weights
@@ -328,9 +336,9 @@ class Coupling:
         """Return these positions in the copula, and any others without which a vine cannot say how they depend."""
         if self.is_independent or len(positions) < 2:
             return sorted(positions)
-        return with_conditions(self.copula, positions)
+        return with_conditioning_positions(self.copula, positions)
 
-    def n_latent_draws(self, roles: Sequence[Role]) -> int:
+    def n_latent_draws(self, roles: Sequence[RangeRole]) -> int:
         """Return how many uniforms are drawn only for what they say of the others, given each response's role.
 
         Under an elliptical copula, a response with a fixed count or no claim still has a uniform that is drawn within
@@ -338,21 +346,21 @@ class Coupling:
         """
         if self.is_independent or not is_elliptical(self.copula):
             return 0
-        n_intervals = roles.count(Role.NARROW) + roles.count(Role.WIDE)
-        last_is_interval = n_intervals > 0 and max(roles) != Role.DRAWN
+        n_intervals = roles.count(RangeRole.NARROW) + roles.count(RangeRole.WIDE)
+        last_is_interval = n_intervals > 0 and max(roles) != RangeRole.DRAWN
         return n_intervals - 1 if last_is_interval else n_intervals
 
     @cached_property
     def _proposal_correlations(self) -> Array:
         """The correlations of a Gaussian copula that is like this one: those of its normal scores, shrunk a little."""
         uniforms = self.copula.sample(_N_PROPOSAL_DRAWS, self.dim, seed=0)
-        normal_scores = special.ndtri(np.clip(uniforms, EDGE, 1 - EDGE))
+        normal_scores = special.ndtri(np.clip(uniforms, UNIFORM_EDGE, 1 - UNIFORM_EDGE))
         return _PROPOSAL_SHRINKAGE * np.corrcoef(normal_scores.T) + (1 - _PROPOSAL_SHRINKAGE) * np.eye(self.dim)
 
     def draw(
         self,
         copula: Copula,
-        ranges: Mapping[int, Range],
+        ranges: Mapping[int, UniformRange],
         atom_bounds: AtomBounds,
         points: LatticePoints,
         stretch: Stretch,
@@ -379,7 +387,7 @@ class Coupling:
     def _draw_from_gaussian_proposal(
         self,
         copula: Copula,
-        ranges: Mapping[int, Range],
+        ranges: Mapping[int, UniformRange],
         atom_bounds: AtomBounds,
         points: LatticePoints,
         stretch: Stretch,
@@ -398,17 +406,17 @@ class Coupling:
         """
         n_rows = next(iter(ranges.values())).side.size
         # If no response is drawn, all points have the same weight, and one point stands for them.
-        has_draws = any(uniform_range.role == Role.DRAWN for uniform_range in ranges.values())
-        n_points = points.size if has_draws else 1
+        has_draws = any(uniform_range.role == RangeRole.DRAWN for uniform_range in ranges.values())
+        n_points = points.n_points if has_draws else 1
         row_of_cell = np.repeat(np.arange(n_rows), n_points)
 
         # The proposal ignores a wide interval, which says little of the other responses.
-        proposed = [position for position, uniform_range in ranges.items() if uniform_range.role != Role.WIDE]
+        proposed = [position for position, uniform_range in ranges.items() if uniform_range.role != RangeRole.WIDE]
         cholesky = np.linalg.cholesky(self._proposal_correlations[np.ix_(proposed, proposed)])
         proposal = SequentialDraws(StandardNormal(), cholesky[None])
 
         # A copula that takes u itself, and not log u, has no digits very near u = 1.
-        min_sf_for_copula = _MIN_PROBABILITY if works_in_logs(unrotated(copula)) else EDGE
+        min_sf_for_copula = _MIN_PROBABILITY if works_in_logs(unrotated(copula)) else UNIFORM_EDGE
         max_sf_for_copula = 1 - max(min_sf_for_copula, _MIN_GAP_TO_ONE)
 
         # The factors of a weight that could overflow are collected as logs.
@@ -418,8 +426,8 @@ class Coupling:
         sides = {}
         for position, uniform_range in ranges.items():
             min_sf, max_sf = uniform_range.sf_limits
-            if uniform_range.role != Role.DRAWN:
-                if uniform_range.role != Role.WIDE:
+            if uniform_range.role != RangeRole.DRAWN:
+                if uniform_range.role != RangeRole.WIDE:
                     proposal.condition_on((min_sf + max_sf) / 2)
                 sides[position] = uniform_range.side.take(row_of_cell)
                 # The copula's likelihood is per unit of an interval's width.
@@ -439,10 +447,10 @@ class Coupling:
             log_u = np.log1p(-sf).ravel()
             sides[position] = atom_bounds(position, log_u, row_of_cell) if self.needs_intervals else Bounds(log_u)
 
-        logliks = marginal_likelihood(copula.on_rows(row_of_cell), self.dim, sides).reshape(n_rows, n_points)
+        logliks = marginal_logliks(copula.on_rows(row_of_cell), self.dim, sides).reshape(n_rows, n_points)
         # Where a copula's likelihood is not finite, the probability is negligible.
         weights = np.nan_to_num(weights * np.exp(log_factors + logliks), posinf=0.0)
-        return WeightedDraws(relative_sf, weights * np.ones(points.size))
+        return WeightedDraws(relative_sf, weights * np.ones(points.n_points))
 
 
 def correlations_of(copula: Elliptical, dim: int) -> Array:

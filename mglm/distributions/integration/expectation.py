@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mglm.distributions.conditioning import alike_in_what_is_known
+from mglm.distributions.conditioning import group_by_known_responses
 from mglm.distributions.integration.alike_rows import AlikeRows, Effort, relevant_margins
 from mglm.distributions.integration.parts import TermPart, split_into_parts
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Term
-from mglm.errors import concerning
+from mglm.errors import prefix_errors
 from mglm.numerics import Array
 
 
@@ -38,11 +38,11 @@ def price_terms(terms: Sequence[Term], given: Sequence[int], effort: Effort, mar
         effort: The number of points and the seed, for the parts that need an integral.
         margins: The distributions of the responses on the rows.
     """
-    prices = np.zeros((margins.block.size, len(terms), 3))
+    prices = np.zeros((margins.block.n_rows, len(terms), 3))
     for index, term in enumerate(terms):
-        with concerning(term.owner):
+        with prefix_errors(term.owner):
             # This refuses missing values in the term's columns.
-            term.columns_of(margins.block)
+            term.checked_columns(margins.block)
             for part in split_into_parts(term.expression):
                 # A linear part needs only the means. Any other needs whole distributions, which a zero weight lacks.
                 if not part.is_linear:
@@ -68,6 +68,6 @@ def _price_part(margins: Margins, part: TermPart, given: Sequence[int], effort: 
     examples = margins.take(example_rows)
 
     prices = np.empty((3, example_rows.size))
-    for rows, known in alike_in_what_is_known(examples, given):
+    for rows, known in group_by_known_responses(examples, given):
         prices[:, rows] = AlikeRows(examples.take(rows), known, effort).price(part)
     return prices[:, kind_of_row]

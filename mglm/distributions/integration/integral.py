@@ -8,7 +8,7 @@ import numpy as np
 from mglm.distributions.integration.price import TOLERANCE, Price
 from mglm.distributions.integration.rules import CENTRE_STEP, Stratum, StratumRule, round_centres
 from mglm.numerics import Array
-from mglm.numerics.lattice import COSETS, MOST_POINTS, error_of
+from mglm.numerics.lattice import MAX_LATTICE_POINTS, N_COSETS, lattice_error_bound
 
 # While a row has few points, more are cheap, and its error is brought well inside the tolerance. After that, just
 # inside it is enough. The targets are fractions of the tolerance.
@@ -134,7 +134,7 @@ class Integral:
         means = (value_sums.sum(axis=2) / n_points).sum(axis=0) / total_weight
 
         # All cosets may agree on a jump and still miss it by one point, so the error is at least one point's value.
-        coset_errors = error_of(value_sums - means[:, None] * weight_sums)
+        coset_errors = lattice_error_bound(value_sums - means[:, None] * weight_sums)
         rule_errors = np.maximum(coset_errors, largest_values) / n_points / total_weight
 
         mean_absolute_values = (absolute_sums / n_points).sum(axis=0) / total_weight
@@ -201,9 +201,9 @@ class Integral:
     def _has_fewer_points_than(self, draws: int) -> Array:
         """Return which rules have less than their stratum's equal share of `draws` points, as a (rules, rows) mask."""
         n_points = self._n_points
-        n_wanted = min(draws / len(self.strata), MOST_POINTS)
+        n_wanted = min(draws / len(self.strata), MAX_LATTICE_POINTS)
         # A rule with only one point for each coset has a constant integrand, and one with none does not apply.
-        gains_from_points = n_points > COSETS
+        gains_from_points = n_points > N_COSETS
         return gains_from_points & (n_points < n_wanted)
 
     def _focused_rules(self, stratum: Stratum) -> list[StratumRule]:

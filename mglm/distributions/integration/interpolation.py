@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import patterns
+from mglm.base.bounds import group_by_pattern
 from mglm.base.copula import Copula, row_parameters
 from mglm.base.interval import REAL, Interval, to_free
 from mglm.distributions.integration.price import TOLERANCE
-from mglm.distributions.univariate.compound import Compound, Stated
+from mglm.distributions.univariate.compound import Compound, KnownCount
 from mglm.distributions.univariate.distribution import Distribution
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import Parametric
@@ -77,12 +77,12 @@ class Coordinates(NamedTuple):
         """
         match distribution:
             case Compound(count, sizes):
-                if isinstance(count, Stated):
+                if isinstance(count, KnownCount):
                     self.exact.append(count.counts)
                 self.add_distribution(sizes.only_claim)
             case Hurdle(occurrence, positive):
                 # Rows that cannot claim are kept apart from those that can.
-                self.exact.append(np.sign(distribution.claim_chance))
+                self.exact.append(np.sign(distribution.claim_probability))
                 self.add_distribution(occurrence)
                 self.add_distribution(positive)
             case Truncated(untruncated, threshold):
@@ -106,8 +106,8 @@ class Coordinates(NamedTuple):
             self.smooth.append(eta)
         if distribution.exposure is not None:
             self.exact.append(np.sign(distribution.exposure))
-        if distribution.scale is not None:
-            self.smooth.append(np.log(distribution.scale))
+        if distribution.exposure_scale is not None:
+            self.smooth.append(np.log(distribution.exposure_scale))
 
         for name, values in distribution.parameters.items():
             if name == "trials":
@@ -292,7 +292,7 @@ def _split_in_two(rows: Array, x: Array) -> list[Array]:
     return [rows[values < values.mean()], rows[values >= values.mean()]]
 
 
-def interpolated(integrate: Callable[[Array], Array], x: Array, kinds: Array) -> Array:
+def interpolate_prices(integrate: Callable[[Array], Array], x: Array, kinds: Array) -> Array:
     """Return every row's mean, error and magnitude as (3, rows), while integrating as few rows as possible.
 
     For each large kind of rows, a sample is integrated and a polynomial in x gives the rest. If that is not accurate
@@ -305,7 +305,7 @@ def interpolated(integrate: Callable[[Array], Array], x: Array, kinds: Array) ->
     """
     is_in_large_kind = np.bincount(kinds)[kinds] >= MIN_INTERPOLATED_ROWS
     candidates = np.flatnonzero(np.isfinite(x).all(axis=0) & is_in_large_kind)
-    groups = [candidates[indices] for _, indices in patterns(kinds[None, candidates])]
+    groups = [candidates[indices] for _, indices in group_by_pattern(kinds[None, candidates])]
 
     prices = np.empty((3, kinds.size))
     is_unpriced = np.ones(kinds.size, bool)

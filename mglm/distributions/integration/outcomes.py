@@ -18,10 +18,10 @@ from mglm.distributions.integration.rules import Stratum
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.with_history import draw_given_history
 from mglm.distributions.margins import Margins
-from mglm.distributions.ranges import Range, Role
-from mglm.distributions.terms import Outcome, Singles, refuse_undefined
+from mglm.distributions.ranges import RangeRole, UniformRange
+from mglm.distributions.terms import Outcome, SingleClaims, refuse_undefined
 from mglm.distributions.univariate.quantile_function import QuantileFunction
-from mglm.distributions.univariate.quantile_tables import GREATEST_DEPTH
+from mglm.distributions.univariate.quantile_tables import MAX_LOGIT
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
@@ -110,7 +110,7 @@ class Outcomes:
     tail_index: float
     aggregates: Mapping[int, Aggregate]
     fineness: int = USUAL_FINENESS
-    depth: float = GREATEST_DEPTH
+    depth: float = MAX_LOGIT
 
     @cached_property
     def _copula(self) -> Copula:
@@ -123,7 +123,9 @@ class Outcomes:
         for margin in {*self.joined, *self.details, *self.known}:
             self.margins.check_weights(margin)
         return {
-            margin: QuantileFunction(self.margins.plain(margin), uses=np.inf, count_tables=True)
+            margin: QuantileFunction(
+                self.margins.without_history(margin), n_quantiles_per_row=np.inf, count_tables=True
+            )
             for margin in self.joined
         }
 
@@ -161,13 +163,13 @@ class Outcomes:
         can_be_zero = [
             margin
             for margin, quantile_function in self._quantile_functions.items()
-            if margin not in self.known and quantile_function.claim_chance is not None
+            if margin not in self.known and quantile_function.claim_probability is not None
         ]
-        count_margins = [margin for margin in can_be_zero if self.margins.plain(margin).is_discrete]
+        count_margins = [margin for margin in can_be_zero if self.margins.without_history(margin).is_discrete]
 
         for index, pattern in enumerate(_claim_patterns(can_be_zero, count_margins)):
             ranges = {margin: self._uniform_range(margin, pattern.get(margin)) for margin in self.joined}
-            is_possible = np.ones(self.margins.block.size, bool)
+            is_possible = np.ones(self.margins.block.n_rows, bool)
             for margin in pattern:
                 is_possible &= ranges[margin].side.lower < ranges[margin].side.upper
             if not is_possible.any():
@@ -188,7 +190,7 @@ class Outcomes:
         count_margin = self.margins.count_margin(margin)
         return None if count_margin is None else pattern.get(count_margin)
 
-    def _count_dimensions(self, pattern: ClaimPattern, ranges: Mapping[int, Range]) -> tuple[int, int]:
+    def _count_dimensions(self, pattern: ClaimPattern, ranges: Mapping[int, UniformRange]) -> tuple[int, int]:
         """Return how many coordinates of a stratum's integral are stretched into the upper tail, and how many are not.
 
         The second number only sets how many points the stratum starts with, so several coordinates may count as one.
@@ -198,7 +200,7 @@ class Outcomes:
             ranges: Where the uniform of each margin in the copula lies in the stratum.
         """
         roles = [uniform_range.role for uniform_range in ranges.values()]
-        n_stretched = roles.count(Role.DRAWN)
+        n_stretched = roles.count(RangeRole.DRAWN)
         n_unstretched = self.margins.model.coupling.n_latent_draws(roles)
 
         for margin, detail in self.details.items():
@@ -211,15 +213,15 @@ class Outcomes:
                 n_stretched += 1  # The number of claims that pay.
             elif detail == "each" and count_state != ClaimState.ONE:
                 n_unstretched += 1  # The smaller claims.
-            elif detail == "total" and self.margins.sizes(margin).total_has_nil_claims:
+            elif detail == "total" and self.margins.claim_sizes(margin).total_has_nil_claims:
                 n_unstretched += 1  # The number of claims that are not nil.
 
         experience = self.margins.experience
-        if experience is not None and experience.earlier is not None and len(ranges) > 1:
+        if experience is not None and experience.earlier_scores is not None and len(ranges) > 1:
             n_unstretched += 1  # The normal scores of the earlier rows.
         return n_stretched, n_unstretched
 
-    def _uniform_range(self, margin: int, state: ClaimState | None) -> Range:
+    def _uniform_range(self, margin: int, state: ClaimState | None) -> UniformRange:
         """Return the range of the copula's uniform u = F(y) that puts a response in this state. None allows any state.
 
         A response that is given has the range of its observed value.
@@ -227,28 +229,28 @@ class Outcomes:
         if margin in self.known:
             return self.known[margin].range
 
-        log_zero = np.full(self.margins.block.size, -np.inf)
-        log_one = np.zeros(self.margins.block.size)
+        log_zero = np.full(self.margins.block.n_rows, -np.inf)
+        log_one = np.zeros(self.margins.block.n_rows)
         if state is None:
-            return Range(Role.DRAWN, Bounds(log_zero, log_one))
+            return UniformRange(RangeRole.DRAWN, Bounds(log_zero, log_one))
 
         log_no_claim, log_at_most_one = self._low_cdfs[margin]
         match state:
             case ClaimState.NONE:
-                return Range(Role.WIDE, Bounds(log_zero, log_no_claim))
+                return UniformRange(RangeRole.WIDE, Bounds(log_zero, log_no_claim))
             case ClaimState.ONE:
-                return Range(Role.NARROW, Bounds(log_no_claim, log_at_most_one))
+                return UniformRange(RangeRole.NARROW, Bounds(log_no_claim, log_at_most_one))
             case ClaimState.SEVERAL:
-                return Range(Role.DRAWN, Bounds(log_at_most_one, log_one))
+                return UniformRange(RangeRole.DRAWN, Bounds(log_at_most_one, log_one))
             case ClaimState.SOME:
-                return Range(Role.DRAWN, Bounds(log_no_claim, log_one))
+                return UniformRange(RangeRole.DRAWN, Bounds(log_no_claim, log_one))
 
     @cached_property
     def _low_cdfs(self) -> dict[int, _LowCdfs]:
         """For each unknown response that can be zero: log P(Y = 0), and for a count also log P(Y ≤ 1)."""
         low_cdfs = {}
         for margin, quantile_function in self._quantile_functions.items():
-            sf_at_zero = quantile_function.claim_chance
+            sf_at_zero = quantile_function.claim_probability
             if sf_at_zero is None or margin in self.known:
                 continue
             sf_at_one = sf_at_zero
@@ -262,7 +264,7 @@ class Outcomes:
         self,
         payoff: Callable[[Outcome], Array],
         pattern: ClaimPattern,
-        ranges: Mapping[int, Range],
+        ranges: Mapping[int, UniformRange],
         stretch: Stretch,
         rows: Array,
         points: LatticePoints,
@@ -280,8 +282,8 @@ class Outcomes:
             rows: The numbers of the rows to evaluate.
             points: The lattice points, which all rows share.
         """
-        shape = (rows.size, points.size)
-        row_of_cell = np.repeat(rows, points.size)
+        shape = (rows.size, points.n_points)
+        row_of_cell = np.repeat(rows, points.n_points)
         responses, weights = self._draw_joined_responses(pattern, ranges, stretch, rows, points)
         responses = {margin: np.broadcast_to(values, shape).ravel() for margin, values in responses.items()}
 
@@ -294,7 +296,7 @@ class Outcomes:
         for margin, detail in self.details.items():
             if self._state_of_count(pattern, margin) == ClaimState.NONE:
                 responses[margin] = np.zeros(row_of_cell.size)
-                single_claims[margin] = Singles(np.zeros(0, np.intp), np.zeros(0))
+                single_claims[margin] = SingleClaims(np.zeros(0, np.intp), np.zeros(0))
                 continue
 
             counts = self._claim_counts(margin, row_of_cell, responses)
@@ -305,7 +307,9 @@ class Outcomes:
                 if aggregate.is_total:
                     responses[margin] = values
             else:
-                claims = claims_at_points(self.margins.sizes(margin), detail, row_of_cell, counts, points, stretch)
+                claims = claims_at_points(
+                    self.margins.claim_sizes(margin), detail, row_of_cell, counts, points, stretch
+                )
                 responses[margin] = claims.totals
                 single_claims[margin] = claims.singles
                 point_weights = claims.weights
@@ -323,7 +327,12 @@ class Outcomes:
         return responses[count_margin]
 
     def _draw_joined_responses(
-        self, pattern: ClaimPattern, ranges: Mapping[int, Range], stretch: Stretch, rows: Array, points: LatticePoints
+        self,
+        pattern: ClaimPattern,
+        ranges: Mapping[int, UniformRange],
+        stretch: Stretch,
+        rows: Array,
+        points: LatticePoints,
     ) -> tuple[dict[int, Array], Array]:
         """Return the values of the responses that are given or that the copula joins, by margin; and their weights.
 
@@ -380,4 +389,4 @@ class Outcomes:
         `position` is the response's position in the copula. The uniforms `log_u` belong to the rows `rows[indices]`.
         """
         margin = self.margins.model.roles.joined[position]
-        return self._quantile_functions[margin].interval_of(log_u, rows[indices])
+        return self._quantile_functions[margin].uniform_interval(log_u, rows[indices])

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mglm.base.bounds import patterns
+from mglm.base.bounds import group_by_pattern
 from mglm.numerics import Array
-from mglm.numerics.lattice import COSETS, LatticePoints, by_coset, doubled, places
+from mglm.numerics.lattice import N_COSETS, LatticePoints, lattice_indices, regroup_after_doubling, sum_by_coset
 
 # About so many cells (one row at one point) are evaluated together, which bounds the memory.
 _CELLS_PER_BATCH = 2**18
@@ -50,7 +50,7 @@ class Stratum(NamedTuple):
     def n_first_points(self) -> int:
         """The number of lattice points that each row starts with. A constant integrand gets one for each coset."""
         if self.n_dimensions == 0:
-            return COSETS
+            return N_COSETS
         if self.n_stretched == 0:
             return _FIRST_POINTS_FOR_WEIGHTS
         if self.n_dimensions == 1:
@@ -97,8 +97,8 @@ class StratumRule:
         n_rows = cost_per_point.size
         self.n_points = np.zeros(n_rows, np.int64)
         self.integrates_values = np.full(n_rows, self.is_base)
-        self.weight_sums = np.zeros((n_rows, COSETS))
-        self.value_sums = np.zeros((n_rows, COSETS))
+        self.weight_sums = np.zeros((n_rows, N_COSETS))
+        self.value_sums = np.zeros((n_rows, N_COSETS))
         self.absolute_sums = np.zeros(n_rows)
         self.square_sums = np.zeros(n_rows)
         self.largest_values = np.zeros(n_rows)
@@ -145,7 +145,7 @@ class StratumRule:
         """
         # Rows with the same number of points and the same centres have the same points, and are evaluated together.
         centres = self.centres[rows].reshape(rows.size, self.centres[0].size)
-        for _, group in patterns(np.vstack([n_points, centres.T])):
+        for _, group in group_by_pattern(np.vstack([n_points, centres.T])):
             n_group_points = int(n_points[group[0]])
             if n_group_points > 0:
                 self._add_shared_points(rows[group], n_group_points, only_new)
@@ -156,11 +156,11 @@ class StratumRule:
         With `only_new`, the rows already have half of the points, and only the other half is evaluated.
         """
         centre = () if self.is_base else self.centres[rows[0], self.region].tolist()
-        point_indices = places(n_points, only_new)
+        point_indices = lattice_indices(n_points, only_new)
 
         # The earlier points belong to other cosets in a lattice of twice the size.
-        self.weight_sums[rows] = doubled(self.weight_sums[rows])
-        self.value_sums[rows] = doubled(self.value_sums[rows])
+        self.weight_sums[rows] = regroup_after_doubling(self.weight_sums[rows])
+        self.value_sums[rows] = regroup_after_doubling(self.value_sums[rows])
         self.n_points[rows] = n_points
 
         row_costs = np.minimum(self.cost_per_point[rows] * point_indices.size, _CELLS_PER_BATCH)
@@ -169,7 +169,7 @@ class StratumRule:
         for batch in np.split(rows, batch_starts):
             # A costly batch takes its points a few at a time, with equally many from each coset.
             n_affordable = int(2 * _CELLS_PER_BATCH / self.cost_per_point[batch].sum())
-            n_at_once = max(n_affordable // COSETS, 1) * COSETS
+            n_at_once = max(n_affordable // N_COSETS, 1) * N_COSETS
             for start in range(0, point_indices.size, n_at_once):
                 points = LatticePoints(point_indices[start : start + n_at_once], self.seed, centre)
                 self._accumulate(batch, points, only_new)
@@ -182,12 +182,12 @@ class StratumRule:
         values, weights = self.stratum.integrand(rows, points)
 
         # The integrand has noted the logit of each coordinate that it stretched.
-        logits = np.zeros((self.stratum.n_stretched, points.size))
+        logits = np.zeros((self.stratum.n_stretched, points.n_points))
         for line, noted_logits in zip(logits, points.logits, strict=False):
             line[:] = noted_logits
 
         if self.is_base:
-            self.weight_sums[rows] += by_coset(weights, only_new)
+            self.weight_sums[rows] += sum_by_coset(weights, only_new)
         else:
             # The softmax is a partition of unity, so the integrals of the regions add up to the whole integral.
             distances = np.linalg.norm(logits - self.centres[rows[0], :, :, None], axis=1)
@@ -198,7 +198,7 @@ class StratumRule:
         weighted_values[~self.integrates_values[rows]] = 0.0
         absolute_values = np.abs(weighted_values)
 
-        self.value_sums[rows] += by_coset(weighted_values, only_new)
+        self.value_sums[rows] += sum_by_coset(weighted_values, only_new)
         self.absolute_sums[rows] += absolute_values.sum(axis=1)
         self.square_sums[rows] += np.einsum("ij,ij->i", absolute_values, absolute_values)
         self.logit_sums[rows] += absolute_values @ logits.T

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mglm.distributions.univariate.quantile_tables import GREATEST_DEPTH, TABLE_DEPTH
+from mglm.distributions.univariate.quantile_tables import MAX_LOGIT, MAX_TABLE_LOGIT
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
@@ -42,7 +42,7 @@ class Stretch:
 
     tail_index: float
     n_coordinates: int
-    depth: float = GREATEST_DEPTH
+    depth: float = MAX_LOGIT
 
     @property
     def _decay_rate(self) -> float:
@@ -60,11 +60,11 @@ class Stretch:
             is_lightened: Whether the mean is finite only because other responses are given.
         """
         if grows_with_count:
-            depth = TABLE_DEPTH
+            depth = MAX_TABLE_LOGIT
         elif is_lightened:
-            depth = GREATEST_DEPTH / _LIGHTENED_DEPTH_DIVISOR
+            depth = MAX_LOGIT / _LIGHTENED_DEPTH_DIVISOR
         else:
-            depth = GREATEST_DEPTH
+            depth = MAX_LOGIT
         return float(_TRUNCATION_SAFETY_FACTOR * np.exp(-depth * self._decay_rate))
 
     def __call__(self, points: LatticePoints) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ class Stretch:
             n_already_stretched = len(points.logits)
             centre = points.centres[n_already_stretched]
 
-        x = special.logit(np.clip(points.coordinate(), _UNIFORM_EDGE, 1 - _UNIFORM_EDGE))
+        x = special.logit(np.clip(points.next_coordinate(), _UNIFORM_EDGE, 1 - _UNIFORM_EDGE))
         root = np.hypot(slope, curvature * x)
         z = centre + x * root
         points.logits.append(z)

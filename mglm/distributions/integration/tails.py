@@ -16,7 +16,7 @@ from mglm.data.block import Block
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Expression, Outcome
 from mglm.distributions.univariate.compound import Compound
-from mglm.frame.preparing import carried
+from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
 
 # Two amounts beyond any limit of a contract, and their ratio.
@@ -62,7 +62,7 @@ class Tails:
     @cached_property
     def _user_columns(self) -> Block:
         """The columns of the user's data, which an expression may read."""
-        return carried(self.block)
+        return carried_block(self.block)
 
     def least_index(self, margin: int) -> float:
         """Return the least tail index of a response among the rows, before any conditioning through the copula."""
@@ -70,7 +70,7 @@ class Tails:
             if self._count_is_given(margin):
                 index = float(self._row_indices(margin).min(initial=np.inf))
             else:
-                index = self.margins[margin].least_tail_index()
+                index = self.margins[margin].min_tail_index()
             self._least_indices[margin] = index
         return self._least_indices[margin]
 
@@ -103,7 +103,7 @@ class Tails:
     def _conditional_row_indices(self, margin: int) -> Array:
         """Return a response's tail index on each row, given the known responses. A light tail gets infinity at once."""
         if self.least_index(margin) > _MAX_HEAVY_INDEX:
-            return np.full(self.block.size, np.inf)
+            return np.full(self.block.n_rows, np.inf)
         return self._row_indices(margin) * self._tail_order([margin])
 
     def _tail_order(self, margins: Sequence[int]) -> float:
@@ -143,12 +143,12 @@ class Tails:
             probes: The values of some responses, by margin. They broadcast to (probes, rows).
             other_amount: The value of every other response.
         """
-        shape = np.broadcast_shapes((1, self.block.size), *(amounts.shape for amounts in probes.values()))
+        shape = np.broadcast_shapes((1, self.block.n_rows), *(amounts.shape for amounts in probes.values()))
         n_probes, n_rows = shape
         responses = {i: np.broadcast_to(probes.get(i, other_amount), shape).ravel() for i in expression.margins}
         outcome = Outcome.of_one_claim_each(np.tile(np.arange(n_rows), n_probes), responses)
 
-        values = expression.on(self._user_columns, outcome)
+        values = expression.evaluate(self._user_columns, outcome)
         controls = sum(slopes[outcome.rows] * responses[margin] for margin, slopes in self.control_slopes.items())
         remainders = values - controls
         is_rounding = np.abs(remainders) < _CANCELLATION_TOLERANCE * np.abs(values)
@@ -165,7 +165,7 @@ class Tails:
         other_amounts = _OTHER_AMOUNTS if has_other_responses else _OTHER_AMOUNTS[:1]
         ordinary_amounts = dict.fromkeys(probes, np.ones((1, 1)))
 
-        greatest_powers = np.zeros(self.block.size)
+        greatest_powers = np.zeros(self.block.n_rows)
         for other_amount in other_amounts:
             # If the expression is not finite even at ordinary amounts, the other responses are the cause.
             is_defined = np.isfinite(self._values_at_probes(expression, ordinary_amounts, other_amount)[0])
@@ -215,7 +215,7 @@ class Tails:
         unknown = [margin for margin in expression.margins if margin not in self.given]
         response_indices = {margin: self._conditional_row_indices(margin) for margin in unknown}
 
-        candidates = [np.full(self.block.size, np.inf)]
+        candidates = [np.full(self.block.n_rows, np.inf)]
         for margin, indices in response_indices.items():
             candidates.extend(self._indices_from_one_response(expression, margin, indices))
 
@@ -278,10 +278,10 @@ class Tails:
         far_probe = np.maximum(n_before_overflow - 1, 1)
         near_probe = far_probe - 1
 
-        distribution = self.margins.of_one_claim(margin)
+        distribution = self.margins.one_claim_distribution(margin)
         log_sf_near = distribution.logpdf(amounts[near_probe]) + np.log(np.abs(amounts[near_probe]))
         log_sf_far = distribution.logpdf(amounts[far_probe]) + np.log(np.abs(amounts[far_probe]))
 
-        rows = np.arange(self.block.size)
+        rows = np.arange(self.block.n_rows)
         indices = (log_sf_near - log_sf_far) / (log_values[far_probe, rows] - log_values[near_probe, rows])
         return np.where(self.margins.is_exposed(margin) & (indices >= 0), indices, np.inf)

@@ -11,9 +11,9 @@ from scipy import special
 from mglm.base.bounds import Bounds, normal_scale
 from mglm.distributions.integration.coupling import WeightedDraws, draw_gaussian
 from mglm.distributions.integration.stretch import Stretch
-from mglm.distributions.ranges import Range
+from mglm.distributions.ranges import UniformRange
 from mglm.distributions.ties.experience import Experience
-from mglm.distributions.univariate.given_history import as_shares, tails_through
+from mglm.distributions.univariate.given_history import conditional_tails, transformed_tails
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 
@@ -22,7 +22,7 @@ _MIN_NORMAL_SCORE = -7.5
 
 
 def draw_given_history(
-    experience: Experience, rows: Array, ranges: Mapping[int, Range], points: LatticePoints, stretch: Stretch
+    experience: Experience, rows: Array, ranges: Mapping[int, UniformRange], points: LatticePoints, stretch: Stretch
 ) -> WeightedDraws:
     """Return weighted draws of the responses' uniforms within their ranges, conditional on each row's history.
 
@@ -35,9 +35,9 @@ def draw_given_history(
         points: The lattice points that supply the uniforms.
         stretch: The map that moves them into the upper tail.
     """
-    if experience.earlier is not None and len(ranges) > 1:
+    if experience.earlier_scores is not None and len(ranges) > 1:
         # A short history is exact as further responses that are given, in one larger Gaussian copula.
-        earlier = experience.earlier.take(rows)
+        earlier = experience.earlier_scores.take(rows)
         n_responses = len(experience.curves)
         earlier_ranges = dict(enumerate(earlier.ranges, start=n_responses))
         return draw_gaussian(earlier.correlations, {**ranges, **earlier_ranges}, points, stretch)
@@ -49,21 +49,21 @@ def draw_given_history(
     relative_sf = {}
     for position, moved_relative_sf in moved_draws.relative_sf.items():
         moved_sf = moved_relative_sf * moved_ranges[position].max_sf
-        plain_sf = tails_through(experience.inverse_curves(position).take(rows), moved_sf)
-        relative_sf[position] = as_shares(plain_sf, ranges[position].max_sf)
+        plain_sf = transformed_tails(experience.inverse_curves(position).take(rows), moved_sf)
+        relative_sf[position] = conditional_tails(plain_sf, ranges[position].max_sf)
     return WeightedDraws(relative_sf, moved_draws.weights)
 
 
-def _moved_range(experience: Experience, position: int, rows: Array, plain_range: Range) -> Range:
+def _moved_range(experience: Experience, position: int, rows: Array, plain_range: UniformRange) -> UniformRange:
     """Return the range of F(y | history) that holds the same values y as a range of F(y) does.
 
     Each end u becomes Φ(curve(Φ⁻¹(u))). The `experience` has a curve for each of the `rows`, for the response at this
     `position` in the copula.
     """
     side = plain_range.side
-    plain_scores = np.stack([side.lower_on(normal_scale), side.on(normal_scale)], axis=1)
+    plain_scores = np.stack([side.lower_on(normal_scale), side.upper_on(normal_scale)], axis=1)
     moved_scores = experience.curves[position].take(rows)(plain_scores)
     # If the upper end were too low, the range's two tail probabilities would both round to 1.
     moved_scores[:, 1] = np.maximum(moved_scores[:, 1], _MIN_NORMAL_SCORE)
     log_lower, log_upper = special.log_ndtr(moved_scores.T)
-    return Range(plain_range.role, Bounds(log_lower, log_upper))
+    return UniformRange(plain_range.role, Bounds(log_lower, log_upper))

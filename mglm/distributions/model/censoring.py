@@ -6,9 +6,9 @@ If the model is right, the completed response has the same mean as the whole los
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.distributions.model.glm import Glm, GlmDistribution
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.numerics import Array
@@ -16,10 +16,10 @@ from mglm.numerics import Array
 
 def mean_beyond(distribution: GlmDistribution, limits: Array) -> Array:
     """Return E[Y | Y > limit] for each row. If a row is truncated, its limit must not be below its threshold."""
-    return Truncated.above(distribution.whole, limits).mean()
+    return Truncated.above(distribution.untruncated, limits).mean()
 
 
-def completed(glm: Glm, rows: Rows) -> Array:
+def completed_responses(glm: Glm, rows: GlmRows) -> Array:
     """Return the responses of the GLM's rows, with the GLM's E[Y | Y ≥ y] in place of each y that is censored.
 
     The occurrence of a claim is never censored, so the GLM of an occurrence keeps its responses.
@@ -45,17 +45,17 @@ def completed(glm: Glm, rows: Rows) -> Array:
     return responses
 
 
-def unrecorded(glm: Glm, block: Block) -> Array:
+def mean_unrecorded(glm: Glm, block: Block) -> Array:
     """Return the expected loss that censoring leaves unrecorded, for each row of the block.
 
     It is the GLM's mean excess E[Y | Y ≥ y] − y on a row that is censored at y, and zero on the other rows.
     """
-    rows = glm.spec.rows(block)
-    mean_excess = completed(glm, rows) - rows.y
-    return scatter(mean_excess, rows.index, block.size)
+    rows = glm.spec.informative_rows(block)
+    mean_excess = completed_responses(glm, rows) - rows.y
+    return scatter_rows(mean_excess, rows.index, block.n_rows)
 
 
-def unrecorded_given_history(glm: Glm, block: Block, distribution: GivenHistory) -> Array:
+def mean_unrecorded_given_history(glm: Glm, block: Block, distribution: GivenHistory) -> Array:
     """Return the expected loss that censoring leaves unrecorded, for each row of the block, given the row's history.
 
     It is E[Y | Y ≥ y, history] − y on a row that is censored at y, and zero on the other rows.
@@ -65,9 +65,9 @@ def unrecorded_given_history(glm: Glm, block: Block, distribution: GivenHistory)
         block: The rows, with their responses.
         distribution: The response's distribution given the history, on all the rows of the block.
     """
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     assert rows.censored is not None
-    censored_rows = np.flatnonzero(scatter(rows.censored, rows.index, block.size))
+    censored_rows = np.flatnonzero(scatter_rows(rows.censored, rows.index, block.n_rows))
     limits = rows.y[rows.censored]
     censored_distribution = distribution.take(censored_rows)
 
@@ -78,4 +78,4 @@ def unrecorded_given_history(glm: Glm, block: Block, distribution: GivenHistory)
     means = np.where(is_uninformative, unconditional_means, means_beyond_limit)
 
     mean_excess = np.fmax(means - limits, 0.0)
-    return scatter(mean_excess, censored_rows, block.size)
+    return scatter_rows(mean_excess, censored_rows, block.n_rows)

@@ -6,11 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mglm.base.copula import Copula
-from mglm.base.parameters import by_row, inside, moved, names_of, ranges_of, values_of, with_values
+from mglm.base.parameters import (
+    from_free_inside,
+    names_of,
+    perturb_parameters,
+    ranges_of,
+    values_of,
+    with_row_values,
+    with_values,
+)
 from mglm.data.block import Block
-from mglm.design.maps import Maps
+from mglm.design.maps import CoefficientMaps
 from mglm.engine.penalty import Penalty
-from mglm.engine.predictor import Constant, Predictor, RangeLink, split
+from mglm.engine.predictor import Constant, Predictor, RangeLink, split_by_sizes
 from mglm.numerics import Array
 
 # A slope can take a parameter anywhere. Here dependence is all but perfect, and further on, formulas lose digits.
@@ -34,31 +42,31 @@ class CopulaFormula:
 
     copula: Copula
     dim: int
-    index: int
+    parameter_index: int
     predictor: Predictor
-    constants: tuple[int, ...] = ()
+    constant_indices: tuple[int, ...] = ()
     penalty: Penalty | None = None
 
     @property
-    def name(self) -> str:
+    def parameter_name(self) -> str:
         """Return the name of the copula's parameter that has the formula, such as "theta"."""
-        return names_of(self.copula, self.dim)[self.index]
+        return names_of(self.copula, self.dim)[self.parameter_index]
 
     @property
-    def labels(self) -> list[str]:
+    def coefficient_names(self) -> list[str]:
         """Return the names of the formula's coefficients, each after the name of the copula's parameter and a dot."""
-        return [f"{self.name}.{coefficient}" for coefficient in self.predictor.design.names]
+        return [f"{self.parameter_name}.{coefficient}" for coefficient in self.predictor.design.coefficient_names]
 
     @property
     def predictors(self) -> Sequence[Predictor | Constant]:
         """Return the predictor of the formula, and then a constant one for each other estimated copula parameter."""
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
-        constant_predictors = [Constant(RangeLink(ranges[i]), values[i]) for i in self.constants]
+        constant_predictors = [Constant(RangeLink(ranges[i]), values[i]) for i in self.constant_indices]
         return [self.predictor, *constant_predictors]
 
     @property
-    def maps(self) -> list[Maps]:
+    def maps(self) -> list[CoefficientMaps]:
         """Return, for each predictor, the maps that take sums over rows by key to sums by coefficient."""
         return [predictor.maps for predictor in self.predictors]
 
@@ -73,39 +81,41 @@ class CopulaFormula:
         The vector has the formula's coefficients, and then the other estimated parameters, each mapped to the whole
         line. Those are mapped back, to strictly inside their ranges.
         """
-        coefficients, *free_constants = split(vector, self.maps)
+        coefficients, *free_constants = split_by_sizes(vector, self.maps)
         formula = replace(self, predictor=self.predictor.at(coefficients))
         if not free_constants:
             return formula
 
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
-        for i, (free_value,) in zip(self.constants, free_constants, strict=True):
-            values[i] = inside(ranges[i], free_value)
+        for i, (free_value,) in zip(self.constant_indices, free_constants, strict=True):
+            values[i] = from_free_inside(ranges[i], free_value)
         return replace(formula, copula=with_values(self.copula, values, self.dim))
 
     def for_new_rows(self) -> "CopulaFormula":
         """Return a copy for prediction: the same coefficients, without the penalty and what else only a fit needs."""
         return replace(self, predictor=self.predictor.for_new_rows(), penalty=None)
 
-    def on(self, block: Block, move: Array | None = None) -> Copula:
+    def copula_on(self, block: Block, move: Array | None = None) -> Copula:
         """Return the copula with a value of its parameter for each row of the block, by the formula.
 
         `move` serves finite differences. Its first number is added to the formula's linear predictor. The others are
         added to the other estimated parameters, on the scale where their range is the whole line.
         """
         predictor = self.predictor
-        predictor.design.check_seen(block)
+        predictor.design.check_combinations_seen(block)
         if move is None or not move.any():
-            return self.of(predictor.values(block))
+            return self.copula_with_values(predictor.values(block))
 
-        moved_copula = moved(self.copula, self.dim, self.constants, move[1:])
+        moved_copula = perturb_parameters(self.copula, self.dim, self.constant_indices, move[1:])
         moved_theta = predictor.link.inverse(predictor.eta(block) + move[0])
-        return replace(self, copula=moved_copula).of(moved_theta)
+        return replace(self, copula=moved_copula).copula_with_values(moved_theta)
 
-    def of(self, theta: Array) -> Copula:
+    def copula_with_values(self, theta: Array) -> Copula:
         """Return the copula in which the parameter that has the formula takes these values, one for each row.
 
         Extreme values are limited to where dependence is all but perfect.
         """
-        return by_row(self.copula, self.index, np.clip(theta, -_MAX_ABS_THETA, _MAX_ABS_THETA), self.dim)
+        return with_row_values(
+            self.copula, self.parameter_index, np.clip(theta, -_MAX_ABS_THETA, _MAX_ABS_THETA), self.dim
+        )

@@ -8,17 +8,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mglm.base.family import fixed, has_dispersion
-from mglm.base.interval import holds_all
+from mglm.base.family import fixed_parameters_of, has_dispersion
+from mglm.base.interval import contains_all
 from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.design.design import Design
-from mglm.design.maps import Maps
-from mglm.distributions.model.rows import GlmSpec, Rows
+from mglm.design.maps import CoefficientMaps
+from mglm.distributions.model.rows import GlmRows, GlmSpec
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.engine.penalty import Penalty
-from mglm.engine.predictor import Constant, Predictor, RangeLink, split
+from mglm.engine.predictor import Constant, Predictor, RangeLink, split_by_sizes
 from mglm.numerics import Array
 
 GlmDistribution: TypeAlias = Parametric | Truncated
@@ -44,10 +44,10 @@ class Glm:
     """
 
     spec: GlmSpec
-    mean: Predictor
+    mean_predictor: Predictor
     parameters: Mapping[str, float]
-    held: tuple[str, ...] = ()
-    spread: float = 1.0
+    parameters_on_bound: tuple[str, ...] = ()
+    response_scale: float = 1.0
     formulas: Mapping[str, Predictor] = field(default_factory=dict)
     penalty: Penalty | None = None
     has_corner: bool = False
@@ -57,17 +57,17 @@ class Glm:
     @property
     def design(self) -> Design:
         """Return the design of the formula for μ."""
-        return self.mean.design
+        return self.mean_predictor.design
 
     @property
     def beta(self) -> Array:
         """Return the coefficients of the formula for μ, on the design's working scale and not as they are reported."""
-        return self.mean.coefficients
+        return self.mean_predictor.coefficients
 
     @property
-    def estimated(self) -> list[str]:
+    def estimated_names(self) -> list[str]:
         """Return the names of the family's constant parameters that are estimated, because the user fixed no value."""
-        return [name for name in self.parameters if name not in fixed(self.spec.family)]
+        return [name for name in self.parameters if name not in fixed_parameters_of(self.spec.family)]
 
     @property
     def estimates_dispersion(self) -> bool:
@@ -79,10 +79,10 @@ class Glm:
         dispersion_range = self.spec.family.parameters.get("dispersion")
         if dispersion_range is None or (dispersion_range.low, dispersion_range.high) != (0, np.inf):
             return False
-        if "dispersion" not in self.others:
+        if "dispersion" not in self.other_predictors:
             return False
         predictor = self.formulas.get("dispersion")
-        return predictor is None or predictor.design.constant is not None
+        return predictor is None or predictor.design.constant_coefficients is not None
 
     @property
     def has_free_dispersion(self) -> bool:
@@ -93,45 +93,45 @@ class Glm:
         return has_dispersion(self.spec.family) and self.estimates_dispersion
 
     @cached_property
-    def others(self) -> dict[str, Predictor | Constant]:
+    def other_predictors(self) -> dict[str, Predictor | Constant]:
         """Return the predictor of each parameter besides μ that is free to move, by name.
 
         The parameters with a formula come first. The estimated constants follow, except those that are on a bound.
         """
         ranges = self.spec.family.parameters
         predictors: dict[str, Predictor | Constant] = dict(self.formulas)
-        for name in self.estimated:
-            if name not in self.held:
+        for name in self.estimated_names:
+            if name not in self.parameters_on_bound:
                 predictors[name] = Constant(RangeLink(ranges[name]), self.parameters[name])
         return predictors
 
     @property
-    def regressions(self) -> list[Predictor]:
+    def formula_predictors(self) -> list[Predictor]:
         """Return the predictors that have a formula, μ's first. Their coefficients come first in the vector."""
-        return [self.mean, *self.formulas.values()]
+        return [self.mean_predictor, *self.formulas.values()]
 
     @property
-    def by_parameter(self) -> dict[str, Predictor]:
+    def predictors_by_parameter(self) -> dict[str, Predictor]:
         """Return the predictors that have a formula, by the name of their parameter. The name for μ is empty."""
-        return {"": self.mean, **self.formulas}
+        return {"": self.mean_predictor, **self.formulas}
 
     @property
-    def names(self) -> list[str]:
+    def coefficient_names(self) -> list[str]:
         """Return the names of the coefficients of all formulas. Those not of μ start with their parameter's name."""
-        coefficient_names = list(self.design.names)
+        coefficient_names = list(self.design.coefficient_names)
         for parameter, predictor in self.formulas.items():
-            coefficient_names += [f"{parameter}.{coefficient}" for coefficient in predictor.design.names]
+            coefficient_names += [f"{parameter}.{coefficient}" for coefficient in predictor.design.coefficient_names]
         return coefficient_names
 
     @property
-    def constants(self) -> list[str]:
+    def free_constant_names(self) -> list[str]:
         """Return the names of the parameters that are free to move and have no formula. They end the vector."""
-        return [name for name in self.others if name not in self.formulas]
+        return [name for name in self.other_predictors if name not in self.formulas]
 
     @cached_property
-    def reporting(self) -> Any:
+    def reporting_matrix(self) -> Any:
         """Return the matrix that takes the working coefficients of all formulas to the coefficients that users see."""
-        matrices = [predictor.reporting for predictor in self.regressions]
+        matrices = [predictor.reporting for predictor in self.formula_predictors]
         if not self.formulas:
             return matrices[0]
         return sparse.csr_array(sparse.block_diag(matrices))
@@ -139,10 +139,10 @@ class Glm:
     @property
     def predictors(self) -> list[Predictor | Constant]:
         """Return the predictors of μ and of every other parameter that is free to move, in the order of the vector."""
-        return [self.mean, *self.others.values()]
+        return [self.mean_predictor, *self.other_predictors.values()]
 
     @property
-    def maps(self) -> list[Maps]:
+    def maps(self) -> list[CoefficientMaps]:
         """Return, for each predictor, the maps that take sums over rows by key to sums by coefficient."""
         return [predictor.maps for predictor in self.predictors]
 
@@ -156,15 +156,15 @@ class Glm:
 
         The vector has the coefficients of μ, those of the other formulas, and each constant mapped to the whole line.
         """
-        beta, *other_coefficients = split(vector, self.maps)
+        beta, *other_coefficients = split_by_sizes(vector, self.maps)
         parameters = dict(self.parameters)
         formulas = dict(self.formulas)
-        for (name, predictor), coefficients in zip(self.others.items(), other_coefficients, strict=True):
+        for (name, predictor), coefficients in zip(self.other_predictors.items(), other_coefficients, strict=True):
             if isinstance(predictor, Constant):
                 parameters[name] = predictor.at(coefficients).value
             else:
                 formulas[name] = predictor.at(coefficients)
-        return replace(self, mean=self.mean.at(beta), parameters=parameters, formulas=formulas)
+        return replace(self, mean_predictor=self.mean_predictor.at(beta), parameters=parameters, formulas=formulas)
 
     @property
     def penalty_on_loglik(self) -> Penalty | None:
@@ -194,37 +194,37 @@ class Glm:
 
         # These are the coefficients that give η = 1 on every row.
         design = predictor.design
-        assert design.constant is not None
-        unit_coefficients = design.constant[design.kept]
+        assert design.constant_coefficients is not None
+        unit_coefficients = design.constant_coefficients[design.kept_columns]
         shifted_predictor = predictor.at(predictor.coefficients + np.log(factor) * unit_coefficients)
         return replace(self, formulas={**self.formulas, "dispersion": shifted_predictor})
 
     def for_new_rows(self) -> "Glm":
         """Return a copy for prediction: the same parameters, without the penalty and what else only a fit needs."""
         formulas = {name: predictor.for_new_rows() for name, predictor in self.formulas.items()}
-        return replace(self, mean=self.mean.for_new_rows(), formulas=formulas, penalty=None)
+        return replace(self, mean_predictor=self.mean_predictor.for_new_rows(), formulas=formulas, penalty=None)
 
     # On particular rows.
 
-    def eta(self, rows: Rows) -> Array:
+    def eta(self, rows: GlmRows) -> Array:
         """Return each row's linear predictor for μ, with its offset."""
-        return self.mean.eta(rows.block, rows.offset)
+        return self.mean_predictor.eta(rows.block, rows.offset)
 
-    def mu(self, rows: Rows) -> Array:
+    def mu(self, rows: GlmRows) -> Array:
         """Return each row's μ: the inverse link of its linear predictor. Any exposure has yet to multiply it."""
-        return self.mean.values(rows.block, rows.offset)
+        return self.mean_predictor.values(rows.block, rows.offset)
 
-    def parameters_on(self, rows: Rows) -> dict[str, Any]:
+    def parameters_on(self, rows: GlmRows) -> dict[str, Any]:
         """Return the family's parameters besides μ, by name: one number, or one for each row if it has a formula."""
         from_formulas = {name: predictor.values(rows.block) for name, predictor in self.formulas.items()}
         return {**self.parameters, **from_formulas}
 
-    def distribution(self, rows: Rows) -> GlmDistribution:
+    def distribution(self, rows: GlmRows) -> GlmDistribution:
         """Return each row's distribution of the response, with its exposure, its weight and any truncation."""
         return self.distribution_at(rows, self.mu(rows), self.parameters_on(rows), lambda: self.eta(rows))
 
     def distribution_at(
-        self, rows: Rows, mu: Array, parameters: Mapping[str, Any], get_eta: Callable[[], Array]
+        self, rows: GlmRows, mu: Array, parameters: Mapping[str, Any], get_eta: Callable[[], Array]
     ) -> GlmDistribution:
         """Return each row's distribution of the response, for these values of μ and of the other parameters.
 
@@ -234,12 +234,12 @@ class Glm:
             parameters: The other parameters by name, for one unit of exposure and of weight.
             get_eta: Returns the linear predictor that gave μ. It is called only for a binomial family.
         """
-        untruncated = Parametric.of(self.spec.family, mu, parameters, rows).with_predictor(self.spec.link, get_eta)
+        untruncated = Parametric.on_rows(self.spec.family, mu, parameters, rows).with_predictor(self.spec.link, get_eta)
         if rows.threshold is None:
             return untruncated
         return Truncated.above(untruncated, rows.threshold)
 
-    def new_rows(self, block: Block) -> Rows:
+    def new_rows(self, block: Block) -> GlmRows:
         """Return all the rows of the block, ready for prediction. Refuse any that the GLM cannot rate.
 
         A row is refused if it has a level that the fit did not see, if a formula gives it an invalid parameter, or if
@@ -252,13 +252,13 @@ class Glm:
         all_are_exposed = is_exposed.all()
 
         exposed_block = block if all_are_exposed else block.take(np.flatnonzero(is_exposed))
-        for predictor in self.regressions:
-            predictor.design.check_seen(exposed_block)
+        for predictor in self.formula_predictors:
+            predictor.design.check_combinations_seen(exposed_block)
 
         if all_are_exposed:
-            rows = self.spec.given(block)
+            rows = self.spec.prediction_rows(block)
         else:
-            rows = self.spec.given(self._fill_unexposed_rows(block, exposed_block, is_exposed))
+            rows = self.spec.prediction_rows(self._fill_unexposed_rows(block, exposed_block, is_exposed))
 
         self._refuse_invalid_means(block, rows, is_exposed)
         self._refuse_invalid_parameters(block, rows, is_exposed)
@@ -273,9 +273,11 @@ class Glm:
         """
         spec = self.spec
         filled_columns = {}
-        for predictor in self.regressions:
+        for predictor in self.formula_predictors:
             for encoding in predictor.design.inputs:
-                filled_columns[encoding.variable.key] = encoding.excused(exposed_block, is_exposed, spec.owner)
+                filled_columns[encoding.variable.key] = encoding.with_unexposed_rows_filled(
+                    exposed_block, is_exposed, spec.owner
+                )
 
         fill_values = [(variable, 0.0) for variable in (*spec.offsets, spec.truncated)]
         fill_values.append((spec.weights, 1.0))
@@ -286,7 +288,7 @@ class Glm:
                 filled_columns[variable.key] = np.where(is_exposed, values, fill_value)
         return replace(block, columns=block.columns | filled_columns, memo={})
 
-    def _refuse_invalid_means(self, block: Block, rows: Rows, is_exposed: Array) -> None:
+    def _refuse_invalid_means(self, block: Block, rows: GlmRows, is_exposed: Array) -> None:
         """Raise an error if an exposed row's η is outside the link's range, or its μ is outside the family's.
 
         A μ at the lower end of its range, such as one that has underflowed to zero, is allowed. `rows` are all the
@@ -296,7 +298,7 @@ class Glm:
         mu_range = self.spec.family.mu_range
         eta = self.eta(rows)
         mu = mean_of(link, eta)
-        if holds_all(link.eta_range, eta) and holds_all(mu_range, mu):
+        if contains_all(link.eta_range, eta) and contains_all(mu_range, mu):
             return
 
         is_valid = link.eta_range.contains(eta) & (mu_range.contains(mu) | (mu == mu_range.low))
@@ -307,7 +309,7 @@ class Glm:
             remedy = "Check those rows' covariates, or fit with a link such as log."
         block.refuse(~is_valid & is_exposed, fault, remedy)
 
-    def _refuse_invalid_parameters(self, block: Block, rows: Rows, is_exposed: Array) -> None:
+    def _refuse_invalid_parameters(self, block: Block, rows: GlmRows, is_exposed: Array) -> None:
         """Raise an error if the formula of a parameter besides μ puts it outside its range on an exposed row.
 
         `rows` are all the rows of the `block`, which names them in the message.
@@ -317,7 +319,7 @@ class Glm:
             fault = f"{self.spec.owner}: the formula gives no valid {name} so far from the data of the fit"
             block.refuse(~is_valid & is_exposed, fault, "Check those rows' covariates.")
 
-    def _refuse_impossible_thresholds(self, block: Block, rows: Rows, is_exposed: Array) -> None:
+    def _refuse_impossible_thresholds(self, block: Block, rows: GlmRows, is_exposed: Array) -> None:
         """Raise an error if an exposed row is truncated at, or above, the largest response that it can have.
 
         For a binomial, that is its number of trials. `rows` are all the rows of the `block`, which names them.

@@ -7,7 +7,7 @@ from functools import cached_property
 from mglm.data.uses import Uses, merge_uses
 from mglm.distributions.integration.coupling import Coupling
 from mglm.distributions.model.marginal import Marginal
-from mglm.distributions.model.roles import Roles, on_count
+from mglm.distributions.model.roles import Roles, variables_using_count
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.traits import traits
@@ -15,7 +15,7 @@ from mglm.errors import MglmError, check_choice
 from mglm.formula.variables import Variable
 
 # What a count is called in the variables that are made from it. No column can have this name.
-COUNT = ""
+COUNT_PLACEHOLDER = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class JointModel:
     @cached_property
     def specs(self) -> list[GlmSpec]:
         """Return the specification of each margin's main GLM. In a two-part margin, that is the GLM of the amount."""
-        return [marginal.main.spec for marginal in self.marginals]
+        return [marginal.main_glm.spec for marginal in self.marginals]
 
     @cached_property
     def coupling(self) -> Coupling:
@@ -63,7 +63,7 @@ class JointModel:
 
         For a cost that is given its predicted count, it is the exposure of the count.
         """
-        root_margin = self.roles.chain(margin)[0]
+        root_margin = self.roles.conditioning_chain(margin)[0]
         return self.specs[root_margin].volume
 
     @property
@@ -72,11 +72,11 @@ class JointModel:
         variables = [self.exposure(margin) for margin in self.roles.order]
         return [variable for variable in variables if variable is not None]
 
-    def as_read(self, variable: Variable) -> Variable:
+    def variable_for_new_rows(self, variable: Variable) -> Variable:
         """Return the variable as it is read from new rows. For results per unit, any exposure in it is set to 1."""
         if not self.per_unit:
             return variable
-        return variable.at_one([exposure.node for exposure in self.exposures])
+        return variable.with_one_for([exposure.node for exposure in self.exposures])
 
     @cached_property
     def _count_variables_by_margin(self) -> dict[int, list[Variable]]:
@@ -87,17 +87,19 @@ class JointModel:
         variables_by_margin = {}
         for margin in self.roles.parents:
             marginal = self.marginals[margin]
-            using_count = [variable for glm in marginal.glms for variable in on_count(glm.spec)]
+            using_count = [variable for glm in marginal.glms for variable in variables_using_count(glm.spec)]
             # The margin's inputs are the same variables, with what the fit learnt about how to read them.
             inputs = marginal.inputs() if using_count else []
-            variables_by_margin[margin] = [self.as_read(variable) for variable in inputs if variable in using_count]
+            variables_by_margin[margin] = [
+                self.variable_for_new_rows(variable) for variable in inputs if variable in using_count
+            ]
         return variables_by_margin
 
-    def made_from_count(self, margin: int) -> list[Variable]:
+    def variables_made_from_count(self, margin: int) -> list[Variable]:
         """Return the margin's covariates and offsets that use a count which the model predicts, as log(claims) does."""
         return self._count_variables_by_margin.get(margin, [])
 
-    def beside_count(self, margin: int) -> Uses:
+    def columns_used_with_count(self, margin: int) -> Uses:
         """Return the columns that stand in one expression with the margin's predicted count, and how each is used.
 
         In a covariate such as claims / years, that is `years`. New rows must carry these columns, so that the
@@ -106,8 +108,10 @@ class JointModel:
         count = self.specs[margin].volume
         if count is None:
             return {}
-        uses = merge_uses(variable.with_name_for(count, COUNT).uses for variable in self.made_from_count(margin))
-        return {column: use for column, use in uses.items() if column != COUNT}
+        uses = merge_uses(
+            variable.with_name_for(count, COUNT_PLACEHOLDER).uses for variable in self.variables_made_from_count(margin)
+        )
+        return {column: use for column, use in uses.items() if column != COUNT_PLACEHOLDER}
 
     def rating_variables(self, margin: int) -> list[Variable]:
         """Return the covariates that the mean of this margin's response depends on, and that new rows have.
@@ -116,7 +120,7 @@ class JointModel:
         that is made from its margin's count or exposure is left out.
         """
         variables = []
-        for chained_margin in self.roles.chain(margin):
+        for chained_margin in self.roles.conditioning_chain(margin):
             volume = self.specs[chained_margin].volume
             for encoding in self.marginals[chained_margin].encodings:
                 if volume is None or not encoding.variable.contains(volume):
@@ -132,10 +136,14 @@ class JointModel:
         if margin in self.roles.per_claim:
             return True
         family_traits = traits(self.specs[margin].named_family)
-        is_gamma = family_traits.power == 2 and family_traits.transform is None and family_traits.power_law is not None
+        is_gamma = (
+            family_traits.power == 2
+            and family_traits.transform is None
+            and family_traits.power_variance_density is not None
+        )
         return margin in self.roles.parents and is_gamma
 
-    def summed(self, total: Sequence[str] | str | None, terms: Sequence[str] = ()) -> list[str]:
+    def names_in_total(self, total: Sequence[str] | str | None, terms: Sequence[str] = ()) -> list[str]:
         """Return the names of the responses that are added up to make a policy's total.
 
         Args:
@@ -144,7 +152,7 @@ class JointModel:
             terms: The names of any terms of a contract, which the user may choose too.
         """
         if total is None:
-            amount_names = [name for name in self.names if name not in self.counts]
+            amount_names = [name for name in self.names if name not in self.count_names]
             return amount_names if amount_names else self.names
 
         chosen_names = [total] if isinstance(total, str) else list(total)
@@ -161,7 +169,7 @@ class JointModel:
         return bool(self.roles.parents)
 
     @property
-    def counts(self) -> list[str]:
+    def count_names(self) -> list[str]:
         """Return the names of the responses that count something, and so do not add to a cost.
 
         Each has a discrete family, or is the count of claims that another margin is conditional on.

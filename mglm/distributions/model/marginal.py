@@ -11,25 +11,25 @@ from scipy import sparse
 from mglm.base.bounds import Bounds
 from mglm.base.family import has_dispersion
 from mglm.data.block import Block
-from mglm.design.products import model_rows, scatter
+from mglm.design.products import scatter_rows, sparse_model_matrix
 from mglm.design.terms import Encoding
 from mglm.distributions.model.glm import Glm, GlmDistribution
 from mglm.distributions.model.movable import MovableGlm
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.distributions.univariate.pivots import Pivot, PivotBounds
-from mglm.engine.predictor import split
+from mglm.engine.predictor import split_by_sizes
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # Below this many rows, building a table costs more than it saves.
 _MIN_ROWS_FOR_TABLE = 3000
 # The step of a central difference in a predictor, for a quantity that has all its digits.
-STEP = 1e-5
+DIFFERENCE_STEP = 1e-5
 
 
 class PerturbedSides(NamedTuple):
@@ -76,14 +76,14 @@ class Marginal:
     _pivots: dict[tuple[float, ...], Pivot] = field(default_factory=dict, repr=False)
 
     @property
-    def main(self) -> Glm:
+    def main_glm(self) -> Glm:
         """Return the margin's only GLM, or the GLM of the amount if the margin has two parts."""
         return self.glms[-1]
 
     @property
     def name(self) -> str:
         """Return the name of the margin, by which results refer to its response."""
-        return self.main.spec.name
+        return self.main_glm.spec.name
 
     @property
     def _has_two_parts(self) -> bool:
@@ -97,7 +97,7 @@ class Marginal:
 
     def at(self, vector: Array) -> "Marginal":
         """Return a copy whose parameters are taken from this vector, which has those of its GLMs end to end."""
-        glm_vectors = split(vector, [glm.vector for glm in self.glms])
+        glm_vectors = split_by_sizes(vector, [glm.vector for glm in self.glms])
         return Marginal(tuple(glm.at(part) for glm, part in zip(self.glms, glm_vectors, strict=True)))
 
     @property
@@ -105,14 +105,14 @@ class Marginal:
         """Return how each covariate is coded, such as by levels or by a spline, in all the margin's formulas."""
         encodings: list[Encoding] = []
         for glm in self.glms:
-            for predictor in glm.regressions:
+            for predictor in glm.formula_predictors:
                 encodings += predictor.design.inputs
         return encodings
 
     @property
     def can_be_zero(self) -> bool:
         """Return whether P(Y = 0) is positive: the margin has two parts or an atom at zero, and is not truncated."""
-        spec = self.main.spec
+        spec = self.main_glm.spec
         if spec.truncated is not None:
             return False
         if self._has_two_parts:
@@ -127,7 +127,7 @@ class Marginal:
         variables: list[Variable | None] = []
         for glm in self.glms:
             spec = glm.spec
-            for predictor in glm.regressions:
+            for predictor in glm.formula_predictors:
                 variables += [encoding.variable for encoding in predictor.design.inputs]
             variables += [*spec.offsets, spec.exposure, spec.truncated]
 
@@ -139,11 +139,13 @@ class Marginal:
 
     # On new rows.
 
-    def on(self, block: Block) -> Explicit:
+    def distribution(self, block: Block) -> ExplicitDistribution:
         """Return the distribution of the response on these rows, which are checked against what the fit saw."""
-        return nested([glm.distribution(glm.new_rows(block)) for glm in self.glms])
+        return response_distribution([glm.distribution(glm.new_rows(block)) for glm in self.glms])
 
-    def gradient(self, block: Block, functional: Callable[[Explicit], Array], step: float = STEP) -> Any:
+    def gradient(
+        self, block: Block, functional: Callable[[ExplicitDistribution], Array], step: float = DIFFERENCE_STEP
+    ) -> Any:
         """Return the gradient of a quantity, such as each row's mean, by all the margin's parameters.
 
         The derivative by each linear predictor is a central difference. The chain rule takes it to the coefficients.
@@ -159,15 +161,19 @@ class Marginal:
         movables = [MovableGlm(glm, glm.new_rows(block), step) for glm in self.glms]
         gradients = []
         for movable, k, forward, backward in _perturb_each_predictor(movables):
-            derivatives = (functional(nested(forward)) - functional(nested(backward))) / (2 * movable.steps[k])
-            gradients.append(model_rows(movable.pieces[k], movable.glm.maps[k], block.size) * derivatives[:, None])
+            derivatives = (functional(response_distribution(forward)) - functional(response_distribution(backward))) / (
+                2 * movable.steps[k]
+            )
+            gradients.append(
+                sparse_model_matrix(movable.pieces[k], movable.glm.maps[k], block.n_rows) * derivatives[:, None]
+            )
         return sparse.hstack(gradients, format="csr")
 
     # On rows whose responses have been observed.
 
-    def observed_rows(self, block: Block) -> Rows:
+    def observed_rows(self, block: Block) -> GlmRows:
         """Return the rows that say something of the response: it is not missing, and they have exposure and weight."""
-        return self.glms[0].spec.rows(block)
+        return self.glms[0].spec.informative_rows(block)
 
     def check_observed(self, block: Block) -> None:
         """Raise an error if the fit cannot rate some observed row, such as one with a level that it did not see.
@@ -175,39 +181,39 @@ class Marginal:
         Each GLM checks only the rows that it would be fitted to.
         """
         for glm in self.glms:
-            glm.new_rows(glm.spec.rows(block).block)
+            glm.new_rows(glm.spec.informative_rows(block).block)
 
     def loglik(self, block: Block) -> Array:
         """Return each row's log-likelihood, with its weight and its repeats. It is the sum over the margin's GLMs.
 
         A row that says nothing of the response gets zero.
         """
-        logliks = np.zeros(block.size)
+        logliks = np.zeros(block.n_rows)
         for glm in self.glms:
-            rows = glm.spec.rows(block)
+            rows = glm.spec.informative_rows(block)
             glm_logliks = glm.distribution(rows).loglik(rows.y, rows.censored)
             weights = likelihood_weights(glm.spec.family, rows)
-            logliks += scatter(product(glm_logliks, weights), rows.index, block.size)
+            logliks += scatter_rows(product_or_none(glm_logliks, weights), rows.index, block.n_rows)
         return logliks
 
     def cdf(self, block: Block) -> Array:
         """Return P(Y ≤ y) at each row's observed response y. It is NaN on a row that does not tell what y is."""
-        rows_by_glm = [glm.spec.rows(block) for glm in self.glms]
+        rows_by_glm = [glm.spec.informative_rows(block) for glm in self.glms]
         first_rows = rows_by_glm[0]
         main_rows = rows_by_glm[-1]
         distributions = self._glm_distributions(rows_by_glm)
         main_bounds = distributions[-1].bounds(main_rows.y)
-        _, log_cdf = _bounds_on_block(main_bounds, distributions, rows_by_glm, block.size)
+        _, log_cdf = _bounds_on_block(main_bounds, distributions, rows_by_glm, block.n_rows)
 
-        is_known = scatter(np.ones(first_rows.y.size, bool), first_rows.index, block.size)
+        is_known = scatter_rows(np.ones(first_rows.y.size, bool), first_rows.index, block.n_rows)
         if self._has_two_parts:
             # A claim that has no weight is not among the rows of the amounts, so its amount is not known.
-            is_claim_without_amount = scatter(first_rows.y > 0, first_rows.index, block.size)
+            is_claim_without_amount = scatter_rows(first_rows.y > 0, first_rows.index, block.n_rows)
             is_claim_without_amount[main_rows.index] = False
             is_known &= ~is_claim_without_amount
         return np.where(is_known, np.exp(log_cdf), np.nan)
 
-    def _glm_distributions(self, rows_by_glm: Sequence[Rows]) -> list[GlmDistribution]:
+    def _glm_distributions(self, rows_by_glm: Sequence[GlmRows]) -> list[GlmDistribution]:
         """Return the distribution of each of the margin's GLMs, on that GLM's rows."""
         return [glm.distribution(rows) for glm, rows in zip(self.glms, rows_by_glm, strict=True)]
 
@@ -216,15 +222,15 @@ class Marginal:
 
         It is kept, so that all blocks share its tables.
         """
-        return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main.spec.family, parameters))
+        return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main_glm.spec.family, parameters))
 
-    def _mu_and_keys(self, rows: Rows) -> tuple[Array, Array | None]:
+    def _mu_and_keys(self, rows: GlmRows) -> tuple[Array, Array | None]:
         """Return the main GLM's μ for each key and each row's key, if one key decides μ; or else μ by row and None."""
-        predictor = self.main.mean
-        if predictor.by_key is None:
-            return self.main.mu(rows), None
+        predictor = self.main_glm.mean_predictor
+        if predictor.values_by_key is None:
+            return self.main_glm.mu(rows), None
         first_piece = predictor.pieces(rows.block)[0]
-        return predictor.by_key, first_piece.key
+        return predictor.values_by_key, first_piece.key
 
     def side(self, block: Block, distributions: Sequence[GlmDistribution] | None = None) -> Bounds:
         """Return each row's interval of uniforms, from F(y−) to F(y) for its response y, as a copula takes it.
@@ -235,10 +241,10 @@ class Marginal:
             block: The rows, with their responses.
             distributions: One for each of the margin's GLMs, on that GLM's rows, to use in place of the fitted ones.
         """
-        rows_by_glm = [glm.spec.rows(block) for glm in self.glms]
+        rows_by_glm = [glm.spec.informative_rows(block) for glm in self.glms]
         main_rows = rows_by_glm[-1]
         all_are_observed_exactly = main_rows.index is None and main_rows.censored is None
-        if all_are_observed_exactly and main_rows.y.size >= _MIN_ROWS_FOR_TABLE and self.main.spec.has_pivot:
+        if all_are_observed_exactly and main_rows.y.size >= _MIN_ROWS_FOR_TABLE and self.main_glm.spec.has_pivot:
             return self._side_by_pivot(main_rows, distributions)
 
         if distributions is None:
@@ -246,16 +252,16 @@ class Marginal:
         lower, upper = distributions[-1].bounds(main_rows.y)
         if main_rows.censored is not None:
             upper = np.where(main_rows.censored, 0.0, upper)
-        return Bounds.between(*_bounds_on_block((lower, upper), distributions, rows_by_glm, block.size))
+        return Bounds.between(*_bounds_on_block((lower, upper), distributions, rows_by_glm, block.n_rows))
 
-    def _side_by_pivot(self, rows: Rows, distributions: Sequence[GlmDistribution] | None) -> PivotBounds:
+    def _side_by_pivot(self, rows: GlmRows, distributions: Sequence[GlmDistribution] | None) -> PivotBounds:
         """Return each row's uniform F(y), to be looked up in one table of a pivot such as log(y / μ).
 
         The last of the `distributions`, if there are any, takes the place of the fitted distribution on these rows.
         """
         if distributions is None:
-            return PivotBounds(rows.y, partial(self._mu_and_keys, rows), self.pivot(self.main.parameters))
-        distribution = distributions[-1].whole
+            return PivotBounds(rows.y, partial(self._mu_and_keys, rows), self.pivot(self.main_glm.parameters))
+        distribution = distributions[-1].untruncated
         return PivotBounds(rows.y, lambda: (distribution.mu, None), self.pivot(distribution.parameters))
 
     def checked_side(self, block: Block) -> Bounds:
@@ -266,24 +272,24 @@ class Marginal:
         self.check_observed(block)
         return self.side(block)
 
-    def moved_sides(self, block: Block, step: float) -> Iterator[PerturbedSides]:
+    def perturbed_sides(self, block: Block, step: float) -> Iterator[PerturbedSides]:
         """Yield, for each predictor in turn, the rows' intervals of uniforms after a small step up and a step down.
 
         With them comes the predictor's sparse model matrix, each row of which is divided by twice its step. So the
         difference of any quantity between the two sets of intervals, times that matrix, is the quantity's gradient by
         the coefficients. `step` is the relative size of these central differences.
         """
-        movables = [MovableGlm(glm, glm.spec.rows(block), step) for glm in self.glms]
+        movables = [MovableGlm(glm, glm.spec.informative_rows(block), step) for glm in self.glms]
         for movable, k, forward, backward in _perturb_each_predictor(movables):
             # The GLM may use only some rows of the block. The other rows of the matrix are zero.
             rows = movable.rows
-            pieces = [piece.widened(rows.index, block.size) for piece in movable.pieces[k]]
-            inverse_widths = scatter(np.ones(rows.y.size) / (2 * movable.steps[k]), rows.index, block.size)
-            scaled_design = model_rows(pieces, movable.glm.maps[k], block.size) * inverse_widths[:, None]
+            pieces = [piece.on_all_rows(rows.index, block.n_rows) for piece in movable.pieces[k]]
+            inverse_widths = scatter_rows(np.ones(rows.y.size) / (2 * movable.steps[k]), rows.index, block.n_rows)
+            scaled_design = sparse_model_matrix(pieces, movable.glm.maps[k], block.n_rows) * inverse_widths[:, None]
             yield PerturbedSides(self.side(block, forward), self.side(block, backward), scaled_design)
 
 
-def nested(distributions: Sequence[GlmDistribution]) -> Explicit:
+def response_distribution(distributions: Sequence[GlmDistribution]) -> ExplicitDistribution:
     """Return a response's distribution, from those of its GLMs on the same rows.
 
     One GLM gives it directly. Two are the occurrence of a claim and its amount, and make a hurdle distribution.
@@ -291,7 +297,7 @@ def nested(distributions: Sequence[GlmDistribution]) -> Explicit:
     if len(distributions) == 1:
         return distributions[0]
     occurrence, positive = distributions
-    return Hurdle(occurrence.whole, positive)
+    return Hurdle(occurrence.untruncated, positive)
 
 
 def _perturb_each_predictor(movables: Sequence[MovableGlm]) -> Iterator[_PredictorPerturbation]:
@@ -299,9 +305,9 @@ def _perturb_each_predictor(movables: Sequence[MovableGlm]) -> Iterator[_Predict
 
     Only that one predictor moves, as a central difference needs.
     """
-    unmoved = [movable.distribution(movable.still) for movable in movables]
+    unmoved = [movable.distribution(movable.zero_move) for movable in movables]
     for glm_index, movable in enumerate(movables):
-        unit_moves = np.eye(movable.still.size)
+        unit_moves = np.eye(movable.zero_move.size)
         for predictor_index, move in enumerate(unit_moves):
             forward = list(unmoved)
             forward[glm_index] = movable.distribution(move)
@@ -311,7 +317,10 @@ def _perturb_each_predictor(movables: Sequence[MovableGlm]) -> Iterator[_Predict
 
 
 def _bounds_on_block(
-    main_bounds: tuple[Array, Array], distributions: Sequence[GlmDistribution], rows_by_glm: Sequence[Rows], n_rows: int
+    main_bounds: tuple[Array, Array],
+    distributions: Sequence[GlmDistribution],
+    rows_by_glm: Sequence[GlmRows],
+    n_rows: int,
 ) -> tuple[Array, Array]:
     """Return a response's log F(y−) and log F(y) on every row of a block, from those of its main GLM.
 
@@ -328,22 +337,22 @@ def _bounds_on_block(
     main_lower, main_upper = main_bounds
     main_index = rows_by_glm[-1].index
     if len(rows_by_glm) == 1:
-        return scatter(main_lower, main_index, n_rows, -np.inf), scatter(main_upper, main_index, n_rows)
+        return scatter_rows(main_lower, main_index, n_rows, -np.inf), scatter_rows(main_upper, main_index, n_rows)
 
     # At first, every observed row is taken to be a zero.
-    occurrence = distributions[0].whole
+    occurrence = distributions[0].untruncated
     occurrence_rows = rows_by_glm[0]
     _, log_no_claim = occurrence.log_probabilities
     lower = np.full(n_rows, -np.inf)
-    upper = scatter(log_no_claim, occurrence_rows.index, n_rows)
+    upper = scatter_rows(log_no_claim, occurrence_rows.index, n_rows)
 
     # A claim has the uniforms from 1 − p to 1. No more is known if its amount has no weight.
-    has_claim = scatter(occurrence_rows.y, occurrence_rows.index, n_rows) > 0
+    has_claim = scatter_rows(occurrence_rows.y, occurrence_rows.index, n_rows) > 0
     lower[has_claim] = upper[has_claim]
     upper[has_claim] = 0.0
 
     # A known amount narrows that interval. Rounding must not take it below 1 − p.
-    claim_probability = scatter(occurrence.mu, occurrence_rows.index, n_rows)[main_index]
+    claim_probability = scatter_rows(occurrence.mu, occurrence_rows.index, n_rows)[main_index]
     lowest_log_u = lower[main_index]
     lower[main_index] = np.maximum(np.log1p(claim_probability * np.expm1(main_lower)), lowest_log_u)
     upper[main_index] = np.maximum(np.log1p(claim_probability * np.expm1(main_upper)), lowest_log_u)

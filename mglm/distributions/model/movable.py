@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mglm.base.interval import POSITIVE, REAL, holds_all
+from mglm.base.interval import POSITIVE, REAL, contains_all
 from mglm.base.link import mean_of
 from mglm.design.products import Pieces
 from mglm.distributions.model.glm import Glm, GlmDistribution
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import eta_unit
+from mglm.distributions.univariate.parametric import eta_difference_scale
 from mglm.numerics import Array
 
 # The smallest coefficient of variation is looked for among about so many rows.
@@ -36,16 +36,18 @@ class MovableGlm:
         zero_move: The move that changes nothing: a zero for each predictor.
     """
 
-    def __init__(self, glm: Glm, rows: Rows, h: float = 1e-4, shifts: Mapping[int, Array] | None = None) -> None:
-        """Prepare for finite differences of relative size `h` on these rows.
+    def __init__(
+        self, glm: Glm, rows: GlmRows, relative_step: float = 1e-4, shifts: Mapping[int, Array] | None = None
+    ) -> None:
+        """Prepare for finite differences of relative size `relative_step` on these rows.
 
         Any `shifts` are first added to each row's η. Their keys are the numbers of the predictors.
         """
         self.glm = glm
         self.rows = rows
-        self.h = h
+        self.relative_step = relative_step
         self.shifts = {} if shifts is None else shifts
-        self.still = np.zeros(len(glm.predictors))
+        self.zero_move = np.zeros(len(glm.predictors))
         self._moved_values: dict[tuple[int, float], Any] = {}
 
     @cached_property
@@ -57,21 +59,21 @@ class MovableGlm:
     def etas(self) -> list[Any]:
         """Return each predictor's η before any move, but with its shift. That of a constant may be one number."""
         etas: list[Any] = [self.glm.eta(self.rows)]
-        etas += [predictor.eta(self.rows.block) for predictor in self.glm.others.values()]
+        etas += [predictor.eta(self.rows.block) for predictor in self.glm.other_predictors.values()]
         return [eta + self.shifts[k] if k in self.shifts else eta for k, eta in enumerate(etas)]
 
     @cached_property
     def steps(self) -> list[Any]:
         """Return, for each predictor, the change in η that a move of 1 makes: the step of a finite difference.
 
-        It is `h` for a parameter besides μ. For μ, that is multiplied by a change of η that moves μ
+        It is `relative_step` for a parameter besides μ. For μ, that is multiplied by a change of η that moves μ
         appreciably, which may differ between rows. The step is smaller still if the distribution is narrow beside its
         mean.
         """
         glm = self.glm
-        eta_scale = eta_unit(glm.spec.family, glm.spec.link, self.etas[0], glm.spread)
-        mu_step = self.h * (eta_scale * self._min_coefficient_of_variation())
-        other_steps = [self.h for _ in glm.others]
+        eta_scale = eta_difference_scale(glm.spec.family, glm.spec.link, self.etas[0], glm.response_scale)
+        mu_step = self.relative_step * (eta_scale * self._min_coefficient_of_variation())
+        other_steps = [self.relative_step for _ in glm.other_predictors]
         return [mu_step, *other_steps]
 
     def _min_coefficient_of_variation(self) -> float:
@@ -84,8 +86,8 @@ class MovableGlm:
         if not traits(family).has_variance or family.mu_range != POSITIVE:
             return 1.0
 
-        stride = max(self.rows.block.size // _N_ROWS_FOR_VARIATION, 1)
-        sample = self.distribution(self.still).whole.take(slice(None, None, stride))
+        stride = max(self.rows.block.n_rows // _N_ROWS_FOR_VARIATION, 1)
+        sample = self.distribution(self.zero_move).untruncated.take(slice(None, None, stride))
         # Without the exposure, the variance is on the scale of μ.
         variation = np.sqrt(replace(sample, exposure=None).variance()) / sample.mu
         return float(np.min(variation, initial=1.0, where=variation > _MIN_VARIATION))
@@ -113,12 +115,12 @@ class MovableGlm:
 
         If any row's η or μ is outside its range, every row gets NaN, so that a search rejects these parameters.
         """
-        link = self.glm.mean.link
+        link = self.glm.mean_predictor.link
         is_unchanged = move == 0 and 0 not in self.shifts
         mu = self.glm.mu(self.rows) if is_unchanged else mean_of(link, self.moved_eta(0, move))
 
-        eta_is_valid = link.eta_range == REAL or holds_all(link.eta_range, self.moved_eta(0, move))
-        if eta_is_valid and holds_all(self.glm.spec.family.mu_range, mu):
+        eta_is_valid = link.eta_range == REAL or contains_all(link.eta_range, self.moved_eta(0, move))
+        if eta_is_valid and contains_all(self.glm.spec.family.mu_range, mu):
             return mu
         return mu * np.nan
 
@@ -134,5 +136,5 @@ class MovableGlm:
         """Return the rows' distribution after the η of each predictor number k has been moved by `move[k]` steps."""
         mu, *other_values = (self.moved_value(k, n_steps) for k, n_steps in enumerate(move.tolist()))
         parameters = dict(self.glm.parameters)
-        parameters.update(zip(self.glm.others, other_values, strict=True))
+        parameters.update(zip(self.glm.other_predictors, other_values, strict=True))
         return self.glm.distribution_at(self.rows, mu, parameters, lambda: self.moved_eta(0, move[0]))

@@ -35,21 +35,21 @@ class Roles:
         return tuple(margin for margin in self.order if margin not in self.joined)
 
     @property
-    def with_a_cdf(self) -> list[int]:
+    def margins_with_cdf(self) -> list[int]:
         """Return the margins that give a policy's response a cdf, if need be given its count.
 
         A margin that is fitted claim by claim has none for the sum of a policy's claims.
         """
         return [margin for margin in range(len(self.order)) if margin not in self.per_claim]
 
-    def chain(self, margin: int) -> list[int]:
+    def conditioning_chain(self, margin: int) -> list[int]:
         """Return this margin, after the margin of the count that it is conditional on, that count's count, and so on.
 
         So the first in the list is conditional on no other margin.
         """
         if margin not in self.parents:
             return [margin]
-        return [*self.chain(self.parents[margin]), margin]
+        return [*self.conditioning_chain(self.parents[margin]), margin]
 
     @classmethod
     def of(cls, specs: Sequence[GlmSpec]) -> "Roles":
@@ -112,7 +112,7 @@ def _order_with_counts_first(n_margins: int, parents: dict[int, int]) -> tuple[i
     return tuple(order)
 
 
-def on_count(spec: GlmSpec) -> list[Variable]:
+def variables_using_count(spec: GlmSpec) -> list[Variable]:
     """Return the GLM's covariates and offsets that use its own exposure or count of claims, as log(claims) does."""
     count = spec.volume
     if count is None:

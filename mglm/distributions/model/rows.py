@@ -9,8 +9,8 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.contrast import Contrast
-from mglm.base.family import Family, has_dispersion, is_scaled
-from mglm.base.interval import holds_all
+from mglm.base.family import Family, has_dispersion, has_unknown_scale
+from mglm.base.interval import contains_all
 from mglm.base.link import Link
 from mglm.data.block import Block
 from mglm.data.source import Source
@@ -20,7 +20,7 @@ from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # The reasons why a row carries no information, as they stand in messages after "3 rows".
 UNOBSERVED = "with the response not observed"
@@ -33,7 +33,7 @@ _MAX_MEAN_WEIGHT = 1e6
 
 
 @dataclass(eq=False)
-class Rows:
+class GlmRows:
     """The rows of a block that one GLM uses, with their response, exposure, weights and offset.
 
     An array that the GLM does not have is None.
@@ -59,18 +59,18 @@ class Rows:
     threshold: Array | None = None
     censored: Array | None = None
     index: Array | None = None
-    idle: dict[str, float] = field(default_factory=dict)
-    nil: float = 0.0
+    n_uninformative: dict[str, float] = field(default_factory=dict)
+    n_nil: float = 0.0
 
     @property
-    def mass(self) -> Array | None:
+    def fitting_weights(self) -> Array | None:
         """Return each row's weight in the estimating equations: exposure × prior weight × repeats. None means ones."""
-        return product(self.exposure, self.weights, self.block.count)
+        return product_or_none(self.exposure, self.weights, self.block.repeat_counts)
 
     @property
     def precision(self) -> Array | None:
         """Return what divides the dispersion of each row's rate: exposure × prior weight. None means ones."""
-        return product(self.exposure, self.weights)
+        return product_or_none(self.exposure, self.weights)
 
     @property
     def rate(self) -> Array:
@@ -78,7 +78,7 @@ class Rows:
         return self.y if self.exposure is None else self.y / self.exposure
 
 
-class Size(NamedTuple):
+class SampleSize(NamedTuple):
     """How much data one GLM has. The sizes of several blocks add up, field by field.
 
     Attributes:
@@ -89,33 +89,33 @@ class Size(NamedTuple):
         n_nil: The number of rows that have claims of which none was paid. They say nothing of amounts.
     """
 
-    rows: float
-    weights: float
-    idle: dict[str, float]
-    offsets: list[float]
-    nil: float = 0.0
+    n_rows: float
+    total_weight: float
+    n_uninformative: dict[str, float]
+    offset_extremes: list[float]
+    n_nil: float = 0.0
 
     @classmethod
-    def of(cls, glm_rows: Rows) -> "Size":
+    def of(cls, glm_rows: GlmRows) -> "SampleSize":
         """Return how much data a GLM has in one block: its rows and their weights, and the range of their offsets."""
-        n_rows = glm_rows.block.total
+        n_rows = glm_rows.block.n_rows_with_repeats
         total_weight = n_rows
         if glm_rows.weights is not None:
-            total_weight = weighted_sum(glm_rows.weights, glm_rows.block.count)
+            total_weight = weighted_sum(glm_rows.weights, glm_rows.block.repeat_counts)
 
         offset_extremes = []
         if glm_rows.offset is not None and n_rows > 0:
             offset_extremes = [glm_rows.offset.min(), glm_rows.offset.max()]
-        return cls(n_rows, total_weight, glm_rows.idle, offset_extremes, glm_rows.nil)
+        return cls(n_rows, total_weight, glm_rows.n_uninformative, offset_extremes, glm_rows.n_nil)
 
-    def unit(self, family: Family) -> float:
+    def loglik_unit(self, family: Family) -> float:
         """Return the change of log-likelihood that counts as 1 when a search tests for convergence.
 
         Without a dispersion, prior weights multiply the log-likelihood, so tiny weights would end a search too soon.
         The unit is therefore the mean weight if that is below 1. Otherwise it is 1, until the mean weight is so large
         that rounding would hide a gain of that size. With a dispersion, the scale of the weights does not matter.
         """
-        mean_weight = 1.0 if has_dispersion(family) else self.weights / self.rows
+        mean_weight = 1.0 if has_dispersion(family) else self.total_weight / self.n_rows
         return mean_weight / float(np.clip(mean_weight, 1, _MAX_MEAN_WEIGHT))
 
 
@@ -220,7 +220,7 @@ class GlmSpec:
     @property
     def named_family(self) -> Family:
         """Return the family that the user named. If some claims are not paid, it is the family of a paid claim."""
-        return self.family.paid if isinstance(self.family, WithNilClaims) else self.family
+        return self.family.paid_family if isinstance(self.family, WithNilClaims) else self.family
 
     @property
     def is_hurdle(self) -> bool:
@@ -236,11 +236,11 @@ class GlmSpec:
         return f"Margin {self.name!r}{suffixes[self.role]}"
 
     @property
-    def part(self) -> str:
+    def part_name(self) -> str:
         """Return what tables and figures call this GLM within its margin: "occurrence", "amount", or "" if alone."""
         return "" if self.role == "whole" else self.role
 
-    def heading(self, n_rows: int) -> str:
+    def summary_heading(self, n_rows: int) -> str:
         """Return what stands before this GLM in the summary of its margin, if it was fitted to so many rows.
 
         The only GLM of a margin has no heading.
@@ -252,7 +252,7 @@ class GlmSpec:
             return f"{counted(n_rows, noun)}: "
         return ""
 
-    def prefix(self, parameter: str = "") -> str:
+    def term_prefix(self, parameter: str = "") -> str:
         """Return what stands before a term's name in tables, to show which of the margin's formulas has the term.
 
         `parameter` is the name of the parameter that the formula is for, which is empty for μ.
@@ -288,7 +288,7 @@ class GlmSpec:
         return self.takes_exposure or self._exposure_is_offset
 
     @property
-    def keeps_exposure(self) -> bool:
+    def variance_needs_exposure(self) -> bool:
         """Return whether each row's exposure e must be kept apart from its weight in the estimating equations.
 
         That is so if e multiplies the mean, and V(e·μ) is not e·V(μ), as for a negative binomial. For a Poisson, the
@@ -323,7 +323,7 @@ class GlmSpec:
         return traits(self.family).has_variance and self.censored is None and not self.is_truncated
 
     @property
-    def by_variance(self) -> bool:
+    def needs_only_variance(self) -> bool:
         """Return whether the score for μ needs only the variance function, as in quasi-likelihood, and no density.
 
         That takes complete data, and no formula for any parameter besides μ.
@@ -333,30 +333,30 @@ class GlmSpec:
     @property
     def is_scaled(self) -> bool:
         """Return whether standard errors and tests are scaled by Pearson's estimate of the dispersion."""
-        return self.by_variance and is_scaled(self.family)
+        return self.needs_only_variance and has_unknown_scale(self.family)
 
     @property
-    def is_yes_or_no(self) -> bool:
+    def is_bernoulli(self) -> bool:
         """Return whether each row is a single Bernoulli trial, whose mean settles its whole distribution."""
         has_one_trial = self.exposure is None or self.role == "occurrence"
         return self.family.exposure_law == "trials" and has_one_trial
 
     @property
-    def is_plain_power_law(self) -> bool:
+    def is_unweighted_power_variance(self) -> bool:
         """Return whether the family is normal, gamma or inverse Gaussian, on complete data without weights or exposure.
 
         Those are the families whose density is a(φ) · y^(−p/2) · exp(−deviance / 2φ), for the variance function μ^p.
         """
         is_unweighted = self.weights is None and not self.takes_exposure
-        return self.has_deviance and is_unweighted and traits(self.family).power_law is not None
+        return self.has_deviance and is_unweighted and traits(self.family).power_variance_density is not None
 
     @property
-    def by_two_sums(self) -> bool:
+    def has_sufficient_sums(self) -> bool:
         """Return whether the deviance and one more sum over the rows give the log-likelihood for every dispersion.
 
         That holds for a normal, gamma or inverse Gaussian on complete data, if every row has the same dispersion.
         """
-        return self.is_plain_power_law and not self.formulas
+        return self.is_unweighted_power_variance and not self.formulas
 
     @property
     def has_pivot(self) -> bool:
@@ -382,12 +382,12 @@ class GlmSpec:
         return (self.formula, *self.formulas.values())
 
     @property
-    def learns(self) -> bool:
+    def has_penalty_or_shape_rule(self) -> bool:
         """Return whether some formula has a penalised term, such as a smooth, or a rule on the shape of a term.
 
         The fit is then more than a plain maximum of the likelihood.
         """
-        return any(formula.learns for formula in self._all_formulas)
+        return any(formula.has_penalty_or_shape_rule for formula in self._all_formulas)
 
     @property
     def covariates(self) -> list[Variable]:
@@ -407,7 +407,7 @@ class GlmSpec:
         return [*self.covariates, *self.offsets, *present]
 
     @property
-    def counts(self) -> tuple[Variable, ...]:
+    def integer_variables(self) -> tuple[Variable, ...]:
         """Return the variables that must be whole numbers: a discrete response, and a binomial's number of trials."""
         if not self.family.discrete:
             return ()
@@ -415,7 +415,7 @@ class GlmSpec:
             return (self.response, self.exposure)
         return (self.response,)
 
-    def exposures(self, block: Block) -> Array | None:
+    def band_weights(self, block: Block) -> Array | None:
         """Return how much each row counts for when a covariate is cut into bands of equal size. None means ones.
 
         It is repeats × exposure × prior weight, on a block of the GLM's own rows. The amounts of a two-part margin
@@ -424,11 +424,11 @@ class GlmSpec:
         exposure = None if self.role == "amount" else self.exposure
         variables = [variable for variable in (exposure, self.weights) if variable is not None]
         columns = [np.asarray(block.columns[variable.key]) for variable in variables]
-        return product(block.count, *columns)
+        return product_or_none(block.repeat_counts, *columns)
 
     # Rows to predict.
 
-    def given(self, block: Block) -> Rows:
+    def prediction_rows(self, block: Block) -> GlmRows:
         """Return every row of the block with its exposure, weight, offset and threshold, but without a response.
 
         An exposure or a weight that the block lacks is left out. Negative ones are refused, and so is an exposure with
@@ -446,7 +446,7 @@ class GlmSpec:
             exposure = None
         if exposure is not None:
             self._refuse_fractional_exposure(block, exposure)
-        return Rows(block, np.zeros(0), exposure, weights, offset, self._threshold(block))
+        return GlmRows(block, np.zeros(0), exposure, weights, offset, self._threshold(block))
 
     def _nonnegative_column(self, block: Block, variable: Variable | None, noun: str) -> Array | None:
         """Return the values of an exposure or a weight, or None if the GLM or the block has no such variable.
@@ -478,22 +478,22 @@ class GlmSpec:
         """Return each row's point of left truncation: the user's, or zero for a hurdle count, or else None."""
         if self.truncated is not None:
             return np.asarray(block.columns[self.truncated.key], dtype=float)
-        return np.zeros(block.size) if self.is_hurdle else None
+        return np.zeros(block.n_rows) if self.is_hurdle else None
 
     # Rows to fit.
 
-    def rows(self, block: Block) -> Rows:
+    def informative_rows(self, block: Block) -> GlmRows:
         """Return the rows of the block that this GLM is fitted to, with their responses checked.
 
         They have an observed response, exposure and weight. The block remembers them for later passes.
         """
         return block.remember(("rows", self), lambda: self._select_informative_rows(block))
 
-    def own_rows(self, source: Source[Block]) -> Source[Block]:
+    def informative_source(self, source: Source[Block]) -> Source[Block]:
         """Return the same blocks of data, each cut down to the rows that this GLM is fitted to."""
-        return source.map(lambda block: self.rows(block).block)
+        return source.map(lambda block: self.informative_rows(block).block)
 
-    def _select_informative_rows(self, block: Block) -> Rows:
+    def _select_informative_rows(self, block: Block) -> GlmRows:
         """Return the rows of the block that this GLM is fitted to. Refuse responses that it cannot have.
 
         Rows with a missing response, no exposure or no weight are left out, and counted. The amount of a two-part
@@ -508,20 +508,20 @@ class GlmSpec:
             masks_to_skip.append(y == 0)
         if masks_to_skip:
             index = np.flatnonzero(~np.logical_or.reduce(masks_to_skip))
-            rows = self.given(block.take(index))
+            rows = self.prediction_rows(block.take(index))
             rows.index = index
             rows.y = y[index]
         else:
-            rows = self.given(block)
+            rows = self.prediction_rows(block)
             rows.y = y
 
-        rows.idle = {reason: _count_with_repeats(block, mask) for reason, mask in masks_by_reason.items()}
+        rows.n_uninformative = {reason: _count_with_repeats(block, mask) for reason, mask in masks_by_reason.items()}
         if self.role == "occurrence":
             rows.y = (rows.y > 0).astype(float)
         if self.censored is not None:
             rows.censored = np.asarray(rows.block.columns[self.censored.key]) == 1
         if self.has_nil_claims:
-            rows.nil = weighted_sum((rows.y == 0).astype(float), rows.block.count)
+            rows.n_nil = weighted_sum((rows.y == 0).astype(float), rows.block.repeat_counts)
 
         self._refuse_outside_support(rows)
         self._refuse_below_threshold(rows)
@@ -534,7 +534,7 @@ class GlmSpec:
         marked for that reason alone.
         """
         masks = {}
-        is_missing = block.gaps(self.response.key)
+        is_missing = block.missing_mask(self.response.key)
         if is_missing is not None:
             masks[UNOBSERVED] = is_missing
 
@@ -559,7 +559,7 @@ class GlmSpec:
             remedy = f"A two-part margin needs amounts of zero or more: net the refunds off, or {self._how_to_omit}."
             block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
 
-    def _refuse_outside_support(self, rows: Rows) -> None:
+    def _refuse_outside_support(self, rows: GlmRows) -> None:
         """Raise an error if some response is one that the family cannot give.
 
         It may lie outside the family's range, be a fraction where a count is needed, or exceed its number of trials.
@@ -569,7 +569,7 @@ class GlmSpec:
         subject = f"{self.owner}: the {family.name} family"
 
         # An occurrence is 0 or 1, whatever the column of the response holds.
-        if self.role != "occurrence" and not holds_all(family.support, rows.block.extremes(self.response.key)):
+        if self.role != "occurrence" and not contains_all(family.support, rows.block.extremes(self.response.key)):
             is_outside = ~family.support.contains(y)
             fault = f"{subject} needs a response in {family.support}, but it has other values"
             rows.block.refuse(is_outside, fault, self._remedy_outside_support(y[is_outside]), y)
@@ -583,7 +583,7 @@ class GlmSpec:
             remedy = "Give the number of trials as exposure, or use a response such as 'claims > 0'."
             rows.block.refuse(y > trials, f"{subject} has more successes than trials", remedy, y)
 
-    def _refuse_below_threshold(self, rows: Rows) -> None:
+    def _refuse_below_threshold(self, rows: GlmRows) -> None:
         """Raise an error if some response does not exceed the truncation point that the user gave for its row."""
         if self.truncated is None or rows.threshold is None:
             return
@@ -638,6 +638,6 @@ class GlmSpec:
 
 def _count_with_repeats(block: Block, mask: Array) -> float:
     """Return how many rows of the block the mask marks, counting each row as often as it is repeated."""
-    if block.count is None:
+    if block.repeat_counts is None:
         return float(mask.sum())
-    return float(block.count[mask].sum())
+    return float(block.repeat_counts[mask].sum())

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from mglm.base.copula import Copula
 from mglm.base.interval import REAL, from_free
-from mglm.base.parameters import moved, ranges_of, values_of, with_values
+from mglm.base.parameters import perturb_parameters, ranges_of, values_of, with_values
 from mglm.data.block import Block
-from mglm.design.maps import Maps
+from mglm.design.maps import CoefficientMaps
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
@@ -24,7 +24,7 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
 # The most parameters of a joint fit, in which all margins and the copula move at once.
-MOST_PARAMETERS = 5_000
+MAX_JOINT_PARAMETERS = 5_000
 # A parameter whose variance on the whole line is above this is taken to be near an end of its range.
 _NEAR_END_VARIANCE = 1
 # A draw of such a parameter keeps at least this fraction of its distance from that end, and so stays in its range.
@@ -59,8 +59,8 @@ class Stack:
     marginals: tuple[Marginal, ...]
     joined: tuple[int, ...]
     copula: Copula
-    free: tuple[int, ...]
-    formula: CopulaFormula | None = None
+    free_indices: tuple[int, ...]
+    copula_formula: CopulaFormula | None = None
     across: AcrossEstimate | None = None
 
     @property
@@ -69,14 +69,14 @@ class Stack:
         return len(self.joined)
 
     @property
-    def of_joined(self) -> list[Marginal]:
+    def joined_marginals(self) -> list[Marginal]:
         """Return the models of the responses that the copula joins, in the copula's order."""
         return [self.marginals[margin] for margin in self.joined]
 
     @property
-    def names(self) -> list[str]:
+    def joined_names(self) -> list[str]:
         """Return the names of the responses that the copula joins, in the copula's order."""
-        return [marginal.name for marginal in self.of_joined]
+        return [marginal.name for marginal in self.joined_marginals]
 
     @property
     def glms(self) -> list[Glm]:
@@ -93,22 +93,22 @@ class Stack:
                 start = stop
 
     @cached_property
-    def maps(self) -> list[Maps]:
+    def margin_maps(self) -> list[CoefficientMaps]:
         """Return, for each predictor of the margins, the maps that take sums by key to sums by coefficient."""
         return [predictor_maps for glm in self.glms for predictor_maps in glm.maps]
 
     @cached_property
-    def of_copula(self) -> Sequence[Predictor | Constant]:
+    def dependence_predictors(self) -> Sequence[Predictor | Constant]:
         """Return the predictors of the estimated parameters of dependence: the copula's, then those across rows.
 
         A parameter without a formula is a constant predictor, whose link maps its range to the whole line.
         """
-        if self.formula is not None:
-            return self.formula.predictors
+        if self.copula_formula is not None:
+            return self.copula_formula.predictors
 
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
-        copula_predictors = [Constant(RangeLink(ranges[i]), values[i]) for i in self.free]
+        copula_predictors = [Constant(RangeLink(ranges[i]), values[i]) for i in self.free_indices]
         if self.across is None:
             return copula_predictors
         return copula_predictors + self.across.predictors
@@ -117,12 +117,12 @@ class Stack:
     def predictors(self) -> list[Predictor | Constant]:
         """Return the predictors of all the estimated parameters: those of the margins, then those of dependence."""
         margin_predictors = [predictor for glm in self.glms for predictor in glm.predictors]
-        return [*margin_predictors, *self.of_copula]
+        return [*margin_predictors, *self.dependence_predictors]
 
     @property
-    def margins_size(self) -> int:
+    def n_margin_parameters(self) -> int:
         """Return the number of parameters that the margins have in the vector. Those of dependence follow them."""
-        return sum(predictor_maps.size for predictor_maps in self.maps)
+        return sum(predictor_maps.size for predictor_maps in self.margin_maps)
 
     @property
     def penalty(self) -> Penalty | None:
@@ -136,8 +136,8 @@ class Stack:
         Each pair has the penalty on the log-likelihood, or None, and the number of parameters that it is on.
         """
         penalties_and_sizes = [(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms]
-        if self.formula is not None:
-            penalties_and_sizes.append((self.formula.penalty, self.formula.vector.size))
+        if self.copula_formula is not None:
+            penalties_and_sizes.append((self.copula_formula.penalty, self.copula_formula.vector.size))
         return penalties_and_sizes
 
     @cached_property
@@ -156,17 +156,17 @@ class Stack:
         marginals = tuple(marginal.at(part) for marginal, part in zip(self.marginals, margin_vectors, strict=True))
         stack = replace(self, marginals=marginals)
 
-        if self.formula is not None:
-            return replace(stack, formula=self.formula.at(copula_vector))
+        if self.copula_formula is not None:
+            return replace(stack, copula_formula=self.copula_formula.at(copula_vector))
         if self.across is not None:
-            copula_vector, across_vector = np.split(copula_vector, [len(self.free)])
+            copula_vector, across_vector = np.split(copula_vector, [len(self.free_indices)])
             stack = replace(stack, across=self.across.at(across_vector))
 
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
-        for i, free_value in zip(self.free, copula_vector, strict=True):
+        for i, free_value in zip(self.free_indices, copula_vector, strict=True):
             values[i] = from_free(ranges[i], free_value)
-        if not self.free:
+        if not self.free_indices:
             return stack
         return replace(stack, copula=with_values(self.copula, values, self.dim))
 
@@ -175,7 +175,7 @@ class Stack:
         assert self.across is not None
         return self.across.process(self.copula)
 
-    def widened(self, margin: int, matrix: Any) -> Any:
+    def pad_to_all_parameters(self, margin: int, matrix: Any) -> Any:
         """Return a sparse matrix with a column for each of the model's parameters, from one for a single margin's.
 
         `matrix` has a column for each parameter of the margin at this position. The columns that are added are zero.
@@ -191,13 +191,13 @@ class Stack:
         `move` serves finite differences. It has a number for each estimated parameter of the copula, which is added to
         that parameter's linear predictor, on the scale where its range is the whole line.
         """
-        if self.formula is not None:
-            return self.formula.on(block, move)
+        if self.copula_formula is not None:
+            return self.copula_formula.copula_on(block, move)
         if move is None or not move.any():
             return self.copula
-        return moved(self.copula, self.dim, self.free, move)
+        return perturb_parameters(self.copula, self.dim, self.free_indices, move)
 
-    def tempered(self, change: Array, covariance: Covariance) -> Array:
+    def temper_change(self, change: Array, covariance: Covariance) -> Array:
         """Return a random change of the parameter vector, made plausible for parameters near an end of their range.
 
         In the vector, a parameter is mapped to the whole line, as log(θ − 1) for a θ above 1. Near an end that scale
@@ -225,6 +225,6 @@ class Stack:
         is_bounded = [isinstance(predictor, Constant) and predictor.link.interval != REAL for predictor in predictors]
         return np.repeat(is_bounded, [predictor.maps.size for predictor in predictors])
 
-    def reporting(self) -> Any:
+    def reporting_jacobian(self) -> Any:
         """Return the sparse Jacobian of the parameters that users see by the vector, for the delta method."""
         return sparse.csr_array(sparse.block_diag([predictor.reporting for predictor in self.predictors]))

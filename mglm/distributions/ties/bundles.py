@@ -8,8 +8,8 @@ scores still to come. The importance weights then hardly vary, and few points ar
 import numpy as np
 from scipy import special
 
-from mglm.base.bounds import patterns
-from mglm.distributions.ties.panel import OPEN, Groups
+from mglm.base.bounds import group_by_pattern
+from mglm.distributions.ties.panel import OPEN_END, Groups
 from mglm.distributions.ties.processes import Autoregressive, Process
 from mglm.distributions.ties.propagation import SiteApproximation
 from mglm.kernels import compiled
@@ -34,7 +34,7 @@ _GOLDEN_RATIO = 0.618
 _SLOPE_COLUMN = 1
 _SITE_VARIANCE_COLUMN = 5
 # The six columns of a score that has no effect on the weights.
-_NEUTRAL_SCORE = (0, 0, -OPEN, OPEN, 0, 1e30)
+_NEUTRAL_SCORE = (0, 0, -OPEN_END, OPEN_END, 0, 1e30)
 
 
 @compiled
@@ -118,9 +118,9 @@ def bundle_corrections(
     max_rows = max(MAX_SCORES_PER_BUNDLE // dim, 1)
 
     # Write out the rows of the chosen groups, once for each repeat.
-    repeats = np.where(np.isin(groups.index, chosen_groups), groups.count.astype(np.intp), 0)
-    rows = np.repeat(np.arange(groups.size), repeats)
-    group_of_row = groups.index[rows]
+    repeats = np.where(np.isin(groups.group_of_row, chosen_groups), groups.repeats.astype(np.intp), 0)
+    rows = np.repeat(np.arange(groups.n_rows), repeats)
+    group_of_row = groups.group_of_row[rows]
     last_of_group = np.cumsum(np.bincount(group_of_row)) - 1
     n_later_rows = last_of_group[group_of_row] - np.arange(rows.size)
 
@@ -132,7 +132,7 @@ def bundle_corrections(
     bundle_lengths = np.minimum(n_rows_up_to_end, max_rows).astype(np.intp)
 
     corrections = np.zeros(state_offsets.shape)
-    for (length,), bundles in patterns(bundle_lengths[None]):
+    for (length,), bundles in group_by_pattern(bundle_lengths[None]):
         n_batches = 1 + bundles.size * (length * dim) ** 2 // _MAX_MATRIX_ENTRIES
         for ends in np.array_split(bundle_ends[bundles], n_batches):
             bundle_rows = rows[ends[:, None] - np.arange(length)]
@@ -216,7 +216,7 @@ def _posterior_covariance(
     (bundles, scores). `bundle_rows` is (bundles, rows), with the latest row first.
     """
     dim = process.n_responses
-    group_of_bundle = groups.index[bundle_rows[:, 0]]
+    group_of_bundle = groups.group_of_row[bundle_rows[:, 0]]
     has_all_rows = groups.sizes[group_of_bundle] == bundle_rows.shape[1]
     state_covariance = np.moveaxis(approximation.smoothing.state_covariance[..., group_of_bundle], 2, 0)
     prior = process.covariance_with_state(groups.times[bundle_rows], state_covariance, has_all_rows[:, None, None])

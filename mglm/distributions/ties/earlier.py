@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from mglm.base.bounds import Bounds
-from mglm.distributions.ranges import UNOBSERVED, Range, Role
-from mglm.distributions.ties.panel import OPEN, is_bounded
+from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange
+from mglm.distributions.ties.panel import OPEN_END, is_bounded
 from mglm.distributions.ties.processes import Process
 from mglm.numerics import Array
 
@@ -25,7 +25,7 @@ class EarlierScores:
             scores).
     """
 
-    ranges: list[Range]
+    ranges: list[UniformRange]
     correlations: Array
 
     @classmethod
@@ -47,12 +47,12 @@ class EarlierScores:
         # Sorted by role, the scores of all keys line up. Unobserved scores sort last, and are dropped.
         n_observed = (roles[0] < UNOBSERVED).sum()
         order = np.argsort(roles, axis=1, kind="stable")[:, :n_observed]
-        low = np.where(roles == Role.POINT, high, low)
+        low = np.where(roles == RangeRole.POINT, high, low)
         log_u_low = special.log_ndtr(low[keys, order].T)
         log_u_high = special.log_ndtr(high[keys, order].T)
         ranges = []
         for role, lower, upper in zip(roles[0, order[0]], log_u_low, log_u_high, strict=True):
-            ranges.append(Range(Role(role), Bounds(lower, upper)))
+            ranges.append(UniformRange(RangeRole(role), Bounds(lower, upper)))
 
         earlier_times = np.nan_to_num(histories[:, 0].T)
         all_correlations = process.correlations(np.column_stack([new_times, earlier_times]))
@@ -66,12 +66,12 @@ class EarlierScores:
 
 
 def count_scores_by_role(histories: Array) -> Array:
-    """Return how many of each key's earlier scores have each `Role`, such as point or interval, as (roles, keys).
+    """Return how many of each key's earlier scores have each `RangeRole`, such as point or interval, as (roles, keys).
 
     `histories` is a posterior's table of `short_histories`.
     """
     roles = _score_roles(*_score_bounds(histories))
-    return np.array([(roles == role).sum(axis=1) for role in Role])
+    return np.array([(roles == role).sum(axis=1) for role in RangeRole])
 
 
 def _score_bounds(histories: Array) -> tuple[Array, Array]:
@@ -86,6 +86,6 @@ def _score_bounds(histories: Array) -> tuple[Array, Array]:
 
 def _score_roles(low: Array, high: Array) -> Array:
     """Return the role of each interval of normal scores: a point, bounded below, bounded only above, or unobserved."""
-    roles = np.where(low > -OPEN, Role.NARROW, Role.WIDE)
-    roles = np.where(high - low < _MAX_POINT_WIDTH, Role.POINT, roles)
+    roles = np.where(low > -OPEN_END, RangeRole.NARROW, RangeRole.WIDE)
+    roles = np.where(high - low < _MAX_POINT_WIDTH, RangeRole.POINT, roles)
     return np.where(is_bounded(low, high), roles, UNOBSERVED)

@@ -20,7 +20,7 @@ from mglm.errors import MglmError, counted
 from mglm.numerics import Array
 
 # The greatest share of a score's variance that rows may have in common. At 1, a row would have no noise of its own.
-MOST = 0.999
+MAX_SHARED_VARIANCE = 0.999
 _CORRELATION_RANGE = Interval(-1, 1)
 # Rounding can take the zero eigenvalue of a singular B below zero. So far below, B is still accepted;
 _ACCEPTED_ROUNDING = 1e-9
@@ -30,7 +30,7 @@ _UNREPAIRED_ROUNDING = 1e-12
 _PROJECTED_GRADIENT_STEPS = 1500
 
 
-def entries_of(across: Across, dim: int) -> list[tuple[int, int]]:
+def parameter_entries(across: Across, dim: int) -> list[tuple[int, int]]:
     """Return the two responses whose correlation across rows each parameter is, for `dim` responses.
 
     Exchangeable rows have every response with itself, and then each pair. Under ar1 there is only one parameter, ρ.
@@ -41,7 +41,7 @@ def entries_of(across: Across, dim: int) -> list[tuple[int, int]]:
     return [*diagonal, *combinations(range(dim), 2)]
 
 
-def within(copula: Any, dim: int) -> Array:
+def within_row_correlations(copula: Any, dim: int) -> Array:
     """Return R, the correlation matrix of the `dim` responses within one row, from a Gaussian copula."""
     if dim == 1:
         return np.ones((1, 1))
@@ -76,17 +76,17 @@ class AcrossEstimate:
         dim: The number of responses that the copula joins.
         values: The distinct entries of the correlation matrix B between two rows, or under ar1 only ρ.
         free: The indices of the values that have a standard error.
-        keys: The number of keys. It is known only while a fit is at work.
+        n_keys: The number of keys. It is known only while a fit is at work.
     """
 
     across: Across
     dim: int
     values: Array
     free: tuple[int, ...] = ()
-    keys: int = 0
+    n_keys: int = 0
 
     @classmethod
-    def given(cls, across: Across, copula: Copula, dim: int) -> "AcrossEstimate":
+    def from_given_rho(cls, across: Across, copula: Copula, dim: int) -> "AcrossEstimate":
         """Return the parameters that the user has fixed with `rho`, for a Gaussian `copula` of `dim` responses.
 
         For exchangeable rows, one number is the share of every normal score's variance that a key's rows have in
@@ -98,7 +98,7 @@ class AcrossEstimate:
                 f'with_copula needs rho, as in across="{example}". To estimate it, fit a Model with across.'
             )
         rho = np.array(across.rho, float)
-        within_row = within(copula, dim)
+        within_row = within_row_correlations(copula, dim)
         if across.time is not None:
             return cls(across, dim, rho.reshape(1))
 
@@ -115,12 +115,12 @@ class AcrossEstimate:
                 f"{OWNER}: these correlations contradict one another, or those within a row. Give them more alike "
                 "values; one number for all responses always holds."
             )
-        return cls(across, dim, np.array([shared[entry] for entry in entries_of(across, dim)]))
+        return cls(across, dim, np.array([shared[entry] for entry in parameter_entries(across, dim)]))
 
     @property
     def entries(self) -> list[tuple[int, int]]:
         """The two responses whose correlation across rows each value is."""
-        return entries_of(self.across, self.dim)
+        return parameter_entries(self.across, self.dim)
 
     @property
     def n_parameters(self) -> int:
@@ -167,14 +167,14 @@ class AcrossEstimate:
 
         Parameters that were drawn at random may contradict one another. They are moved to the nearest that do not.
         """
-        within_row = within(copula, self.dim)
+        within_row = within_row_correlations(copula, self.dim)
         if self.across.time is not None:
             return Autoregressive(within_row, rho=float(self.values[0]))
-        shared = nearest_valid(self.as_matrix(self.values), within_row, weights=None)
+        shared = nearest_valid_correlations(self.as_matrix(self.values), within_row, weights=None)
         return Exchangeable(within_row, shared)
 
 
-def nearest_valid(shared: Array, within_row: Array, weights: Array | None) -> Array:
+def nearest_valid_correlations(shared: Array, within_row: Array, weights: Array | None) -> Array:
     """Return the matrix B nearest to `shared` for which both B and R − B are positive semidefinite.
 
     B is the correlations between two rows of a key, and R = LLᵀ is those `within_row`. The condition says only that the
@@ -204,6 +204,6 @@ def nearest_valid(shared: Array, within_row: Array, weights: Array | None) -> Ar
 
 
 def _clip_eigenvalues(matrix: Array) -> Array:
-    """Return the nearest symmetric matrix whose eigenvalues lie between 0 and `MOST`, which is just below 1."""
+    """Return the nearest symmetric matrix whose eigenvalues lie between 0 and `MAX_SHARED_VARIANCE`."""
     eigenvalues, eigenvectors = np.linalg.eigh(matrix)
-    return (eigenvectors * np.clip(eigenvalues, 0, MOST)) @ eigenvectors.T
+    return (eigenvectors * np.clip(eigenvalues, 0, MAX_SHARED_VARIANCE)) @ eigenvectors.T

@@ -12,7 +12,7 @@ from mglm.distributions.ties.processes import Process
 from mglm.distributions.ties.sensitivity import ScoreGradients, Sensitivity
 from mglm.distributions.ties.specification import TIME, Across
 from mglm.numerics import Array
-from mglm.numerics.curves import Curves
+from mglm.numerics.curves import IncreasingCurves
 
 
 class HistoryMatch(NamedTuple):
@@ -51,7 +51,7 @@ class History:
     sensitivity: Sensitivity | None = None
     panel: Panel | None = None
 
-    def find(self, block: Block) -> HistoryMatch:
+    def match_rows(self, block: Block) -> HistoryMatch:
         """Return the block's rows whose keys have a history. Refuse a row that is not later than its history."""
         if self.posterior is None:
             return HistoryMatch(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
@@ -70,7 +70,7 @@ class History:
             block.refuse(has_history & (lags <= 0), fault, remedy, groups.times)
         return HistoryMatch(np.flatnonzero(has_history), key_indices[has_history], lags[has_history])
 
-    def score_moves(self, block: Block, change: Array) -> list[Curves]:
+    def score_moves(self, block: Block, change: Array) -> list[IncreasingCurves]:
         """Return how a `change` in the parameter vector moves each row's predictive normal score, to first order.
 
         Given its history, a score has the mean m and the SD s as fitted, and m′ and s′ after the change. For each
@@ -78,24 +78,24 @@ class History:
         to the score that the fitted posterior would draw in its place. A row without a history gets the identity.
         """
         assert self.sensitivity is not None
-        rows, key_indices, lags = block.remember(("history", self), lambda: self.find(block))
+        rows, key_indices, lags = block.remember(("history", self), lambda: self.match_rows(block))
         gradients = block.remember(("scores", self), lambda: self.score_gradients(block))
 
         lines = []
         for response, gradient in enumerate(gradients):
             fitted_means, _ = self.sensitivity.states.predictive_moments(response, key_indices, lags)
-            changed_means = fitted_means + gradient.centre @ change
-            sd_ratios = np.exp(-gradient.log_spread @ change)
+            changed_means = fitted_means + gradient.mean @ change
+            sd_ratios = np.exp(-gradient.log_sd @ change)
 
-            slopes = np.ones((block.size, 1))
-            intercepts = np.zeros((block.size, 1))
+            slopes = np.ones((block.n_rows, 1))
+            intercepts = np.zeros((block.n_rows, 1))
             slopes[rows, 0] = sd_ratios
             intercepts[rows, 0] = fitted_means - sd_ratios * changed_means
-            lines.append(Curves.straight(intercepts, slopes))
+            lines.append(IncreasingCurves.straight_lines(intercepts, slopes))
         return lines
 
     def score_gradients(self, block: Block) -> list[ScoreGradients]:
         """Return how each response's predictive normal score moves with the parameters, on the rows with a history."""
         assert self.sensitivity is not None
-        match = self.find(block)
+        match = self.match_rows(block)
         return self.sensitivity.score_gradients(match.key_indices, match.lags)

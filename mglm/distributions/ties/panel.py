@@ -14,7 +14,7 @@ from mglm.distributions.ties.specification import KEY, TIME
 from mglm.numerics import Array
 
 # The normal score that stands for an infinite end of an interval, so that all arithmetic stays finite.
-OPEN = 1e6
+OPEN_END = 1e6
 # A continuous response becomes an interval of normal scores of this length, so that one formula serves all rows.
 _POINT_WIDTH = 1e-6
 # The decimals of a log-probability in a fingerprint. A row that went through a text file may differ in later ones.
@@ -28,73 +28,73 @@ class Groups:
     Attributes:
         keys: The integer code of each row's key.
         times: Each row's time, or zero if the rows are exchangeable.
-        count: How often each row is repeated.
+        repeats: How often each row is repeated.
     """
 
     keys: Array
     times: Array
-    count: Array
+    repeats: Array
 
     @classmethod
     def of(cls, block: Block) -> "Groups":
         """Return the groups of a block whose rows are already sorted by key and time."""
-        times = block.columns.get(TIME, np.zeros(block.size))
-        return cls(np.asarray(block.columns[KEY]), np.asarray(times), block.repeats)
+        times = block.columns.get(TIME, np.zeros(block.n_rows))
+        return cls(np.asarray(block.columns[KEY]), np.asarray(times), block.repeat_counts_or_ones)
 
     def take(self, rows: Array | slice) -> "Groups":
         """Return the groups of the chosen rows."""
-        return Groups(self.keys[rows], self.times[rows], self.count[rows])
+        return Groups(self.keys[rows], self.times[rows], self.repeats[rows])
 
     @property
-    def size(self) -> int:
+    def n_rows(self) -> int:
         """The number of rows, without their repeats."""
         return self.keys.size
 
     @property
     def n_groups(self) -> int:
         """The number of distinct keys."""
-        return self.firsts.size
+        return self.first_rows.size
 
     @cached_property
     def is_first(self) -> Array:
         """Whether each row is the first of its group."""
         key_changes = self.keys[1:] != self.keys[:-1]
         # The slice matters only if there are no rows.
-        return np.append(True, key_changes)[: self.size]
+        return np.append(True, key_changes)[: self.n_rows]
 
     @cached_property
-    def firsts(self) -> Array:
+    def first_rows(self) -> Array:
         """The index of each group's first row."""
         return np.flatnonzero(self.is_first)
 
     @cached_property
-    def lasts(self) -> Array:
+    def last_rows(self) -> Array:
         """The index of each group's last row."""
-        return np.append(self.firsts[1:], self.size) - 1
+        return np.append(self.first_rows[1:], self.n_rows) - 1
 
     @cached_property
-    def index(self) -> Array:
+    def group_of_row(self) -> Array:
         """The number of each row's group, counted from 0."""
         return np.cumsum(self.is_first) - 1
 
     @cached_property
     def positions(self) -> Array:
         """The position of each row within its group, counted from 0."""
-        return np.arange(self.size) - self.firsts[self.index]
+        return np.arange(self.n_rows) - self.first_rows[self.group_of_row]
 
     @cached_property
     def lags(self) -> Array:
         """The time since the previous row of each row's group. It is infinite for a group's first row."""
         return np.where(self.is_first, np.inf, np.diff(self.times, prepend=0.0))
 
-    def summed(self, values: Array) -> Array:
+    def sum_by_group(self, values: Array) -> Array:
         """Return the sums over each group's rows, repeats included. The last axis changes from rows to groups."""
-        return np.add.reduceat(values * self.count, self.firsts, axis=-1)
+        return np.add.reduceat(values * self.repeats, self.first_rows, axis=-1)
 
     @cached_property
     def sizes(self) -> Array:
         """The number of rows in each group, repeats included."""
-        return self.summed(np.ones(self.size))
+        return self.sum_by_group(np.ones(self.n_rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +115,11 @@ class Panel:
         return cls(Groups.of(block), [marginal.side(block) for marginal in marginals])
 
     @classmethod
-    def joined(cls, panels: Sequence["Panel"]) -> "Panel":
+    def concatenate(cls, panels: Sequence["Panel"]) -> "Panel":
         """Return one panel with the rows of all these panels, one panel after another."""
         keys = np.concatenate([panel.groups.keys for panel in panels])
         times = np.concatenate([panel.groups.times for panel in panels])
-        repeats = np.concatenate([panel.groups.count for panel in panels])
+        repeats = np.concatenate([panel.groups.repeats for panel in panels])
 
         sides = []
         for sides_of_response in zip(*(panel.sides for panel in panels), strict=True):
@@ -139,16 +139,16 @@ class Panel:
         return pd.util.hash_array(self.groups.keys) ^ pd.util.hash_array(rounded)
 
     @property
-    def ends(self) -> tuple[Array, Array]:
+    def score_bounds(self) -> tuple[Array, Array]:
         """The bounds Φ⁻¹(F(y−)) and Φ⁻¹(F(y)) of the normal scores, each as (responses, rows).
 
-        An infinite end becomes ±`OPEN`, and a point becomes a very short interval.
+        An infinite end becomes ±`OPEN_END`, and a point becomes a very short interval.
         """
-        low = np.maximum([side.lower_on(normal_scale) for side in self.sides], -OPEN)
-        high = np.minimum([side.on(normal_scale) for side in self.sides], OPEN)
+        low = np.maximum([side.lower_on(normal_scale) for side in self.sides], -OPEN_END)
+        high = np.minimum([side.upper_on(normal_scale) for side in self.sides], OPEN_END)
         return low, np.maximum(high, low + _POINT_WIDTH)
 
 
 def is_bounded(low: Array, high: Array) -> Array:
-    """Return whether each interval of normal scores has a real end. An unobserved response has ±`OPEN` at both."""
-    return (low > -OPEN) | (high < OPEN)
+    """Return whether each interval of normal scores has a real end. An unobserved response has ±`OPEN_END` at both."""
+    return (low > -OPEN_END) | (high < OPEN_END)

@@ -13,14 +13,14 @@ import numpy as np
 from scipy import interpolate, special
 
 from mglm.distributions.ties.bundles import MAX_SCORES_PER_BUNDLE, bundle_corrections
-from mglm.distributions.ties.panel import OPEN, Groups, Panel, is_bounded
+from mglm.distributions.ties.panel import OPEN_END, Groups, Panel, is_bounded
 from mglm.distributions.ties.processes import Autoregressive, Process
 from mglm.distributions.ties.propagation import MIN_CAVITY_VARIANCE, SiteApproximation, expectation_propagation
 from mglm.numerics import Array
-from mglm.numerics.curves import Curves
-from mglm.numerics.small import diagonal, root
+from mglm.numerics.curves import IncreasingCurves
+from mglm.numerics.small_matrices import diagonal, stacked_cholesky
 from mglm.numerics.special import normal_score
-from mglm.numerics.truncated import log_density, log_masses_by_group, mixture_tails, truncated_quantile
+from mglm.numerics.truncated import log_masses_by_group, mixture_tails, normal_logpdf, truncated_normal_quantiles
 
 # The grid on which a state's posterior is held: 24 normal scores under its base distribution, from −6.9 to 6.9.
 _NODES = 0.6 * np.arange(-11.5, 12)
@@ -94,7 +94,7 @@ class StatePosterior:
         """
         panel = _recent_rows(process, panel)
         groups = panel.groups
-        approximation = expectation_propagation(process, groups, *panel.ends)
+        approximation = expectation_propagation(process, groups, *panel.score_bounds)
         is_series = isinstance(process, Autoregressive)
         responses = range(process.n_responses)
 
@@ -111,8 +111,8 @@ class StatePosterior:
         corrections = corrections - corrections[..., [_NODES.size // 2]]
         # `take` would copy the whole of an array that is not contiguous.
         return cls(
-            keys=np.ascontiguousarray(groups.keys[groups.lasts]),
-            last_times=np.ascontiguousarray(groups.times[groups.lasts]),
+            keys=np.ascontiguousarray(groups.keys[groups.last_rows]),
+            last_times=np.ascontiguousarray(groups.times[groups.last_rows]),
             mean=np.ascontiguousarray(approximation.smoothing.state_mean),
             covariance=np.ascontiguousarray(approximation.smoothing.state_covariance),
             base=np.ascontiguousarray(base),
@@ -121,7 +121,7 @@ class StatePosterior:
         )
 
     @classmethod
-    def joined(cls, parts: Sequence["StatePosterior"]) -> "StatePosterior":
+    def concatenate(cls, parts: Sequence["StatePosterior"]) -> "StatePosterior":
         """Return one posterior with the keys of all these parts, one part after another."""
         n_rows = max(len(part.short_histories) for part in parts)
         padded_parts = []
@@ -152,10 +152,10 @@ class StatePosterior:
             log_corrections = log_corrections @ interpolation.T
 
         states = _base_quantiles(self.base[:, response], nodes)
-        probabilities = special.softmax(log_corrections + log_density(nodes), axis=1)
+        probabilities = special.softmax(log_corrections + normal_logpdf(nodes), axis=1)
         return states, probabilities
 
-    def of_row(self, process: Process, lags: Array) -> tuple[list[Curves], Array]:
+    def predict_later_row(self, process: Process, lags: Array) -> tuple[list[IncreasingCurves], Array]:
         """Return the predictive distribution of the normal scores of a row that comes `lags` after each key's last.
 
         The row's scores are z = φ·state + noise, where φ is the persistence of the process over the lag.
@@ -182,7 +182,7 @@ class StatePosterior:
         correlations = covariance / sds / sds[:, None]
         return curves, np.moveaxis(correlations, 2, 0)
 
-    def quantiles_and_copula(self) -> tuple[list[Curves], Array]:
+    def quantiles_and_copula(self) -> tuple[list[IncreasingCurves], Array]:
         """Return what is needed to draw each key's state: its marginal quantiles, joined by a Gaussian copula.
 
         Returns:
@@ -198,13 +198,13 @@ class StatePosterior:
         # A state that is known exactly is uncorrelated with the others.
         correlations = np.nan_to_num(self.covariance / sds / sds[:, None], posinf=0.0, neginf=0.0)
         diagonal(correlations)[:] = 1
-        return quantiles, root(correlations)
+        return quantiles, stacked_cholesky(correlations)
 
 
 def _recent_rows(process: Process, panel: Panel) -> Panel:
     """Return the panel without the rows that are too old to say anything of their key's last row."""
     groups = panel.groups
-    ages = groups.times[groups.lasts][groups.index] - groups.times
+    ages = groups.times[groups.last_rows][groups.group_of_row] - groups.times
     is_recent = process.persistence(ages) >= _MIN_PERSISTENCE
     if is_recent.all():
         return panel
@@ -220,11 +220,11 @@ def _base_distribution(approximation: SiteApproximation, groups: Groups, is_seri
     if is_series:
         cavity_mean, cavity_sd = approximation.cavity
         by_row = (cavity_mean, cavity_sd, approximation.low, approximation.high)
-        return np.array([parameter[:, groups.lasts] for parameter in by_row])
+        return np.array([parameter[:, groups.last_rows] for parameter in by_row])
 
     smoothing = approximation.smoothing
     sd = np.sqrt(np.abs(diagonal(smoothing.state_covariance)))
-    return np.array(np.broadcast_arrays(smoothing.state_mean, sd, -OPEN, OPEN))
+    return np.array(np.broadcast_arrays(smoothing.state_mean, sd, -OPEN_END, OPEN_END))
 
 
 def _base_quantiles(base: Array, normal_scores: Array) -> Array:
@@ -235,7 +235,7 @@ def _base_quantiles(base: Array, normal_scores: Array) -> Array:
     mean, sd, low, high = base
     standard_quantiles = normal_scores
     if is_bounded(low, high).any():
-        standard_quantiles = truncated_quantile((low - mean) / sd, (high - mean) / sd, normal_scores)
+        standard_quantiles = truncated_normal_quantiles((low - mean) / sd, (high - mean) / sd, normal_scores)
     return mean[:, None] + sd[:, None] * standard_quantiles
 
 
@@ -257,7 +257,9 @@ def _interval_corrections(
     """
     smoothing = approximation.smoothing
     state_offsets = states - smoothing.state_mean[response, :, None]
-    state_variance = np.maximum(smoothing.state_covariance[response, response], _MIN_STATE_VARIANCE)[groups.index]
+    state_variance = np.maximum(smoothing.state_covariance[response, response], _MIN_STATE_VARIANCE)[
+        groups.group_of_row
+    ]
 
     corrections = np.zeros(states.shape)
     # Minus the log-densities of the sites add up to a quadratic in the state's offset, with these coefficients.
@@ -271,7 +273,7 @@ def _interval_corrections(
         )
         weights = needs_correction.astype(float)
         if is_series and i == response:
-            weights[groups.lasts] = 0
+            weights[groups.last_rows] = 0
 
         # Each score's cavity given the state too. Its mean is linear in the state's offset.
         residuals = smoothing.weighted_residuals[i]
@@ -283,10 +285,12 @@ def _interval_corrections(
         low = (approximation.low[i] - cavity_mean) / cavity_sd
         high = (approximation.high[i] - cavity_mean) / cavity_sd
         slopes = scaled_gains * predictive_variance / cavity_sd
-        corrections += log_masses_by_group(low, high, slopes, weights * groups.count, groups.index, state_offsets)
+        corrections += log_masses_by_group(
+            low, high, slopes, weights * groups.repeats, groups.group_of_row, state_offsets
+        )
 
-        linear -= groups.summed(weights * predictive_variance * residuals * scaled_gains)
-        quadratic += groups.summed(weights * predictive_variance * scaled_gains**2 / 2)
+        linear -= groups.sum_by_group(weights * predictive_variance * residuals * scaled_gains)
+        quadratic += groups.sum_by_group(weights * predictive_variance * scaled_gains**2 / 2)
 
     corrections += state_offsets * (linear[:, None] + quadratic[:, None] * state_offsets)
     return corrections
@@ -314,7 +318,7 @@ def _joint_corrections(
 
     pilot = bundle_corrections(process, groups, approximation, sampled_offsets, _PILOT_POINTS, pilot_keys)
     pilot_corrections = pilot[:, pilot_keys] @ _interpolation_matrix().T
-    log_posterior = corrections[:, pilot_keys] + log_density(_NODES)
+    log_posterior = corrections[:, pilot_keys] + normal_logpdf(_NODES)
     ratios = expected_claims(log_posterior + pilot_corrections) / expected_claims(log_posterior)
     effect = np.abs(ratios - 1).max()
     if effect < _NEGLIGIBLE_EFFECT and pilot_keys.size < groups.n_groups:
@@ -345,17 +349,19 @@ def _short_histories(groups: Groups, approximation: SiteApproximation) -> Array:
     """
     dim = len(approximation.low)
     max_scores = MAX_SCORES_PER_BUNDLE if dim > 1 else 0
-    short_rows = np.flatnonzero(groups.sizes[groups.index] * dim <= max_scores)
-    rows = np.repeat(short_rows, groups.count[short_rows].astype(np.intp))
+    short_rows = np.flatnonzero(groups.sizes[groups.group_of_row] * dim <= max_scores)
+    rows = np.repeat(short_rows, groups.repeats[short_rows].astype(np.intp))
     positions = groups.take(rows).positions
 
     table = np.full((positions.max(initial=-1) + 1, 1 + 2 * dim, groups.n_groups), np.nan)
     times_and_ends = np.vstack([groups.times, approximation.low, approximation.high]).T
-    table[positions, :, groups.index[rows]] = times_and_ends[rows]
+    table[positions, :, groups.group_of_row[rows]] = times_and_ends[rows]
     return table
 
 
-def _predictive_curves(states: Array, probabilities: Array, phi: Array, noise_sd: Array, knots: Array) -> Curves:
+def _predictive_curves(
+    states: Array, probabilities: Array, phi: Array, noise_sd: Array, knots: Array
+) -> IncreasingCurves:
     """Return each key's curve z ↦ Φ⁻¹(G(z)), where G is the cdf of φ·state + normal noise.
 
     The state is discrete, so G is a mixture of normals. The curve's slope is G′(z) over the normal density at its
@@ -374,13 +380,13 @@ def _predictive_curves(states: Array, probabilities: Array, phi: Array, noise_sd
     tails, densities = np.maximum(tails_and_densities.reshape(2, *knots.shape), _MIN_PREDICTIVE_TAIL)
 
     values = signs * normal_score(np.log(tails))
-    slopes = densities / noise_sd / np.exp(log_density(values))
+    slopes = densities / noise_sd / np.exp(normal_logpdf(values))
     first_knot = knots[:, :1]
     spacing = knots[:, 1:2] - first_knot
-    return Curves(first_knot, spacing, values, slopes)
+    return IncreasingCurves(first_knot, spacing, values, slopes)
 
 
-def _quantile_curves(states: Array, probabilities: Array) -> Curves:
+def _quantile_curves(states: Array, probabilities: Array) -> IncreasingCurves:
     """Return each key's curve from a standard normal number x to the quantile at Φ(x) of a distribution on a grid.
 
     `states` rise along the grid, and they and their `probabilities` are (keys, nodes). The cdf is known at the midpoint
@@ -403,4 +409,4 @@ def _quantile_curves(states: Array, probabilities: Array) -> Curves:
 
     first_knot = np.full(key_shifts.shape, _QUANTILE_KNOTS[0])
     spacing = np.full(key_shifts.shape, _QUANTILE_KNOTS[1] - _QUANTILE_KNOTS[0])
-    return Curves(first_knot, spacing, quantiles, np.gradient(quantiles, axis=1) / spacing)
+    return IncreasingCurves(first_knot, spacing, quantiles, np.gradient(quantiles, axis=1) / spacing)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mglm.distributions.ties.panel import Groups
 from mglm.numerics import Array
-from mglm.numerics.small import diagonal, inverse_of_sum, times, transposed
+from mglm.numerics.small_matrices import diagonal, inverse_with_added_diagonal, stacked_product, transposed
 
 # In a draw of an ar1 series, an earlier row whose coefficient is below this no longer matters.
 _NEGLIGIBLE_COEFFICIENT = 1e-12
@@ -137,25 +137,31 @@ class Exchangeable:
         Given a, a row's y has the precision P = (R − B + V)⁻¹. With B = LLᵀ and sums over a group's rows, a has the
         covariance C = L(I + LᵀΣP L)⁻¹Lᵀ and the mean m = C ΣPy. This form needs no inverse of B, which may be singular.
         """
-        row_precision, row_log_determinants = inverse_of_sum(self.noise_covariance[..., None], site_variances)
-        weighted_sites = times(row_precision, site_means)
-        group_totals = groups.summed(weighted_sites)
+        row_precision, row_log_determinants = inverse_with_added_diagonal(
+            self.noise_covariance[..., None], site_variances
+        )
+        weighted_sites = stacked_product(row_precision, site_means)
+        group_totals = groups.sum_by_group(weighted_sites)
 
         root = self._state_root[..., None]
-        whitened_information = times(transposed(root), times(groups.summed(row_precision), root))
+        whitened_information = stacked_product(
+            transposed(root), stacked_product(groups.sum_by_group(row_precision), root)
+        )
         unit_diagonal = np.ones((self.n_responses, 1))
-        whitened_covariance, group_log_determinants = inverse_of_sum(whitened_information, unit_diagonal)
-        state_covariance = times(root, times(whitened_covariance, transposed(root)))
-        state_mean = times(state_covariance, group_totals)
-        gains = times(state_covariance.take(groups.index, axis=2), row_precision)
+        whitened_covariance, group_log_determinants = inverse_with_added_diagonal(whitened_information, unit_diagonal)
+        state_covariance = stacked_product(root, stacked_product(whitened_covariance, transposed(root)))
+        state_mean = stacked_product(state_covariance, group_totals)
+        gains = stacked_product(state_covariance.take(groups.group_of_row, axis=2), row_precision)
 
         # Woodbury's identity splits the likelihood into a term for each group and a term for each row.
         group_terms = (state_mean * group_totals).sum() - group_log_determinants.sum()
         row_terms = row_log_determinants + (weighted_sites * site_means).sum(axis=0)
-        loglik = (group_terms - groups.count @ row_terms) / 2
+        loglik = (group_terms - groups.repeats @ row_terms) / 2
 
         # For each row, Wy = P(y − m), and its block of W is P − PCP.
-        weighted_residuals = weighted_sites - times(row_precision, state_mean.take(groups.index, axis=1))
+        weighted_residuals = weighted_sites - stacked_product(
+            row_precision, state_mean.take(groups.group_of_row, axis=1)
+        )
         precisions = diagonal(row_precision) - np.einsum("kin,kin->in", row_precision, gains)
         return GaussianSmoothing(weighted_residuals, precisions, state_mean, state_covariance, gains, loglik)
 
@@ -172,7 +178,7 @@ class Exchangeable:
             first_lags: The time from each state to its group's first row. It has no effect on exchangeable rows.
             normals: Independent standard normals for the noise, in the shape of the result.
         """
-        return _correlate(self._noise_root, normals) + states.take(groups.index, axis=2)
+        return _correlate(self._noise_root, normals) + states.take(groups.group_of_row, axis=2)
 
 
 class _KalmanStep(NamedTuple):
@@ -249,7 +255,7 @@ class Autoregressive:
         Both are (responses, rows). All groups are filtered together, one position at a time.
         """
         # With the longest groups first, the groups that reach a position come before the groups that do not.
-        longest_first = np.argsort(groups.firsts - groups.lasts, kind="stable")
+        longest_first = np.argsort(groups.first_rows - groups.last_rows, kind="stable")
         steps, mean, covariance, loglik = self._kalman_filter(groups, longest_first, site_means, site_variances)
         weighted_residuals, precisions, gains = _de_jong_smoother(steps, *site_means.shape)
 
@@ -282,7 +288,7 @@ class Autoregressive:
         steps = []
 
         for position, n_active in enumerate(np.bincount(groups.positions)):
-            rows = groups.firsts[longest_first[:n_active]] + position
+            rows = groups.first_rows[longest_first[:n_active]] + position
             active = np.s_[..., : rows.size]
             phi = persistence_by_row[rows]
 
@@ -290,13 +296,13 @@ class Autoregressive:
             predicted_mean = phi * mean[active]
             predicted_covariance = stationary_covariance + phi**2 * (covariance[active] - stationary_covariance)
             errors = site_means[:, rows] - predicted_mean
-            precision, log_determinants = inverse_of_sum(predicted_covariance, site_variances[:, rows])
+            precision, log_determinants = inverse_with_added_diagonal(predicted_covariance, site_variances[:, rows])
 
             # Update.
-            weighted_error = times(precision, errors)
+            weighted_error = stacked_product(precision, errors)
             prior_weight = site_variances[:, None, rows] * precision
-            mean[active] = predicted_mean + times(predicted_covariance, weighted_error)
-            covariance[active] = times(prior_weight, predicted_covariance)
+            mean[active] = predicted_mean + stacked_product(predicted_covariance, weighted_error)
+            covariance[active] = stacked_product(prior_weight, predicted_covariance)
 
             loglik -= (log_determinants.sum() + (weighted_error * errors).sum()) / 2
             steps.append(_KalmanStep(rows, phi, precision, weighted_error, prior_weight))
@@ -319,12 +325,12 @@ class Autoregressive:
             normals: Independent standard normals for e, in the shape of the result.
         """
         phi = self.persistence(groups.lags)
-        phi[groups.firsts] = self.persistence(first_lags)
+        phi[groups.first_rows] = self.persistence(first_lags)
         scores = self.states_from_normals(normals) * np.sqrt(1 - phi**2)
-        scores[..., groups.firsts] += phi[groups.firsts] * states
+        scores[..., groups.first_rows] += phi[groups.first_rows] * states
 
         # From here on, `phi` is the coefficient of the row that is `distance` rows back. It is 0 across two groups.
-        phi[groups.firsts] = 0.0
+        phi[groups.first_rows] = 0.0
         distance = 1
         while phi.max() > _NEGLIGIBLE_COEFFICIENT:
             scores[..., distance:] += phi[distance:] * scores[..., :-distance]
@@ -358,15 +364,17 @@ def _de_jong_smoother(steps: list[_KalmanStep], dim: int, n_rows: int) -> tuple[
     for rows, phi, precision, weighted_error, prior_weight in reversed(steps):
         active = np.s_[..., : rows.size]
         kalman_gain = identity - prior_weight
-        u = weighted_error - times(transposed(kalman_gain), r[active])
-        variance_from_later_rows = np.einsum("kin,kin->in", kalman_gain, times(r_variance[active], kalman_gain))
+        u = weighted_error - stacked_product(transposed(kalman_gain), r[active])
+        variance_from_later_rows = np.einsum(
+            "kin,kin->in", kalman_gain, stacked_product(r_variance[active], kalman_gain)
+        )
         smoothing_errors[:, rows] = u
         error_variances[:, rows] = diagonal(precision) + variance_from_later_rows
-        gains[..., rows] = times(jacobian[active], kalman_gain)
+        gains[..., rows] = stacked_product(jacobian[active], kalman_gain)
 
         r[active] = phi * (u + r[active])
-        jacobian[active] = phi * times(jacobian[active], prior_weight)
-        carried_variance = times(transposed(prior_weight), times(r_variance[active], prior_weight))
+        jacobian[active] = phi * stacked_product(jacobian[active], prior_weight)
+        carried_variance = stacked_product(transposed(prior_weight), stacked_product(r_variance[active], prior_weight))
         r_variance[active] = phi**2 * (precision + carried_variance)
     return smoothing_errors, error_variances, gains
 

@@ -61,7 +61,7 @@ class SiteApproximation:
     def tilted(self) -> TruncatedNormal:
         """Return each score's cavity distribution truncated to its interval, in the cavity's standard units."""
         mean, sd = self.cavity
-        return TruncatedNormal.of((self.low - mean) / sd, (self.high - mean) / sd)
+        return TruncatedNormal.on_intervals((self.low - mean) / sd, (self.high - mean) / sd)
 
     def loglik(self, groups: Groups) -> float:
         """Return expectation propagation's approximation to the log-probability of all intervals.
@@ -72,8 +72,8 @@ class SiteApproximation:
         residuals = self.smoothing.weighted_residuals
         precisions = self.smoothing.precisions
         minus_site_log_densities = (residuals**2 / precisions - np.log(precisions)) / 2
-        corrections = self.tilted().log_mass + minus_site_log_densities
-        return float(self.smoothing.loglik + corrections.sum(axis=0) @ groups.count)
+        corrections = self.tilted().log_probability + minus_site_log_densities
+        return float(self.smoothing.loglik + corrections.sum(axis=0) @ groups.repeats)
 
 
 def interval_information(tilted: TruncatedNormal) -> Array:
@@ -115,7 +115,7 @@ def _largest_mismatch(
     score_misses = tilted.mean - cavity_sd * smoothing.weighted_residuals
 
     site_changes = score_misses * cavity_sd / interval_information(tilted)
-    state_changes = groups.summed(np.einsum("jin,in->jn", smoothing.gains, site_changes))
+    state_changes = groups.sum_by_group(np.einsum("jin,in->jn", smoothing.gains, site_changes))
     state_variances = np.einsum("jjg->jg", smoothing.state_covariance)
     state_misses = state_changes / np.sqrt(state_variances + _STATE_VARIANCE_GUARD)
     return max(np.abs(score_misses).max(), np.abs(state_misses).max())
@@ -136,7 +136,7 @@ def expectation_propagation(
         tolerance: The sweeps stop once no mean misses by more than so many standard deviations.
     """
     # At the start, each cavity is the standard normal prior.
-    site_means, site_variances = _matching_sites(0.0, 1.0, TruncatedNormal.of(low, high))
+    site_means, site_variances = _matching_sites(0.0, 1.0, TruncatedNormal.on_intervals(low, high))
 
     for sweep in range(_MAX_SWEEPS):
         smoothing = process.smooth(groups, site_means, site_variances)
@@ -158,7 +158,7 @@ def gain_in_loglik(process: Process, panel: Panel) -> float:
     The first comes from expectation propagation. With several responses the second does too, so that errors cancel.
     """
     groups = panel.groups
-    low, high = panel.ends
+    low, high = panel.score_bounds
     if isinstance(process, Autoregressive):
         starts_a_stretch = groups.positions % _MAX_SERIES_LENGTH == 0
         groups = replace(groups, keys=np.cumsum(starts_a_stretch))
@@ -166,7 +166,7 @@ def gain_in_loglik(process: Process, panel: Panel) -> float:
 
     n_responses = len(low)
     if n_responses == 1:
-        independent_loglik = float(TruncatedNormal.of(low, high).log_mass[0] @ groups.count)
+        independent_loglik = float(TruncatedNormal.on_intervals(low, high).log_probability[0] @ groups.repeats)
     else:
         independent_rows = Exchangeable(process.within_row, shared=0 * process.within_row)
         independent_loglik = expectation_propagation(independent_rows, groups, low, high).loglik(groups)

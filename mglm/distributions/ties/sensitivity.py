@@ -34,12 +34,12 @@ class ScoreGradients(NamedTuple):
     """The gradients of one response's predictive normal score by the model's parameters, as (rows, parameters).
 
     Attributes:
-        centre: The gradient of the score's mean.
-        log_spread: The gradient of the log of its standard deviation.
+        mean: The gradient of the score's mean.
+        log_sd: The gradient of the log of its standard deviation.
     """
 
-    centre: sparse.csr_array
-    log_spread: sparse.csr_array
+    mean: sparse.csr_array
+    log_sd: sparse.csr_array
 
 
 class _StateMoments(NamedTuple):
@@ -105,16 +105,18 @@ class Sensitivity:
 
         def moments_at(vector: Array) -> _StateMoments:
             process = stack.at(vector).process()
-            moved = expectation_propagation(process, panel.groups, *panel.ends, tolerance=_TOLERANCE)
+            moved = expectation_propagation(process, panel.groups, *panel.score_bounds, tolerance=_TOLERANCE)
             return _StateMoments.from_approximation(process, moved)
 
-        approximation = expectation_propagation(stack.process(), panel.groups, *panel.ends, tolerance=_TOLERANCE)
+        approximation = expectation_propagation(
+            stack.process(), panel.groups, *panel.score_bounds, tolerance=_TOLERANCE
+        )
         states = _StateMoments.from_approximation(stack.process(), approximation)
         mean_gradients, variance_gradients = _gradients_by_margins(stack, block, panel, approximation)
 
         states_above = []
         states_below = []
-        for parameter in range(stack.margins_size, stack.vector.size):
+        for parameter in range(stack.n_margin_parameters, stack.vector.size):
             step = np.zeros(stack.vector.size)
             step[parameter] = _DEPENDENCE_STEP
             states_above.append(moments_at(stack.vector + step))
@@ -122,7 +124,7 @@ class Sensitivity:
         return cls(states, mean_gradients, variance_gradients, states_above, states_below)
 
     @classmethod
-    def joined(cls, parts: Sequence["Sensitivity"]) -> "Sensitivity":
+    def concatenate(cls, parts: Sequence["Sensitivity"]) -> "Sensitivity":
         """Return one sensitivity with the keys of all these parts, one part after another."""
         means_by_response = zip(*(part.mean_gradients for part in parts), strict=True)
         variances_by_response = zip(*(part.variance_gradients for part in parts), strict=True)
@@ -187,7 +189,7 @@ def _gradients_by_margins(
     a matrix (keys, parameters) for each response.
     """
     groups = panel.groups
-    sum_by_key = sparse.csr_array((groups.count, (groups.index, np.arange(groups.size))))
+    sum_by_key = sparse.csr_array((groups.repeats, (groups.group_of_row, np.arange(groups.n_rows))))
     cavity_means, cavity_sds = approximation.cavity
     # b, as (the state's response, the score's response, rows). A gain is the derivative of the state's mean by a
     # site's mean, and equals b times that site's information, which is 1 − tilted variance / cavity variance.
@@ -195,10 +197,10 @@ def _gradients_by_margins(
 
     def tilted_moments(response: int, side: Bounds) -> Array:
         """Return the tilted mean less the cavity's mean, and the tilted variance, of scores within these bounds."""
-        (low,), (high,) = Panel(groups, [side]).ends
+        (low,), (high,) = Panel(groups, [side]).score_bounds
         mean = cavity_means[response]
         sd = cavity_sds[response]
-        tilted = TruncatedNormal.of((low - mean) / sd, (high - mean) / sd)
+        tilted = TruncatedNormal.on_intervals((low - mean) / sd, (high - mean) / sd)
         return np.array([sd * tilted.mean, sd**2 * (1 - tilted.information)])
 
     # For each response's state, one block of columns for each predictor of each margin.
@@ -213,7 +215,7 @@ def _gradients_by_margins(
 
         response = stack.joined.index(margin)
         # `design` is the predictor's design matrix, divided by twice the step.
-        for side_above, side_below, design in marginal.moved_sides(block, _MARGIN_STEP):
+        for side_above, side_below, design in marginal.perturbed_sides(block, _MARGIN_STEP):
             mean_change, variance_change = tilted_moments(response, side_above) - tilted_moments(response, side_below)
             for state, b in enumerate(regressions[:, response]):
                 mean_blocks[state].append(sum_by_key @ (design * (b * mean_change)[:, None]))

@@ -14,13 +14,13 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.model.rows import GlmSpec
-from mglm.errors import MglmError, check_choice, concerning, listing, shorten
+from mglm.errors import MglmError, check_choice, listing, prefix_errors, shorten
 from mglm.formula.keys import Matching
 from mglm.formula.syntax import Call, Name, constant_of, parse
 from mglm.formula.variables import Variable
-from mglm.frame.names import Names
+from mglm.frame.names import ColumnNames
 from mglm.frame.request import Argument
-from mglm.frame.units import by_unit
+from mglm.frame.units import sort_into_units
 from mglm.numerics import Array
 
 # The name of the user's argument, with which its messages and labels start.
@@ -53,12 +53,12 @@ class Across:
     is_matched: bool = False
 
     @classmethod
-    def of(cls, text: Any) -> "Across":
+    def from_text(cls, text: Any) -> "Across":
         """Return the specification that a text such as "ar1(by='policy', time='year')" gives, or refuse the text."""
         if not isinstance(text, str):
             raise MglmError(f"across must be text, such as {_EXAMPLES}, not {shorten(repr(text))}.")
 
-        with concerning(OWNER):
+        with prefix_errors(OWNER):
             arguments = _parse_arguments(text)
             by = tuple(arguments["by"]) if isinstance(arguments["by"], list) else (arguments["by"],)
             time = arguments.get("time")
@@ -92,10 +92,10 @@ class Across:
         """The text for the `cluster` argument of `fit` that gives the same groups of rows."""
         return ":".join(self.by)
 
-    def spelt(self, names: Names) -> "Across":
+    def with_column_names(self, names: ColumnNames) -> "Across":
         """Return a copy whose columns are spelt as in the headers of the data, which `names` holds."""
-        by = tuple(names.argument(text) for text in self.by)
-        return replace(self, by=by, time=names.argument(self.time))
+        by = tuple(names.standardise_argument(text) for text in self.by)
+        return replace(self, by=by, time=names.standardise_argument(self.time))
 
     @property
     def key_argument(self) -> Argument:
@@ -117,14 +117,14 @@ class Across:
             arguments.append(Argument(OWNER, LOOSE_KEY, "key", self.by, Matching.LOOSELY))
         return tuple(arguments)
 
-    def grouped(self, source: Source[Block], numbered: bool = False) -> Source[Block]:
+    def group_by_key(self, source: Source[Block], numbered: bool = False) -> Source[Block]:
         """Return the source with all the rows of a key in one block, in the order of their times.
 
         With `numbered`, each block records the original positions of its rows.
         """
         if self.time is None:
-            return by_unit(source, KEY, None, numbered)
-        return by_unit(source, KEY, TIME, numbered).map(self._check_distinct_times)
+            return sort_into_units(source, KEY, None, numbered)
+        return sort_into_units(source, KEY, TIME, numbered).map(self._check_distinct_times)
 
     def _check_distinct_times(self, block: Block) -> Block:
         """Return the sorted block as it is. Refuse it if two rows of a key, or a row's repeats, have the same time."""
@@ -132,8 +132,8 @@ class Across:
         time = np.asarray(block.columns[TIME])
         equals_next_row = (np.diff(time) == 0) & (key[1:] == key[:-1])
         is_repeated = np.append(equals_next_row, False) | np.append(False, equals_next_row)
-        if block.count is not None:
-            is_repeated = is_repeated | (block.count > 1)
+        if block.repeat_counts is not None:
+            is_repeated = is_repeated | (block.repeat_counts > 1)
 
         fault = f"{OWNER}: {self.time!r} repeats within one {self.key.name!r}"
         remedy = "ar1 takes one row for each key and time. Merge those rows, use a finer time, or use exchangeable."

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mglm.base.bounds import patterns
+from mglm.base.bounds import group_by_pattern
 from mglm.base.generic import least_count
 from mglm.distributions.univariate.convolution import QuantileTable, sum_of_claims
 from mglm.distributions.univariate.discretised import Slices
@@ -31,7 +31,7 @@ class ClaimSums:
     """The distributions of the sum of n independent claims, for every n, where all claims have one distribution.
 
     A claim that is exactly zero, as one below a deductible is, adds nothing. The others are said to *pay*. Where few
-    pay, a sum is best taken from their number and from `of_paying`, which keeps its atom at zero exact.
+    pay, a sum is best taken from their number and from `of_paying_claims`, which keeps its atom at zero exact.
 
     Attributes:
         slices: The discretised distribution of one claim.
@@ -44,7 +44,7 @@ class ClaimSums:
     _tables: dict[int, QuantileTable] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
-    def paying_chance(self) -> float:
+    def paying_probability(self) -> float:
         """Return the probability that a claim is not zero. It is exactly 1 if no claim can be zero."""
         is_zero = self.slices.magnitude == 0
         if not is_zero.any():
@@ -52,16 +52,16 @@ class ClaimSums:
         return min(float(self.slices.probability[~is_zero].sum()), 1.0)
 
     @cached_property
-    def of_paying(self) -> "ClaimSums":
+    def of_paying_claims(self) -> "ClaimSums":
         """Return the distributions of sums of claims, given that none of those claims is zero."""
-        if self.paying_chance == 1:
+        if self.paying_probability == 1:
             return self
         paying_slices = self.slices.take(self.slices.magnitude > 0)
-        conditional_probability = paying_slices.probability / self.paying_chance
+        conditional_probability = paying_slices.probability / self.paying_probability
         return ClaimSums(replace(paying_slices, probability=conditional_probability), self.fineness)
 
     @cached_property
-    def chance_of_atom(self) -> float:
+    def atom_probability(self) -> float:
         """Return the probability that one claim falls on an atom of its distribution, such as zero or a limit."""
         return float(self.slices.probability[self.slices.is_atom].sum())
 
@@ -72,7 +72,7 @@ class ClaimSums:
         If one claim is an atom with probability p, then a sum of n claims is an atom with probability pⁿ. Interpolation
         would move the atom, so within set limits it starts only at the n where pⁿ becomes negligible.
         """
-        last_count_with_atoms = np.log(_MIN_ATOM_PROBABILITY) / np.log(min(self.chance_of_atom, _NEARLY_ONE))
+        last_count_with_atoms = np.log(_MIN_ATOM_PROBABILITY) / np.log(min(self.atom_probability, _NEARLY_ONE))
         refinement = 2**self.fineness
         return int(np.clip(last_count_with_atoms, _ALWAYS_EXACT_COUNT * refinement, _MAX_EXACT_COUNT * refinement))
 
@@ -93,16 +93,16 @@ class ClaimSums:
 
         # All the elements between one pair of rungs are worked out together.
         sums = np.empty(counts.size)
-        for (lower_rung, upper_rung), elements in patterns(rung_pairs):
+        for (lower_rung, upper_rung), elements in group_by_pattern(rung_pairs):
             if lower_rung == upper_rung:
                 sums[elements] = self._table(int(lower_rung))(logits[elements])
             else:
                 _, next_rung = rungs_around(upper_rung + 1, rungs_per_doubling)
                 rungs = [lower_rung, upper_rung, float(next_rung)]
                 sums[elements] = self._interpolated_quantiles(rungs, counts[elements], logits[elements])
-        return self.rounded(sums)
+        return self.round_to_lattice(sums)
 
-    def rounded(self, sums: Array) -> Array:
+    def round_to_lattice(self, sums: Array) -> Array:
         """Return the sums rounded to multiples of the claims' common divisor, if every claim is a whole number.
 
         Only such multiples can occur. Other sums are returned as they are.
@@ -157,7 +157,7 @@ def rungs_around(counts: Array, per_doubling: int) -> tuple[Array, Array]:
     return lower, upper
 
 
-def paying_counts(counts: Array, probabilities: Array, tails: Array) -> Array:
+def paying_count_quantiles(counts: Array, probabilities: Array, tails: Array) -> Array:
     """Return how many of n claims pay, as a binomial quantile: the smallest k with P(K > k) ≤ tail.
 
     K is binomial, with n from `counts` and each claim's probability of paying from `probabilities`. The quantile is

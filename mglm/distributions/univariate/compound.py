@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from mglm.distributions.univariate.distribution import Distribution, Explicit, times
+from mglm.distributions.univariate.distribution import Distribution, ExplicitDistribution, product_keeping_zeros
 from mglm.numerics import Array
-from mglm.numerics.series import MOST_TERMS, SumOverCounts
+from mglm.numerics.series import MAX_SERIES_TERMS, SumOverCounts
 
 # Two counts so large that only the exponential rates matter between them: that at which the count's probabilities
 # fall, and that at which a claim grows with the count.
@@ -26,7 +26,7 @@ class ClaimSizes(Protocol):
         """Return whether a claim's distribution depends on how many claims the policy has."""
 
     @property
-    def only_claim(self) -> Explicit:
+    def only_claim(self) -> ExplicitDistribution:
         """Return each row's distribution of a claim, given that the policy has exactly one."""
 
     def mean_total(self, rows: Array, counts: Array) -> Array:
@@ -43,7 +43,7 @@ class ClaimSizes(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Stated(Distribution):
+class KnownCount(Distribution):
     """A degenerate distribution: a count of claims that is a column of the data, and so is certain.
 
     `counts` has each row's count.
@@ -52,7 +52,7 @@ class Stated(Distribution):
     counts: Array
 
     @property
-    def size(self) -> int:
+    def n_rows(self) -> int:
         return self.counts.size
 
     def mean(self) -> Array:
@@ -61,9 +61,9 @@ class Stated(Distribution):
 
     def tail_index(self) -> Array:
         """Return an infinite tail index for each row, since a known count has all its moments."""
-        return np.full(self.size, np.inf)
+        return np.full(self.n_rows, np.inf)
 
-    def least_tail_index(self) -> float:
+    def min_tail_index(self) -> float:
         """Return an infinite tail index, since a known count has all its moments."""
         return np.inf
 
@@ -81,11 +81,11 @@ class Compound(Distribution):
     """
 
     count: Distribution
-    sizes: ClaimSizes
+    claim_sizes: ClaimSizes
 
     @property
-    def size(self) -> int:
-        return self.count.size
+    def n_rows(self) -> int:
+        return self.count.n_rows
 
     @cached_property
     def mean_count(self) -> Array:
@@ -99,7 +99,7 @@ class Compound(Distribution):
         """
         series = self.sum_over_counts()
         if series is None:
-            return times(self.mean_count, self.sizes.only_claim.mean())
+            return product_keeping_zeros(self.mean_count, self.claim_sizes.only_claim.mean())
         return series.total()
 
     def sum_over_counts(self) -> SumOverCounts | None:
@@ -113,27 +113,27 @@ class Compound(Distribution):
 
         def refuse_endless_sums(rows: Array) -> None:
             """Refuse those of these rows whose count may well exceed the most terms that a series can have."""
-            probability_beyond = count.take(rows).sf(np.full(rows.size, float(MOST_TERMS)))
-            fault = f"its mean is a sum over every count of claims, and the count may exceed {MOST_TERMS:,}"
+            probability_beyond = count.take(rows).sf(np.full(rows.size, float(MAX_SERIES_TERMS)))
+            fault = f"its mean is a sum over every count of claims, and the count may exceed {MAX_SERIES_TERMS:,}"
             remedy = "Check the unit of the exposure, or take the count out of the formula."
-            self.sizes.refuse(rows[probability_beyond > _MAX_PROBABILITY_BEYOND], fault, remedy)
+            self.claim_sizes.refuse(rows[probability_beyond > _MAX_PROBABILITY_BEYOND], fault, remedy)
 
         return SumOverCounts(
-            count.chances_of_counts,
-            self.sizes.mean_total,
-            first=np.ones(self.size),
-            total_chance=_probability_of_a_claim(count),
+            count.count_probabilities,
+            self.claim_sizes.mean_total,
+            first=np.ones(self.n_rows),
+            total_probability=_probability_of_a_claim(count),
             last=count.support.high,
             check=refuse_endless_sums,
         )
 
     @property
-    def _count_if_claims_depend_on_it(self) -> Explicit | None:
+    def _count_if_claims_depend_on_it(self) -> ExplicitDistribution | None:
         """Return the distribution of the count if the size of a claim depends on the count, and otherwise None."""
-        if not self.sizes.depend_on_count:
+        if not self.claim_sizes.depend_on_count:
             return None
         # A model is refused if a count that has no closed form stands in a formula.
-        assert isinstance(self.count, Explicit)
+        assert isinstance(self.count, ExplicitDistribution)
         return self.count
 
     def tail_index(self) -> Array:
@@ -149,12 +149,12 @@ class Compound(Distribution):
 
         It is the smaller of a claim's tail index and the count's. The count's is finite only if it has a heavy tail.
         """
-        return np.minimum(self.sizes.only_claim.tail_index(), self.count.least_tail_index())
+        return np.minimum(self.claim_sizes.only_claim.tail_index(), self.count.min_tail_index())
 
-    def least_tail_index(self) -> float:
+    def min_tail_index(self) -> float:
         """Return the smallest tail index of any row's total: from a claim, the count, or claims that grow with it."""
         by_growth = float(self._tail_index_by_growth.min(initial=np.inf))
-        return min(self.sizes.only_claim.least_tail_index(), self.count.least_tail_index(), by_growth)
+        return min(self.claim_sizes.only_claim.min_tail_index(), self.count.min_tail_index(), by_growth)
 
     @cached_property
     def _tail_index_by_growth(self) -> Array:
@@ -165,17 +165,17 @@ class Compound(Distribution):
         """
         count = self._count_if_claims_depend_on_it
         if count is None:
-            return np.full(self.size, np.inf)
+            return np.full(self.n_rows, np.inf)
 
-        log_far_probability = count.logpdf(np.full(self.size, _FAR_COUNT))
-        log_farther_probability = count.logpdf(np.full(self.size, _FARTHER_COUNT))
+        log_far_probability = count.logpdf(np.full(self.n_rows, _FAR_COUNT))
+        log_farther_probability = count.logpdf(np.full(self.n_rows, _FARTHER_COUNT))
         log_fall = log_far_probability - log_farther_probability
-        tail_index = log_fall / self.sizes.log_growth(_FAR_COUNT, _FARTHER_COUNT)
+        tail_index = log_fall / self.claim_sizes.log_growth(_FAR_COUNT, _FARTHER_COUNT)
 
         has_pareto_tail = (tail_index > 0) & (_probability_of_a_claim(count) > 0)
         return np.where(has_pareto_tail, tail_index, np.inf)
 
 
-def _probability_of_a_claim(count: Explicit) -> Array:
+def _probability_of_a_claim(count: ExplicitDistribution) -> Array:
     """Return each row's P(N > 0), which is 1 for a count N that cannot be zero."""
-    return np.ones(count.size) if count.claim_chance is None else count.claim_chance
+    return np.ones(count.n_rows) if count.claim_probability is None else count.claim_probability

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.numerics import Array
 
 # The table is in the logit of the cdf, from minus this to plus this. A count's tails have no digits further out.
@@ -67,7 +67,7 @@ class CountTable:
     counts: Array
 
     @classmethod
-    def of(cls, count: Explicit, rows: Array) -> Self:
+    def of(cls, count: ExplicitDistribution, rows: Array) -> Self:
         """Return the table of quantiles for these rows of the distribution `count`, given that it is not zero.
 
         The first knots are the powers of two. Intervals are then bisected until linear interpolation is accurate.
@@ -95,15 +95,15 @@ def _table_positions(rows: Array, logits: Array) -> Array:
     return _ROW_OFFSET * rows + logits
 
 
-def _cdf_logits(count: Explicit, rows: Array, counts: Array) -> Array:
+def _cdf_logits(count: ExplicitDistribution, rows: Array, counts: Array) -> Array:
     """Return the logit of P(N ≤ k | N > 0), within the table's limits, for each pair of a row and a count k."""
-    assert count.claim_chance is not None
-    tails = count.take(rows).sf(counts) / count.claim_chance[rows]
+    assert count.claim_probability is not None
+    tails = count.take(rows).sf(counts) / count.claim_probability[rows]
     tails = np.clip(np.nan_to_num(tails), 0, 1)
     return np.asarray(np.clip(-special.logit(tails), -_MAX_LOGIT, _MAX_LOGIT))
 
 
-def _knots_at_powers_of_two(count: Explicit, rows: Array) -> tuple[list[_CountKnots], _CountIntervals]:
+def _knots_at_powers_of_two(count: ExplicitDistribution, rows: Array) -> tuple[list[_CountKnots], _CountIntervals]:
     """Return knots at the counts 0, 1, 2, 4, 8, … for these rows of a distribution, and the intervals between them.
 
     A row's knots end where the logit of its cdf reaches the table's limit, or at the end of the support.
@@ -129,7 +129,7 @@ def _knots_at_powers_of_two(count: Explicit, rows: Array) -> tuple[list[_CountKn
     return knots, _CountIntervals.concatenate(intervals)
 
 
-def _bisect(count: Explicit, intervals: _CountIntervals) -> tuple[_CountKnots, _CountIntervals]:
+def _bisect(count: ExplicitDistribution, intervals: _CountIntervals) -> tuple[_CountKnots, _CountIntervals]:
     """Return a new knot in the middle of each interval of counts, and the halves that must be bisected again.
 
     `count` is the distribution. An interval gets no knot if it holds no whole number, or no probability. Its halves

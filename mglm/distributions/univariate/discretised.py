@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.quantile_function import QuantileFunction
-from mglm.distributions.univariate.quantile_tables import GREATEST_DEPTH
+from mglm.distributions.univariate.quantile_tables import MAX_LOGIT
 from mglm.numerics import Array
 
 # Intervals are in the logit of the claim's cdf. They start here, where about 1e-12 of the probability lies below.
@@ -42,7 +42,7 @@ _MAX_QUANTILE_ERROR = 1e-3
 _FAR_TAIL = 1e-9
 # This stands for any larger value, infinity too. Its square does not overflow, even in a sum of many.
 # A value below its inverse is taken as zero, since its square would underflow.
-VAST = 1e140
+MAX_MAGNITUDE = 1e140
 # Beyond this logit, a value that an overflow has left undefined is too rare to count.
 _NEGLIGIBLE_LOGIT = 70.0
 # Above this, floating-point numbers do not hold every whole number.
@@ -93,7 +93,7 @@ class Slices:
         return None if divisor == 0 else divisor
 
 
-def discretised(claim: Explicit, function: Callable[[Array], Array], fineness: int) -> Slices:
+def discretise_claim(claim: ExplicitDistribution, function: Callable[[Array], Array], fineness: int) -> Slices:
     """Return the distribution of function(X) as narrow slices, in rising order of magnitude, for a claim X.
 
     The logit of the claim's cdf is cut into intervals. An interval in which the function jumps or has a kink is cut
@@ -141,23 +141,23 @@ def _initial_logit_edges(fineness: int) -> Array:
     wide_width = _WIDE_WIDTH / 2**fineness
     lower_tail = np.arange(_MIN_LOGIT, _NARROW_FROM_LOGIT, wide_width)
     body = np.arange(_NARROW_FROM_LOGIT, _NARROW_TO_LOGIT, narrow_width)
-    upper_tail = np.arange(_NARROW_TO_LOGIT, GREATEST_DEPTH, wide_width)
+    upper_tail = np.arange(_NARROW_TO_LOGIT, MAX_LOGIT, wide_width)
     return np.concatenate([lower_tail, body, upper_tail])
 
 
-def _function_at_logits(claim: Explicit, function: Callable[[Array], Array], logits: Array) -> Array:
+def _function_at_logits(claim: ExplicitDistribution, function: Callable[[Array], Array], logits: Array) -> Array:
     """Return function(x), where x is the claim's quantile at each of these logits of its cdf.
 
     Values are limited so that their squares neither overflow nor underflow. A NaN too far out to count becomes zero.
     """
     amounts = _quantiles_at_logits(claim, logits.ravel())
-    values = np.clip(function(amounts).reshape(logits.shape), -VAST, VAST)
+    values = np.clip(function(amounts).reshape(logits.shape), -MAX_MAGNITUDE, MAX_MAGNITUDE)
     values[np.isnan(values) & (logits > _NEGLIGIBLE_LOGIT)] = 0.0
-    values[np.abs(values) < 1 / VAST] = 0.0
+    values[np.abs(values) < 1 / MAX_MAGNITUDE] = 0.0
     return values
 
 
-def _quantiles_at_logits(claim: Explicit, logits: Array) -> Array:
+def _quantiles_at_logits(claim: ExplicitDistribution, logits: Array) -> Array:
     """Return the quantiles of a distribution of one row, at these logits of its cdf.
 
     The family's quantile function gives them, except in the far upper tail, where a table keeps more digits.
@@ -172,7 +172,7 @@ def _quantiles_at_logits(claim: Explicit, logits: Array) -> Array:
         if is_chosen.any():
             quantile_function = QuantileFunction(claim, expected_uses)
             amounts[is_chosen] = quantile_function(only_row, tails[None, is_chosen])[0]
-    return np.minimum(amounts, VAST)
+    return np.minimum(amounts, MAX_MAGNITUDE)
 
 
 def _rough_intervals(logits: Array, values: Array) -> Array:

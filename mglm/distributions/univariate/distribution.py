@@ -27,7 +27,7 @@ class Distribution(ABC):
 
     @property
     @abstractmethod
-    def size(self) -> int:
+    def n_rows(self) -> int:
         """Return the number of rows."""
 
     @abstractmethod
@@ -42,11 +42,11 @@ class Distribution(ABC):
         """
 
     @abstractmethod
-    def least_tail_index(self) -> float:
+    def min_tail_index(self) -> float:
         """Return the smallest tail index of any row, at far less cost than `tail_index`."""
 
 
-class Explicit(Distribution):
+class ExplicitDistribution(Distribution):
     """A distribution whose density, cdf and quantiles can be worked out value by value. A copula can join these.
 
     Methods take one value of y, or one probability, for each row.
@@ -69,7 +69,7 @@ class Explicit(Distribution):
 
     @property
     @abstractmethod
-    def claim_chance(self) -> Array | None:
+    def claim_probability(self) -> Array | None:
         """Return each row's probability of a claim, P(Y > 0); or None if the response cannot be exactly zero."""
 
     @abstractmethod
@@ -98,10 +98,10 @@ class Explicit(Distribution):
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return one independent draw for each row, by inversion of the cdf."""
-        u = np.maximum(rng.random(self.size), _MIN_UNIFORM)
+        u = np.maximum(rng.random(self.n_rows), _MIN_UNIFORM)
         return self.quantile(u)
 
-    def chances_of_counts(self, rows: Array, counts: Array) -> Array:
+    def count_probabilities(self, rows: Array, counts: Array) -> Array:
         """Return P(Y = count) for several counts on each of some rows.
 
         Args:
@@ -171,7 +171,7 @@ class Explicit(Distribution):
         return log_previous_cdf
 
 
-def times(factor: Array, mean: Array) -> Array:
+def product_keeping_zeros(factor: Array, mean: Array) -> Array:
     """Return factor × mean, with 0 × ∞ = 0: no claims cost nothing, even if the mean of one claim is infinite."""
     return np.where(factor == 0, 0.0, factor * mean)
 

@@ -13,13 +13,13 @@ import numpy as np
 from scipy import special
 
 from mglm.base.interval import Interval
-from mglm.distributions.univariate.distribution import Explicit, RowSelection
+from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
-from mglm.numerics.curves import Curves
+from mglm.numerics.curves import IncreasingCurves
 from mglm.numerics.series import SumOverCounts
-from mglm.numerics.special import log_subtract, normal_cdf, normal_score
-from mglm.numerics.truncated import log_density
+from mglm.numerics.special import log_diff_exp, normal_cdf, normal_score
+from mglm.numerics.truncated import normal_logpdf
 
 # A count with a larger mean would take too many terms as a sum, and is integrated like an amount.
 _MAX_SUMMED_MEAN = 300
@@ -46,7 +46,7 @@ _MIN_DECAY_EXPONENT = 1e-3
 _CELLS_AT_ONCE = 2**18
 
 
-def tails_through(curves: Curves, tails: Array) -> Array:
+def transformed_tails(curves: IncreasingCurves, tails: Array) -> Array:
     """Return the upper tail probabilities that result if the normal scores of these go through each row's curve.
 
     A tail q has the normal score z = Φ⁻¹(1 − q), and becomes 1 − Φ(curve(z)). `tails` is (rows, points).
@@ -55,7 +55,7 @@ def tails_through(curves: Curves, tails: Array) -> Array:
     return normal_cdf(-curves(normal_scores))
 
 
-def as_shares(tails: Array, tails_at_limit: Array) -> Array:
+def conditional_tails(tails: Array, tails_at_limit: Array) -> Array:
     """Return the conditional tail probabilities P(Y > y | Y > limit), kept away from 0 and 1.
 
     `tails` are P(Y > y), and `tails_at_limit` are P(Y > limit).
@@ -64,7 +64,7 @@ def as_shares(tails: Array, tails_at_limit: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class GivenHistory(Explicit):
+class GivenHistory(ExplicitDistribution):
     """The distribution of a response given a history, whose cdf is Φ(curve(Φ⁻¹(F(y)))).
 
     Attributes:
@@ -72,67 +72,67 @@ class GivenHistory(Explicit):
         curves: Each row's rising curve, from the a priori normal score to the normal score given the history.
     """
 
-    plain: Explicit
-    curves: Curves
+    a_priori: ExplicitDistribution
+    curves: IncreasingCurves
 
     def take(self, rows: RowSelection) -> Self:
-        return type(self)(self.plain.take(rows), self.curves.take(rows))
+        return type(self)(self.a_priori.take(rows), self.curves.take(rows))
 
     @property
-    def size(self) -> int:
-        return self.plain.size
+    def n_rows(self) -> int:
+        return self.a_priori.n_rows
 
     @property
     def support(self) -> Interval:
-        return self.plain.support
+        return self.a_priori.support
 
     @property
     def is_discrete(self) -> bool:
-        return self.plain.is_discrete
+        return self.a_priori.is_discrete
 
     @property
     def has_atoms(self) -> bool:
-        return self.plain.has_atoms
+        return self.a_priori.has_atoms
 
     @cached_property
-    def claim_chance(self) -> Array | None:
+    def claim_probability(self) -> Array | None:
         """Return each row's P(Y > 0 | history); or None if the response cannot be exactly zero.
 
         A row that cannot have a claim a priori cannot have one given its history.
         """
-        a_priori_probability = self.plain.claim_chance
+        a_priori_probability = self.a_priori.claim_probability
         if a_priori_probability is None:
             return None
-        probability = tails_through(self.curves, a_priori_probability[:, None])[:, 0]
+        probability = transformed_tails(self.curves, a_priori_probability[:, None])[:, 0]
         return np.where(a_priori_probability > 0, probability, 0.0)
 
     def tail_index(self) -> Array:
         """Return each row's a priori tail index. A history is taken to leave a heavy tail as heavy as it was."""
-        return self.plain.tail_index()
+        return self.a_priori.tail_index()
 
-    def least_tail_index(self) -> float:
+    def min_tail_index(self) -> float:
         """Return the smallest a priori tail index. A history is taken to leave a heavy tail as heavy as it was."""
-        return self.plain.least_tail_index()
+        return self.a_priori.min_tail_index()
 
     def log_sf(self, y: Array) -> Array:
         """Return log P(Y > y | history), by taking the a priori normal score of y through each row's curve."""
-        return moved_log_uniforms(self.curves, self.plain.log_sf(y), upper_tail=True)
+        return transformed_log_uniforms(self.curves, self.a_priori.log_sf(y), upper_tail=True)
 
     def logpdf(self, y: Array) -> Array:
         """Return the log-density of y given the history: the a priori one, plus the log of the likelihood ratio."""
-        return self.plain.logpdf(y) + log_likelihood_ratios(self.curves, *self.plain.bounds(y))
+        return self.a_priori.logpdf(y) + log_likelihood_ratios(self.curves, *self.a_priori.bounds(y))
 
     def quantile(self, p: Array) -> Array:
         """Return the quantile given the history, F⁻¹(Φ(curve⁻¹(Φ⁻¹(p)))), where F is the a priori cdf."""
-        a_priori_tails = tails_through(self._inverse_curves, 1 - p[:, None])[:, 0]
-        return self.plain.quantile(1 - a_priori_tails)
+        a_priori_tails = transformed_tails(self._inverse_curves, 1 - p[:, None])[:, 0]
+        return self.a_priori.quantile(1 - a_priori_tails)
 
     @cached_property
-    def _inverse_curves(self) -> Curves:
+    def _inverse_curves(self) -> IncreasingCurves:
         """Return each row's curve from the normal score given the history back to the a priori normal score."""
         return self.curves.inverse()
 
-    def chances_of_counts(self, rows: Array, counts: Array) -> Array:
+    def count_probabilities(self, rows: Array, counts: Array) -> Array:
         """Return P(Y = k | history) = P(Y > k − 1 | history) − P(Y > k | history), for several counts k on each row.
 
         The a priori tails take one survival function for each row, from which the a priori probabilities are
@@ -145,15 +145,15 @@ class GivenHistory(Explicit):
         first_counts = counts[:, 0]
         tail_before_first = np.ones(rows.size)
         inside = np.flatnonzero(first_counts > self.support.low)
-        tail_before_first[inside] = self.plain.take(rows[inside]).sf(first_counts[inside] - 1)
-        tails_beyond = tail_before_first[:, None] - np.cumsum(self.plain.chances_of_counts(rows, counts), axis=1)
+        tail_before_first[inside] = self.a_priori.take(rows[inside]).sf(first_counts[inside] - 1)
+        tails_beyond = tail_before_first[:, None] - np.cumsum(self.a_priori.count_probabilities(rows, counts), axis=1)
 
         # Where the subtraction has left no digits, or NaN, the survival function is used after all.
         lines, columns = np.nonzero(~(tails_beyond > _MIN_SUBTRACTED_TAIL))
-        tails_beyond[lines, columns] = np.nan_to_num(self.plain.take(rows[lines]).sf(counts[lines, columns]))
+        tails_beyond[lines, columns] = np.nan_to_num(self.a_priori.take(rows[lines]).sf(counts[lines, columns]))
 
         a_priori_tails = np.column_stack([tail_before_first, tails_beyond])
-        tails = np.where(a_priori_tails > 0, tails_through(self.curves.take(rows), a_priori_tails), 0.0)
+        tails = np.where(a_priori_tails > 0, transformed_tails(self.curves.take(rows), a_priori_tails), 0.0)
         return np.maximum(-np.diff(tails, axis=1), 0.0)
 
     def mean(self) -> Array:
@@ -168,19 +168,19 @@ class GivenHistory(Explicit):
         P(Y > 0 | history) · E[Y | Y > 0, history]. A row keeps its a priori mean if that is infinite, or if the row
         cannot have a claim.
         """
-        means = self.plain.mean().copy()
-        claim_probability = np.ones(self.size) if self.claim_chance is None else self.claim_chance
+        means = self.a_priori.mean().copy()
+        claim_probability = np.ones(self.n_rows) if self.claim_probability is None else self.claim_probability
         can_change = np.isfinite(means) & (claim_probability > 0)
 
-        is_summed = np.zeros(self.size, bool)
+        is_summed = np.zeros(self.n_rows, bool)
         if self.is_discrete and self.support.low >= 0:
             is_summed = can_change & (means < _MAX_SUMMED_MEAN)
             series = SumOverCounts(
-                self.chances_of_counts,
+                self.count_probabilities,
                 lambda rows, counts: counts,
-                first=np.full(self.size, max(self.support.low, 1.0)),
+                first=np.full(self.n_rows, max(self.support.low, 1.0)),
                 # The series skips a row whose total probability is zero.
-                total_chance=is_summed * claim_probability,
+                total_probability=is_summed * claim_probability,
                 last=self.support.high,
                 tolerance=_SUM_TOLERANCE,
             )
@@ -202,21 +202,23 @@ class GivenHistory(Explicit):
             function: Takes responses to values. By default it is the identity.
             above: Each row's limit. Without limits, the condition is that Y is not zero.
         """
-        a_priori = self.plain
-        a_priori_claim_probability = np.ones(self.size) if a_priori.claim_chance is None else a_priori.claim_chance
+        a_priori = self.a_priori
+        a_priori_claim_probability = (
+            np.ones(self.n_rows) if a_priori.claim_probability is None else a_priori.claim_probability
+        )
         a_priori_condition_probability = a_priori_claim_probability if above is None else a_priori.sf(above)
-        condition_probability = tails_through(self.curves, a_priori_condition_probability[:, None])
+        condition_probability = transformed_tails(self.curves, a_priori_condition_probability[:, None])
 
-        nodes, weights = _normal_trapezoid_rule(self.least_tail_index())
+        nodes, weights = _normal_trapezoid_rule(self.min_tail_index())
         a_priori_quantiles = QuantileFunction(a_priori, np.inf)
-        n_batches = 1 + self.size * nodes.size // _CELLS_AT_ONCE
+        n_batches = 1 + self.n_rows * nodes.size // _CELLS_AT_ONCE
 
-        means = np.empty(self.size)
-        for rows in np.array_split(np.arange(self.size), n_batches):
+        means = np.empty(self.n_rows)
+        for rows in np.array_split(np.arange(self.n_rows), n_batches):
             # Each node is a tail given the history. The inverse curve gives the a priori tail of the same y.
             tails = condition_probability[rows] * normal_cdf(-nodes)
-            a_priori_tails = tails_through(self._inverse_curves.take(rows), tails)
-            tails_given_claim = as_shares(a_priori_tails, a_priori_claim_probability[rows, None])
+            a_priori_tails = transformed_tails(self._inverse_curves.take(rows), tails)
+            tails_given_claim = conditional_tails(a_priori_tails, a_priori_claim_probability[rows, None])
             y = a_priori_quantiles.given_a_claim(rows, tails_given_claim)
             if self.is_discrete:
                 y = self._jittered_quantiles(rows, y, a_priori_tails)
@@ -234,7 +236,7 @@ class GivenHistory(Explicit):
             counts: The quantiles of Y itself at the `a_priori_tails`, as (rows, points).
             a_priori_tails: Upper tail probabilities without the history, as (rows, points).
         """
-        cell_distributions = self.plain.take(np.repeat(rows, counts.shape[1]))
+        cell_distributions = self.a_priori.take(np.repeat(rows, counts.shape[1]))
         cell_counts = counts.ravel()
         with np.errstate(all="ignore"):
             # The tail takes in every larger count, and this fraction of the probability of the count itself.
@@ -255,11 +257,11 @@ def _normal_trapezoid_rule(tail_index: float) -> tuple[Array, Array]:
     highest_score = np.clip(needed_score, _MAX_SCORE_OF_LIGHT_TAIL, _MAX_SCORE_OF_HEAVY_TAIL)
 
     nodes = np.arange(_MIN_SCORE, highest_score, _SCORE_STEP)
-    weights = _SCORE_STEP * np.exp(log_density(nodes))
+    weights = _SCORE_STEP * np.exp(normal_logpdf(nodes))
     return nodes, weights
 
 
-def moved_log_uniforms(curves: Curves, log_u: Array, upper_tail: bool = False) -> Array:
+def transformed_log_uniforms(curves: IncreasingCurves, log_u: Array, upper_tail: bool = False) -> Array:
     """Return log Φ(curve(Φ⁻¹(u))): each row's log uniform given its history, from the a priori log uniform.
 
     The ends u = 0 and u = 1 stay where they are. With `upper_tail`, both `log_u` and the result are logs of 1 − u.
@@ -272,7 +274,7 @@ def moved_log_uniforms(curves: Curves, log_u: Array, upper_tail: bool = False) -
     return np.where(is_inside, special.log_ndtr(sign * scores), log_u)
 
 
-def log_likelihood_ratios(curves: Curves, lower: Array, upper: Array) -> Array:
+def log_likelihood_ratios(curves: IncreasingCurves, lower: Array, upper: Array) -> Array:
     """Return the log of each response's likelihood given its history, less its log-likelihood without the history.
 
     `lower` and `upper` are the a priori log F(y−) and log F(y). The history takes the normal score z to curve(z).
@@ -283,9 +285,11 @@ def log_likelihood_ratios(curves: Curves, lower: Array, upper: Array) -> Array:
     # On an interval, any valid log uniform can stand in, since the ratio of densities is not used.
     log_u = np.where(is_point, np.clip(upper, _MIN_LOG_UNIFORM, _MAX_LOG_UNIFORM), -1.0)
     z = normal_score(log_u)[:, None]
-    log_density_ratios = log_density(curves(z)) + np.log(curves.slope(z)) - log_density(z)
+    log_density_ratios = normal_logpdf(curves(z)) + np.log(curves.slope(z)) - normal_logpdf(z)
 
     with np.errstate(all="ignore"):
-        log_probabilities = log_subtract(moved_log_uniforms(curves, upper), moved_log_uniforms(curves, lower))
-        log_probability_ratios = log_probabilities - log_subtract(upper, lower)
+        log_probabilities = log_diff_exp(
+            transformed_log_uniforms(curves, upper), transformed_log_uniforms(curves, lower)
+        )
+        log_probability_ratios = log_probabilities - log_diff_exp(upper, lower)
     return np.where(is_point, log_density_ratios[:, 0], log_probability_ratios)

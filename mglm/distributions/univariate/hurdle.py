@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from mglm.base.interval import Interval
-from mglm.distributions.univariate.distribution import Explicit, RowSelection, times
+from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection, product_keeping_zeros
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.numerics import Array
 
@@ -16,7 +16,7 @@ _PROBABILITY_WITHOUT_EXPOSURE = 1e-200
 
 
 @dataclass(frozen=True)
-class Hurdle(Explicit):
+class Hurdle(ExplicitDistribution):
     """A two-part distribution: zero with probability 1 − π, and otherwise a positive value.
 
     Attributes:
@@ -25,14 +25,14 @@ class Hurdle(Explicit):
     """
 
     occurrence: Parametric
-    positive: Explicit
+    positive: ExplicitDistribution
 
     def take(self, rows: RowSelection) -> Self:
         return type(self)(self.occurrence.take(rows), self.positive.take(rows))
 
     @property
-    def size(self) -> int:
-        return self.occurrence.size
+    def n_rows(self) -> int:
+        return self.occurrence.n_rows
 
     @property
     def support(self) -> Interval:
@@ -51,7 +51,7 @@ class Hurdle(Explicit):
         return True
 
     @cached_property
-    def claim_chance(self) -> Array:
+    def claim_probability(self) -> Array:
         """Return each row's P(Y > 0): the μ of the occurrence, made exactly zero on rows without exposure."""
         return np.where(self.occurrence.mu > _PROBABILITY_WITHOUT_EXPOSURE, self.occurrence.mu, 0.0)
 
@@ -73,7 +73,7 @@ class Hurdle(Explicit):
 
     def quantile(self, p: Array) -> Array:
         """Return zero for p ≤ 1 − π, and otherwise the positive part's quantile at 1 − (1 − p)/π, for π = P(Y > 0)."""
-        claim_probability = self.claim_chance
+        claim_probability = self.claim_probability
         claim_rows = np.flatnonzero(1 - p < claim_probability)
         p_given_claim = 1 - (1 - p[claim_rows]) / claim_probability[claim_rows]
 
@@ -83,19 +83,19 @@ class Hurdle(Explicit):
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Return one independent draw for each row: first whether it has a claim, and if so the positive value."""
-        claim_rows = np.flatnonzero(rng.random(self.size) < self.claim_chance)
-        y = np.zeros(self.size)
+        claim_rows = np.flatnonzero(rng.random(self.n_rows) < self.claim_probability)
+        y = np.zeros(self.n_rows)
         y[claim_rows] = self.positive.take(claim_rows).draw(rng)
         return y
 
     def mean(self) -> Array:
         """Return each row's mean, P(Y > 0) · E[Y | Y > 0]."""
-        return times(self.claim_chance, self.positive.mean())
+        return product_keeping_zeros(self.claim_probability, self.positive.mean())
 
     def tail_index(self) -> Array:
         """Return each row's tail index, which is that of the positive part."""
         return self.positive.tail_index()
 
-    def least_tail_index(self) -> float:
+    def min_tail_index(self) -> float:
         """Return the smallest tail index of any row, which is that of the positive part."""
-        return self.positive.least_tail_index()
+        return self.positive.min_tail_index()

@@ -10,14 +10,14 @@ from scipy import special
 
 from mglm.base import generic
 from mglm.base.family import Family, has_dispersion
-from mglm.base.generic import pick
-from mglm.base.interval import REAL, Interval, free_slope
+from mglm.base.generic import parameters_on_rows
+from mglm.base.interval import REAL, Interval, from_free_derivative
 from mglm.base.link import Link, mean_of
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import Explicit, RowSelection
+from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection
 from mglm.numerics import Array
-from mglm.numerics.special import log_ways, product
+from mglm.numerics.special import log_binomial_coefficient, product_or_none
 
 # The log of a tail probability below which the family's survival function may underflow.
 _LOG_UNDERFLOW = -600
@@ -33,7 +33,7 @@ class LinkAndEta(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Parametric(Explicit):
+class Parametric(ExplicitDistribution):
     """A family of distributions, with values of its parameters for each row.
 
     Attributes:
@@ -52,7 +52,7 @@ class Parametric(Explicit):
     predictor: LinkAndEta | None = None
 
     @classmethod
-    def of(cls, family: Family, mu: Array, parameters: Mapping[str, Any], rows: Rows) -> Self:
+    def on_rows(cls, family: Family, mu: Array, parameters: Mapping[str, Any], rows: GlmRows) -> Self:
         """Return the distribution of these rows, from μ and the parameters for an exposure and a weight of 1.
 
         A prior weight divides the dispersion. The family's `exposure_law` says what an exposure e does:
@@ -67,7 +67,7 @@ class Parametric(Explicit):
 
         if has_dispersion(family):
             averaged_over = exposure if exposure_rule == "average" else None
-            precision = product(averaged_over, rows.weights)
+            precision = product_or_none(averaged_over, rows.weights)
             if precision is not None:
                 parameters["dispersion"] = parameters["dispersion"] / precision
         if exposure_rule == "trials":
@@ -92,10 +92,10 @@ class Parametric(Explicit):
         predictor = None
         if self.predictor is not None:
             predictor = LinkAndEta(self.predictor.link, self.predictor.eta[rows])
-        return type(self)(self.family, self.mu[rows], pick(self.parameters, rows), exposure, predictor)
+        return type(self)(self.family, self.mu[rows], parameters_on_rows(self.parameters, rows), exposure, predictor)
 
     @property
-    def size(self) -> int:
+    def n_rows(self) -> int:
         return self.mu.size
 
     @property
@@ -111,12 +111,12 @@ class Parametric(Explicit):
         return traits(self.family).has_atoms
 
     @property
-    def whole(self) -> Self:
+    def untruncated(self) -> Self:
         """Return the distribution without truncation, which is this one. `Truncated` has the same attribute."""
         return self
 
     @property
-    def scale(self) -> Array | None:
+    def exposure_scale(self) -> Array | None:
         """Return the exposure if it is the average y / exposure that follows the family, and otherwise None."""
         return self.exposure if self.family.exposure_law == "average" else None
 
@@ -131,11 +131,11 @@ class Parametric(Explicit):
         return self.predictor.link.log_probabilities(self.predictor.eta)
 
     @cached_property
-    def claim_chance(self) -> Array | None:
+    def claim_probability(self) -> Array | None:
         """Return each row's P(Y > 0) = 1 − P(Y = 0); or None if no row's response can be exactly zero."""
         probability = None
         if self.has_atoms and self.support.low == 0:
-            probability = np.clip(-np.expm1(self.logpdf(np.zeros(self.size))), 0, 1)
+            probability = np.clip(-np.expm1(self.logpdf(np.zeros(self.n_rows))), 0, 1)
         return self.zero_where_unexposed(probability)
 
     def zero_where_unexposed(self, claim_probability: Array | None) -> Array | None:
@@ -150,11 +150,11 @@ class Parametric(Explicit):
 
     def _to_family_scale(self, y: Array) -> Array:
         """Return the value that follows the family: y / exposure if the family is that of an average, or else y."""
-        return y if self.scale is None else y / self.scale
+        return y if self.exposure_scale is None else y / self.exposure_scale
 
     def _to_response_scale(self, x: Array) -> Array:
         """Return the response from a value x of the family: x · exposure if x is an average, or else x."""
-        return x if self.scale is None else x * self.scale
+        return x if self.exposure_scale is None else x * self.exposure_scale
 
     def logpdf(self, y: Array) -> Array:
         """Return the log of the density at y, or log P(Y = y) where y is an atom.
@@ -165,18 +165,18 @@ class Parametric(Explicit):
             return self._binomial_logpdf(y)
 
         log_density = self.family.logpdf(self._to_family_scale(y), self.mu, **self.parameters)
-        if self.scale is None:
+        if self.exposure_scale is None:
             return log_density
         if self.family.zero_mass:
             # The probability of the atom at zero takes no Jacobian.
-            return log_density - np.log(self.scale) * (y != 0)
-        return log_density - np.log(self.scale)
+            return log_density - np.log(self.exposure_scale) * (y != 0)
+        return log_density - np.log(self.exposure_scale)
 
     def _binomial_logpdf(self, y: Array) -> Array:
         """Return log P(Y = y) = log C(n, y) + y·log μ + (n − y)·log(1 − μ), for y successes in n trials."""
         log_success, log_failure = self.log_probabilities
         trials = self.parameters.get("trials", 1.0)
-        log_probability = log_ways(y, trials) + y * log_success + (trials - y) * log_failure
+        log_probability = log_binomial_coefficient(y, trials) + y * log_success + (trials - y) * log_failure
         return np.where(y <= trials, log_probability, -np.inf)
 
     def logpdf_derivatives(self, by: str, y: Array) -> tuple[Array, Array]:
@@ -206,7 +206,7 @@ class Parametric(Explicit):
         x = self._to_family_scale(y)
         if family_traits.is_normal:
             standard_deviation = np.sqrt(self.parameters["dispersion"])
-            return special.log_ndtr((self.mu - family_traits.statistic(x)) / standard_deviation)
+            return special.log_ndtr((self.mu - family_traits.to_mu_scale(x)) / standard_deviation)
         return generic.log_far_tail(self.family, x, self.mu, self.parameters)
 
     def log_cdf(self, y: Array) -> Array:
@@ -231,7 +231,7 @@ class Parametric(Explicit):
         variance of t(y), and the delta method takes it to y. The lognormal's is exact: exp(2μ + σ²)·(exp(σ²) − 1).
         """
         family_traits = traits(self.family)
-        variance = family_traits.family.variance(self.mu, **family_traits.shape(self.parameters))
+        variance = family_traits.family.variance(self.mu, **family_traits.variance_arguments(self.parameters))
         variance = variance * self.parameters.get("trials", 1.0)
         if family_traits.has_dispersion:
             variance = variance * self.parameters["dispersion"]
@@ -254,12 +254,12 @@ class Parametric(Explicit):
         numerically: row by row if a parameter besides μ differs between rows, and otherwise once for all rows.
         """
         if traits(self.family).has_variance:
-            return np.full(self.size, np.inf)
+            return np.full(self.n_rows, np.inf)
         if any(np.ndim(values) for values in self.parameters.values()):
             return generic.tail_index(self.family, self.mu, self.parameters)
-        return np.full(self.size, self.least_tail_index())
+        return np.full(self.n_rows, self.min_tail_index())
 
-    def least_tail_index(self) -> float:
+    def min_tail_index(self) -> float:
         """Return the smallest tail index α of the rows that have exposure.
 
         To save time, α is worked out only on the rows where μ, or another parameter, is smallest or largest.
@@ -268,8 +268,8 @@ class Parametric(Explicit):
             return np.inf
 
         is_exposed = self.mu > 0
-        if self.scale is not None:
-            is_exposed = is_exposed & (self.scale > 0)
+        if self.exposure_scale is not None:
+            is_exposed = is_exposed & (self.exposure_scale > 0)
         exposed_rows = np.flatnonzero(is_exposed)
         if not exposed_rows.size:
             return np.inf
@@ -291,7 +291,7 @@ class Parametric(Explicit):
         return self._to_response_scale(self.family.direct_draw(rng, self.mu, **self.parameters))
 
 
-def prior_weights(family: Family, rows: Rows) -> Array | None:
+def prior_weights(family: Family, rows: GlmRows) -> Array | None:
     """Return the prior weights that multiply each row's log-likelihood, or None if there are none.
 
     As in R, they do so only for a family without a dispersion. Otherwise they have already divided the dispersion.
@@ -299,16 +299,16 @@ def prior_weights(family: Family, rows: Rows) -> Array | None:
     return None if has_dispersion(family) else rows.weights
 
 
-def likelihood_weights(family: Family, rows: Rows) -> Array | None:
+def likelihood_weights(family: Family, rows: GlmRows) -> Array | None:
     """Return the factor on each row's log-likelihood: its repeats times its `prior_weights`. None stands for ones."""
-    return product(rows.block.count, prior_weights(family, rows))
+    return product_or_none(rows.block.repeat_counts, prior_weights(family, rows))
 
 
-def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Array | float:
+def eta_difference_scale(family: Family, link: Link, eta: Array, response_scale: float) -> Array | float:
     """Return the size of a change in η that moves μ appreciably. Steps of finite differences are fractions of it.
 
     It is a natural change of μ, divided by |dμ/dη|. Where μ's range has an end, the natural change is about μ's
-    distance from the nearer end. Where μ can be any real number, it is `spread`, the scale of the response.
+    distance from the nearer end. Where μ can be any real number, it is `response_scale`, the scale of the response.
     The result is one number, or one for each row. Under a log link it is at most 1.
     """
     mu_is_unbounded = family.mu_range == REAL
@@ -316,6 +316,6 @@ def eta_unit(family: Family, link: Link, eta: Array, spread: float) -> Array | f
         return 1.0
 
     mu = mean_of(link, eta)
-    change_of_mu = spread if mu_is_unbounded else free_slope(family.mu_range, mu)
+    change_of_mu = response_scale if mu_is_unbounded else from_free_derivative(family.mu_range, mu)
     change_of_eta = np.nan_to_num(change_of_mu / np.abs(link.inverse_derivative(eta)), nan=1.0, posinf=1.0)
     return np.minimum(change_of_eta, 1.0) if link.multiplicative else change_of_eta

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mglm.base.bounds import EDGE, LOG_HIGH, LOG_LOW, Bounds, Flipped, Scale, loglog_scale
+from mglm.base.bounds import LOG_MAX_POINT, LOG_MIN_POINT, UNIFORM_EDGE, Bounds, FlippedScale, Scale, loglog_scale
 from mglm.base.family import Family
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import Parametric
@@ -59,12 +59,12 @@ class Pivot:
 
     def statistic(self, y: Array) -> Array:
         """Return the function of y from which the pivot subtracts the location: log y, or a normal family's t(y)."""
-        return np.log(y) if self._takes_log else traits(self.family).statistic(y)
+        return np.log(y) if self._takes_log else traits(self.family).to_mu_scale(y)
 
     def response(self, pivots: Array, mu: Array) -> Array:
         """Return the responses that have these pivots: t⁻¹(μ + pivot) for a normal family, or else μ · exp(pivot)."""
         if self.is_normal:
-            return traits(self.family).response(mu + pivots)
+            return traits(self.family).to_response_scale(mu + pivots)
         return mu * np.exp(pivots)
 
     def _mu_at_zero_location(self, n_rows: int) -> Array:
@@ -89,7 +89,7 @@ class Pivot:
     @cached_property
     def ends(self) -> tuple[float, float]:
         """Return the pivot's quantiles at the smallest and the largest uniform that a copula is given."""
-        low, high = self.quantile(np.array([EDGE, 1 - EDGE])).tolist()
+        low, high = self.quantile(np.array([UNIFORM_EDGE, 1 - UNIFORM_EDGE])).tolist()
         return low, high
 
     def table(self, scale: Scale) -> LookupTable | None:
@@ -101,7 +101,7 @@ class Pivot:
             self._tables[scale] = tabulate(lambda pivots: scale(self.log_cdf(pivots)), *self.ends)
         return self._tables[scale]
 
-    def argument(self, pieces: Array, y: Array, locations: Array, key: Array | None) -> Any:
+    def kernel_argument(self, pieces: Array, y: Array, locations: Array, key: Array | None) -> Any:
         """Return an object with which a compiled kernel takes responses to a copula's scale, by look-up.
 
         Args:
@@ -116,7 +116,7 @@ class Pivot:
         values = y if kernel_takes_log else self.statistic(y)
         return native().Argument(pieces, low, high, values, kernel_takes_log, locations, key)
 
-    def with_slopes(self, scale: Scale) -> Array | None:
+    def pieces_with_dispersion_derivative(self, scale: Scale) -> Array | None:
         """Return the pieces of the table from the pivot to a copula's `scale`, with the derivative by log φ.
 
         Each line of the result has the polynomial coefficients of one piece, and then two for a straight line that
@@ -129,8 +129,8 @@ class Pivot:
         larger_dispersion = self.parameters["dispersion"] * np.exp(_LOG_DISPERSION_STEP)
         wider_pivot = Pivot(self.family, {"dispersion": larger_dispersion})
         derivatives = (scale(wider_pivot.log_cdf(table.knots)) - table.values) / _LOG_DISPERSION_STEP
-        derivative_table = LookupTable.through(*self.ends, derivatives)
-        return np.hstack([table.pieces, derivative_table.lines])
+        derivative_table = LookupTable.from_values(*self.ends, derivatives)
+        return np.hstack([table.pieces, derivative_table.linear_pieces])
 
 
 # Gives μ by key and each row's key, or μ by row and None. It is called when needed, so that they are not held.
@@ -174,7 +174,7 @@ class PivotBounds(Bounds):
 
     def _scale_of_cdf(self, scale: Scale) -> Scale:
         """Return a copula's scale as a function of log F(y). If the uniforms are flipped, it acts on 1 − F(y)."""
-        return Flipped(scale) if self._is_flipped else scale
+        return FlippedScale(scale) if self._is_flipped else scale
 
     def _kernel_argument(self, scale: Scale) -> Any:
         """Return an object with which a compiled kernel looks up each row's uniform on a copula's `scale`.
@@ -185,7 +185,7 @@ class PivotBounds(Bounds):
         if table is None or native() is None:
             return None
         mu, key = self._get_mu()
-        self._last_kernel_argument = self._pivot.argument(table.pieces, self._y, self._pivot.location(mu), key)
+        self._last_kernel_argument = self._pivot.kernel_argument(table.pieces, self._y, self._pivot.location(mu), key)
         return self._last_kernel_argument
 
     def _look_up(self, scale: Scale) -> Array:
@@ -199,10 +199,10 @@ class PivotBounds(Bounds):
         if table is not None:
             return table(self._pivots())
 
-        log_cdf = np.clip(self._pivot.log_cdf(self._pivots()), LOG_LOW, LOG_HIGH)
+        log_cdf = np.clip(self._pivot.log_cdf(self._pivots()), LOG_MIN_POINT, LOG_MAX_POINT)
         return scale_of_cdf(log_cdf)
 
-    def on(self, scale: Scale) -> Array:
+    def upper_on(self, scale: Scale) -> Array:
         """Return each row's uniform on a copula's `scale`. The result is kept, so do not write to it."""
         return self.remember(scale, lambda: self._look_up(scale))
 
@@ -217,7 +217,7 @@ class PivotBounds(Bounds):
                 return kernel_argument
         return super().for_kernel(scale)
 
-    def moved(self) -> Array:
+    def rows_beyond_edge(self) -> Array:
         """Return the positions of the rows whose uniform was so near 0 or 1 that it was moved to the table's end."""
         # A kernel counts such rows as it goes. If it found none, the pivots need not be worked out.
         if self._last_kernel_argument is not None and not self._last_kernel_argument.beyond:

@@ -10,7 +10,7 @@ import numpy as np
 from mglm.base.bounds import Atoms, Bounds
 from mglm.distributions.univariate import quantile_tables
 from mglm.distributions.univariate.count_table import CountTable
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.tweedie_table import TweedieTable
@@ -65,31 +65,33 @@ class QuantileFunction:
         claim_probability: Each row's P(Y > 0), or None if the response cannot be exactly zero.
     """
 
-    def __init__(self, distribution: Explicit, uses: float, count_tables: bool = False) -> None:
-        """Prepare to give about `uses` quantiles for each row of the distribution.
+    def __init__(
+        self, distribution: ExplicitDistribution, n_quantiles_per_row: float, count_tables: bool = False
+    ) -> None:
+        """Prepare to give about `n_quantiles_per_row` quantiles for each row of the distribution.
 
         With `count_tables`, large counts may be interpolated in a table, and are then approximate.
         """
         self.distribution = distribution
-        self.uses = uses
+        self.n_quantiles_per_row = n_quantiles_per_row
         self.count_tables = count_tables
-        self.claim_chance = distribution.claim_chance
+        self.claim_probability = distribution.claim_probability
         # For a count: −P(Y > k | Y > 0), for k = 1, 2, … as far as any value has needed. Each row's rungs rise.
-        self._rungs = np.zeros((distribution.size, 0))
+        self._rungs = np.zeros((distribution.n_rows, 0))
 
     def __call__(self, rows: Array, tails: Array) -> Array:
         """Return the smallest y with P(Y > y) ≤ tail, for these rows and their `tails`, as (rows, points).
 
         It is zero if the tail is at least P(Y > 0). Otherwise it is the quantile given a claim, at tail / P(Y > 0).
         """
-        if self.claim_chance is None:
+        if self.claim_probability is None:
             return self.given_a_claim(rows, tails)
 
         tails = np.broadcast_to(tails, (rows.size, tails.shape[1]))
         quantiles = np.zeros(tails.shape)
-        lines, points = np.nonzero(tails < self.claim_chance[rows, None])
+        lines, points = np.nonzero(tails < self.claim_probability[rows, None])
         if lines.size:
-            tails_given_claim = tails[lines, points] / self.claim_chance[rows[lines]]
+            tails_given_claim = tails[lines, points] / self.claim_probability[rows[lines]]
             quantiles[lines, points] = self.given_a_claim(rows[lines], tails_given_claim[:, None])[:, 0]
         return quantiles
 
@@ -101,12 +103,16 @@ class QuantileFunction:
         distribution = self.distribution
         if isinstance(distribution, Hurdle):
             return self._of_positive_part.given_a_claim(rows, tails)
-        if distribution.is_discrete and self.claim_chance is not None and self.uses >= _MIN_VALUES_FOR_LADDER:
+        if (
+            distribution.is_discrete
+            and self.claim_probability is not None
+            and self.n_quantiles_per_row >= _MIN_VALUES_FOR_LADDER
+        ):
             return self._counts_by_ladder(rows, tails)
         if self._tweedie_table is not None:
             normal_scores = -normal_score(np.log(tails))
-            return self._tweedie_table.at_scores(normal_scores, rows[:, None])
-        if not distribution.has_atoms and self.uses * distribution.size > _MIN_VALUES_FOR_TABLE:
+            return self._tweedie_table.quantiles_at_scores(normal_scores, rows[:, None])
+        if not distribution.has_atoms and self.n_quantiles_per_row * distribution.n_rows > _MIN_VALUES_FOR_TABLE:
             return quantile_tables.quantiles_by_table(distribution.take(rows), tails)
         return self._direct_quantiles_given_claim(rows, tails)
 
@@ -114,22 +120,22 @@ class QuantileFunction:
     def _of_positive_part(self) -> "QuantileFunction":
         """Return the quantile function of the positive part of a two-part distribution."""
         assert isinstance(self.distribution, Hurdle)
-        return QuantileFunction(self.distribution.positive, self.uses)
+        return QuantileFunction(self.distribution.positive, self.n_quantiles_per_row)
 
     @cached_property
     def _tweedie_table(self) -> TweedieTable | None:
         """Return a table of quantiles if the distribution is a Tweedie with one power on all rows, or else None."""
         if isinstance(self.distribution, Parametric) and TweedieTable.suits(self.distribution):
-            return TweedieTable(self.distribution, self.uses)
+            return TweedieTable(self.distribution, self.n_quantiles_per_row)
         return None
 
     def _direct_quantiles_given_claim(self, rows: Array, tails: Array) -> Array:
         """Return the smallest y with P(Y > y | Y is not zero) ≤ tail, as (rows, points), without any table."""
         distribution = self.distribution.take(rows)
-        if self.claim_chance is None:
+        if self.claim_probability is None:
             return quantile_tables.direct_quantiles(distribution, tails)
 
-        quantiles = quantile_tables.direct_quantiles(distribution, tails * self.claim_chance[rows, None])
+        quantiles = quantile_tables.direct_quantiles(distribution, tails * self.claim_probability[rows, None])
         if distribution.is_discrete and distribution.has_atoms:
             # Where a claim is very rare, rounding can put a count's quantile back at zero.
             return np.maximum(quantiles, 1.0)
@@ -192,7 +198,7 @@ class QuantileFunction:
         n_rows, n_rungs = self._rungs.shape
         next_counts = n_rungs + np.arange(1.0, _RUNGS_AT_ONCE + 1)
         probabilities = np.exp([self.distribution.logpdf(np.full(n_rows, count)) for count in next_counts])
-        probabilities = probabilities / self.claim_chance
+        probabilities = probabilities / self.claim_probability
 
         last_rung = self._rungs[:, -1] if n_rungs else -1.0
         new_rungs = last_rung + np.cumsum(probabilities, axis=0)
@@ -205,10 +211,10 @@ class QuantileFunction:
         The result has each row's interval of uniforms for no claim, if there can be none, and a function that gives
         the interval for any claim.
         """
-        if self.claim_chance is None:
+        if self.claim_probability is None:
             return Atoms(None, self._interval_of_claim)
-        log_no_claim = np.log(np.clip(1 - self.claim_chance, _MIN_PROBABILITY, 1))
-        no_claim = Bounds(np.full(self.distribution.size, -np.inf), log_no_claim)
+        log_no_claim = np.log(np.clip(1 - self.claim_probability, _MIN_PROBABILITY, 1))
+        no_claim = Bounds(np.full(self.distribution.n_rows, -np.inf), log_no_claim)
         return Atoms(no_claim, self._interval_of_claim)
 
     def _interval_of_claim(self, log_u: Array, rows: Array) -> Bounds:
@@ -220,19 +226,19 @@ class QuantileFunction:
             return Bounds.between(log_u, log_u)
 
         tails = -np.expm1(log_u)
-        if self.claim_chance is not None:
-            tails = np.minimum(tails / self.claim_chance[rows], 1.0)
+        if self.claim_probability is not None:
+            tails = np.minimum(tails / self.claim_probability[rows], 1.0)
         counts = self.given_a_claim(rows, tails[:, None])[:, 0]
         return Bounds.between(*self.distribution.take(rows).bounds(counts))
 
-    def interval_of(self, log_u: Array, rows: Array) -> Bounds:
+    def uniform_interval(self, log_u: Array, rows: Array) -> Bounds:
         """Return log F(y−) and log F(y), where y is the quantile at each uniform u, be it a claim or zero.
 
         That is the interval of all the uniforms that give the same y. `rows` has the position of each uniform's row.
         """
         # A uniform of 1 would have no finite quantile.
         max_log_u = -_MIN_TAIL_OF_COUNT
-        no_claim = self.atoms.usual
+        no_claim = self.atoms.no_claim
         if no_claim is None:
             return self._interval_of_claim(np.minimum(log_u, max_log_u), rows)
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from mglm.base.family import Family
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.pivots import Pivot
 from mglm.numerics import Array
@@ -23,8 +23,8 @@ _NEAR_ANCHOR_TAIL = 1e-9
 _FAR_ANCHOR_TAIL = 1e-12
 _LOG_ANCHOR_RATIO = float(np.log(_NEAR_ANCHOR_TAIL / _FAR_ANCHOR_TAIL))
 # The logit of the cdf at the smallest tail in a table, and at the smallest tail that is ever asked for.
-TABLE_DEPTH = float(-special.logit(_FAR_ANCHOR_TAIL))
-GREATEST_DEPTH = 300.0
+MAX_TABLE_LOGIT = float(-special.logit(_FAR_ANCHOR_TAIL))
+MAX_LOGIT = 300.0
 # A table has so many steps on each side of the median.
 _N_STEPS_PER_SIDE = 400
 # The table for the far tail has so many knots. They are spaced geometrically, from this distance in the logit on.
@@ -47,7 +47,7 @@ _MIN_VALUES_PER_TABLE = 256
 _ParameterItems: TypeAlias = tuple[tuple[str, float], ...]
 
 
-def direct_quantiles(distribution: Explicit, tails: Array) -> Array:
+def direct_quantiles(distribution: ExplicitDistribution, tails: Array) -> Array:
     """Return the y with P(Y > y) = tail, as (rows, points), from the distribution's quantile function.
 
     That function takes 1 − tail, which has too few digits for a very small tail. There a continuous distribution is
@@ -55,7 +55,7 @@ def direct_quantiles(distribution: Explicit, tails: Array) -> Array:
 
     `tails` is (rows, points), or (1, points) if all rows share them.
     """
-    n_rows = distribution.size
+    n_rows = distribution.n_rows
     n_points = tails.shape[1]
     cell_tails = np.broadcast_to(tails, (n_rows, n_points)).ravel()
     cell_distributions = distribution
@@ -74,7 +74,7 @@ def direct_quantiles(distribution: Explicit, tails: Array) -> Array:
     return quantiles.reshape(n_rows, n_points)
 
 
-def quantiles_by_table(distribution: Explicit, tails: Array) -> Array:
+def quantiles_by_table(distribution: ExplicitDistribution, tails: Array) -> Array:
     """Return the y with P(Y > y) = tail, as (rows, points), from tables for as many rows as can share one.
 
     Rows can share a table if the family has a pivot, such as y / μ, and their parameters besides μ are the same. Other
@@ -102,8 +102,8 @@ def _quantiles_by_parameter_value(distribution: Parametric, name: str, tails: Ar
         distribution.parameters[name], return_inverse=True, return_counts=True
     )
 
-    quantiles = np.empty((distribution.size, n_points))
-    is_remaining = np.ones(distribution.size, bool)
+    quantiles = np.empty((distribution.n_rows, n_points))
+    is_remaining = np.ones(distribution.n_rows, bool)
     for group in np.argsort(-group_sizes)[:_MAX_TABLES]:
         if group_sizes[group] <= _MIN_ROWS_PER_TABLE or group_sizes[group] * n_points <= _MIN_VALUES_PER_TABLE:
             break
@@ -136,15 +136,15 @@ def _quantiles_by_one_table(distribution: Parametric, tails: Array) -> Array:
 
     logits = np.log(1 / tails - _NEARLY_ONE)
     pivots = table(logits)
-    if logits.max(initial=0) > TABLE_DEPTH:
-        is_beyond_table = logits > TABLE_DEPTH
+    if logits.max(initial=0) > MAX_TABLE_LOGIT:
+        is_beyond_table = logits > MAX_TABLE_LOGIT
         far_logits, far_pivots = _far_tail_table(distribution.family, parameter_items)
         pivots[is_beyond_table] = np.interp(logits[is_beyond_table], far_logits, far_pivots)
 
     quantiles = Pivot(distribution.family, distribution.parameters).response(pivots, distribution.mu[:, None])
-    if distribution.scale is None:
+    if distribution.exposure_scale is None:
         return quantiles
-    return quantiles * distribution.scale[:, None]
+    return quantiles * distribution.exposure_scale[:, None]
 
 
 @lru_cache(maxsize=4 * _MAX_TABLES)
@@ -156,7 +156,7 @@ def _pivot_quantile_table(family: Family, parameter_items: _ParameterItems) -> L
     pivot = Pivot(family, dict(parameter_items))
     # The table's polynomials need two more knots below its range, and three above.
     knot_numbers = np.arange(-_N_STEPS_PER_SIDE - 2, _N_STEPS_PER_SIDE + 4)
-    logits = TABLE_DEPTH / _N_STEPS_PER_SIDE * knot_numbers
+    logits = MAX_TABLE_LOGIT / _N_STEPS_PER_SIDE * knot_numbers
     pivots = pivot.quantile(special.expit(logits))
     if not pivot.is_normal:
         # A scale family's pivot is the logarithm of an amount that may underflow.
@@ -164,7 +164,7 @@ def _pivot_quantile_table(family: Family, parameter_items: _ParameterItems) -> L
 
     if not np.isfinite(pivots).all():
         return None
-    return LookupTable.through(-TABLE_DEPTH, TABLE_DEPTH, pivots)
+    return LookupTable.from_values(-MAX_TABLE_LOGIT, MAX_TABLE_LOGIT, pivots)
 
 
 @lru_cache(maxsize=4 * _MAX_TABLES)
@@ -177,7 +177,7 @@ def _far_tail_table(family: Family, parameter_items: _ParameterItems) -> tuple[A
     """
     pivot = Pivot(family, dict(parameter_items))
     at_near_anchor, at_far_anchor = pivot.quantile(1 - np.array([_NEAR_ANCHOR_TAIL, _FAR_ANCHOR_TAIL]))
-    extra_logits = np.append(0, np.geomspace(_FIRST_FAR_STEP, 2 * GREATEST_DEPTH, _N_FAR_KNOTS))
+    extra_logits = np.append(0, np.geomspace(_FIRST_FAR_STEP, 2 * MAX_LOGIT, _N_FAR_KNOTS))
     pivots = at_far_anchor + extra_logits * (at_far_anchor - at_near_anchor) / _LOG_ANCHOR_RATIO
     if not pivot.is_normal:
         pivots = np.minimum(pivots, np.log(_MAX_AMOUNT))
@@ -185,6 +185,6 @@ def _far_tail_table(family: Family, parameter_items: _ParameterItems) -> tuple[A
     # So far out, the logit of the cdf is −log P(Y > y).
     true_logits = np.maximum.accumulate(-pivot.log_sf(pivots))
     is_known = np.isfinite(true_logits)
-    if true_logits[is_known].max(initial=0) > GREATEST_DEPTH:
+    if true_logits[is_known].max(initial=0) > MAX_LOGIT:
         return true_logits[is_known], pivots[is_known]
-    return TABLE_DEPTH + extra_logits, pivots
+    return MAX_TABLE_LOGIT + extra_logits, pivots

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 
 from mglm.base.generic import least_count
-from mglm.base.interval import Interval, free_slope, from_free, to_free
+from mglm.base.interval import Interval, from_free, from_free_derivative, to_free
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import Explicit, RowSelection
+from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.numerics import Array
-from mglm.numerics.keys import alike
+from mglm.numerics.keys import group_repeated_rows
 from mglm.numerics.quadrature import solve_increasing, tail_integral
 from mglm.numerics.series import SumOverCounts
 from mglm.numerics.special import log1mexp
@@ -27,7 +27,7 @@ _LOG_NEARLY_ONE = -1e-4
 
 
 @dataclass(frozen=True)
-class Truncated(Explicit):
+class Truncated(ExplicitDistribution):
     """A left-truncated distribution: that of Y given Y > t, for a threshold t on each row.
 
     Attributes:
@@ -35,7 +35,7 @@ class Truncated(Explicit):
         threshold: Each row's t. For a count it is a whole number.
     """
 
-    whole: Parametric
+    untruncated: Parametric
     threshold: Array
 
     @classmethod
@@ -46,53 +46,53 @@ class Truncated(Explicit):
         return cls(untruncated, threshold)
 
     def take(self, rows: RowSelection) -> Self:
-        return type(self)(self.whole.take(rows), self.threshold[rows])
+        return type(self)(self.untruncated.take(rows), self.threshold[rows])
 
     @property
-    def size(self) -> int:
-        return self.whole.size
+    def n_rows(self) -> int:
+        return self.untruncated.n_rows
 
     @property
     def support(self) -> Interval:
         """Return the support before truncation, since the threshold differs from row to row."""
-        return self.whole.support
+        return self.untruncated.support
 
     @property
     def is_discrete(self) -> bool:
-        return self.whole.is_discrete
+        return self.untruncated.is_discrete
 
     @property
     def has_atoms(self) -> bool:
-        return self.whole.has_atoms
+        return self.untruncated.has_atoms
 
     @cached_property
-    def claim_chance(self) -> Array | None:
+    def claim_probability(self) -> Array | None:
         """Return each row's P(Y > 0 | Y > t), for its threshold t; or None if no row's response can be exactly zero.
 
         It is 1 unless t is negative, so that zeros remain, or the row has no exposure.
         """
         has_atom_at_zero = self.has_atoms and self.support.low == 0
         if not has_atom_at_zero:
-            return self.whole.zero_where_unexposed(None)
+            return self.untruncated.zero_where_unexposed(None)
 
-        probability = np.ones(self.size)
+        probability = np.ones(self.n_rows)
         keeps_zeros = self.threshold < 0
         if keeps_zeros.any():
-            probability = np.where(keeps_zeros, np.asarray(self.whole.claim_chance), probability)
-        return self.whole.zero_where_unexposed(probability)
+            probability = np.where(keeps_zeros, np.asarray(self.untruncated.claim_probability), probability)
+        return self.untruncated.zero_where_unexposed(probability)
 
     def _on_distinct_rows(self, function: Callable[[Self], Array]) -> Array:
         """Return `function(self)`, which has a value for each row, working it out once for each distinct distribution.
 
         This saves time under a formula of factors, where many rows have the same parameters and the same threshold.
         """
-        untruncated = self.whole
-        inputs = [untruncated.mu, self.threshold, untruncated.scale, *untruncated.parameters.values()]
+        untruncated = self.untruncated
+        inputs = [untruncated.mu, self.threshold, untruncated.exposure_scale, *untruncated.parameters.values()]
         if untruncated.predictor is not None:
             inputs.append(untruncated.predictor.eta)
         columns = [values for values in inputs if isinstance(values, np.ndarray) and values.ndim]
 
-        groups = alike(columns)
+        groups = group_repeated_rows(columns)
         if groups is None:
             # Too few rows repeat another.
             return function(self)
@@ -100,30 +100,30 @@ class Truncated(Explicit):
         return function(self.take(distinct_rows))[group_of_row]
 
     @cached_property
-    def log_kept(self) -> Array:
+    def log_sf_at_threshold(self) -> Array:
         """Return log P(Y > t) before truncation, at each row's threshold t. It normalises the truncated density."""
-        return self._on_distinct_rows(lambda distinct: _accurate_log_sf(distinct.whole, distinct.threshold))
+        return self._on_distinct_rows(lambda distinct: _accurate_log_sf(distinct.untruncated, distinct.threshold))
 
     def logpdf(self, y: Array) -> Array:
         """Return the truncated log-density: log f(y) − log P(Y > t) above the threshold t, and −∞ elsewhere."""
-        return np.where(y > self.threshold, self.whole.logpdf(y) - self.log_kept, -np.inf)
+        return np.where(y > self.threshold, self.untruncated.logpdf(y) - self.log_sf_at_threshold, -np.inf)
 
     def log_sf(self, y: Array) -> Array:
         """Return log P(Y > y | Y > t), which is log P(Y > y) − log P(Y > t) above the threshold t, and 0 elsewhere."""
-        return np.minimum(_accurate_log_sf(self.whole, y) - self.log_kept, 0.0)
+        return np.minimum(_accurate_log_sf(self.untruncated, y) - self.log_sf_at_threshold, 0.0)
 
     def quantile(self, p: Array) -> Array:
         """Return the quantile given Y > t: the y whose tail probability before truncation is (1 − p) · P(Y > t).
 
         Where that tail probability is too small to be subtracted from 1, y is found by a search on its log.
         """
-        log_tail = np.log1p(-p) + self.log_kept
+        log_tail = np.log1p(-p) + self.log_sf_at_threshold
         near_rows = np.flatnonzero(log_tail > np.log(_FAR_TAIL))
         far_rows = np.flatnonzero(log_tail <= np.log(_FAR_TAIL))
 
         y = np.full(p.size, np.nan)
-        y[near_rows] = self.whole.take(near_rows).quantile(-np.expm1(log_tail[near_rows]))
-        y[far_rows] = _far_quantile(self.whole.take(far_rows), log_tail[far_rows], self.threshold[far_rows])
+        y[near_rows] = self.untruncated.take(near_rows).quantile(-np.expm1(log_tail[near_rows]))
+        y[far_rows] = _far_quantile(self.untruncated.take(far_rows), log_tail[far_rows], self.threshold[far_rows])
 
         # Rounding must not put y at the threshold, or below it.
         lowest_value = self.threshold + 1 if self.is_discrete else np.nextafter(self.threshold, np.inf)
@@ -131,11 +131,11 @@ class Truncated(Explicit):
 
     def tail_index(self) -> Array:
         """Return each row's tail index, which truncation on the left does not change."""
-        return self.whole.tail_index()
+        return self.untruncated.tail_index()
 
-    def least_tail_index(self) -> float:
+    def min_tail_index(self) -> float:
         """Return the smallest tail index of any row, which truncation on the left does not change."""
-        return self.whole.least_tail_index()
+        return self.untruncated.min_tail_index()
 
     def mean(self) -> Array:
         """Return E[Y | Y > t] for each row's threshold t. Rows with the same distribution share the work."""
@@ -147,8 +147,8 @@ class Truncated(Explicit):
         As a rule it uses E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺, which holds however long the tail is. Far out in the tail
         those terms cancel, so there E(Y − t)⁺ is summed or integrated directly. A row without exposure gets zero.
         """
-        untruncated_mean = self.whole.mean()
-        sf_at_threshold = np.exp(self.log_kept)
+        untruncated_mean = self.untruncated.mean()
+        sf_at_threshold = np.exp(self.log_sf_at_threshold)
         lower_end = self.support.low
         t = np.maximum(self.threshold, lower_end)
 
@@ -158,7 +158,7 @@ class Truncated(Explicit):
         else:
             means = t + (untruncated_mean - t) / sf_at_threshold
 
-        is_inside = (t > lower_end) & np.isfinite(untruncated_mean) & np.isfinite(self.log_kept)
+        is_inside = (t > lower_end) & np.isfinite(untruncated_mean) & np.isfinite(self.log_sf_at_threshold)
         far_tail = _FAR_TAIL if self.is_discrete else _FAR_TAIL_OF_AMOUNT
         is_far = (sf_at_threshold < far_tail) & (t > untruncated_mean)
 
@@ -174,9 +174,9 @@ class Truncated(Explicit):
             lower_moment = self.take(near_rows)._partial_moment(direction=-1)
             means[near_rows] = t[near_rows] + mean_difference + lower_moment
 
-        if self.whole.scale is None:
+        if self.untruncated.exposure_scale is None:
             return means
-        return np.where(self.whole.scale == 0, 0.0, means)
+        return np.where(self.untruncated.exposure_scale == 0, 0.0, means)
 
     def _partial_moment(self, direction: int) -> Array:
         """Return a first partial moment of the untruncated Y about the threshold t, divided by P(Y > t).
@@ -196,8 +196,8 @@ class Truncated(Explicit):
         def relative_probabilities(rows: Array, counts: Array) -> Array:
             """Return P(Y = count) / P(Y > t), for `counts` given as (rows, counts)."""
             cell_rows = np.repeat(rows, counts.shape[1])
-            log_probabilities = self.whole.take(cell_rows).logpdf(counts.ravel())
-            return np.exp(log_probabilities - self.log_kept[cell_rows]).reshape(counts.shape)
+            log_probabilities = self.untruncated.take(cell_rows).logpdf(counts.ravel())
+            return np.exp(log_probabilities - self.log_sf_at_threshold[cell_rows]).reshape(counts.shape)
 
         def distances(rows: Array, counts: Array) -> Array:
             """Return |count − t|, for one count on each of these rows."""
@@ -207,11 +207,11 @@ class Truncated(Explicit):
         if direction > 0:
             first_count = self.threshold + 1
             last_count = self.support.high
-            total_probability = np.ones(self.size)
+            total_probability = np.ones(self.n_rows)
         else:
             first_count = self.threshold
             last_count = self.support.low
-            total_probability = np.expm1(-self.log_kept)
+            total_probability = np.expm1(-self.log_sf_at_threshold)
         return SumOverCounts(relative_probabilities, distances, first_count, total_probability, last_count).total()
 
     def _partial_moment_by_integral(self, direction: int) -> Array:
@@ -220,16 +220,16 @@ class Truncated(Explicit):
         The integral is over y > t if `direction` is 1, and over y < t if it is −1. Its variable is the distance from t
         on the free scale, where the support is the whole line: log y, for a positive amount.
         """
-        untruncated = self.whole
+        untruncated = self.untruncated
         t = self.threshold
         free_threshold = to_free(self.support, t)
-        density_may_jump = traits(untruncated.family).may_jump
+        density_may_jump = traits(untruncated.family).density_may_jump
 
         def integrand(free_distance: Array, rows: Array) -> Array:
             """Return the integrand on these rows, at this distance from t on the free scale, with its Jacobian."""
             y = from_free(self.support, free_threshold[rows] + direction * free_distance)
             distribution = untruncated.take(rows)
-            log_factor = np.log(free_slope(self.support, y)) - self.log_kept[rows]
+            log_factor = np.log(from_free_derivative(self.support, y)) - self.log_sf_at_threshold[rows]
             if density_may_jump:
                 # By parts, the area under the tail probability is the same moment. It has only a kink at a jump.
                 log_tail = distribution.log_sf(y) if direction > 0 else distribution.log_cdf(y)
@@ -238,14 +238,14 @@ class Truncated(Explicit):
 
         with np.errstate(all="ignore"):
             # Mills's ratio, tail / density, is the distance over which the smaller tail falls. It spaces the nodes.
-            log_smaller_tail = np.minimum(self.log_kept, log1mexp(self.log_kept))
+            log_smaller_tail = np.minimum(self.log_sf_at_threshold, log1mexp(self.log_sf_at_threshold))
             mills_ratio = np.exp(log_smaller_tail - untruncated.logpdf(t))
-            decay_length = np.fmin(mills_ratio / free_slope(self.support, t), 1.0)
+            decay_length = np.fmin(mills_ratio / from_free_derivative(self.support, t), 1.0)
             moments = tail_integral(integrand, decay_length)
 
         if untruncated.has_atoms and direction < 0 and not density_may_jump:
             # The integral of the density misses the atom at zero, which is t below the threshold.
-            moments += t * np.exp(untruncated.logpdf(np.zeros(self.size)) - self.log_kept)
+            moments += t * np.exp(untruncated.logpdf(np.zeros(self.n_rows)) - self.log_sf_at_threshold)
         return moments
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from mglm.distributions.univariate.parametric import Parametric
-from mglm.families.tweedie import positive_quantile
+from mglm.families.tweedie import quantile_given_a_claim
 from mglm.numerics import Array
 from mglm.numerics.tables import bicubic
 
@@ -80,7 +80,7 @@ def _chebyshev_series(alpha: float, first_log_rate: int) -> Array | None:
         rate_mesh, score_mesh = np.meshgrid(rate_nodes, score_nodes, indexing="ij")
         rates = np.exp(first_log_rate + (rate_mesh.ravel() + 1) / 2)
         scores = _MIN_SCORE + (score_mesh.ravel() + 1) * (_MAX_SCORE - _MIN_SCORE) / 2
-        log_quantiles = np.log(positive_quantile(scores, rates, alpha)).reshape(n_nodes)
+        log_quantiles = np.log(quantile_given_a_claim(scores, rates, alpha)).reshape(n_nodes)
 
         rate_inverse = np.linalg.inv(chebyshev.chebvander(rate_nodes, rate_nodes.size - 1))
         score_inverse = np.linalg.inv(chebyshev.chebvander(score_nodes, score_nodes.size - 1))
@@ -108,8 +108,8 @@ class TweedieTable:
         line_positions: Each row's position among the lines of that table, which need not be a whole number.
     """
 
-    def __init__(self, distribution: Parametric, draws: float) -> None:
-        """Build the table for these rows, each of which will need about `draws` quantiles.
+    def __init__(self, distribution: Parametric, n_quantiles_per_row: float) -> None:
+        """Build the table for these rows, each of which will need about `n_quantiles_per_row` quantiles.
 
         Rows are grouped by the whole part of their log Poisson rate. A group gets a panel of the table if it will need
         enough positive quantiles to repay the work.
@@ -119,12 +119,12 @@ class TweedieTable:
         rate, alpha, gamma_scale = poisson_gamma
         self.rate = rate
         self.alpha = float(alpha)
-        self.scale = gamma_scale if distribution.scale is None else gamma_scale * distribution.scale
+        self.scale = gamma_scale if distribution.exposure_scale is None else gamma_scale * distribution.exposure_scale
 
         log_rates = np.log(np.where(rate > 0, rate, _MIN_RATE))
         first_log_rates, group_of_row = np.unique(np.floor(log_rates), return_inverse=True)
         claim_probability = np.nan_to_num(-np.expm1(-rate))
-        is_worthwhile = draws * np.bincount(group_of_row, claim_probability) > _MIN_QUANTILES_FOR_PANEL
+        is_worthwhile = n_quantiles_per_row * np.bincount(group_of_row, claim_probability) > _MIN_QUANTILES_FOR_PANEL
 
         panels = [np.full(_PANEL_SHAPE, np.nan)]
         panel_of_group = np.zeros(first_log_rates.size, np.intp)
@@ -133,12 +133,12 @@ class TweedieTable:
             if panel is not None:
                 panel_of_group[group] = len(panels)
                 panels.append(panel)
-        self.values = np.vstack(panels)
+        self.log_quantiles = np.vstack(panels)
 
         # The first line of a panel lies one step below its range of log rates.
         lines_per_panel, _ = _PANEL_SHAPE
         first_lines = panel_of_group[group_of_row] * lines_per_panel + 1
-        self.down = first_lines + np.minimum(log_rates % 1, _MAX_FRACTION_OF_PANEL) * _N_RATE_STEPS
+        self.line_positions = first_lines + np.minimum(log_rates % 1, _MAX_FRACTION_OF_PANEL) * _N_RATE_STEPS
 
     @staticmethod
     def suits(distribution: Parametric) -> bool:
@@ -151,7 +151,7 @@ class TweedieTable:
         _, gamma_shape, _ = poisson_gamma
         return np.ndim(gamma_shape) == 0
 
-    def at_scores(self, scores: Array, rows: Array) -> Array:
+    def quantiles_at_scores(self, scores: Array, rows: Array) -> Array:
         """Return the quantiles, given a claim, at the probabilities Φ(score) on these rows.
 
         They come from the table by bicubic interpolation, or from a search where the table has NaN. The normal
@@ -164,9 +164,9 @@ class TweedieTable:
 
         # The first column of the table lies one step below the lowest score.
         column_positions = 1 + (scores - _MIN_SCORE) * (_N_SCORE_STEPS / (_MAX_SCORE - _MIN_SCORE))
-        amounts = np.exp(bicubic(self.values, self.down[rows], column_positions))
+        amounts = np.exp(bicubic(self.log_quantiles, self.line_positions[rows], column_positions))
 
         missing = np.flatnonzero(np.isnan(amounts))
         if missing.size:
-            amounts[missing] = positive_quantile(scores[missing], self.rate[rows[missing]], self.alpha)
+            amounts[missing] = quantile_given_a_claim(scores[missing], self.rate[rows[missing]], self.alpha)
         return (amounts * self.scale[rows]).reshape(shape)

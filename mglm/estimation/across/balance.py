@@ -12,9 +12,9 @@ from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.specification import KEY, OWNER
 from mglm.distributions.univariate.given_history import GivenHistory
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 # To keep the check quick, about this many keys are looked at, and about this many of their rows are priced, besides one
 # row for each key.
@@ -27,8 +27,8 @@ _MIN_TILT = 0.02
 _MIN_STANDARD_ERRORS = 3.0
 
 
-@watched("Checking the balance")
-def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
+@progress_stage("Checking the balance")
+def experience_balance_findings(stack: Stack, source: Source[Block]) -> list[Finding]:
     """Return a finding for each response whose means given a history do not add up to the plain tariff's total.
 
     The check takes a sample of the keys in `source`, the rows of the fit. It prices their rows once more under the
@@ -36,15 +36,15 @@ def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
     """
     estimate = stack.across
     assert estimate is not None
-    if estimate.keys < _MIN_KEYS or not estimate.values.any():
+    if estimate.n_keys < _MIN_KEYS or not estimate.values.any():
         return []
 
-    sample = source.map(partial(_sample_of_keys, _SAMPLED_KEYS / estimate.keys))
-    totals_by_block = estimate.across.grouped(sample).reduce(partial(_totals_by_key, stack))
+    sample = source.map(partial(_sample_of_keys, _SAMPLED_KEYS / estimate.n_keys))
+    totals_by_block = estimate.across.group_by_key(sample).reduce(partial(_totals_by_key, stack))
     totals = np.concatenate(totals_by_block, axis=2)
 
     findings = []
-    for name, (tariff, rated, actual) in zip(stack.names, totals, strict=True):
+    for name, (tariff, rated, actual) in zip(stack.joined_names, totals, strict=True):
         has_ratio = (tariff >= 0).all() and np.isfinite(rated.sum())
         if not has_ratio:
             continue
@@ -56,7 +56,7 @@ def off_balance(stack: Stack, source: Source[Block]) -> list[Finding]:
                 "doing. Try another family, or if exposures differ their log as a term; or divide such means by "
                 "that factor."
             )
-            findings.append(Finding(Kind.OTHER, text))
+            findings.append(Finding(FindingKind.OTHER, text))
     return findings
 
 
@@ -80,39 +80,39 @@ def _totals_by_key(stack: Stack, block: Block) -> list[Array]:
     The result is one array of (responses, 3, keys). It is in a list so that a pass joins the blocks' keys end to end.
     """
     assert stack.across is not None
-    marginals = stack.of_joined
+    marginals = stack.joined_marginals
     process = stack.process()
     panel = Panel.of(marginals, block)
     groups = panel.groups
 
-    max_rows_per_key = 1 + _PRICED_ROWS // min(stack.across.keys, _SAMPLED_KEYS)
+    max_rows_per_key = 1 + _PRICED_ROWS // min(stack.across.n_keys, _SAMPLED_KEYS)
     priced_rows = _evenly_spaced_rows(groups, max_rows_per_key)
     priced_groups = groups.take(priced_rows)
 
-    has_later_rows = groups.size > groups.firsts.size
+    has_later_rows = groups.n_rows > groups.first_rows.size
     median_lag = np.median(groups.lags[~groups.is_first]) if has_later_rows else 1.0
-    posterior = StatePosterior.of(process, panel).take(groups.index[priced_rows])
-    score_curves, _ = posterior.of_row(process, np.full(priced_rows.size, median_lag))
+    posterior = StatePosterior.of(process, panel).take(groups.group_of_row[priced_rows])
+    score_curves, _ = posterior.predict_later_row(process, np.full(priced_rows.size, median_lag))
 
     totals = []
     for j, marginal in enumerate(marginals):
-        distribution = marginal.on(block)
+        distribution = marginal.distribution(block)
         tariff_means = distribution.mean()
         rated_means = GivenHistory(distribution.take(priced_rows), score_curves[j]).mean()
-        ratios = priced_groups.summed(rated_means) / priced_groups.summed(tariff_means[priced_rows])
+        ratios = priced_groups.sum_by_group(rated_means) / priced_groups.sum_by_group(tariff_means[priced_rows])
 
-        tariff = groups.summed(tariff_means)
+        tariff = groups.sum_by_group(tariff_means)
         rated = tariff * np.where(np.isnan(ratios), 1, ratios)
-        actual = groups.summed(_observed_or_mean(marginal, block, tariff_means))
+        actual = groups.sum_by_group(_observed_or_mean(marginal, block, tariff_means))
         totals.append([tariff, rated, actual])
     return [np.array(totals)]
 
 
 def _evenly_spaced_rows(groups: Groups, max_rows_per_key: int) -> Array:
     """Return the positions of at most so many rows of each key. They are evenly spaced, and start at its first row."""
-    rows_per_key = groups.lasts - groups.firsts + 1
+    rows_per_key = groups.last_rows - groups.first_rows + 1
     strides = np.ceil(rows_per_key / max_rows_per_key)
-    return np.flatnonzero(groups.positions % strides[groups.index] == 0)
+    return np.flatnonzero(groups.positions % strides[groups.group_of_row] == 0)
 
 
 def _observed_or_mean(marginal: Marginal, block: Block, means: Array) -> Array:
@@ -120,7 +120,7 @@ def _observed_or_mean(marginal: Marginal, block: Block, means: Array) -> Array:
 
     A censored or truncated margin gives the `means` throughout, since they are not the means of what is observed.
     """
-    spec = marginal.main.spec
+    spec = marginal.main_glm.spec
     if spec.censored is not None or spec.truncated is not None:
         return means
     y = np.asarray(block.columns[spec.response.key])

@@ -14,10 +14,10 @@ class EquationSums:
         n_equations: The number of parameters.
         n_rows: The number of rows in the panel, before repeats.
         wanted: The positions of the equations to work out. The others stay zero.
-        for_sandwich: Whether to work out `scores`, `slopes` and `by_bounds` too, which a sandwich needs.
+        for_sandwich: Whether to work out `scores`, `jacobian` and `by_bounds` too, which a sandwich needs.
         totals: (equations,) Each equation, summed over all rows.
         information: (equations,) Minus the derivative of each total by the equation's parameter, or an approximation.
-        slopes: (equations, parameters) The Jacobian of the totals.
+        jacobian: (equations, parameters) The Jacobian of the totals.
         scores: (equations, rows) What one repeat of each row adds to each total.
         by_bounds: For an (equation, response), the derivatives of the total by log F(y−) and log F(y) of that
             response, as (2, rows). They too are for one repeat of each row.
@@ -31,7 +31,7 @@ class EquationSums:
 
         self.totals = np.zeros(n_equations)
         self.information = np.zeros(n_equations)
-        self.slopes = np.zeros((n_equations, n_equations))
+        self.jacobian = np.zeros((n_equations, n_equations))
         self.scores = np.zeros((n_equations, n_rows if for_sandwich else 0))
         self.by_bounds: dict[tuple[int, int], Array] = {}
 

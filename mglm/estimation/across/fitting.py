@@ -8,20 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.data.source import Memory, Source
+from mglm.data.source import MemorySource, Source
 from mglm.distributions.model.marginal import Marginal
-from mglm.distributions.ties.estimate import MOST, AcrossEstimate, entries_of, nearest_valid, within
+from mglm.distributions.ties.estimate import (
+    MAX_SHARED_VARIANCE,
+    AcrossEstimate,
+    nearest_valid_correlations,
+    parameter_entries,
+    within_row_correlations,
+)
 from mglm.distributions.ties.panel import Panel
 from mglm.distributions.ties.propagation import gain_in_loglik
 from mglm.distributions.ties.specification import OWNER, Across
 from mglm.errors import MglmError, counted, listing
-from mglm.estimation.across.equations import terms_of
+from mglm.estimation.across.equations import sum_equations
 from mglm.estimation.across.roots import EquationValues, solve_by_scoring
 from mglm.estimation.dependence.estimate import CopulaEstimate
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 # The equations divide by a response's correlation with itself, so the search stops just short of zero.
 _MIN_RHO = 1e-8
@@ -70,15 +76,15 @@ class KeyCounts(NamedTuple):
 
         # All pairs of rows within each key, less the pairs of a row with itself.
         is_observed = np.array([side.is_observed for side in panel.sides], dtype=float)
-        n_pairs = groups.summed(is_observed) @ groups.summed(is_observed).T
-        n_pairs -= (is_observed * groups.count) @ is_observed.T
+        n_pairs = groups.sum_by_group(is_observed) @ groups.sum_by_group(is_observed).T
+        n_pairs -= (is_observed * groups.repeats) @ is_observed.T
 
-        normal_scores = TruncatedNormal.of(*panel.ends)
-        shift_scores, shift_information = np.array([normal_scores.mean, normal_scores.information]) @ groups.count
+        normal_scores = TruncatedNormal.on_intervals(*panel.score_bounds)
+        shift_scores, shift_information = np.array([normal_scores.mean, normal_scores.information]) @ groups.repeats
 
         lags = groups.lags[~groups.is_first]
         return cls(
-            n_keys=groups.firsts.size,
+            n_keys=groups.first_rows.size,
             n_later_rows=(groups.sizes - 1).sum(),
             n_pairs=n_pairs,
             shift_scores=shift_scores,
@@ -92,7 +98,7 @@ class KeyCounts(NamedTuple):
         return float(np.exp(self.sum_log_lags / self.n_later_rows))
 
 
-@watched("across rows")
+@progress_stage("across rows")
 def with_across(
     within_rows: CopulaEstimate, across: Across, marginals: Sequence[Marginal], source: Source[Block]
 ) -> CopulaEstimate:
@@ -102,7 +108,7 @@ def with_across(
         within_rows: The fitted Gaussian copula within a row. It is held fixed.
         across: Which rows are tied, and how. If it gives rho, nothing is estimated.
         marginals: The fitted margins that the copula joins. They are held fixed too.
-        source: Blocks from `across.grouped`, so that all the rows of a key lie together in one block.
+        source: Blocks from `across.group_by_key`, so that all the rows of a key lie together in one block.
     """
     names = [marginal.name for marginal in marginals]
     copula = within_rows.copula
@@ -111,20 +117,22 @@ def with_across(
 
     findings: list[Finding] = []
     if across.rho is not None:
-        estimate = AcrossEstimate.given(across, copula, len(names))
+        estimate = AcrossEstimate.from_given_rho(across, copula, len(names))
     else:
         _check_keys(across, counts)
-        estimate, findings = _estimate_correlations(across, panels, counts, within(copula, len(names)), names)
+        estimate, findings = _estimate_correlations(
+            across, panels, counts, within_row_correlations(copula, len(names)), names
+        )
         findings += _shifted_score_findings(estimate, counts, names)
 
     loglik_gain = panels.reduce(partial(gain_in_loglik, estimate.process(copula)))
     note = f"Rows are tied by {across}, in {counted(counts.n_keys, 'group')}."
     return replace(
         within_rows,
-        across=replace(estimate, keys=counts.n_keys),
+        across=replace(estimate, n_keys=counts.n_keys),
         loglik=within_rows.loglik + loglik_gain,
         notes=[*within_rows.notes, note],
-        findings=[*within_rows.findings, *(finding.about(OWNER) for finding in findings)],
+        findings=[*within_rows.findings, *(finding.with_subject(OWNER) for finding in findings)],
     )
 
 
@@ -157,7 +165,7 @@ class _CorrelationSearch:
 
     def __init__(self, across: Across, panels: Source[Panel], counts: KeyCounts) -> None:
         n_responses = len(counts.n_pairs)
-        n_correlations = len(entries_of(across, n_responses))
+        n_correlations = len(parameter_entries(across, n_responses))
         self.panels = panels
         self.estimate = AcrossEstimate(across, n_responses, np.zeros(n_correlations))
         self.information = np.zeros(n_correlations)
@@ -194,12 +202,12 @@ class _CorrelationSearch:
 
 def _sample_of_panels(panels: Source[Panel]) -> Source[Panel] | None:
     """Return the first blocks as a sample of the keys, or None unless the panels are in memory and many."""
-    if not isinstance(panels, Memory) or len(panels.blocks) <= _N_SAMPLE_BLOCKS:
+    if not isinstance(panels, MemorySource) or len(panels.blocks) <= _N_SAMPLE_BLOCKS:
         return None
-    n_keys_in_first_block = panels.blocks[0].groups.firsts.size
+    n_keys_in_first_block = panels.blocks[0].groups.first_rows.size
     if n_keys_in_first_block < _MIN_SAMPLE_KEYS:
         return None
-    return Memory(panels.blocks[:_N_SAMPLE_BLOCKS], panels.threads)
+    return MemorySource(panels.blocks[:_N_SAMPLE_BLOCKS], panels.threads)
 
 
 def _equation_values(estimate: AcrossEstimate, wanted: list[int], time_unit: float, panel: Panel) -> EquationValues:
@@ -207,7 +215,7 @@ def _equation_values(estimate: AcrossEstimate, wanted: list[int], time_unit: flo
 
     Under ar1, the estimate is the correlation at a lag of `time_unit`.
     """
-    sums = terms_of(estimate, wanted, panel, for_sandwich=False, time_unit=time_unit)
+    sums = sum_equations(estimate, wanted, panel, for_sandwich=False, time_unit=time_unit)
     return EquationValues(sums.totals[wanted], sums.information[wanted])
 
 
@@ -227,11 +235,13 @@ def _estimate_correlations(
     has_pairs = [across.time is not None or counts.n_pairs[entry] > 0 for entry in entries]
 
     diagonal = [i for i, (j, k) in enumerate(entries) if j == k and has_pairs[i]]
-    free = search.solve(diagonal, _START_RHO, low=np.full(len(diagonal), _MIN_RHO), high=np.full(len(diagonal), MOST))
+    free = search.solve(
+        diagonal, _START_RHO, low=np.full(len(diagonal), _MIN_RHO), high=np.full(len(diagonal), MAX_SHARED_VARIANCE)
+    )
     rho = search.estimate.values
     findings = _boundary_findings(
         at_zero=[labels[i] for i in diagonal if rho[i] == _MIN_RHO],
-        at_upper_bound=[labels[i] for i in diagonal if rho[i] == MOST],
+        at_upper_bound=[labels[i] for i in diagonal if rho[i] == MAX_SHARED_VARIANCE],
     )
     rho[rho == _MIN_RHO] = 0.0
 
@@ -240,15 +250,19 @@ def _estimate_correlations(
     off_diagonal = [i for i, (j, k) in enumerate(entries) if j != k and has_pairs[i] and j in free and k in free]
     if off_diagonal:
         response_pairs = [entries[i] for i in off_diagonal]
-        limits = MOST * np.sqrt([min(rho[j], rho[k]) for j, k in response_pairs])
+        limits = MAX_SHARED_VARIANCE * np.sqrt([min(rho[j], rho[k]) for j, k in response_pairs])
         free += search.solve(off_diagonal, start=0.0, low=-limits, high=limits)
 
     undetermined = tuple(label for i, label in enumerate(labels) if not has_pairs[i])
     if undetermined:
         text = f"No two rows of a key have the responses that {listing(undetermined)} would be estimated from."
-        findings.append(Finding(Kind.UNDETERMINED, f"{text} Leave such a margin out, or give rho.", undetermined))
+        findings.append(
+            Finding(FindingKind.UNDETERMINED, f"{text} Leave such a margin out, or give rho.", undetermined)
+        )
     if not search.converged:
-        findings.append(Finding(Kind.NOT_CONVERGED, "The search did not converge. Check the margins, or give rho."))
+        findings.append(
+            Finding(FindingKind.NOT_CONVERGED, "The search did not converge. Check the margins, or give rho.")
+        )
 
     estimate = replace(search.estimate, free=tuple(free))
     if across.time is not None:
@@ -265,13 +279,13 @@ def _boundary_findings(at_zero: list[str], at_upper_bound: list[str]) -> list[Fi
             f"{listing(at_zero, quote=False)} ended at 0, and has no error there: the rows of a key are no more alike "
             "than any others. If the key is in the formula too, that has taken up what they share."
         )
-        findings.append(Finding(Kind.BOUNDARY, text))
+        findings.append(Finding(FindingKind.BOUNDARY, text))
     if at_upper_bound:
         text = (
             f"{listing(at_upper_bound, quote=False)} ended at its upper bound, and has no error there: the rows of a "
             "key all but repeat one another. Check for rows that are copies."
         )
-        findings.append(Finding(Kind.BOUNDARY, text))
+        findings.append(Finding(FindingKind.BOUNDARY, text))
     return findings
 
 
@@ -303,7 +317,7 @@ def _nearest_valid_estimate(
     information = np.maximum(information, 0)
     # The diagonal has twice the weight, since every other entry stands in the matrix twice.
     weights = estimate.as_matrix(information) * (1 + np.eye(n_responses))
-    valid = nearest_valid(between_rows, within_row, weights)
+    valid = nearest_valid_correlations(between_rows, within_row, weights)
 
     # A response whose rows share nothing stays so. Every other estimate stays off zero, which the equations divide by.
     shares_nothing = np.diag(between_rows) == 0
@@ -320,7 +334,7 @@ def _nearest_valid_estimate(
             "They were moved to the nearest that can all hold, and their errors are rough. Join fewer responses, or "
             "use ar1."
         )
-        findings.append(Finding(Kind.BOUNDARY, text))
+        findings.append(Finding(FindingKind.BOUNDARY, text))
     return replace(estimate, values=values), findings
 
 
@@ -347,5 +361,5 @@ def _shifted_score_findings(estimate: AcrossEstimate, counts: KeyCounts, names: 
                 f"{shift**2:.2g}. So its dependence across rows is overstated, and means given a history are too "
                 f"{direction}. Give that margin a family that fits better."
             )
-            findings.append(Finding(Kind.MISFIT, text))
+            findings.append(Finding(FindingKind.MISFIT, text))
     return findings

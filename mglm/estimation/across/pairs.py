@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds, normal_scale
-from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, pair_terms
+from mglm.copulas.compiled import SCORE, SCORE_BY_BOUNDS, SECOND_DERIVATIVE, pair_terms
 from mglm.copulas.elliptical import Gaussian
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.estimation.across.equation_sums import EquationSums
@@ -67,10 +67,10 @@ def add_small_groups(sums: EquationSums, panel: Panel, entries: Sequence[tuple[i
         correlations: Their current values.
     """
     groups = panel.groups
-    group_size = groups.sizes[groups.index]
+    group_size = groups.sizes[groups.group_of_row]
     small_rows = np.flatnonzero(group_size <= MAX_SMALL_GROUP_ROWS)
     # A repeated row is listed once for each repeat, so that its copies are paired with one another too.
-    rows = np.repeat(small_rows, groups.count[small_rows].astype(np.intp))
+    rows = np.repeat(small_rows, groups.repeats[small_rows].astype(np.intp))
     n_neighbours = int(group_size[small_rows].max(initial=2)) - 1
     weights = 1 / (1 + _WORKING_CORRELATION * (group_size - 2))
 
@@ -90,8 +90,8 @@ def add_autoregressive(sums: EquationSums, panel: Panel, rho: float, time_unit: 
     of its key, and each response is paired only with itself.
     """
     groups = panel.groups
-    all_rows = np.arange(groups.size)
-    for pairs in _pairs_within_keys(panel, all_rows, _AR1_NEIGHBOURS, weights=np.ones(groups.size)):
+    all_rows = np.arange(groups.n_rows)
+    for pairs in _pairs_within_keys(panel, all_rows, _AR1_NEIGHBOURS, weights=np.ones(groups.n_rows)):
         lags = (groups.times[pairs.second_rows] - groups.times[pairs.first_rows]) / time_unit
         rho_at_lag = np.minimum(rho**lags, _MAX_PAIR_CORRELATION)
         derivative = lags * rho_at_lag / rho
@@ -137,26 +137,26 @@ def _add_pair_scores(
     """
     n_terms = _N_TERMS_FOR_SANDWICH if sums.for_sandwich else _N_TERMS_FOR_SEARCH
     terms = pair_terms(Gaussian(), correlation.rho, [pairs.first_bounds[j], pairs.second_bounds[k]], n_terms)
-    score_by_rho = terms[FIRST]
-    hessian_by_rho = terms[SECOND]
+    score_by_rho = terms[SCORE]
+    hessian_by_rho = terms[SECOND_DERIVATIVE]
 
     chain_weights = pairs.weights * correlation.derivative
     information = -hessian_by_rho @ (chain_weights * correlation.derivative)
     information -= score_by_rho @ (pairs.weights * correlation.second_derivative)
     sums.totals[equation] += score_by_rho @ chain_weights
     sums.information[equation] += information
-    sums.slopes[equation, equation] -= information
+    sums.jacobian[equation, equation] -= information
     if not sums.for_sandwich:
         return
 
     def sum_by_row(rows: Array, values: Array) -> Array:
         """Return the pairs' weighted values, added up on these rows of the panel, for one repeat of each row."""
-        return totals_by_key(rows, groups.size, chain_weights * values) / groups.count
+        return totals_by_key(rows, groups.n_rows, chain_weights * values) / groups.repeats
 
     # A pair's score is booked to its first row, since the sandwich needs only each key's sum.
     sums.scores[equation] += sum_by_row(pairs.first_rows, score_by_rho)
 
-    by_first_bounds, by_second_bounds = terms[FIRST_BY_BOUNDS].reshape(2, 2, -1)
+    by_first_bounds, by_second_bounds = terms[SCORE_BY_BOUNDS].reshape(2, 2, -1)
     for response, rows, by_bounds in ((j, pairs.first_rows, by_first_bounds), (k, pairs.second_rows, by_second_bounds)):
         by_lower, by_upper = by_bounds
         gradients = sums.bound_gradients(equation, response)

@@ -17,11 +17,11 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
-from mglm.distributions.ties.panel import OPEN, Groups, Panel
+from mglm.distributions.ties.panel import OPEN_END, Groups, Panel
 from mglm.estimation.across.equation_sums import EquationSums
 from mglm.estimation.across.pairs import MAX_SMALL_GROUP_ROWS
 from mglm.numerics import Array
-from mglm.numerics.truncated import TruncatedNormal, log_density, log_masses_by_group
+from mglm.numerics.truncated import TruncatedNormal, log_masses_by_group, normal_logpdf
 
 # Rows are worked out in batches, which bounds the size of the (rows, nodes) arrays.
 _ROWS_PER_BATCH = 2048
@@ -65,7 +65,7 @@ class _NoiseGivenEffect:
         self.loading = loading
         self.noise_sd = np.sqrt(1 - loading**2)
         self.ends = [(end[:, None] - loading * nodes) / self.noise_sd for end in (low, high)]
-        self.truncated = TruncatedNormal.of(*self.ends)
+        self.truncated = TruncatedNormal.on_intervals(*self.ends)
 
     def chain_rule(self, by_loglik: Array, by_mean: Array | None = None) -> _RowGradients:
         """Return an equation's derivatives by the ends of each row's normal score, and by the loading λ.
@@ -78,7 +78,7 @@ class _NoiseGivenEffect:
             by_mean: Its derivatives by the noise's mean within that interval, if it depends on that too.
         """
         truncated = self.truncated
-        by_noise_ends = by_loglik * np.array([truncated.by_low, truncated.by_high])
+        by_noise_ends = by_loglik * np.array([truncated.log_probability_by_low, truncated.log_probability_by_high])
         if by_mean is not None:
             by_noise_ends += by_mean * np.array([truncated.mean_by_low, truncated.mean_by_high])
 
@@ -112,7 +112,7 @@ class _EffectPosterior:
         self.response = response
         self.rho = rho
         self.loading = np.sqrt(rho)
-        self.low, self.high = panel.ends
+        self.low, self.high = panel.score_bounds
 
         # In units of the noise's standard deviation, a row's interval moves down by slope × a.
         noise_sd = np.sqrt(1 - rho)
@@ -123,7 +123,9 @@ class _EffectPosterior:
 
         standard_nodes, weights = hermegauss(_MIN_NODES + int(_NODES_PER_UNIT_OF_RHO * rho))
         self.nodes = mode[:, None] + standard_nodes / np.sqrt(self.precision)[:, None]
-        logliks = log_masses_by_group(low, high, np.full(groups.size, slope), groups.count, groups.index, self.nodes)
+        logliks = log_masses_by_group(
+            low, high, np.full(groups.n_rows, slope), groups.repeats, groups.group_of_row, self.nodes
+        )
         # The rule's weights hold a standard normal density at its nodes, which is exchanged for the prior at a.
         log_prior_ratios = (standard_nodes * standard_nodes - self.nodes**2) / 2
         self.log_probabilities = special.log_softmax(logliks + np.log(weights) + log_prior_ratios, axis=1)
@@ -135,12 +137,12 @@ class _EffectPosterior:
 
     def batches(self) -> Iterator[slice]:
         """Yield the panel's rows as slices, which are short enough for arrays of (rows, nodes)."""
-        for start in range(0, self.groups.size, _ROWS_PER_BATCH):
+        for start in range(0, self.groups.n_rows, _ROWS_PER_BATCH):
             yield slice(start, start + _ROWS_PER_BATCH)
 
     def noise(self, response: int, rows: slice, loading: float) -> _NoiseGivenEffect:
         """Return the noise of a response on some rows, at each node of a shared effect on which it has this loading."""
-        nodes = self.nodes[self.groups.index[rows]]
+        nodes = self.nodes[self.groups.group_of_row[rows]]
         return _NoiseGivenEffect(self.low[response, rows], self.high[response, rows], nodes, loading)
 
 
@@ -151,12 +153,12 @@ def _posterior_mode(groups: Groups, low: Array, high: Array, slope: float) -> tu
     standard normal too. So the log-posterior has the gradient slope × Σ E[ε | row] − a, and the negative second
     derivative 1 + slope² Σ (1 − Var[ε | row]).
     """
-    mode = np.zeros(groups.firsts.size)
+    mode = np.zeros(groups.first_rows.size)
     for _ in range(_MAX_MODE_STEPS):
-        shift = slope * mode[groups.index]
-        noise = TruncatedNormal.of(low - shift, high - shift)
-        precision = 1 + slope**2 * groups.summed(noise.information)
-        gradient = slope * groups.summed(noise.mean) - mode
+        shift = slope * mode[groups.group_of_row]
+        noise = TruncatedNormal.on_intervals(low - shift, high - shift)
+        precision = 1 + slope**2 * groups.sum_by_group(noise.information)
+        gradient = slope * groups.sum_by_group(noise.mean) - mode
         step = np.clip(gradient / precision, -_MAX_MODE_STEP_LENGTH, _MAX_MODE_STEP_LENGTH)
         mode += step
         if np.abs(step * np.sqrt(precision)).max() < _MODE_TOLERANCE:
@@ -174,10 +176,10 @@ def add_large_groups(sums: EquationSums, panel: Panel, entries: Sequence[tuple[i
         correlations: Their current values.
     """
     groups = panel.groups
-    rows = np.flatnonzero(groups.sizes[groups.index] > MAX_SMALL_GROUP_ROWS)
+    rows = np.flatnonzero(groups.sizes[groups.group_of_row] > MAX_SMALL_GROUP_ROWS)
     if not rows.size:
         return
-    large_panel = panel if rows.size == groups.size else panel.take(rows)
+    large_panel = panel if rows.size == groups.n_rows else panel.take(rows)
 
     large_sums = EquationSums(sums.n_equations, rows.size, sums.wanted, sums.for_sandwich)
     responses = {response for equation in sums.wanted for response in entries[equation]}
@@ -186,19 +188,19 @@ def add_large_groups(sums: EquationSums, panel: Panel, entries: Sequence[tuple[i
 
     sums.totals += large_sums.totals
     sums.information += large_sums.information
-    sums.slopes += large_sums.slopes
+    sums.jacobian += large_sums.jacobian
     if not sums.for_sandwich:
         return
     sums.scores[:, rows] += large_sums.scores
 
     # The derivatives so far are by normal scores z, and the sandwich takes them by log u. There dz / d log u is
     # u / φ(z), and an open end does not move.
-    ends_by_response = np.swapaxes(large_panel.ends, 0, 1)
+    ends_by_response = np.swapaxes(large_panel.score_bounds, 0, 1)
     for (equation, response), by_ends in large_sums.by_bounds.items():
         ends = ends_by_response[response]
         side = large_panel.sides[response]
         log_u = np.array([side.lower, side.upper])
-        ends_by_log_u = np.exp(np.where(np.abs(ends) < OPEN, log_u - log_density(ends), -np.inf))
+        ends_by_log_u = np.exp(np.where(np.abs(ends) < OPEN_END, log_u - normal_logpdf(ends), -np.inf))
         sums.bound_gradients(equation, response)[:, rows] += by_ends * ends_by_log_u
 
 
@@ -224,12 +226,14 @@ def _add_equations_of_effect(
 
     # The posterior itself depends on the response's bounds and on its loading λ = √ρ, where dλ/dρ = 1 / (2λ).
     for rows in posterior.batches():
-        group_of_row = panel.groups.index[rows]
+        group_of_row = panel.groups.group_of_row[rows]
         noise = posterior.noise(response, rows, posterior.loading)
         for equation, by_logliks in by_node_logliks.items():
             gradients = noise.chain_rule(by_logliks[group_of_row])
             sums.bound_gradients(equation, response)[:, rows] += gradients.by_ends
-            sums.slopes[equation, response] += panel.groups.count[rows] @ gradients.by_loading / (2 * posterior.loading)
+            sums.jacobian[equation, response] += (
+                panel.groups.repeats[rows] @ gradients.by_loading / (2 * posterior.loading)
+            )
 
 
 def _add_variance_equation(sums: EquationSums, posterior: _EffectPosterior) -> Array:
@@ -251,10 +255,10 @@ def _add_variance_equation(sums: EquationSums, posterior: _EffectPosterior) -> A
     credibility = 1 - 1 / posterior.precision
     sums.totals[equation] += scores.sum()
     sums.information[equation] += (credibility**2).sum() / (2 * rho**2)
-    sums.slopes[equation, equation] -= scores.sum() / rho
+    sums.jacobian[equation, equation] -= scores.sum() / rho
     if sums.for_sandwich:
         # A group's score is shared equally among its rows.
-        sums.scores[equation] += (scores / groups.sizes)[groups.index]
+        sums.scores[equation] += (scores / groups.sizes)[groups.group_of_row]
 
     centred_squares = posterior.nodes**2 - posterior.mean_square[:, None]
     return np.exp(posterior.log_probabilities) * centred_squares / (2 * rho)
@@ -283,14 +287,14 @@ def _add_cross_equation(
 
     by_node_logliks = np.zeros(posterior.nodes.shape)
     for rows in posterior.batches():
-        group_of_row = groups.index[rows]
-        repeats = groups.count[rows]
+        group_of_row = groups.group_of_row[rows]
+        repeats = groups.repeats[rows]
         noise_j = posterior.noise(j, rows, loading_j)
         noise_k = posterior.noise(k, rows, loading_k)
 
         # (rows, nodes): the posterior of a, with the row's response j taken out and its response k put in.
-        log_leave_one_out = posterior.log_probabilities[group_of_row] - noise_j.truncated.log_mass
-        probabilities = special.softmax(log_leave_one_out + noise_k.truncated.log_mass, axis=1)
+        log_leave_one_out = posterior.log_probabilities[group_of_row] - noise_j.truncated.log_probability
+        probabilities = special.softmax(log_leave_one_out + noise_k.truncated.log_probability, axis=1)
         node_scores = noise_k.nodes * noise_k.truncated.mean / noise_k.noise_sd
         mean_scores = np.einsum("ij,ij->i", probabilities, node_scores)
         scores = group_weights[group_of_row] * mean_scores
@@ -313,9 +317,9 @@ def _add_cross_equation(
 
         # γ also enters through the factor 1 / s. And ρ = λ² enters through response j, through γ and through w.
         by_loading_k = repeats @ (gradients_k.by_loading + scores * loading_k / noise_k.noise_sd**2)
-        sums.slopes[equation, equation] += by_loading_k / loading_j
-        sums.slopes[equation, j] += repeats @ gradients_j.by_loading / (2 * loading_j)
-        sums.slopes[equation, j] -= (by_loading_k * loading_k + repeats @ scores) / (2 * posterior.rho)
+        sums.jacobian[equation, equation] += by_loading_k / loading_j
+        sums.jacobian[equation, j] += repeats @ gradients_j.by_loading / (2 * loading_j)
+        sums.jacobian[equation, j] -= (by_loading_k * loading_k + repeats @ scores) / (2 * posterior.rho)
 
         group_starts = np.flatnonzero(np.diff(group_of_row, prepend=-1))
         by_node_logliks[group_of_row[group_starts]] += np.add.reduceat(repeats[:, None] * by_logliks, group_starts)

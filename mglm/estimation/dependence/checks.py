@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mglm.base.copula import Copula
-from mglm.base.interval import Interval, free_slope
+from mglm.base.interval import Interval, from_free_derivative
 from mglm.base.parameters import labels_of, names_of, ranges_of, values_of
 from mglm.distributions.copulas import is_vine
 from mglm.errors import listing
@@ -15,7 +15,7 @@ from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.dependence.structures.parametric import score_outer_products
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 
 # A standard error says nothing if it is this many times the width of the parameter's range, or the parameter's size.
@@ -33,7 +33,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     other parameters have standard errors given those values. The fit of a dependence formula makes this check itself.
     """
     copula = estimate.copula
-    interior = [i for i in estimate.free if i not in estimate.held]
+    interior = [i for i in estimate.free if i not in estimate.held_fixed]
     if not interior or estimate.formula is not None:
         return estimate
     # Continuous rows always determine one parameter, or a matrix of correlations.
@@ -53,8 +53,8 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
         f"Fix {listing(labels[i] for i in flat)} in the copula's name, choose a simpler copula, or add rows in which "
         "the responses are observed together."
     )
-    findings = [*estimate.findings, Finding(Kind.UNDETERMINED, text, undetermined)]
-    return replace(estimate, held=[*estimate.held, *flat], findings=findings)
+    findings = [*estimate.findings, Finding(FindingKind.UNDETERMINED, text, undetermined)]
+    return replace(estimate, held_fixed=[*estimate.held_fixed, *flat], findings=findings)
 
 
 def _has_one_kind_of_parameter(copula: Copula, dim: int) -> bool:
@@ -72,7 +72,7 @@ def _information_in_useless_errors(copula: Copula, indices: Sequence[int], obser
     ranges = ranges_of(copula, observations.dim)
     # Scores are on the free scale, where a parameter's range is the whole line. The delta method takes the units there.
     units = np.array(
-        [_useless_standard_error(ranges[i], values[i]) / free_slope(ranges[i], values[i]) for i in indices]
+        [_useless_standard_error(ranges[i], values[i]) / from_free_derivative(ranges[i], values[i]) for i in indices]
     )
     information = observations.source.reduce(partial(score_outer_products, structure_of(copula), indices))
     return information * units * units[:, None]

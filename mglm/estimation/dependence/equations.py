@@ -11,18 +11,18 @@ from scipy import linalg
 from mglm.base.bounds import Box
 from mglm.copulas.compiled import has_kernel
 from mglm.data.block import Block
-from mglm.design.maps import Maps
-from mglm.design.products import Piece, Pieces, scaled
+from mglm.design.maps import CoefficientMaps
+from mglm.design.products import Piece, Pieces, scale_rows
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.engine.likelihood import information_sums
-from mglm.estimation.across.equations import linearised
+from mglm.estimation.across.equations import linearise_across
 from mglm.estimation.dependence.formula_likelihood import formula_derivatives, formula_pieces, link_derivatives
 from mglm.estimation.dependence.structure import structure_of
-from mglm.estimation.dependence.structures.linear import Linearised, has_cancelling_corners
-from mglm.estimation.inference.meat import assembled
+from mglm.estimation.dependence.structures.linear import LinearisedScores, has_cancelling_corners
+from mglm.estimation.inference.meat import symmetric_block_matrix
 from mglm.numerics import Array
 from mglm.numerics.information import Information
 
@@ -40,17 +40,17 @@ class CopulaEquations:
     stack: Stack
 
     @property
-    def maps(self) -> Maps:
+    def maps(self) -> CoefficientMaps:
         """Return the maps that take sums over rows to the equations' unknowns. Here they are the identity."""
-        return Maps.identity(len(self.stack.free))
+        return CoefficientMaps.identity(len(self.stack.free_indices))
 
     def scores(self, block: Block, box: Box) -> Array:
         """Return each row's scores, as (predictors, rows). `box` has the bounds of the uniforms on this block."""
-        return structure_of(self.stack.copula).scores(box, self.stack.free)
+        return structure_of(self.stack.copula).scores(box, self.stack.free_indices)
 
-    def linearised(self, block: Block, box: Box) -> Linearised:
+    def linearised(self, block: Block, box: Box) -> LinearisedScores:
         """Return the rows' scores, with how they change with the copula's parameters and with the uniforms in `box`."""
-        return structure_of(self.stack.copula).linearised(box, self.stack.free, block.count)
+        return structure_of(self.stack.copula).linearised(box, self.stack.free_indices, block.repeat_counts)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
         """Return the (predictors, rows) scores as the numeric columns of a design, to be taken through `maps`."""
@@ -83,15 +83,15 @@ class _FormulaEquations(CopulaEquations):
     formula: CopulaFormula
 
     @property
-    def maps(self) -> Maps:
+    def maps(self) -> CoefficientMaps:
         """Return the maps that take sums over rows to the formula's coefficients and then to the constants."""
-        return Maps.joined(self.formula.maps)
+        return CoefficientMaps.joined(self.formula.maps)
 
     def scores(self, block: Block, box: Box) -> Array:
         """Return each row's score by the formula's linear predictor η and by each constant, as (predictors, rows)."""
         return np.array(formula_derivatives(self.formula, block, box).first)
 
-    def linearised(self, block: Block, box: Box) -> Linearised:
+    def linearised(self, block: Block, box: Box) -> LinearisedScores:
         """Return the rows' scores under a dependence formula, with how they change with its unknowns and with `box`.
 
         `box` has the bounds of the uniforms on this block. The Jacobian is minus the observed information. The change
@@ -101,24 +101,24 @@ class _FormulaEquations(CopulaEquations):
         formula = self.formula
         derivatives = formula_derivatives(formula, block, box)
         scores = np.array(derivatives.first)
-        information = information_sums(formula_pieces(formula, block), derivatives, block.count)
-        jacobian = -assembled(formula.maps, information)
+        information = information_sums(formula_pieces(formula, block), derivatives, block.repeat_counts)
+        jacobian = -symmetric_block_matrix(formula.maps, information)
 
-        copula_by_row = formula.on(block)
-        if formula.constants or not has_kernel(copula_by_row, formula.dim):
+        copula_by_row = formula.copula_on(block)
+        if formula.constant_indices or not has_kernel(copula_by_row, formula.dim):
 
             def change_by_difference(moved_box: Box) -> Array:
                 return self.scores(block, moved_box) - scores
 
-            return Linearised(scores, jacobian, change_by_difference, has_cancelling_corners(box))
+            return LinearisedScores(scores, jacobian, change_by_difference, has_cancelling_corners(box))
 
-        by_parameter = structure_of(copula_by_row).linearised(box, [formula.index], count=None)
+        by_parameter = structure_of(copula_by_row).linearised(box, [formula.parameter_index], count=None)
         parameter_by_eta, _ = link_derivatives(formula, block)
 
         def change_by_chain_rule(moved_box: Box) -> Array:
-            return by_parameter.change(moved_box) * parameter_by_eta
+            return by_parameter.score_change(moved_box) * parameter_by_eta
 
-        return Linearised(scores, jacobian, change_by_chain_rule)
+        return LinearisedScores(scores, jacobian, change_by_chain_rule)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
         """Return the rows' scores by the coefficients, xᵢ · scoreᵢ, as the pieces of a design.
@@ -127,7 +127,7 @@ class _FormulaEquations(CopulaEquations):
         """
         score_pieces: list[Piece] = []
         for design_pieces, score in zip(formula_pieces(self.formula, block), scores, strict=True):
-            score_pieces += scaled(design_pieces, score)
+            score_pieces += scale_rows(design_pieces, score)
         return score_pieces
 
     def inverse_curvature(self, jacobian: Array) -> Array | None:
@@ -139,7 +139,7 @@ class _FormulaEquations(CopulaEquations):
         penalty = self.formula.penalty
         if penalty is None:
             return super().inverse_curvature(jacobian)
-        curvature = penalty.curvature(Information(-jacobian))
+        curvature = penalty.information_at_estimate(Information(-jacobian))
         if not curvature.is_definite:
             return None
         return curvature.inverse().matrix()
@@ -155,37 +155,37 @@ class _EquationsWithTies(CopulaEquations):
     across: AcrossEstimate
 
     @property
-    def maps(self) -> Maps:
+    def maps(self) -> CoefficientMaps:
         """Return the identity maps for the copula's parameters and those of the ties."""
-        return Maps.identity(len(self.stack.of_copula))
+        return CoefficientMaps.identity(len(self.stack.dependence_predictors))
 
     def scores(self, block: Block, box: Box) -> Array:
         """Return each row's scores for the copula and then for the ties across rows, as (parameters, rows)."""
         return self.linearised(block, box).scores
 
-    def linearised(self, block: Block, box: Box) -> Linearised:
+    def linearised(self, block: Block, box: Box) -> LinearisedScores:
         """Return the linearised equations of the copula within a row, stacked on those of the ties across rows.
 
         The two sets have no unknown in common, so their Jacobian is block diagonal. `box` has the bounds of the
         uniforms on this block.
         """
-        across_rows = linearised(self.across, Panel(Groups.of(block), box))
-        if not self.stack.free:
+        across_rows = linearise_across(self.across, Panel(Groups.of(block), box))
+        if not self.stack.free_indices:
             return across_rows
         within_row = super().linearised(block, box)
 
         def score_change(moved_box: Box) -> Array:
-            return np.vstack([within_row.change(moved_box), across_rows.change(moved_box)])
+            return np.vstack([within_row.score_change(moved_box), across_rows.score_change(moved_box)])
 
         scores = np.vstack([within_row.scores, across_rows.scores])
-        jacobian = linalg.block_diag(within_row.slopes, across_rows.slopes)
-        return Linearised(scores, jacobian, score_change, within_row.noisy)
+        jacobian = linalg.block_diag(within_row.jacobian, across_rows.jacobian)
+        return LinearisedScores(scores, jacobian, score_change, within_row.is_noisy)
 
 
 def equations_of(stack: Stack) -> CopulaEquations:
     """Return the estimating equations of a fitted model's dependence: with ties across rows, a formula, or neither."""
     if stack.across is not None and stack.across.free:
         return _EquationsWithTies(stack, stack.across)
-    if stack.formula is not None:
-        return _FormulaEquations(stack, stack.formula)
+    if stack.copula_formula is not None:
+        return _FormulaEquations(stack, stack.copula_formula)
     return CopulaEquations(stack)

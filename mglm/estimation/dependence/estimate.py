@@ -6,9 +6,9 @@ from typing import Any
 from mglm.base.copula import Copula
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.ties.estimate import AcrossEstimate
-from mglm.estimation.criteria import akaike
-from mglm.estimation.margins.learnt import TermFit
-from mglm.findings import Finding, Kind
+from mglm.estimation.criteria import akaike_criterion
+from mglm.estimation.margins.penalised_terms import TermFit
+from mglm.findings import Finding, FindingKind
 
 
 @dataclass
@@ -19,8 +19,8 @@ class CopulaEstimate:
         copula: The copula, with a value for every parameter. With a `formula`, it is the copula of the median row.
         loglik: What the dependence adds to the margins' log-likelihood. This includes the ties `across` rows.
         free: The positions of the estimated parameters. With a `formula`, the parameter that has it comes first.
-        held: The positions of the estimated parameters that standard errors treat as fixed, because they ended on a
-            bound or the data do not determine them.
+        held_fixed: The positions of the estimated parameters that standard errors treat as fixed, because they ended on
+            a bound or the data do not determine them.
         notes: Remarks for the summary.
         findings: Doubts about the estimate.
         formula: The regression for one of the copula's parameters, if there is one.
@@ -31,7 +31,7 @@ class CopulaEstimate:
     copula: Any
     loglik: float
     free: list[int] = field(default_factory=list)
-    held: list[int] = field(default_factory=list)
+    held_fixed: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     formula: CopulaFormula | None = None
@@ -49,7 +49,7 @@ class CopulaEstimate:
         if self.formula is not None:
             edf: float = self.formula.predictor.coefficients.size
             if self.terms:
-                edf = sum(term.freedom for term in self.terms)
+                edf = sum(term.edf for term in self.terms)
             n_parameters += edf - 1
         if self.across is not None:
             n_parameters += self.across.n_parameters
@@ -64,11 +64,13 @@ class CopulaEstimate:
     @property
     def aic(self) -> float:
         """Return what the dependence adds to the margins' AIC: −2 · loglik + 2 · n_parameters."""
-        return akaike(self.loglik, self.n_parameters)
+        return akaike_criterion(self.loglik, self.n_parameters)
 
 
 def convergence_findings(copula: Copula, has_converged: bool) -> list[Finding]:
     """Return the finding that the fit of this copula did not converge, or an empty list if it did."""
     if has_converged:
         return []
-    return [Finding(Kind.NOT_CONVERGED, f"The fit of the {copula.name} copula did not converge. Try a simpler one.")]
+    return [
+        Finding(FindingKind.NOT_CONVERGED, f"The fit of the {copula.name} copula did not converge. Try a simpler one.")
+    ]

@@ -11,7 +11,7 @@ from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.data.reductions import PreparedData
 from mglm.distributions.copulas import is_independence, is_vine
-from mglm.distributions.model.stack import MOST_PARAMETERS
+from mglm.distributions.model.stack import MAX_JOINT_PARAMETERS
 from mglm.errors import MglmError
 from mglm.estimation.dependence import ifm
 from mglm.estimation.dependence.checks import with_undetermined_parameters
@@ -26,7 +26,7 @@ from mglm.estimation.dependence.zeros import ZeroPatterns
 from mglm.estimation.margins.fitting import FittedGlms
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.result import CandidateSummary, ModelResult
-from mglm.findings import Finding, Kind, of_kind, total_of
+from mglm.findings import Finding, FindingKind, findings_of_kind, name_of_total
 from mglm.formula.terms import Formula
 
 # The lowest start of a joint fit under selection, on the free scale where a parameter's range is the whole line. It is
@@ -105,7 +105,7 @@ def _without_copula(result: ModelResult, zero_patterns: ZeroPatterns, has_ties: 
     if len(result.roles.joined) < 2 and not has_ties:
         estimate.notes.append("There is no copula to fit: it takes two margins that are not conditional on a count.")
     estimate.findings += zero_patterns.findings(estimate.copula)
-    summary = tried(ifm.Candidate("independence", estimate), result.margins)
+    summary = candidate_summary(ifm.Candidate("independence", estimate), result.margins)
     return replace(result, candidates=(summary,))
 
 
@@ -127,7 +127,7 @@ def _with_best_candidate(
     estimate = with_undetermined_parameters(best_estimate, observations)
     estimate.notes += ifm.notes_on_extreme_rows(observations)
     estimate.findings += ifm.failed_candidate_findings(candidates)
-    summaries = tuple(tried(candidate, result.margins) for candidate in candidates)
+    summaries = tuple(candidate_summary(candidate, result.margins) for candidate in candidates)
     return replace(result, estimate=estimate, candidates=summaries)
 
 
@@ -142,7 +142,7 @@ def _with_findings_on_average_costs(result: ModelResult) -> ModelResult:
     margins = []
     for margin in result.margins:
         *other_fits, main_fit = margin.fits
-        about_margin = [finding for finding in copula_findings if total_of(margin.name) in finding.parameters]
+        about_margin = [finding for finding in copula_findings if name_of_total(margin.name) in finding.parameters]
         for finding in about_margin:
             copula_findings.remove(finding)
             text = (
@@ -186,7 +186,7 @@ def _joint_start_under_selection(result: ModelResult) -> ModelResult:
             "A response is not missing at random, which misleads the two-stage fits that chose the copula. Fit each "
             "candidate on its own with method='joint', and compare their AIC."
         )
-        estimate.findings.append(Finding(Kind.NOT_AT_RANDOM, text))
+        estimate.findings.append(Finding(FindingKind.NOT_AT_RANDOM, text))
 
     values = values_of(estimate.copula, dim)
     ranges = ranges_of(estimate.copula, dim)
@@ -196,28 +196,32 @@ def _joint_start_under_selection(result: ModelResult) -> ModelResult:
         if is_near_lower_bound:
             values[i] = from_free(ranges[i], _MIN_FREE_START)
             moved_inside.append(i)
-    if not moved_inside or estimate.formula is not None or of_kind(estimate.findings, Kind.UNDETERMINED):
+    if (
+        not moved_inside
+        or estimate.formula is not None
+        or findings_of_kind(estimate.findings, FindingKind.UNDETERMINED)
+    ):
         return result
 
-    still_on_bound = [i for i in estimate.held if i not in moved_inside]
+    still_on_bound = [i for i in estimate.held_fixed if i not in moved_inside]
     findings = list(estimate.findings)
     if not still_on_bound:
-        findings = [finding for finding in findings if finding.kind != Kind.BOUNDARY]
+        findings = [finding for finding in findings if finding.kind != FindingKind.BOUNDARY]
     copula = with_values(estimate.copula, values, dim)
-    return replace(result, estimate=replace(estimate, copula=copula, held=still_on_bound, findings=findings))
+    return replace(result, estimate=replace(estimate, copula=copula, held_fixed=still_on_bound, findings=findings))
 
 
-def tried(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> CandidateSummary:
+def candidate_summary(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> CandidateSummary:
     """Return one candidate copula's line in the table of candidates.
 
     Its AIC is that of the whole model, with the `margins`. A candidate that failed has NaN, and its reason as the note.
     """
     estimate = candidate.estimate
     if estimate is None:
-        reason = candidate.failure.instead
+        reason = candidate.failure.in_file
         return CandidateSummary(candidate.copula, n_parameters=0, copula_loglik=np.nan, aic=np.nan, note=reason)
     aic = estimate.aic + sum(margin.aic for margin in margins)
-    note = "on the boundary" if estimate.held else ""
+    note = "on the boundary" if estimate.held_fixed else ""
     return CandidateSummary(candidate.copula, estimate.n_parameters, float(estimate.loglik), float(aic), note)
 
 
@@ -232,6 +236,8 @@ def _checked_joint_fit(start: ModelResult, data: PreparedData, observations: Pse
             f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
             "responses with counts or zeros. Use method='ifm', an Archimedean copula, or a 'vine'."
         )
-    if stack.vector.size > MOST_PARAMETERS:
-        raise MglmError(f"method='joint' takes at most {MOST_PARAMETERS:,} parameters. Use method='ifm', or lump().")
+    if stack.vector.size > MAX_JOINT_PARAMETERS:
+        raise MglmError(
+            f"method='joint' takes at most {MAX_JOINT_PARAMETERS:,} parameters. Use method='ifm', or lump()."
+        )
     return fit_jointly(start, data)

@@ -13,25 +13,25 @@ import numpy as np
 from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
-from mglm.base.parameters import labels_of, names_of, ranges_of, takes_rows, value_of, values_of, with_values
+from mglm.base.parameters import accepts_row_values, labels_of, names_of, ranges_of, value_of, values_of, with_values
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.aliasing import empty_combinations
+from mglm.design.aliasing import empty_combination_findings
 from mglm.design.design import Design
-from mglm.design.leverage import Leverage, effective, moments
-from mglm.design.survey import Contrasts, Histogram, survey
-from mglm.design.terms import MOST_DENSE_COEFFICIENTS
+from mglm.design.leverage import Leverage, effective_number, sum_leverage_moments
+from mglm.design.survey import Contrasts, Histogram, survey_variables
+from mglm.design.terms import MAX_DENSE_COEFFICIENTS
 from mglm.distributions.copulas import is_independence, is_vine
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.marginal import Marginal
 from mglm.engine.formulas import RowTerms, learn_penalty
-from mglm.engine.learning import settled
-from mglm.engine.likelihood import LikelihoodSums, solver_of
+from mglm.engine.learning import snap_to_constraints
+from mglm.engine.likelihood import LikelihoodSums, likelihood_solver
 from mglm.engine.newton import Point, Solver, Stop
-from mglm.engine.penalty import plain_of
+from mglm.engine.penalty import without_penalty
 from mglm.engine.predictor import flat_predictor, formula_link
-from mglm.engine.search import NEAR_ENOUGH
-from mglm.errors import MglmError, concerning, listing
+from mglm.engine.search import STALLED_TOLERANCE
+from mglm.errors import MglmError, listing, prefix_errors
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
 from mglm.estimation.dependence.formula_likelihood import (
     BlockWithBox,
@@ -42,12 +42,16 @@ from mglm.estimation.dependence.formula_likelihood import (
 )
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.dependence.structures.search import FLAT_BEYOND
-from mglm.estimation.margins.estimators.existence import ENDLESS, NEARLY_FLAT, endless_in_formula
-from mglm.estimation.margins.learnt import term_fits
-from mglm.findings import Finding, Kind
+from mglm.estimation.margins.estimators.existence import (
+    FLAT_LIKELIHOOD_TOLERANCE,
+    USELESS_STANDARD_ERROR,
+    divergence_in_formula,
+)
+from mglm.estimation.margins.penalised_terms import term_fits
+from mglm.findings import Finding, FindingKind
 from mglm.formula.terms import Formula
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # How messages name the formula.
 OWNER = "The formula for dependence"
@@ -81,7 +85,7 @@ def varying_parameter(copula: Copula, dim: int, free: Sequence[int]) -> int:
     return free[0]
 
 
-def obstacle(copula: Copula, dim: int) -> str:
+def formula_refusal(copula: Copula, dim: int) -> str:
     """Return why a copula of `dim` responses cannot take a dependence formula, or an empty string if it can.
 
     A formula needs one estimated parameter that clearly sets the dependence, and that can differ from row to row.
@@ -105,7 +109,7 @@ def obstacle(copula: Copula, dim: int) -> str:
             f"{remedy}"
         )
 
-    if not takes_rows(copula, index, dim):
+    if not accepts_row_values(copula, index, dim):
         remedy = "fix it and leave another parameter free" if len(names) > 1 else "use another copula"
         return (
             f"The {copula.name} copula cannot take a {name} that differs from row to row. "
@@ -128,14 +132,14 @@ def with_median_copula(estimate: CopulaEstimate, source: Source[Block]) -> Copul
     assert histogram is not None
     (median_eta,) = histogram.quantiles(np.array([0.5]))
     etas = np.array([min(block_extremes), median_eta, max(block_extremes)])
-    copula_at_etas = formula.of(formula.predictor.link.inverse(etas))
-    lowest, median, highest = value_of(copula_at_etas, formula.dim, formula.index)
+    copula_at_etas = formula.copula_with_values(formula.predictor.link.inverse(etas))
+    lowest, median, highest = value_of(copula_at_etas, formula.dim, formula.parameter_index)
 
     values = values_of(formula.copula, formula.dim)
-    values[formula.index] = median
+    values[formula.parameter_index] = median
     note = (
-        f"The {formula.name} runs from {lowest:.4g} to {highest:.4g} over the rows. The copula and its pairs are shown "
-        f"for the median row, at {median:.4g}."
+        f"The {formula.parameter_name} runs from {lowest:.4g} to {highest:.4g} over the rows. The copula and its "
+        f"pairs are shown for the median row, at {median:.4g}."
     )
     return replace(estimate, copula=with_values(formula.copula, values, formula.dim), notes=[*estimate.notes, note])
 
@@ -146,9 +150,9 @@ def _eta_histogram(formula: CopulaFormula, block: Block) -> tuple[Histogram | No
     Over several blocks, the histograms add up and the lists are joined. An empty block adds nothing to either.
     """
     eta = formula.predictor.eta(block)
-    if not block.size:
+    if not block.n_rows:
         return None, []
-    return Histogram.of(eta, block.count), [eta.min(), eta.max()]
+    return Histogram.of(eta, block.repeat_counts), [eta.min(), eta.max()]
 
 
 class CopulaRegression:
@@ -170,10 +174,10 @@ class CopulaRegression:
         self.dim = len(marginals)
         self.blocks = source
         self.n_obs = n_obs
-        with concerning(OWNER):
+        with prefix_errors(OWNER):
             self.design = _learn_design(formula, source)
         self.blocks_with_boxes = source.map(partial(_with_box, marginals))
-        self.design_findings = [*empty_combinations(self.design), *self._check_rows_per_level()]
+        self.design_findings = [*empty_combination_findings(self.design), *self._check_rows_per_level()]
 
     def _check_rows_per_level(self) -> list[Finding]:
         """Return a finding if some level or numeric term of the formula rests on few rows; refuse one with none.
@@ -186,7 +190,7 @@ class CopulaRegression:
         total_leverage, _ = all_moments
         informative_leverage, _ = informative_moments
 
-        uninformed_levels = leverage.named((informative_leverage == 0) & (total_leverage > 0))
+        uninformed_levels = leverage.describe_chosen((informative_leverage == 0) & (total_leverage > 0))
         if uninformed_levels:
             raise MglmError(
                 f"{OWNER}: no row of {uninformed_levels} says anything of dependence, since all its responses but one "
@@ -195,14 +199,14 @@ class CopulaRegression:
             )
 
         # A thin level of a fused term joins a group.
-        thin_levels = leverage.named((effective(informative_moments) < _MIN_ROWS) & ~leverage.is_fused)
+        thin_levels = leverage.describe_chosen((effective_number(informative_moments) < _MIN_ROWS) & ~leverage.is_fused)
         if not thin_levels:
             return []
         text = (
             f"The estimates for {thin_levels} rest on fewer than {_MIN_ROWS} rows, which makes their errors too low. "
             "Pool such levels with lump(), or remove the term."
         )
-        return [Finding(Kind.FEW_CLUSTERS, text)]
+        return [Finding(FindingKind.FEW_CLUSTERS, text)]
 
     def fit(self, constant_fit: CopulaEstimate) -> CopulaEstimate:
         """Return the (penalised) maximum likelihood fit of the formula for one copula, with the margins held fixed.
@@ -236,12 +240,12 @@ class CopulaRegression:
         covariance = point.information.inverse()
         return CopulaEstimate(
             formula.copula,
-            loglik=plain_of(point).value,
-            free=[start.index, *start.constants],
-            held=[*at_ends, *undetermined],
-            findings=[finding.about(OWNER) for finding in findings],
+            loglik=without_penalty(point).value,
+            free=[start.parameter_index, *start.constant_indices],
+            held_fixed=[*at_ends, *undetermined],
+            findings=[finding.with_subject(OWNER) for finding in findings],
             formula=formula,
-            terms=term_fits({formula.name: formula.predictor}, formula.penalty, covariance),
+            terms=term_fits({formula.parameter_name: formula.predictor}, formula.penalty, covariance),
         )
 
     def _starting_formula(self, constant_fit: CopulaEstimate) -> CopulaFormula:
@@ -254,7 +258,7 @@ class CopulaRegression:
         values = values_of(copula, self.dim)
         ranges = ranges_of(copula, self.dim)
         index = varying_parameter(copula, self.dim, constant_fit.free)
-        for i in (index, *constant_fit.held):
+        for i in (index, *constant_fit.held_fixed):
             free_value = np.clip(to_free(ranges[i], values[i]), -_MAX_FREE_START, _MAX_FREE_START)
             values[i] = from_free(ranges[i], free_value)
 
@@ -271,7 +275,7 @@ class CopulaRegression:
         kept apart because a constant may run to an end of its range. This stops when no constant has moved by more than
         a small share of its standard error.
         """
-        if not self.design.formula.learns:
+        if not self.design.formula.has_penalty_or_shape_rule:
             return self._maximise_at_given_penalty(formula)
 
         for _ in range(_MAX_ALTERNATIONS):
@@ -291,7 +295,7 @@ class CopulaRegression:
         The penalty has the smoothing parameters of smooths and credibility terms, and the groups of fused levels. The
         copula's other parameters, its constants, stay at their present values.
         """
-        coefficients_only = replace(formula, constants=())
+        coefficients_only = replace(formula, constant_indices=())
         solver = self._unpenalised_solver(coefficients_only)
         start = _starting_point(solver, coefficients_only)
         row_terms = partial(_row_terms, coefficients_only)
@@ -312,15 +316,15 @@ class CopulaRegression:
         penalty = formula.penalty
         solver = self._unpenalised_solver(formula)
         if penalty is not None:
-            solver = penalty.on(solver)
+            solver = penalty.penalised_solver(solver)
 
-        point = solver.run(_starting_point(solver, formula), NEARLY_FLAT, least=1)
+        point = solver.run(_starting_point(solver, formula), FLAT_LIKELIHOOD_TOLERANCE, min_steps=1)
         if not self._divergence_findings(formula.at(point.vector), point):
             point = solver.run(point, _TOLERANCE)
 
         if penalty is not None:
             # Any linear limits that bind are now met exactly.
-            penalty, point = settled(penalty, solver, point)
+            penalty, point = snap_to_constraints(penalty, solver, point)
         return replace(formula.at(point.vector), penalty=penalty), point
 
     def _unpenalised_solver(self, formula: CopulaFormula) -> Solver:
@@ -336,9 +340,11 @@ class CopulaRegression:
         def loglik(vector: Array) -> float:
             return self.blocks_with_boxes.reduce(partial(formula_loglik, formula.at(vector)))
 
-        solver = solver_of(formula.maps, likelihood_sums, loglik, eliminate=self.design.shrinks_largest)
-        solver = replace(solver, longest=_MAX_STEP)
-        if not formula.constants:
+        solver = likelihood_solver(
+            formula.maps, likelihood_sums, loglik, eliminate_factor=self.design.largest_factor_has_credibility
+        )
+        solver = replace(solver, max_step_length=_MAX_STEP)
+        if not formula.constant_indices:
             return solver
         unbounded = [(-np.inf, np.inf)] * formula.predictor.coefficients.size
         low, high = np.transpose([*unbounded, *_search_ranges(formula)])
@@ -352,7 +358,7 @@ class CopulaRegression:
             f"The data do not determine {listing(labels)} of the {formula.copula.name} copula: very different values "
             "fit as well. Give a value in the copula's name, or choose a simpler copula."
         )
-        return Finding(Kind.UNDETERMINED, text, labels)
+        return Finding(FindingKind.UNDETERMINED, text, labels)
 
     def _divergence_findings(self, formula: CopulaFormula, point: Point) -> list[Finding]:
         """Return a finding if some of the formula's coefficients have no finite estimate, or else an empty list.
@@ -362,9 +368,9 @@ class CopulaRegression:
         """
         coefficients = slice(formula.predictor.coefficients.size)
         covariance = point.information.inverse().take(coefficients)
-        findings = endless_in_formula(formula.name, formula.predictor, covariance, point.is_maximum)
+        findings = divergence_in_formula(formula.parameter_name, formula.predictor, covariance, point.is_maximum)
 
-        takes_both_signs = ranges_of(formula.copula, self.dim)[formula.index].low < 0
+        takes_both_signs = ranges_of(formula.copula, self.dim)[formula.parameter_index].low < 0
         if takes_both_signs:
             return findings
         advice = "If dependence there is absent or negative, use a copula that takes both signs, as 'frank' does."
@@ -378,17 +384,19 @@ def _learn_design(formula: Formula, source: Source[Block]) -> Design:
     """
     contrasts: Contrasts = {None: registry.contrast("treatment")}
     data_survey = source.reduce(
-        lambda block: survey(formula, contrasts, block, lambda: block.count, lambda: block.count)
+        lambda block: survey_variables(
+            formula, contrasts, block, lambda: block.repeat_counts, lambda: block.repeat_counts
+        )
     )
     design = Design.learn(OWNER, formula, contrasts, data_survey, source)
 
-    n_dense = len(design.names)
-    if design.shrinks_largest:
+    n_dense = len(design.coefficient_names)
+    if design.largest_factor_has_credibility:
         # The levels of the largest factor are then eliminated, and need no dense matrix.
-        n_dense -= design.maps.inner.size
-    if n_dense > MOST_DENSE_COEFFICIENTS:
+        n_dense -= design.maps.eliminated.size
+    if n_dense > MAX_DENSE_COEFFICIENTS:
         raise MglmError(
-            f"It needs {n_dense:,} coefficients, and the limit is {MOST_DENSE_COEFFICIENTS:,}. Use lump(), "
+            f"It needs {n_dense:,} coefficients, and the limit is {MAX_DENSE_COEFFICIENTS:,}. Use lump(), "
             "or credibility() for the largest factor."
         )
 
@@ -406,14 +414,14 @@ def _starting_point(solver: Solver, formula: CopulaFormula) -> Point:
 
 def _has_converged(point: Point) -> bool:
     """Return whether the solver converged, or stalled within a small share of a standard error of the maximum."""
-    stalled_near_maximum = point.stop == Stop.STALLED and point.distance < NEAR_ENOUGH
+    stalled_near_maximum = point.stop == Stop.STALLED and point.distance < STALLED_TOLERANCE
     return point.stop == Stop.CONVERGED or stalled_near_maximum
 
 
 def _search_ranges(formula: CopulaFormula) -> list[tuple[float, float]]:
     """Return the bounds of the search for each constant parameter, on the scale where its range is the whole line."""
     structure = structure_of(formula.copula)
-    return [structure.search_range(formula.dim, i) for i in formula.constants]
+    return [structure.search_range(formula.dim, i) for i in formula.constant_indices]
 
 
 def _constants_at_ends(formula: CopulaFormula, point: Point) -> list[int]:
@@ -424,7 +432,9 @@ def _constants_at_ends(formula: CopulaFormula, point: Point) -> list[int]:
     """
     free_values = point.vector[formula.predictor.coefficients.size :]
     at_ends = []
-    for index, free_value, (low, high) in zip(formula.constants, free_values, _search_ranges(formula), strict=True):
+    for index, free_value, (low, high) in zip(
+        formula.constant_indices, free_values, _search_ranges(formula), strict=True
+    ):
         is_interior = max(low, -FLAT_BEYOND) < free_value < min(high, FLAT_BEYOND)
         if not is_interior:
             at_ends.append(index)
@@ -437,7 +447,11 @@ def _undetermined_constants(formula: CopulaFormula, point: Point) -> list[int]:
     The variances come from the information at the solver's `point`, where the constants follow the coefficients.
     """
     variances = point.information.inverse().variances()[formula.predictor.coefficients.size :]
-    return [i for i, variance in zip(formula.constants, variances, strict=True) if variance > ENDLESS**2]
+    return [
+        i
+        for i, variance in zip(formula.constant_indices, variances, strict=True)
+        if variance > USELESS_STANDARD_ERROR**2
+    ]
 
 
 def _with_constants_fixed(formula: CopulaFormula, indices: Sequence[int]) -> CopulaFormula:
@@ -454,8 +468,8 @@ def _with_constants_fixed(formula: CopulaFormula, indices: Sequence[int]) -> Cop
         if abs(free_value) >= FLAT_BEYOND and ranges[i].contains(nearer_end):
             values[i] = nearer_end
 
-    still_estimated = tuple(i for i in formula.constants if i not in indices)
-    return replace(formula, copula=with_values(formula.copula, values, formula.dim), constants=still_estimated)
+    still_estimated = tuple(i for i in formula.constant_indices if i not in indices)
+    return replace(formula, copula=with_values(formula.copula, values, formula.dim), constant_indices=still_estimated)
 
 
 def _with_box(marginals: Sequence[Marginal], block: Block) -> BlockWithBox:
@@ -473,8 +487,10 @@ def _leverage_moments(leverage: Leverage, rows: BlockWithBox) -> tuple[Array, Ar
     block, box = rows
     n_uncertain_responses = sum(side.is_point | (side.log_width < _CERTAIN_LOG_WIDTH) for side in box)
     is_informative = np.asarray(n_uncertain_responses > 1, dtype=float)
-    row_leverages = leverage.on(block, None, block.size)
-    return moments(row_leverages, block.count), moments(row_leverages, product(is_informative, block.count))
+    row_leverages = leverage.row_leverages(block, None, block.n_rows)
+    return sum_leverage_moments(row_leverages, block.repeat_counts), sum_leverage_moments(
+        row_leverages, product_or_none(is_informative, block.repeat_counts)
+    )
 
 
 def _row_terms(formula: CopulaFormula, vector: Array, rows: BlockWithBox) -> RowTerms:
@@ -484,5 +500,5 @@ def _row_terms(formula: CopulaFormula, vector: Array, rows: BlockWithBox) -> Row
     """
     block, box = rows
     derivatives = formula_derivatives(formula.at(vector), block, box)
-    prior_weights = np.ones(block.size)
-    return RowTerms(formula_pieces(formula, block), derivatives, prior_weights, block.count)
+    prior_weights = np.ones(block.n_rows)
+    return RowTerms(formula_pieces(formula, block), derivatives, prior_weights, block.repeat_counts)

@@ -15,7 +15,7 @@ from mglm.copulas.compiled import log_likelihood
 from mglm.data.block import Block
 from mglm.design.products import Pieces
 from mglm.distributions.model.copula_formula import CopulaFormula
-from mglm.engine.derivatives import Derivatives, by_differences
+from mglm.engine.derivatives import Derivatives, central_differences
 from mglm.engine.likelihood import LikelihoodSums
 from mglm.estimation.dependence.structure import structure_of
 from mglm.numerics import Array
@@ -49,12 +49,12 @@ def formula_derivatives(formula: CopulaFormula, block: Block, box: Box) -> Deriv
 
     def loglik_and_eta_derivatives(move_of_constants: Array) -> Array:
         move = np.append(0.0, move_of_constants * _CONSTANT_STEP)
-        copula = formula.on(block, move)
-        loglik, score, hessian = structure_of(copula).row_derivatives(box, formula.index)
+        copula = formula.copula_on(block, move)
+        loglik, score, hessian = structure_of(copula).row_derivatives(box, formula.parameter_index)
         return np.array([loglik, score * dz_deta, hessian * dz_deta**2 + score * d2z_deta2])
 
     # The three arrays are differenced together, so that the derivative of ℓ_η gives the mixed derivatives.
-    by_constants = by_differences(loglik_and_eta_derivatives, [_CONSTANT_STEP] * len(formula.constants))
+    by_constants = central_differences(loglik_and_eta_derivatives, [_CONSTANT_STEP] * len(formula.constant_indices))
     loglik, eta_score, eta_hessian = by_constants.value
     scores = [eta_score]
     hessian = {(0, 0): eta_hessian}
@@ -72,14 +72,14 @@ def link_derivatives(formula: CopulaFormula, block: Block) -> tuple[Array, Array
     Here η is the formula's linear predictor, and z is the copula's parameter on the free scale, where its range is the
     whole line. Both derivatives are zero where the link has saturated, since the parameter no longer moves there.
     """
-    parameter_range = ranges_of(formula.copula, formula.dim)[formula.index]
+    parameter_range = ranges_of(formula.copula, formula.dim)[formula.parameter_index]
     eta = formula.predictor.eta(block)
     link = formula.predictor.link
 
     def z_at(move: Array) -> Array:
         return to_free(parameter_range, link.inverse(eta + _LINK_STEP * move[0]))
 
-    derivatives = by_differences(z_at, [_LINK_STEP])
+    derivatives = central_differences(z_at, [_LINK_STEP])
     dz_deta = np.nan_to_num(derivatives.first[0], posinf=0.0, neginf=0.0)
     d2z_deta2 = np.nan_to_num(derivatives.second[0, 0], posinf=0.0, neginf=0.0)
     return dz_deta, d2z_deta2
@@ -92,12 +92,12 @@ def formula_pieces(formula: CopulaFormula, block: Block) -> Sequence[Pieces]:
 
 def formula_loglik(formula: CopulaFormula, rows: BlockWithBox) -> float:
     """Return the copula log-likelihood of one block, where the formula gives each row a parameter of its own."""
-    copula_by_row = formula.on(rows.block)
-    return weighted_sum(log_likelihood(copula_by_row, rows.box), rows.block.count)
+    copula_by_row = formula.copula_on(rows.block)
+    return weighted_sum(log_likelihood(copula_by_row, rows.box), rows.block.repeat_counts)
 
 
 def formula_sums(formula: CopulaFormula, rows: BlockWithBox) -> LikelihoodSums:
     """Return one block's sums for the log-likelihood, the score and the information of a dependence formula."""
     pieces = formula_pieces(formula, rows.block)
     derivatives = formula_derivatives(formula, rows.block, rows.box)
-    return LikelihoodSums.of(pieces, derivatives, rows.block.count)
+    return LikelihoodSums.of(pieces, derivatives, rows.block.repeat_counts)

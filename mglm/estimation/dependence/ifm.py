@@ -17,11 +17,11 @@ from mglm.errors import MglmError, counted, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import CopulaRegression
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
-from mglm.estimation.dependence.structure import estimate_of
+from mglm.estimation.dependence.structure import fit_copula
 from mglm.estimation.margins.fitting import FittedGlms
-from mglm.findings import Examples, Finding, Kind, of_kind
+from mglm.findings import Examples, Finding, FindingKind, findings_of_kind
 from mglm.numerics import Array
-from mglm.system.progress import progress, watched
+from mglm.system.progress import progress, progress_stage
 
 _NO_FAILURE = Examples("")
 # A series is constant, to rounding, if its range is at most this share of its size.
@@ -45,7 +45,7 @@ class Candidate:
     failure: Examples = _NO_FAILURE
 
 
-def usual_candidates(dim: int) -> list[Copula]:
+def auto_candidates(dim: int) -> list[Copula]:
     """Return the copulas that copula="auto" tries for `dim` responses.
 
     Rotations by 90° and 270° exist only for two responses, and a vine needs at least three.
@@ -63,7 +63,7 @@ def usual_candidates(dim: int) -> list[Copula]:
 
 def _uniforms_of_block(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
     """Return the bounds F(y−) and F(y) of each response on one block, under its fitted margin."""
-    return UniformBlock(tuple(marginal.side(block) for marginal in marginals), block.count)
+    return UniformBlock(tuple(marginal.side(block) for marginal in marginals), block.repeat_counts)
 
 
 def pseudo_observations(marginals: Sequence[Marginal], fitted_glms: FittedGlms) -> PseudoObservations:
@@ -73,7 +73,7 @@ def pseudo_observations(marginals: Sequence[Marginal], fitted_glms: FittedGlms) 
     exactly, which shows as a log-likelihood that is not finite.
     """
     for marginal in marginals:
-        if not np.isfinite(fitted_glms.fits[marginal.main.spec].loglik):
+        if not np.isfinite(fitted_glms.fits[marginal.main_glm.spec].loglik):
             raise MglmError(
                 f"Margin {marginal.name!r}: the response is constant, or its formula fits it exactly, so nothing is "
                 "left for a copula to join. Remove that margin."
@@ -85,29 +85,29 @@ def pseudo_observations(marginals: Sequence[Marginal], fitted_glms: FittedGlms) 
         source=data.source.map(to_uniforms),
         names=tuple(marginal.name for marginal in marginals),
         n_obs=fitted_glms.n_obs,
-        n_rows=data.size,
+        n_rows=data.n_rows,
         all_points=all(_is_continuous_and_complete(marginal, fitted_glms) for marginal in marginals),
     )
-    if data.sample is None:
+    if data.search_sample is None:
         return observations
 
-    sample_weight = fitted_glms.n_obs / data.sample.reduce(lambda block: block.total)
-    sample = replace(observations, source=data.sample.map(to_uniforms), weight=sample_weight)
+    sample_weight = fitted_glms.n_obs / data.search_sample.reduce(lambda block: block.n_rows_with_repeats)
+    sample = replace(observations, source=data.search_sample.map(to_uniforms), weight=sample_weight)
     return replace(observations, sample=sample)
 
 
 def _is_continuous_and_complete(marginal: Marginal, fitted_glms: FittedGlms) -> bool:
     """Return whether the response is continuous and observed in every row, so that each uniform is a single point."""
-    spec = marginal.main.spec
+    spec = marginal.main_glm.spec
     return spec.is_continuous and fitted_glms.fits[spec].n_obs == fitted_glms.n_obs
 
 
 def check_responses(marginals: Sequence[Marginal], fitted_glms: FittedGlms) -> None:
     """Refuse a constant response, and two responses with a constant ratio, which differ only in their units."""
     data = fitted_glms.data
-    keys = [marginal.main.spec.response.key for marginal in marginals]
+    keys = [marginal.main_glm.spec.response.key for marginal in marginals]
     # Whatever varies in the subsample varies in all rows, so the full pass is seldom needed.
-    if data.sample is not None and not _constant_series(keys, data.sample).size:
+    if data.search_sample is not None and not _constant_series(keys, data.search_sample).size:
         return
     constant_series = _constant_series(keys, data.source)
     if not constant_series.size:
@@ -174,7 +174,7 @@ def fit_candidates(
 
     candidates.sort(key=lambda candidate: np.inf if candidate.estimate is None else candidate.estimate.aic)
     if candidates[0].estimate is None:
-        reasons = " ".join(f"{candidate.copula}: {candidate.failure.words}" for candidate in candidates)
+        reasons = " ".join(f"{candidate.copula}: {candidate.failure.on_screen}" for candidate in candidates)
         raise MglmError(f"No copula could be fitted. {reasons}")
     return candidates
 
@@ -185,9 +185,9 @@ def _reason_for_failure(error: Exception) -> Examples:
     Files must not quote the data. Another library's message may quote any value, so files get only its error's name.
     """
     if isinstance(error, MglmError):
-        return Examples(str(error), instead=error.text)
+        return Examples(str(error), in_file=error.text)
     error_name = type(error).__name__
-    return Examples(f"{error_name}: {error}", instead=error_name)
+    return Examples(f"{error_name}: {error}", in_file=error_name)
 
 
 def failed_candidate_findings(candidates: Sequence[Candidate]) -> list[Finding]:
@@ -199,10 +199,16 @@ def failed_candidate_findings(candidates: Sequence[Candidate]) -> list[Finding]:
     for candidate in candidates[1:]:
         if candidate.estimate is None:
             text = f"The candidate {candidate.copula} could not be fitted, so the choice is among the others only."
-            findings.append(Finding.of(Kind.FAILED_CANDIDATE, text, " Correct it or leave it out. ", candidate.failure))
-        elif of_kind(candidate.estimate.findings, Kind.NOT_CONVERGED):
+            findings.append(
+                Finding.from_parts(
+                    FindingKind.FAILED_CANDIDATE, text, " Correct it or leave it out. ", candidate.failure
+                )
+            )
+        elif findings_of_kind(candidate.estimate.findings, FindingKind.NOT_CONVERGED):
             text = f"The candidate {candidate.copula} did not converge, so it may fit better than its AIC says."
-            findings.append(Finding(Kind.FAILED_CANDIDATE, f"{text} Fix some of its parameters, or leave it out."))
+            findings.append(
+                Finding(FindingKind.FAILED_CANDIDATE, f"{text} Fix some of its parameters, or leave it out.")
+            )
     return findings
 
 
@@ -215,15 +221,15 @@ def _fit_candidate(
     refuses a fit whose log-likelihood is not finite.
     """
     check_dim(copula, observations.dim)
-    with watched(copula.name):
-        estimate = estimate_of(copula, observations)
+    with progress_stage(copula.name):
+        estimate = fit_copula(copula, observations)
         if regression is not None:
             estimate = regression.fit(estimate)
 
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
-    if estimate.held and not of_kind(estimate.findings, Kind.UNDETERMINED):
-        estimate.findings.append(Finding(Kind.BOUNDARY, _boundary_warning(estimate, observations)))
+    if estimate.held_fixed and not findings_of_kind(estimate.findings, FindingKind.UNDETERMINED):
+        estimate.findings.append(Finding(FindingKind.BOUNDARY, _boundary_warning(estimate, observations)))
     return estimate
 
 
@@ -235,7 +241,7 @@ def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations
     copula = estimate.copula
     labels = labels_of(copula, observations.names)
     values = values_of(copula, observations.dim)
-    on_bounds = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held), quote=False)
+    on_bounds = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held_fixed), quote=False)
 
     if estimate.loglik < _INDEPENDENCE_LOGLIK:
         others = "rotation=90, rotation=270 or 'frank'" if observations.dim == 2 else "'gaussian' or 'vine'"
@@ -273,5 +279,5 @@ def _count_extreme_rows(block: UniformBlock) -> Array:
     A row counts as often as it is repeated.
     """
     if block.count is None:
-        return np.array([side.moved().size for side in block.sides])
-    return np.array([block.count[side.moved()].sum() for side in block.sides])
+        return np.array([side.rows_beyond_edge().size for side in block.sides])
+    return np.array([block.count[side.rows_beyond_edge()].sum() for side in block.sides])

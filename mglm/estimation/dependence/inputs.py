@@ -7,15 +7,15 @@ is given as its GLMs, of which the last is the main one.
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mglm.distributions.model.roles import Roles, on_count
+from mglm.distributions.model.roles import Roles, variables_using_count
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, listing
-from mglm.estimation.margins.specification import Specification, knowing_their_counts
-from mglm.formula.syntax import Call, Chain, Name, Node, nodes_in, renamed, written
+from mglm.estimation.margins.specification import MarginSpec, mark_count_exposures
+from mglm.formula.syntax import Call, Chain, Name, Node, node_text, nodes_in, rename_column
 from mglm.formula.variables import Variable
 
 
-def _count_margin_by_name(margin: Specification, margins: Sequence[Specification]) -> Specification | None:
+def _count_margin_by_name(margin: MarginSpec, margins: Sequence[MarginSpec]) -> MarginSpec | None:
     """Return the other margin whose `name` this margin gives as its exposure or its count of claims, or None."""
     volume = margin.main.volume
     if volume is None:
@@ -27,7 +27,7 @@ def _count_margin_by_name(margin: Specification, margins: Sequence[Specification
     return None
 
 
-def tied(margins: Sequence[Specification]) -> list[Specification]:
+def link_margins_to_counts(margins: Sequence[MarginSpec]) -> list[MarginSpec]:
     """Return a model's margins, each linked to the margin of its count if it has one.
 
     A margin may refer to its count by the `name` of the count's margin. That name is replaced by the count's response,
@@ -39,13 +39,13 @@ def tied(margins: Sequence[Specification]) -> list[Specification]:
     for margin in margins:
         count_margin = _count_margin_by_name(margin, margins)
         if count_margin is None:
-            resolved.append(margin.among(response_columns))
+            resolved.append(margin.with_exact_headers(response_columns))
         else:
             resolved.append(_with_count_written_out(margin, count_margin.main))
-    return knowing_their_counts(resolved)
+    return mark_count_exposures(resolved)
 
 
-def _with_count_written_out(margin: Specification, count: GlmSpec) -> Specification:
+def _with_count_written_out(margin: MarginSpec, count: GlmSpec) -> MarginSpec:
     """Return the margin with the name of its count's margin replaced by that count's response.
 
     For example, if the margin named "claims" has the response `a + b`, then exposure="claims" becomes "a + b", and
@@ -53,13 +53,13 @@ def _with_count_written_out(margin: Specification, count: GlmSpec) -> Specificat
     response reads.
     """
     node = count.response.node
-    expression = written(node)
+    expression = node_text(node)
     term = expression if isinstance(node, Name | Call) else f"I({expression})"
 
     def rewrite(formula: str) -> str:
         if count.name in count.response.uses:
             return formula
-        return renamed(formula, count.name, term)
+        return rename_column(formula, count.name, term)
 
     parameters = margin.parameters
     if parameters:
@@ -74,7 +74,7 @@ def _with_count_written_out(margin: Specification, count: GlmSpec) -> Specificat
     return replace(margin, formula=formula, occurrence=occurrence, parameters=parameters, per_claim=expression)
 
 
-def aliases(margins: Sequence[Specification]) -> list[str]:
+def count_aliases(margins: Sequence[MarginSpec]) -> list[str]:
     """Return the margin names that other margins use for their count, and that so must not be columns of the data too.
 
     A name that is simply a column of that margin's response is left out.
@@ -124,7 +124,7 @@ def _check_inputs_given_count(
         other_responses: The names of all the other margins' responses, including the count.
     """
     main = specs[-1]
-    made_from_count = [variable for spec in specs for variable in on_count(spec)]
+    made_from_count = [variable for spec in specs for variable in variables_using_count(spec)]
     if made_from_count:
         _check_count_as_covariate(main, count, count_is_conditional)
 
@@ -134,10 +134,10 @@ def _check_inputs_given_count(
             # The count is blanked out, so that the checks see only what else the variable reads.
             variable = variable.with_name_for(count.response, "")
         _check_reads_no_response(main, variable, other_responses)
-        if variable.reveals(count.response):
+        if variable.reads_all_columns_of(count.response):
             raise MglmError(
                 f"Margin {main.name!r} has {variable.name!r}, which is not known from its count. Write the count "
-                f"there as its margin does: {written(count.response.node)}."
+                f"there as its margin does: {node_text(count.response.node)}."
             )
 
 
@@ -227,7 +227,7 @@ def _outcome_refusal(spec: GlmSpec, is_volume: bool, other: GlmSpec, columns: se
     `is_volume` says whether it reads them as its exposure or its count of claims. The user then probably meant the
     other margin's count, and the message says how to write that.
     """
-    response = written(other.response.node)
+    response = node_text(other.response.node)
     if is_volume and other.family.discrete:
         if spec.per_claim is None:
             remedy = f"Write exposure={response!r}"

@@ -10,28 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from mglm.data.block import Block, rows_at_once
+from mglm.data.block import Block, max_rows_for_width
 from mglm.data.reductions import PreparedData
 from mglm.data.source import add_up
-from mglm.design.maps import level_columns
-from mglm.design.products import Pieces, scaled
+from mglm.design.maps import eliminated_positions
+from mglm.design.products import Pieces, scale_rows
 from mglm.distributions.model.stack import Stack
-from mglm.engine.derivatives import Derivatives, by_differences
-from mglm.engine.learning import settled
-from mglm.engine.likelihood import LikelihoodSums, solver_of
+from mglm.engine.derivatives import Derivatives, central_differences
+from mglm.engine.learning import snap_to_constraints
+from mglm.engine.likelihood import LikelihoodSums, likelihood_solver
 from mglm.engine.newton import Point
-from mglm.engine.penalty import plain_of
+from mglm.engine.penalty import without_penalty
 from mglm.errors import MglmError
-from mglm.estimation.dependence.likelihood import ModelLikelihood
-from mglm.estimation.margins.estimators.summing_up import restated
+from mglm.estimation.dependence.likelihood import MarginsLikelihood
+from mglm.estimation.margins.estimators.summing_up import with_recomputed_statistics
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.margins.small_tables import variance_factor
-from mglm.estimation.result import NO_ERRORS, ModelResult
-from mglm.findings import Finding, Kind, of_kind
+from mglm.estimation.result import NO_JOINT_STANDARD_ERRORS, ModelResult
+from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.special import weighted_sum
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 # The step of the central differences, on each predictor's scale.
 _STEP = 3e-4
@@ -48,11 +48,11 @@ def _uses_hessian(stack: Stack) -> bool:
 
     With more, the outer product of the scores stands in for the observed information.
     """
-    n_predictors = len(stack.maps) + len(stack.free)
+    n_predictors = len(stack.margin_maps) + len(stack.free_indices)
     return n_predictors <= _MAX_PREDICTORS_FOR_HESSIAN
 
 
-@watched("joint likelihood")
+@progress_stage("joint likelihood")
 def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
     """Return the model at the maximum of the joint likelihood of its margins and its copula, with its covariance.
 
@@ -64,28 +64,28 @@ def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
     information = point.information
 
     # An estimate at infinity takes information from its own direction only, and is already reported.
-    has_infinite_estimate = bool(of_kind(start.findings, Kind.NO_FINITE_ESTIMATE))
+    has_infinite_estimate = bool(findings_of_kind(start.findings, FindingKind.NO_FINITE_ESTIMATE))
     has_standard_errors = information.is_definite and (has_infinite_estimate or not information.is_singular)
     if not has_standard_errors:
-        start.estimate.findings.append(NO_ERRORS)
+        start.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
 
     margins = _margins_at_joint_estimate(start, stack, point, data)
-    joint_loglik = plain_of(point).value
+    joint_loglik = without_penalty(point).value
     copula_loglik = joint_loglik - sum(margin.loglik for margin in margins)
-    estimate = replace(start.estimate, copula=stack.copula, formula=stack.formula, loglik=copula_loglik)
+    estimate = replace(start.estimate, copula=stack.copula, formula=stack.copula_formula, loglik=copula_loglik)
 
     origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
     estimate.notes.append(f"All parameters maximise the joint likelihood, and their errors come from its {origin}.")
     if point.distance > _MAX_DISTANCE:
         text = f"The joint fit did not converge: it is {point.distance:.3g} standard errors from the maximum."
-        estimate.findings.append(Finding(Kind.NOT_CONVERGED, f"{text} Use method='ifm'."))
+        estimate.findings.append(Finding(FindingKind.NOT_CONVERGED, f"{text} Use method='ifm'."))
 
     result = replace(start, margins=tuple(margins), estimate=estimate, is_joint=True)
     if not has_standard_errors:
-        return result.with_covariance_of_margins(Covariance.unknown(stack.margins_size).scaled(np.nan))
+        return result.with_covariance_of_margins(Covariance.zeros(stack.n_margin_parameters).scaled(np.nan))
     # The covariance of a large factor's levels stays in factored form.
-    levels = level_columns([predictor.maps for predictor in stack.predictors])
-    covariance = information.inverse().condensed(levels)
+    levels = eliminated_positions([predictor.maps for predictor in stack.predictors])
+    covariance = information.inverse().with_sparse_levels(levels)
     return result.with_covariance(covariance.scaled(variance_factors(start)))
 
 
@@ -126,7 +126,7 @@ def _margins_at_joint_estimate(
         fits = []
         for fit, glm in zip(margin.fits, marginal.glms, strict=True):
             at_joint_estimate = replace(fit, glm=glm, distance=point.distance, steps=fit.steps + point.steps)
-            fits.append(restated(at_joint_estimate, data))
+            fits.append(with_recomputed_statistics(at_joint_estimate, data))
         margins.append(replace(margin, fits=tuple(fits)))
     return margins
 
@@ -139,7 +139,7 @@ def _maximise_joint_likelihood(start: Stack, data: PreparedData) -> Point:
     maps = [predictor.maps for predictor in start.predictors]
     # Differences for a Hessian keep a value of every row for each pair of predictors, so they take fewer rows at once.
     values_per_row = len(maps) ** 2 // 4 if _uses_hessian(start) else len(maps)
-    max_rows = rows_at_once(values_per_row)
+    max_rows = max_rows_for_width(values_per_row)
 
     def loglik(vector: Array) -> float:
         """Return the joint log-likelihood of all rows at these parameters, or −∞ if they make no valid model."""
@@ -155,52 +155,52 @@ def _maximise_joint_likelihood(start: Stack, data: PreparedData) -> Point:
         trial = start.at(vector)
         return data.source.reduce(lambda block: add_up(_block_sums(trial, part) for part in block.split(max_rows)))
 
-    solver = solver_of(maps, likelihood_sums, loglik)
+    solver = likelihood_solver(maps, likelihood_sums, loglik)
     penalty = start.penalty
     if penalty is not None:
-        solver = penalty.on(solver)
+        solver = penalty.penalised_solver(solver)
 
     point = solver.at(start.vector)
     if point is None:
         raise MglmError("The joint likelihood is not finite around the two-stage estimate. Use method='ifm'.")
-    point = solver.run(point, _TOLERANCE, least=1)
+    point = solver.run(point, _TOLERANCE, min_steps=1)
     if penalty is not None:
         # Any linear limits that bind are now met exactly.
-        _, point = settled(penalty, solver, point)
+        _, point = snap_to_constraints(penalty, solver, point)
     return point
 
 
-def _row_logliks(margins: ModelLikelihood, move: Array) -> Array:
+def _row_logliks(margins: MarginsLikelihood, move: Array) -> Array:
     """Return each row's joint log-likelihood, the margins' plus the copula's, after a small move of the predictors.
 
     `move` has a number for each predictor of the margins and then of the copula, in units of the differences' steps.
     """
-    n_margin_predictors = margins.still.size
+    n_margin_predictors = margins.zero_move.size
     copula = margins.stack.copula_on(margins.block, move[n_margin_predictors:] * _STEP)
     return margins.independence_loglik(move) + copula.box_log_likelihood(margins.box(move))
 
 
 def _block_loglik(stack: Stack, block: Block) -> float:
     """Return one block's joint log-likelihood at the parameters in `stack`, or −∞ if a margin is not valid there."""
-    margins = ModelLikelihood(stack, block, _STEP)
-    if np.isnan(margins.independence_loglik(margins.still)).any():
+    margins = MarginsLikelihood(stack, block, _STEP)
+    if np.isnan(margins.independence_loglik(margins.zero_move)).any():
         return -np.inf
     no_move = np.zeros(len(stack.predictors))
-    return weighted_sum(_row_logliks(margins, no_move), block.count)
+    return weighted_sum(_row_logliks(margins, no_move), block.repeat_counts)
 
 
-def _difference_steps(margins: ModelLikelihood) -> list[Any]:
+def _difference_steps(margins: MarginsLikelihood) -> list[Any]:
     """Return the step of the central differences in each predictor: the margins' first, and then the copula's."""
-    copula_steps = [_STEP] * len(margins.stack.free)
+    copula_steps = [_STEP] * len(margins.stack.free_indices)
     return [*margins.steps, *copula_steps]
 
 
-def _design_pieces(margins: ModelLikelihood) -> list[Pieces]:
+def _design_pieces(margins: MarginsLikelihood) -> list[Pieces]:
     """Return the design of each predictor on the block's rows: the margins' first, and then the copula's."""
-    return [*margins.pieces, *(predictor.pieces(margins.block) for predictor in margins.stack.of_copula)]
+    return [*margins.pieces, *(predictor.pieces(margins.block) for predictor in margins.stack.dependence_predictors)]
 
 
-def _predictor_scores(margins: ModelLikelihood) -> list[Array]:
+def _predictor_scores(margins: MarginsLikelihood) -> list[Array]:
     """Return the derivative of each row's joint log-likelihood by each predictor, from central differences."""
     steps = _difference_steps(margins)
     scores = []
@@ -212,10 +212,10 @@ def _predictor_scores(margins: ModelLikelihood) -> list[Array]:
 
 def joint_scores(stack: Stack, block: Block) -> list[Pieces]:
     """Return each row's score of the joint likelihood by the coefficients, xᵢ · ∂ℓᵢ/∂η, for each predictor in turn."""
-    margins = ModelLikelihood(stack, block, _STEP)
+    margins = MarginsLikelihood(stack, block, _STEP)
     designs = _design_pieces(margins)
     scores = _predictor_scores(margins)
-    return [scaled(design, score) for design, score in zip(designs, scores, strict=False)]
+    return [scale_rows(design, score) for design, score in zip(designs, scores, strict=False)]
 
 
 def _block_sums(stack: Stack, block: Block) -> LikelihoodSums:
@@ -224,13 +224,13 @@ def _block_sums(stack: Stack, block: Block) -> LikelihoodSums:
     With few predictors the information is the observed one, by differences. With many it is the outer product of the
     rows' scores, as in the BHHH method.
     """
-    margins = ModelLikelihood(stack, block, _STEP)
+    margins = MarginsLikelihood(stack, block, _STEP)
     if _uses_hessian(stack):
-        derivatives = by_differences(partial(_row_logliks, margins), _difference_steps(margins))
+        derivatives = central_differences(partial(_row_logliks, margins), _difference_steps(margins))
     else:
         scores = _predictor_scores(margins)
         pairs = combinations_with_replacement(range(len(scores)), 2)
         approximate_hessian = {(i, j): -scores[i] * scores[j] for i, j in pairs}
         no_move = np.zeros(len(scores))
         derivatives = Derivatives(_row_logliks(margins, no_move), scores, approximate_hessian)
-    return LikelihoodSums.of(_design_pieces(margins), derivatives, block.count)
+    return LikelihoodSums.of(_design_pieces(margins), derivatives, block.repeat_counts)

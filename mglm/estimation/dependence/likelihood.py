@@ -8,20 +8,20 @@ import numpy as np
 
 from mglm.base.bounds import Bounds
 from mglm.data.block import Block
-from mglm.design.products import ONES, Pieces, scatter
+from mglm.design.products import CONSTANT_PIECES, Pieces, scatter_rows
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.univariate.parametric import prior_weights
-from mglm.engine.predictor import split
+from mglm.engine.predictor import split_by_sizes
 from mglm.estimation.margins.likelihood import RowLikelihood
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 T = TypeVar("T")
 # Each GLM of one margin, with the part of a move that belongs to that GLM's predictors.
 _GlmMoves: TypeAlias = list[tuple[RowLikelihood, Array]]
 
 
-class ModelLikelihood:
+class MarginsLikelihood:
     """All the margins on one block of rows, as functions of their linear predictors, for taking differences.
 
     A *move* has one number for each predictor of each GLM, in the order of the stack. It shifts that predictor on
@@ -31,8 +31,8 @@ class ModelLikelihood:
         stack: The model's parameters.
         block: The rows.
         glms: The likelihood of every GLM, each on the rows that it uses.
-        edges: Margin i has the predictors from `edges[i]` up to `edges[i + 1]`.
-        still: The move of zero.
+        predictor_offsets: Margin i has the predictors from `edges[i]` up to `edges[i + 1]`.
+        zero_move: The move of zero.
     """
 
     def __init__(self, stack: Stack, block: Block, step: float) -> None:
@@ -40,13 +40,14 @@ class ModelLikelihood:
         self.stack = stack
         self.block = block
         self._glms_by_margin = [
-            [RowLikelihood(glm, glm.spec.rows(block), step) for glm in marginal.glms] for marginal in stack.marginals
+            [RowLikelihood(glm, glm.spec.informative_rows(block), step) for glm in marginal.glms]
+            for marginal in stack.marginals
         ]
         self.glms = [glm for margin_glms in self._glms_by_margin for glm in margin_glms]
 
-        n_predictors = [sum(glm.still.size for glm in margin_glms) for margin_glms in self._glms_by_margin]
-        self.edges = np.cumsum([0, *n_predictors])
-        self.still = np.zeros(self.edges[-1])
+        n_predictors = [sum(glm.zero_move.size for glm in margin_glms) for margin_glms in self._glms_by_margin]
+        self.predictor_offsets = np.cumsum([0, *n_predictors])
+        self.zero_move = np.zeros(self.predictor_offsets[-1])
         self._cache: dict[tuple[Any, ...], Any] = {}
 
     def _on_all_rows(self, glm: RowLikelihood, values: Any, fill: float = 0) -> Any:
@@ -56,12 +57,12 @@ class ModelLikelihood:
         """
         if not np.ndim(values):
             return values
-        return scatter(values, glm.rows.index, self.block.size, fill)
+        return scatter_rows(values, glm.rows.index, self.block.n_rows, fill)
 
-    def weighted(self, glm: RowLikelihood, values: Array) -> Array:
+    def weighted_on_all_rows(self, glm: RowLikelihood, values: Array) -> Array:
         """Return values on one GLM's rows times its prior weights, with zeros in the block's other rows."""
         weights = prior_weights(glm.glm.spec.family, glm.rows)
-        return self._on_all_rows(glm, product(values, weights))
+        return self._on_all_rows(glm, product_or_none(values, weights))
 
     @cached_property
     def steps(self) -> list[Any]:
@@ -77,11 +78,11 @@ class ModelLikelihood:
         designs: list[Pieces] = []
         for glm in self.glms:
             for pieces in glm.pieces:
-                if pieces is ONES:
+                if pieces is CONSTANT_PIECES:
                     # The design of a constant is the same on any rows.
-                    designs.append(ONES)
+                    designs.append(CONSTANT_PIECES)
                 else:
-                    designs.append([piece.widened(glm.rows.index, self.block.size) for piece in pieces])
+                    designs.append([piece.on_all_rows(glm.rows.index, self.block.n_rows) for piece in pieces])
         return designs
 
     def _cached(self, function: Callable[[int, _GlmMoves], T], margin: int, move: Array) -> T:
@@ -90,11 +91,11 @@ class ModelLikelihood:
         Most moves of a finite difference leave most margins where they were. So the cache's key has only this margin's
         part of the move. `function` gets the margin's number, and each of its GLMs with that GLM's part of the move.
         """
-        margin_move = move[self.edges[margin] : self.edges[margin + 1]]
+        margin_move = move[self.predictor_offsets[margin] : self.predictor_offsets[margin + 1]]
         key = (function.__name__, margin, *margin_move)
         if key not in self._cache:
             glms = self._glms_by_margin[margin]
-            moves_by_glm = split(margin_move, [glm.still for glm in glms])
+            moves_by_glm = split_by_sizes(margin_move, [glm.zero_move for glm in glms])
             self._cache[key] = function(margin, list(zip(glms, moves_by_glm, strict=True)))
         return self._cache[key]
 
@@ -105,7 +106,7 @@ class ModelLikelihood:
 
     def _margin_loglik(self, margin: int, glm_moves: _GlmMoves) -> Any:
         """Return each row's weighted log-likelihood for one margin, added over its GLMs after each has moved."""
-        return sum(self.weighted(glm, glm.loglik(move)) for glm, move in glm_moves)
+        return sum(self.weighted_on_all_rows(glm, glm.loglik(move)) for glm, move in glm_moves)
 
     def box(self, move: Array) -> Sequence[Bounds]:
         """Return the bounds F(y−) and F(y) of each response that the copula joins, after a move of the predictors."""

@@ -11,7 +11,7 @@ from mglm.estimation.result import ModelResult
 from mglm.numerics.covariance import Covariance
 
 
-def with_rows(margins: Sequence[MarginResult], policy_rows: RowsUsed) -> list[MarginResult]:
+def with_shared_rows(margins: Sequence[MarginResult], policy_rows: RowsUsed) -> list[MarginResult]:
     """Return the margins with one shared account of the rows used, which counts policies and not claims.
 
     That account is `policy_rows`, with what every margin recorded about its columns and their ranges. A margin of
@@ -39,7 +39,7 @@ def _with_notes_on_claims_left_out(margin: MarginResult) -> MarginResult:
     return replace(margin, fits=(first_fit, *other_fits))
 
 
-def merged(
+def merge_models(
     policy_model: ModelResult, claim_models: Sequence[ModelResult], names: Sequence[str], policy_rows: RowsUsed
 ) -> ModelResult:
     """Return one model, made from the model of the policies and from the models of single claims.
@@ -61,7 +61,7 @@ def merged(
     claims_aic = sum(model.margins[0].aic for model in claim_models)
     merged_model = replace(
         policy_model,
-        margins=tuple(with_rows(margins, policy_rows)),
+        margins=tuple(with_shared_rows(margins, policy_rows)),
         estimate=replace(policy_model.estimate, findings=list(distinct_findings)),
         candidates=tuple(line._replace(aic=line.aic + claims_aic) for line in policy_model.candidates),
     )
@@ -87,7 +87,7 @@ def _block_diagonal(
     for covariance, model in zip(covariances, models, strict=True):
         for margin in model.margins:
             rank_of_parameters += [names.index(margin.name)] * margin.marginal.vector.size
-        n_copula_parameters = covariance.size - model.stack.margins_size
+        n_copula_parameters = covariance.size - model.stack.n_margin_parameters
         rank_of_parameters += [copula_rank] * n_copula_parameters
 
     order = np.argsort(rank_of_parameters, kind="stable")

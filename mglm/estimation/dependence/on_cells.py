@@ -20,19 +20,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Flipped, Scale
+from mglm.base.bounds import FlippedScale, Scale
 from mglm.base.copula import Copula
-from mglm.base.interval import free_slope, to_free
+from mglm.base.interval import from_free_derivative, to_free
 from mglm.base.link import mean_of
 from mglm.base.parameters import ranges_of, value_of
-from mglm.copulas.compiled import kernel_of, scale_of, sums_points
+from mglm.copulas.compiled import has_point_kernel, kernel_of, scale_of
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
-from mglm.design.groups import key_of
-from mglm.design.products import ONES, Pieces, cross
+from mglm.design.groups import row_keys
+from mglm.design.products import CONSTANT_PIECES, Pieces, cross_product_sums
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.traits import traits
 from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
@@ -137,18 +137,20 @@ class _MarginOnCells:
         margin is. With m the location and φ the dispersion, the score by η is the raw score times (dm/dη)/φ, and the
         information on η is (dm/dη)²/φ. The score by log φ is the raw score over φ.
         """
-        glm = marginal.main
+        glm = marginal.main_glm
         self.spec = glm.spec
         family_traits = traits(glm.spec.family)
-        assert family_traits.power_law is not None
+        assert family_traits.power_variance_density is not None
         dispersion = glm.parameters["dispersion"]
-        eta = glm.mean.eta(cells)
+        eta = glm.mean_predictor.eta(cells)
         mu = mean_of(glm.spec.link, eta)
 
         self.pivot = marginal.pivot(glm.parameters)
         self.locations = self.pivot.location(mu)
-        self.table = self.pivot.with_slopes(scale)
-        self.half_mean_deviance, dispersion_information = family_traits.power_law.at(dispersion)
+        self.table = self.pivot.pieces_with_dispersion_derivative(scale)
+        self.half_mean_deviance, dispersion_information = family_traits.power_variance_density.expected_half_deviance(
+            dispersion
+        )
 
         location_by_eta = glm.spec.link.inverse_derivative(eta)
         if not family_traits.is_normal:
@@ -177,8 +179,8 @@ class _MarginOnCells:
 
     def kernel_argument(self, block: Block, cell_of_row: Array) -> Any:
         """Return this margin's responses on a block, with each row's cell, as the compiled kernel takes them."""
-        y = self.spec.rows(block).y
-        look_up = self.pivot.argument(np.asarray(self.table), y, self.locations, cell_of_row)
+        y = self.spec.informative_rows(block).y
+        look_up = self.pivot.kernel_argument(np.asarray(self.table), y, self.locations, cell_of_row)
         is_gamma = not self.pivot.is_normal
         return native().CellMargin(look_up, is_gamma, self.half_mean_deviance)
 
@@ -186,7 +188,7 @@ class _MarginOnCells:
 class _CopulaArgument(NamedTuple):
     """One argument of the unrotated copula: the uniform u of margin number `margin`, or 1 − u if `is_flipped`.
 
-    It stands in for a margin's bounds in `Rotated.turned`, to learn what a rotation does with that margin.
+    It stands in for a margin's bounds in `Rotated.inner_box`, to learn what a rotation does with that margin.
     """
 
     margin: int
@@ -232,14 +234,14 @@ class CellPass:
         # The kernel knows no rotations, so the margins are swapped and flipped for it.
         arguments: Any = [_CopulaArgument(margin=0), _CopulaArgument(margin=1)]
         if isinstance(copula, Rotated):
-            arguments = copula.turned(arguments)
+            arguments = copula.inner_box(arguments)
 
         n_cells = prod(factor.size for factor in factors)
         cells = block_of_cells(factors, np.arange(n_cells))
         copula_scale = scale_of(copula)
         side_by_margin: dict[int, _MarginOnCells] = {}
         for side, argument in enumerate(arguments):
-            scale = Flipped(copula_scale) if argument.is_flipped else copula_scale
+            scale = FlippedScale(copula_scale) if argument.is_flipped else copula_scale
             side_by_margin[argument.margin] = _MarginOnCells(marginals[argument.margin], cells, scale, side)
         self.sides = [side_by_margin[argument.margin] for argument in arguments]
         self.predictors = [*side_by_margin[0].predictors, *side_by_margin[1].predictors]
@@ -251,14 +253,16 @@ class CellPass:
         It needs two normal or gamma margins on factors alone, with few combinations of levels, and a one-parameter
         copula that has a kernel. `n_obs` is the number of rows in `data`, with their repeats.
         """
-        if len(margins) != 2 or not sums_points(copula):
+        if len(margins) != 2 or not has_point_kernel(copula):
             return None
         if not all(_can_sum_by_cell(margin, n_obs) for margin in margins):
             return None
 
         marginals = [margin.marginal for margin in margins]
         # A factor that both margins have counts once.
-        by_signature = {factor.signature: factor for marginal in marginals for factor in marginal.main.design.factors}
+        by_signature = {
+            factor.signature: factor for marginal in marginals for factor in marginal.main_glm.design.factors
+        }
         factors = list(by_signature.values())
         if prod(factor.size for factor in factors) > _MAX_CELLS:
             return None
@@ -283,7 +287,7 @@ class CellPass:
         The pass also adds up what the sandwich needs, and keeps it. The result is None if the kernel does not take
         every row. It is also None if the rows are too few to have a subsample, since separate passes then cost less.
         """
-        if self.data.sample is None:
+        if self.data.search_sample is None:
             return None
         sums = self._kernel_sums(copula, self.data.source)
         if not np.isfinite(sums).all():
@@ -291,7 +295,7 @@ class CellPass:
         self._last_search_pass = _SearchPass(copula, sums)
         return sums[[_LOGLIK, _SCORE, _HESSIAN]]
 
-    def for_sandwich(self, copula: Copula) -> ScoreSums | None:
+    def sandwich_sums(self, copula: Copula) -> ScoreSums | None:
         """Return the sums over all rows for the sandwich covariance, at the fitted `copula`.
 
         They come from the search's last pass if that is near enough, and otherwise from a new pass. The result is None
@@ -302,7 +306,7 @@ class CellPass:
             sums = self._kernel_sums(copula, self.data.source)
         if not np.isfinite(sums).all():
             return None
-        dtheta_dz = free_slope(self.parameter_range, value_of(copula, 2, 0))
+        dtheta_dz = from_free_derivative(self.parameter_range, value_of(copula, 2, 0))
         return _sandwich_sums(self.predictors, dtheta_dz, sums)
 
     def _extrapolate_last_search_pass(self, fitted_copula: Copula) -> Array | None:
@@ -319,7 +323,7 @@ class CellPass:
         makes a full pass at θ̂.
         """
         last_pass = self._last_search_pass
-        subsample = self.data.sample
+        subsample = self.data.search_sample
         if last_pass is None or subsample is None:
             return None
 
@@ -330,7 +334,7 @@ class CellPass:
         if not is_short_step:
             return None
 
-        weight = self.n_obs / subsample.reduce(lambda block: block.total)
+        weight = self.n_obs / subsample.reduce(lambda block: block.n_rows_with_repeats)
         subsample_sums_before = weight * self._kernel_sums(last_pass.copula, subsample)
 
         # The subsample is judged on the copula's squared score and Hessian, which are the sandwich's meat and bread.
@@ -356,11 +360,11 @@ def _kernel_sums_of_block(copula: Copula, sides: list[_MarginOnCells], factors: 
 
     if factors:
         owner = sides[0].spec.owner
-        cell_of_row = np.asarray(key_of(factors, block, owner))
+        cell_of_row = np.asarray(row_keys(factors, block, owner))
     else:
-        cell_of_row = np.zeros(block.size, np.int8)
+        cell_of_row = np.zeros(block.n_rows, np.int8)
     first, second = (side.kernel_argument(block, cell_of_row) for side in sides)
-    by_cell, overall = kernel.compiled.cell_sums(kernel.theta, first, second, block.count)
+    by_cell, overall = kernel.compiled.cell_sums(kernel.theta, first, second, block.repeat_counts)
     return np.append(by_cell, overall)
 
 
@@ -373,7 +377,7 @@ def _can_sum_by_cell(margin: MarginResult, n_obs: int) -> bool:
     fit = margin.fits[-1]
     spec = fit.glm.spec
     fits_every_row = fit.n_obs == n_obs and np.isfinite(fit.loglik)
-    if not (fits_every_row and spec.has_pivot and spec.by_two_sums):
+    if not (fits_every_row and spec.has_pivot and spec.has_sufficient_sums):
         return False
     return not (fit.glm.design.has_covariates or spec.has_offset)
 
@@ -409,7 +413,7 @@ def _sandwich_sums(predictors: Sequence[_CellPredictor], dtheta_dz: float, kerne
 
     def cross_product(first: Pieces, second: Pieces, cell_weights: Array) -> Any:
         # An empty cell may have no valid mean.
-        return cross(first, second, np.where(n_rows > 0, cell_weights, 0.0))
+        return cross_product_sums(first, second, np.where(n_rows > 0, cell_weights, 0.0))
 
     # The bread: the margins' information, and the derivatives of the copula's score by their predictors and by z.
     information = {}
@@ -417,13 +421,13 @@ def _sandwich_sums(predictors: Sequence[_CellPredictor], dtheta_dz: float, kerne
     for k, predictor in enumerate(predictors):
         information[k, k] = cross_product(predictor.pieces, predictor.pieces, n_rows * predictor.row_information)
         score_derivative = raw_sums[_DERIVATIVE, predictor.raw_score] * dtheta_dz * predictor.parameter_derivative
-        coupling[k] = cross_product(ONES, predictor.pieces, score_derivative)
+        coupling[k] = cross_product(CONSTANT_PIECES, predictor.pieces, score_derivative)
     copula_hessian = np.array([[kernel_sums[_HESSIAN] * dtheta_dz**2]])
 
     # The meat: the products of every pair of scores, with the copula's last.
     raw_scores = [predictor.raw_score for predictor in predictors] + [_COPULA]
     score_factors = [predictor.score_factor for predictor in predictors] + [dtheta_dz]
-    designs = [predictor.pieces for predictor in predictors] + [ONES]
+    designs = [predictor.pieces for predictor in predictors] + [CONSTANT_PIECES]
     products_by_cell = {}
     products = {}
     for i, j in combinations_with_replacement(range(len(raw_scores)), 2):
@@ -468,7 +472,7 @@ def _pooled_scores(
         products[stratum, i, j] = products[stratum, j, i] = products_by_cell[i, j][is_occupied].sum()
         overlaps[stratum, i, j] = overlaps[stratum, j, i] = cell_weights.sum()
         if predictors[i].side != predictors[j].side:
-            grams[stratum, i, j] = cross(predictors[i].pieces, predictors[j].pieces, cell_weights)
+            grams[stratum, i, j] = cross_product_sums(predictors[i].pieces, predictors[j].pieces, cell_weights)
 
     total_information = np.diag([n_rows @ row_information for row_information in row_informations])
     return PooledScores(products, overlaps, total_information, grams)

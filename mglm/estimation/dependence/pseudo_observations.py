@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box, all_points
-from mglm.data.block import rows_at_once
-from mglm.data.source import Memory, Source
+from mglm.data.block import max_rows_for_width
+from mglm.data.source import MemorySource, Source
 from mglm.estimation.dependence.on_cells import CellPass
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -28,7 +28,7 @@ class UniformBlock(NamedTuple):
     def split(self, n_columns: int) -> Iterator["UniformBlock"]:
         """Yield the block in parts, each so short that an array of `n_columns` values for each row stays small."""
         n_rows = self.sides[0].size
-        max_rows = rows_at_once(n_columns)
+        max_rows = max_rows_for_width(n_columns)
         if n_rows <= max_rows:
             yield self
             return
@@ -107,10 +107,10 @@ def for_parallel_fits(observations: PseudoObservations) -> tuple[PseudoObservati
     """
     source = observations.source
     has_many_rows = observations.sample is not None
-    if has_many_rows or not isinstance(source, Memory):
+    if has_many_rows or not isinstance(source, MemorySource):
         return observations, 1
     one_block = source.blocks[0] if len(source.blocks) == 1 else _concatenate(source.blocks)
-    return replace(observations, source=Memory([one_block])), source.threads
+    return replace(observations, source=MemorySource([one_block])), source.threads
 
 
 def _concatenate(blocks: Sequence[UniformBlock]) -> UniformBlock:

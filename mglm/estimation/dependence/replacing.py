@@ -10,12 +10,12 @@ from mglm.base.parameters import values_of
 from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.independence import Independence
 from mglm.distributions.copulas import is_independence
-from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within
+from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within_row_correlations
 from mglm.distributions.ties.specification import OWNER, Across, check_across
 from mglm.errors import MglmError
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
@@ -32,7 +32,7 @@ class Unchanged(Enum):
 AS_FITTED = Unchanged.AS_FITTED
 
 # Findings of these kinds are about the data or the margins, so they hold under any dependence.
-_KINDS_ABOUT_THE_DATA = (Kind.PATTERN_OF_ZEROS, Kind.NOT_AT_RANDOM, Kind.SINGULAR_INFORMATION)
+_KINDS_ABOUT_THE_DATA = (FindingKind.PATTERN_OF_ZEROS, FindingKind.NOT_AT_RANDOM, FindingKind.SINGULAR_INFORMATION)
 
 
 def with_dependence(result: ModelResult, copula: Copula | None, across: Across | Unchanged | None) -> ModelResult:
@@ -149,7 +149,7 @@ def _given_ties(result: ModelResult, across: Across, copula: Copula) -> AcrossEs
     """Return the ties across rows that the user gives, once they are checked against the margins and the `copula`."""
     joined = [result.margins[i].specification.main for i in result.roles.joined]
     check_across([] if is_independence(copula) else [copula], joined)
-    return AcrossEstimate.given(across, copula, len(joined))
+    return AcrossEstimate.from_given_rho(across, copula, len(joined))
 
 
 def _fitted_ties_under_copula(result: ModelResult, requested: Copula, copula: Copula) -> AcrossEstimate:
@@ -179,9 +179,9 @@ def _fitted_ties_under_copula(result: ModelResult, requested: Copula, copula: Co
     has_given_shares = ties.across.rho is not None and np.ndim(ties.across.rho) < 2
     if has_given_shares:
         shares = np.array(ties.across.rho) * np.ones(ties.dim)
-        between_rows = ties_from_shares(shares, within(copula, ties.dim))
+        between_rows = ties_from_shares(shares, within_row_correlations(copula, ties.dim))
         _check_compatible(ties, requested, copula, between_rows)
-        return AcrossEstimate.given(ties.across, copula, ties.dim)
+        return AcrossEstimate.from_given_rho(ties.across, copula, ties.dim)
 
     if is_independence(requested):
         return _without_ties_between_responses(ties)
@@ -216,7 +216,7 @@ def _check_compatible(ties: AcrossEstimate, requested: Copula, copula: Copula, b
         copula: The same copula as a Gaussian, which has the correlation matrix within a row.
         between_rows: The correlations of the normal scores of two rows of a key, as (responses, responses).
     """
-    within_row = within(copula, ties.dim)
+    within_row = within_row_correlations(copula, ties.dim)
     if are_compatible(between_rows, within_row):
         return
 
@@ -242,15 +242,15 @@ def _finding_still_holds(finding: Finding, result: ModelResult, keeps_copula: bo
     if finding.kind in _KINDS_ABOUT_THE_DATA:
         return True
     # The margins come from the joint fit too, and under ties their standard errors rest on the keys too.
-    if finding.kind == Kind.NOT_CONVERGED and result.is_joint:
+    if finding.kind == FindingKind.NOT_CONVERGED and result.is_joint:
         return True
-    if finding.kind == Kind.FEW_CLUSTERS and had_ties:
+    if finding.kind == FindingKind.FEW_CLUSTERS and had_ties:
         return True
 
     names_a_tie = any(name.startswith(f"{OWNER}.") for name in finding.parameters)
-    if finding.kind == Kind.MISFIT or names_a_tie:
+    if finding.kind == FindingKind.MISFIT or names_a_tie:
         return keeps_ties
-    if finding.kind == Kind.UNDETERMINED:
+    if finding.kind == FindingKind.UNDETERMINED:
         return keeps_copula
     # Any other finding is known to be about the copula only if there were no ties.
     return keeps_copula and not had_ties
@@ -292,7 +292,7 @@ def _remaining_covariance(result: ModelResult, estimate: CopulaEstimate, keeps_c
     fitted_tie_parameters = () if fitted_ties is None else fitted_ties.free
     start_of_ties = result.covariance.size - len(fitted_tie_parameters)
 
-    n_leading = start_of_ties if keeps_copula else result.stack.margins_size
+    n_leading = start_of_ties if keeps_copula else result.stack.n_margin_parameters
     positions = list(range(n_leading))
     if estimate.across is not None:
         positions += [start_of_ties + fitted_tie_parameters.index(i) for i in estimate.across.free]

@@ -38,14 +38,14 @@ class ScoreSums(NamedTuple):
         information: The sums behind each GLM's information matrix, by pair of predictors.
         products: The sums behind the outer products of the rows' scores, the copula's included. For whole clusters, it
             is the meat itself.
-        slopes: The Jacobian of the copula's summed scores by the copula's parameters. It is sparse beside a large
-            factor, and None if the copula has nothing to estimate.
+        copula_jacobian: The Jacobian of the copula's summed scores by the copula's parameters. It is sparse beside a
+            large factor, and None if the copula has nothing to estimate.
         coupling: The sums behind the derivatives of the copula's scores by each predictor of the margins.
         pooled: The sums for the covariances between margins, if they are needed.
     """
 
     information: dict[tuple[int, int], Any]
     products: Any
-    slopes: Any
+    copula_jacobian: Any
     coupling: dict[int, Any]
     pooled: PooledScores | None = None

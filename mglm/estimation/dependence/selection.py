@@ -14,7 +14,7 @@ from mglm.distributions.model.marginal import Marginal
 from mglm.errors import MglmError
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.zeros import ZeroPatterns, has_missing_values, remedy_for_an_average
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 
 # The rows in which one response is observed differ in another if its mean uniform is this far from ½, which is about a
@@ -181,5 +181,5 @@ def check_two_stages(selections: Sequence[Selection], joint_needs: Sequence[str]
             f"others. The dependence may be too weak. The other margins are not affected. {covariate_remedy} Otherwise "
             f"use {joint_remedy}."
         )
-        findings.append(Finding(Kind.NOT_AT_RANDOM, text))
+        findings.append(Finding(FindingKind.NOT_AT_RANDOM, text))
     return findings

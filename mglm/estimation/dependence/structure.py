@@ -30,7 +30,7 @@ def structure_of(copula: Copula) -> ParametricStructure:
     return ParametricStructure(copula, structure_of)
 
 
-def estimate_of(copula: Copula, observations: PseudoObservations) -> CopulaEstimate:
+def fit_copula(copula: Copula, observations: PseudoObservations) -> CopulaEstimate:
     """Return the fit of a copula to the margins' uniforms. Only the parameters that have no value are estimated."""
     if is_independence(copula):
         return CopulaEstimate(copula, loglik=0.0)
@@ -45,12 +45,12 @@ def has_full_likelihood(copula: Copula, observations: PseudoObservations) -> boo
     return structure_of(copula).has_full_likelihood(observations)
 
 
-def pairs_of(copula: Copula, names: Sequence[str]) -> list[PairSummary]:
+def pair_summaries(copula: Copula, names: Sequence[str]) -> list[PairSummary]:
     """Return Kendall's τ and the tail dependence of each pair of the named responses, or of each edge of a vine."""
     return structure_of(copula).pair_summaries(names)
 
 
-def pair_masses(copula: Copula, box: Box, margins: Sequence[Atoms]) -> Array:
+def pair_probabilities(copula: Copula, box: Box, margins: Sequence[Atoms]) -> Array:
     """Return the probability that both responses of a pair lie in their intervals, whatever the others do.
 
     The result is (pairs, rows). `box` has each response's interval of uniforms on each row, and `margins` say which

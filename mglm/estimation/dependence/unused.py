@@ -11,7 +11,7 @@ from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, listing
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 
 # A configuration or a saved model spells the default out, so naming it is not taken as a choice.
 _DEFAULT_COPULA = "gaussian"
@@ -77,7 +77,7 @@ def unused_copula_findings(specs: Sequence[GlmSpec], copulas: Sequence[Copula], 
             f"The copula joins nothing: {names} are independent given their counts. To tie the amounts of one claim, "
             "fit the table of claims itself, without per_claim. If they are independent, use copula='independence'."
         )
-        return [Finding(Kind.OTHER, text)]
+        return [Finding(FindingKind.OTHER, text)]
 
     if is_auto or all(str(copula) == _DEFAULT_COPULA for copula in dependent_copulas):
         return []
@@ -85,4 +85,4 @@ def unused_copula_findings(specs: Sequence[GlmSpec], copulas: Sequence[Copula], 
         f"The copula {listing(dependent_copulas)} joins nothing and was not fitted: {_REASON}. The margins are not "
         f"affected, and draws have no dependence from a copula. {_REMEDY}"
     )
-    return [Finding(Kind.OTHER, text)]
+    return [Finding(FindingKind.OTHER, text)]

@@ -17,13 +17,13 @@ from mglm.base.bounds import Bounds, unobserved
 from mglm.base.copula import Copula
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import listing
 from mglm.estimation.margins.specification import has_totals
-from mglm.findings import Finding, Kind, total_of
-from mglm.formula.syntax import written
+from mglm.findings import Finding, FindingKind, name_of_total
+from mglm.formula.syntax import node_text
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -106,7 +106,7 @@ class ZeroPatterns:
         if len(marginals) < 2 or not can_be_zero:
             return cls(marginals, data, suspected=())
 
-        source = data.source if data.sample is None else data.sample
+        source = data.source if data.search_sample is None else data.search_sample
         tally = source.reduce(partial(_tally, marginals, can_be_zero))
         scale = n_obs / tally.n_rows
         suspected = []
@@ -140,7 +140,7 @@ class ZeroPatterns:
             counts = self._count_exceptions(pattern)
             if counts.show_pattern():
                 texts.append(self._no_empty_rows_text(pattern, counts))
-        return findings + [Finding(Kind.PATTERN_OF_ZEROS, text) for text in texts]
+        return findings + [Finding(FindingKind.PATTERN_OF_ZEROS, text) for text in texts]
 
     def _suspected_of_rule(self, rule: ZeroRule) -> list[ZeroPattern]:
         """Return the patterns of zeros with this rule that the quick count has not ruled out."""
@@ -185,7 +185,7 @@ class ZeroPatterns:
 
     def _is_count(self, position: int) -> bool:
         """Return whether the response at this position is a count, and not an amount."""
-        return self.marginals[position].main.spec.family.discrete
+        return self.marginals[position].main_glm.spec.family.discrete
 
     def _unobserved_finding(self, response: int, cause: int) -> Finding:
         """Return the finding that response number `response` is observed only where response `cause` is positive.
@@ -196,20 +196,20 @@ class ZeroPatterns:
         name = self.marginals[response].name
         cause_name = self.marginals[cause].name
         remedy = remedy_for_an_average(self.marginals[cause])
-        exposure = self.marginals[response].main.spec.exposure
+        exposure = self.marginals[response].main_glm.spec.exposure
         if exposure is not None and not has_missing_values(self.marginals[response], self.data):
             text = (
                 f"The exposure {exposure.name!r} of {name!r} is positive only where {cause_name!r} is, as a count of "
                 f"claims is. Predictions and draws of {name!r} read that exposure from the data, and do not follow "
                 f"{cause_name!r}. The coefficients are not affected. {remedy}"
             )
-            return Finding(Kind.PATTERN_OF_ZEROS, text)
+            return Finding(FindingKind.PATTERN_OF_ZEROS, text)
         text = (
             f"{name!r} is observed only where {cause_name!r} is positive, as an average cost is. The model predicts "
             f"and draws {name!r} also where {cause_name!r} is zero, so its sum over policies is not the cost of a "
             f"book. {remedy}"
         )
-        return Finding(Kind.PATTERN_OF_ZEROS, text, (total_of(name),))
+        return Finding(FindingKind.PATTERN_OF_ZEROS, text, (name_of_total(name),))
 
     def _nested_text(self, response: int, cause: int, zeros_coincide: bool, counts: ExceptionCounts) -> str:
         """Return the warning that the response at position `response` is positive only where that at `cause` is.
@@ -227,9 +227,9 @@ class ZeroPatterns:
                 f"and the model expects {counts.expected:,.0f}."
             )
 
-        cause_expression = written(self.marginals[cause].main.spec.response.node)
+        cause_expression = node_text(self.marginals[cause].main_glm.spec.response.node)
         if self._is_count(cause):
-            spec = self.marginals[response].main.spec
+            spec = self.marginals[response].main_glm.spec
             remedy = _remedy_for_a_total(spec, cause_expression, every_claim_is_paid=zeros_coincide)
         else:
             condition = f"{cause_expression} > 0"
@@ -281,18 +281,18 @@ def remedy_for_an_average(cause: Marginal) -> str:
     If the cause is a count, the advice is to model the total cost given that count. Otherwise it is to fit only the
     rows where the cause is positive.
     """
-    spec = cause.main.spec
+    spec = cause.main_glm.spec
     if spec.family.discrete:
         return (
-            f"For a cost and its count, model each policy's total cost with exposure={written(spec.response.node)!r}."
+            f"For a cost and its count, model each policy's total cost with exposure={node_text(spec.response.node)!r}."
         )
-    condition = f"{written(spec.response.node)} > 0"
+    condition = f"{node_text(spec.response.node)} > 0"
     return f"For the amounts of a claim, fit the rows that have one, with where={condition!r}."
 
 
 def has_missing_values(marginal: Marginal, data: PreparedData) -> bool:
     """Return whether the response is missing in some row that has exposure."""
-    return bool(data.source.reduce(partial(_count_missing, marginal.main.spec.response.key)))
+    return bool(data.source.reduce(partial(_count_missing, marginal.main_glm.spec.response.key)))
 
 
 def _count_missing(key: str, block: Block) -> int:
@@ -315,11 +315,11 @@ def _observed_and_zero(marginals: Sequence[Marginal], block: Block) -> tuple[Arr
 
     A response counts as observed in the rows that its margin was fitted to.
     """
-    is_observed = np.zeros((len(marginals), block.size), bool)
-    is_zero = np.zeros((len(marginals), block.size), bool)
+    is_observed = np.zeros((len(marginals), block.n_rows), bool)
+    is_zero = np.zeros((len(marginals), block.n_rows), bool)
     for k, marginal in enumerate(marginals):
         spec = marginal.glms[0].spec
-        fitted_rows = spec.rows(block).index
+        fitted_rows = spec.informative_rows(block).index
         if fitted_rows is None:
             is_observed[k] = True
         else:
@@ -334,9 +334,9 @@ def _probability_of_zero(marginal: Marginal, block: Block) -> Array:
     It has no meaning in rows that the margin was not fitted to.
     """
     glm = marginal.glms[0]
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     _, log_probability = glm.distribution(rows).bounds(np.zeros(rows.y.size))
-    probability = np.exp(scatter(log_probability, rows.index, block.size))
+    probability = np.exp(scatter_rows(log_probability, rows.index, block.n_rows))
     return np.clip(probability, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
 
 
@@ -368,13 +368,13 @@ def _tally(marginals: Sequence[Marginal], can_be_zero: Sequence[int], block: Blo
     `can_be_zero` are the positions of the responses whose margins allow a zero.
     """
     is_observed, is_zero = _observed_and_zero(marginals, block)
-    repeats = 1.0 if block.count is None else block.count.astype(float)
+    repeats = 1.0 if block.repeat_counts is None else block.repeat_counts.astype(float)
     observed_rows = is_observed * repeats
     positive_rows = (is_observed & ~is_zero) * repeats
     are_all_observed = is_observed[list(can_be_zero)].all(axis=0)
     are_all_zero = is_zero[list(can_be_zero)].all(axis=0)
     return _Tally(
-        n_rows=block.total,
+        n_rows=block.n_rows_with_repeats,
         observed_observed=observed_rows @ is_observed.T,
         observed_zero=observed_rows @ is_zero.T,
         positive_observed=positive_rows @ is_observed.T,
@@ -447,8 +447,8 @@ def _block_exceptions(
         is_exception = ~response_is_zero & cause_is_zero
         probability = _probability_of_first_without_second(marginals, pattern, copula, block)
     return ExceptionCounts(
-        observed=weighted_sum(np.where(is_complete, is_exception, 0.0), block.count),
-        expected=weighted_sum(np.where(is_complete, probability, 0.0), block.count),
+        observed=weighted_sum(np.where(is_complete, is_exception, 0.0), block.repeat_counts),
+        expected=weighted_sum(np.where(is_complete, probability, 0.0), block.repeat_counts),
     )
 
 
@@ -468,8 +468,8 @@ def _probability_of_first_without_second(
         return if_independent
 
     # The bounds are logs of uniforms.
-    box = [unobserved(block.size) for _ in marginals]
-    box[first] = Bounds(np.log(p_first_is_zero), np.zeros(block.size))
-    box[second] = Bounds(np.full(block.size, -np.inf), np.log(p_second_is_zero))
+    box = [unobserved(block.n_rows) for _ in marginals]
+    box[first] = Bounds(np.log(p_first_is_zero), np.zeros(block.n_rows))
+    box[second] = Bounds(np.full(block.n_rows, -np.inf), np.log(p_second_is_zero))
     ratio = np.nan_to_num(np.exp(copula.box_log_likelihood(box)))
     return if_independent * ratio

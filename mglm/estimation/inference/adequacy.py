@@ -16,16 +16,16 @@ from mglm.base.family import ExponentialFamily, has_dispersion
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm, GlmDistribution
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import Parametric, prior_weights
 from mglm.estimation.inference.remedies import remedy_for_light_family
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # The significance level of each test, so that all of them together stay well under 1%.
-LEVEL = 5e-4
+SIGNIFICANCE_LEVEL = 5e-4
 # A quarter more variance than the family's is 12% more capital above the mean.
 _MAX_VARIANCE_RATIO = 1.25
 # The upper tails in which rows are counted, by the probability that the fit gives them.
@@ -86,7 +86,7 @@ class _AdequacySums(NamedTuple):
         max_weight = max(self.max_weights)
         observed = np.maximum(self.tail_counts / max_weight, _MIN_TAIL_COUNT)
         expected = _TAIL_PROBABILITIES * self.n_rows / max_weight
-        return special.gammainc(observed, expected) < LEVEL
+        return special.gammainc(observed, expected) < SIGNIFICANCE_LEVEL
 
     @property
     def is_significant(self) -> bool:
@@ -95,7 +95,7 @@ class _AdequacySums(NamedTuple):
         Many large Pearson residuals r show in the self-normalised sum Σ t / √(Σ t²), where t is a weighted r² − 1. It
         is set against a normal quantile, and no single row can move it far. A few show in the counts of the tails.
         """
-        critical_value = -special.ndtri(LEVEL)
+        critical_value = -special.ndtri(SIGNIFICANCE_LEVEL)
         if self.excess_sum > critical_value * np.sqrt(self.excess_sum_of_squares):
             return True
         return bool(self.is_tail_significant.any())
@@ -115,10 +115,10 @@ def findings_on_variance_and_tail(
         is_robust: Whether the standard errors do not rest on the family's variance. It changes only the wording.
     """
     spec = glm.spec
-    if residual_df < 1 or spec.is_yes_or_no:
+    if residual_df < 1 or spec.is_bernoulli:
         return []
 
-    if has_dispersion(spec.family) and "dispersion" in glm.estimated:
+    if has_dispersion(spec.family) and "dispersion" in glm.estimated_names:
         # Maximum likelihood makes no allowance for the coefficients, which in a small sample is no fault of the family.
         unbiased_dispersion = glm.parameters["dispersion"] * n_obs / residual_df
         glm = replace(glm, parameters={**glm.parameters, "dispersion": unbiased_dispersion})
@@ -141,7 +141,7 @@ def findings_on_variance_and_tail(
     text = (
         f"The {spec.family.name} family understates {misfit}. {affected} too low, and copulas compare wrongly. {remedy}"
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]
 
 
 def _conclusive_sums(glm: Glm, data: PreparedData, variance_ratio: float | None) -> _AdequacySums:
@@ -149,8 +149,8 @@ def _conclusive_sums(glm: Glm, data: PreparedData, variance_ratio: float | None)
 
     `variance_ratio` is the residuals' variance over the family's on all rows, or None if it is not known yet.
     """
-    if data.glimpse is not None:
-        subsample_sums = _adequacy_sums(glm, data.glimpse)
+    if data.subsample is not None:
+        subsample_sums = _adequacy_sums(glm, data.subsample)
         if _is_subsample_conclusive(subsample_sums, variance_ratio):
             return subsample_sums
     is_variance_adequate = variance_ratio is not None and variance_ratio <= _MAX_VARIANCE_RATIO
@@ -199,11 +199,11 @@ def _adequacy_sums(glm: Glm, block: Block, only_tail: bool = False) -> _Adequacy
     for a family without a variance function.
     """
     spec = glm.spec
-    rows = spec.rows(block)
+    rows = spec.informative_rows(block)
     distribution = glm.distribution(rows)
     weights = prior_weights(spec.family, rows)
-    counts = rows.block.count
-    repeats = product(counts, weights)
+    counts = rows.block.repeat_counts
+    repeats = product_or_none(counts, weights)
     n_rows = rows.y.size if repeats is None else float(repeats.sum())
     max_weight = 1.0 if weights is None else float(weights.max(initial=0))
 
@@ -230,7 +230,7 @@ def _adequacy_sums(glm: Glm, block: Block, only_tail: bool = False) -> _Adequacy
         excess = squared_pearson - 1
         observed_squares = weighted_sum(squared_pearson, repeats)
         expected_squares = n_rows
-    excess = np.asarray(product(excess, weights))
+    excess = np.asarray(product_or_none(excess, weights))
     return _AdequacySums(
         n_rows,
         [max_weight],
@@ -253,12 +253,12 @@ def _tail_candidates(distribution: Parametric, y: Array) -> Array:
         residuals = y - distribution.mean()
         standard_deviations = np.sqrt(distribution.variance())
     else:
-        residuals = traits(family).statistic(y) - distribution.mu
+        residuals = traits(family).to_mu_scale(y) - distribution.mu
         standard_deviations = np.sqrt(distribution.parameters["dispersion"])
     return np.flatnonzero(residuals > _MIN_SDS_IN_TAIL * standard_deviations)
 
 
-def _tail_counts(distribution: GlmDistribution, rows: Rows, candidates: Array, repeats: Array | None) -> Array:
+def _tail_counts(distribution: GlmDistribution, rows: GlmRows, candidates: Array, repeats: Array | None) -> Array:
     """Return how many responses lie in the top p of their fitted distribution, for each p in `_TAIL_PROBABILITIES`.
 
     A count or a censored value has an interval of tail probabilities. It counts by the fraction of that interval which

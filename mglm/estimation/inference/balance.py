@@ -13,18 +13,18 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
-from mglm.distributions.model.censoring import completed, mean_beyond
+from mglm.distributions.model.censoring import completed_responses, mean_beyond
 from mglm.distributions.model.glm import Glm, GlmDistribution
-from mglm.distributions.model.rows import GlmSpec, Rows
+from mglm.distributions.model.rows import GlmRows, GlmSpec
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.errors import MglmError
-from mglm.estimation.inference.adequacy import LEVEL
+from mglm.estimation.inference.adequacy import SIGNIFICANCE_LEVEL
 from mglm.estimation.inference.remedies import remedy_for_wrong_total
 from mglm.estimation.margins.result import GlmFit, MarginResult
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # The fraction of the observed total by which premiums may miss it.
 MAX_RELATIVE_GAP = 0.10
@@ -62,14 +62,14 @@ class BalanceSums(NamedTuple):
     largest_responses: list[float]
 
     @classmethod
-    def of(cls, responses: Array, means: Array, n_claims: Array, rows: Rows) -> "BalanceSums":
+    def of(cls, responses: Array, means: Array, n_claims: Array, rows: GlmRows) -> "BalanceSums":
         """Return one block's observed and fitted totals, and the sums that measure their noise.
 
         The three arrays have a value for each of the `rows`, which supply the prior weights and the repeats.
         """
-        repeats = rows.block.count
-        weights = product(rows.weights, repeats)
-        positive_residuals = np.asarray(product(np.maximum(responses - means, 0), rows.weights))
+        repeats = rows.block.repeat_counts
+        weights = product_or_none(rows.weights, repeats)
+        positive_residuals = np.asarray(product_or_none(np.maximum(responses - means, 0), rows.weights))
         two_largest = responses if responses.size <= 2 else np.partition(responses, -2)[-2:]
         return cls(
             observed=weighted_sum(responses, weights),
@@ -148,7 +148,7 @@ def findings_on_total(fit: GlmFit, data: PreparedData) -> list[Finding]:
     if not is_significant:
         return []
     text = f"The {glm.spec.family.name} family's means {totals.describe_gap()}. {remedy_for_wrong_total(glm)}"
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]
 
 
 def _is_clearly_balanced(fit: GlmFit, data: PreparedData) -> bool:
@@ -162,23 +162,23 @@ def _is_clearly_balanced(fit: GlmFit, data: PreparedData) -> bool:
         totals_by_level = next(iter(fit.totals.values()))
         _, observed, fitted = totals_by_level.sum(axis=1)
         return bool(abs(fitted - observed) <= MAX_RELATIVE_GAP * observed)
-    if spec.has_deviance or data.glimpse is None:
+    if spec.has_deviance or data.subsample is None:
         return False
 
     # Without a deviance, each row's mean may take an integral, so a subsample is worth trying.
-    subsample_totals = _balance_sums(fit.predictive, data.glimpse)
+    subsample_totals = _balance_sums(fit.predictive, data.subsample)
     return subsample_totals.observed > 0 and not subsample_totals.gap_exceeds(MAX_SUBSAMPLE_GAP)
 
 
 def _balance_sums(glm: Glm, block: Block) -> BalanceSums:
     """Return one block's observed and fitted totals. A censored response y counts as E[Y | Y ≥ y]."""
-    rows = glm.spec.rows(block)
-    responses = completed(glm, rows)
+    rows = glm.spec.informative_rows(block)
+    responses = completed_responses(glm, rows)
     means = glm.distribution(rows).mean()
     return BalanceSums.of(responses, means, _min_claim_counts(glm.spec, rows), rows)
 
 
-def _min_claim_counts(spec: GlmSpec, rows: Rows) -> Array:
+def _min_claim_counts(spec: GlmSpec, rows: GlmRows) -> Array:
     """Return a lower bound on the number of claims behind each row's response.
 
     It is the response of a count, the exposure of a total that cannot be zero, and otherwise 1 for a positive response.
@@ -219,7 +219,7 @@ def _gap_exceeds_tail_noise(glm: Glm, data: PreparedData, totals: BalanceSums) -
     second_largest, largest = np.sort([0.0, *totals.largest_responses])[-2:]
     capped = data.source.reduce(partial(_capped_sums, glm, second_largest, largest))
     # If m claims are expected above the largest, the probability of seeing none is about exp(−m).
-    lacks_large_claims = not capped.n_censored and capped.expected_above_largest > -np.log(LEVEL)
+    lacks_large_claims = not capped.n_censored and capped.expected_above_largest > -np.log(SIGNIFICANCE_LEVEL)
     if totals.fitted > totals.observed and lacks_large_claims:
         return True
 
@@ -234,7 +234,7 @@ def _capped_sums(glm: Glm, cap: float, largest: float, block: Block) -> _CappedS
     Each limited mean would take an integral. So it is approximated as the row's mean, less the fraction of the means
     that lies above the cap on a subsample. A response that is censored below the cap counts as E[min(Y, cap) | Y > y].
     """
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     n_rows = rows.y.size
     if not n_rows:
         return _CappedSums()
@@ -248,11 +248,11 @@ def _capped_sums(glm: Glm, cap: float, largest: float, block: Block) -> _CappedS
     is_censored = np.zeros(n_rows, bool) if rows.censored is None else rows.censored
     censored_below_cap = np.flatnonzero(is_censored & (rows.y < cap))
     if censored_below_cap.size:
-        given_censoring = Truncated.above(distribution.take(censored_below_cap).whole, rows.y[censored_below_cap])
+        given_censoring = Truncated.above(distribution.take(censored_below_cap).untruncated, rows.y[censored_below_cap])
         capped_y[censored_below_cap] = given_censoring.mean() - _stop_loss(given_censoring, cap)
 
-    residuals = np.asarray(product(capped_y - (1 - fraction_above_cap) * distribution.mean(), rows.weights))
-    repeats = rows.block.count
+    residuals = np.asarray(product_or_none(capped_y - (1 - fraction_above_cap) * distribution.mean(), rows.weights))
+    repeats = rows.block.repeat_counts
     return _CappedSums(
         residual_sum=weighted_sum(residuals, repeats),
         residual_squares=weighted_sum(residuals**2, repeats),
@@ -263,14 +263,14 @@ def _capped_sums(glm: Glm, cap: float, largest: float, block: Block) -> _CappedS
 
 def _stop_loss(distribution: GlmDistribution, cap: float) -> Array:
     """Return each row's stop-loss premium E[max(Y − cap, 0)], as P(Y > cap) · (E[Y | Y > cap] − cap)."""
-    limits = np.full(distribution.size, cap)
+    limits = np.full(distribution.n_rows, cap)
     if isinstance(distribution, Truncated):
         # To exceed a cap below the point of truncation is the same event as to exceed that point.
         limits = np.maximum(limits, distribution.threshold)
     return np.nan_to_num(distribution.sf(limits) * (mean_beyond(distribution, limits) - cap))
 
 
-def after_joint_fit(
+def with_findings_on_joint_totals(
     two_stage: Sequence[MarginResult], joint: Sequence[MarginResult], data: PreparedData
 ) -> tuple[MarginResult, ...]:
     """Return the margins of a joint fit, with a finding on each GLM whose total the copula has moved far off.
@@ -287,7 +287,7 @@ def after_joint_fit(
                     f"Under the joint fit, the means {totals.describe_gap()}. A wrong copula or family moves the means "
                     "of a joint fit. Use method='ifm', under which the copula moves no mean."
                 )
-                fit = replace(fit, findings=(*fit.findings, Finding(Kind.MISFIT, text)))
+                fit = replace(fit, findings=(*fit.findings, Finding(FindingKind.MISFIT, text)))
             fits.append(fit)
         margins.append(replace(joint_margin, fits=tuple(fits)))
     return tuple(margins)

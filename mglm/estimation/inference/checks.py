@@ -9,7 +9,7 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.rows import UNOBSERVED, GlmSpec
-from mglm.errors import concerning
+from mglm.errors import prefix_errors
 from mglm.estimation.inference.adequacy import findings_on_variance_and_tail
 from mglm.estimation.inference.balance import findings_on_total
 from mglm.estimation.inference.plausibility import (
@@ -23,7 +23,7 @@ from mglm.estimation.inference.premium_balance import findings_on_premium, produ
 from mglm.estimation.inference.thin_levels import findings_on_thin_levels
 from mglm.estimation.margins.fitting import FittedGlms, fit_glms
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Finding, FindingKind, findings_of_kind
 
 
 class _GlmFindings(NamedTuple):
@@ -49,8 +49,8 @@ def fit_and_check(
     fits = {}
     specs_with_wrong_total = set()
     for spec, fit in fitted.fits.items():
-        with concerning(spec.owner):
-            findings = check_of_fit(fit, fitted, is_robust)
+        with prefix_errors(spec.owner):
+            findings = findings_on_fit(fit, fitted, is_robust)
         if findings.on_total:
             specs_with_wrong_total.add(spec)
         fits[spec] = replace(fit, findings=(*fit.findings, *findings.others, *findings.on_total))
@@ -64,7 +64,7 @@ def fit_and_check(
     return replace(fitted, fits=fits)
 
 
-def check_of_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFindings:
+def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFindings:
     """Return the findings from checking one GLM's variance, tail, thin levels and total against its data.
 
     Args:
@@ -74,7 +74,7 @@ def check_of_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFindin
     """
     glm = fit.glm
     data = fitted.data
-    row_counts = fitted.sizes[glm.spec]
+    row_counts = fitted.row_counts[glm.spec]
     if not glm.spec.family.has_likelihood:
         # A quasi-likelihood has no distribution to check.
         on_total = findings_on_credibility_total(glm, fit.totals) or findings_on_total(fit, data)
@@ -82,22 +82,22 @@ def check_of_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFindin
     if not np.isfinite(fit.loglik):
         return _GlmFindings(on_total=[], others=[])
 
-    n_missing = row_counts.idle.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
+    n_missing = row_counts.n_uninformative.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
     if fitted.left_out or n_missing:
         on_zeros = findings_on_missing_zeros(glm, data, n_missing)
         if on_zeros:
             # Missing zeros are the cause of any other misfit, whose remedy would not help.
             return _GlmFindings(on_total=on_zeros, others=[])
 
-    has_no_errors = bool(of_kind(fit.findings, Kind.SINGULAR_INFORMATION))
+    has_no_errors = bool(findings_of_kind(fit.findings, FindingKind.SINGULAR_INFORMATION))
     on_family = findings_on_variance_and_tail(
-        glm, data, row_counts.rows, fit.residual_df, fit.variance_ratio, is_robust=is_robust or has_no_errors
+        glm, data, row_counts.n_rows, fit.residual_df, fit.variance_ratio, is_robust=is_robust or has_no_errors
     )
     others = [*on_family, *findings_on_unseen_losses(glm, data), *findings_on_thin_levels(fit, data)]
 
     # Only the first cause of a wrong total is reported. The general check comes last.
     on_total = (
-        findings_on_impossible_outcomes(glm, data, row_counts.rows, fit.pearson)
+        findings_on_impossible_outcomes(glm, data, row_counts.n_rows, fit.pearson)
         or findings_on_retransformed_total(fit.predictive, data, fit.totals)
         or findings_on_credibility_total(glm, fit.totals)
         or findings_on_total(fit, data)

@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mglm.data.block import Block, rows_at_once
-from mglm.data.source import Memory, Source, add, add_up
-from mglm.design.leverage import Leverage, effective, moments
-from mglm.design.maps import Maps, level_columns
-from mglm.design.products import Pieces, model_rows
+from mglm.data.block import Block, max_rows_for_width
+from mglm.data.source import MemorySource, Source, add_results, add_up
+from mglm.design.leverage import Leverage, effective_number, sum_leverage_moments
+from mglm.design.maps import CoefficientMaps, eliminated_positions
+from mglm.design.products import Pieces, sparse_model_matrix
 from mglm.distributions.model.rows import GlmSpec
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, counted
-from mglm.estimation.inference.meat import ClusterProducts, assembled
+from mglm.estimation.inference.meat import ClusterProducts, symmetric_block_matrix
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
-from mglm.numerics.keys import DistinctCount, paired
+from mglm.numerics.keys import DistinctCount, hash_pairs
 
 T = TypeVar("T")
 # Takes a block to the scores of its rows: for each predictor, the pieces of its design times each row's score.
@@ -41,7 +41,7 @@ _MIN_EFFECTIVE_CLUSTERS = 15
 # With fewer under a level or a slope, it holds the truth less than 85% of the time.
 MIN_CLUSTERS_IN_A_TERM = 5
 # The clusters' scores that are held at once, about 120 MB of them. More take several passes.
-MOST_ENTRIES = 10_000_000
+MAX_ENTRIES = 10_000_000
 # The memory for the scores need only be known roughly, so it is estimated from about so many rows of each block.
 _N_ROWS_TO_COUNT_ENTRIES = 256
 # In place of a GLM's index: all the rows of the model, on which the copula's errors rest.
@@ -136,11 +136,11 @@ class Clusters:
         def leverage_of(predictors: Sequence[Predictor]) -> Leverage:
             return Leverage([predictor.design for predictor in predictors], with_credibility=with_credibility)
 
-        parts = [_LeverageOnRows(fit.glm.spec, leverage_of(fit.glm.regressions)) for fit in self.fits]
+        parts = [_LeverageOnRows(fit.glm.spec, leverage_of(fit.glm.formula_predictors)) for fit in self.fits]
         parts.append(_LeverageOnRows(spec=None, leverage=leverage_of(copula_predictors)))
-        widths = [part.leverage.size for part in parts]
-        leverage_moments = self._sum_over_clusters(partial(_leverage_rows, parts), sum(widths), moments)
-        effective_counts_by_part = np.split(effective(leverage_moments), np.cumsum(widths)[:-1])
+        widths = [part.leverage.n_estimates for part in parts]
+        leverage_moments = self._sum_over_clusters(partial(_leverage_rows, parts), sum(widths), sum_leverage_moments)
+        effective_counts_by_part = np.split(effective_number(leverage_moments), np.cumsum(widths)[:-1])
 
         supports = []
         for index, (part, effective_counts) in enumerate(zip(parts, effective_counts_by_part, strict=True)):
@@ -149,7 +149,7 @@ class Clusters:
                 findings = self._findings_on_count(self.fits[index], self.counts[index])
             if not findings:
                 findings = self._findings_on_effective_counts(part.leverage, effective_counts)
-            thin_terms = part.leverage.terms_with(effective_counts < MIN_CLUSTERS_IN_A_TERM)
+            thin_terms = part.leverage.terms_with_chosen(effective_counts < MIN_CLUSTERS_IN_A_TERM)
             supports.append(ClusterSupport(findings, thin_terms))
         return supports
 
@@ -163,7 +163,7 @@ class Clusters:
             "so clustered errors are uncertain, and tend to be too low. Use a finer column if its clusters are "
             "independent."
         )
-        return [Finding(Kind.FEW_CLUSTERS, text)]
+        return [Finding(FindingKind.FEW_CLUSTERS, text)]
 
     def _findings_on_effective_counts(self, leverage: Leverage, effective_counts: Array) -> list[Finding]:
         """Return a finding if the clusters are very uneven, or else if some level or slope rests on a handful of them.
@@ -172,8 +172,8 @@ class Clusters:
         intercept, each level and each slope.
         """
         noun = f"clusters{self._by_name}" if self.keys else "rows"
-        overall_count = leverage.overall(effective_counts)
-        thin_names = leverage.named(effective_counts < MIN_CLUSTERS_IN_A_TERM)
+        overall_count = leverage.intercept_entry(effective_counts)
+        thin_names = leverage.describe_chosen(effective_counts < MIN_CLUSTERS_IN_A_TERM)
         if overall_count < _MIN_EFFECTIVE_CLUSTERS:
             text = (
                 f"The {noun} are so uneven that they count as {overall_count:.3g} of equal size, and errors that rest "
@@ -187,7 +187,7 @@ class Clusters:
             )
         else:
             return []
-        return [Finding(Kind.FEW_CLUSTERS, text)]
+        return [Finding(FindingKind.FEW_CLUSTERS, text)]
 
     def count_in_words(self, glm_index: int) -> str:
         """Return the number of clusters in one GLM, or in `ALL_ROWS`, as in "250 clusters".
@@ -195,7 +195,7 @@ class Clusters:
         For data beyond memory, a large count is an estimate, and is given to two digits.
         """
         n_clusters = self.counts[glm_index]
-        if isinstance(self.source, Memory) or n_clusters < DistinctCount.EXACT_UP_TO:
+        if isinstance(self.source, MemorySource) or n_clusters < DistinctCount.EXACT_UP_TO:
             return counted(n_clusters, "cluster")
         rounded = float(f"{n_clusters:.2g}")
         return f"about {rounded:,.0f} clusters"
@@ -210,7 +210,10 @@ class Clusters:
         return [f"Errors are clustered by {self.name}, in {count_text}."]
 
     def meat(
-        self, scores: ScoreFunction, maps: Sequence[Maps], row_products: dict[tuple[int, int], Any] | None = None
+        self,
+        scores: ScoreFunction,
+        maps: Sequence[CoefficientMaps],
+        row_products: dict[tuple[int, int], Any] | None = None,
     ) -> Covariance:
         """Return the meat of the clustered sandwich: G/(G − 1) · Σ s sᵀ over the summed scores s of G clusters.
 
@@ -221,9 +224,9 @@ class Clusters:
                 is a cluster.
         """
         if not self.keys and row_products is not None:
-            meat = Covariance.of_sparse(sparse.csr_array(assembled(maps, row_products)))
+            meat = Covariance.from_sparse(sparse.csr_array(symmetric_block_matrix(maps, row_products)))
         else:
-            outer_products = partial(ClusterProducts.of, level_columns(maps))
+            outer_products = partial(ClusterProducts.of, eliminated_positions(maps))
             n_parameters = sum(predictor_maps.size for predictor_maps in maps)
             products = self._sum_over_clusters(partial(_score_rows, scores, maps), n_parameters, outer_products)
             meat = products.covariance()
@@ -250,10 +253,10 @@ class Clusters:
             summarise: Takes a sparse matrix with the totals of some clusters, and how often each of them repeats, to a
                 statistic that adds up over sets of clusters.
         """
-        max_rows = rows_at_once(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
+        max_rows = max_rows_for_width(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
 
         def summary_of_rows(block: Block) -> T:
-            return add_up(summarise(row_values(part), part.count) for part in _parts(block, max_rows))
+            return add_up(summarise(row_values(part), part.repeat_counts) for part in _parts(block, max_rows))
 
         def summary_of_units(block: Block) -> T:
             return add_up(summarise(_sums_by_unit(row_values(part), part), None) for part in _parts(block, max_rows))
@@ -265,15 +268,15 @@ class Clusters:
 
         # The totals have at most an entry for each cluster and column, and at most as many as the rows have.
         n_entries = self.counts[ALL_ROWS] * n_columns
-        if n_entries > MOST_ENTRIES:
+        if n_entries > MAX_ENTRIES:
             n_entries = min(n_entries, self.source.reduce(partial(_estimated_entries, row_values)))
-        n_passes = int(n_entries // MOST_ENTRIES) + 1
+        n_passes = int(n_entries // MAX_ENTRIES) + 1
 
         total = None
         for pass_index in range(n_passes):
             sums = self.source.reduce(partial(_sums_for_pass, self.keys, row_values, max_rows, pass_index, n_passes))
             if sums is not None:
-                total = add(total, summarise(sums.merged().sums, None))
+                total = add_results(total, summarise(sums.merged().sums, None))
         assert total is not None
         return total
 
@@ -285,19 +288,19 @@ def noun_for_amounts(spec: GlmSpec) -> str:
 
 def _cluster_codes(keys: Sequence[Variable], block: Block) -> Array:
     """Return each row's cluster as one integer, which combines its codes in all the key columns."""
-    return reduce(paired, (np.asarray(block.columns[key.key]) for key in keys))
+    return reduce(hash_pairs, (np.asarray(block.columns[key.key]) for key in keys))
 
 
 def _codes_by_glm(keys: Sequence[Variable], specs: Sequence[GlmSpec], block: Block) -> list[Array]:
     """Return the cluster codes of the rows that each GLM uses, and last those of the whole block."""
-    codes = [_cluster_codes(keys, spec.rows(block).block) for spec in specs]
+    codes = [_cluster_codes(keys, spec.informative_rows(block).block) for spec in specs]
     return [*codes, _cluster_codes(keys, block)]
 
 
 def _count_clusters(keys: Sequence[Variable], source: Source[Block], specs: Sequence[GlmSpec]) -> list[float]:
     """Return the number of clusters in each GLM, and last in all rows. Beyond memory, a large number is an estimate."""
     codes_by_glm = partial(_codes_by_glm, keys, specs)
-    if isinstance(source, Memory):
+    if isinstance(source, MemorySource):
         codes_by_block = source.each(codes_by_glm)
         return [pd.unique(np.concatenate(codes)).size for codes in zip(*codes_by_block, strict=True)]
 
@@ -335,7 +338,7 @@ class _UnmergedSums:
         """Return the parts of both. They are merged only once those after the first take half the memory allowed."""
         total = _UnmergedSums(self.parts + other.parts)
         n_waiting_entries = sum(part.sums.nnz for part in total.parts[1:])
-        if n_waiting_entries > MOST_ENTRIES / 2:
+        if n_waiting_entries > MAX_ENTRIES / 2:
             return _UnmergedSums([total.merged()])
         return total
 
@@ -362,66 +365,66 @@ def _sums_for_pass(
         block: The rows.
     """
     # The scores of a unit's rows depend on one another. So with units, other passes' clusters are left out afterwards.
-    if n_passes > 1 and block.unit is None:
+    if n_passes > 1 and block.unit_column is None:
         block = block.take(np.flatnonzero(_cluster_codes(keys, block) % n_passes == pass_index))
 
     total = None
     for part in _parts(block, max_rows):
-        codes, sums = _SumsByCode.of(_cluster_codes(keys, part), row_values(part), part.count)
-        if n_passes > 1 and block.unit is not None:
+        codes, sums = _SumsByCode.of(_cluster_codes(keys, part), row_values(part), part.repeat_counts)
+        if n_passes > 1 and block.unit_column is not None:
             in_this_pass = np.flatnonzero(codes % n_passes == pass_index)
             codes = codes[in_this_pass]
             sums = sums[in_this_pass]
-        total = add(total, _UnmergedSums([_SumsByCode(codes, sums)]))
+        total = add_results(total, _UnmergedSums([_SumsByCode(codes, sums)]))
     return total
 
 
 def _parts(block: Block, max_rows: int) -> Iterator[Block]:
     """Return the block in parts of about `max_rows` rows, of which none is empty or splits a unit."""
-    return (part for part in block.split(max_rows) if part.size)
+    return (part for part in block.split(max_rows) if part.n_rows)
 
 
 def _estimated_entries(row_values: _RowValues, block: Block) -> float:
     """Return about how many entries the sparse matrix `row_values(block)` has, from evenly spaced rows."""
     # An odd stride, since tables often repeat with an even period.
-    odd_stride = (block.size // _N_ROWS_TO_COUNT_ENTRIES) | 1
+    odd_stride = (block.n_rows // _N_ROWS_TO_COUNT_ENTRIES) | 1
     subsample = block.take(slice(None, None, odd_stride))
-    if not block.size:
+    if not block.n_rows:
         return 0.0
-    return row_values(subsample).nnz * block.size / subsample.size
+    return row_values(subsample).nnz * block.n_rows / subsample.n_rows
 
 
-def _score_matrix(scores: Sequence[Pieces], maps: Sequence[Maps], n_rows: int) -> sparse.sparray:
+def _score_matrix(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], n_rows: int) -> sparse.sparray:
     """Return each row's scores by all the coefficients, as a sparse (rows, parameters) matrix.
 
     For each predictor, `scores` has the pieces of its design times the rows' scores, and `maps` takes those pieces to
     its coefficients.
     """
     by_predictor = [
-        model_rows(pieces, predictor_maps, n_rows) for pieces, predictor_maps in zip(scores, maps, strict=True)
+        sparse_model_matrix(pieces, predictor_maps, n_rows) for pieces, predictor_maps in zip(scores, maps, strict=True)
     ]
     return sparse.hstack(by_predictor, format="csr")
 
 
-def _score_rows(scores: ScoreFunction, maps: Sequence[Maps], block: Block) -> sparse.sparray:
+def _score_rows(scores: ScoreFunction, maps: Sequence[CoefficientMaps], block: Block) -> sparse.sparray:
     """Evaluate the `scores` on a block, and return them as a sparse (rows, parameters) matrix."""
-    return _score_matrix(scores(block), maps, block.size)
+    return _score_matrix(scores(block), maps, block.n_rows)
 
 
 def _sums_by_unit(values: sparse.sparray, block: Block) -> sparse.sparray:
     """Return the rows of a sparse matrix, added up within each of the block's units, such as its customers."""
-    unit_codes = np.asarray(block.columns[str(block.unit)])
-    return _SumsByCode.of(unit_codes, values, block.count).sums
+    unit_codes = np.asarray(block.columns[str(block.unit_column)])
+    return _SumsByCode.of(unit_codes, values, block.repeat_counts).sums
 
 
-def meat_of_units(scores: Sequence[Pieces], maps: Sequence[Maps], block: Block) -> ClusterProducts:
+def meat_of_units(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], block: Block) -> ClusterProducts:
     """Return Σ s sᵀ over the summed scores s of a block's units, such as its customers, each of which is a cluster.
 
     For each predictor, `scores` has the pieces of its design times the rows' scores, and `maps` takes those pieces to
     its coefficients.
     """
-    unit_scores = _sums_by_unit(_score_matrix(scores, maps, block.size), block)
-    return ClusterProducts.of(level_columns(maps), unit_scores)
+    unit_scores = _sums_by_unit(_score_matrix(scores, maps, block.n_rows), block)
+    return ClusterProducts.of(eliminated_positions(maps), unit_scores)
 
 
 def _leverage_rows(parts: Sequence[_LeverageOnRows], block: Block) -> sparse.sparray:
@@ -432,8 +435,8 @@ def _leverage_rows(parts: Sequence[_LeverageOnRows], block: Block) -> sparse.spa
     matrices = []
     for spec, leverage in parts:
         if spec is None:
-            matrices.append(leverage.on(block, None, block.size))
+            matrices.append(leverage.row_leverages(block, None, block.n_rows))
         else:
-            rows = spec.rows(block)
-            matrices.append(leverage.on(rows.block, rows.index, block.size))
+            rows = spec.informative_rows(block)
+            matrices.append(leverage.row_leverages(rows.block, rows.index, block.n_rows))
     return sparse.hstack(matrices, format="csr")

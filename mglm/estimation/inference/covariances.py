@@ -27,10 +27,10 @@ from mglm.estimation.inference.sandwich import (
 )
 from mglm.estimation.inference.thin_clusters import needs_floor
 from mglm.estimation.inference.two_way_clusters import AnyClusters, clusters_by
-from mglm.estimation.margins.estimators.existence import ENDLESS
+from mglm.estimation.margins.estimators.existence import USELESS_STANDARD_ERROR
 from mglm.estimation.margins.result import GlmFit
-from mglm.estimation.result import NO_ERRORS, ModelResult
-from mglm.findings import Finding, Kind, of_kind
+from mglm.estimation.result import NO_JOINT_STANDARD_ERRORS, ModelResult
+from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.formula.variables import Variable
 from mglm.numerics.covariance import Covariance
 
@@ -40,7 +40,7 @@ _MAX_DENSE_PARAMETERS = 5_000
 _MAX_DENSE_ENTRIES = 100_000_000
 
 
-def with_errors(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> ModelResult:
+def with_two_stage_errors(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> ModelResult:
     """Return the model with the two-stage covariance of all its parameters, for independent rows.
 
     A joint fit has its covariance already. If there can be none, the model gains a note or a finding that says why.
@@ -55,12 +55,12 @@ def with_errors(result: ModelResult, data: PreparedData, cell_pass: CellPass | N
 
     covariance = _sandwich_or_none(result.stack, result, data, cell_pass=cell_pass)
     if covariance is None:
-        result.estimate.findings.append(NO_ERRORS)
+        result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
         return result
     return result.with_covariance(covariance)
 
 
-def with_errors_across(
+def with_errors_across_rows(
     result: ModelResult, data: PreparedData, cluster_keys: Sequence[Variable], both_stages: bool
 ) -> ModelResult:
     """Return a model that has dependence across rows, with standard errors that are clustered to allow for it.
@@ -75,7 +75,7 @@ def with_errors_across(
         both_stages: Whether to work out the copula's errors too, and not only the margins'.
     """
     assert result.estimate.across is not None
-    n_keys = result.estimate.across.keys
+    n_keys = result.estimate.across.n_keys
     reason = _reason_for_no_sandwich(result.stack)
     if not reason and n_keys < 2:
         reason = "all rows have one key. Use a finer one"
@@ -92,7 +92,7 @@ def with_errors_across(
     text = (
         f"The margins' errors take the rows as independent, and are too low. They are not clustered, because {reason}."
     )
-    result.estimate.findings.append(Finding(Kind.FEW_CLUSTERS, text))
+    result.estimate.findings.append(Finding(FindingKind.FEW_CLUSTERS, text))
     return result
 
 
@@ -124,22 +124,22 @@ def with_clustered_errors(
     elif both_stages:
         covariance = _sandwich_or_none(stack, result, data, clusters)
         if covariance is None:
-            result.estimate.findings.append(NO_ERRORS)
+            result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
     covers_copula = covariance is not None
     if not covers_copula and not result.is_joint:
-        margins_only = replace(stack, free=(), formula=None, across=None)
+        margins_only = replace(stack, free_indices=(), copula_formula=None, across=None)
         covariance = _sandwich_or_none(margins_only, result, data, clusters)
 
-    copula_predictors = [] if stack.formula is None else [stack.formula.predictor]
+    copula_predictors = [] if stack.copula_formula is None else [stack.copula_formula.predictor]
     *glm_supports, copula_support = clusters.supports(copula_predictors)
-    if covers_copula and stack.of_copula:
+    if covers_copula and stack.dependence_predictors:
         result.estimate.notes.extend(clusters.notes(ALL_ROWS))
-        result.estimate.findings.extend(finding.about(OWNER) for finding in copula_support.findings)
+        result.estimate.findings.extend(finding.with_subject(OWNER) for finding in copula_support.findings)
 
     findings_by_glm = [support.findings for support in glm_supports]
     if covariance is None:
-        findings_by_glm = [[*findings, NO_ERRORS] for findings in findings_by_glm]
-        covariance = Covariance.unknown(stack.margins_size).scaled(np.nan)
+        findings_by_glm = [[*findings, NO_JOINT_STANDARD_ERRORS] for findings in findings_by_glm]
+        covariance = Covariance.zeros(stack.n_margin_parameters).scaled(np.nan)
     else:
         covariance = _with_minimum_errors(covariance, result, data, clusters, glm_supports)
 
@@ -169,14 +169,14 @@ def _n_sparse_parameters(stack: Stack) -> int:
     The levels in the copula's formula count only if no margin has a different large factor, whose levels would join
     them all.
     """
-    designs = [glm.design for glm in stack.glms if glm.design.maps.inner.size]
-    if stack.formula is not None and stack.formula.predictor.maps.inner.size:
-        designs_with_copula = [*designs, stack.formula.predictor.design]
+    designs = [glm.design for glm in stack.glms if glm.design.maps.eliminated.size]
+    if stack.copula_formula is not None and stack.copula_formula.predictor.maps.eliminated.size:
+        designs_with_copula = [*designs, stack.copula_formula.predictor.design]
         large_factors = [largest_factor(design.terms) for design in designs_with_copula]
         factor_names = {term.name for term in large_factors if term is not None}
         if len(factor_names) == 1:
             designs = designs_with_copula
-    return sum(design.maps.inner.size for design in designs)
+    return sum(design.maps.eliminated.size for design in designs)
 
 
 def _sandwich_or_none(
@@ -195,7 +195,7 @@ def _sandwich_or_none(
         clusters: The clusters, or None for independent rows.
         cell_pass: The shortcut that adds up the sandwich by cell. If it is None, one is made where the model allows.
     """
-    if cell_pass is None and stack.formula is None:
+    if cell_pass is None and stack.copula_formula is None:
         cell_pass = CellPass.of(result.margins, stack.copula, data, result.n_obs)
     try:
         if clusters is None:
@@ -239,10 +239,10 @@ def _refuse_split_groups(cluster_key: Variable, block: Block) -> None:
     """Raise `RowsError` if the column to cluster by changes within a group of the block's rows that `across` ties."""
     codes = np.asarray(block.columns[cluster_key.key])
     groups = Groups.of(block)
-    first_code_of_group = codes[groups.firsts]
+    first_code_of_group = codes[groups.first_rows]
     fault = f"cluster: {cluster_key.name!r} changes within a key of across, so its clusters are not independent"
     remedy = "Leave cluster out, or use a coarser column. For two-way errors, give a list with the key and this column."
-    block.refuse(codes != first_code_of_group[groups.index], fault, remedy)
+    block.refuse(codes != first_code_of_group[groups.group_of_row], fault, remedy)
 
 
 def _with_minimum_errors(
@@ -264,7 +264,7 @@ def _with_minimum_errors(
         clusters: The clusters behind the sandwich.
         glm_supports: For each GLM, the terms that rest on very few clusters.
     """
-    n_margin_parameters = result.stack.margins_size
+    n_margin_parameters = result.stack.n_margin_parameters
     addition = Covariance.independent([_divergent_part_of_covariance(fit) for fit in clusters.fits])
 
     is_floored_by_glm = [
@@ -277,7 +277,7 @@ def _with_minimum_errors(
             clustered = covariance.take(slice(n_margin_parameters))
             addition = addition.plus(shortfall_to_floor(clustered, independent, result.stack.glms, is_floored_by_glm))
 
-    zero_for_copula = Covariance.unknown(covariance.size - n_margin_parameters)
+    zero_for_copula = Covariance.zeros(covariance.size - n_margin_parameters)
     addition = Covariance.independent([addition, zero_for_copula])
     return covariance.compacted().plus(addition).compacted()
 
@@ -286,13 +286,14 @@ def _divergent_part_of_covariance(fit: GlmFit) -> Covariance:
     """Return the huge part of a GLM's covariance that belongs to estimates which run to infinity, or are undetermined.
 
     It is zero for most fits. Towards infinity the scores vanish as fast as the information, so a sandwich alone would
-    show an error that seems usable. The part has each level's noise, and each shared error, that exceeds `ENDLESS`.
+    show an error that seems usable. The part has each level's noise, and each shared error, that exceeds
+    `USELESS_STANDARD_ERROR`.
     """
     covariance = fit.covariance
-    if not of_kind(fit.findings, Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED):
-        return Covariance.unknown(covariance.size)
-    is_huge_level_noise = covariance.diagonal > ENDLESS**2
-    is_huge_shared_error = abs(covariance.factor).max(axis=0) > ENDLESS
+    if not findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE, FindingKind.UNDETERMINED):
+        return Covariance.zeros(covariance.size)
+    is_huge_level_noise = covariance.diagonal > USELESS_STANDARD_ERROR**2
+    is_huge_shared_error = abs(covariance.factor).max(axis=0) > USELESS_STANDARD_ERROR
     return Covariance(covariance.diagonal * is_huge_level_noise, covariance.factor[:, is_huge_shared_error])
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mglm.design.penalties import ridges_of
+from mglm.design.penalties import ridges_of_term
 from mglm.errors import listing
 from mglm.estimation.fitting import FitProblem
 from mglm.estimation.inference.clusters import MIN_CLUSTERS_IN_A_TERM
@@ -18,7 +18,7 @@ from mglm.estimation.inference.covariances import with_clustered_errors
 from mglm.estimation.inference.two_way_clusters import clusters_by
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.numerics import Array
 from mglm.numerics.matrices import whitening
 
@@ -76,7 +76,7 @@ class DesignEffects:
         relative_covariance = inverse_root @ clustered @ inverse_root.T
         sum_of_effects = np.trace(relative_covariance)
         rank = round(np.trace(inverse_root @ independent @ inverse_root.T))
-        edf = self.independent.term(parameter, term_text).freedom if self.independent.terms else rank
+        edf = self.independent.term(parameter, term_text).edf if self.independent.terms else rank
         denominator_df = self._denominator_df(edf)
         if denominator_df < MIN_CLUSTERS_IN_A_TERM:
             return None
@@ -110,10 +110,10 @@ class DesignEffects:
 
         The term stands in the formula of the family's `parameter`, whose name is empty for μ.
         """
-        design = self.independent.glm.by_parameter[parameter].design
+        design = self.independent.glm.predictors_by_parameter[parameter].design
         term = next(term for term in design.terms if term.text == term_text)
-        n_coefficients = design.places(term).size
-        if ridges_of(design, term):
+        n_coefficients = design.coefficient_positions(term).size
+        if ridges_of_term(design, term):
             return min(2 * edf + 1, n_coefficients)
         return n_coefficients
 
@@ -124,7 +124,7 @@ class DesignEffects:
         absorbs one, and leaves the covariance too small. Every coefficient is charged as if it did, but the other terms
         can take no more than half of the clusters.
         """
-        total_edf = self.independent.freedom
+        total_edf = self.independent.edf
         n_absorbed = min(total_edf, max(edf_of_term + 1, self.n_clusters / 2))
         return self.n_clusters - n_absorbed
 
@@ -133,18 +133,18 @@ class DesignEffects:
 
         The term stands in the formula of the family's `parameter`, whose name is empty for μ.
         """
-        predictors = self.independent.glm.by_parameter
+        predictors = self.independent.glm.predictors_by_parameter
         names = list(predictors)
         earlier_names = names[: names.index(parameter)]
         start = sum(predictors[name].coefficients.size for name in earlier_names)
 
         design = predictors[parameter].design
         term = next(term for term in design.terms if term.text == term_text)
-        return start + design.places(term)
+        return start + design.coefficient_positions(term)
 
     def findings(self, untested_terms: list[str]) -> list[Finding]:
         """Return the fit's warnings of few clusters, and one more that names any terms which they could not test."""
-        findings = of_kind(self.clustered.findings, Kind.FEW_CLUSTERS)
+        findings = findings_of_kind(self.clustered.findings, FindingKind.FEW_CLUSTERS)
         if not untested_terms:
             return findings
         text = (
@@ -153,7 +153,7 @@ class DesignEffects:
             f"coefficients, and at most {_MAX_COEFFICIENTS:,} coefficients. Pool thin levels with lump() or group(), "
             "or leave a column with few values out of cluster."
         )
-        return [*findings, Finding(Kind.FEW_CLUSTERS, text)]
+        return [*findings, Finding(FindingKind.FEW_CLUSTERS, text)]
 
 
 def design_effects(problem: FitProblem) -> list[DesignEffects]:

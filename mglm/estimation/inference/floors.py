@@ -77,7 +77,7 @@ def shortfall_to_floor(
     weights = linalg.block_diag(*(basis.weights_in_total[:, None] for basis in bases))
     slopes = linalg.block_diag(*(basis.slopes_on_total[:, None] for basis in bases))
     identity = sparse.eye_array(n_parameters, format="csr")
-    level_part = level_noise.scaled(level_shortfall).mapped(identity, left=-slopes, right=weights)
+    level_part = level_noise.scaled(level_shortfall).transformed(identity, left=-slopes, right=weights)
     return exact_part.plus(level_part)
 
 
@@ -88,8 +88,8 @@ def _unit_shift(glm: Glm) -> Array:
     """
     design = glm.design
     shift = np.zeros(glm.vector.size)
-    if design.constant is not None and design.constraints is None:
-        shift[: glm.beta.size] = design.constant[design.kept]
+    if design.constant_coefficients is not None and design.constraints is None:
+        shift[: glm.beta.size] = design.constant_coefficients[design.kept_columns]
     return shift
 
 

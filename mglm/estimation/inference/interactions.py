@@ -14,23 +14,23 @@ from mglm.base.link import mean_of
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.encodings import Factor
-from mglm.design.groups import key_of
-from mglm.design.survey import survey
+from mglm.design.groups import row_keys
+from mglm.design.survey import survey_variables
 from mglm.design.terms import Encoding, is_within_limits
-from mglm.distributions.model.rows import GlmSpec, Rows
+from mglm.distributions.model.rows import GlmRows, GlmSpec
 from mglm.distributions.univariate.parametric import prior_weights
 from mglm.errors import MglmError
-from mglm.estimation.inference.two_way import InteractionTest, judge_table
+from mglm.estimation.inference.two_way_table import InteractionTest, interaction_test
 from mglm.estimation.margins.likelihood import RowLikelihood
 from mglm.estimation.margins.quasi import QuasiLikelihood
-from mglm.estimation.margins.relativities import formula_meaning, meaning
+from mglm.estimation.margins.relativities import parameter_relativity_meaning, relativity_meaning
 from mglm.estimation.margins.result import GlmFit
-from mglm.formula.syntax import written
+from mglm.formula.syntax import node_text
 from mglm.formula.terms import Formula, parse_formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.keys import look_up, totals_by_pair
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 from mglm.system.progress import progress
 
 # The numbers of bands into which a numeric column is cut. Pairs are compared on the first. One that is selected may
@@ -48,7 +48,7 @@ _DIFFERENCE_STEP = 1e-3
 _MIN_RELATIVE_CHANGE = -0.9
 _TABLE_COLUMNS = ["term", "cells", "df", "sd", "likelihood_ratio", "p_value"]
 
-# Two positions in `Screen.candidates`.
+# Two positions in `InteractionSearch.candidates`.
 _Pair: TypeAlias = tuple[int, int]
 
 
@@ -74,7 +74,7 @@ class _InteractionSums(NamedTuple):
     squared_scores: Array
 
 
-class Screen:
+class InteractionSearch:
     """A search for interactions between the columns of one fitted formula, without any refit.
 
     Each pair of columns is tested as a credibility term on its two-way table of summed scores. A pair that has been
@@ -90,7 +90,7 @@ class Screen:
         pairs: The pairs of columns that no term of the formula has together, by their first positions.
         tests: The latest test of each pair that has been tested and not selected.
         n_cells: The number of cells with data in each pair that has been tested.
-        taken: The selected pairs, whose tests have their effects on the scale of the linear predictor.
+        selected: The selected pairs, whose tests have their effects on the scale of the linear predictor.
         stale: The pairs whose test was made before the latest selection.
     """
 
@@ -99,7 +99,7 @@ class Screen:
         self.fit = fit
         self.parameter = parameter
         self.source = source
-        self.predictor = fit.glm.by_parameter[parameter]
+        self.predictor = fit.glm.predictors_by_parameter[parameter]
         design = self.predictor.design
 
         # A column of the data that the formula uses in several ways is paired only as it first appears.
@@ -123,7 +123,7 @@ class Screen:
 
         self.tests: dict[_Pair, InteractionTest] = {}
         self.n_cells: dict[_Pair, int] = {}
-        self.taken: dict[_Pair, InteractionTest] = {}
+        self.selected: dict[_Pair, InteractionTest] = {}
         self.stale: set[_Pair] = set()
         self.test_pairs([pair for pair in self.pairs if self._table_size(pair) <= _MAX_CELLS])
 
@@ -142,8 +142,8 @@ class Screen:
 
     def name(self, pair: _Pair) -> str:
         """Return a pair's label in the table of results, as in "zone:age" or "dispersion.zone:age"."""
-        names = [factor.variable.described for factor in self._factors(pair)]
-        return self.fit.glm.spec.prefix(self.parameter) + ":".join(names)
+        names = [factor.variable.expression_text for factor in self._factors(pair)]
+        return self.fit.glm.spec.term_prefix(self.parameter) + ":".join(names)
 
     def term_text(self, pair: _Pair) -> str:
         """Return the credibility term that adds a pair's interaction to a formula, as in "credibility(zone:use)".
@@ -153,7 +153,7 @@ class Screen:
         """
         candidates = [self.candidates[i] for i in pair]
         arguments = ":".join(candidate.text for candidate in candidates)
-        test = self.taken[pair] if pair in self.taken else self.tests.get(pair)
+        test = self.selected[pair] if pair in self.selected else self.tests.get(pair)
         is_banded = any(candidate.is_banded for candidate in candidates)
         if is_banded and test is not None and test.spread != 0:
             arguments += f", sd={test.spread:.3g}"
@@ -166,18 +166,18 @@ class Screen:
         tables = self.source.reduce(partial(self._tables, pairs))
         for pair, table in tables.items():
             self.n_cells[pair] = int(np.count_nonzero(table.information))
-            self.tests[pair] = judge_table(table.score, table.information, table.squared_scores)
+            self.tests[pair] = interaction_test(table.score, table.information, table.squared_scores)
         self.stale -= set(pairs)
 
     def _tables(self, pairs: Sequence[_Pair], block: Block) -> dict[_Pair, _InteractionSums]:
         """Return one block's two-way tables of scores, information and squared scores, for each pair of factors."""
-        used_rows = self.fit.glm.spec.rows(block).block
+        used_rows = self.fit.glm.spec.informative_rows(block).block
         by_row = self._sums_by_row(block)
         tables = {}
         for pair in pairs:
             first, second = self._factors(pair)
-            first_codes = np.asarray(key_of([first], used_rows, ""))
-            second_codes = np.asarray(key_of([second], used_rows, ""))
+            first_codes = np.asarray(row_keys([first], used_rows, ""))
+            second_codes = np.asarray(row_keys([second], used_rows, ""))
             sum_by_cell = partial(totals_by_pair, first_codes, first.size, second_codes, second.size)
             tables[pair] = _InteractionSums(
                 sum_by_cell(by_row.score), sum_by_cell(by_row.information), sum_by_cell(by_row.squared_scores)
@@ -192,47 +192,47 @@ class Screen:
         """
         if self in block.memo:
             n_selected, sums = block.memo[self]
-            if n_selected == len(self.taken):
+            if n_selected == len(self.selected):
                 return sums
 
-        rows = self.fit.glm.spec.rows(block)
+        rows = self.fit.glm.spec.informative_rows(block)
         offset = self._selected_effects(rows.block)
-        if self.fit.glm.spec.by_variance:
+        if self.fit.glm.spec.needs_only_variance:
             score, information = self._quasi_derivatives(rows, offset)
         else:
             score, information = self._likelihood_derivatives(rows, offset)
 
-        repeats = rows.block.count
+        repeats = rows.block.repeat_counts
         sums = _InteractionSums(
-            score=np.asarray(product(score, repeats)),
-            information=np.asarray(product(information, repeats)),
-            squared_scores=np.asarray(product(score * score, repeats)),
+            score=np.asarray(product_or_none(score, repeats)),
+            information=np.asarray(product_or_none(information, repeats)),
+            squared_scores=np.asarray(product_or_none(score * score, repeats)),
         )
-        block.memo[self] = (len(self.taken), sums)
+        block.memo[self] = (len(self.selected), sums)
         return sums
 
     def _selected_effects(self, block: Block) -> Array:
         """Return what the selected interactions together add to the linear predictor, on each row of a block."""
-        if not self.taken:
-            return np.zeros(block.size)
+        if not self.selected:
+            return np.zeros(block.n_rows)
         # A key varies fastest with its first factor, and a flattened table with its second, so the pair is reversed.
-        cell_of_row = [np.asarray(key_of(self._factors(pair)[::-1], block, "")) for pair in self.taken]
-        effects_by_cell = [test.effects.ravel() for test in self.taken.values()]
+        cell_of_row = [np.asarray(row_keys(self._factors(pair)[::-1], block, "")) for pair in self.selected]
+        effects_by_cell = [test.effects.ravel() for test in self.selected.values()]
         multiply = False
         return look_up(cell_of_row, effects_by_cell, multiply)
 
-    def _likelihood_derivatives(self, rows: Rows, offset: Array) -> tuple[Array, Array]:
+    def _likelihood_derivatives(self, rows: GlmRows, offset: Array) -> tuple[Array, Array]:
         """Return each row's score and information by the searched predictor η, at η + `offset`, from the density."""
         glm = self.fit.glm
         # The predictor of μ comes first, and then those of the other formulas.
         k = 1 + list(glm.formulas).index(self.parameter) if self.parameter else 0
         derivatives = RowLikelihood(glm, rows, _DIFFERENCE_STEP, {k: offset}).derivatives()
         weights = prior_weights(glm.spec.family, rows)
-        score = np.asarray(product(derivatives.first[k], weights))
-        information = -np.asarray(product(derivatives.second[k, k], weights))
+        score = np.asarray(product_or_none(derivatives.first[k], weights))
+        information = -np.asarray(product_or_none(derivatives.second[k, k], weights))
         return score, information
 
-    def _quasi_derivatives(self, rows: Rows, offset: Array) -> tuple[Array, Array]:
+    def _quasi_derivatives(self, rows: GlmRows, offset: Array) -> tuple[Array, Array]:
         """Return each row's quasi-score and Fisher information by the mean's predictor η, at η + `offset`.
 
         Both are divided by Pearson's dispersion if the fit's standard errors are scaled by it.
@@ -241,9 +241,9 @@ class Screen:
         eta = rows.block.remember(("eta", glm.spec), partial(glm.eta, rows)) + offset
         at_fit = rows.block.remember(("quasi", glm.spec), partial(QuasiLikelihood.on_rows, glm, rows))
         at_offset = replace(at_fit, mu=mean_of(glm.spec.link, eta), eta=lambda: eta)
-        score, information = at_offset.derivatives()
-        score = np.asarray(product(score, rows.precision))
-        information = np.asarray(product(information, rows.precision))
+        score, information = at_offset.score_and_information()
+        score = np.asarray(product_or_none(score, rows.precision))
+        information = np.asarray(product_or_none(information, rows.precision))
 
         dispersion = self.fit.pearson if glm.spec.is_scaled else 1.0
         # An offset may take a row beyond the domain of a link that has an edge.
@@ -257,9 +257,9 @@ class Screen:
         being monotone, since an interaction would break that rule.
         """
         design = self.predictor.design
-        new_widths = [self.n_cells[each] for each in (*self.taken, pair)]
-        largest_width = max(*new_widths, design.maps.inner.size)
-        if not is_within_limits(design.width + sum(new_widths), largest_width):
+        new_widths = [self.n_cells[each] for each in (*self.selected, pair)]
+        largest_width = max(*new_widths, design.maps.eliminated.size)
+        if not is_within_limits(design.n_columns + sum(new_widths), largest_width):
             return False
 
         ruled = [design.encodings[rule.key] for rule in design.formula.rules if rule.key in design.encodings]
@@ -276,23 +276,23 @@ class Screen:
         # The first variant is the pair itself, which has been tested.
         self.test_pairs(variants[1:])
         tests = {variant: self.tests.pop(variant) for variant in variants}
-        best = max(variants, key=lambda variant: tests[variant].ratio)
+        best = max(variants, key=lambda variant: tests[variant].likelihood_ratio)
         self.stale = set(self.tests)
 
         spec = self.fit.glm.spec
-        _, is_ratio = formula_meaning(self.predictor.link) if self.parameter else meaning(spec)
+        _, is_ratio = parameter_relativity_meaning(self.predictor.link) if self.parameter else relativity_meaning(spec)
         effects = tests[best].effects
         if is_ratio and not spec.family.response_link:
             # The effects are one scoring step. Under a link that gives ratios, that is the relative change in the mean,
             # which is far longer than the change in η where it is large.
             effects = np.log1p(np.maximum(effects, _MIN_RELATIVE_CHANGE))
-        self.taken[best] = tests[best]._replace(effects=effects)
+        self.selected[best] = tests[best]._replace(effects=effects)
 
     @property
     def formula(self) -> Formula:
         """Return the searched formula, with a credibility term added for each selected pair."""
         original = self.predictor.design.formula
-        new_terms = [self.term_text(pair) for pair in self.taken]
+        new_terms = [self.term_text(pair) for pair in self.selected]
         added = parse_formula(" + ".join(["~ 1", *new_terms]), response=False)
         return original.with_terms([*original.terms, *added.terms])
 
@@ -309,7 +309,7 @@ def _candidate_factors(
     for encoding in encodings:
         is_numeric = not isinstance(encoding, Factor) or encoding.variable.kind == "number"
         if is_numeric:
-            banded_variables[encoding] = replace(encoding.variable, kind="bands", learning="", spread=None)
+            banded_variables[encoding] = replace(encoding.variable, kind="bands", penalty_kind="", spread=None)
     surveys = {}
     if banded_variables:
         surveys = source.reduce(partial(_survey_for_bands, list(banded_variables.values()), spec))
@@ -319,14 +319,14 @@ def _candidate_factors(
         variable = encoding.variable
         if encoding not in banded_variables:
             assert isinstance(encoding, Factor)
-            candidates_by_column.append([_CandidateFactor(variable.plain_text, encoding)])
+            candidates_by_column.append([_CandidateFactor(variable.unpenalised_text, encoding)])
             continue
 
         candidates = []
         for n_bands in _BAND_COUNTS:
             cut = replace(banded_variables[encoding], setting=n_bands)
-            bands = Factor.of_numbers(cut, surveys[variable.key], spec.contrasts[None])
-            text = f"cut({written(variable.node)}, {bands.variable.setting})"
+            bands = Factor.learn_bands(cut, surveys[variable.key], spec.contrasts[None])
+            text = f"cut({node_text(variable.node)}, {bands.variable.setting})"
             candidates.append(_CandidateFactor(text, bands, is_banded=True))
         candidates_by_column.append(candidates)
     return candidates_by_column
@@ -334,21 +334,23 @@ def _candidate_factors(
 
 def _survey_for_bands(variables: Sequence[Variable], spec: GlmSpec, block: Block) -> dict[str, Any]:
     """Return, by variable's key, how a block's exposure is spread over each numeric variable's values."""
-    used_rows = spec.rows(block).block
+    used_rows = spec.informative_rows(block).block
     main_effects = tuple((variable,) for variable in variables)
     formula = Formula(response=None, intercept=True, terms=main_effects, offsets=())
 
     def no_weights() -> None:
         """Stand in for the weights that choose a factor's base level, which does not matter here."""
 
-    return survey(formula, spec.contrasts, used_rows, no_weights, partial(spec.exposures, used_rows)).variables
+    return survey_variables(
+        formula, spec.contrasts, used_rows, no_weights, partial(spec.band_weights, used_rows)
+    ).variables
 
 
-def screens(fit: GlmFit, source: Source[Block]) -> list[Screen]:
+def interaction_searches(fit: GlmFit, source: Source[Block]) -> list[InteractionSearch]:
     """Return a search for interactions in each formula of a GLM: that of μ, and then those of other parameters."""
     if fit.glm.spec.is_scaled and not fit.pearson > 0:
         raise MglmError(f"{fit.glm.spec.owner}: the formula fits every row exactly, which leaves nothing to search.")
-    return [Screen(fit, parameter, source) for parameter in ("", *fit.glm.formulas)]
+    return [InteractionSearch(fit, parameter, source) for parameter in ("", *fit.glm.formulas)]
 
 
 def _p_value(test: InteractionTest) -> float:
@@ -356,12 +358,12 @@ def _p_value(test: InteractionTest) -> float:
 
     A variance that is truly zero lies on its boundary, and half of the time it is estimated as exactly zero.
     """
-    if test.ratio == 0:
+    if test.likelihood_ratio == 0:
         return 1.0
-    return float(special.chdtrc(1, test.ratio) / 2)
+    return float(special.chdtrc(1, test.likelihood_ratio) / 2)
 
 
-def interaction_table(searches: Sequence[Screen]) -> pd.DataFrame:
+def interaction_table(searches: Sequence[InteractionSearch]) -> pd.DataFrame:
     """Return the test of every pair of columns, strongest first. A pair with too many cells to be tested has NaN."""
     rows = {}
     for search in searches:
@@ -370,7 +372,7 @@ def interaction_table(searches: Sequence[Screen]) -> pd.DataFrame:
             if test is None:
                 figures = [np.nan] * (len(_TABLE_COLUMNS) - 1)
             else:
-                figures = [search.n_cells[pair], test.df, test.spread, test.ratio, _p_value(test)]
+                figures = [search.n_cells[pair], test.df, test.spread, test.likelihood_ratio, _p_value(test)]
             rows[search.name(pair)] = [search.term_text(pair), *figures]
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="pair"), columns=_TABLE_COLUMNS)
     return table.sort_values("likelihood_ratio", ascending=False, kind="stable")
@@ -379,12 +381,12 @@ def interaction_table(searches: Sequence[Screen]) -> pd.DataFrame:
 class _SignificantPair(NamedTuple):
     """A pair that could be selected, with the search that it belongs to and its latest likelihood ratio."""
 
-    search: Screen
+    search: InteractionSearch
     pair: _Pair
     likelihood_ratio: float
 
 
-def _strongest_pair(searches: Sequence[Screen], level: float) -> _SignificantPair | None:
+def _strongest_pair(searches: Sequence[InteractionSearch], level: float) -> _SignificantPair | None:
     """Return the pair with the largest likelihood ratio that can be selected, or None if no p-value is within `level`.
 
     A test is stale if another pair has been selected since. A pair seldom gains from that, so only the strongest stale
@@ -395,7 +397,7 @@ def _strongest_pair(searches: Sequence[Screen], level: float) -> _SignificantPai
         for search in searches:
             for pair, test in search.tests.items():
                 if _p_value(test) <= level and search.can_select(pair):
-                    significant.append(_SignificantPair(search, pair, test.ratio))
+                    significant.append(_SignificantPair(search, pair, test.likelihood_ratio))
         if not significant:
             return None
 
@@ -408,7 +410,7 @@ def _strongest_pair(searches: Sequence[Screen], level: float) -> _SignificantPai
         search.test_pairs(stale_pairs[:_N_RETESTED_AT_ONCE])
 
 
-def with_interactions(specs: Sequence[GlmSpec], searches: Sequence[Screen], max_pairs: int) -> list[GlmSpec]:
+def with_interactions(specs: Sequence[GlmSpec], searches: Sequence[InteractionSearch], max_pairs: int) -> list[GlmSpec]:
     """Return the GLMs' specifications with up to `max_pairs` interactions added, by forward selection.
 
     The strongest pair is selected, the others are tested again beside it, and so on while one is significant. The level

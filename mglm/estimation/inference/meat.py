@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mglm.design.maps import Maps
-from mglm.design.terms import MOST_DENSE_COEFFICIENTS
-from mglm.engine.likelihood import assemble
+from mglm.design.maps import CoefficientMaps
+from mglm.design.terms import MAX_DENSE_COEFFICIENTS
+from mglm.engine.likelihood import assemble_matrix
 from mglm.engine.penalty import Penalty
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance, WideClusters
 
 # The entries that the clusters' products may have. They take about 250 MB, and the covariance several times as much.
-MOST_ENTRIES = 20_000_000
+MAX_ENTRIES = 20_000_000
 # A cluster that reaches more levels than this, for each large factor, is kept as a vector and not as its outer product.
 _MAX_LEVELS_IN_A_PRODUCT = 4
 
@@ -26,14 +26,14 @@ class MeatTooLarge(MglmError):
 
     reason = (
         "so many clusters cut across the levels of a large factor that the covariance would have more than "
-        f"{MOST_ENTRIES:,} entries. Cluster by that factor or by a coarser column, or pool its levels"
+        f"{MAX_ENTRIES:,} entries. Cluster by that factor or by a coarser column, or pool its levels"
     )
 
     def __init__(self, message: str = f"There can be no clustered errors, because {reason}.") -> None:
         super().__init__(message)
 
 
-def assembled(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Any:
+def symmetric_block_matrix(maps: Sequence[CoefficientMaps], sums: dict[tuple[int, int], Any]) -> Any:
     """Return the symmetric matrix with the blocks X_iᵀ W_ij X_j, for the designs X of several predictors.
 
     The matrix is sparse if some predictor has a large factor, and otherwise dense.
@@ -42,13 +42,13 @@ def assembled(maps: Sequence[Maps], sums: dict[tuple[int, int], Any]) -> Any:
         maps: For each predictor, the maps that take sums by key to its coefficients.
         sums: The sums by key behind the block (i, j), for one triangle of pairs. A pair that is left out is zero.
     """
-    has_large_factor = any(predictor_maps.inner.size for predictor_maps in maps)
+    has_large_factor = any(predictor_maps.eliminated.size for predictor_maps in maps)
     if not has_large_factor:
-        return assemble(maps, sums)
+        return assemble_matrix(maps, sums)
 
     blocks: list[list[Any]] = [[sparse.csr_array((left.size, right.size)) for right in maps] for left in maps]
     for (i, j), pair_sums in sums.items():
-        blocks[i][j] = maps[i].sparse_matrix(maps[j], pair_sums)
+        blocks[i][j] = maps[i].sparse_cross_product(maps[j], pair_sums)
         blocks[j][i] = blocks[i][j].T
     return sparse.block_array(blocks, format="csr")
 
@@ -59,7 +59,7 @@ def penalty_matrix(penalty: Penalty, n_parameters: int) -> sparse.sparray:
     A penalty without a root R is a simple ridge on its columns.
     """
     matrix = sparse.csr_array((n_parameters, n_parameters))
-    for ridge, smoothing_parameter in zip(penalty.ridges, penalty.strengths, strict=True):
+    for ridge, smoothing_parameter in zip(penalty.ridges, penalty.smoothing_parameters, strict=True):
         root = sparse.eye_array(n_parameters, format="csr")[ridge.columns]
         if ridge.root is not None:
             root = sparse.csr_array(ridge.root) @ root
@@ -121,13 +121,13 @@ class ClusterProducts:
             for scores in self.wide_scores:
                 products = products + scores.T @ scores
             return ClusterProducts(products, wide_scores=[])
-        if n_parameters > MOST_DENSE_COEFFICIENTS and self.products.nnz + n_wide_entries > MOST_ENTRIES:
+        if n_parameters > MAX_DENSE_COEFFICIENTS and self.products.nnz + n_wide_entries > MAX_ENTRIES:
             raise MeatTooLarge
         return self
 
     def covariance(self) -> Covariance:
         """Return Σ s sᵀ over the clusters' summed scores s as a `Covariance`, in which wide clusters stay vectors."""
-        covariance = Covariance.of_sparse(self.products)
+        covariance = Covariance.from_sparse(self.products)
         if not any(scores.nnz for scores in self.wide_scores):
             return covariance
         loadings = sparse.csr_array(sparse.vstack(self.wide_scores).T)

@@ -21,15 +21,15 @@ from mglm.base.interval import POSITIVE
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.products import cross, model_rows, project, totals
-from mglm.design.terms import Columns
+from mglm.design.products import cross_product_sums, sparse_model_matrix, sum_by_keys, weight_totals_by_key
+from mglm.design.terms import DesignTerm
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.estimation.margins.result import GlmFit
 from mglm.numerics import Array
 from mglm.numerics.information import Information
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # With so many shuffles, a p-value of 5% has a standard error of about a third of a percentage point.
 N_SHUFFLES = 4000
@@ -159,17 +159,17 @@ def count_shuffles_as_good(term_text: str, full: GlmFit, smaller: Glm, source: S
     sums = source.reduce(partial(_permutation_sums, smaller, design, pool_fraction))
 
     information = design.maps.information(sums.full_information)
-    score = design.maps.vector(sums.full_score)
+    score = design.maps.to_coefficients(sums.full_score)
     rao_statistic = score @ information.solve(score)
     # Rao's statistic allows for the other terms, and a shuffle's does not: they would take this fraction of it.
     observed_gain = rao_statistic * (1 - _mean_leverage(smaller, sums))
 
     rng = np.random.default_rng(0)
     if is_single_factor:
-        rows_by_level = design.by_term(term, sums.rows_by_key)
+        rows_by_level = design.totals_by_combination(term, sums.rows_by_key)
         has_rows = rows_by_level > 0
-        level_scores = design.by_term(term, sums.score_by_key)[None, has_rows]
-        level_information = design.by_term(term, sums.information_by_key)[None, has_rows]
+        level_scores = design.totals_by_combination(term, sums.score_by_key)[None, has_rows]
+        level_information = design.totals_by_combination(term, sums.information_by_key)[None, has_rows]
         # A level's deviance grows with a large claim, and Rao's statistic with the square of it.
         (deviance_gain,) = _factor_gains(smaller, level_scores, level_information)
         (quadratic_gain,) = _factor_gains(None, level_scores, level_information)
@@ -211,11 +211,11 @@ def _permutation_sums(smaller: Glm, full_design: Design, pool_fraction: float, b
         pool_fraction: The fraction of the rows whose design is kept, for shuffles to draw from. It may be zero.
         block: The rows.
     """
-    rows = smaller.spec.rows(block)
-    u, b = QuasiLikelihood.on_rows(smaller, rows).derivatives()
-    u = np.asarray(product(u, rows.precision))
-    b = np.asarray(product(b, rows.precision))
-    repeats = rows.block.repeats
+    rows = smaller.spec.informative_rows(block)
+    u, b = QuasiLikelihood.on_rows(smaller, rows).score_and_information()
+    u = np.asarray(product_or_none(u, rows.precision))
+    b = np.asarray(product_or_none(b, rows.precision))
+    repeats = rows.block.repeat_counts_or_ones
     full_pieces = full_design.pieces(rows.block)
     smaller_pieces = smaller.design.pieces(rows.block)
 
@@ -223,19 +223,19 @@ def _permutation_sums(smaller: Glm, full_design: Design, pool_fraction: float, b
     if pool_fraction > 0 and u.size:
         # A systematic sample, in which a row counts as often as it repeats.
         sampled = np.searchsorted(np.cumsum(repeats), np.arange(0.5, repeats.sum(), 1 / pool_fraction))
-        model_matrix = model_rows(full_design.pieces(rows.block.take(sampled)), full_design.maps, sampled.size)
+        model_matrix = sparse_model_matrix(full_design.pieces(rows.block.take(sampled)), full_design.maps, sampled.size)
         pool.append(_PoolRows(model_matrix, b[sampled]))
 
     return _PermutationSums(
         moments=_Moments(weighted_sum(u, repeats), weighted_sum(b, repeats), weighted_sum(u * u, repeats)),
-        largest=_LargestRows.of(np.array([u, b]), rows.block.count),
-        rows_by_key=totals(full_pieces, repeats),
-        score_by_key=totals(full_pieces, u * repeats),
-        information_by_key=totals(full_pieces, b * repeats),
-        full_score=project(full_pieces, u * repeats),
-        full_information=cross(full_pieces, full_pieces, b * repeats),
-        smaller_information=cross(smaller_pieces, smaller_pieces, b * repeats),
-        smaller_squared_information=cross(smaller_pieces, smaller_pieces, b * b * repeats),
+        largest=_LargestRows.of(np.array([u, b]), rows.block.repeat_counts),
+        rows_by_key=weight_totals_by_key(full_pieces, repeats),
+        score_by_key=weight_totals_by_key(full_pieces, u * repeats),
+        information_by_key=weight_totals_by_key(full_pieces, b * repeats),
+        full_score=sum_by_keys(full_pieces, u * repeats),
+        full_information=cross_product_sums(full_pieces, full_pieces, b * repeats),
+        smaller_information=cross_product_sums(smaller_pieces, smaller_pieces, b * repeats),
+        smaller_squared_information=cross_product_sums(smaller_pieces, smaller_pieces, b * b * repeats),
         pool=pool,
     )
 
@@ -271,7 +271,7 @@ def _moments_of_small_rows(sums: _PermutationSums) -> _Moments:
 
 
 def _whitened_pool(
-    pool: list[_PoolRows], design: Design, term: Columns, information: Information
+    pool: list[_PoolRows], design: Design, term: DesignTerm, information: Information
 ) -> tuple[Array, Array]:
     """Return a pool of rows of a term's columns for shuffles to draw from, and the probability of drawing each row.
 
@@ -285,8 +285,8 @@ def _whitened_pool(
         information: The information matrix XᵀWX of all rows.
     """
     # The term's columns of X (XᵀWX)⁻¹ span its residuals on the other columns (Frisch–Waugh–Lovell).
-    term_columns = np.arange(term.span.start, term.span.stop)
-    positions = np.flatnonzero(np.isin(design.kept, term_columns))
+    term_columns = np.arange(term.column_slice.start, term.column_slice.stop)
+    positions = np.flatnonzero(np.isin(design.kept_columns, term_columns))
     unit_vectors = sparse.eye_array(information.size, format="csc")[:, positions].toarray()
     values = sparse.vstack([rows.model_matrix for rows in pool]) @ information.inverse().times(unit_vectors)
 
@@ -403,7 +403,7 @@ def _group_gains(glm: Glm | None, u: Array, b: Array) -> Array:
 
     family = glm.spec.family
     assert isinstance(family, ExponentialFamily)
-    shape_parameters = traits(family).shape(glm.parameters)
+    shape_parameters = traits(family).variance_arguments(glm.parameters)
     relativities = np.maximum(1 + scoring_step.ravel(), _MIN_RELATIVITY)
     ones = np.ones(u.size)
     unit_gains = family.variance(ones, **shape_parameters) * family.deviance(relativities, ones, **shape_parameters)

@@ -13,9 +13,9 @@ from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.errors import counted
-from mglm.estimation.inference.adequacy import LEVEL
+from mglm.estimation.inference.adequacy import SIGNIFICANCE_LEVEL
 from mglm.estimation.inference.remedies import advice_to_cap
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -52,7 +52,7 @@ def findings_on_missing_zeros(glm: Glm, data: PreparedData, n_missing: float) ->
     spec = glm.spec
     if not traits(spec.family).has_atoms or spec.family.support.low != 0 or spec.is_truncated:
         return []
-    if data.glimpse is not None and (spec.rows(data.glimpse).y == 0).any():
+    if data.subsample is not None and (spec.informative_rows(data.subsample).y == 0).any():
         return []
 
     counts = data.source.reduce(partial(_zero_counts, glm))
@@ -63,24 +63,24 @@ def findings_on_missing_zeros(glm: Glm, data: PreparedData, n_missing: float) ->
         # A Tweedie that sees no zero takes a power that expects none, so there the missing values have to tell.
         expected_zeros = max(expected_zeros, n_missing)
     # If m zeros are expected, the probability of seeing none is about exp(−m).
-    if expected_zeros < max(-np.log(LEVEL), _MATERIAL_FRACTION * counts.n_rows):
+    if expected_zeros < max(-np.log(SIGNIFICANCE_LEVEL), _MATERIAL_FRACTION * counts.n_rows):
         return []
 
     text = (
         f"No response is zero, though the {spec.family.name} family is for data with zeros. If the rows left out "
         "are those without a claim, the means are too high: put them back, with zero for a missing cost."
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]
 
 
 def _zero_counts(glm: Glm, block: Block) -> _ZeroCounts:
     """Return whether a block has a response of zero, and if it has none, how many zeros the fit expects in it."""
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     if not rows.y.all():
         return _ZeroCounts(n_blocks_with_zeros=1, expected_zeros=0.0, n_rows=0.0)
     zero_probabilities = np.exp(glm.distribution(rows).logpdf(np.zeros(rows.y.size)))
-    expected_zeros = weighted_sum(zero_probabilities, rows.block.count)
-    return _ZeroCounts(n_blocks_with_zeros=0, expected_zeros=expected_zeros, n_rows=rows.block.total)
+    expected_zeros = weighted_sum(zero_probabilities, rows.block.repeat_counts)
+    return _ZeroCounts(n_blocks_with_zeros=0, expected_zeros=expected_zeros, n_rows=rows.block.n_rows_with_repeats)
 
 
 class _RetransformationSums(NamedTuple):
@@ -121,7 +121,7 @@ def findings_on_retransformed_total(glm: Glm, data: PreparedData, totals_by_term
             return []
 
     sums = data.source.reduce(partial(_retransformation_sums, glm))
-    max_gap = -special.ndtri(LEVEL) * np.sqrt(_variance_of_gap(glm, sums))
+    max_gap = -special.ndtri(SIGNIFICANCE_LEVEL) * np.sqrt(_variance_of_gap(glm, sums))
     # The observed total is skewed upwards, mostly by its largest claim.
     is_within_noise = -max_gap <= sums.observed - sums.fitted <= max_gap + max(sums.max_residuals)
     ratio = sums.fitted / sums.observed
@@ -135,7 +135,7 @@ def findings_on_retransformed_total(glm: Glm, data: PreparedData, totals_by_term
         f"means follow the data's. If that warns of its variance or its tail, "
         f"try 'gb2' or 'spliced(threshold=…)', or {advice_to_cap(spec)}."
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]
 
 
 def _variance_of_gap(glm: Glm, sums: _RetransformationSums) -> float:
@@ -145,17 +145,17 @@ def _variance_of_gap(glm: Glm, sums: _RetransformationSums) -> float:
     variance from those two, by the delta method, is subtracted from that of the observed total. Var(log σ̂²) is 2/n.
     """
     from_intercept = 0.0
-    if glm.design.constant is not None:
+    if glm.design.constant_coefficients is not None:
         from_intercept = sums.fitted**2 / sums.intercept_information
-    from_dispersion = len(glm.others) * 2 * sums.dispersion_derivative**2 / sums.n_rows
+    from_dispersion = len(glm.other_predictors) * 2 * sums.dispersion_derivative**2 / sums.n_rows
     fitted_variance = from_intercept + from_dispersion
     return max(sums.variance - fitted_variance, _MIN_GAP_VARIANCE_FRACTION * sums.variance)
 
 
 def _retransformation_sums(glm: Glm, block: Block) -> _RetransformationSums:
     """Return one block's observed and fitted totals under a family like the lognormal, and the sums for their noise."""
-    rows = glm.spec.rows(block)
-    distribution = glm.distribution(rows).whole
+    rows = glm.spec.informative_rows(block)
+    distribution = glm.distribution(rows).untruncated
     ones = np.ones(rows.y.size)
     weights = ones if rows.weights is None else rows.weights
     weighted_y = weights * rows.y
@@ -164,7 +164,7 @@ def _retransformation_sums(glm: Glm, block: Block) -> _RetransformationSums:
 
     def total(values: Array) -> float:
         # NumPy's floats overflow and divide by zero without raising an error.
-        return np.float64(weighted_sum(values, rows.block.count))
+        return np.float64(weighted_sum(values, rows.block.repeat_counts))
 
     return _RetransformationSums(
         observed=total(weighted_y),
@@ -184,7 +184,7 @@ def findings_on_credibility_total(glm: Glm, totals_by_term: Mapping[str, Array])
     `totals_by_term` has each term's exposure, observed total and fitted total, as (3, levels).
     """
     spec = glm.spec
-    credibility_term = next((term for term in glm.design.terms if term.learning == "credibility"), None)
+    credibility_term = next((term for term in glm.design.terms if term.penalty_kind == "credibility"), None)
     if credibility_term is None or not (spec.has_deviance and spec.link.multiplicative):
         return []
     _, observed, fitted = totals_by_term[credibility_term.text].sum(axis=1)
@@ -196,7 +196,7 @@ def findings_on_credibility_total(glm: Glm, totals_by_term: Mapping[str, Array])
         f"Under credibility the means add up to {fitted / observed:.2f} times the observed total, so premiums and "
         f"simulated risk are too {direction}. Divide prices by that, or {advice_to_cap(spec)}."
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]
 
 
 def findings_on_unseen_losses(glm: Glm, data: PreparedData) -> list[Finding]:
@@ -210,15 +210,17 @@ def findings_on_unseen_losses(glm: Glm, data: PreparedData) -> list[Finding]:
 
     def log_sf_and_rows(block: Block) -> Array:
         """Return a block's sum of log P(Y > threshold), and its number of rows."""
-        rows = glm.spec.rows(block)
+        rows = glm.spec.informative_rows(block)
         distribution = glm.distribution(rows)
         assert isinstance(distribution, Truncated)
-        return np.array([weighted_sum(distribution.log_kept, rows.block.count), rows.block.total])
+        return np.array(
+            [weighted_sum(distribution.log_sf_at_threshold, rows.block.repeat_counts), rows.block.n_rows_with_repeats]
+        )
 
-    if data.glimpse is None:
+    if data.subsample is None:
         sum_log_sf, n_rows = data.source.reduce(log_sf_and_rows)
     else:
-        sum_log_sf, n_rows = log_sf_and_rows(data.glimpse)
+        sum_log_sf, n_rows = log_sf_and_rows(data.subsample)
     if not n_rows:
         return []
     observed_fraction = np.exp(sum_log_sf / n_rows)
@@ -230,7 +232,7 @@ def findings_on_unseen_losses(glm: Glm, data: PreparedData) -> list[Finding]:
         "its means and draws for a lower threshold are far too low; those above the data's own thresholds do not "
         "depend on it."
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]
 
 
 def findings_on_impossible_outcomes(glm: Glm, data: PreparedData, n_obs: float, pearson: float) -> list[Finding]:
@@ -240,14 +242,14 @@ def findings_on_impossible_outcomes(glm: Glm, data: PreparedData, n_obs: float, 
     probability is below (α/n)², for the significance level α and n = `n_obs` rows. `pearson` is Pearson's dispersion.
     """
     # Each such row adds one over its probability to Pearson's statistic, so most fits need no pass.
-    if not (glm.spec.is_yes_or_no and pearson * LEVEL > 1):
+    if not (glm.spec.is_bernoulli and pearson * SIGNIFICANCE_LEVEL > 1):
         return []
 
     def count_impossible(block: Block) -> float:
         """Return the number of a block's rows whose outcome the fit all but rules out."""
-        rows = glm.spec.rows(block)
-        is_impossible = glm.distribution(rows).logpdf(rows.y) < 2 * np.log(LEVEL / n_obs)
-        return weighted_sum(is_impossible.astype(float), rows.block.count)
+        rows = glm.spec.informative_rows(block)
+        is_impossible = glm.distribution(rows).logpdf(rows.y) < 2 * np.log(SIGNIFICANCE_LEVEL / n_obs)
+        return weighted_sum(is_impossible.astype(float), rows.block.repeat_counts)
 
     n_impossible = data.source.reduce(count_impossible)
     if not n_impossible:
@@ -256,4 +258,4 @@ def findings_on_impossible_outcomes(glm: Glm, data: PreparedData, n_obs: float, 
         f"The fit all but rules out the outcome of {counted(n_impossible, 'row')}, as it would a vast exposure without "
         "a claim. Such a row can move every premium: find it with residuals(), and correct it or leave it out."
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]

@@ -16,21 +16,21 @@ from scipy import linalg
 
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
-from mglm.data.source import add
-from mglm.design.products import cross
+from mglm.data.source import add_results
+from mglm.design.products import cross_product_sums
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.predictor import Predictor
-from mglm.estimation.dependence.likelihood import ModelLikelihood
+from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.score_sums import PooledScores
-from mglm.estimation.inference.meat import assembled
+from mglm.estimation.inference.meat import symmetric_block_matrix
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.margins.small_tables import variance_factor
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.matrices import symmetric_power, whitening
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # A correlation from 100 rows has an error of about 0.1.
 _ROWS_PER_STRATUM = 100
@@ -64,12 +64,14 @@ class ScorePooling:
         def may_be_correlated(first: int, second: int) -> bool:
             # A margin's chain is the margin itself, and the counts that it is conditional on. Given its count, a cost's
             # score has a mean of zero. So it is uncorrelated with the count's score.
-            return first not in result.roles.chain(second) and second not in result.roles.chain(first)
+            return first not in result.roles.conditioning_chain(
+                second
+            ) and second not in result.roles.conditioning_chain(first)
 
         every_pair = combinations(range(margin_of.size), 2)
         pairs = [(k, j) for k, j in every_pair if may_be_correlated(margin_of[k], margin_of[j])]
 
-        formula = result.stack.formula
+        formula = result.stack.copula_formula
         if formula is None:
             return cls(result, pairs, stratum_edges=np.zeros(0))
         return cls(result, pairs, _stratum_edges(formula.predictor, data, result.n_obs))
@@ -95,10 +97,10 @@ class ScorePooling:
             if sd_products > 0:
                 ratio = score_products[stratum, k, j] / sd_products
                 stratum_sums = {pieces: ratio * piece_sums for pieces, piece_sums in design_products.items()}
-                meat_sums[k, j] = add(meat_sums.get((k, j)), stratum_sums)
+                meat_sums[k, j] = add_results(meat_sums.get((k, j)), stratum_sums)
 
         block_diagonal = Covariance.independent([fit.covariance for fit in fits])
-        return block_diagonal.plus_sandwich(assembled(self.result.stack.maps, meat_sums))
+        return block_diagonal.plus_sandwich(symmetric_block_matrix(self.result.stack.margin_maps, meat_sums))
 
     def _score_rescaling(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
         """Return the matrix that gives each margin's scores the variance that the margin's reported covariance implies.
@@ -121,7 +123,7 @@ class ScorePooling:
 def pooled_scores(
     pairs: Sequence[tuple[int, int]],
     stratum_edges: Array,
-    margins: ModelLikelihood,
+    margins: MarginsLikelihood,
     derivatives_by_glm: Sequence[Derivatives],
 ) -> PooledScores:
     """Return one block's sums for the pooled correlations of the predictors' scores, within each stratum.
@@ -144,8 +146,8 @@ def pooled_scores(
         mean_information = np.maximum(-derivatives.second[0, 0], 0) * ones
         n_other_predictors = len(derivatives.first) - 1
         variances = [mean_information] + [ones] * n_other_predictors
-        scores += [margins.weighted(likelihood, score) for score in derivatives.first]
-        score_sds += [np.sqrt(margins.weighted(likelihood, variance)) for variance in variances]
+        scores += [margins.weighted_on_all_rows(likelihood, score) for score in derivatives.first]
+        score_sds += [np.sqrt(margins.weighted_on_all_rows(likelihood, variance)) for variance in variances]
         row_weights = likelihood_weights(likelihood.glm.spec.family, likelihood.rows)
         information_by_glm.append(_summed_information(derivatives, ones, row_weights))
 
@@ -153,8 +155,8 @@ def pooled_scores(
     design_products = {}
     for stratum, weights in enumerate(weights_by_stratum):
         for k, j in pairs:
-            sd_products = np.asarray(product(score_sds[k] * score_sds[j], weights))
-            design_products[stratum, k, j] = cross(margins.pieces[k], margins.pieces[j], sd_products)
+            sd_products = np.asarray(product_or_none(score_sds[k] * score_sds[j], weights))
+            design_products[stratum, k, j] = cross_product_sums(margins.pieces[k], margins.pieces[j], sd_products)
 
     return PooledScores(
         products=_summed_products(np.array(scores), weights_by_stratum),
@@ -164,17 +166,17 @@ def pooled_scores(
     )
 
 
-def _weights_by_stratum(margins: ModelLikelihood, stratum_edges: Array) -> list[Array | None]:
+def _weights_by_stratum(margins: MarginsLikelihood, stratum_edges: Array) -> list[Array | None]:
     """Return, for each stratum of the copula's predictor, how often each row of the block counts in it. None is once.
 
     A copula without a formula has one stratum, with all the rows.
     """
     block = margins.block
-    formula = margins.stack.formula
+    formula = margins.stack.copula_formula
     if formula is None:
-        return [block.count]
+        return [block.repeat_counts]
     stratum_of_row = np.searchsorted(stratum_edges, formula.predictor.eta(block))
-    return [(stratum_of_row == stratum) * block.repeats for stratum in range(stratum_edges.size + 1)]
+    return [(stratum_of_row == stratum) * block.repeat_counts_or_ones for stratum in range(stratum_edges.size + 1)]
 
 
 def _summed_products(values: Array, weights_by_stratum: Sequence[Array | None]) -> Array:

@@ -10,19 +10,19 @@ from mglm.copulas.independence import Independence
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.distributions.margins import Margins
-from mglm.distributions.model.censoring import unrecorded
+from mglm.distributions.model.censoring import mean_unrecorded
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.joint_model import JointModel
 from mglm.distributions.model.marginal import Marginal
-from mglm.distributions.model.roles import Roles, on_count
-from mglm.distributions.model.rows import GlmSpec, Rows
+from mglm.distributions.model.roles import Roles, variables_using_count
+from mglm.distributions.model.rows import GlmRows, GlmSpec
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.univariate.compound import Compound
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.errors import MglmError
 from mglm.estimation.inference.balance import MAX_RELATIVE_GAP, MAX_SUBSAMPLE_GAP, BalanceSums, mean_rests_on_shape
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -55,16 +55,16 @@ class ProductPremium:
 
         is_count_and_cost = len(fits_by_margin) == 2
         roles = Roles(parents={1: 0}, order=(0, 1)) if is_count_and_cost else Roles(parents={}, order=(0,))
-        stack = Stack(tuple(marginals), roles.joined, Independence(), free=())
+        stack = Stack(tuple(marginals), roles.joined, Independence(), free_indices=())
         specs = [fit.glm.spec for fits in fits_by_margin for fit in fits]
         return cls(JointModel(stack, roles), specs)
 
     @property
     def severity(self) -> Glm:
         """Return the GLM of the amounts."""
-        return self.model.marginals[-1].main
+        return self.model.marginals[-1].main_glm
 
-    def frequency_rows(self, block: Block) -> Rows:
+    def frequency_rows(self, block: Block) -> GlmRows:
         """Return the rows of a block that the frequency was fitted to."""
         return self.model.marginals[0].observed_rows(block)
 
@@ -76,9 +76,9 @@ class ProductPremium:
         last_margin = len(self.model.marginals) - 1
         distribution = Margins(self.model, block)[last_margin]
         if isinstance(distribution, Compound):
-            return distribution.mean_count, distribution.sizes.only_claim.mean()
+            return distribution.mean_count, distribution.claim_sizes.only_claim.mean()
         assert isinstance(distribution, Hurdle)
-        return distribution.claim_chance, distribution.positive.mean()
+        return distribution.claim_probability, distribution.positive.mean()
 
 
 def product_premiums(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[ProductPremium]:
@@ -98,7 +98,7 @@ def product_premiums(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[ProductPremium]
         elif spec.role == "whole":
             count_fits = fits_of(spec.exposure)
             # With the count in a formula, a premium is a sum over all counts, and no product.
-            if count_fits and not on_count(spec):
+            if count_fits and not variables_using_count(spec):
                 yield ProductPremium.of([count_fits, [fit]])
 
 
@@ -109,7 +109,7 @@ def findings_on_premium(premium: ProductPremium, data: PreparedData) -> list[Fin
     expects the wrong mix of cheap and dear claims.
     """
     try:
-        if data.glimpse is not None and _is_average_claim_balanced(premium, data, data.glimpse):
+        if data.subsample is not None and _is_average_claim_balanced(premium, data, data.subsample):
             return []
         against_amounts, against_given_counts = data.source.reduce(partial(_premium_sums, premium))
     except MglmError:
@@ -130,7 +130,7 @@ def findings_on_premium(premium: ProductPremium, data: PreparedData) -> list[Fin
         f"The premiums, which are frequency times severity, {against_amounts.describe_gap()}. Give the frequency every "
         "term that the severity has, and check the severity's family with actual_vs_expected()."
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]
 
 
 def _is_average_claim_balanced(premium: ProductPremium, data: PreparedData, subsample: Block) -> bool:
@@ -142,18 +142,20 @@ def _is_average_claim_balanced(premium: ProductPremium, data: PreparedData, subs
 
     def amount_and_claims(block: Block) -> Array:
         """Return a block's observed total amount, and its number of claims."""
-        rows = spec.rows(block)
+        rows = spec.informative_rows(block)
         claim_counts = np.ones(rows.y.size)
         if spec.role == "whole" and rows.exposure is not None:
             claim_counts = rows.exposure
-        return np.array([weighted_sum(rows.y, rows.block.count), weighted_sum(claim_counts, rows.block.count)])
+        return np.array(
+            [weighted_sum(rows.y, rows.block.repeat_counts), weighted_sum(claim_counts, rows.block.repeat_counts)]
+        )
 
     observed_amount, observed_claims = data.source.reduce(amount_and_claims)
 
     block = premium.frequency_rows(subsample).block
     frequency, severity = premium.frequency_and_severity(block)
-    expected_amount = weighted_sum(frequency * severity, block.count)
-    expected_claims = weighted_sum(frequency, block.count)
+    expected_amount = weighted_sum(frequency * severity, block.repeat_counts)
+    expected_claims = weighted_sum(frequency, block.repeat_counts)
 
     # The two averages are cross-multiplied, since a number of claims may be zero.
     gap = abs(expected_amount * observed_claims - observed_amount * expected_claims)
@@ -179,7 +181,7 @@ def _premium_sums(premium: ProductPremium, block: Block) -> tuple[BalanceSums, B
     recorded_amounts = np.asarray(columns[spec.response.key])
     amounts = np.where(np.isnan(recorded_amounts), means_given_counts, recorded_amounts)
     if spec.censored is not None:
-        amounts += unrecorded(premium.severity, rows.block)
+        amounts += mean_unrecorded(premium.severity, rows.block)
 
     premiums = frequency * severity
     against_amounts = BalanceSums.of(amounts, premiums, claim_counts, rows)

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from mglm.base.family import fixed
+from mglm.base.family import fixed_parameters_of
 from mglm.base.interval import POSITIVE
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
-from mglm.formula.syntax import Call, written
+from mglm.formula.syntax import Call, node_text
 
 
 class _HeavierFamilies(NamedTuple):
@@ -43,13 +43,13 @@ _HEAVIER_BY_N_PARAMETERS = {
 def remedy_for_light_family(spec: GlmSpec) -> str:
     """Return the advice for a GLM whose family has less variance, or a lighter tail, than the data."""
     family = spec.family
-    if "dispersion" in fixed(family) and not spec.is_truncated:
+    if "dispersion" in fixed_parameters_of(family) and not spec.is_truncated:
         return f"Leave the dispersion to be estimated, with family={family.name!r}."
 
     last_resort = advice_to_cap(spec)
     if family.discrete:
         last_resort = f"look for a missing term or a few extreme rows, or {last_resort}"
-    if traits(family).power == 1 and spec.by_variance and spec.role == "whole":
+    if traits(family).power == 1 and spec.needs_only_variance and spec.role == "whole":
         last_resort += ". For the errors alone, family='quasipoisson' will do"
 
     heavier_families = _heavier_families(spec)
@@ -98,7 +98,7 @@ def remedy_for_wrong_total(glm: Glm) -> str:
     The totals agree under a canonical link with a free intercept, so the advice leads towards that where it can.
     """
     spec = glm.spec
-    if glm.design.constant is None or spec.constraints is not None:
+    if glm.design.constant_coefficients is None or spec.constraints is not None:
         return "Give the formula an intercept that is free to move."
     if spec.estimator in ("cfe", "os-cfe"):
         return "Use estimator='auto', which weighs thin cells less."
@@ -125,4 +125,4 @@ def advice_to_cap(spec: GlmSpec) -> str:
     response = spec.response.node
     if isinstance(response, Call) and response.function == "min":
         return "lower the cap"
-    return f"cap the response, as in min({written(response)}, …), and price the excess apart"
+    return f"cap the response, as in min({node_text(response)}, …), and price the excess apart"

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.reductions import PreparedData
-from mglm.design.maps import Maps
+from mglm.design.maps import CoefficientMaps
 from mglm.distributions.model.stack import Stack
 from mglm.engine.penalty import Penalty
 from mglm.estimation.dependence.equations import equations_of
@@ -27,7 +27,7 @@ from mglm.estimation.dependence.joint import copula_variance_factor
 from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.dependence.score_sums import ScoreSums
 from mglm.estimation.inference.clusters import Clusters
-from mglm.estimation.inference.meat import assembled, penalty_matrix
+from mglm.estimation.inference.meat import penalty_matrix, symmetric_block_matrix
 from mglm.estimation.inference.pooling import ScorePooling, pooled_scores
 from mglm.estimation.inference.sandwich_sums import row_scores, sandwich_sums
 from mglm.estimation.inference.two_way_clusters import AnyClusters
@@ -36,7 +36,7 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information, dense
 from mglm.numerics.matrices import MIN_VARIANCE
-from mglm.system.progress import watched
+from mglm.system.progress import progress_stage
 
 # A smaller eigenvalue of the correlation matrix of the copula's estimates is rounding.
 _MIN_EIGENVALUE = 1e-10
@@ -46,7 +46,7 @@ class NotDefinite(np.linalg.LinAlgError):
     """The error raised when the estimate is no strict maximum, so that a sandwich would mean nothing."""
 
 
-@watched("standard errors")
+@progress_stage("standard errors")
 def clustered_covariance(
     stack: Stack, data: PreparedData, clusters: AnyClusters, cell_pass: CellPass | None
 ) -> Covariance:
@@ -74,7 +74,7 @@ def clustered_covariance(
     meat = meat_with_priors(stack, meat)
 
     margins_bread = _margins_inverse_information(stack, sums.information)
-    if not stack.of_copula:
+    if not stack.dependence_predictors:
         return margins_bread.sandwich(meat)
 
     n_copula = meat.size - margins_bread.size
@@ -90,10 +90,10 @@ def clustered_covariance(
     padded_bread = Covariance.independent([margins_bread, Covariance(np.zeros(n_copula), factor=np.eye(n_copula))])
     left = padded_bread.factor
     right = np.hstack([left[:, :-n_copula], influence.T])
-    return meat.mapped(sparse.diags_array(padded_bread.diagonal, format="csr"), left, right)
+    return meat.transformed(sparse.diags_array(padded_bread.diagonal, format="csr"), left, right)
 
 
-@watched("standard errors")
+@progress_stage("standard errors")
 def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> Covariance:
     """Return the covariance of all parameters of a two-stage (IFM) fit on independent rows.
 
@@ -115,11 +115,13 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
         sums = sandwich_sums(stack, data, pool_scores=partial(pooled_scores, pooling.pairs, pooling.stratum_edges))
     assert sums.pooled is not None
     margins_block = pooling.covariance(sums.pooled, fits)
-    if not stack.of_copula:
+    if not stack.dependence_predictors:
         return margins_block
 
     if _copula_has_large_factor(stack):
-        meat = meat_with_priors(stack, Covariance.of_sparse(assembled(_maps_of_scores(stack), sums.products)))
+        meat = meat_with_priors(
+            stack, Covariance.from_sparse(symmetric_block_matrix(_maps_of_scores(stack), sums.products))
+        )
         score_covariance = meat.take(slice(margins_block.size, None)).scaled(copula_variance_factor(result))
         # The copula's score is uncorrelated with the margins' scores (Joe, 2005).
         margins_and_score = Covariance.independent([margins_block, score_covariance])
@@ -127,7 +129,7 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
 
     sensitivity = _copula_sensitivity(stack, sums, _margins_inverse_information(stack, sums.information))
     influence = sensitivity.to_scores
-    copula_block = influence @ (assembled(_maps_of_scores(stack), sums.products) @ influence.T)
+    copula_block = influence @ (symmetric_block_matrix(_maps_of_scores(stack), sums.products) @ influence.T)
     prior_meat = _prior_meat(stack)
     if prior_meat is not None:
         copula_block += influence @ (prior_meat @ influence.T)
@@ -160,7 +162,7 @@ def _copula_sensitivity(stack: Stack, sums: ScoreSums, margins_bread: Covariance
     the margins' inverse information. To first order, the copula's error is H⁻¹ (C · margins' errors + copula's score),
     and the margins' errors are V · margins' scores. So the two results are H⁻¹C and [H⁻¹C V, H⁻¹].
     """
-    inverse_curvature = _inverse_curvature(stack, sums.slopes)
+    inverse_curvature = _inverse_curvature(stack, sums.copula_jacobian)
     coupling = np.hstack([dense(block) for block in _coupling_blocks(stack, sums.coupling)])
     to_margins = inverse_curvature @ coupling
     to_margin_scores = margins_bread.times(to_margins.T).T
@@ -190,7 +192,7 @@ def _join_margins_and_copula(margins_block: Covariance, sensitivity: Array, copu
 
 def _copula_has_large_factor(stack: Stack) -> bool:
     """Return whether the copula has a formula with a large factor, so that its covariance must stay factored too."""
-    return stack.formula is not None and stack.formula.predictor.maps.inner.size > 0
+    return stack.copula_formula is not None and stack.copula_formula.predictor.maps.eliminated.size > 0
 
 
 def _covariance_from_copula_score(stack: Stack, sums: ScoreSums, margins_and_score: Covariance) -> Covariance:
@@ -200,32 +202,34 @@ def _covariance_from_copula_score(stack: Stack, sums: ScoreSums, margins_and_sco
     has the margins' errors, C is the derivative of the score by the margins' parameters, and V = diag(d) + F Fᵀ is the
     inverse of the copula's curvature. So the linear map is sparse, but for the few columns of F.
     """
-    assert stack.formula is not None
-    copula_bread = _inverse_information(-sums.slopes, stack.formula.predictor.maps.inner, stack.formula.penalty)
+    assert stack.copula_formula is not None
+    copula_bread = _inverse_information(
+        -sums.copula_jacobian, stack.copula_formula.predictor.maps.eliminated, stack.copula_formula.penalty
+    )
     coupling = [sparse.csr_array(block) for block in _coupling_blocks(stack, sums.coupling)]
     # This is [C, I], which takes (e, score) to C e + score.
     to_total_score = sparse.hstack([*coupling, sparse.eye_array(copula_bread.size)], format="csr")
 
-    rows_for_margins = sparse.eye_array(stack.margins_size, margins_and_score.size)
+    rows_for_margins = sparse.eye_array(stack.n_margin_parameters, margins_and_score.size)
     rows_for_copula = sparse.diags_array(copula_bread.diagonal) @ to_total_score
     sparse_part = sparse.vstack([rows_for_margins, rows_for_copula], format="csr")
-    left = np.vstack([np.zeros((stack.margins_size, copula_bread.factor.shape[1])), copula_bread.factor])
+    left = np.vstack([np.zeros((stack.n_margin_parameters, copula_bread.factor.shape[1])), copula_bread.factor])
     right = to_total_score.T @ copula_bread.factor
-    return margins_and_score.mapped(sparse_part, left, right)
+    return margins_and_score.transformed(sparse_part, left, right)
 
 
-def _maps_of_scores(stack: Stack) -> list[Maps]:
+def _maps_of_scores(stack: Stack) -> list[CoefficientMaps]:
     """Return the maps from sums by key to coefficients: for each predictor of the margins, and last for the copula."""
-    if not stack.of_copula:
-        return stack.maps
-    return [*stack.maps, equations_of(stack).maps]
+    if not stack.dependence_predictors:
+        return stack.margin_maps
+    return [*stack.margin_maps, equations_of(stack).maps]
 
 
 def _sums_by_cell(stack: Stack, cell_pass: CellPass | None) -> ScoreSums | None:
     """Return the sandwich's sums from the shortcut that adds them up by cell, or None if the general pass is needed."""
-    if cell_pass is None or not stack.free:
+    if cell_pass is None or not stack.free_indices:
         return None
-    return cell_pass.for_sandwich(stack.copula)
+    return cell_pass.sandwich_sums(stack.copula)
 
 
 def meat_with_priors(stack: Stack, meat: Covariance) -> Covariance:
@@ -233,7 +237,7 @@ def meat_with_priors(stack: Stack, meat: Covariance) -> Covariance:
     prior_meat = _prior_meat(stack)
     if prior_meat is None:
         return meat
-    return meat.plus(Covariance.of_sparse(prior_meat))
+    return meat.plus(Covariance.from_sparse(prior_meat))
 
 
 def _prior_meat(stack: Stack) -> sparse.sparray | None:
@@ -272,13 +276,13 @@ def _coupling_blocks(stack: Stack, sums_by_predictor: dict[int, Any]) -> list[An
     """
     copula_maps = equations_of(stack).maps
     blocks = []
-    for predictor, maps in enumerate(stack.maps):
+    for predictor, maps in enumerate(stack.margin_maps):
         if predictor not in sums_by_predictor:
             blocks.append(sparse.csr_array((copula_maps.size, maps.size)))
-        elif maps.inner.size or copula_maps.inner.size:
-            blocks.append(copula_maps.sparse_matrix(maps, sums_by_predictor[predictor]))
+        elif maps.eliminated.size or copula_maps.eliminated.size:
+            blocks.append(copula_maps.sparse_cross_product(maps, sums_by_predictor[predictor]))
         else:
-            blocks.append(copula_maps.matrix(maps, sums_by_predictor[predictor]))
+            blocks.append(copula_maps.cross_product(maps, sums_by_predictor[predictor]))
     return blocks
 
 
@@ -292,8 +296,8 @@ def _margins_inverse_information(stack: Stack, information_sums: dict[tuple[int,
     for glm in stack.glms:
         stop = start + len(glm.maps)
         glm_sums = {(i - start, j - start): sums for (i, j), sums in information_sums.items() if start <= i < stop}
-        matrix = assembled(glm.maps, glm_sums)
-        inverses.append(_inverse_information(matrix, glm.design.maps.inner, glm.penalty_on_loglik))
+        matrix = symmetric_block_matrix(glm.maps, glm_sums)
+        inverses.append(_inverse_information(matrix, glm.design.maps.eliminated, glm.penalty_on_loglik))
         start = stop
     return Covariance.independent(inverses)
 
@@ -309,7 +313,7 @@ def _inverse_information(matrix: Any, levels: Array, penalty: Penalty | None) ->
     other_columns = np.delete(np.arange(matrix.shape[0]), levels)
     information = Information(dense(matrix[:, other_columns]), levels, matrix.diagonal()[levels])
     if penalty is not None:
-        information = penalty.curvature(information)
+        information = penalty.information_at_estimate(information)
     if not information.is_definite:
         raise NotDefinite
     return information.inverse()

@@ -11,25 +11,25 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mglm.base.bounds import all_points
-from mglm.data.block import Block, rows_at_once
+from mglm.data.block import Block, max_rows_for_width
 from mglm.data.reductions import PreparedData
 from mglm.data.source import add_up
-from mglm.design.maps import Maps
-from mglm.design.products import Pieces, cross, scaled
+from mglm.design.maps import CoefficientMaps
+from mglm.design.products import Pieces, cross_product_sums, scale_rows
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.likelihood import information_sums
 from mglm.estimation.dependence.equations import equations_of
-from mglm.estimation.dependence.likelihood import ModelLikelihood
+from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
-from mglm.estimation.dependence.structures.linear import Linearised
+from mglm.estimation.dependence.structures.linear import LinearisedScores
 from mglm.estimation.inference.clusters import meat_of_units
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # Takes the margins on a block, and each GLM's derivatives on its rows, to the sums for the covariance between margins.
-_PoolScores: TypeAlias = Callable[[ModelLikelihood, Sequence[Derivatives]], PooledScores]
+_PoolScores: TypeAlias = Callable[[MarginsLikelihood, Sequence[Derivatives]], PooledScores]
 
 # The step of a finite difference in a margin's predictor, in that predictor's natural unit.
 _DIFFERENCE_STEP = 1e-3
@@ -42,7 +42,10 @@ _STEPS_IF_NOISY = 10.0
 
 
 def sandwich_sums(
-    stack: Stack, data: PreparedData, unit_maps: list[Maps] | None = None, pool_scores: _PoolScores | None = None
+    stack: Stack,
+    data: PreparedData,
+    unit_maps: list[CoefficientMaps] | None = None,
+    pool_scores: _PoolScores | None = None,
 ) -> ScoreSums:
     """Return the sums behind the bread and the meat of a two-stage sandwich, from one pass over all rows.
 
@@ -57,17 +60,19 @@ def sandwich_sums(
 
 
 def _sums_in_parts(
-    stack: Stack, unit_maps: list[Maps] | None, pool_scores: _PoolScores | None, block: Block
+    stack: Stack, unit_maps: list[CoefficientMaps] | None, pool_scores: _PoolScores | None, block: Block
 ) -> ScoreSums:
     """Return `_block_sums` for a block, added up over parts of it that are small enough for memory.
 
     Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once.
     """
-    max_rows = rows_at_once(len(stack.of_copula))
+    max_rows = max_rows_for_width(len(stack.dependence_predictors))
     return add_up(_block_sums(stack, unit_maps, pool_scores, part) for part in block.split(max_rows))
 
 
-def _block_sums(stack: Stack, unit_maps: list[Maps] | None, pool_scores: _PoolScores | None, block: Block) -> ScoreSums:
+def _block_sums(
+    stack: Stack, unit_maps: list[CoefficientMaps] | None, pool_scores: _PoolScores | None, block: Block
+) -> ScoreSums:
     """Return one block's sums for the two-stage sandwich A⁻¹BA⁻ᵀ.
 
     For A, they are the margins' information, and the derivatives of the copula's scores by the copula's parameters and
@@ -80,32 +85,32 @@ def _block_sums(stack: Stack, unit_maps: list[Maps] | None, pool_scores: _PoolSc
         pool_scores: Gives the further sums for the covariance between margins, if they are wanted.
         block: The rows.
     """
-    margins = ModelLikelihood(stack, block, _DIFFERENCE_STEP)
+    margins = MarginsLikelihood(stack, block, _DIFFERENCE_STEP)
     derivatives_by_glm = [glm.estimating_equations() for glm in margins.glms]
     pooled = None
     if pool_scores is not None:
         pooled = pool_scores(margins, derivatives_by_glm)
-        if not stack.of_copula:
+        if not stack.dependence_predictors:
             # The margins have their covariances already, and there is no copula parameter to need a sandwich.
-            return ScoreSums(information={}, products={}, slopes=None, coupling={}, pooled=pooled)
+            return ScoreSums(information={}, products={}, copula_jacobian=None, coupling={}, pooled=pooled)
 
     margin_scores, information = _margin_scores_and_information(margins, derivatives_by_glm)
 
     copula_scores = None
     copula_jacobian = None
     coupling = {}
-    if stack.of_copula:
+    if stack.dependence_predictors:
         equations = equations_of(stack)
-        linearised = equations.linearised(block, margins.box(margins.still))
+        linearised = equations.linearised(block, margins.box(margins.zero_move))
         copula_scores = equations.pieces(block, linearised.scores)
-        copula_jacobian = linearised.slopes
+        copula_jacobian = linearised.jacobian
         coupling = _coupling_sums(margins, linearised)
 
     if unit_maps is None:
         products = _row_score_products(margins.pieces, margin_scores, copula_scores, block)
         return ScoreSums(information, products, copula_jacobian, coupling, pooled)
 
-    scores = [scaled(pieces, score) for pieces, score in zip(margins.pieces, margin_scores, strict=True)]
+    scores = [scale_rows(pieces, score) for pieces, score in zip(margins.pieces, margin_scores, strict=True)]
     if copula_scores is not None:
         scores.append(copula_scores)
     return ScoreSums(information, meat_of_units(scores, unit_maps, block), copula_jacobian, coupling)
@@ -116,18 +121,20 @@ def row_scores(stack: Stack, block: Block) -> list[Pieces]:
 
     A predictor's entry is x · ∂ℓ/∂η, held as the pieces of its design x times each row's derivative.
     """
-    margins = ModelLikelihood(stack, block, _DIFFERENCE_STEP)
-    eta_scores = (margins.weighted(glm, score) for glm in margins.glms for score in glm.estimating_equations().first)
-    scores = [scaled(pieces, score) for pieces, score in zip(margins.pieces, eta_scores, strict=True)]
-    if stack.of_copula:
+    margins = MarginsLikelihood(stack, block, _DIFFERENCE_STEP)
+    eta_scores = (
+        margins.weighted_on_all_rows(glm, score) for glm in margins.glms for score in glm.estimating_equations().first
+    )
+    scores = [scale_rows(pieces, score) for pieces, score in zip(margins.pieces, eta_scores, strict=True)]
+    if stack.dependence_predictors:
         equations = equations_of(stack)
-        copula_scores = equations.scores(block, margins.box(margins.still))
+        copula_scores = equations.scores(block, margins.box(margins.zero_move))
         scores.append(equations.pieces(block, copula_scores))
     return scores
 
 
 def _margin_scores_and_information(
-    margins: ModelLikelihood, derivatives_by_glm: Sequence[Derivatives]
+    margins: MarginsLikelihood, derivatives_by_glm: Sequence[Derivatives]
 ) -> tuple[list[Array], dict[tuple[int, int], Any]]:
     """Return each predictor's score ∂ℓ/∂η on every row of a block, and the sums behind each GLM's information XᵀWX.
 
@@ -141,7 +148,7 @@ def _margin_scores_and_information(
         weights = likelihood_weights(likelihood.glm.spec.family, likelihood.rows)
         for (i, j), pair_sums in information_sums(likelihood.pieces, derivatives, weights).items():
             information[first_predictor + i, first_predictor + j] = pair_sums
-        scores += [margins.weighted(likelihood, score) for score in derivatives.first]
+        scores += [margins.weighted_on_all_rows(likelihood, score) for score in derivatives.first]
     return scores, information
 
 
@@ -161,17 +168,19 @@ def _row_score_products(
     copula_index = len(designs)
     products = {}
     for i, score in enumerate(margin_scores):
-        repeated_score = np.asarray(product(score, block.count))
+        repeated_score = np.asarray(product_or_none(score, block.repeat_counts))
         for j in range(i, len(designs)):
-            products[i, j] = cross(designs[i], designs[j], repeated_score * margin_scores[j])
+            products[i, j] = cross_product_sums(designs[i], designs[j], repeated_score * margin_scores[j])
         if copula_scores is not None:
-            products[i, copula_index] = cross(designs[i], copula_scores, repeated_score)
+            products[i, copula_index] = cross_product_sums(designs[i], copula_scores, repeated_score)
     if copula_scores is not None:
-        products[copula_index, copula_index] = cross(copula_scores, copula_scores, block.repeats)
+        products[copula_index, copula_index] = cross_product_sums(
+            copula_scores, copula_scores, block.repeat_counts_or_ones
+        )
     return products
 
 
-def _coupling_sums(margins: ModelLikelihood, linearised: Linearised) -> dict[int, Any]:
+def _coupling_sums(margins: MarginsLikelihood, linearised: LinearisedScores) -> dict[int, Any]:
     """Return the sums behind the derivatives of the copula's summed scores by the coefficients of each margin.
 
     They are by predictor, for the margins that the copula joins. Each predictor η is moved a little on all rows, which
@@ -183,24 +192,26 @@ def _coupling_sums(margins: ModelLikelihood, linearised: Linearised) -> dict[int
     """
     block = margins.block
     equations = equations_of(margins.stack)
-    repeats = block.repeats
+    repeats = block.repeat_counts_or_ones
 
-    if linearised.noisy:
+    if linearised.is_noisy:
         n_steps = _STEPS_IF_NOISY
-    elif all_points(margins.box(margins.still)):
+    elif all_points(margins.box(margins.zero_move)):
         n_steps = _STEPS_ON_POINTS
     else:
         n_steps = _STEPS_ON_INTERVALS
-    is_central = linearised.noisy
+    is_central = linearised.is_noisy
     n_steps_spanned = 2 * n_steps if is_central else n_steps
 
     sums = {}
     for margin in margins.stack.joined:
-        for predictor in range(margins.edges[margin], margins.edges[margin + 1]):
-            direction = np.eye(margins.still.size)[predictor]
-            score_change = linearised.change(margins.box(n_steps * direction))
+        for predictor in range(margins.predictor_offsets[margin], margins.predictor_offsets[margin + 1]):
+            direction = np.eye(margins.zero_move.size)[predictor]
+            score_change = linearised.score_change(margins.box(n_steps * direction))
             if is_central:
-                score_change = score_change - linearised.change(margins.box(-n_steps * direction))
+                score_change = score_change - linearised.score_change(margins.box(-n_steps * direction))
             weights = repeats / (n_steps_spanned * margins.steps[predictor])
-            sums[predictor] = cross(equations.pieces(block, score_change), margins.pieces[predictor], weights)
+            sums[predictor] = cross_product_sums(
+                equations.pieces(block, score_change), margins.pieces[predictor], weights
+            )
     return sums

@@ -11,9 +11,9 @@ from scipy import special
 from mglm.base.family import has_dispersion, with_fixed
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.penalties import ridges_of
+from mglm.design.penalties import ridges_of_term
 from mglm.distributions.model.rows import GlmSpec
-from mglm.engine.smoothing import PenaltyPosterior
+from mglm.engine.penalty_posterior import PenaltyPosterior
 from mglm.errors import MglmError
 from mglm.estimation.inference.checks import fit_and_check
 from mglm.estimation.inference.design_effects import DesignEffects
@@ -21,7 +21,7 @@ from mglm.estimation.inference.permutation_test import N_SHUFFLES, count_shuffle
 from mglm.estimation.margins.fitting import fit_glms
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.margins.small_tables import variance_factor
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.formula.terms import Term, term_text
 from mglm.system.progress import progress
 
@@ -52,7 +52,7 @@ class _GlmTerm(NamedTuple):
         return self.parameter == other.parameter and set(self.variables) < set(other.variables)
 
 
-class Candidates:
+class CandidateFits:
     """The fits of one GLM with subsets of its terms, for testing and selecting terms. Each fit is made once.
 
     Where the errors use Pearson's dispersion, so do the tests: they compare deviances over that of the whole formula.
@@ -108,7 +108,7 @@ class Candidates:
             if self.spec.is_scaled:
                 # Deviances compare only under one variance function, such as one Tweedie power.
                 spec = replace(spec, family=with_fixed(spec.family, self.full_fit.glm.parameters))
-            self._fits[terms] = fit_glms([spec], self._source_without_memos(), checked=False).fits[spec]
+            self._fits[terms] = fit_glms([spec], self._source_without_memos(), for_checks=False).fits[spec]
         return self._fits[terms]
 
     @property
@@ -123,11 +123,11 @@ class Candidates:
         elif self.spec.is_scaled:
             on_tests = []
         else:
-            on_tests = of_kind(self.full_fit.findings, Kind.MISFIT)
-        on_reading = of_kind(self.full_fit.findings, Kind.READING)
+            on_tests = findings_of_kind(self.full_fit.findings, FindingKind.MISFIT)
+        on_reading = findings_of_kind(self.full_fit.findings, FindingKind.READING)
         of_every_fit = [finding for fit in self._fits.values() for finding in fit.findings]
-        on_convergence = of_kind(of_every_fit, Kind.NOT_CONVERGED)[:1]
-        return [finding.about(self.spec.owner) for finding in (*on_reading, *on_tests, *on_convergence)]
+        on_convergence = findings_of_kind(of_every_fit, FindingKind.NOT_CONVERGED)[:1]
+        return [finding.with_subject(self.spec.owner) for finding in (*on_reading, *on_tests, *on_convergence)]
 
     def _scaled_deviance(self, terms: frozenset[_GlmTerm]) -> float:
         """Return minus twice the log-likelihood of the fit with these terms, but for a constant.
@@ -145,7 +145,7 @@ class Candidates:
 
     def _aic(self, terms: frozenset[_GlmTerm]) -> float:
         """Return the AIC of the fit with these terms, but for a constant: its scaled deviance plus twice its edf."""
-        edf = self._fit_with(terms).freedom
+        edf = self._fit_with(terms).edf
         return self._scaled_deviance(terms) + 2 * edf
 
     def _droppable_terms(self, terms: frozenset[_GlmTerm]) -> list[_GlmTerm]:
@@ -175,7 +175,7 @@ class Candidates:
         absent = [term for term in self.terms if term not in terms]
         return [term for term in absent if not any(other.is_marginal_to(term) for other in absent)]
 
-    def tests(self) -> pd.DataFrame:
+    def test_each_term(self) -> pd.DataFrame:
         """Return the likelihood ratio test of each term that can be dropped from the full model, as R's `drop1` does.
 
         The table has a row for each such term. Its `aic_change` is what stepwise selection would judge the drop by.
@@ -183,7 +183,7 @@ class Candidates:
         """
         rows = {}
         for term in progress(self._droppable_terms(self.all_terms), "terms"):
-            name = self.spec.prefix(term.parameter) + term.text
+            name = self.spec.term_prefix(term.parameter) + term.text
             df, ratio = self._df_and_likelihood_ratio(term)
             if self.design_effects is not None and self._n_coefficients_dropped(term) > 0:
                 clustered_test = self.design_effects.test(term.parameter, term.text, ratio)
@@ -193,7 +193,7 @@ class Candidates:
                 else:
                     ratio = clustered_test.adjusted_ratio
                     p_value = clustered_test.p_value
-            elif self.spec.learns:
+            elif self.spec.has_penalty_or_shape_rule:
                 p_value = self._marginal_likelihood_p_value(term)
             elif df:
                 p_value = self._unpenalised_p_value(term, int(df), ratio)
@@ -215,9 +215,9 @@ class Candidates:
         In a GLM with penalties or shape rules, the degrees of freedom are the term's effective ones.
         """
         other_terms = self.all_terms - {term}
-        if self.spec.learns:
+        if self.spec.has_penalty_or_shape_rule:
             # The other terms are tuned again without this one. The ratio charges them for any change in their edf.
-            edf = self.full_fit.term(term.parameter, term.text).freedom
+            edf = self.full_fit.term(term.parameter, term.text).edf
             return edf, self._aic(other_terms) - self._aic(self.all_terms) + 2 * edf
         ratio = self._scaled_deviance(other_terms) - self._scaled_deviance(self.all_terms)
         return self._n_coefficients_dropped(term), max(ratio, 0.0)
@@ -236,9 +236,9 @@ class Candidates:
 
         ratio = max(marginal_deviance(self.all_terms - {term}) - marginal_deviance(self.all_terms), 0.0)
 
-        design = self.full_fit.glm.by_parameter[term.parameter].design
+        design = self.full_fit.glm.predictors_by_parameter[term.parameter].design
         design_term = next(each for each in design.terms if each.text == term.text)
-        ridges = ridges_of(design, design_term)
+        ridges = ridges_of_term(design, design_term)
         n_variances = len(ridges)
         n_unpenalised = self._n_coefficients_dropped(term) - sum(ridge.rank for ridge in ridges)
         if n_unpenalised == 0 and n_variances == 0:
@@ -260,7 +260,7 @@ class Candidates:
         chi_square_p_value = float(special.chdtrc(df, ratio))
         full = self.full_fit
         has_enough_rows = full.n_obs - full.glm.beta.size >= _MIN_RESIDUAL_DF_TO_SHUFFLE
-        has_misfit = bool(of_kind(full.findings, Kind.MISFIT))
+        has_misfit = bool(findings_of_kind(full.findings, FindingKind.MISFIT))
         if not (self.spec.is_scaled and (has_enough_rows or has_misfit)):
             return chi_square_p_value
 
@@ -270,7 +270,7 @@ class Candidates:
             return (n_as_good + 1) / (N_SHUFFLES + 1)
         return chi_square_p_value
 
-    def best(self) -> GlmSpec:
+    def select_stepwise(self) -> GlmSpec:
         """Return the GLM's specification with the terms that a stepwise search by AIC keeps.
 
         The search starts from all the terms. Each step drops or puts back the one term that lowers the AIC most, until
@@ -302,9 +302,9 @@ def _complexity_charge(fit: GlmFit, tested_term: _GlmTerm) -> float:
     charge_for_priors = 2 * penalty.value(fit.glm.vector) / penalty.scale - posterior.log_determinant()
 
     edf_of_fused_terms = []
-    for parameter, predictor in fit.glm.by_parameter.items():
+    for parameter, predictor in fit.glm.predictors_by_parameter.items():
         for term in predictor.design.terms:
             is_tested = parameter == tested_term.parameter and term.text == tested_term.text
-            if term.learning == "fuse" and not is_tested:
-                edf_of_fused_terms.append(fit.term(parameter, term.text).freedom)
+            if term.penalty_kind == "fuse" and not is_tested:
+                edf_of_fused_terms.append(fit.term(parameter, term.text).edf)
     return charge_for_priors + np.log(fit.n_obs) * sum(edf_of_fused_terms)

@@ -29,7 +29,7 @@ def needs_floor(glm: Glm, n_clusters: float, thin_terms: Collection[str]) -> Arr
 
     is_floored = np.zeros(n_parameters, bool)
     start = 0
-    for predictor in glm.regressions:
+    for predictor in glm.formula_predictors:
         design = predictor.design
         members_of_thin_terms = [set(term.members) for term in design.terms if term.text in thin_terms]
         if members_of_thin_terms and design.constraints is not None:
@@ -38,7 +38,7 @@ def needs_floor(glm: Glm, n_clusters: float, thin_terms: Collection[str]) -> Arr
         else:
             for term in design.terms:
                 if any(members.issuperset(term.members) for members in members_of_thin_terms):
-                    is_floored[start + design.places(term)] = True
+                    is_floored[start + design.coefficient_positions(term)] = True
         start += predictor.coefficients.size
     return is_floored
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
-from mglm.design.products import totals
-from mglm.design.terms import Columns
+from mglm.design.products import weight_totals_by_key
+from mglm.design.terms import DesignTerm
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import listing
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # With fewer rows than this for each coefficient, plain amounts may be a table of totals, such as a run-off triangle.
 # A level of one row is then part of the design, and the fit does not warn of it. A tariff still does.
@@ -42,14 +42,14 @@ def findings_on_thin_levels(fit: GlmFit, data: PreparedData) -> list[Finding]:
     claims_by_key, rows_by_key = data.source.reduce(partial(_claims_and_rows_by_key, fit.glm))
     has_one_claim = {}
     for term in terms:
-        has_one_claim[term] = fit.glm.design.by_term(term, claims_by_key) == 1
+        has_one_claim[term] = fit.glm.design.totals_by_combination(term, claims_by_key) == 1
         if spec.named_family.zero_mass:
             # A level's only row may be a total of many claims. One claim among rows without any is not.
-            has_one_claim[term] &= fit.glm.design.by_term(term, rows_by_key) > 1
+            has_one_claim[term] &= fit.glm.design.totals_by_combination(term, rows_by_key) > 1
     return _single_claim_findings(fit, has_one_claim)
 
 
-def thin_levels_by_totals(fit: GlmFit) -> list[Finding]:
+def findings_on_thin_levels_from_totals(fit: GlmFit) -> list[Finding]:
     """Return a finding for each term that has a level with only one claim, from the fit's totals and without the data.
 
     There are none unless the exposure of each level is its number of claims.
@@ -60,7 +60,7 @@ def thin_levels_by_totals(fit: GlmFit) -> list[Finding]:
     return _single_claim_findings(fit, has_one_claim)
 
 
-def _terms_to_check(fit: GlmFit) -> list[Columns]:
+def _terms_to_check(fit: GlmFit) -> list[DesignTerm]:
     """Return the terms of factors in which a level's estimate could follow the size of one claim.
 
     There are none unless the response is an amount, and none under constraints. Credibility already allows for thin
@@ -71,7 +71,7 @@ def _terms_to_check(fit: GlmFit) -> list[Columns]:
     is_amount = not family.discrete and family.support.low >= 0 and family.support.high == np.inf
     if not is_amount or not family.has_likelihood or design.constraints is not None:
         return []
-    return [term for term in design.factor_terms if term.learning != "credibility" and term.text in fit.totals]
+    return [term for term in design.factor_terms if term.penalty_kind != "credibility" and term.text in fit.totals]
 
 
 def _exposure_counts_claims(spec: GlmSpec) -> bool:
@@ -79,7 +79,7 @@ def _exposure_counts_claims(spec: GlmSpec) -> bool:
     return spec.weights is None and not spec.family.zero_mass
 
 
-def _exposure_by_level(fit: GlmFit, term: Columns) -> Array:
+def _exposure_by_level(fit: GlmFit, term: DesignTerm) -> Array:
     """Return the total exposure of each level, or each cell, of a term in the rows of the fit."""
     exposure, _observed, _fitted = fit.totals[term.text]
     return exposure
@@ -91,7 +91,7 @@ def _claims_and_rows_by_key(glm: Glm, block: Block) -> tuple[Sequence[Array], Se
     Each result has an array for each piece of the design, with an entry for each of that piece's keys.
     """
     spec = glm.spec
-    rows = spec.rows(block)
+    rows = spec.informative_rows(block)
     claim_counts = (rows.y > 0).astype(float)
     if spec.takes_exposure and not spec.named_family.zero_mass:
         # The exposure of a total that cannot be zero is its number of claims.
@@ -101,29 +101,29 @@ def _claims_and_rows_by_key(glm: Glm, block: Block) -> tuple[Sequence[Array], Se
         claim_counts *= np.maximum(rows.weights, 1)
 
     pieces = glm.design.pieces(rows.block)
-    claims_by_key = totals(pieces, np.asarray(product(claim_counts, rows.block.count)))
-    rows_by_key = totals(pieces, rows.block.repeats)
+    claims_by_key = weight_totals_by_key(pieces, np.asarray(product_or_none(claim_counts, rows.block.repeat_counts)))
+    rows_by_key = weight_totals_by_key(pieces, rows.block.repeat_counts_or_ones)
     return claims_by_key, rows_by_key
 
 
-def _has_separate_estimate(glm: Glm, term: Columns) -> Array:
+def _has_separate_estimate(glm: Glm, term: DesignTerm) -> Array:
     """Return a mask of the term's levels, or cells, that are estimated from their rows alone.
 
     The others are fixed by the user, or have been tied to another level by fusion or by a monotone rule.
     """
     design = glm.design
     is_separate = np.ones(term.coding.shape[0], bool)
-    if design.is_held(term) and len(term.factors) == 1:
-        coefficients = np.zeros(design.width)
-        coefficients[design.kept] = glm.mean.reported
-        effects = np.round(term.coding @ coefficients[term.span], _EFFECT_DECIMALS)
+    if design.borrows_strength(term) and len(term.factors) == 1:
+        coefficients = np.zeros(design.n_columns)
+        coefficients[design.kept_columns] = glm.mean_predictor.reported
+        effects = np.round(term.coding @ coefficients[term.column_slice], _EFFECT_DECIMALS)
         _, group_of_level, group_sizes = np.unique(effects, return_inverse=True, return_counts=True)
         is_separate = group_sizes[group_of_level] == 1
-    is_separate[design.imposed(term)] = False
+    is_separate[design.fixed_levels(term)] = False
     return is_separate
 
 
-def _single_claim_findings(fit: GlmFit, has_one_claim: Mapping[Columns, Array]) -> list[Finding]:
+def _single_claim_findings(fit: GlmFit, has_one_claim: Mapping[DesignTerm, Array]) -> list[Finding]:
     """Return a finding for each term, which names its levels that have one claim and an estimate from that claim alone.
 
     `has_one_claim` has, for each term, a mask of its levels or of its combinations of levels.
@@ -137,11 +137,11 @@ def _single_claim_findings(fit: GlmFit, has_one_claim: Mapping[Columns, Array]) 
             continue
 
         noun = "level" if len(term.factors) == 1 else "combination"
-        names = listing(map(term.combination, cells))
+        names = listing(map(term.combination_label, cells))
         subject = f"{noun} {names} has" if len(cells) == 1 else f"{noun}s {names} each have"
         text = (
             f"The {term.name} {subject} only one claim. The premium of such a {noun} follows the size of that claim, "
-            f"and can be many times too low or too high. Other premiums are not affected. {term.pooling}"
+            f"and can be many times too low or too high. Other premiums are not affected. {term.pooling_advice}"
         )
-        findings.append(Finding(Kind.THIN_LEVEL, text))
+        findings.append(Finding(FindingKind.THIN_LEVEL, text))
     return findings

@@ -12,18 +12,18 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.source import Source
-from mglm.design.maps import Maps
+from mglm.design.maps import CoefficientMaps
 from mglm.engine.predictor import Predictor
 from mglm.estimation.inference.clusters import ALL_ROWS, Clusters, ClusterSupport, ScoreFunction, noun_for_amounts
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.matrices import whitening
 
 # The repair takes the eigenvalues of a dense matrix, which for this many parameters takes several seconds.
-MOST_PARAMETERS = 2_000
+MAX_PARAMETERS = 2_000
 # A variance that is negative by less than this fraction of the cells' variance is rounding.
 _NEGATIVE_VARIANCE_TOLERANCE = 1e-6
 _NOTE_ON_REPAIR = (
@@ -31,8 +31,8 @@ _NOTE_ON_REPAIR = (
     "clusters by both columns together instead."
 )
 _CELLS_COUNT_TWICE = Finding(
-    Kind.OTHER,
-    f"With more than {MOST_PARAMETERS:,} parameters, the two-way covariance is the sum of the two one-way covariances. "
+    FindingKind.OTHER,
+    f"With more than {MAX_PARAMETERS:,} parameters, the two-way covariance is the sum of the two one-way covariances. "
     "Rows that share both keys count twice, so errors can be up to 1.4 times too high. Estimates are not affected. For "
     "exact errors, pool levels with lump().",
 )
@@ -67,7 +67,10 @@ class TwoWayClusters:
         return list(map(min, self.first.counts, self.second.counts))
 
     def meat(
-        self, scores: ScoreFunction, maps: Sequence[Maps], row_products: dict[tuple[int, int], Any] | None = None
+        self,
+        scores: ScoreFunction,
+        maps: Sequence[CoefficientMaps],
+        row_products: dict[tuple[int, int], Any] | None = None,
     ) -> Covariance:
         """Return the two-way meat M₁ + M₂ − M₁₂ of Cameron, Gelbach and Miller (2011), made positive semidefinite.
 
@@ -81,17 +84,17 @@ class TwoWayClusters:
         """
         first_meat = self.first.meat(scores, maps)
         second_meat = self.second.meat(scores, maps)
-        self._counts_cells_twice = first_meat.size > MOST_PARAMETERS
+        self._counts_cells_twice = first_meat.size > MAX_PARAMETERS
         if self._counts_cells_twice:
             return first_meat.plus(second_meat)
 
         cells_meat = self.cells.meat(scores, maps).matrix()
         meat = first_meat.matrix() + second_meat.matrix() - cells_meat
         if not np.isfinite(meat).all():
-            return Covariance.unknown(len(meat)).scaled(np.nan)
+            return Covariance.zeros(len(meat)).scaled(np.nan)
         repair = _repair_of_negative_variances(meat, cells_meat)
         self._is_repaired = bool(repair.any())
-        return Covariance.of(meat + repair)
+        return Covariance.from_dense(meat + repair)
 
     def supports(self, copula_predictors: Sequence[Predictor], with_credibility: bool = False) -> list[ClusterSupport]:
         """Return the warnings of few clusters, and the terms that rest on few: for each GLM, and last for the copula.

@@ -12,28 +12,28 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily, is_scaled
-from mglm.data.block import Block, numbered
+from mglm.base.family import ExponentialFamily, has_unknown_scale
+from mglm.data.block import Block, describe_row_by_number
 from mglm.data.columns import Column, Labels
-from mglm.data.keys import rows_by_key
-from mglm.data.reductions import group
+from mglm.data.keys import count_rows_by_key
+from mglm.data.reductions import kinds_of_coded_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.groups import digits, key_of
-from mglm.design.products import Pieces, combine, project
-from mglm.distributions.model.rows import GlmSpec, Rows
+from mglm.design.groups import codes_from_keys, row_keys
+from mglm.design.products import Pieces, linear_predictor, sum_by_keys
+from mglm.distributions.model.rows import GlmRows, GlmSpec
 from mglm.distributions.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.keys import moments_by_key, totals_by_key
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # Up to this many possible cells, each block lists them all. Above it, a block lists only the cells that it occupies.
-MOST_DENSE_CELLS = 65_536
+MAX_DENSE_CELLS = 65_536
 
 # Gives each row's response for one unit of exposure and without its offset, and that response's weight. A weight of
 # None stands for 1 on every row.
-ResponseAndWeight: TypeAlias = Callable[[Rows], tuple[Array, Array | None]]
+ResponseAndWeight: TypeAlias = Callable[[GlmRows], tuple[Array, Array | None]]
 
 
 @dataclass(eq=False)
@@ -43,37 +43,37 @@ class Cells:
     Attributes:
         pieces: The design on the cells.
         mean: ȳ, the weighted mean response, for one unit of exposure.
-        mass: m, the weight of that mean: the sum of exposure × prior weight × repeats.
+        weights: m, the weight of that mean: the sum of exposure × prior weight × repeats.
         offset: The offset in η. Only single rows have one.
         exposure: The exposure of single rows. It is kept only where the variance does not scale with it.
         scatter: Σ m (y − ȳ)² within each cell, if the family has a dispersion.
-        row_sums: The two sums over the rows that complete the likelihood of a normal, gamma or inverse Gaussian. They
-            spare it another pass.
+        likelihood_sums: The two sums over the rows that complete the likelihood of a normal, gamma or inverse Gaussian.
+            They spare it another pass.
     """
 
     pieces: Pieces
     mean: Array
-    mass: Array
+    weights: Array
     offset: Array | None = None
     exposure: Array | None = None
     scatter: Array | None = None
-    row_sums: Array | None = None
+    likelihood_sums: Array | None = None
     _response_sums: tuple[Array, ...] | None = field(default=None, repr=False)
 
     @property
-    def observed(self) -> tuple[Array, ...]:
+    def response_sums(self) -> tuple[Array, ...]:
         """Return the sums behind Xᵀ(m ȳ), the weighted responses' totals. They are worked out once.
 
         Each piece of the design has a flat array: Σ m ȳ for each key, times the piece's numeric columns if it has any.
         """
         if self._response_sums is None:
-            sums_by_piece = project(self.pieces, self.mass * self.mean)
+            sums_by_piece = sum_by_keys(self.pieces, self.weights * self.mean)
             self._response_sums = tuple(sums.ravel() for sums in sums_by_piece)
         return self._response_sums
 
     def eta(self, tables: Sequence[Array]) -> Array:
-        """Return each cell's linear predictor, Xβ + offset. `tables` hold β by piece and key, from `Maps.tables`."""
-        eta = combine(self.pieces, tables, self.mean.size)
+        """Return each cell's linear predictor, Xβ + offset. `tables` hold β by piece and key, from `CoefficientMaps.eta_tables`."""
+        eta = linear_predictor(self.pieces, tables, self.mean.size)
         return eta if self.offset is None else eta + self.offset
 
 
@@ -83,24 +83,24 @@ def cells_suffice(spec: GlmSpec, design: Design) -> bool:
     The score must need only the variance function, and all the rows of a cell must have the same mean and variance for
     a unit of exposure.
     """
-    rows_differ_within_cells = spec.has_offset or spec.keeps_exposure
-    return spec.by_variance and design.is_keyed and not rows_differ_within_cells
+    rows_differ_within_cells = spec.has_offset or spec.variance_needs_exposure
+    return spec.needs_only_variance and design.is_determined_by_keys and not rows_differ_within_cells
 
 
 def cell_count(design: Design) -> int:
     """Return the number of possible cells, occupied or not: the product of the factors' numbers of levels."""
-    return prod(factor.size for factor in design.keys)
+    return prod(factor.size for factor in design.key_axes)
 
 
 def rows_as_cells(spec: GlmSpec, design: Design, block: Block) -> Cells:
     """Return the block's informative rows as `Cells` of one row each, so that one solver fits rows and cells."""
-    rows = spec.rows(block)
-    weights = rows.mass
+    rows = spec.informative_rows(block)
+    weights = rows.fitting_weights
     if weights is None:
         weights = np.ones(rows.y.size)
-    exposure = rows.exposure if spec.keeps_exposure else None
+    exposure = rows.exposure if spec.variance_needs_exposure else None
     pieces = design.pieces(rows.block)
-    y = traits(spec.family).statistic(rows.rate)
+    y = traits(spec.family).to_mu_scale(rows.rate)
     return Cells(pieces, y, weights, rows.offset, exposure)
 
 
@@ -128,11 +128,11 @@ def needs_reweighing(spec: GlmSpec) -> bool:
     That is so where an exposure or an offset multiplies the mean, unless the variance is a known power of the mean.
     """
     has_known_power = traits(spec.family).power is not None
-    return spec.keeps_exposure or (spec.has_offset and not has_known_power)
+    return spec.variance_needs_exposure or (spec.has_offset and not has_known_power)
 
 
-def reweighed(
-    spec: GlmSpec, fitted_means: Callable[[Rows], Array], variance_parameters: Mapping[str, float], rows: Rows
+def response_and_weight_at_fit(
+    spec: GlmSpec, fitted_means: Callable[[GlmRows], Array], variance_parameters: Mapping[str, float], rows: GlmRows
 ) -> tuple[Array, Array]:
     """Return each row's response without its offset and exposure, and the weight that it then has at the current fit.
 
@@ -148,7 +148,7 @@ def reweighed(
     """
     family = spec.family
     assert isinstance(family, ExponentialFamily)
-    exposure = rows.exposure if spec.keeps_exposure else None
+    exposure = rows.exposure if spec.variance_needs_exposure else None
     offset_factor = 1.0 if rows.offset is None else np.exp(rows.offset)
     mu = fitted_means(rows) / offset_factor
     factor = offset_factor if exposure is None else offset_factor * exposure
@@ -157,18 +157,20 @@ def reweighed(
         factor**2 * family.variance(mu, **variance_parameters) / family.variance(factor * mu, **variance_parameters)
     )
     # An exposure that is in the factor must not weigh the row a second time.
-    prior_weights = rows.mass if exposure is None else product(rows.weights, rows.block.count)
-    y = traits(family).statistic(rows.rate) / offset_factor
-    return y, np.asarray(product(variance_weights, prior_weights))
+    prior_weights = (
+        rows.fitting_weights if exposure is None else product_or_none(rows.weights, rows.block.repeat_counts)
+    )
+    y = traits(family).to_mu_scale(rows.rate) / offset_factor
+    return y, np.asarray(product_or_none(variance_weights, prior_weights))
 
 
-def _response_and_weight(spec: GlmSpec, rows: Rows) -> tuple[Array, Array | None]:
+def _response_and_weight(spec: GlmSpec, rows: GlmRows) -> tuple[Array, Array | None]:
     """Return each row's response for one unit of exposure and without its offset, and its weight before any fit.
 
     A weight of None stands for 1 on every row.
     """
-    y = traits(spec.family).statistic(rows.rate)
-    weights = rows.mass
+    y = traits(spec.family).to_mu_scale(rows.rate)
+    weights = rows.fitting_weights
     if rows.offset is None:
         return y, weights
     if weights is None:
@@ -199,7 +201,7 @@ class CellSums:
 def _sum_by_occupied_cell(codes: list[Array], columns: list[Array]) -> CellSums:
     """Return each column's sum over the rows of each occupied cell. `codes` has each factor's level on each row."""
     codes_with_ranges = ((code, int(code.max(initial=0)) + 1) for code in codes)
-    cell_of_row, first_rows = group(codes_with_ranges, columns[0].size)
+    cell_of_row, first_rows = kinds_of_coded_rows(codes_with_ranges, columns[0].size)
     sums = np.array([np.bincount(cell_of_row, column, first_rows.size) for column in columns], dtype=float)
     return CellSums(sums, tuple(code[first_rows] for code in codes))
 
@@ -209,25 +211,25 @@ def _cell_sums(spec: GlmSpec, design: Design, response_and_weight: ResponseAndWe
 
     `response_and_weight` gives y and m for the GLM's rows. The cells are the combinations of the design's levels.
     """
-    rows = spec.rows(whole_block)
+    rows = spec.informative_rows(whole_block)
     block = rows.block
-    factors = design.keys
+    factors = design.key_axes
     y, weights = response_and_weight(rows)
     n_cells = cell_count(design)
-    n_moments = 2 if is_scaled(spec.family) else 1
+    n_moments = 2 if has_unknown_scale(spec.family) else 1
 
-    if n_cells > MOST_DENSE_CELLS:
+    if n_cells > MAX_DENSE_CELLS:
         if weights is None:
-            weights = np.ones(block.size)
+            weights = np.ones(block.n_rows)
         codes = [factor.codes(block, design.owner) for factor in factors]
         columns = [weights, weights * y, weights * y * y]
         return _sum_by_occupied_cell(codes, columns[: 1 + n_moments])
 
     # Without any factor, all rows are in one cell.
-    cell_of_row = np.asarray(key_of(factors, block, design.owner)) if factors else np.zeros(block.size, np.intp)
+    cell_of_row = np.asarray(row_keys(factors, block, design.owner)) if factors else np.zeros(block.n_rows, np.intp)
     if weights is None and factors:
         # These counts are remembered on the block, and shared with other margins.
-        total_weights = rows_by_key(block, cell_of_row, n_cells)
+        total_weights = count_rows_by_key(block, cell_of_row, n_cells)
     else:
         total_weights = totals_by_key(cell_of_row, n_cells, weights)
     moments = moments_by_key(cell_of_row, n_cells, y, weights).T[:n_moments]
@@ -264,10 +266,10 @@ def _likelihood_sums(spec: GlmSpec, block: Block) -> Array | None:
 
     They are Σ c(y), where c″ = 1 / V, and the part of the log-density that holds no parameter. Other GLMs give None.
     """
-    if not spec.by_two_sums:
+    if not spec.has_sufficient_sums:
         return None
-    rows = spec.rows(block)
-    return np.array(traits(spec.family).row_sums(rows.y, rows.block.count))
+    rows = spec.informative_rows(block)
+    return np.array(traits(spec.family).density_sums(rows.y, rows.block.repeat_counts))
 
 
 def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array] | None = None) -> Block:
@@ -276,11 +278,11 @@ def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array
     `keys` number the cells among all combinations of the factors' levels. If `codes` gives each factor's level in each
     cell, the keys only say how many cells there are.
     """
-    codes_by_factor = codes if codes else list(digits(factors, keys).values())
+    codes_by_factor = codes if codes else list(codes_from_keys(factors, keys).values())
     columns: dict[str, Column] = {}
     for factor, level_codes in zip(factors, codes_by_factor, strict=True):
         columns[factor.variable.key] = Labels(level_codes, factor.levels)
-    return Block(columns, range(keys.size), numbered)
+    return Block(columns, range(keys.size), describe_row_by_number)
 
 
 def _occupied_cells(design: Design, cell_sums: CellSums, row_sums: Array | None) -> Cells:
@@ -295,5 +297,5 @@ def _occupied_cells(design: Design, cell_sums: CellSums, row_sums: Array | None)
         # Rounding can take this difference below zero.
         scatter = np.maximum(squares[0] - totals * totals / weights, 0)
 
-    pieces = design.pieces(block_of_cells(design.keys, occupied, cell_sums.codes))
-    return Cells(pieces, totals / weights, weights, scatter=scatter, row_sums=row_sums)
+    pieces = design.pieces(block_of_cells(design.key_axes, occupied, cell_sums.codes))
+    return Cells(pieces, totals / weights, weights, scatter=scatter, likelihood_sums=row_sums)

@@ -5,25 +5,25 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from mglm.base.family import fixed
-from mglm.data.block import Block, join
+from mglm.base.family import fixed_parameters_of
+from mglm.data.block import Block, join_blocks
 from mglm.data.reductions import PreparedData, Subsample, distinct_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.survey import Survey, survey
-from mglm.distributions.model.rows import GlmSpec, Size
+from mglm.design.survey import Survey, survey_variables
+from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
-from mglm.errors import MglmError, concerning, counted
-from mglm.estimation.margins.cells import MOST_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
-from mglm.estimation.margins.estimators.estimation import CLOSED, Estimation
-from mglm.estimation.margins.estimators.sufficient import stand_ins
-from mglm.estimation.margins.estimators.summing_up import profiles_of, sum_up, totals_by_term
+from mglm.errors import MglmError, counted, prefix_errors
+from mglm.estimation.margins.cells import MAX_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
+from mglm.estimation.margins.estimators.estimation import CLOSED_FORM_ESTIMATORS, GlmProblem
+from mglm.estimation.margins.estimators.sufficient import two_rows_per_cell
+from mglm.estimation.margins.estimators.summing_up import exposure_histograms, fit_with_statistics, totals_by_term
 from mglm.estimation.margins.input_findings import input_notes, level_findings, unlogged_offset_findings
 from mglm.estimation.margins.result import GlmFit
 from mglm.findings import Finding
 from mglm.frame.outline import Outline
-from mglm.frame.preparing import LEFT_OUT
-from mglm.system.progress import watched
+from mglm.frame.preparing import LEFT_OUT_WORDING
+from mglm.system.progress import progress_stage
 
 # A table of cells pays only where it is much smaller than the data, or so small that it costs next to nothing.
 _MIN_ROWS_PER_CELL = 4
@@ -38,7 +38,7 @@ class FittedGlms:
 
     Attributes:
         fits: Each GLM's fit.
-        sizes: Each GLM's counts of rows with and without information.
+        row_counts: Each GLM's counts of rows with and without information.
         data: The rows, for further passes. They may have been reduced to the distinct rows, with repeat counts.
         n_obs: The number of rows, repeats included.
         left_out: The numbers of rows that were left out, by reason.
@@ -46,7 +46,7 @@ class FittedGlms:
     """
 
     fits: dict[GlmSpec, GlmFit]
-    sizes: dict[GlmSpec, Size]
+    row_counts: dict[GlmSpec, SampleSize]
     data: PreparedData
     n_obs: int
     left_out: dict[str, int]
@@ -62,7 +62,7 @@ class _GlmSurvey(NamedTuple):
         of_parameters: The same for each formula of another parameter, in order.
     """
 
-    row_counts: Size
+    row_counts: SampleSize
     of_mean: Survey
     of_parameters: tuple[Survey, ...]
 
@@ -86,7 +86,7 @@ class _FirstPass(NamedTuple):
 
 
 def fit_glms(
-    specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, checked: bool = True
+    specs: Sequence[GlmSpec], source: Source[Block], for_copula: bool = False, for_checks: bool = True
 ) -> FittedGlms:
     """Fit each GLM separately to the same rows. The GLMs share one pass for their designs, and one for their cells.
 
@@ -94,19 +94,19 @@ def fit_glms(
         specs: The GLMs.
         source: Prepared blocks.
         for_copula: Whether a copula's passes will follow, so that it may pay to reduce the data to distinct rows.
-        checked: Whether to keep what checks of fit and figures need: a subsample, and the exposure along covariates.
+        for_checks: Whether to keep what checks of fit and figures need: a subsample, and the exposure along covariates.
     """
-    first_pass = source.reduce(partial(_survey_block, specs, checked))
+    first_pass = source.reduce(partial(_survey_block, specs, for_checks))
     outline = first_pass.outline
     left_out = left_out_by_reason(outline)
     if not first_pass.n_rows:
         raise MglmError(f"There are no rows to fit{_reasons_in_brackets(left_out)}. Check the data, where and missing.")
-    reading_findings = outline.doubts(adding_up=True)
+    reading_findings = outline.reading_findings(adding_up=True)
 
     surveys = dict(zip(specs, first_pass.surveys, strict=True))
     designs = {spec: _learn_mean_design(spec, surveys[spec], source) for spec in specs}
     data = _prepare_data(source, first_pass, merges_equal_rows=_merging_rows_pays(specs, for_copula))
-    designs_on_cells = {spec: design for spec, design in designs.items() if _wants_cells(spec, design, data.size)}
+    designs_on_cells = {spec: design for spec, design in designs.items() if _wants_cells(spec, design, data.n_rows)}
     tables = cell_tables(data.source, designs_on_cells)
 
     fits: dict[GlmSpec, GlmFit] = {}
@@ -115,7 +115,7 @@ def fit_glms(
         if spec is specs[0]:
             # Doubts about the data as a whole are reported once.
             fit = replace(fit, findings=(*reading_findings, *fit.findings))
-        profiles = profiles_of(fit.glm, data.source, outline.ranges) if checked else {}
+        profiles = exposure_histograms(fit.glm, data.source, outline.ranges) if for_checks else {}
         fits[spec] = replace(fit, profiles=profiles)
 
     row_counts = {spec: surveys[spec].row_counts for spec in specs}
@@ -124,7 +124,7 @@ def fit_glms(
 
 def left_out_by_reason(outline: Outline) -> dict[str, int]:
     """Return the numbers of rows that the reading left out, under the words in which users are told each reason."""
-    return {LEFT_OUT[reason]: int(n_rows) for reason, n_rows in outline.left_out.items() if n_rows}
+    return {LEFT_OUT_WORDING[reason]: int(n_rows) for reason, n_rows in outline.left_out.items() if n_rows}
 
 
 def _reasons_in_brackets(rows_by_reason: Mapping[str, float]) -> str:
@@ -137,17 +137,17 @@ def _survey_block(specs: Sequence[GlmSpec], keeps_subsample: bool, block: Block)
     """Return one block's part of the first pass: its counts of rows, each GLM's survey, and a subsample if wanted."""
     subsample = Subsample.of(block) if keeps_subsample else Subsample([])
     surveys = tuple(_survey_glm(spec, block) for spec in specs)
-    return _FirstPass(block.size, block.total, block.outline, surveys, subsample)
+    return _FirstPass(block.n_rows, block.n_rows_with_repeats, block.outline, surveys, subsample)
 
 
 def _survey_glm(spec: GlmSpec, block: Block) -> _GlmSurvey:
     """Return a GLM's counts of rows on a block, and the levels and values that each of its formulas meets there."""
-    rows = spec.rows(block)
-    row_counts = Size.of(rows)
+    rows = spec.informative_rows(block)
+    row_counts = SampleSize.of(rows)
     # The weights and the exposures are passed as functions, because few terms need them.
-    exposures = partial(spec.exposures, rows.block)
+    exposures = partial(spec.band_weights, rows.block)
     of_mean, *of_parameters = [
-        survey(formula, spec.contrasts, rows.block, lambda: rows.mass, exposures)
+        survey_variables(formula, spec.contrasts, rows.block, lambda: rows.fitting_weights, exposures)
         for formula in (spec.formula, *spec.formulas.values())
     ]
     return _GlmSurvey(row_counts, of_mean, tuple(of_parameters))
@@ -158,19 +158,19 @@ def _learn_mean_design(spec: GlmSpec, glm_survey: _GlmSurvey, source: Source[Blo
 
     Refuse a GLM that has no informative rows, or whose design its estimator cannot take.
     """
-    with concerning(spec.owner):
-        if not glm_survey.of_mean.rows:
+    with prefix_errors(spec.owner):
+        if not glm_survey.of_mean.n_rows:
             kind_of_row = "positive amount" if spec.role == "amount" else "row with information"
-            reasons = _reasons_in_brackets(glm_survey.row_counts.idle)
+            reasons = _reasons_in_brackets(glm_survey.row_counts.n_uninformative)
             raise MglmError(f"There is no {kind_of_row}{reasons}. Check the response, exposure and weights.")
 
-        rows = spec.own_rows(source) if spec.learns else source
+        rows = spec.informative_source(source) if spec.has_penalty_or_shape_rule else source
         design = Design.learn(spec.owner, spec.formula, spec.contrasts, glm_survey.of_mean, rows, spec.constraints)
-        if spec.estimator in CLOSED:
+        if spec.estimator in CLOSED_FORM_ESTIMATORS:
             _check_closed_form(spec, design)
 
         # Working these out checks the design's names and sizes, before any pass depends on them.
-        _ = design.all_names
+        _ = design.all_column_names
         _ = design.maps
         return design
 
@@ -179,7 +179,9 @@ def _learn_parameter_designs(spec: GlmSpec, surveys: Sequence[Survey], source: S
     """Return the design of each parameter other than μ that has a formula, by name. Each formula has one survey."""
     designs = {}
     for (name, formula), formula_survey in zip(spec.formulas.items(), surveys, strict=True):
-        designs[name] = Design.learn(spec.owner, formula, spec.contrasts, formula_survey, spec.own_rows(source))
+        designs[name] = Design.learn(
+            spec.owner, formula, spec.contrasts, formula_survey, spec.informative_source(source)
+        )
     return designs
 
 
@@ -212,7 +214,7 @@ def _merging_rows_pays(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
         is_often_equal = traits(spec.family).has_atoms or spec.role == "amount" or is_cost_given_count
         if not is_often_equal:
             return False
-    return for_copula or any(len(fixed(spec.family)) < len(spec.family.parameters) for spec in specs)
+    return for_copula or any(len(fixed_parameters_of(spec.family)) < len(spec.family.parameters) for spec in specs)
 
 
 def _prepare_data(source: Source[Block], first_pass: _FirstPass, merges_equal_rows: bool) -> PreparedData:
@@ -225,11 +227,11 @@ def _prepare_data(source: Source[Block], first_pass: _FirstPass, merges_equal_ro
         distinct = distinct_rows(source)
         if distinct is not source:
             source = distinct
-            n_rows = distinct.reduce(lambda block: block.size)
+            n_rows = distinct.reduce(lambda block: block.n_rows)
 
     subsample = first_pass.subsample
-    if 0 < 2 * subsample.size <= n_rows:
-        return PreparedData(source, n_rows, join(subsample.blocks))
+    if 0 < 2 * subsample.n_rows <= n_rows:
+        return PreparedData(source, n_rows, join_blocks(subsample.blocks))
     return PreparedData(source, n_rows)
 
 
@@ -240,10 +242,10 @@ def _wants_cells(spec: GlmSpec, design: Design, n_rows: int) -> bool:
     """
     if spec.formulas:
         return False
-    if spec.estimator in CLOSED:
+    if spec.estimator in CLOSED_FORM_ESTIMATORS:
         return True
-    max_cells = min(MOST_DENSE_CELLS, max(_CHEAP_CELLS, n_rows // _MIN_ROWS_PER_CELL))
-    is_small_table = cell_count(design) <= max_cells and design.is_keyed
+    max_cells = min(MAX_DENSE_CELLS, max(_CHEAP_CELLS, n_rows // _MIN_ROWS_PER_CELL))
+    is_small_table = cell_count(design) <= max_cells and design.is_determined_by_keys
     return is_small_table and (cells_suffice(spec, design) or not spec.has_offset)
 
 
@@ -256,7 +258,7 @@ def _fit_with_findings(
     to lack its log, the error names that offset as the likely cause.
     """
     row_counts = glm_survey.row_counts
-    with concerning(spec.owner), watched(f"margin {spec.name}"):
+    with prefix_errors(spec.owner), progress_stage(f"margin {spec.name}"):
         offset_findings = unlogged_offset_findings(spec, row_counts)
         try:
             parameter_designs = _learn_parameter_designs(spec, glm_survey.of_parameters, data.source)
@@ -277,7 +279,7 @@ def _estimate(
     design: Design,
     parameter_designs: Mapping[str, Design],
     data: PreparedData,
-    row_counts: Size,
+    row_counts: SampleSize,
     cells: Cells | None,
 ) -> GlmFit:
     """Return one GLM's estimates, errors and totals, on the data or on a short table that is sufficient for them.
@@ -286,12 +288,12 @@ def _estimate(
     or inverse Gaussian with a dispersion formula on factors can be fitted to two stand-in rows for each cell, which
     have the cell's sufficient statistics. Any other GLM is fitted to the `data`, or to its `cells`.
     """
-    sufficient = stand_ins(spec, [design, *parameter_designs.values()], data)
+    sufficient = two_rows_per_cell(spec, [design, *parameter_designs.values()], data)
     if sufficient is None:
-        return sum_up(Estimation(spec, design, parameter_designs, data, row_counts, cells))
+        return fit_with_statistics(GlmProblem(spec, design, parameter_designs, data, row_counts, cells))
 
     stand_in_rows, loglik_correction = sufficient
-    fit = sum_up(Estimation(spec, design, parameter_designs, stand_in_rows, row_counts, None))
+    fit = fit_with_statistics(GlmProblem(spec, design, parameter_designs, stand_in_rows, row_counts, None))
     totals = fit.totals
     if traits(spec.family).transform is not None:
         # The stand-ins keep the sums of the transformed response, such as log y, and not the sums of y itself.

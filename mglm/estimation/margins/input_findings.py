@@ -3,39 +3,39 @@
 from collections.abc import Mapping, Sequence
 
 from mglm.base.link import is_for_probabilities
-from mglm.design.encodings import POOL
+from mglm.design.encodings import POOLED_LEVEL
 from mglm.design.survey import LevelTotals, Survey
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import GlmSpec, Size
+from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.errors import counted, listing
-from mglm.findings import Examples, Finding, Kind
-from mglm.formula.syntax import Call, Node, written
+from mglm.findings import Examples, Finding, FindingKind
+from mglm.formula.syntax import Call, Node, node_text
 from mglm.formula.variables import Variable
-from mglm.io.reading.matching import positions
+from mglm.io.reading.matching import match_levels
 
 # The exponential of this offset is 1e13, which is no real exposure.
 _MAX_LOG_OFFSET = 30
 
 
-def unlogged_offset_findings(spec: GlmSpec, row_counts: Size) -> list[Finding]:
+def unlogged_offset_findings(spec: GlmSpec, row_counts: SampleSize) -> list[Finding]:
     """Return a finding if an offset seems to lack its log: it is very large, and the link puts it in an exponent.
 
     `row_counts.offsets` has the least and the greatest offset of each block.
     """
     unlogged = [offset.node for offset in spec.formula.offsets if not _is_log(offset.node)]
-    low = min(row_counts.offsets, default=0)
-    high = max(row_counts.offsets, default=0)
+    low = min(row_counts.offset_extremes, default=0)
+    high = max(row_counts.offset_extremes, default=0)
     if not (unlogged and high > _MAX_LOG_OFFSET):
         return []
     if not (spec.link.multiplicative or is_for_probabilities(spec.link)):
         return []
 
-    finding = Finding.of(
-        Kind.READING,
+    finding = Finding.from_parts(
+        FindingKind.READING,
         "The offset ",
-        Examples(f"runs from {low:.4g} to {high:.4g}", instead="has large values"),
+        Examples(f"runs from {low:.4g} to {high:.4g}", in_file="has large values"),
         f", and under the {spec.link} link it stands in an exponent. If it is a time or an amount, write "
-        f"offset(log({written(unlogged[0])})), or use exposure.",
+        f"offset(log({node_text(unlogged[0])})), or use exposure.",
     )
     return [finding]
 
@@ -68,14 +68,14 @@ def _misspelt_levels(levels_by_factor: Mapping[Variable, LevelTotals]) -> list[F
     """Return a finding for each factor with a rare level that is a common level but for its case or punctuation."""
     findings = []
     for variable, levels in levels_by_factor.items():
-        near_duplicates = levels.slips()
+        near_duplicates = levels.likely_misspellings()
         if near_duplicates:
             rare, common = near_duplicates[0]
             text = (
                 f"{variable.name} has the rare level {rare!a} beside {common!a}, and they are fitted apart. "
                 "If they are one level, correct the spelling."
             )
-            findings.append(Finding(Kind.SPELLING, text))
+            findings.append(Finding(FindingKind.SPELLING, text))
     return findings
 
 
@@ -83,16 +83,16 @@ def _levels_named_like_the_pool(levels_by_factor: Mapping[Variable, LevelTotals]
     """Return a finding for each `lump` term that pools a level because of its name, and not because it is thin."""
     findings = []
     for variable, levels in levels_by_factor.items():
-        labels = levels.names.labels
-        if variable.kind != "lump" or POOL not in labels:
+        labels = levels.empty_column.labels
+        if variable.kind != "lump" or POOLED_LEVEL not in labels:
             continue
         min_rows_to_stand_alone = variable.setting
-        if levels.rows[labels.index(POOL)] >= min_rows_to_stand_alone:
+        if levels.row_counts[labels.index(POOLED_LEVEL)] >= min_rows_to_stand_alone:
             text = (
-                f"{variable.name} has the level {POOL!r}, which is the name of the pool of lump. So thin levels and "
-                "new levels share one effect with it. To fit it apart, rename it."
+                f"{variable.name} has the level {POOLED_LEVEL!r}, which is the name of the pool of lump. So thin "
+                "levels and new levels share one effect with it. To fit it apart, rename it."
             )
-            findings.append(Finding(Kind.SPELLING, text))
+            findings.append(Finding(FindingKind.SPELLING, text))
     return findings
 
 
@@ -103,18 +103,18 @@ def _absent_group_members(levels_by_factor: Mapping[Variable, LevelTotals]) -> l
         if variable.kind != "group":
             continue
         members = list(variable.setting)
-        matched_positions = set(positions(members, levels.names))
+        matched_positions = set(match_levels(members, levels.empty_column))
         absent = [member for position, member in enumerate(members) if position not in matched_positions]
         if absent:
             text = f"The groups of {variable.name} list {listing(absent)}, which no row has. Check the spelling."
-            findings.append(Finding(Kind.SPELLING, text))
+            findings.append(Finding(FindingKind.SPELLING, text))
     return findings
 
 
-def input_notes(glm: Glm, row_counts: Size) -> list[str]:
+def input_notes(glm: Glm, row_counts: SampleSize) -> list[str]:
     """Return a summary's notes on a GLM's data: rows without information, censoring, and pooled or single levels."""
     notes = []
-    for reason, n_rows in row_counts.idle.items():
+    for reason, n_rows in row_counts.n_uninformative.items():
         if n_rows:
             rows = counted(n_rows, "row")
             verb = "carries" if rows == "1 row" else "carry"
@@ -123,11 +123,13 @@ def input_notes(glm: Glm, row_counts: Size) -> list[str]:
     if glm.spec.censored is not None:
         notes.append("In tables, a censored amount counts as observed with its fitted mean beyond the limit.")
 
-    factors = [factor for predictor in glm.regressions for factor in predictor.design.factors]
+    factors = [factor for predictor in glm.formula_predictors for factor in predictor.design.factors]
     for factor in factors:
         name = factor.variable.name
-        if factor.pooled:
-            notes.append(f"{name} has {counted(len(factor.pooled), 'thin level')} pooled as {factor.levels[-1]}.")
+        if factor.pooled_labels:
+            notes.append(
+                f"{name} has {counted(len(factor.pooled_labels), 'thin level')} pooled as {factor.levels[-1]}."
+            )
         if factor.size == 1:
             notes.append(f"{name} has one level only, {factor.levels[0]!r}, and so no effect.")
     return notes

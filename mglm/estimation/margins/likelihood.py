@@ -14,10 +14,10 @@ from mglm.distributions.model.movable import MovableGlm
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.distributions.univariate.truncated import Truncated
-from mglm.engine.derivatives import Derivatives, by_differences
+from mglm.engine.derivatives import Derivatives, central_differences
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # Without a variance function, parameters can be so entangled that differences must be as fine as rounding allows.
 # These are the steps in η for first differences of analytic scores, and for second differences of tail probabilities.
@@ -32,9 +32,9 @@ def total_loglik(glm: Glm, data: PreparedData) -> float:
 
 def _block_loglik(glm: Glm, block: Block) -> float:
     """Return the GLM's log-likelihood on one block, at its current parameters, with weights and repeats."""
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     likelihood = RowLikelihood(glm, rows)
-    row_logliks = likelihood.loglik(likelihood.still)
+    row_logliks = likelihood.loglik(likelihood.zero_move)
     return weighted_sum(row_logliks, likelihood_weights(glm.spec.family, rows))
 
 
@@ -42,7 +42,7 @@ class RowLikelihood(MovableGlm):
     """Each row's log-likelihood under a GLM, and its derivatives by the linear predictors.
 
     Predictor 0 is the η of μ, and the others belong to the family's other free parameters. A *move* shifts each η by so
-    many of its finite-difference `steps`, and `still` is the move of all zeros.
+    many of its finite-difference `steps`, and `zero_move` is the move of all zeros.
     """
 
     def loglik(self, move: Array) -> Array:
@@ -60,12 +60,12 @@ class RowLikelihood(MovableGlm):
         """
         family_traits = traits(self.glm.spec.family)
         if self._is_analytic:
-            loglik = self.loglik(self.still)
-            scores, hessian = self._density_derivatives(range(self.still.size))
+            loglik = self.loglik(self.zero_move)
+            scores, hessian = self._density_derivatives(range(self.zero_move.size))
         elif family_traits.has_derivatives and not family_traits.has_variance:
             loglik, scores, hessian = self._derivatives_with_tails()
         else:
-            loglik, scores, hessian = by_differences(self.loglik, self.steps)
+            loglik, scores, hessian = central_differences(self.loglik, self.steps)
 
         if self.glm.has_corner:
             hessian = {(i, j): -scores[i] * scores[j] for i, j in hessian}
@@ -83,9 +83,9 @@ class RowLikelihood(MovableGlm):
         The family gives ℓ′ and ℓ″ by the parameter θ that η predicts: μ if k is 0, and otherwise another parameter. The
         chain rule makes them ℓ′θ′ and ℓ″θ′² + ℓ′θ″. They are taken after all predictors have shifted by `move` steps.
         """
-        distribution = self.distribution(move).whole
+        distribution = self.distribution(move).untruncated
         link = self.glm.predictors[k].link
-        name = ["mu", *self.glm.others][k]
+        name = ["mu", *self.glm.other_predictors][k]
         first, second = distribution.logpdf_derivatives(name, self.rows.y)
         theta = distribution.mu if k == 0 else distribution.parameters[name]
 
@@ -115,13 +115,13 @@ class RowLikelihood(MovableGlm):
         scores = []
         hessian = {}
         for k in predictors:
-            score, hessian[k, k] = self._chain_rule(k, self.still)
+            score, hessian[k, k] = self._chain_rule(k, self.zero_move)
             scores.append(score)
 
-        # A move is measured in steps, and a step is about `h` long.
-        n_steps = 1.0 if traits(self.glm.spec.family).has_variance else _STEP_FOR_SCORES / self.h
+        # A move is measured in steps, and a step is about `relative_step` long.
+        n_steps = 1.0 if traits(self.glm.spec.family).has_variance else _STEP_FOR_SCORES / self.relative_step
         for i, j in combinations(predictors, 2):
-            along_j = np.eye(self.still.size)[j]
+            along_j = np.eye(self.zero_move.size)[j]
             score_below, _ = self._chain_rule(i, -n_steps * along_j)
             score_above, _ = self._chain_rule(i, n_steps * along_j)
             hessian[i, j] = (score_above - score_below) / (2 * n_steps * self.steps[j])
@@ -135,16 +135,16 @@ class RowLikelihood(MovableGlm):
         smooth where a density is too sharp for that.
         """
         rows = self.rows
-        n_steps = _STEP_FOR_TAILS / self.h
+        n_steps = _STEP_FOR_TAILS / self.relative_step
         censored_rows = np.zeros(0, np.intp) if rows.censored is None else np.flatnonzero(rows.censored)
 
         def log_tail_terms(move: Array) -> Array:
             """Return each row's log S(y) if it is censored, less its log S(threshold) if it is truncated."""
             distribution = self.distribution(n_steps * move)
-            terms = -distribution.log_kept if isinstance(distribution, Truncated) else np.zeros(rows.y.size)
+            terms = -distribution.log_sf_at_threshold if isinstance(distribution, Truncated) else np.zeros(rows.y.size)
             if censored_rows.size:
                 all_censored = np.ones(censored_rows.size, bool)
-                terms[censored_rows] += distribution.whole.take(censored_rows).loglik(
+                terms[censored_rows] += distribution.untruncated.take(censored_rows).loglik(
                     rows.y[censored_rows], all_censored
                 )
             return terms
@@ -155,11 +155,11 @@ class RowLikelihood(MovableGlm):
                 return of_tails + of_density
             return of_tails + np.where(rows.censored, 0.0, of_density)
 
-        density_scores, density_hessian = self._density_derivatives(range(self.still.size))
-        _, tail_scores, tail_hessian = by_differences(log_tail_terms, [n_steps * step for step in self.steps])
+        density_scores, density_hessian = self._density_derivatives(range(self.zero_move.size))
+        _, tail_scores, tail_hessian = central_differences(log_tail_terms, [n_steps * step for step in self.steps])
         scores = [add_parts(*parts) for parts in zip(density_scores, tail_scores, strict=True)]
         hessian = {pair: add_parts(density_hessian[pair], tail_hessian[pair]) for pair in density_hessian}
-        return Derivatives(self.loglik(self.still), scores, hessian)
+        return Derivatives(self.loglik(self.zero_move), scores, hessian)
 
     def estimating_equations(self) -> Derivatives:
         """Return each row's scores and second derivatives by the predictors, as the GLM's separate fit uses them.
@@ -169,17 +169,17 @@ class RowLikelihood(MovableGlm):
         """
         glm = self.glm
         rows = self.rows
-        if not glm.spec.by_variance:
+        if not glm.spec.needs_only_variance:
             return self.derivatives()
 
         # The quasi-likelihood's terms are for a unit of weight and of dispersion.
-        score, information = QuasiLikelihood.on_rows(glm, rows).derivatives()
+        score, information = QuasiLikelihood.on_rows(glm, rows).score_and_information()
         precision: Any = rows.exposure
         if has_dispersion(glm.spec.family):
-            precision = product(rows.precision, np.array(1 / glm.parameters["dispersion"]))
-        mean_scores = [product(score, precision)]
-        mean_hessian = {(0, 0): -np.asarray(product(information, precision))}
-        if not glm.others:
+            precision = product_or_none(rows.precision, np.array(1 / glm.parameters["dispersion"]))
+        mean_scores = [product_or_none(score, precision)]
+        mean_hessian = {(0, 0): -np.asarray(product_or_none(information, precision))}
+        if not glm.other_predictors:
             return Derivatives(None, mean_scores, mean_hessian)
 
         other_scores, other_hessian = self._other_parameter_derivatives()
@@ -191,10 +191,10 @@ class RowLikelihood(MovableGlm):
         They are analytic if the family allows, and otherwise central differences of the log-likelihood with μ held.
         """
         if self._is_analytic:
-            return self._density_derivatives(range(1, self.still.size))
+            return self._density_derivatives(range(1, self.zero_move.size))
 
         def loglik_with_mu_held(move: Array) -> Array:
             return self.loglik(np.append(0.0, move))
 
-        _, scores, hessian = by_differences(loglik_with_mu_held, self.steps[1:])
+        _, scores, hessian = central_differences(loglik_with_mu_held, self.steps[1:])
         return scores, {(i + 1, j + 1): derivative for (i, j), derivative in hessian.items()}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mglm.base.family import Family, fixed
+from mglm.base.family import Family, fixed_parameters_of
 from mglm.base.interval import from_free, to_free
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
@@ -32,7 +32,9 @@ def direction_of_mu(family: Family) -> int:
         return 1
     with np.errstate(all="ignore"):
         mu = from_free(family.mu_range, _TRIAL_MUS[:2])
-        at_lower_mu, at_higher_mu = family.quantile(np.full(2, _TRIAL_PROBABILITY), mu, **family_traits.usual)
+        at_lower_mu, at_higher_mu = family.quantile(
+            np.full(2, _TRIAL_PROBABILITY), mu, **family_traits.typical_parameters
+        )
     falls = at_higher_mu < at_lower_mu - _RELATIVE_TOLERANCE * abs(at_lower_mu)
     return -1 if falls else 1
 
@@ -77,10 +79,10 @@ def _trial_settings(family: Family, parameter: str) -> list[dict[str, float]]:
 
     That effect may depend on the other parameters. So after the starting values, each free one is moved in turn.
     """
-    start = traits(family).usual
+    start = traits(family).typical_parameters
     settings = [start]
     for name in family.parameters:
-        if name != parameter and name not in fixed(family):
+        if name != parameter and name not in fixed_parameters_of(family):
             settings += [_move_parameter(family, start, name, step) for step in _STEPS_OF_OTHER_PARAMETERS]
     return settings
 

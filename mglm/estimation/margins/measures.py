@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mglm.data.block import Block
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.distributions.likelihood import history_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.glm import Glm
@@ -17,7 +17,7 @@ from mglm.distributions.univariate.distribution import Distribution
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 
 def deviance_and_loglik(
@@ -44,7 +44,7 @@ def deviance_and_loglik_given_history(
         margins: The distributions of all margins on a block of rows, which may have a history.
     """
     block = margins.block
-    logliks = marginal.loglik(block) + history_logliks(position, margins) * block.repeats
+    logliks = marginal.loglik(block) + history_logliks(position, margins) * block.repeat_counts_or_ones
     deviances = _deviances(marginal, block, variance_parameters, margins[position])
     return np.column_stack([deviances, logliks])
 
@@ -57,22 +57,22 @@ def _deviances(
     `variance_parameters` replace those of the main GLM's variance function. If the response's `distribution` is given a
     history, the deviances are measured from the means given that history.
     """
-    deviances = np.zeros(block.size)
+    deviances = np.zeros(block.n_rows)
     for glm in marginal.glms:
-        rows = glm.spec.rows(block)
+        rows = glm.spec.informative_rows(block)
         if not glm.spec.has_deviance:
-            deviances += scatter(np.full(rows.y.size, np.nan), rows.index, block.size)
+            deviances += scatter_rows(np.full(rows.y.size, np.nan), rows.index, block.n_rows)
             continue
 
         quasi = QuasiLikelihood.on_rows(glm, rows)
-        if variance_parameters and glm is marginal.main:
+        if variance_parameters and glm is marginal.main_glm:
             quasi = replace(quasi, variance_parameters=variance_parameters)
         if isinstance(distribution, GivenHistory):
             on_glm_rows = distribution if rows.index is None else distribution.take(rows.index)
             mu = _mu_given_history(glm, on_glm_rows, rows.exposure)
             quasi = replace(quasi, mu=mu, eta=partial(glm.spec.link.link, mu))
 
-        deviances += scatter(product(quasi.deviances(), rows.mass), rows.index, block.size)
+        deviances += scatter_rows(product_or_none(quasi.deviances(), rows.fitting_weights), rows.index, block.n_rows)
     return deviances
 
 
@@ -84,8 +84,8 @@ def _mu_given_history(glm: Glm, distribution: GivenHistory, exposure: Array | No
     """
     family_traits = traits(glm.spec.family)
     if glm.spec.role == "occurrence":
-        return np.asarray(distribution.claim_chance)
+        return np.asarray(distribution.claim_probability)
     if glm.spec.role == "amount" or not family_traits.mu_is_mean:
-        return distribution.mean_given_a_claim(family_traits.statistic)
+        return distribution.mean_given_a_claim(family_traits.to_mu_scale)
     mean = distribution.mean()
     return mean if exposure is None else mean / exposure

@@ -44,7 +44,7 @@ class Properness:
         return not self.violations
 
 
-def judge(family: Family, link: Link) -> Properness:
+def check_properness(family: Family, link: Link) -> Properness:
     """Return which conditions for a proper GLM a family and a link violate, as seen on a grid of linear predictors.
 
     C1 asks that every η in the link's domain gives a valid mean. C2 asks that the log-likelihood is concave in η.
@@ -84,7 +84,7 @@ def _is_concave(family: ExponentialFamily, link: Link, eta: Array, mu: Array) ->
     at the ends of the range of y. As y goes to ±∞, the score behaves as ±a. A finite lower end is taken to be 0.
     """
     family_traits = traits(family)
-    variance_parameters = family_traits.shape(family_traits.usual)
+    variance_parameters = family_traits.variance_arguments(family_traits.typical_parameters)
     low = family.mu_range.low
     high = family.mu_range.high
 
@@ -110,12 +110,12 @@ def _is_concave(family: ExponentialFamily, link: Link, eta: Array, mu: Array) ->
     return not any((rise[is_reliable] > _RISE_TOLERANCE).any() for rise in rises)
 
 
-def advice(family: Family, link: Link) -> str:
+def convergence_advice(family: Family, link: Link) -> str:
     """Return advice on what to try when a fit does not converge: a link that makes the GLM proper, or fewer terms."""
-    violations = judge(family, link).violations if traits(family).has_variance else ()
+    violations = check_properness(family, link).violations if traits(family).has_variance else ()
     if violations:
         for name in _LINKS_TO_OFFER:
-            if judge(family, registry.link(name)).proper:
+            if check_properness(family, registry.link(name)).proper:
                 violated = " and ".join(violations)
                 return (
                     f"{family.name} with the {link} link is not a proper GLM (it violates {violated}): "

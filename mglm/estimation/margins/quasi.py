@@ -9,9 +9,9 @@ import numpy as np
 
 from mglm.base.link import Link, is_for_probabilities, mean_of
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import eta_unit
+from mglm.distributions.univariate.parametric import eta_difference_scale
 from mglm.numerics import Array
 from mglm.numerics.special import xlogy
 
@@ -62,16 +62,16 @@ class QuasiLikelihood:
         return implementation(family, link, variance_parameters, y, mu, eta, exposure)
 
     @classmethod
-    def on_rows(cls, glm: Glm, rows: Rows) -> "QuasiLikelihood":
+    def on_rows(cls, glm: Glm, rows: GlmRows) -> "QuasiLikelihood":
         """Return the quasi-likelihood of some rows at a GLM's fitted means.
 
         The response is taken for one unit of exposure, and on the scale that μ is the mean of: log y for a lognormal.
         """
         spec = glm.spec
         family_traits = traits(spec.family)
-        y = family_traits.statistic(rows.rate)
-        exposure = rows.exposure if spec.keeps_exposure else None
-        variance_parameters = family_traits.shape(glm.parameters_on(rows))
+        y = family_traits.to_mu_scale(rows.rate)
+        exposure = rows.exposure if spec.variance_needs_exposure else None
+        variance_parameters = family_traits.variance_arguments(glm.parameters_on(rows))
         return cls.of(spec.family, spec.link, variance_parameters, y, glm.mu(rows), lambda: glm.eta(rows), exposure)
 
     @cached_property
@@ -82,7 +82,7 @@ class QuasiLikelihood:
         return self.family.variance(self.mu * self.exposure, **self.variance_parameters) / self.exposure
 
     @cached_property
-    def slope(self) -> Array:
+    def mu_derivative(self) -> Array:
         """Return dμ/dη, the derivative of the mean by the linear predictor. Under the log link it is μ itself."""
         return self.mu if self.link.multiplicative else self.link.inverse_derivative(self.eta())
 
@@ -101,11 +101,11 @@ class QuasiLikelihood:
         """Return what a fit minimises: the unit deviances, from which terms that do not depend on μ may be left out."""
         return self.deviances()
 
-    def derivatives(self) -> tuple[Array, Array]:
+    def score_and_information(self) -> tuple[Array, Array]:
         """Return each row's score for η, (y − μ) μ′ / V, and Fisher's information, μ′² / V, where μ′ = dμ/dη."""
-        slope_over_variance = self.slope / self.variance
+        slope_over_variance = self.mu_derivative / self.variance
         score = slope_over_variance * self.residual
-        information = slope_over_variance * self.slope
+        information = slope_over_variance * self.mu_derivative
         return score, information
 
     def observed_information(self) -> Array:
@@ -124,12 +124,12 @@ class QuasiLikelihood:
         residual_sd = np.sqrt(np.sum(self.residual**2) / max(self.y.size, 1))
         if residual_sd == 0:
             residual_sd = 1.0
-        return eta_unit(self.family, self.link, eta, residual_sd)
+        return eta_difference_scale(self.family, self.link, eta, residual_sd)
 
     def _score_at(self, eta: Array) -> Array:
         """Return each row's score for η, at these linear predictors in place of the current ones."""
         moved = replace(self, mu=mean_of(self.link, eta), eta=lambda: eta)
-        score, _ = moved.derivatives()
+        score, _ = moved.score_and_information()
         return score
 
 
@@ -153,7 +153,7 @@ class _BinomialLikelihood(QuasiLikelihood):
         """Return the binomial unit deviances: the loss, plus twice the log-likelihood at μ = y."""
         return self.loss() + 2 * (xlogy(self.y, self.y) + xlogy(1 - self.y, 1 - self.y))
 
-    def derivatives(self) -> tuple[Array, Array]:
+    def score_and_information(self) -> tuple[Array, Array]:
         """Return each row's binomial score for η, and Fisher's information.
 
         Let a and b be the derivatives of log μ and log(1 − μ) by η. The score is ya + (1 − y)b, and the information is

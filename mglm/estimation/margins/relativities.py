@@ -11,7 +11,7 @@ from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.numerics import Array
 
-RATIO = "ratio of means"
+RATIO_OF_MEANS = "ratio of means"
 # A link is recognised by its values at these means, which are valid for probabilities and for amounts alike.
 _TRIAL_MEANS = (0.1, 0.5, 0.8)
 
@@ -59,7 +59,7 @@ _FAMILIAR_LINKS = (
 )
 
 
-def meaning(spec: GlmSpec) -> RelativityMeaning:
+def relativity_meaning(spec: GlmSpec) -> RelativityMeaning:
     """Return what a relativity in the formula of μ means for this GLM: its name, and whether it is a ratio."""
     text, is_ratio = _meaning_before_truncation(spec)
     if spec.is_truncated:
@@ -67,7 +67,7 @@ def meaning(spec: GlmSpec) -> RelativityMeaning:
     return RelativityMeaning(text, is_ratio)
 
 
-def formula_meaning(link: Link) -> RelativityMeaning:
+def parameter_relativity_meaning(link: Link) -> RelativityMeaning:
     """Return what a relativity means in the formula of a parameter other than μ, which has this link."""
     if link.multiplicative:
         return RelativityMeaning("ratio", is_ratio=True)
@@ -88,12 +88,12 @@ def _meaning_before_truncation(spec: GlmSpec) -> RelativityMeaning:
         is_linear_in_log_y = transform.multiplicative and _acts_as(link, _identity)
         if not is_linear_in_log_y:
             return RelativityMeaning(f"difference in {link} of the mean of {transform} y", is_ratio=False)
-        text = "ratio of geometric means" if spec.formulas else RATIO
+        text = "ratio of geometric means" if spec.formulas else RATIO_OF_MEANS
         return RelativityMeaning(text, is_ratio=True)
 
     if link.multiplicative:
         is_ratio_of_means = family_traits.mu_is_mean or (family_traits.mean_is_proportional and not spec.formulas)
-        text = RATIO if is_ratio_of_means else "ratio of μ"
+        text = RATIO_OF_MEANS if is_ratio_of_means else "ratio of μ"
         return RelativityMeaning(text, is_ratio=True)
 
     for familiar in _FAMILIAR_LINKS:

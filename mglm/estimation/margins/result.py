@@ -15,9 +15,9 @@ from mglm.design.terms import Encoding
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
 from mglm.engine.predictor import Predictor
-from mglm.estimation.criteria import akaike, schwarz
-from mglm.estimation.margins.learnt import TermFit
-from mglm.estimation.margins.specification import Specification
+from mglm.estimation.criteria import akaike_criterion, schwarz_criterion
+from mglm.estimation.margins.penalised_terms import TermFit
+from mglm.estimation.margins.specification import MarginSpec
 from mglm.families.nil_claims import OCCURRENCE
 from mglm.findings import Finding
 from mglm.formula.syntax import Name
@@ -48,7 +48,7 @@ class GlmFit:
         profiles: For each numeric covariate, the edges of its bins and the exposure in them.
         dispersion_factor: The dispersion of a new row, over the maximum likelihood dispersion.
         occurrence_totals: For a total with nil claims, the `totals` of the occurrence of a paid claim.
-        nil_rows: For a total with nil claims, the number of rows that have no paid claim.
+        n_nil_rows: For a total with nil claims, the number of rows that have no paid claim.
     """
 
     glm: Glm
@@ -67,7 +67,7 @@ class GlmFit:
     profiles: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     dispersion_factor: float = 1.0
     occurrence_totals: Mapping[str, Array] = field(default_factory=dict)
-    nil_rows: int = 0
+    n_nil_rows: int = 0
 
     @cached_property
     def parts(self) -> tuple["GlmFit", ...]:
@@ -82,7 +82,7 @@ class GlmFit:
     @property
     def _is_occurrence_entry(self) -> Array:
         """Return a mask over the GLM's vector, which is true for the coefficients of the occurrence of a paid claim."""
-        parameters = ["", *self.glm.others]
+        parameters = ["", *self.glm.other_predictors]
         n_coefficients = [maps.size for maps in self.glm.maps]
         return np.repeat([parameter == OCCURRENCE for parameter in parameters], n_coefficients)
 
@@ -93,7 +93,7 @@ class GlmFit:
         findings and terms lose the parameter's name.
         """
         spec, _ = self.glm.spec.parts
-        prefix = spec.prefix()
+        prefix = spec.term_prefix()
         findings = []
         for finding in self.findings:
             names = tuple(name.removeprefix(prefix) for name in finding.parameters if name.startswith(prefix))
@@ -114,7 +114,7 @@ class GlmFit:
     def _amount_part(self) -> "GlmFit":
         """Return the model of a paid claim's amount, from a total with nil claims: the fit without its occurrence."""
         occurrence_spec, amount_spec = self.glm.spec.parts
-        prefix = occurrence_spec.prefix()
+        prefix = occurrence_spec.term_prefix()
         findings = []
         for finding in self.findings:
             is_about_occurrence = any(name.startswith(prefix) for name in finding.parameters)
@@ -126,8 +126,8 @@ class GlmFit:
             self,
             glm=replace(self.glm, spec=amount_spec, formulas=formulas, penalty=None),
             covariance=self.covariance.take(np.flatnonzero(~self._is_occurrence_entry)),
-            n_obs=self.n_obs - self.nil_rows,
-            nil_rows=0,
+            n_obs=self.n_obs - self.n_nil_rows,
+            n_nil_rows=0,
             findings=tuple(findings),
             terms=tuple(term for term in self.terms if term.parameter != OCCURRENCE),
         )
@@ -157,29 +157,29 @@ class GlmFit:
         return next(term for term in self.terms if term.parameter == parameter and term.text == text)
 
     @property
-    def freedom(self) -> float:
+    def edf(self) -> float:
         """Return the effective degrees of freedom of all formulas. Without a penalty, they count the coefficients."""
         if self.terms:
-            return sum(term.freedom for term in self.terms)
-        return sum(predictor.coefficients.size for predictor in self.glm.regressions)
+            return sum(term.edf for term in self.terms)
+        return sum(predictor.coefficients.size for predictor in self.glm.formula_predictors)
 
     @property
     def residual_df(self) -> float:
         """Return the number of rows, less the effective degrees of freedom of the formula of the mean."""
         mean_terms = self._mean_terms
         if mean_terms:
-            return self.n_obs - sum(term.freedom for term in mean_terms)
+            return self.n_obs - sum(term.edf for term in mean_terms)
         return self.n_obs - self.glm.beta.size
 
     @property
     def n_parameters(self) -> float:
         """Return the effective degrees of freedom of the formulas, plus one for each estimated constant parameter."""
-        return self.freedom + len(self.glm.estimated)
+        return self.edf + len(self.glm.estimated_names)
 
     @property
     def coefficients(self) -> Array:
         """Return the coefficients as users see them: first those of μ, and then those of the other formulas."""
-        return np.concatenate([predictor.reported for predictor in self.reported.regressions])
+        return np.concatenate([predictor.reported for predictor in self.reported.formula_predictors])
 
     @property
     def coefficient_covariance(self) -> Covariance:
@@ -187,7 +187,7 @@ class GlmFit:
 
         The solver moves the working coefficients. `glm.reporting` takes them to the coefficients that users see.
         """
-        n_working_coefficients = self.glm.reporting.shape[1]
+        n_working_coefficients = self.glm.reporting_matrix.shape[1]
         return self.covariance.take(slice(n_working_coefficients))
 
     def effects(self, combinations: Any) -> tuple[Array, Array]:
@@ -195,7 +195,7 @@ class GlmFit:
 
         `combinations` is a dense or sparse matrix, with a row for each combination and a column for each coefficient.
         """
-        of_working_coefficients = combinations @ self.glm.design.reporting
+        of_working_coefficients = combinations @ self.glm.design.reporting_matrix
         beta_covariance = self.covariance.take(slice(self.glm.beta.size))
         return of_working_coefficients @ self.glm.beta, beta_covariance.variances(of_working_coefficients)
 
@@ -235,13 +235,13 @@ class MarginResult:
         specification: The margin as it was asked for.
         fits: Its fitted GLMs: one, or an occurrence and an amount.
         rows: How the rows of the fit were chosen and read.
-        block: The margin's diagonal block of its model's covariance, once that is known.
+        covariance_block: The margin's diagonal block of its model's covariance, once that is known.
     """
 
-    specification: Specification
+    specification: MarginSpec
     fits: tuple[GlmFit, ...]
     rows: RowsUsed
-    block: Covariance | None = None
+    covariance_block: Covariance | None = None
 
     @property
     def name(self) -> str:
@@ -265,15 +265,15 @@ class MarginResult:
     @property
     def covariance(self) -> Covariance:
         """Return the covariance of all the margin's parameters. Until a model sets it, the GLMs are independent."""
-        if self.block is not None:
-            return self.block
+        if self.covariance_block is not None:
+            return self.covariance_block
         return Covariance.independent([fit.covariance for fit in self.fits])
 
     def with_covariance(self, covariance: Covariance) -> "MarginResult":
         """Return the margin with this covariance of all its parameters, and each GLM with its diagonal block."""
         blocks = _diagonal_blocks(covariance, [fit.glm.vector.size for fit in self.fits])
         fits = tuple(replace(fit, covariance=block) for fit, block in zip(self.fits, blocks, strict=True))
-        return replace(self, fits=fits, block=covariance)
+        return replace(self, fits=fits, covariance_block=covariance)
 
     @property
     def n_obs(self) -> int:
@@ -291,11 +291,11 @@ class MarginResult:
 
     @property
     def aic(self) -> float:
-        return akaike(self.loglik, self.n_parameters)
+        return akaike_criterion(self.loglik, self.n_parameters)
 
     @property
     def bic(self) -> float:
-        return schwarz(self.loglik, self.n_parameters, self.n_obs)
+        return schwarz_criterion(self.loglik, self.n_parameters, self.n_obs)
 
     @property
     def deviance(self) -> float:
@@ -304,7 +304,7 @@ class MarginResult:
     @property
     def findings(self) -> list[Finding]:
         """Return the doubts about all the margin's GLMs, each with the name of the GLM that it concerns."""
-        return [finding.about(fit.glm.spec.owner) for fit in self.fits for finding in fit.findings]
+        return [finding.with_subject(fit.glm.spec.owner) for fit in self.fits for finding in fit.findings]
 
     def for_new_rows(self) -> "MarginResult":
         """Return the margin without what served only the rows of the fit, such as the penalty of a penalised GLM."""
@@ -322,17 +322,17 @@ class MarginResult:
         names = []
         for glm in self.marginal.glms:
             prefix = "occurrence." if glm.spec.role == "occurrence" else ""
-            names += [prefix + name for name in glm.names]
+            names += [prefix + name for name in glm.coefficient_names]
             if with_parameters:
-                names += [prefix + name for name in glm.constants]
+                names += [prefix + name for name in glm.free_constant_names]
         return names
 
     @property
     def shown_names(self) -> list[str]:
         """Return the names of the coefficients in the order that tables show them, with any occurrence first."""
-        return [part.glm.spec.prefix() + name for part in self.parts for name in part.glm.names]
+        return [part.glm.spec.term_prefix() + name for part in self.parts for name in part.glm.coefficient_names]
 
-    def needs(self, *, response: bool = False, for_mean: bool = False) -> RequiredColumns:
+    def required_columns(self, *, response: bool = False, for_mean: bool = False) -> RequiredColumns:
         """Return the columns that the fitted margin reads from new rows.
 
         Args:
@@ -350,10 +350,10 @@ class MarginResult:
             return RequiredColumns(
                 owner,
                 response=spec.response,
-                others=(*inputs, *read_with_response),
+                other_variables=(*inputs, *read_with_response),
                 exposure=spec.exposure,
                 covariates=covariates,
-                counts=spec.counts,
+                counts=spec.integer_variables,
                 per_claim=spec.per_claim,
             )
 
@@ -361,10 +361,10 @@ class MarginResult:
         return RequiredColumns(
             owner,
             response=None,
-            others=(*inputs, *claim_count),
+            other_variables=(*inputs, *claim_count),
             exposure=spec.volume,
             covariates=covariates,
-            counts=(*spec.counts, *claim_count),
+            counts=(*spec.integer_variables, *claim_count),
         )
 
     @property

@@ -6,7 +6,7 @@ larger dispersion, and so a smaller deviance. Deviances can be compared only at 
 
 from collections.abc import Hashable
 
-from mglm.base.family import fixed
+from mglm.base.family import fixed_parameters_of
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.estimation.margins.result import MarginResult
@@ -42,22 +42,22 @@ def _glm_deviance_scale(spec: GlmSpec) -> Hashable:
     )
 
 
-def fitted_shape(margin: MarginResult) -> dict[str, float]:
+def fitted_variance_parameters(margin: MarginResult) -> dict[str, float]:
     """Return the fitted parameters of a margin's variance function, such as a negative binomial's dispersion.
 
     A parameter that has a formula has no single value, and takes the family's starting value.
     """
-    glm = margin.marginal.main
+    glm = margin.marginal.main_glm
     family = glm.spec.family
     parameters = {**family.start(), **glm.parameters}
-    return traits(family).shape(parameters)
+    return traits(family).variance_arguments(parameters)
 
 
-def standard_shape(margin: MarginResult) -> dict[str, float]:
+def standard_variance_parameters(margin: MarginResult) -> dict[str, float]:
     """Return values that no data can move for the parameters of a margin's variance function.
 
     Each is as the user fixed it, or else at the family's starting value. So all folds of a validation get the same.
     """
     family = margin.specification.main.family
-    parameters = {**family.start(), **fixed(family)}
-    return traits(family).shape(parameters)
+    parameters = {**family.start(), **fixed_parameters_of(family)}
+    return traits(family).variance_arguments(parameters)

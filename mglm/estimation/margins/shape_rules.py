@@ -16,7 +16,7 @@ from mglm.distributions.model.rows import GlmSpec
 from mglm.engine.predictor import formula_link
 from mglm.errors import MglmError, check_choice, listing, shorten, suggestion
 from mglm.estimation.margins.mean_directions import direction_of_mu, direction_of_parameter
-from mglm.estimation.margins.relativities import formula_meaning, meaning
+from mglm.estimation.margins.relativities import parameter_relativity_meaning, relativity_meaning
 from mglm.formula.syntax import Call, LiteralValue, Name, Node
 from mglm.formula.terms import Formula, ShapeRule, term_text
 from mglm.formula.variables import Variable
@@ -61,8 +61,8 @@ class _MarginFormula(NamedTuple):
     def has_ratios(self) -> bool:
         """Return whether this formula's relativities are ratios, exp(Δη), and not the differences Δη themselves."""
         if self.parameter:
-            return formula_meaning(self.link).is_ratio
-        return meaning(self.spec).is_ratio
+            return parameter_relativity_meaning(self.link).is_ratio
+        return relativity_meaning(self.spec).is_ratio
 
     @property
     def rises_with_eta(self) -> bool:
@@ -183,18 +183,18 @@ def _check_not_undone(variable: Variable, other: _MarginFormula, direction: str 
     if effect_on_mean == 0:
         return
 
-    remedy = f"Take {variable.described!r} out of that formula"
+    remedy = f"Take {variable.expression_text!r} out of that formula"
     is_one_like_term = not offsets and [term.node for term in terms] == [variable.node]
     if direction is not None and effect_on_mean is not None and is_one_like_term:
         parameter_must_rise = (direction == "increasing") == (effect_on_mean > 0)
         needed_direction = "increasing" if parameter_must_rise else "decreasing"
-        if _monotone_rule(other, variable.described, needed_direction) in other.formula.rules:
+        if _monotone_rule(other, variable.expression_text, needed_direction) in other.formula.rules:
             return
-        remedy += f", or add {other.prefix + variable.described!r}: {needed_direction!r} to monotone"
+        remedy += f", or add {other.prefix + variable.expression_text!r}: {needed_direction!r} to monotone"
 
     argument = "fixed" if direction is None else "monotone"
     raise MglmError(
-        f"{argument} binds {variable.described!r} in one formula, but the formula for {other.label} reads it "
+        f"{argument} binds {variable.expression_text!r} in one formula, but the formula for {other.label} reads it "
         f"too. That formula also moves the mean, and could undo what {argument} asks. {remedy}."
     )
 
@@ -240,7 +240,7 @@ def _checked_items(value: Any, argument: str, example: str) -> Iterable[tuple[st
 
 def _is_name_of(name: str, variable: Variable) -> bool:
     """Return whether a user's name stands for this variable: as its name, as the number that it reads, or in full."""
-    return name in (variable.name, variable.described, variable.key)
+    return name in (variable.name, variable.expression_text, variable.key)
 
 
 def _matches(formulas: list[_MarginFormula], key: str) -> list[_KeyMatch]:
@@ -268,7 +268,7 @@ def _required_matches(formulas: list[_MarginFormula], key: str, argument: str) -
     """Return the formulas that a key of the named `argument` refers to. If there is none, refuse with a suggestion."""
     matches = _matches(formulas, key)
     if not matches:
-        names = dict.fromkeys(variable.described for target in formulas for variable in target.formula.inputs)
+        names = dict.fromkeys(variable.expression_text for target in formulas for variable in target.formula.inputs)
         remedy = suggestion(key, names) if names else "Add it there."
         raise MglmError(f"{argument} names {key!r}, which is not in the formula. {remedy}")
     return matches
@@ -293,7 +293,7 @@ def _monotone_rule(target: _MarginFormula, name: str, direction: str) -> ShapeRu
     """
     variables = target.variables_for(name)
     variable = variables[0]
-    if len(variables) > 1 or variable.learning == "credibility":
+    if len(variables) > 1 or variable.penalty_kind == "credibility":
         terms = listing(term.key for term in variables)
         raise MglmError(
             f"monotone cannot keep {name!r} in order through {terms}. Give the "
@@ -301,7 +301,7 @@ def _monotone_rule(target: _MarginFormula, name: str, direction: str) -> ShapeRu
         )
     _check_no_offset(target, variable, "monotone")
     if not _is_name_of(name, variable) and not _rises_with(variable.node, name):
-        raise MglmError(f"monotone names {name!r}, but the term is of {variable.described!r}. Name that instead.")
+        raise MglmError(f"monotone names {name!r}, but the term is of {variable.expression_text!r}. Name that instead.")
 
     eta_must_rise = (direction == "increasing") == target.rises_with_eta
     return ShapeRule(variable.key, direction=1 if eta_must_rise else -1)
@@ -311,7 +311,8 @@ def _check_no_offset(target: _MarginFormula, variable: Variable, argument: str) 
     """Refuse a rule of the named `argument` on a variable, if an offset in the same formula reads its column."""
     if any(set(offset.uses).intersection(variable.uses) for offset in target.formula.offsets):
         raise MglmError(
-            f"An offset reads {variable.described!r} too, and could undo what {argument} asks. Remove one of the two."
+            f"An offset reads {variable.expression_text!r} too, and could undo what {argument} asks. Remove one of "
+            "the two."
         )
 
 
@@ -347,7 +348,7 @@ def _only_main_effect(target: _MarginFormula, name: str) -> Variable:
     The named column must enter the formula as one unpenalised main effect, and in no offset or interaction.
     """
     variable, *others = target.variables_for(name)
-    if others or variable.learning:
+    if others or variable.penalty_kind:
         obstacles = others if others else [variable]
         raise MglmError(
             f"fixed cannot hold the relativities of {name!r} beside {listing(term.key for term in obstacles)}. "

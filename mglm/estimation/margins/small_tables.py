@@ -16,7 +16,7 @@ from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.estimation.margins.result import GlmFit
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -34,8 +34,8 @@ def rows_per_residual_df(fit: GlmFit) -> float:
 
     A row whose claims are all nil has no amount, and is not among the n. The denominator is at least 1.
     """
-    n_rows = fit.n_obs - fit.nil_rows
-    residual_df = max(fit.residual_df - fit.nil_rows, 1.0)
+    n_rows = fit.n_obs - fit.n_nil_rows
+    residual_df = max(fit.residual_df - fit.n_nil_rows, 1.0)
     return n_rows / residual_df
 
 
@@ -80,18 +80,18 @@ def _elasticity_sums(glm: Glm, block: Block) -> Array:
 
     e = ∂ log V / ∂ log φ is the elasticity of a row's variance V by the dispersion φ. It is a forward difference.
     """
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     variance = QuasiLikelihood.on_rows(glm, rows).variance
     raised_glm = glm.with_dispersion_times(np.exp(_LOG_DISPERSION_STEP))
     raised_variance = QuasiLikelihood.on_rows(raised_glm, rows).variance
     with np.errstate(all="ignore"):
         elasticity = np.nan_to_num(np.log(raised_variance / variance) / _LOG_DISPERSION_STEP)
 
-    repeats = rows.block.count
+    repeats = rows.block.repeat_counts
     return np.array([weighted_sum(elasticity, repeats), weighted_sum(elasticity**2, repeats)])
 
 
-def allowing_for_edf(fit: GlmFit, data: PreparedData) -> GlmFit:
+def with_edf_correction(fit: GlmFit, data: PreparedData) -> GlmFit:
     """Return the fit with its errors, and the dispersion of new rows, raised for the degrees of freedom of the mean.
 
     The variances of the estimates rise by n / (n − edf). The fitted parameters and the log-likelihood stay as they are.
@@ -116,7 +116,7 @@ def _uncorrected_variance_findings(fit: GlmFit) -> list[Finding]:
     multiplied by n / (n − edf).
     """
     glm = fit.glm
-    has_free_shapes = bool(glm.others) and not traits(glm.spec.named_family).has_variance
+    has_free_shapes = bool(glm.other_predictors) and not traits(glm.spec.named_family).has_variance
     if not has_free_shapes:
         return []
     is_corrected = variance_factor(fit) > 1
@@ -132,4 +132,4 @@ def _uncorrected_variance_findings(fit: GlmFit) -> list[Finding]:
         f"{glm.spec.family.name} distribution gives them, and standard errors may be too low. Relativities are not "
         f"affected. Use fewer terms, or a family whose dispersion allows for this, such as {better_family}."
     )
-    return [Finding(Kind.MISFIT, text)]
+    return [Finding(FindingKind.MISFIT, text)]

@@ -8,21 +8,21 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.contrast import Contrast
-from mglm.base.family import Family, fixed, has_dispersion
+from mglm.base.family import Family, fixed_parameters_of, has_dispersion
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
-from mglm.errors import MglmError, check_choice, concerning, suggestion
+from mglm.errors import MglmError, check_choice, prefix_errors, suggestion
 from mglm.estimation.margins import shape_rules
-from mglm.estimation.margins.estimators.estimation import CLOSED, ESTIMATORS
+from mglm.estimation.margins.estimators.estimation import CLOSED_FORM_ESTIMATORS, ESTIMATORS
 from mglm.estimation.margins.estimators.power_solvers import check_solver
-from mglm.formula.syntax import written
+from mglm.formula.syntax import node_text
 from mglm.formula.terms import Formula, parse_formula
-from mglm.formula.variables import Kind, Variable, as_column
+from mglm.formula.variables import Variable, VariableKind, quote_if_header
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 
 # The arguments that are a column or an expression, with the kind of value that each must give.
-_KIND_BY_ARGUMENT: dict[str, Kind] = {
+_KIND_BY_ARGUMENT: dict[str, VariableKind] = {
     "exposure": "number",
     "weights": "number",
     "censored": "truth",
@@ -34,7 +34,7 @@ _GENERAL_ESTIMATORS = ("auto", "mle")
 
 
 @dataclass(eq=False)
-class Specification:
+class MarginSpec:
     """The arguments of a `Margin`, as the user wrote them. Making one checks them, and builds the margin's GLMs.
 
     Attributes:
@@ -69,7 +69,7 @@ class Specification:
         _check_name(self.name)
         name = formula.response.name if self.name is None else self.name
 
-        with concerning(f"Margin {name!r}"):
+        with prefix_errors(f"Margin {name!r}"):
             whole = self._glm_spec(formula, name, formula.response)
             _check_per_claim(whole)
             specs: tuple[GlmSpec, ...] = (whole,)
@@ -118,7 +118,7 @@ class Specification:
 
     def check_rules_hold(self) -> None:
         """Refuse `monotone` or `fixed` where another formula could undo it. A saved model is not held to this."""
-        with concerning(f"Margin {self.main.name!r}"):
+        with prefix_errors(f"Margin {self.main.name!r}"):
             shape_rules.check_rules_hold(self.parts, self.monotone, self.fixed)
 
     @property
@@ -132,17 +132,17 @@ class Specification:
         return _as_users_see_them(self.specs)
 
     @property
-    def needs(self) -> RequiredColumns:
+    def required_columns(self) -> RequiredColumns:
         """Return the columns that a fit of this margin reads: the response, and the inputs of all its GLMs."""
         main = self.main
         distinct_inputs = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
         return RequiredColumns(
             f"Margin {main.name!r}",
             response=main.response,
-            others=tuple(distinct_inputs),
+            other_variables=tuple(distinct_inputs),
             exposure=main.exposure,
             covariates=tuple(variable for spec in self.specs for variable in spec.covariates),
-            counts=main.counts,
+            counts=main.integer_variables,
             per_claim=main.per_claim,
         )
 
@@ -151,15 +151,17 @@ class Specification:
         """Return the text of each argument that is a column or an expression, such as `exposure`, or None if unset."""
         return {argument: getattr(self, argument) for argument in _KIND_BY_ARGUMENT}
 
-    def among(self, headers: Collection[str]) -> "Specification":
+    def with_exact_headers(self, headers: Collection[str]) -> "MarginSpec":
         """Return the margin with each argument that is exactly one of the data's `headers` taken as that column.
 
         So exposure="days/365" means a column of that name if there is one, and otherwise an expression.
         """
-        texts: dict[str, Any] = {argument: as_column(text, headers) for argument, text in self.expressions.items()}
+        texts: dict[str, Any] = {
+            argument: quote_if_header(text, headers) for argument, text in self.expressions.items()
+        }
         return self if texts == self.expressions else replace(self, **texts)
 
-    def with_formulas(self, specs: Sequence[GlmSpec]) -> "Specification":
+    def with_formulas(self, specs: Sequence[GlmSpec]) -> "MarginSpec":
         """Return the margin with the formulas of these GLMs, as after a selection of terms.
 
         The `contrasts` and `monotone` settings of columns that the formulas no longer have are dropped.
@@ -184,7 +186,7 @@ class Specification:
             monotone=shape_rules.entries_still_in_use(self.parts, parts, self.monotone),
         )
 
-    def written(self) -> dict[str, Any]:
+    def plain_arguments(self) -> dict[str, Any]:
         """Return the margin's arguments as text, numbers, lists and dicts, for a file. Defaults are left out."""
         main = self.main
         contrasts = {_contrast_key(column): str(contrast) for column, contrast in main.contrasts.items()}
@@ -212,7 +214,7 @@ class Specification:
         return arguments
 
 
-def knowing_their_counts(margins: Sequence[Specification]) -> list[Specification]:
+def mark_count_exposures(margins: Sequence[MarginSpec]) -> list[MarginSpec]:
     """Return the margins of a model, each with `exposure_is_count` set if its exposure is another margin's response."""
     marked_margins = []
     for margin in margins:
@@ -228,7 +230,7 @@ def has_totals(family: Family) -> bool:
     return family.exposure_law == "average" and has_dispersion(family)
 
 
-def prior_weights_give_same_means(margin: Specification) -> bool:
+def prior_weights_give_same_means(margin: MarginSpec) -> bool:
     """Return whether prior weights would give this margin the same fitted means as repeating the rows would.
 
     Prior weights do not reach the occurrence of a claim. And they divide a dispersion, on which a lognormal's mean
@@ -239,7 +241,7 @@ def prior_weights_give_same_means(margin: Specification) -> bool:
     family = margin.main.family
     if not has_dispersion(family):
         return True
-    return margin.main.by_variance and family.response_link is None
+    return margin.main.needs_only_variance and family.response_link is None
 
 
 def _as_users_see_them(specs: Sequence[GlmSpec]) -> tuple[GlmSpec, ...]:
@@ -278,7 +280,7 @@ def _parameter_formulas(argument: Any, family: Family, response: Variable) -> di
         if name not in family.parameters:
             remedy = suggestion(str(name), family.parameters) if family.parameters else "It has none: leave it out."
             raise MglmError(f"parameters names {name!r}, which is no parameter of {family.name} besides μ. {remedy}")
-        if name in fixed(family):
+        if name in fixed_parameters_of(family):
             raise MglmError(f"The {name} is fixed by {family}, and has a formula too. Keep one of the two.")
         if not isinstance(text, str):
             raise MglmError(
@@ -286,10 +288,10 @@ def _parameter_formulas(argument: Any, family: Family, response: Variable) -> di
                 f"family='{family.name}({name}=…)'."
             )
 
-        with concerning(f"the formula for {name}"):
+        with prefix_errors(f"the formula for {name}"):
             formulas[name] = parse_formula(text, response=False)
             formulas[name].check_free_of(response)
-        if not traits(family).takes_rows(name):
+        if not traits(family).can_vary_by_row(name):
             raise MglmError(
                 f"The {family.name} family cannot take a {name} that differs from row to row, and so no formula for "
                 "it. Leave it out of parameters, or make the plugin's methods accept an array."
@@ -329,7 +331,7 @@ def _occurrence_and_amount(whole: GlmSpec, occurrence: str) -> tuple[GlmSpec, Gl
     formula = parse_formula(occurrence, response=False)
     formula.check_free_of(whole.response)
     # An exposure is an offset of the occurrence, which a closed form cannot take under its link.
-    keeps_closed_form = whole.estimator in CLOSED and whole.exposure is None
+    keeps_closed_form = whole.estimator in CLOSED_FORM_ESTIMATORS and whole.exposure is None
     occurrence_estimator = whole.estimator if keeps_closed_form or whole.estimator == "auto" else "mle"
     return whole.two_parts(formula, occurrence_estimator)
 
@@ -354,9 +356,9 @@ def _check_penalised_terms(specs: tuple[GlmSpec, ...]) -> None:
     """Refuse terms with penalties or limits beside a special estimator, or beside the user's linear constraints."""
     main = specs[-1]
     penalised_terms = "s(), credibility(), fuse(), monotone or fixed"
-    if any(spec.learns for spec in specs) and main.estimator not in _GENERAL_ESTIMATORS:
+    if any(spec.has_penalty_or_shape_rule for spec in specs) and main.estimator not in _GENERAL_ESTIMATORS:
         raise MglmError(f"estimator={main.estimator!r} cannot fit {penalised_terms}. Use 'auto' or 'mle'.")
-    if main.formula.learns and main.constraints is not None:
+    if main.formula.has_penalty_or_shape_rule and main.constraints is not None:
         raise MglmError(f"constraints do not go with {penalised_terms}. Use contrasts to choose the bases instead.")
 
 
@@ -396,7 +398,7 @@ def _check_per_claim(spec: GlmSpec) -> None:
             "per_claim already says how many claims a policy has. Leave exposure out here, and give it to the margin "
             "of the count."
         )
-    if not spec.per_claim.uses or spec.per_claim.reveals(spec.response):
+    if not spec.per_claim.uses or spec.per_claim.reads_all_columns_of(spec.response):
         raise MglmError(f"per_claim must name the policies' count of claims, not {spec.per_claim.name!r}.")
 
 
@@ -410,12 +412,12 @@ def _check_family_suits_data(spec: GlmSpec) -> None:
         raise MglmError(f"The {family.name} family has no law for a total over exposure. {remedy}")
     if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
-    if spec.truncated is not None and spec.truncated.reveals(spec.response):
+    if spec.truncated is not None and spec.truncated.reads_all_columns_of(spec.response):
         raise MglmError(
             f"truncated uses the response {spec.response.name!r}, but must be known before the loss is. Give the "
             "deductible's column, or a constant."
         )
-    if spec.is_truncated and spec.is_yes_or_no:
+    if spec.is_truncated and spec.is_bernoulli:
         raise MglmError("A single trial that is known to exceed zero says nothing. Give the trials as exposure.")
 
 
@@ -423,7 +425,7 @@ def _alternatives_to_exposure(spec: GlmSpec) -> str:
     """Return advice for a GLM whose family cannot take its exposure: use an offset, `per_claim` or `occurrence`."""
     assert spec.exposure is not None
     family = spec.family
-    use_offset = f"put offset(log({written(spec.exposure.node)})) in the formula instead"
+    use_offset = f"put offset(log({node_text(spec.exposure.node)})) in the formula instead"
     if family.discrete:
         return f"Leave exposure out, and {use_offset}."
 
@@ -438,7 +440,7 @@ def _alternatives_to_exposure(spec: GlmSpec) -> str:
 
 def _check_likelihood_is_available(spec: GlmSpec) -> None:
     """Refuse a GLM that needs its full likelihood, if its family has none or its estimator uses only the variance."""
-    if spec.by_variance:
+    if spec.needs_only_variance:
         return
     family = spec.family
     if not family.has_likelihood:

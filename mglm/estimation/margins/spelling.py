@@ -5,25 +5,25 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from mglm.errors import MglmError, concerning
-from mglm.estimation.margins.specification import Specification
-from mglm.frame.names import Names
+from mglm.errors import MglmError, prefix_errors
+from mglm.estimation.margins.specification import MarginSpec
+from mglm.frame.names import ColumnNames
 
 
-def respell_margin(margin: Specification, names: Names) -> Specification:
+def respell_margin(margin: MarginSpec, names: ColumnNames) -> MarginSpec:
     """Return the margin with one spelling for each column in all its arguments. The margin's name does not change.
 
     `names` holds the data's headers, and the spellings, such as another case, that stand for one of those headers.
     """
-    margin = margin.among(names.headers)
-    columns = set(margin.needs.uses)
+    margin = margin.with_exact_headers(names.exact_headers)
+    columns = set(margin.required_columns.uses)
     if margin.main.per_claim is not None:
         columns.update(margin.main.per_claim.uses)
     if columns.isdisjoint(names.spellings):
         return margin
 
     # Two names may turn out to be one column, so the checks that compare names are made again.
-    with concerning(names.explanation):
+    with prefix_errors(names.explanation):
         respelt = replace(margin, **_respell_arguments(margin, names))
         respelt.check_rules_hold()
         for spec in respelt.specs:
@@ -33,13 +33,15 @@ def respell_margin(margin: Specification, names: Names) -> Specification:
     return respelt
 
 
-def _respell_arguments(margin: Specification, names: Names) -> dict[str, Any]:
+def _respell_arguments(margin: MarginSpec, names: ColumnNames) -> dict[str, Any]:
     """Return every argument of a margin that can name a column, with the columns spelt as the data spell them."""
-    arguments: dict[str, Any] = {argument: names.argument(text) for argument, text in margin.expressions.items()}
-    arguments["formula"] = names.formula(margin.formula)
-    arguments["occurrence"] = names.formula(margin.occurrence)
+    arguments: dict[str, Any] = {
+        argument: names.standardise_argument(text) for argument, text in margin.expressions.items()
+    }
+    arguments["formula"] = names.standardise_formula(margin.formula)
+    arguments["occurrence"] = names.standardise_formula(margin.occurrence)
     if margin.parameters is not None:
-        arguments["parameters"] = {name: names.formula(text) for name, text in margin.parameters.items()}
+        arguments["parameters"] = {name: names.standardise_formula(text) for name, text in margin.parameters.items()}
 
     prefixes = [f"{name}." for spec in margin.parts for name in (spec.role, *spec.formulas)]
     for argument in ("contrasts", "monotone", "fixed"):
@@ -53,7 +55,9 @@ def _respell_arguments(margin: Specification, names: Names) -> dict[str, Any]:
     return arguments
 
 
-def _respell_settings(argument: str, settings: Mapping[str, Any], names: Names, prefixes: list[str]) -> dict[str, Any]:
+def _respell_settings(
+    argument: str, settings: Mapping[str, Any], names: ColumnNames, prefixes: list[str]
+) -> dict[str, Any]:
     """Return a mapping from columns to settings, such as `monotone`, with its keys spelt as the data spell them.
 
     `argument` is the mapping's name, for the refusal of two different settings for one column. A key may start with one
@@ -68,18 +72,18 @@ def _respell_settings(argument: str, settings: Mapping[str, Any], names: Names, 
     return respelt
 
 
-def _respell_key(key: str, names: Names, prefixes: list[str]) -> str:
+def _respell_key(key: str, names: ColumnNames, prefixes: list[str]) -> str:
     """Return the key of a setting, spelt as the data spell their columns.
 
     The key is a column or a term. It may follow one of the `prefixes`, such as "occurrence.", which stays as it is.
     """
     if key in names.spellings:
-        return names.column(key)
+        return names.standard_name(key)
     for prefix in prefixes:
         if key.startswith(prefix):
             return prefix + _respell_key(key.removeprefix(prefix), names, prefixes=[])
     if "(" in key:
         # A column's name with a bracket in it need not be a term.
         with suppress(MglmError):
-            return names.formula(key)
+            return names.standardise_formula(key)
     return key

@@ -11,13 +11,13 @@ from mglm.io.files.folders import delta_table_root
 from mglm.io.files.headers import FileRequest
 from mglm.io.names import ColumnChoice
 from mglm.io.options import DataFile
-from mglm.io.reading.opened import Opened
-from mglm.system.paths import expanded
+from mglm.io.reading.opened import OpenedData
+from mglm.system.paths import expand_home
 
 
 def open_file(
     path: str | os.PathLike[str], choose_columns: ColumnChoice, threads: int, fit_readings: Readings
-) -> Opened:
+) -> OpenedData:
     """Return the columns that a model needs from a file or a folder, as blocks of numbers, dates and labels.
 
     Args:
@@ -28,12 +28,12 @@ def open_file(
     """
     file = path if isinstance(path, DataFile) else DataFile(path)
     request = FileRequest(choose_columns, file, fit_readings, threads)
-    opened = _open_by_format(expanded(file), request)
+    opened = _open_by_format(expand_home(file), request)
     # The reader has left the file's headers in the request.
     return replace(opened, headers=request.headers)
 
 
-def _open_by_format(path: Path, request: FileRequest) -> Opened:
+def _open_by_format(path: Path, request: FileRequest) -> OpenedData:
     """Return the requested columns of a Delta table, of Parquet or Arrow files, of a workbook, or of delimited text.
 
     Each reader is imported only when it is needed.

@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from mglm.data.block import BLOCK_ROWS, Block, join
+from mglm.data.block import BLOCK_ROWS, Block, join_blocks
 from mglm.data.columns import Column, Labels
-from mglm.data.source import Stream
-from mglm.data.uses import Uses, to_copy, to_interpret
+from mglm.data.source import StreamSource
+from mglm.data.uses import Uses, columns_to_copy, columns_to_interpret
 from mglm.errors import MglmError
 from mglm.io.files import keeping
 from mglm.io.files.folders import PartitionFile, PartitionValues, data_files_in
@@ -23,11 +23,11 @@ from mglm.io.files.formats import ARROW_FILE_SIGNATURE, ARROW_SIGNATURES, FileSt
 from mglm.io.files.headers import FileRequest
 from mglm.io.frames.columns import column_of_field
 from mglm.io.frames.pandas_types import categorical_column_names, open_without_pandas_types, pandas_type_restorer
-from mglm.io.reading.converting import Converter, needs_census
-from mglm.io.reading.marks import end_row_positions, end_rows_of_arrow
-from mglm.io.reading.opened import Opened, open_in_memory
+from mglm.io.reading.converting import TextConverter, needs_census
+from mglm.io.reading.opened import OpenedData, open_in_memory
 from mglm.io.reading.rule import ReadingContext
-from mglm.system.threads import in_order
+from mglm.io.reading.total_marks import end_row_positions, end_rows_of_arrow
+from mglm.system.threads import map_long_jobs
 
 # Spark's INT96 timestamps are read as microseconds. In the default nanoseconds, the open end 9999-12-31 overflows.
 INT96_TIMESTAMP_UNIT = "us"
@@ -39,7 +39,7 @@ _SMALL_BLOCK_ROWS = BLOCK_ROWS / 8
 _MAX_SMALL_BLOCKS = 64
 
 
-def open_columnar(path: Path, request: FileRequest) -> Opened:
+def open_columnar(path: Path, request: FileRequest) -> OpenedData:
     """Return the requested columns of a Parquet or Arrow file, or of a folder of such files."""
     files = data_files_in(path) if path.is_dir() else [PartitionFile(path, partition_values={})]
     table = _ColumnarTable(files, request)
@@ -137,7 +137,7 @@ class FilePart:
         copies |= {name: columns[name] for name in self.copied_partition_columns}
 
         row_positions = range(first_row, first_row + batch.num_rows)
-        return Block(columns, row_positions, _FileRowLocator(self.path.name), copies=copies)
+        return Block(columns, row_positions, _FileRowLocator(self.path.name), output_copies=copies)
 
     def with_only_text_columns(self, uses: Uses, context: ReadingContext) -> "FilePart":
         """Return this part of a file, set to read only the columns whose labels may spell numbers, dates or truths.
@@ -173,7 +173,7 @@ class FilePart:
                 yield from file.iter_batches(BLOCK_ROWS, row_groups=[group], columns=self.headers, use_threads=False)
 
 
-def open_parts(parts: Sequence[FilePart], uses: Uses, request: FileRequest) -> Opened:
+def open_parts(parts: Sequence[FilePart], uses: Uses, request: FileRequest) -> OpenedData:
     """Return the rows of some parts of Parquet or Arrow files, with their text converted.
 
     The rows are loaded if they fit in memory. Otherwise one pass examines the columns of text, and every later pass
@@ -183,21 +183,21 @@ def open_parts(parts: Sequence[FilePart], uses: Uses, request: FileRequest) -> O
     context = ReadingContext(request.file, request.fit_readings)
     n_rows = sum(part.n_rows for part in parts)
 
-    if not keeping.fits(n_rows, len(uses)):
+    if not keeping.fits_in_memory(n_rows, len(uses)):
         text_parts = [part.with_only_text_columns(uses, context) for part in parts]
         text_parts = [part for part in text_parts if part.fields or part.partition_columns]
-        text_source: Stream[Block] | None = Stream(text_parts, threads) if text_parts else None
-        converter = Converter.from_census(text_source, uses, context)
-        return Opened(Stream(parts, threads, steps=(converter,)), converter)
+        text_source: StreamSource[Block] | None = StreamSource(text_parts, threads) if text_parts else None
+        converter = TextConverter.from_census(text_source, uses, context)
+        return OpenedData(StreamSource(parts, threads, steps=(converter,)), converter)
 
     blocks = []
-    for blocks_of_part in in_order(lambda part: list(part()), parts, threads):
+    for blocks_of_part in map_long_jobs(lambda part: list(part()), parts, threads):
         blocks += blocks_of_part
 
     # Columns that are copied to the output are Arrow arrays, which `join` does not take.
     n_files = len({part.path for part in parts})
-    if _are_worth_joining(blocks, n_files) and not to_copy(uses):
-        return open_in_memory([join(blocks)], uses, context, threads)
+    if _are_worth_joining(blocks, n_files) and not columns_to_copy(uses):
+        return open_in_memory([join_blocks(blocks)], uses, context, threads)
     return open_in_memory(blocks, uses, context, threads)
 
 
@@ -207,7 +207,7 @@ def _are_worth_joining(blocks: Sequence[Block], n_files: int) -> bool:
     Many small blocks would make every pass slow. But once the blocks of several files are joined, a message can no
     longer name the file of a row. So large blocks stay as they are, and so do a few small ones from several files.
     """
-    are_small = sum(block.size for block in blocks) < len(blocks) * _SMALL_BLOCK_ROWS
+    are_small = sum(block.n_rows for block in blocks) < len(blocks) * _SMALL_BLOCK_ROWS
     return are_small and (len(blocks) > _MAX_SMALL_BLOCKS or n_files == 1)
 
 
@@ -354,12 +354,12 @@ class _ColumnarTable:
 
         whole_file = FilePart(
             stamp,
-            fields={name: fields[name] for name in to_interpret(self.uses) if name in fields},
-            copied_fields={name: fields[name] for name in to_copy(self.uses) if name in fields},
+            fields={name: fields[name] for name in columns_to_interpret(self.uses) if name in fields},
+            copied_fields={name: fields[name] for name in columns_to_copy(self.uses) if name in fields},
             n_rows=sum(rows_per_part),
             partition_columns=partition_columns,
             categoricals=categoricals,
-            copied_partition_columns=[name for name in to_copy(self.uses) if name in partition_columns],
+            copied_partition_columns=[name for name in columns_to_copy(self.uses) if name in partition_columns],
         )
         if parquet_metadata is None:
             self.parts.append(whole_file)

@@ -19,21 +19,21 @@ from pyarrow import csv as arrow_csv
 
 from mglm.data.block import BLOCK_ROWS, Block
 from mglm.data.columns import Column, Labels
-from mglm.data.uses import to_copy
+from mglm.data.uses import columns_to_copy
 from mglm.errors import MglmError, NoColumn
 from mglm.io.files import keeping
 from mglm.io.files.formats import FileStamp
 from mglm.io.files.headers import FileRequest
-from mglm.io.files.layout import Layout, Lines
+from mglm.io.files.layout import Layout, LineLocator
 from mglm.io.files.parsing import DIGITS_TYPE, ParsingPlan, parse_whole_numbers
 from mglm.io.files.text import TextFile, original_bytes
 from mglm.io.frames.columns import labels_of_dictionary
 from mglm.io.reading.census import MISSING_MARKERS
-from mglm.io.reading.marks import ROWS_AT_EACH_END
-from mglm.io.reading.opened import Opened
+from mglm.io.reading.opened import OpenedData
 from mglm.io.reading.rule import ReadingContext
+from mglm.io.reading.total_marks import ROWS_AT_EACH_END
 from mglm.system.progress import progress
-from mglm.system.threads import in_order
+from mglm.system.threads import map_long_jobs
 
 _DECOMPRESSION_ERRORS = (EOFError, NotImplementedError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
@@ -60,7 +60,7 @@ class _IrregularFile(Exception):
     """A signal that a file needs a more careful reader than the one that is reading it."""
 
 
-def open_delimited(path: Path, request: FileRequest) -> Opened:
+def open_delimited(path: Path, request: FileRequest) -> OpenedData:
     """Return the requested columns of a CSV or TSV file, which may be compressed, with their text converted."""
     try:
         with FileStamp.of(path).ensure_unchanged():
@@ -105,10 +105,10 @@ class _DelimitedReader:
         self.is_parsed_at_once = n_text_bytes <= _MAX_TEXT_PER_MEMORY_BUDGET * keeping.MEMORY_BUDGET
 
         self.n_lines_if_quoted = layout.text.count_lines_if_quoted(layout.n_bytes_before_rows)
-        self.locate_row = Lines(layout)
+        self.locate_row = LineLocator(layout)
         self.n_rows_read = 0
 
-    def read(self) -> Opened:
+    def read(self) -> OpenedData:
         """Return the file's rows with their text converted, from the quickest of three readers that can take the file.
 
         First Arrow reads only the columns in use. If there may be blank rows or cells that span lines, Arrow reads all
@@ -121,7 +121,7 @@ class _DelimitedReader:
         except (_IrregularFile, pa.ArrowInvalid):
             return self._store(self._blocks_from_python_reader())
 
-    def _read_columns_in_use(self) -> Opened:
+    def _read_columns_in_use(self) -> OpenedData:
         """Return the file's rows by the quickest way: Arrow reads only the columns in use, and parses simple numbers.
 
         The columns' types are guessed from the first rows. If a later cell does not fit, the types are revised and the
@@ -137,7 +137,7 @@ class _DelimitedReader:
                 if not plan.revise_types(batches):
                     raise
 
-    def _store(self, raw_blocks: Iterator[Block], parsed_decimal_marks: tuple[str, ...] = ()) -> Opened:
+    def _store(self, raw_blocks: Iterator[Block], parsed_decimal_marks: tuple[str, ...] = ()) -> OpenedData:
         """Read all of the file's blocks, convert their text, and return them in memory or in a temporary file.
 
         `parsed_decimal_marks` has the decimal mark of any columns that Arrow has parsed as floats. It is evidence of
@@ -219,7 +219,7 @@ class _DelimitedReader:
             if _has_row_without_values(list(block.columns.values())):
                 # Only the other columns can tell a blank row from a row with missing values.
                 raise _IrregularFile
-            n_rows += block.size
+            n_rows += block.n_rows
             yield block
 
         if self.n_lines_if_quoted is not None and self.n_lines_if_quoted != n_rows:
@@ -243,7 +243,7 @@ class _DelimitedReader:
             # In a table of one column, a blank cell is a missing value.
             filled_rows = _without_blank_rows(table) if layout.n_fields > 1 else table
             block = self._block_of_table(filled_rows, first_row=n_rows)
-            n_rows += block.size
+            n_rows += block.n_rows
             yield block
 
     def _blocks_from_python_reader(self) -> Iterator[Block]:
@@ -268,12 +268,12 @@ class _DelimitedReader:
         """
         threads = self.request.threads if table.num_rows > BLOCK_ROWS else 1
         names = list(self.positions)
-        converted = in_order(partial(self._column_of_table, table), names, threads)
+        converted = map_long_jobs(partial(self._column_of_table, table), names, threads)
         columns = dict(zip(names, converted, strict=True))
-        copies = {name: columns[name] for name in to_copy(self.uses)}
+        copies = {name: columns[name] for name in columns_to_copy(self.uses)}
 
         self.n_rows_read = first_row + table.num_rows
-        return Block(columns, range(first_row, self.n_rows_read), self.locate_row, copies=copies)
+        return Block(columns, range(first_row, self.n_rows_read), self.locate_row, output_copies=copies)
 
     def _column_of_table(self, table: pa.Table | pa.RecordBatch, name: str) -> Column:
         """Return the model's column `name` from an Arrow table: as numbers if it was read as such, or else as labels.
@@ -298,7 +298,7 @@ def _has_row_without_values(columns: list[Column]) -> bool:
             is_blank_label = [not label.strip() for label in column.labels]
             if not any(is_blank_label):
                 return False
-            is_empty_row = is_empty_row & column.recoded(is_blank_label, missing=True)
+            is_empty_row = is_empty_row & column.recode(is_blank_label, missing=True)
         else:
             is_empty_row = is_empty_row & np.isnan(column)
 

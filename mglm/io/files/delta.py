@@ -8,13 +8,13 @@ import pyarrow as pa
 from pyarrow import dataset, fs
 
 from mglm.data.block import BLOCK_ROWS
-from mglm.data.uses import to_copy, to_interpret
+from mglm.data.uses import columns_to_copy, columns_to_interpret
 from mglm.errors import MglmError
 from mglm.io.files.columnar import INT96_TIMESTAMP_UNIT, FilePart, open_parts, report_as_corrupt
 from mglm.io.files.folders import sort_by_name
 from mglm.io.files.formats import FileStamp
 from mglm.io.files.headers import FileRequest
-from mglm.io.reading.opened import Opened
+from mglm.io.reading.opened import OpenedData
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class _DeltaFile(FilePart):
         yield from self.fragment.to_batches(self.table_schema, self.headers, batch_size=BLOCK_ROWS, use_threads=False)
 
 
-def open_delta(root: Path, folder: Path, request: FileRequest) -> Opened:
+def open_delta(root: Path, folder: Path, request: FileRequest) -> OpenedData:
     """Return the requested columns of a Delta table's current rows.
 
     Only the files under `folder` are read. That is the table's `root`, or the folder of one of its partitions.
@@ -44,8 +44,8 @@ def open_delta(root: Path, folder: Path, request: FileRequest) -> Opened:
     schema = table.schema
     uses = request.uses(schema.names)
     positions = request.locate_columns(schema.names, uses, table_name=f"The Delta table {root}")
-    fields = {name: schema.field(positions[name]) for name in to_interpret(uses)}
-    copied_fields = {name: schema.field(positions[name]) for name in to_copy(uses)}
+    fields = {name: schema.field(positions[name]) for name in columns_to_interpret(uses)}
+    copied_fields = {name: schema.field(positions[name]) for name in columns_to_copy(uses)}
 
     fragments = {root / fragment.path: fragment for fragment in table.get_fragments()}
     parts = []

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 from urllib.parse import unquote
 
-from mglm.data.columns import natural_key
+from mglm.data.columns import natural_sort_key
 from mglm.errors import MglmError, listing, warn
 from mglm.io.files.formats import COLUMNAR_SIGNATURES, COLUMNAR_SUFFIXES, first_bytes
 
@@ -93,7 +93,7 @@ def _refuse_links_to_one_file(paths: Iterable[Path]) -> None:
 
 def sort_by_name(paths: Iterable[Path]) -> list[Path]:
     """Return the paths sorted so that part.2 comes before part.10, as they were written."""
-    return sorted(paths, key=lambda path: [natural_key(name) for name in path.parts])
+    return sorted(paths, key=lambda path: [natural_sort_key(name) for name in path.parts])
 
 
 def _is_named_as_data_file(path: Path) -> bool:

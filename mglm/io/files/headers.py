@@ -44,9 +44,9 @@ class FileRequest:
         from_option = dict(self.file.columns or {})
         if isinstance(self.file, ClaimsFile):
             # The option was written for policies and claims together, and some of its headers are only in the policies.
-            present = Headers(header_row, of_a_file=True)
+            present = Headers(header_row, is_from_file=True)
             from_option = {name: header for name, header in from_option.items() if present.has_column(header)}
-        return Headers(header_row, renamed=from_fit | from_option, of_a_file=True)
+        return Headers(header_row, renamed=from_fit | from_option, is_from_file=True)
 
     def count_missing_columns(self, row: Sequence[str]) -> int:
         """Return how many of the model's columns a file would lack, if this row were its header."""
@@ -87,7 +87,7 @@ def _position_of_column(headers: Headers, name: str, table_name: object) -> int:
     message names the table.
     """
     expected_header = headers.renamed.get(name, name)
-    positions = headers.places(name)
+    positions = headers.positions(name)
     if not positions:
         available = [header.strip() for header in headers.row if header.strip()]
         hint = suggestion(expected_header, available)

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import chain
 
-from mglm.data.block import Block, join
-from mglm.data.source import Stream
+from mglm.data.block import Block, join_blocks
+from mglm.data.source import StreamSource
 from mglm.data.uses import Uses
-from mglm.io.reading.converting import Converter
-from mglm.io.reading.opened import Opened, open_in_memory
+from mglm.io.reading.converting import TextConverter
+from mglm.io.reading.opened import OpenedData, open_in_memory
 from mglm.io.reading.rule import ReadingContext
-from mglm.io.shelf import Shelf, ShelvedBlock
+from mglm.io.spilling import SpilledBlock, SpillFile
 
 # A file is loaded if its columns take at most this many bytes. A fit needs about three times as much again.
 MEMORY_BUDGET = 2**26
@@ -18,12 +18,12 @@ MEMORY_BUDGET = 2**26
 _BYTES_PER_VALUE = 8
 
 
-def fits(n_rows: int, n_columns: int) -> bool:
+def fits_in_memory(n_rows: int, n_columns: int) -> bool:
     """Return whether a table of this shape is small enough to be kept in memory."""
     return _BYTES_PER_VALUE * n_rows * n_columns <= MEMORY_BUDGET
 
 
-def store_and_convert(raw_blocks: Iterable[Block], uses: Uses, context: ReadingContext, threads: int) -> Opened:
+def store_and_convert(raw_blocks: Iterable[Block], uses: Uses, context: ReadingContext, threads: int) -> OpenedData:
     """Return a file's rows with their text converted: in memory if they fit, and otherwise in a temporary file.
 
     The rule for text judges a column on all its rows, so no block can be converted until the last has been seen.
@@ -38,31 +38,31 @@ def store_and_convert(raw_blocks: Iterable[Block], uses: Uses, context: ReadingC
     blocks_in_memory: list[Block] = []
     n_rows = 0
     for block in unread_blocks:
-        n_rows += block.size
+        n_rows += block.n_rows
         # The first block is in memory already, whatever its size.
-        if blocks_in_memory and not fits(n_rows, block.width):
+        if blocks_in_memory and not fits_in_memory(n_rows, block.n_columns):
             all_blocks = chain(blocks_in_memory, [block], unread_blocks)
             raw_source = _spill_to_disk(all_blocks, threads, split_when_read=False)
-            converter = Converter.from_census(raw_source, uses, context)
+            converter = TextConverter.from_census(raw_source, uses, context)
             # Store the converted blocks too, so that later passes need not parse the text again.
             converted_source = _spill_to_disk(raw_source.each(converter), threads, split_when_read=True)
-            return Opened(converted_source, converter)
+            return OpenedData(converted_source, converter)
         blocks_in_memory.append(block)
 
-    joined = [join(blocks_in_memory)] if blocks_in_memory else []
+    joined = [join_blocks(blocks_in_memory)] if blocks_in_memory else []
     return open_in_memory(joined, uses, context, threads)
 
 
-def _spill_to_disk(blocks: Iterable[Block], threads: int, split_when_read: bool) -> Stream[Block]:
+def _spill_to_disk(blocks: Iterable[Block], threads: int, split_when_read: bool) -> StreamSource[Block]:
     """Write blocks to a temporary file, and return a source that reads them back in every pass, on `threads` threads.
 
     With `split_when_read`, a long block comes back as several blocks of the usual length.
     """
 
-    def read(spilled_block: ShelvedBlock) -> list[Block]:
+    def read(spilled_block: SpilledBlock) -> list[Block]:
         block = spilled_block()
         return block.split() if split_when_read else [block]
 
-    file = Shelf()
-    readers = [partial(read, ShelvedBlock(file, block)) for block in blocks]
-    return Stream(readers, threads)
+    file = SpillFile()
+    readers = [partial(read, SpilledBlock(file, block)) for block in blocks]
+    return StreamSource(readers, threads)

@@ -303,7 +303,7 @@ def _is_blank(row: list[str]) -> bool:
     return not any(cell.strip() for cell in row)
 
 
-class Lines:
+class LineLocator:
     """A function that tells the user on which line of a delimited file a row starts.
 
     Titles, blank lines and cells that span lines make that differ from the row's number. The lines are counted only if

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from mglm.errors import MglmError, listing, shorten
-from mglm.findings import Examples, Finding, Kind
+from mglm.findings import Examples, Finding, FindingKind
 from mglm.io.files.formats import ZIP_SIGNATURE, first_bytes
 from mglm.io.options import advice_to_set
 
@@ -166,8 +166,8 @@ class TextFile:
         is_guessed = encoding != "utf_8" and self.fallback_encoding is None
         if is_guessed and warn_if_guessed and not self.findings:
             example = next(text for text in texts if not text.isascii())
-            finding = Finding.of(
-                Kind.READING,
+            finding = Finding.from_parts(
+                FindingKind.READING,
                 f"{self.path.name} is not Unicode, so it was read as cp1252",
                 Examples(f", which gives {shorten(example)!r}"),
                 f". Check its letters. {_ENCODING_ADVICE}",

@@ -11,17 +11,17 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Cell
 
 from mglm.data.block import Block
 from mglm.data.columns import Column, label_of
-from mglm.data.uses import Uses, to_copy
+from mglm.data.uses import Uses, columns_to_copy
 from mglm.errors import MglmError, check_choice, counted, listing
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.io.files.headers import MAX_TITLE_ROWS, FileRequest
 from mglm.io.files.workbook_formulas import UNCALCULATED_FORMULA, find_uncalculated_formulas
 from mglm.io.frames.columns import column_of_mixed_cells
 from mglm.io.options import advice_to_set
 from mglm.io.reading.census import WORKBOOK_ERROR_PREFIX
-from mglm.io.reading.marks import end_row_positions
-from mglm.io.reading.opened import Opened, open_in_memory
+from mglm.io.reading.opened import OpenedData, open_in_memory
 from mglm.io.reading.rule import ReadingContext
+from mglm.io.reading.total_marks import end_row_positions
 
 # A sheet is held in memory whole, with its empty cells. These limits refuse a small file that would fill the memory.
 _MAX_UNPACKED_BYTES = 2**30
@@ -58,7 +58,7 @@ class _SheetCandidate(NamedTuple):
     n_missing_columns: int
 
 
-def open_workbook(path: Path, request: FileRequest) -> Opened:
+def open_workbook(path: Path, request: FileRequest) -> OpenedData:
     """Return the requested columns of a workbook, from the sheet that has them, as one block in memory.
 
     A formula without a saved value counts as an error cell. Formulas whose saved 0 may be false give a warning.
@@ -80,7 +80,7 @@ def open_workbook(path: Path, request: FileRequest) -> Opened:
         f"{path.name} has the value 0 for {counted(n_doubtful_zeros, 'formula')}, which no spreadsheet has calculated. "
         "The program that wrote it may have saved 0 in place of a value. Open the workbook in Excel, and save it."
     )
-    return opened.with_file_warnings(Finding(Kind.READING, warning))
+    return opened.with_file_warnings(Finding(FindingKind.READING, warning))
 
 
 def _mark_uncalculated_formulas(path: Path, sheet: _SheetContents, columns_in_use: set[int]) -> int:
@@ -102,7 +102,7 @@ def _mark_uncalculated_formulas(path: Path, sheet: _SheetContents, columns_in_us
 
 def _open_rows(
     path: Path, sheet: _SheetContents, positions: dict[str, int], uses: Uses, request: FileRequest
-) -> Opened:
+) -> OpenedData:
     """Return a sheet's rows below the header, without the blank ones, as one block with its text converted.
 
     Args:
@@ -118,7 +118,7 @@ def _open_rows(
 
     columns = {name: _column_of_cells([row[position] for row in rows]) for name, position in positions.items()}
     copies = {}
-    for name in to_copy(uses):
+    for name in columns_to_copy(uses):
         # The output shows an error cell as the sheet does.
         texts = [_cell_text(row[positions[name]]).removeprefix(WORKBOOK_ERROR_PREFIX) for row in rows]
         copies[name] = _column_of_cells(texts)
@@ -127,7 +127,7 @@ def _open_rows(
         """Return the words for a row in a message, with the row's number in the sheet."""
         return f"{path.name} row {indices_in_sheet[row_position] + 1}"
 
-    block = Block(columns, range(len(rows)), locate_row, copies=copies)
+    block = Block(columns, range(len(rows)), locate_row, output_copies=copies)
     end_rows = {position: rows[position] for position in end_row_positions(len(rows))}
     context = ReadingContext(request.file, request.fit_readings)
     return open_in_memory([block], uses, context, request.threads, end_rows=lambda: end_rows)

@@ -13,12 +13,12 @@ from dask.optimization import cull
 from pandas.api import types
 
 from mglm.data.block import Block
-from mglm.data.source import Source, add_up, through
+from mglm.data.source import Source, add_up, apply_steps
 from mglm.data.uses import Uses
 from mglm.errors import MglmError
-from mglm.io.frames.columns import block_of_frame, locate
-from mglm.io.reading.converting import Converter, needs_census
-from mglm.io.reading.opened import Opened
+from mglm.io.frames.columns import block_of_frame, locate_columns
+from mglm.io.reading.converting import TextConverter, needs_census
+from mglm.io.reading.opened import OpenedData
 from mglm.io.reading.rule import ReadingContext
 
 B = TypeVar("B")
@@ -42,7 +42,7 @@ class _PartitionPass:
     """
 
     uses: Uses
-    converter: Converter | None
+    converter: TextConverter | None
     steps: tuple[Callable[[Any], Any], ...]
 
     def _block_results(self, partition: pd.DataFrame) -> Iterator[Any]:
@@ -51,9 +51,9 @@ class _PartitionPass:
             return
 
         raw_block = block_of_frame(partition, self.uses)
-        blocks = [raw_block] if self.converter is None else through([self.converter], raw_block).split()
+        blocks = [raw_block] if self.converter is None else apply_steps([self.converter], raw_block).split()
         for block in blocks:
-            yield through(self.steps, block)
+            yield apply_steps(self.steps, block)
 
     def list_results(self, partition: pd.DataFrame) -> list[Any]:
         """Return the result of the steps on each block of a partition."""
@@ -99,7 +99,7 @@ class DaskSource(Source[B]):
 
     partitions: Sequence[Delayed]
     uses: Uses
-    converter: Converter | None = None
+    converter: TextConverter | None = None
     steps: tuple[Callable[[Any], Any], ...] = ()
     row_counts: set[int] = field(default_factory=set)
 
@@ -173,13 +173,13 @@ def _kind_of_labels(dtype: Any) -> str:
     return "text" if types.is_string_dtype(dtype) else ""
 
 
-def open_dask(frame: Any, uses: Uses, context: ReadingContext) -> Opened:
+def open_dask(frame: Any, uses: Uses, context: ReadingContext) -> OpenedData:
     """Return the columns in `uses` of a Dask frame, as a source whose passes run on the workers.
 
     If some columns hold text that may spell numbers, dates or truth values, one pass is made at once. It counts the
     forms of their cells, so that all partitions are then converted by the same rule.
     """
-    positions = locate(uses, list(frame.columns))
+    positions = locate_columns(uses, list(frame.columns))
     # The frame's own names for its columns need not be text.
     column_keys = {name: frame.columns[position] for name, position in positions.items()}
     partitions = frame[list(column_keys.values())].to_delayed()
@@ -192,5 +192,5 @@ def open_dask(frame: Any, uses: Uses, context: ReadingContext) -> Opened:
             text_uses[name] = use
     text_source = replace(raw_source, uses=text_uses) if text_uses else None
 
-    converter = Converter.from_census(text_source, uses, context)
-    return Opened(replace(raw_source, converter=converter), converter)
+    converter = TextConverter.from_census(text_source, uses, context)
+    return OpenedData(replace(raw_source, converter=converter), converter)

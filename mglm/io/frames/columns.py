@@ -14,14 +14,14 @@ import pyarrow.compute as pc
 from pandas.api import types
 
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, as_labels, label_of, logical, make_labels
-from mglm.data.dates import dates_of_arrow
+from mglm.data.columns import Column, Labels, as_labels, label_of, logical_labels, make_labels
+from mglm.data.dates import dates_from_arrow
 from mglm.data.uses import Uses
 from mglm.errors import MglmError, NoColumn, shorten, suggestion
-from mglm.io.frames.numbering import encoded_text
+from mglm.io.frames.numbering import dictionary_encode_text
 from mglm.io.frames.pandas_types import pandas_type_restorer
 from mglm.numerics import EXACT_IN_A_FLOAT, Array
-from mglm.system.threads import in_order
+from mglm.system.threads import map_long_jobs
 
 # The kinds of `Labels` that a source hands over.
 _LabelKind: TypeAlias = Literal["text", "declared", "number", "date", "cells", "category"]
@@ -32,7 +32,7 @@ _MAX_ROWS_ON_ONE_THREAD = 100_000
 _SPARE_DICTIONARY_ENTRIES = 1000
 
 
-def locate(uses: Uses, column_names: Sequence[Any]) -> dict[str, int]:
+def locate_columns(uses: Uses, column_names: Sequence[Any]) -> dict[str, int]:
     """Return the position, from 0, of each column in `uses` among the column names of a data frame.
 
     A name must match exactly one column. The frame's names are compared as text.
@@ -60,7 +60,7 @@ class _IndexLocator:
 
 def block_of_frame(frame: pd.DataFrame, uses: Uses, threads: int = 1) -> Block:
     """Return the columns in `uses` of a pandas frame as one block. Text becomes labels, and is not yet interpreted."""
-    positions = locate(uses, frame.columns.tolist())
+    positions = locate_columns(uses, frame.columns.tolist())
     all_series = [frame.iloc[:, position] for position in positions.values()]
 
     # Only text takes long enough to convert to be worth a thread.
@@ -69,7 +69,7 @@ def block_of_frame(frame: pd.DataFrame, uses: Uses, threads: int = 1) -> Block:
     if not is_worth_threads:
         threads = 1
 
-    columns = in_order(_column_of_series, all_series, threads)
+    columns = map_long_jobs(_column_of_series, all_series, threads)
     return Block(dict(zip(positions, columns, strict=True)), range(len(frame)), _IndexLocator(frame.index))
 
 
@@ -80,7 +80,7 @@ def _column_of_series(series: pd.Series) -> Column:
         levels = _category_values(dtype.categories)
         return make_labels(series.array.codes, levels, "declared", ordered=bool(dtype.ordered))
     if isinstance(dtype, np.dtype) and dtype.kind == "b":
-        return logical(series.to_numpy())
+        return logical_labels(series.to_numpy())
     if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
         return series.to_numpy()
     if isinstance(dtype, pd.SparseDtype):
@@ -123,7 +123,7 @@ def _column_of_objects(series: pd.Series) -> Column:
             # Floats would lose the last digits, and so would merge different keys.
             return make_labels(codes, [str(value) for value in distinct_values], "number")
     if value_type == "boolean":
-        return logical(distinct_values.astype(bool)[codes], missing=codes < 0)
+        return logical_labels(distinct_values.astype(bool)[codes], missing=codes < 0)
     if value_type in ("floating", "mixed-integer-float", "decimal"):
         # The code −1 takes the NaN at the end.
         return np.append(distinct_values.astype(float), np.nan)[codes]
@@ -182,7 +182,7 @@ def column_of_arrow(array: pa.Array | pa.ChunkedArray, name: str, dictionary_kin
         return array.to_numpy(zero_copy_only=False)
     if pa.types.is_boolean(arrow_type):
         is_missing = array.is_null().to_numpy(zero_copy_only=False) if array.null_count else None
-        return logical(array.fill_null(False).to_numpy(zero_copy_only=False), is_missing)
+        return logical_labels(array.fill_null(False).to_numpy(zero_copy_only=False), is_missing)
     if pa.types.is_dictionary(arrow_type):
         if arrow_type.ordered or dictionary_kind == "declared":
             return labels_of_dictionary(array, "declared")
@@ -190,13 +190,13 @@ def column_of_arrow(array: pa.Array | pa.ChunkedArray, name: str, dictionary_kin
             return labels_of_dictionary(array, "number")
         return labels_of_dictionary(array, dictionary_kind)
     if pa.types.is_date(arrow_type) or pa.types.is_timestamp(arrow_type):
-        return dates_of_arrow(array)
+        return dates_from_arrow(array)
     if pa.types.is_time(arrow_type):
         return labels_of_dictionary(pc.dictionary_encode(array), "date")
     if pa.types.is_string_view(arrow_type):
-        return labels_of_dictionary(encoded_text(array.cast(pa.large_string())), "text")
+        return labels_of_dictionary(dictionary_encode_text(array.cast(pa.large_string())), "text")
     if pa.types.is_string(arrow_type) or pa.types.is_large_string(arrow_type):
-        return labels_of_dictionary(encoded_text(array), "text")
+        return labels_of_dictionary(dictionary_encode_text(array), "text")
     raise _unusable_type_error(name, arrow_type)
 
 
@@ -314,5 +314,5 @@ def columns_of_arrow(table: pa.Table, threads: int, categoricals: Collection[str
 
     if table.num_rows <= _MAX_ROWS_ON_ONE_THREAD:
         threads = 1
-    columns = in_order(convert, list(table.schema), threads)
+    columns = map_long_jobs(convert, list(table.schema), threads)
     return dict(zip(table.schema.names, columns, strict=True))

@@ -10,7 +10,7 @@ from mglm.kernels import native
 _MIN_CHUNK_ROWS_FOR_KERNEL = 4096
 
 
-def encoded_text(array: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+def dictionary_encode_text(array: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     """Return an Arrow array of strings as a dictionary array: the distinct strings, and each row's index into them.
 
     The values are those of Arrow's `dictionary_encode`. A compiled kernel does the work, if there is one, for long

@@ -238,7 +238,7 @@ def _parse_date_and_time(text: str) -> _ParsedDate:
     return _ParsedDate(day_first, month_first, time.utc_offset, midnight.has_day, midnight.has_disputed_year)
 
 
-class Spellings:
+class ParsedDates:
     """What some cells of text mean as dates, under each order of day and month. Each array has an entry for each cell.
 
     Attributes:

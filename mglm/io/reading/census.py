@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block
-from mglm.data.columns import TRUTHS, Labels
+from mglm.data.columns import TRUTH_WORDS, Labels
 from mglm.io.reading import calendar, numbers
 from mglm.io.reading.patterns import TextCells, any_of
 from mglm.numerics import Array
@@ -31,7 +31,7 @@ _MAX_SPELLINGS = 2000
 _MAX_NUMERIC_LEVELS = 20
 
 
-class Look(IntFlag):
+class CellForm(IntFlag):
     """The form of one cell of text, as flags for all that the cell can be. A cell without any flag is a word.
 
     The first seven flags say what the cell can be read as. The others add detail.
@@ -53,7 +53,7 @@ class Look(IntFlag):
     MONTH_FIRST = auto()
 
     # A dot for a missing value, or a dash for zero.
-    STAND_IN = auto()
+    PLACEHOLDER = auto()
     # An empty cell.
     BLANK = auto()
     # Excel's "#N/A", which a look-up gives when it fails.
@@ -61,7 +61,7 @@ class Look(IntFlag):
     # The word "true" or "false", in any letter case.
     TRUE_OR_FALSE = auto()
     # A formatted number, which has a currency, a percent sign, brackets or a last minus, such as "(£5)".
-    DRESSED = auto()
+    FORMATTED = auto()
     # A number that contains a point, and one that contains a comma.
     HAS_POINT = auto()
     HAS_COMMA = auto()
@@ -74,7 +74,7 @@ class Look(IntFlag):
     # A whole number with more digits than a float is sure to keep.
     TOO_LONG = auto()
     # A date that is another day under each order of day and month, such as "01/07/2023".
-    SWAPPABLE = auto()
+    AMBIGUOUS_DATE = auto()
     # A month, such as "2023-07".
     NO_DAY = auto()
     # A date whose two-digit year is in another century in some programs, such as "01/07/45".
@@ -82,10 +82,10 @@ class Look(IntFlag):
 
     NUMBER = POINT_NUMBER | COMMA_NUMBER
     DATE = DAY_FIRST | MONTH_FIRST
-    SEPARATED = HAS_POINT | HAS_COMMA
+    HAS_POINT_OR_COMMA = HAS_POINT | HAS_COMMA
 
 
-NO_FLAGS = Look(0)
+NO_FLAGS = CellForm(0)
 
 # The patterns below must match a whole cell. These first ones are tried only on cells that are numbers.
 # Example: "1.5".
@@ -112,32 +112,32 @@ _DOT_FOR_MISSING = "[.]"
 # Examples: "#DIV/0!", "Excel's #N/A".
 _SPREADSHEET_ERROR = f"{any_of(_EXCEL_ERRORS)}|{WORKBOOK_ERROR_PREFIX}.*"
 # Examples: "Yes", "n", "TRUE".
-_TRUTH_VALUE = f"(?i:{any_of(list(TRUTHS))})"
+_TRUTH_VALUE = f"(?i:{any_of(list(TRUTH_WORDS))})"
 # Examples: "True", "FALSE".
 _TRUE_OR_FALSE = "(?i:true|false)"
 
 # The flags of cells that are neither digits nor ordinary words. A cell gets the flags of every pattern that it matches.
 _FLAGS_OF_SPECIAL_CELLS = {
-    _MISSING_MARKER: Look.MISSING,
-    _EMPTY_CELL: Look.BLANK,
-    _FAILED_LOOKUP: Look.FAILED_LOOKUP,
-    _DOT_FOR_MISSING: Look.MISSING | Look.STAND_IN,
-    numbers.DASH_FOR_ZERO: Look.NUMBER | Look.STAND_IN,
-    _SPREADSHEET_ERROR: Look.ERROR,
-    _TRUTH_VALUE: Look.TRUTH,
-    _TRUE_OR_FALSE: Look.TRUE_OR_FALSE,
+    _MISSING_MARKER: CellForm.MISSING,
+    _EMPTY_CELL: CellForm.BLANK,
+    _FAILED_LOOKUP: CellForm.FAILED_LOOKUP,
+    _DOT_FOR_MISSING: CellForm.MISSING | CellForm.PLACEHOLDER,
+    numbers.DASH_FOR_ZERO: CellForm.NUMBER | CellForm.PLACEHOLDER,
+    _SPREADSHEET_ERROR: CellForm.ERROR,
+    _TRUTH_VALUE: CellForm.TRUTH,
+    _TRUE_OR_FALSE: CellForm.TRUE_OR_FALSE,
 }
 # Any of those cells. Examples: "NA", "-", "Yes".
 _ANY_SPECIAL_CELL = "|".join(_FLAGS_OF_SPECIAL_CELLS)
 
 
-def has_flag(forms: Array, flags: Look) -> Array:
+def has_flag(forms: Array, flags: CellForm) -> Array:
     """Return a mask of the cells that have at least one of the `flags`. `forms` holds each cell's flags as bits."""
     return (forms & flags.value) != 0
 
 
-def looks_of(cells: TextCells, typed_numbers: Array | None = None) -> Array:
-    """Return the form of each cell of text: an integer whose bits are the `Look` flags of all that the cell can be.
+def classify_cells(cells: TextCells, typed_numbers: Array | None = None) -> Array:
+    """Return the form of each cell of text: an integer whose bits are the `CellForm` flags of all that the cell can be.
 
     Numbers are recognised first, then special cells such as "NA" and "Yes", and then dates. A word gets 0.
 
@@ -147,7 +147,7 @@ def looks_of(cells: TextCells, typed_numbers: Array | None = None) -> Array:
     """
     forms = np.zeros(len(cells), np.int32)
     is_text = np.ones(len(cells), bool) if typed_numbers is None else np.isnan(typed_numbers)
-    forms[~is_text] = Look.NUMBER
+    forms[~is_text] = CellForm.NUMBER
 
     is_number = _flag_numbers(forms, cells, among=is_text)
 
@@ -159,12 +159,12 @@ def looks_of(cells: TextCells, typed_numbers: Array | None = None) -> Array:
 
     possible_dates = np.flatnonzero(cells.match(calendar.POSSIBLE_DATE, among=forms == 0))
     if possible_dates.size:
-        parsed_dates = calendar.Spellings([cells.texts[i] for i in possible_dates.tolist()])
+        parsed_dates = calendar.ParsedDates([cells.texts[i] for i in possible_dates.tolist()])
         forms[possible_dates] = _forms_of_dates(parsed_dates)
     return forms
 
 
-def _flag_matches(forms: Array, cells: TextCells, flags: Look, pattern: str, among: Array) -> Array:
+def _flag_matches(forms: Array, cells: TextCells, flags: CellForm, pattern: str, among: Array) -> Array:
     """Add `flags`, in place, to the `forms` of the cells that match a regular expression. Return a mask of those cells.
 
     Only the cells in the mask `among` are tried.
@@ -180,55 +180,55 @@ def _flag_numbers(forms: Array, cells: TextCells, among: Array) -> Array:
     The flags say under which decimal marks a cell is a number, and give the details that later decide the column's
     decimal mark and whether its numbers are codes.
     """
-    is_plain = _flag_matches(forms, cells, Look.POINT_NUMBER, numbers.PLAIN_NUMBER_BY_MARK["."], among)
-    is_plain |= _flag_matches(forms, cells, Look.COMMA_NUMBER, numbers.PLAIN_NUMBER_BY_MARK[","], among)
+    is_plain = _flag_matches(forms, cells, CellForm.POINT_NUMBER, numbers.PLAIN_NUMBER_BY_MARK["."], among)
+    is_plain |= _flag_matches(forms, cells, CellForm.COMMA_NUMBER, numbers.PLAIN_NUMBER_BY_MARK[","], among)
 
     remaining = among & ~is_plain
-    is_formatted = _flag_matches(forms, cells, Look.POINT_NUMBER, numbers.FORMATTED_NUMBER_BY_MARK["."], remaining)
-    is_formatted |= _flag_matches(forms, cells, Look.COMMA_NUMBER, numbers.FORMATTED_NUMBER_BY_MARK[","], remaining)
-    forms[is_formatted] |= Look.DRESSED.value
+    is_formatted = _flag_matches(forms, cells, CellForm.POINT_NUMBER, numbers.FORMATTED_NUMBER_BY_MARK["."], remaining)
+    is_formatted |= _flag_matches(forms, cells, CellForm.COMMA_NUMBER, numbers.FORMATTED_NUMBER_BY_MARK[","], remaining)
+    forms[is_formatted] |= CellForm.FORMATTED.value
 
     is_number = is_plain | is_formatted
     if not is_number.any():
         return is_number
 
-    _flag_matches(forms, cells, Look.HAS_POINT, _WITH_POINT, among=is_number)
-    _flag_matches(forms, cells, Look.HAS_COMMA, _WITH_COMMA, among=is_number)
-    _flag_matches(forms, cells, Look.LEADING_ZERO, _WITH_LEADING_ZERO, among=is_plain)
-    _flag_matches(forms, cells, Look.TOO_LONG, _TOO_MANY_DIGITS, among=is_plain)
+    _flag_matches(forms, cells, CellForm.HAS_POINT, _WITH_POINT, among=is_number)
+    _flag_matches(forms, cells, CellForm.HAS_COMMA, _WITH_COMMA, among=is_number)
+    _flag_matches(forms, cells, CellForm.LEADING_ZERO, _WITH_LEADING_ZERO, among=is_plain)
+    _flag_matches(forms, cells, CellForm.TOO_LONG, _TOO_MANY_DIGITS, among=is_plain)
 
     # A cell such as "1.250" has another value under each decimal mark. Note any hint of which one is meant.
-    is_valid_under_both = has_flag(forms, Look.POINT_NUMBER) & has_flag(forms, Look.COMMA_NUMBER)
-    is_ambiguous = is_valid_under_both & has_flag(forms, Look.SEPARATED)
-    _flag_matches(forms, cells, Look.TRAILING_ZERO, _WITH_TRAILING_ZERO, among=is_ambiguous)
-    _flag_matches(forms, cells, Look.ENGLISH_MONEY, numbers.ENGLISH_MONEY, among=is_ambiguous & is_formatted)
+    is_valid_under_both = has_flag(forms, CellForm.POINT_NUMBER) & has_flag(forms, CellForm.COMMA_NUMBER)
+    is_ambiguous = is_valid_under_both & has_flag(forms, CellForm.HAS_POINT_OR_COMMA)
+    _flag_matches(forms, cells, CellForm.TRAILING_ZERO, _WITH_TRAILING_ZERO, among=is_ambiguous)
+    _flag_matches(forms, cells, CellForm.ENGLISH_MONEY, numbers.ENGLISH_MONEY, among=is_ambiguous & is_formatted)
     return is_number
 
 
-def _forms_of_dates(parsed: calendar.Spellings) -> Array:
-    """Return the `Look` flags, as bits, of cells that were parsed as dates. A cell that is no date gets 0."""
+def _forms_of_dates(parsed: calendar.ParsedDates) -> Array:
+    """Return the `CellForm` flags, as bits, of cells that were parsed as dates. A cell that is no date gets 0."""
     is_valid_day_first = ~np.isnat(parsed.day_first)
     is_valid_month_first = ~np.isnat(parsed.month_first)
     is_ambiguous = is_valid_day_first & is_valid_month_first & (parsed.day_first != parsed.month_first)
     is_date = is_valid_day_first | is_valid_month_first
 
     forms = np.zeros(is_date.size, np.int32)
-    forms[is_valid_day_first] |= Look.DAY_FIRST.value
-    forms[is_valid_month_first] |= Look.MONTH_FIRST.value
-    forms[is_ambiguous] |= Look.SWAPPABLE.value
-    forms[is_date & ~parsed.has_day] |= Look.NO_DAY.value
-    forms[is_date & parsed.has_disputed_year] |= Look.DISPUTED_YEAR.value
+    forms[is_valid_day_first] |= CellForm.DAY_FIRST.value
+    forms[is_valid_month_first] |= CellForm.MONTH_FIRST.value
+    forms[is_ambiguous] |= CellForm.AMBIGUOUS_DATE.value
+    forms[is_date & ~parsed.has_day] |= CellForm.NO_DAY.value
+    forms[is_date & parsed.has_disputed_year] |= CellForm.DISPUTED_YEAR.value
     return forms
 
 
 def cells_and_forms(block: Block, name: str) -> tuple[TextCells, Array]:
-    """Return the distinct cells of a block's column of text, and each one's `Look` flags as bits.
+    """Return the distinct cells of a block's column of text, and each one's `CellForm` flags as bits.
 
     The block remembers them, because both the census and the conversion need them.
     """
     column = block.labels(name)
     cells = TextCells(column.labels)
-    return block.remember(("cell forms", name), lambda: (cells, looks_of(cells, column.held)))
+    return block.remember(("cell forms", name), lambda: (cells, classify_cells(cells, column.cell_numbers)))
 
 
 class _FormTally(NamedTuple):
@@ -243,7 +243,7 @@ class Census:
     """A count of the rows of one column of text, by the form of their cells. The censuses of blocks add up.
 
     Attributes:
-        tallies: For each form that occurs, as the bits of its `Look` flags, the number of rows and an example.
+        tallies: For each form that occurs, as the bits of its `CellForm` flags, the number of rows and an example.
         spellings: The distinct cells that are numbers or dates, or None if they are too many to keep.
         unit_examples: An example of each currency, of a percentage under "%", and of a number without either under "".
         label_kinds: The kinds of `Labels` that the cells came as, which show what sort of source held them.
@@ -271,12 +271,12 @@ class Census:
             commonest_label = column.labels[int(rows_with_form.argmax())]
             tallies[form] = _FormTally(int(rows_with_form.sum()), commonest_label.strip())
 
-        numbers_and_dates = np.flatnonzero(has_flag(forms, Look.NUMBER | Look.DATE) & is_used)
+        numbers_and_dates = np.flatnonzero(has_flag(forms, CellForm.NUMBER | CellForm.DATE) & is_used)
         spellings = None
         if numbers_and_dates.size <= _MAX_SPELLINGS:
             spellings = frozenset(column.labels[i].strip() for i in numbers_and_dates.tolist())
 
-        unit_examples = _unit_examples(cells, np.where(is_used, forms, 0), column.held)
+        unit_examples = _unit_examples(cells, np.where(is_used, forms, 0), column.cell_numbers)
         return cls(tallies, spellings, unit_examples, frozenset([column.kind]))
 
     def __add__(self, other: "Census") -> "Census":
@@ -307,7 +307,7 @@ class Census:
         """Return whether the user has given the column a categorical type."""
         return self.label_kinds <= {"declared", "category"}
 
-    def _matching_tallies(self, required: tuple[Look, ...], excluded: Look) -> list[_FormTally]:
+    def _matching_tallies(self, required: tuple[CellForm, ...], excluded: CellForm) -> list[_FormTally]:
         """Return the tallies of the forms that have some flag from each of `required`, and no flag from `excluded`."""
         required_bits = [flags.value for flags in required]
         excluded_bits = excluded.value
@@ -317,14 +317,14 @@ class Census:
             if all(form & bits for bits in required_bits) and not form & excluded_bits
         ]
 
-    def count_rows(self, *required: Look, without: Look = NO_FLAGS) -> int:
+    def count_rows(self, *required: CellForm, without: CellForm = NO_FLAGS) -> int:
         """Return the number of rows whose cell has some flag from each of `required`, and no flag from `without`.
 
         So `count_rows(A | B, C)` counts the rows that have A or B, and that also have C.
         """
         return sum(tally.n_rows for tally in self._matching_tallies(required, without))
 
-    def example(self, *required: Look, without: Look = NO_FLAGS) -> str:
+    def example(self, *required: CellForm, without: CellForm = NO_FLAGS) -> str:
         """Return a cell of the commonest form that has some flag from each of `required`, and none from `without`.
 
         There must be such a cell in the column.
@@ -333,23 +333,23 @@ class Census:
         return max(tallies, key=lambda tally: (tally.n_rows, tally.example)).example
 
     @cached_property
-    def _all_flags(self) -> Look:
+    def _all_flags(self) -> CellForm:
         """Return every flag that some cell of the column has."""
-        return Look(reduce(or_, self.tallies, 0))
+        return CellForm(reduce(or_, self.tallies, 0))
 
-    def has_any(self, flags: Look) -> bool:
+    def has_any(self, flags: CellForm) -> bool:
         """Return whether some cell of the column has at least one of the flags."""
         return bool(self._all_flags & flags)
 
     @cached_property
     def n_present(self) -> int:
         """Return the number of rows whose cell is neither missing nor a spreadsheet's error."""
-        return self.count_rows(without=Look.MISSING | Look.ERROR)
+        return self.count_rows(without=CellForm.MISSING | CellForm.ERROR)
 
     @property
     def is_mostly_numbers(self) -> bool:
         """Return whether more than half of the cells that are not missing spell numbers."""
-        return 2 * self.count_rows(Look.NUMBER) > self.n_present
+        return 2 * self.count_rows(CellForm.NUMBER) > self.n_present
 
     @property
     def has_many_values(self) -> bool:
@@ -363,9 +363,9 @@ class Census:
         A leading zero, or more digits than a float keeps, marks a code. The exception is a source without types, such
         as a CSV file, where some numbers of the column have a point or a comma.
         """
-        if self.is_untyped and self.has_any(Look.SEPARATED):
+        if self.is_untyped and self.has_any(CellForm.HAS_POINT_OR_COMMA):
             return False
-        return self.has_any(Look.TOO_LONG | Look.LEADING_ZERO)
+        return self.has_any(CellForm.TOO_LONG | CellForm.LEADING_ZERO)
 
 
 def _rows_per_label(column: Labels, forms: Array) -> Array:
@@ -389,10 +389,10 @@ def _unit_examples(cells: TextCells, forms: Array, typed_numbers: Array | None) 
 
     Args:
         cells: The distinct cells of a column.
-        forms: Each cell's `Look` flags, as bits.
+        forms: Each cell's `CellForm` flags, as bits.
         typed_numbers: For a source that mixes numbers and text, each cell's number, or NaN if the cell was text.
     """
-    remaining = has_flag(forms, Look.NUMBER)
+    remaining = has_flag(forms, CellForm.NUMBER)
     if typed_numbers is not None:
         # A cell that was stored as a number cannot have lost its percent sign.
         remaining &= np.isnan(typed_numbers)
@@ -407,7 +407,7 @@ def _unit_examples(cells: TextCells, forms: Array, typed_numbers: Array | None) 
         unit = numbers.unit_of(example)
         examples[unit] = example
 
-        formatted = remaining & has_flag(forms, Look.DRESSED)
+        formatted = remaining & has_flag(forms, CellForm.FORMATTED)
         remaining[first] = False
         if unit:
             # Example: "£5", if the unit is "£".

@@ -7,23 +7,23 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.columns import (
-    TRUTHS,
+    TRUTH_WORDS,
     Column,
     Labels,
-    Spelt,
+    ParsedLabels,
     TextReading,
     as_labels,
     label_of,
-    logical,
+    logical_labels,
     make_labels,
-    normal,
+    normalise_unicode,
 )
-from mglm.data.dates import dates_of_digits, is_dates
+from mglm.data.dates import dates_from_yyyymmdd, is_dates
 from mglm.data.source import Source
-from mglm.data.uses import Reading, Readings, Use, Uses, to_interpret
+from mglm.data.uses import Reading, Readings, Use, Uses, columns_to_interpret
 from mglm.findings import Finding
-from mglm.io.reading.calendar import Spellings
-from mglm.io.reading.census import NO_FLAGS, Census, Look, cells_and_forms, has_flag
+from mglm.io.reading.calendar import ParsedDates
+from mglm.io.reading.census import NO_FLAGS, CellForm, Census, cells_and_forms, has_flag
 from mglm.io.reading.numbers import parse_valid_numbers
 from mglm.io.reading.patterns import TextCells
 from mglm.io.reading.rule import ReadingContext, decide_readings
@@ -67,7 +67,7 @@ class _CensusTaker:
     def __call__(self, block: Block) -> dict[str, Census]:
         """Return the census of each column of a block whose labels may spell numbers, dates or truth values."""
         censuses = {}
-        for name in to_interpret(self.uses):
+        for name in columns_to_interpret(self.uses):
             column = block.columns.get(name)
             if isinstance(column, Labels) and needs_census(column.kind, self.uses[name], self.fit_readings.get(name)):
                 censuses[name] = Census.of(block, name)
@@ -75,25 +75,25 @@ class _CensusTaker:
 
 
 @dataclass(frozen=True)
-class Converter:
+class TextConverter:
     """A function from a block as its source holds it to a block of numbers, dates and labels.
 
     Attributes:
         uses: How the model uses each column.
-        verdicts: How to convert each column of text that was examined.
+        text_readings: How to convert each column of text that was examined.
         readings: The summary of those decisions that a fit remembers, so that new data is read alike.
         dates_at_fit: The names of the columns that held dates in the training data.
-        about_the_file: Warnings that concern the whole file, and not one column.
+        file_warnings: Warnings that concern the whole file, and not one column.
     """
 
     uses: Uses
-    verdicts: Mapping[str, TextReading]
+    text_readings: Mapping[str, TextReading]
     readings: Readings
     dates_at_fit: frozenset[str]
-    about_the_file: tuple[Finding, ...] = ()
+    file_warnings: tuple[Finding, ...] = ()
 
     @classmethod
-    def from_census(cls, text_source: Source[Block] | None, uses: Uses, context: ReadingContext) -> "Converter":
+    def from_census(cls, text_source: Source[Block] | None, uses: Uses, context: ReadingContext) -> "TextConverter":
         """Return the converter for a table, after one pass that counts the forms of the cells in its columns of text.
 
         Args:
@@ -117,10 +117,10 @@ class Converter:
         """
         columns = dict(block.columns)
         error_cells = {}
-        for name in to_interpret(self.uses):
+        for name in columns_to_interpret(self.uses):
             column = columns[name]
             use = self.uses[name]
-            text_reading = self.verdicts.get(name)
+            text_reading = self.text_readings.get(name)
 
             if isinstance(column, Labels) and text_reading is not None:
                 cells, forms = cells_and_forms(block, name)
@@ -135,13 +135,19 @@ class Converter:
 
             if name in self.dates_at_fit and Use.LABEL not in use:
                 columns[name] = _digits_as_dates(columns[name], name, block)
-        return Block(columns, block.places, block.origin, copies=block.copies, errors=error_cells)
+        return Block(
+            columns,
+            block.source_indices,
+            block.describe_row,
+            output_copies=block.output_copies,
+            error_cells=error_cells,
+        )
 
     @property
     def warnings(self) -> list[tuple[str, Finding]]:
         """Return each warning about the reading, paired with the name of its column, or with "" for the whole file."""
-        warnings = [("", finding) for finding in self.about_the_file]
-        for name, text_reading in self.verdicts.items():
+        warnings = [("", finding) for finding in self.file_warnings]
+        for name, text_reading in self.text_readings.items():
             warnings += [(name, finding) for finding in text_reading.warnings]
         return warnings
 
@@ -149,9 +155,9 @@ class Converter:
 def _error_cells(column: Labels, forms: Array) -> Labels:
     """Return a column in which only the spreadsheet's errors keep their text, and all other rows are missing.
 
-    `forms` has the `Look` flags of each of the column's labels.
+    `forms` has the `CellForm` flags of each of the column's labels.
     """
-    errors_or_none = np.where(has_flag(forms, Look.ERROR), np.array(column.labels, object), np.array(None))
+    errors_or_none = np.where(has_flag(forms, CellForm.ERROR), np.array(column.labels, object), np.array(None))
     return make_labels(column.codes, errors_or_none.tolist(), "text")
 
 
@@ -164,7 +170,7 @@ def _digits_as_dates(column: Column, name: str, block: Block) -> Column:
     if isinstance(column, Labels) or is_dates(column):
         return column
 
-    dates, is_other_number = dates_of_digits(column)
+    dates, is_other_number = dates_from_yyyymmdd(column)
     fault = f"{name!r} held dates at the fit, but has other numbers"
     block.refuse(is_other_number, fault, "Write them as 2023-07-01.", column)
     return dates
@@ -181,10 +187,10 @@ def _normalise_labels(column: Labels) -> Labels:
     The result has the kind of a column that has been read, and no longer remembers which cells were stored as numbers.
     """
     kind = _kind_after_reading(column)
-    if column.held is None and "".join(column.labels).isascii():
+    if column.cell_numbers is None and "".join(column.labels).isascii():
         # ASCII is in normal form already.
         return column if column.kind == kind else Labels(column.codes, column.labels, "text")
-    return make_labels(column.codes, [*map(normal, column.labels)], kind, column.ordered)
+    return make_labels(column.codes, [*map(normalise_unicode, column.labels)], kind, column.ordered)
 
 
 def _convert_text(column: Labels, cells: TextCells, forms: Array, use: Use, text_reading: TextReading) -> Column:
@@ -195,7 +201,7 @@ def _convert_text(column: Labels, cells: TextCells, forms: Array, use: Use, text
     Args:
         column: The column as its source holds it.
         cells: The column's distinct labels.
-        forms: The `Look` flags of each label, as bits.
+        forms: The `CellForm` flags of each label, as bits.
         use: How the model uses the column.
         text_reading: How it was decided to convert the column.
     """
@@ -205,15 +211,15 @@ def _convert_text(column: Labels, cells: TextCells, forms: Array, use: Use, text
         return _labels_as_written(column, forms, text_reading, parsed=None)
 
     parsed = _parse_labels(column, cells, forms, text_reading)
-    if (parsed.stray | parsed.unclear).any():
+    if (parsed.is_unreadable | parsed.is_ambiguous).any():
         # Cells without one clear value are refused later, since `where` may yet leave their rows out.
         return _labels_as_written(column, forms, text_reading, parsed)
 
     if reading == Reading("truth", as_written=False):
-        ones_and_zeros = column.recoded(parsed.values, np.nan)
-        return logical(ones_and_zeros > 0, missing=np.isnan(ones_and_zeros))
+        ones_and_zeros = column.recode(parsed.values, np.nan)
+        return logical_labels(ones_and_zeros > 0, missing=np.isnan(ones_and_zeros))
     if _needs_only_values(use, text_reading) or reading == Reading("date", as_written=False):
-        return replace(column, spelt=parsed).values
+        return replace(column, parsed=parsed).values
     if reading == Reading("number", as_written=False):
         levels = [None if np.isnan(value) else label_of(value) for value in parsed.values.tolist()]
         return make_labels(column.codes, levels, "number")
@@ -240,27 +246,27 @@ def _needs_only_values(use: Use, text_reading: TextReading) -> bool:
     return not other_uses
 
 
-def _labels_as_written(column: Labels, forms: Array, text_reading: TextReading, parsed: Spelt | None) -> Labels:
+def _labels_as_written(column: Labels, forms: Array, text_reading: TextReading, parsed: ParsedLabels | None) -> Labels:
     """Return a column of text as levels that keep their spelling, in Unicode's normal form.
 
     In a source without types, such as a CSV file, the spaces around a cell are dropped and a blank cell is missing.
 
     Args:
         column: The column as its source holds it.
-        forms: The `Look` flags of each label, as bits.
+        forms: The `CellForm` flags of each label, as bits.
         text_reading: How it was decided to convert the column. If it `has_errors`, a spreadsheet's errors are missing.
         parsed: The value of each label, which the result carries along; or None if no value is needed.
     """
     is_untyped = column.kind == "cells"
     missing_flags = NO_FLAGS
     if is_untyped:
-        missing_flags |= Look.BLANK
+        missing_flags |= CellForm.BLANK
     if text_reading.has_errors:
-        missing_flags |= Look.ERROR
+        missing_flags |= CellForm.ERROR
     is_missing = has_flag(forms, missing_flags).tolist()
 
     texts = map(str.strip, column.labels) if is_untyped else column.labels
-    levels = [None if missing else normal(text) for text, missing in zip(texts, is_missing, strict=True)]
+    levels = [None if missing else normalise_unicode(text) for text, missing in zip(texts, is_missing, strict=True)]
     result = make_labels(column.codes, levels, _kind_after_reading(column), column.ordered)
     if parsed is None:
         return result
@@ -268,10 +274,13 @@ def _labels_as_written(column: Labels, forms: Array, text_reading: TextReading, 
     # Some labels have been merged or dropped, so pick the parsed values of the levels that remain.
     old_position = {level: position for position, level in enumerate(levels)}
     kept = np.array([old_position[level] for level in result.labels], np.intp)
-    return replace(result, spelt=Spelt(parsed.values[kept], parsed.stray[kept], parsed.unclear[kept], text_reading))
+    return replace(
+        result,
+        parsed=ParsedLabels(parsed.values[kept], parsed.is_unreadable[kept], parsed.is_ambiguous[kept], text_reading),
+    )
 
 
-def _parse_labels(column: Labels, cells: TextCells, forms: Array, text_reading: TextReading) -> Spelt:
+def _parse_labels(column: Labels, cells: TextCells, forms: Array, text_reading: TextReading) -> ParsedLabels:
     """Return the date or number that each distinct label spells, and which labels spell no value or two values.
 
     Truth values are parsed as 1 and 0. A missing value or a spreadsheet's error has no value, but is not a stray label.
@@ -279,28 +288,28 @@ def _parse_labels(column: Labels, cells: TextCells, forms: Array, text_reading: 
     Args:
         column: The column as its source holds it.
         cells: The column's distinct labels.
-        forms: The `Look` flags of each label, as bits.
+        forms: The `CellForm` flags of each label, as bits.
         text_reading: The kind of the values, the decimal mark, and the order of day and month.
     """
     kind = text_reading.reading.kind
     if kind == "date":
-        values = Spellings(column.labels).dates(text_reading.dayfirst)
+        values = ParsedDates(column.labels).dates(text_reading.dayfirst)
         has_value = ~np.isnat(values["clock"])
         is_ambiguous = np.zeros(len(cells), bool)
         if text_reading.dayfirst is None:
-            is_ambiguous = has_flag(forms, Look.SWAPPABLE)
+            is_ambiguous = has_flag(forms, CellForm.AMBIGUOUS_DATE)
     else:
-        values, is_ambiguous = numbers_spelt(cells, forms, text_reading.mark, column.held)
+        values, is_ambiguous = parse_numbers(cells, forms, text_reading.decimal_mark, column.cell_numbers)
         if kind == "truth":
-            truths = np.flatnonzero(has_flag(forms, Look.TRUTH))
-            values[truths] = [TRUTHS[column.labels[i].strip().lower()] for i in truths.tolist()]
+            truths = np.flatnonzero(has_flag(forms, CellForm.TRUTH))
+            values[truths] = [TRUTH_WORDS[column.labels[i].strip().lower()] for i in truths.tolist()]
         has_value = ~np.isnan(values)
 
-    is_stray = ~(has_value | is_ambiguous | has_flag(forms, Look.MISSING | Look.ERROR))
-    return Spelt(values, is_stray, is_ambiguous, text_reading)
+    is_stray = ~(has_value | is_ambiguous | has_flag(forms, CellForm.MISSING | CellForm.ERROR))
+    return ParsedLabels(values, is_stray, is_ambiguous, text_reading)
 
 
-def numbers_spelt(
+def parse_numbers(
     cells: TextCells, forms: Array, decimal_mark: str | None, typed_numbers: Array | None = None
 ) -> tuple[Array, Array]:
     """Return the number that each cell of text spells, or NaN; and a mask of the cells that need a decimal mark.
@@ -309,22 +318,22 @@ def numbers_spelt(
 
     Args:
         cells: The cells of text.
-        forms: The `Look` flags of each cell, as bits.
+        forms: The `CellForm` flags of each cell, as bits.
         decimal_mark: "." or ",". With None, a number that has a point or a comma is ambiguous, and gives NaN.
         typed_numbers: For a source that mixes numbers and text, each cell's number, or NaN if the cell was text.
     """
-    is_number = has_flag(forms, Look.NUMBER)
-    is_dash = is_number & has_flag(forms, Look.STAND_IN)
+    is_number = has_flag(forms, CellForm.NUMBER)
+    is_dash = is_number & has_flag(forms, CellForm.PLACEHOLDER)
     is_typed = np.zeros(len(cells), bool) if typed_numbers is None else ~np.isnan(typed_numbers)
     is_ambiguous = np.zeros(len(cells), bool)
     if decimal_mark is None:
-        is_ambiguous = is_number & has_flag(forms, Look.SEPARATED)
+        is_ambiguous = is_number & has_flag(forms, CellForm.HAS_POINT_OR_COMMA)
         # The other numbers have no mark at all, so either mark reads them correctly.
         decimal_mark = "."
 
-    valid_flag = Look.COMMA_NUMBER if decimal_mark == "," else Look.POINT_NUMBER
+    valid_flag = CellForm.COMMA_NUMBER if decimal_mark == "," else CellForm.POINT_NUMBER
     is_to_parse = has_flag(forms, valid_flag) & ~(is_ambiguous | is_dash | is_typed)
-    has_formatted = bool(has_flag(forms, Look.DRESSED).any())
+    has_formatted = bool(has_flag(forms, CellForm.FORMATTED).any())
     values = parse_valid_numbers(cells, is_to_parse, decimal_mark, has_formatted)
 
     values[is_dash] = 0.0

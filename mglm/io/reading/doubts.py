@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from mglm.data.columns import TextReading
 from mglm.data.uses import Use
 from mglm.errors import counted, listing
-from mglm.findings import Examples, Finding, Kind
+from mglm.findings import Examples, Finding, FindingKind
 from mglm.io.reading.calendar import FIRST_TWO_DIGIT_YEAR
-from mglm.io.reading.census import Census, Look
+from mglm.io.reading.census import CellForm, Census
 
 
 def findings_on_column(
@@ -31,14 +31,14 @@ def findings_on_column(
         yield from _findings_on_values(name, census, text_reading)
     if text_reading.has_errors:
         yield _reading_finding(
-            f"{name!r} has a spreadsheet's error in {counted(census.count_rows(Look.ERROR), 'row')}, such as "
-            f"{census.example(Look.ERROR)!r}. Those cells count as missing."
+            f"{name!r} has a spreadsheet's error in {counted(census.count_rows(CellForm.ERROR), 'row')}, such as "
+            f"{census.example(CellForm.ERROR)!r}. Those cells count as missing."
         )
 
 
 def _reading_finding(*parts: str | Examples) -> Finding:
     """Return a warning about the reading of data. Its `Examples` quote the data, and are shown only on the screen."""
-    return Finding.of(Kind.READING, *parts)
+    return Finding.from_parts(FindingKind.READING, *parts)
 
 
 def _findings_on_bare_term(name: str, census: Census, text_reading: TextReading) -> Iterator[Finding]:
@@ -51,7 +51,7 @@ def _findings_on_bare_term(name: str, census: Census, text_reading: TextReading)
     in_formula = name if name.isidentifier() else f"`{name}`"
 
     # Fractions that could have been stored as numbers, and were not, may be codes.
-    could_be_stored_as_numbers = not census.is_untyped and not census.has_any(Look.DRESSED | Look.HAS_COMMA)
+    could_be_stored_as_numbers = not census.is_untyped and not census.has_any(CellForm.FORMATTED | CellForm.HAS_COMMA)
     spells_quantities = census.is_mostly_numbers and not census.has_codes
     if spells_quantities and (text_reading.is_factor or could_be_stored_as_numbers):
         yield _finding_on_numbers_as_text(name, in_formula, census, text_reading.is_factor)
@@ -73,16 +73,16 @@ def _finding_on_numbers_as_text(name: str, in_formula: str, census: Census, is_f
         is_factor: Whether the column was taken as a factor, and not as numeric.
     """
     # A formatted number shows best why the column is text.
-    example = census.example(Look.NUMBER)
-    if census.has_any(Look.DRESSED):
-        example = census.example(Look.NUMBER, Look.DRESSED)
+    example = census.example(CellForm.NUMBER)
+    if census.has_any(CellForm.FORMATTED):
+        example = census.example(CellForm.NUMBER, CellForm.FORMATTED)
 
-    allowed_among_numbers = Look.NUMBER | Look.MISSING | Look.ERROR
+    allowed_among_numbers = CellForm.NUMBER | CellForm.MISSING | CellForm.ERROR
     condition = Examples("")
     if census.count_rows(without=allowed_among_numbers):
         other_cell = census.example(without=allowed_among_numbers)
         condition = Examples(
-            f", once cells such as {other_cell!r} are numbers too", instead=", once its other cells are numbers too"
+            f", once cells such as {other_cell!r} are numbers too", in_file=", once its other cells are numbers too"
         )
 
     taken_as = "a factor" if is_factor else "numeric"
@@ -109,21 +109,21 @@ def _findings_on_levels(
     if twin_spellings and census.is_untyped and not census.has_codes:
         yield _reading_finding(
             f"{name!r} has ",
-            Examples(listing(twin_spellings), instead="two spellings of one number"),
+            Examples(listing(twin_spellings), in_file="two spellings of one number"),
             ", which were kept as two levels. If they are one, spell them alike.",
         )
 
     # NA may be North America, but not among numbers or dates, or beside Yes and No. Excel's #N/A is always suspect.
-    n_values = census.count_rows(Look.NUMBER | Look.TRUTH | Look.DATE)
+    n_values = census.count_rows(CellForm.NUMBER | CellForm.TRUTH | CellForm.DATE)
     has_only_values = census.is_untyped and n_values > 0 and n_values == census.n_present
-    suspect_flags = Look.MISSING if has_only_values else Look.FAILED_LOOKUP
+    suspect_flags = CellForm.MISSING if has_only_values else CellForm.FAILED_LOOKUP
     if not text_reading.has_errors:
         # The spreadsheet's errors were not made missing, so they are levels too.
-        suspect_flags |= Look.ERROR
+        suspect_flags |= CellForm.ERROR
 
-    n_suspect_rows = census.count_rows(suspect_flags, without=Look.BLANK)
+    n_suspect_rows = census.count_rows(suspect_flags, without=CellForm.BLANK)
     if text_reading.reading.as_written and n_suspect_rows:
-        example = census.example(suspect_flags, without=Look.BLANK)
+        example = census.example(suspect_flags, without=CellForm.BLANK)
         yield _reading_finding(
             f"{name!r} has {example!r} in {counted(n_suspect_rows, 'row')}, and as a factor has "
             "that as a level. If those values are missing, empty the cells, or leave the rows out with where."
@@ -149,10 +149,10 @@ def _findings_on_values(name: str, census: Census, text_reading: TextReading) ->
             ", and nothing was converted. Write all its rows in one unit.",
         )
 
-    if kind == "date" and census.has_any(Look.DISPUTED_YEAR):
+    if kind == "date" and census.has_any(CellForm.DISPUTED_YEAR):
         yield _reading_finding(
             f"{name!r} has years of two digits",
-            Examples(f", as in {census.example(Look.DISPUTED_YEAR)!r}"),
+            Examples(f", as in {census.example(CellForm.DISPUTED_YEAR)!r}"),
             f", which were read as {FIRST_TWO_DIGIT_YEAR} to {FIRST_TWO_DIGIT_YEAR + 99}. If some lie outside that, "
             "write the years in full.",
         )
@@ -164,7 +164,7 @@ def finding_on_assumed_point(name: str, census: Census, text_reading: TextReadin
     The column must have a cell with both a point and a trailing zero. `census` supplies it as the example, and
     `text_reading` supplies the remedy.
     """
-    example = census.example(Look.HAS_POINT, Look.TRAILING_ZERO)
+    example = census.example(CellForm.HAS_POINT, CellForm.TRAILING_ZERO)
     return _reading_finding(
         f"Nothing in {name!r} shows whether the point",
         Examples(f" in {example!r}"),

@@ -8,15 +8,15 @@ from datetime import datetime
 
 import numpy as np
 
-from mglm.data.columns import TRUTHS, Labels, normal, numeric_label
-from mglm.io.reading.calendar import Spellings
-from mglm.io.reading.census import Look, has_flag, looks_of
-from mglm.io.reading.converting import numbers_spelt
+from mglm.data.columns import TRUTH_WORDS, Labels, normalise_unicode, numeric_label
+from mglm.io.reading.calendar import ParsedDates
+from mglm.io.reading.census import CellForm, classify_cells, has_flag
+from mglm.io.reading.converting import parse_numbers
 from mglm.io.reading.patterns import TextCells
 
 # In place of a position among the levels: a label that is like none of them, and one that may be a misspelling of one.
 UNSEEN = -1
-ALIKE = -2
+POSSIBLE_MISSPELLING = -2
 
 # Among more labels than this, Y and N are only letters, and not truth values.
 _MAX_LABELS_FOR_TRUTH_LETTERS = 5
@@ -31,12 +31,12 @@ _UNAMBIGUOUS_LABEL = re.compile(r"0|[1-9][0-9]{0,12}|\([a-z]+\)")
 _SPACE_OR_PUNCTUATION = re.compile(r"\s|(?<![0-9])[.,;'_-](?![0-9])|(?<=[a-z])[._-]")
 
 
-def positions(levels: Sequence[str], column: Labels) -> list[int]:
+def match_levels(levels: Sequence[str], column: Labels) -> list[int]:
     """Return the position among a fitted factor's `levels` of each distinct label in a column of new data.
 
     A label matches a level that has the same text, or else the same value in another spelling, as "1.0" has with "1".
-    A label without a match gets `ALIKE` if it may be a misspelling of some level, and otherwise `UNSEEN`. Both of those
-    are negative.
+    A label without a match gets `POSSIBLE_MISSPELLING` if it may be a misspelling of some level, and otherwise
+    `UNSEEN`. Both of those are negative.
     """
     position_of_level = {level: position for position, level in enumerate(levels)}
     new_labels = [label for label in column.labels if label not in position_of_level]
@@ -53,20 +53,20 @@ def positions(levels: Sequence[str], column: Labels) -> list[int]:
 
 def _may_spell_values(labels: Sequence[str]) -> bool:
     """Return whether some label may be a number, a date or a truth value."""
-    if any(label.strip().lower() in TRUTHS for label in labels):
+    if any(label.strip().lower() in TRUTH_WORDS for label in labels):
         return True
-    forms = looks_of(TextCells(labels))
-    return bool(has_flag(forms, Look.NUMBER | Look.DATE).any())
+    forms = classify_cells(TextCells(labels))
+    return bool(has_flag(forms, CellForm.NUMBER | CellForm.DATE).any())
 
 
 def _match_by_spelling(levels: Sequence[str], position_of_level: dict[str, int], labels: Sequence[str]) -> list[int]:
     """Return the position among a fitted factor's `levels` of each label, where the new labels are only words.
 
     A label matches a level with the same text, apart from the spaces around it. A label that differs from a level only
-    in case, accents, spaces or punctuation gets `ALIKE`, and any other label gets `UNSEEN`. `position_of_level` maps
-    the exact text of each level to its position.
+    in case, accents, spaces or punctuation gets `POSSIBLE_MISSPELLING`, and any other label gets `UNSEEN`.
+    `position_of_level` maps the exact text of each level to its position.
     """
-    position_of_spelling = _positions_of_unique([numeric_label(normal(level)) for level in levels])
+    position_of_spelling = _positions_of_unique([numeric_label(normalise_unicode(level)) for level in levels])
     simplified_levels = set(map(_simplify_label, levels))
 
     matches = []
@@ -75,7 +75,7 @@ def _match_by_spelling(levels: Sequence[str], position_of_level: dict[str, int],
         if position is None:
             position = position_of_spelling.get(numeric_label(label))
         if position is None:
-            position = ALIKE if _simplify_label(label) in simplified_levels else UNSEEN
+            position = POSSIBLE_MISSPELLING if _simplify_label(label) in simplified_levels else UNSEEN
         matches.append(position)
     return matches
 
@@ -84,12 +84,12 @@ def _match_by_value(levels: Sequence[str], position_of_level: dict[str, int], co
     """Return the position among a fitted factor's `levels` of each label of a column, where labels may spell values.
 
     A label is matched by its exact text, then by its standard spelling ("1.0" is "1"), and then by the number, date or
-    truth value that it spells. A label without a match gets `ALIKE` if it could mean the same as some level, and
-    otherwise `UNSEEN`. `position_of_level` maps the exact text of each level to its position.
+    truth value that it spells. A label without a match gets `POSSIBLE_MISSPELLING` if it could mean the same as some
+    level, and otherwise `UNSEEN`. `position_of_level` maps the exact text of each level to its position.
     """
     level_meanings = _LabelMeanings(levels)
     label_meanings = _LabelMeanings(column.labels)
-    position_of_spelling = _positions_of_unique([numeric_label(normal(level)) for level in levels])
+    position_of_spelling = _positions_of_unique([numeric_label(normalise_unicode(level)) for level in levels])
     # A column of numbers has lost any leading zeros, so its 18 is the level "018". But the text "18" is another code.
     level_values = level_meanings.certain_values(ignore_leading_zeros=column.kind == "number")
     position_of_value = _positions_of_unique(level_values)
@@ -109,7 +109,7 @@ def _match_by_value(levels: Sequence[str], position_of_level: dict[str, int], co
         if position is None:
             position = position_of_value.get(value)
         if position is None:
-            position = ALIKE if all_meanings_of_levels & meanings else UNSEEN
+            position = POSSIBLE_MISSPELLING if all_meanings_of_levels & meanings else UNSEEN
         matches.append(position)
     return matches
 
@@ -125,7 +125,7 @@ class _LabelMeanings:
 
     Attributes:
         labels: The distinct labels.
-        forms: The `Look` flags of each label, as bits.
+        forms: The `CellForm` flags of each label, as bits.
         values: For each label, the set of its possible values. A word has none, and "1,000" may have two.
         dayfirst: Whether the day comes before the month, or None if the labels do not settle that.
     """
@@ -133,26 +133,26 @@ class _LabelMeanings:
     def __init__(self, labels: Sequence[str]) -> None:
         """Parse the labels under each decimal mark, and each order of day and month, that no label contradicts."""
         cells = TextCells(labels)
-        forms = looks_of(cells)
-        is_number = has_flag(forms, Look.NUMBER)
-        is_date = has_flag(forms, Look.DATE)
+        forms = classify_cells(cells)
+        is_number = has_flag(forms, CellForm.NUMBER)
+        is_date = has_flag(forms, CellForm.DATE)
 
-        flag_of_mark = {".": Look.POINT_NUMBER, ",": Look.COMMA_NUMBER}
+        flag_of_mark = {".": CellForm.POINT_NUMBER, ",": CellForm.COMMA_NUMBER}
         decimal_marks = [mark for mark, flag in flag_of_mark.items() if has_flag(forms[is_number], flag).all()]
-        flag_of_order = {True: Look.DAY_FIRST, False: Look.MONTH_FIRST}
+        flag_of_order = {True: CellForm.DAY_FIRST, False: CellForm.MONTH_FIRST}
         date_orders = [dayfirst for dayfirst, flag in flag_of_order.items() if has_flag(forms[is_date], flag).all()]
 
         # Each interpretation is a list with one value, or None, for every label.
         interpretations: list[Sequence[Hashable]] = [_truth_values(labels)]
         if is_date.any():
-            parsed_dates = Spellings(labels)
+            parsed_dates = ParsedDates(labels)
             for dayfirst in date_orders:
                 interpretations.append(parsed_dates.dates(dayfirst)["clock"].tolist())
         if is_number.any():
             # A code with more digits than a float keeps is treated as a word.
-            forms_without_long_codes = np.where(has_flag(forms, Look.TOO_LONG), 0, forms)
+            forms_without_long_codes = np.where(has_flag(forms, CellForm.TOO_LONG), 0, forms)
             for decimal_mark in decimal_marks:
-                numbers, _ = numbers_spelt(cells, forms_without_long_codes, decimal_mark)
+                numbers, _ = parse_numbers(cells, forms_without_long_codes, decimal_mark)
                 interpretations.append([_round_for_matching(number) for number in numbers.tolist()])
 
         self.labels = labels
@@ -167,11 +167,11 @@ class _LabelMeanings:
         code such as "018", unless `ignore_leading_zeros`. Of two numbers the larger is taken, because a level such as
         1,000 is a thousand rather than a padded 1.
         """
-        unsafe_flags = Look.STAND_IN
+        unsafe_flags = CellForm.PLACEHOLDER
         if not ignore_leading_zeros:
-            unsafe_flags |= Look.LEADING_ZERO
+            unsafe_flags |= CellForm.LEADING_ZERO
         has_two_values = np.array([len(values) > 1 for values in self.values], bool)
-        is_ambiguous_date = has_flag(self.forms, Look.DATE) & has_two_values
+        is_ambiguous_date = has_flag(self.forms, CellForm.DATE) & has_two_values
         is_unsafe = has_flag(self.forms, unsafe_flags) | is_ambiguous_date
 
         return [
@@ -217,7 +217,7 @@ def _truth_values(labels: Sequence[str]) -> list[float | None]:
         truth_letters = {"y", "n"}
         if "t" in words and "f" in words:
             truth_letters |= {"t", "f"}
-    return [TRUTHS.get(word) if len(word) > 1 or word in truth_letters else None for word in words]
+    return [TRUTH_WORDS.get(word) if len(word) > 1 or word in truth_letters else None for word in words]
 
 
 def _simplify_label(label: str) -> str:

@@ -9,7 +9,7 @@ from mglm.data.columns import TextReading
 from mglm.data.uses import ColumnKind, Reading, Readings, Use, Uses
 from mglm.io.options import DataFile, advice_to_set
 from mglm.io.reading import doubts
-from mglm.io.reading.census import NO_FLAGS, Census, Look
+from mglm.io.reading.census import NO_FLAGS, CellForm, Census
 
 T = TypeVar("T")
 
@@ -85,8 +85,8 @@ def _proven_decimal_mark(census: Census) -> str | None:
     "1.5" is a number only with a decimal point, but "1.500" is a number under both. The mark that more rows need wins,
     and a tie goes to the point.
     """
-    n_need_point = census.count_rows(Look.POINT_NUMBER, without=Look.COMMA_NUMBER)
-    n_need_comma = census.count_rows(Look.COMMA_NUMBER, without=Look.POINT_NUMBER)
+    n_need_point = census.count_rows(CellForm.POINT_NUMBER, without=CellForm.COMMA_NUMBER)
+    n_need_comma = census.count_rows(CellForm.COMMA_NUMBER, without=CellForm.POINT_NUMBER)
     if not n_need_point and not n_need_comma:
         return None
     return "." if n_need_point >= n_need_comma else ","
@@ -97,8 +97,8 @@ def _proven_dayfirst(census: Census) -> bool | None:
 
     "31/07/2023" is a date only if the day comes first. The order that more rows need wins, and a tie goes to the day.
     """
-    n_need_day_first = census.count_rows(Look.DAY_FIRST, without=Look.MONTH_FIRST)
-    n_need_month_first = census.count_rows(Look.MONTH_FIRST, without=Look.DAY_FIRST)
+    n_need_day_first = census.count_rows(CellForm.DAY_FIRST, without=CellForm.MONTH_FIRST)
+    n_need_month_first = census.count_rows(CellForm.MONTH_FIRST, without=CellForm.DAY_FIRST)
     if not n_need_day_first and not n_need_month_first:
         return None
     return n_need_day_first >= n_need_month_first
@@ -180,14 +180,14 @@ class _TextColumn:
         had dates. Missing cells do not count.
         """
         census = self.census
-        n_dates = census.count_rows(Look.DATE)
+        n_dates = census.count_rows(CellForm.DATE)
         if not n_dates:
             return False
         if fit_kind == "date" or n_dates == census.n_present:
             return True
 
         # A month such as 2011-12 is as likely a financial year, unless all the other cells are dates too.
-        n_full_dates = census.count_rows(Look.DATE, without=Look.NO_DAY)
+        n_full_dates = census.count_rows(CellForm.DATE, without=CellForm.NO_DAY)
         return 2 * n_full_dates > census.n_present
 
     def _holds_truth_values(self, fit_kind: ColumnKind | None, is_used_by_value: bool) -> bool:
@@ -198,7 +198,7 @@ class _TextColumn:
             is_used_by_value: Whether an expression such as x == 'Yes' uses what the cells spell.
         """
         n_present = self.census.n_present
-        n_truths = self.census.count_rows(Look.TRUTH)
+        n_truths = self.census.count_rows(CellForm.TRUTH)
 
         # In x == 'Yes', a stray word must not change what the other cells mean.
         if is_used_by_value and fit_kind == "truth":
@@ -221,7 +221,7 @@ class _TextColumn:
         census = self.census
         if Use.NUMBER in self.use:
             return True
-        n_numbers = census.count_rows(Look.NUMBER)
+        n_numbers = census.count_rows(CellForm.NUMBER)
         if not n_numbers:
             return False
 
@@ -248,12 +248,14 @@ class _TextColumn:
 
         if not census.is_untyped:
             # Whole numbers that someone stored as text are codes, such as postcodes. Many distinct amounts are not.
-            looks_like_amounts = census.has_many_values and census.has_any(Look.DRESSED | Look.SEPARATED)
+            looks_like_amounts = census.has_many_values and census.has_any(
+                CellForm.FORMATTED | CellForm.HAS_POINT_OR_COMMA
+            )
             return not looks_like_amounts
 
         # In a file without types, a few distinct values are levels if more than a stray cell is not a plain number.
-        n_plain_numbers = census.count_rows(Look.NUMBER, without=Look.DRESSED | Look.STAND_IN)
-        n_dots_for_missing = census.count_rows(Look.MISSING, Look.STAND_IN)
+        n_plain_numbers = census.count_rows(CellForm.NUMBER, without=CellForm.FORMATTED | CellForm.PLACEHOLDER)
+        n_dots_for_missing = census.count_rows(CellForm.MISSING, CellForm.PLACEHOLDER)
         n_other_cells = census.n_present - n_plain_numbers + n_dots_for_missing
         return not census.has_many_values and not _are_likely_typos(n_other_cells, n_plain_numbers)
 
@@ -279,17 +281,17 @@ class _TextColumn:
         twin_spellings = []
         if self.use & (Use.LABEL | Use.NUMBER):
             twin_spellings = self._two_spellings_of_one_number(decimal_mark or ".")
-        codes_differ = bool(twin_spellings) or census.has_any(Look.TOO_LONG)
+        codes_differ = bool(twin_spellings) or census.has_any(CellForm.TOO_LONG)
         keeps_spelling = codes_differ or not self._names_levels_by_value(decimal_mark, dayfirst)
 
         text_reading = TextReading(
             Reading(self.kind, as_written=keeps_spelling),
-            mark=decimal_mark,
+            decimal_mark=decimal_mark,
             dayfirst=dayfirst,
             is_factor=self.is_factor,
             wants_values=self.needs_values,
             codes_differ=codes_differ,
-            has_errors=census.has_any(Look.ERROR) and (census.is_untyped or self.needs_values),
+            has_errors=census.has_any(CellForm.ERROR) and (census.is_untyped or self.needs_values),
             remedy=self._remedy_for_ambiguity(),
         )
 
@@ -307,18 +309,18 @@ class _TextColumn:
         Without a mark, a cell such as "1,234" is refused where its value is needed.
         """
         census = self.census
-        if census.has_any(Look.ENGLISH_MONEY):
+        if census.has_any(CellForm.ENGLISH_MONEY):
             return "."
 
         has_currency = bool(set(census.unit_examples) - {"", "%"})
-        if has_currency and census.has_any(Look.HAS_POINT):
+        if has_currency and census.has_any(CellForm.HAS_POINT):
             # 37.000 € is not 37, even if the other columns have a decimal point.
             return "," if likely_mark == "," else None
         if likely_mark is not None:
             return likely_mark
 
         # 1.234 is taken at face value, except in a file with semicolons. 1,234 never is.
-        doubtful_flags = Look.SEPARATED if self.context.has_semicolons else Look.HAS_COMMA
+        doubtful_flags = CellForm.HAS_POINT_OR_COMMA if self.context.has_semicolons else CellForm.HAS_COMMA
         return None if census.has_any(doubtful_flags) else "."
 
     def _point_may_mark_thousands(self, likely_mark: str | None) -> bool:
@@ -327,7 +329,7 @@ class _TextColumn:
         A program would not write 37.000 for 37 unless it pads with zeros. Such a cell is doubtful if nothing else gives
         a `likely_mark`, or if the file has semicolons, since such files mostly have decimal commas.
         """
-        if not self.census.count_rows(Look.HAS_POINT, Look.TRAILING_ZERO):
+        if not self.census.count_rows(CellForm.HAS_POINT, CellForm.TRAILING_ZERO):
             return False
         return likely_mark is None or self.context.has_semicolons
 
@@ -337,7 +339,7 @@ class _TextColumn:
         1.1 and 1.10 are such a pair, and so are 01 and 1. 1 and 1.0 are not. The pair is spelt with a decimal point.
         """
         spellings = self.census.spellings or frozenset()
-        if all(map(str.isdigit, spellings)) and not self.census.has_any(Look.LEADING_ZERO):
+        if all(map(str.isdigit, spellings)) and not self.census.has_any(CellForm.LEADING_ZERO):
             # A whole number has only one spelling without leading zeros.
             return []
 
@@ -370,15 +372,15 @@ class _TextColumn:
         if self.kind == "date" or not census.is_untyped:
             return False
         if self.kind == "truth":
-            return self.fit_reading is None and census.count_rows(Look.TRUE_OR_FALSE) == census.n_present
+            return self.fit_reading is None and census.count_rows(CellForm.TRUE_OR_FALSE) == census.n_present
 
         # What remains are numbers in a source without types.
-        flags_that_keep_spelling = Look.DRESSED | Look.STAND_IN
+        flags_that_keep_spelling = CellForm.FORMATTED | CellForm.PLACEHOLDER
         if self.fit_reading is not None:
             # Where the training data kept 1.10 as it was written, so must new data.
-            flags_that_keep_spelling |= Look.SEPARATED
+            flags_that_keep_spelling |= CellForm.HAS_POINT_OR_COMMA
         # In a factor, NA is a level.
-        has_na_level = self.use == Use.LABEL and census.count_rows(Look.MISSING, without=Look.BLANK) > 0
+        has_na_level = self.use == Use.LABEL and census.count_rows(CellForm.MISSING, without=CellForm.BLANK) > 0
         return not (census.has_codes or census.has_any(flags_that_keep_spelling) or has_na_level)
 
     def _count_unreadable_rows(self, decimal_mark: str | None, dayfirst: bool | None) -> int:
@@ -388,14 +390,14 @@ class _TextColumn:
         it, such as "1,234" or "01/07/2023", is unreadable.
         """
         if self.kind == "date":
-            readable = {True: Look.DAY_FIRST, False: Look.MONTH_FIRST, None: Look.DATE}[dayfirst]
-            ambiguous = Look.SWAPPABLE if dayfirst is None else NO_FLAGS
+            readable = {True: CellForm.DAY_FIRST, False: CellForm.MONTH_FIRST, None: CellForm.DATE}[dayfirst]
+            ambiguous = CellForm.AMBIGUOUS_DATE if dayfirst is None else NO_FLAGS
         elif self.kind == "truth":
-            readable = Look.TRUTH
+            readable = CellForm.TRUTH
             ambiguous = NO_FLAGS
         else:
-            readable = Look.COMMA_NUMBER if decimal_mark == "," else Look.POINT_NUMBER
-            ambiguous = Look.SEPARATED if decimal_mark is None else NO_FLAGS
+            readable = CellForm.COMMA_NUMBER if decimal_mark == "," else CellForm.POINT_NUMBER
+            ambiguous = CellForm.HAS_POINT_OR_COMMA if decimal_mark is None else NO_FLAGS
         return self.census.n_present - self.census.count_rows(readable, without=ambiguous)
 
     def _remedy_for_ambiguity(self) -> str:

@@ -13,8 +13,14 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels
-from mglm.findings import Examples, Finding, Kind
-from mglm.io.reading.marks import EndRows, TotalMark, mark_of_end_row, rows_labelled_as_totals, rows_with_empty_cells
+from mglm.findings import Examples, Finding, FindingKind
+from mglm.io.reading.total_marks import (
+    EndRows,
+    TotalMark,
+    mark_of_end_row,
+    rows_labelled_as_totals,
+    rows_with_empty_cells,
+)
 from mglm.numerics import Array
 
 # Each tier of subtotals counts the book once more. SQL's CUBE of three keys has this many tiers.
@@ -166,9 +172,9 @@ class ColumnTotaller:
     @cached_property
     def _is_in_use(self) -> Array:
         """Return a mask of the block's rows that are left for the model."""
-        if self.rows_in_use.size == self.all_rows.size:
-            return np.ones(self.all_rows.size, bool)
-        return np.isin(self.all_rows.place_array, self.rows_in_use.place_array)
+        if self.rows_in_use.n_rows == self.all_rows.n_rows:
+            return np.ones(self.all_rows.n_rows, bool)
+        return np.isin(self.all_rows.source_index_array, self.rows_in_use.source_index_array)
 
     def _locator(self, indices: Array) -> Callable[[], str] | None:
         """Return a function that says where the first of some rows of the block is, such as "data.csv line 12".
@@ -178,15 +184,15 @@ class ColumnTotaller:
         indices_in_use = indices[self._is_in_use[indices]]
         if not indices_in_use.size:
             return None
-        position_in_table = int(self.all_rows.places[indices_in_use[0]])
-        return partial(self.all_rows.origin, position_in_table)
+        position_in_table = int(self.all_rows.source_indices[indices_in_use[0]])
+        return partial(self.all_rows.describe_row, position_in_table)
 
     def sums(self) -> dict[str, ColumnSums]:
         """Return, for each numeric column of the block, its sums over all rows and over rows that look like totals."""
         sums = {}
         for name, column in self.all_rows.columns.items():
             values = column
-            if isinstance(column, Labels) and column.spelt is not None:
+            if isinstance(column, Labels) and column.parsed is not None:
                 # Text whose labels have been parsed counts by its values.
                 values = column.values
             if isinstance(values, np.ndarray) and values.dtype.kind in "iuf" and values.size:
@@ -238,7 +244,7 @@ class ColumnTotaller:
             if not may_be_grand_total and not adds_up_neighbours:
                 continue
 
-            position_in_table = int(self.all_rows.places[index])
+            position_in_table = int(self.all_rows.source_indices[index])
             mark = mark_of_end_row(position_in_table, self.end_rows())
             if mark is None:
                 continue
@@ -297,7 +303,7 @@ def _is_unlikely_coincidence(addends: Array) -> bool:
     return bool((in_quarters % 1 != 0).any())
 
 
-def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[Finding]:
+def check_for_totals(sums: dict[str, ColumnSums], refuse: bool) -> list[Finding]:
     """Check a table for rows of totals, and return at most one warning.
 
     A large row that is labelled as a total but does not add up, such as a total of more rows than the table has, only
@@ -322,7 +328,7 @@ def doubts(sums: dict[str, ColumnSums], refuse: bool) -> list[Finding]:
                 doubt = (
                     " is labelled as a total, but it is not the sum of the other rows. If it is no policy, remove it."
                 )
-                warnings.append(Finding.of(Kind.READING, "A row", location, doubt))
+                warnings.append(Finding.from_parts(FindingKind.READING, "A row", location, doubt))
     return warnings[:1]
 
 
@@ -342,10 +348,10 @@ def _finding_on_double_counting(
         if not marked_rows.reveals_subtotals:
             return None
         fault = f"A row of totals is left out, but in {name!r} the other rows add up to a multiple of it"
-        return Finding(Kind.READING, f"{fault}, so they include subtotals. {_REMEDY}")
+        return Finding(FindingKind.READING, f"{fault}, so they include subtotals. {_REMEDY}")
 
     if marked_rows.is_subtotal or column_sums.are_totals(mark, marked_rows):
         location = Examples(f" ({marked_rows.locate_first_in_use()})")
         fault = f": its {name!r} adds up other rows, which would then count twice. {_REMEDY}"
-        return Finding.of(Kind.READING, "There is a row of totals", location, fault)
+        return Finding.from_parts(FindingKind.READING, "There is a row of totals", location, fault)
     return None

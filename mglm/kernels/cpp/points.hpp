@@ -52,7 +52,7 @@ std::array<double, 3> point_sums(const Copula& copula, double theta, Argument& x
 
 // Return the lower triangle of Σ w·xxᵀ, where x holds a row's value in each of the `columns`. The rest is zero.
 // For normal scores, these are the sufficient statistics of a Gaussian copula.
-// Reference: `_cross_products` in estimation/dependence/structures/correlations.py.
+// Reference: `_normal_score_cross_products` in estimation/dependence/structures/correlations.py.
 inline nb::object cross_products(const std::vector<Argument*>& columns, const Weights& weights) {
     const bool has_none = std::count(columns.begin(), columns.end(), nullptr) > 0;
     require(!columns.empty() && !has_none, "give some columns");

@@ -13,18 +13,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mglm.base.generic import pick
+from mglm.base.generic import parameters_on_rows
 from mglm.base.link import mean_of
 from mglm.data.block import Block
-from mglm.design.products import model_rows
+from mglm.design.products import sparse_model_matrix
 from mglm.distributions.joint import Joint
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.movable import MovableGlm
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import Explicit
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.estimation.book import Book
 from mglm.formula.syntax import Name
@@ -155,11 +155,11 @@ def _centring_shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
     first.
     """
     rows = glm.new_rows(block)
-    design = model_rows(glm.mean.pieces(rows.block), glm.mean.maps, block.size)
+    design = sparse_model_matrix(glm.mean_predictor.pieces(rows.block), glm.mean_predictor.maps, block.n_rows)
     eta_variances = covariance.take(slice(glm.beta.size)).variances(design)
 
     with np.errstate(all="ignore"):
-        if glm.others and not _mu_is_orthogonal(glm):
+        if glm.other_predictors and not _mu_is_orthogonal(glm):
             # The other parameters may undo most of what η does. What they add is not for η to take back.
             eta_variances = np.fmin(eta_variances, _equivalent_eta_variances(glm, covariance, block))
         if _mean_is_exponential_in_eta(glm):
@@ -182,7 +182,7 @@ def _mean_is_exponential_in_eta(glm: Glm) -> bool:
     return glm.spec.link.multiplicative and family_traits.mean_is_proportional
 
 
-def _location(distribution: Explicit) -> Array:
+def _location(distribution: ExplicitDistribution) -> Array:
     """Return the measure of each row's location that centring preserves when the parameters are drawn.
 
     It is the mean for a distribution with atoms, and for a family with a variance function. Any other may have a mean
@@ -191,7 +191,7 @@ def _location(distribution: Explicit) -> Array:
     has_variance_function = isinstance(distribution, Parametric) and traits(distribution.family).has_variance
     if distribution.has_atoms or has_variance_function:
         return distribution.mean()
-    quantiles = [distribution.quantile(np.full(distribution.size, p)) for p in _BODY_PROBABILITIES]
+    quantiles = [distribution.quantile(np.full(distribution.n_rows, p)) for p in _BODY_PROBABILITIES]
     return np.mean(quantiles, axis=0)
 
 
@@ -203,7 +203,7 @@ def _equivalent_eta_variances(glm: Glm, covariance: Covariance, block: Block) ->
     """
     movable = MovableGlm(glm, glm.new_rows(block), _DIFFERENCE_STEP)
     # The first predictor is η, and the others stay where they are.
-    eta_move = np.eye(movable.still.size)[0]
+    eta_move = np.eye(movable.zero_move.size)[0]
     difference = _location(movable.distribution(eta_move)) - _location(movable.distribution(-eta_move))
     derivative_by_eta = difference / (2 * movable.steps[0])
 
@@ -211,7 +211,7 @@ def _equivalent_eta_variances(glm: Glm, covariance: Covariance, block: Block) ->
     return covariance.variances(gradient) / derivative_by_eta**2
 
 
-def _shifts_under_any_link(glm: Glm, rows: Rows, eta_variances: Array) -> Array:
+def _shifts_under_any_link(glm: Glm, rows: GlmRows, eta_variances: Array) -> Array:
     """Return each row's shift δ with E[m(η + δ + ε)] = m(η), where m is its location and ε ~ N(0, `eta_variances`).
 
     To the second order, δ = −(m″ / m′)·Var(ε) / 2. Where that δ is not small beside the SD of ε, the equation itself is
@@ -247,7 +247,7 @@ def _shifts_under_any_link(glm: Glm, rows: Rows, eta_variances: Array) -> Array:
     return shifts
 
 
-def _location_by_shift(glm: Glm, rows: Rows) -> Callable[[Array, Array], Array]:
+def _location_by_shift(glm: Glm, rows: GlmRows) -> Callable[[Array, Array], Array]:
     """Return a function that gives the location (mean, or mean of the body) of some rows after shifts in their η.
 
     The function takes the shifts and the indices of their rows, which may repeat. It is NaN where η gives no valid μ.
@@ -266,8 +266,8 @@ def _location_by_shift(glm: Glm, rows: Rows) -> Callable[[Array, Array], Array]:
         is_valid = link.eta_range.contains(eta) & (mu >= mu_range.low) & (mu <= mu_range.high)
 
         valid_indices = indices[is_valid]
-        valid_rows = replace(rows, **pick(present_columns, valid_indices))
-        valid_parameters = pick(parameters, valid_indices)
+        valid_rows = replace(rows, **parameters_on_rows(present_columns, valid_indices))
+        valid_parameters = parameters_on_rows(parameters, valid_indices)
         distribution = glm.distribution_at(valid_rows, mu[is_valid], valid_parameters, lambda: eta[is_valid])
 
         locations = np.full(eta.size, np.nan)

@@ -9,10 +9,10 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.columns import Labels
-from mglm.design.products import scatter
+from mglm.design.products import scatter_rows
 from mglm.distributions.draws.sampling import Claims, Sampler
-from mglm.distributions.terms import Outcome, Singles, Term, refuse_undefined
-from mglm.errors import concerning
+from mglm.distributions.terms import Outcome, SingleClaims, Term, refuse_undefined
+from mglm.errors import prefix_errors
 from mglm.numerics import Array
 from mglm.numerics.keys import totals_by_key
 
@@ -30,10 +30,10 @@ class Contracts:
             rng: The generator that splits a simulated total into single claims, for terms that need those.
         """
         self._terms = terms
-        self._n_rows = block.size
+        self._n_rows = block.n_rows
         self._rng = rng
         if levels is None:
-            self._level_codes = np.zeros(block.size, np.intp)
+            self._level_codes = np.zeros(block.n_rows, np.intp)
             self._n_levels = 1
         else:
             self._level_codes = levels.codes.astype(np.intp)
@@ -41,12 +41,12 @@ class Contracts:
 
         self._claim_free_values: list[Array] = []
         for term in terms:
-            with concerning(term.owner):
+            with prefix_errors(term.owner):
                 # Every term gets the same columns, and checks those that it uses.
-                self._columns = term.columns_of(block)
-                zeros = dict.fromkeys(term.expression.margins, np.zeros(block.size))
-                no_claims = Outcome.of_one_claim_each(np.arange(block.size), zeros)
-                self._claim_free_values.append(term.expression.on(self._columns, no_claims))
+                self._columns = term.checked_columns(block)
+                zeros = dict.fromkeys(term.expression.margins, np.zeros(block.n_rows))
+                no_claims = Outcome.of_one_claim_each(np.arange(block.n_rows), zeros)
+                self._claim_free_values.append(term.expression.evaluate(self._columns, no_claims))
 
     def totals(self, sampler: Sampler, claims: Sequence[Claims], n_draws: int) -> Array:
         """Return each term's sum over the block's rows, as (terms, draws, levels).
@@ -63,11 +63,11 @@ class Contracts:
             if margins not in outcomes:
                 outcomes[margins] = self._merge_cells({margin: claims[margin] for margin in margins}, single_claims)
             draw_of_cell, outcome = outcomes[margins]
-            with concerning(term.owner):
+            with prefix_errors(term.owner):
                 totals[index] = self._term_total(term, self._claim_free_values[index], draw_of_cell, outcome, n_draws)
         return totals
 
-    def _single_claims(self, sampler: Sampler, claims: Sequence[Claims]) -> dict[int, Singles]:
+    def _single_claims(self, sampler: Sampler, claims: Sequence[Claims]) -> dict[int, SingleClaims]:
         """Return the single claims behind the simulated totals of each margin that some term has inside a sum()."""
         # An error is reported under the name of a term that needs the margin's claims.
         term_names = {}
@@ -77,11 +77,11 @@ class Contracts:
 
         single_claims = {}
         for margin in sorted(term_names):
-            with concerning(term_names[margin]):
+            with prefix_errors(term_names[margin]):
                 single_claims[margin] = sampler.single_claims(margin, claims[margin], self._rng)
         return single_claims
 
-    def _merge_cells(self, claims: dict[int, Claims], single_claims: dict[int, Singles]) -> tuple[Array, Outcome]:
+    def _merge_cells(self, claims: dict[int, Claims], single_claims: dict[int, SingleClaims]) -> tuple[Array, Outcome]:
         """Line up the sparse draws of several margins, on the cells in which any of them claims.
 
         A cell is one row in one draw. Both arguments are by margin. Return the draw of each cell, and the cells' rows,
@@ -99,7 +99,7 @@ class Contracts:
         values = {}
         merged_singles = {}
         for margin, margin_positions in zip(claims, positions_by_margin, strict=False):
-            values[margin] = scatter(claims[margin].values, margin_positions, cells.size)
+            values[margin] = scatter_rows(claims[margin].values, margin_positions, cells.size)
             if margin in single_claims:
                 singles = single_claims[margin]
                 merged_singles[margin] = singles._replace(cells=margin_positions[singles.cells])
@@ -122,7 +122,7 @@ class Contracts:
             n_draws: The number of draws.
         """
         rows = outcome.rows
-        values = term.expression.on(self._columns, outcome)
+        values = term.expression.evaluate(self._columns, outcome)
 
         if not (np.isfinite(values).all() and np.isfinite(claim_free_values).all()):
             # A term may be undefined without a claim, as long as its row has a claim in every draw.

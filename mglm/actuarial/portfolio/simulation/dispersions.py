@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from mglm.base.interval import free_slope, from_free, to_free
+from mglm.base.interval import from_free, from_free_derivative, to_free
 from mglm.data.block import Block
-from mglm.design.products import model_rows
+from mglm.design.products import sparse_model_matrix
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.traits import traits
-from mglm.engine.predictor import split
+from mglm.engine.predictor import split_by_sizes
 from mglm.errors import counted
 from mglm.estimation.book import Book
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
@@ -41,13 +41,13 @@ def align_dispersion_with_power(
         tempered_change: The same draw, after parameters near an end of their range have been reined in. The result
             differs from it only in the dispersion.
     """
-    power_names = [name for name in traits(glm.spec.family).variance_parameters if name in glm.constants]
+    power_names = [name for name in traits(glm.spec.family).variance_parameters if name in glm.free_constant_names]
     if not power_names or not glm.has_free_dispersion:
         return tempered_change
 
     # The vector has the coefficients of μ, and then those of each other parameter.
-    _, *other_indices = split(np.arange(normal_change.size), glm.maps)
-    indices_by_name = dict(zip(glm.others, other_indices, strict=True))
+    _, *other_indices = split_by_sizes(np.arange(normal_change.size), glm.maps)
+    indices_by_name = dict(zip(glm.other_predictors, other_indices, strict=True))
     dispersion_indices = indices_by_name["dispersion"]
 
     change = tempered_change.copy()
@@ -64,7 +64,7 @@ def align_dispersion_with_power(
         power_range = glm.spec.family.parameters[name]
         fitted_power = glm.parameters[name]
         drawn_power = from_free(power_range, to_free(power_range, fitted_power) + tempered_change[power_index])
-        linearised_change = (drawn_power - fitted_power) / free_slope(power_range, fitted_power)
+        linearised_change = (drawn_power - fitted_power) / from_free_derivative(power_range, fitted_power)
 
         regression_slopes = covariances_with_power[dispersion_indices] / power_variance
         correction = regression_slopes * (linearised_change - normal_change[power_index])
@@ -83,24 +83,24 @@ def count_raised_means(book: Book, stack: Stack, covariance: Covariance, block: 
         if traits(glm.spec.family).transform is None or not glm.has_free_dispersion or glm.spec.is_truncated:
             continue
         rows = glm.new_rows(book.distribution(block).margins.usual_claim_block(margin))
-        standard_errors = _log_dispersion_standard_errors(glm, covariance.take(span), rows, block.size)
+        standard_errors = _log_dispersion_standard_errors(glm, covariance.take(span), rows, block.n_rows)
         average_means = _mean_over_dispersions(glm, rows, standard_errors)
         fitted_means = glm.distribution(rows).mean()
         counts[margin] += np.count_nonzero(average_means > _MAX_MEAN_RATIO * fitted_means)
     return counts
 
 
-def _log_dispersion_standard_errors(glm: Glm, covariance: Covariance, rows: Rows, n_rows: int) -> Array:
+def _log_dispersion_standard_errors(glm: Glm, covariance: Covariance, rows: GlmRows, n_rows: int) -> Array:
     """Return the standard error of log φ on each row, from the `covariance` of all the GLM's parameters."""
     # The predictor of μ comes first, and then those of the other parameters.
-    predictor_index = 1 + list(glm.others).index("dispersion")
+    predictor_index = 1 + list(glm.other_predictors).index("dispersion")
     predictor = glm.predictors[predictor_index]
-    coefficient_indices = split(np.arange(glm.vector.size), glm.maps)[predictor_index]
-    design = model_rows(predictor.pieces(rows.block), predictor.maps, n_rows)
+    coefficient_indices = split_by_sizes(np.arange(glm.vector.size), glm.maps)[predictor_index]
+    design = sparse_model_matrix(predictor.pieces(rows.block), predictor.maps, n_rows)
     return np.sqrt(covariance.take(coefficient_indices).variances(design))
 
 
-def _mean_over_dispersions(glm: Glm, rows: Rows, standard_errors: Array) -> Array:
+def _mean_over_dispersions(glm: Glm, rows: GlmRows, standard_errors: Array) -> Array:
     """Return each row's mean, averaged by Gauss–Hermite quadrature over a normal log φ with these standard errors."""
     parameters = glm.parameters_on(rows)
     mu = glm.mu(rows)
@@ -125,5 +125,5 @@ def findings_on_raised_means(names: Sequence[str], n_rows_by_margin: Array) -> l
             "the mean by more than 10%, and perhaps by far more. Their simulated mean and TVaR are unstable. The VaR "
             "and capped terms are not affected. Pool thin levels in the dispersion's formula, or use family='gamma'."
         )
-        findings.append(Finding(Kind.OTHER, text))
+        findings.append(Finding(FindingKind.OTHER, text))
     return findings

@@ -20,20 +20,20 @@ def single_policies(block: Block, part_size: int) -> Iterator[Block]:
 
     If the rows are tied across by a key, the rows of one key stay in one part.
     """
-    if not block.size:
+    if not block.n_rows:
         return
-    if block.count is None:
+    if block.repeat_counts is None:
         yield from block.split(part_size)
         return
-    _check_policy_count(block.total, _MAX_POLICIES, "policies")
+    _check_policy_count(block.n_rows_with_repeats, _MAX_POLICIES, "policies")
 
     # Row r holds the policies from first_policy[r] up to first_policy[r + 1].
-    first_policy = np.append(0, np.cumsum(block.count.astype(np.int64)))
+    first_policy = np.append(0, np.cumsum(block.repeat_counts.astype(np.int64)))
     n_policies = first_policy[-1]
     part_starts = np.arange(0, n_policies, part_size)
-    if block.unit is not None:
+    if block.unit_column is not None:
         # The keys are sorted. Move each start back to the first policy of its key.
-        keys = np.asarray(block.columns[block.unit])
+        keys = np.asarray(block.columns[block.unit_column])
         rows_at_starts = np.searchsorted(first_policy, part_starts, side="right") - 1
         first_rows_of_keys = np.searchsorted(keys, keys[rows_at_starts])
         part_starts = np.unique(first_policy[first_rows_of_keys])
@@ -41,7 +41,7 @@ def single_policies(block: Block, part_size: int) -> Iterator[Block]:
     for start, stop in pairwise([*part_starts, n_policies]):
         _check_policy_count(stop - start, _MAX_POLICIES_PER_KEY, "policies that are tied together")
         rows = np.searchsorted(first_policy, np.arange(start, stop), side="right") - 1
-        yield replace(block.take(rows), count=None)
+        yield replace(block.take(rows), repeat_counts=None)
 
 
 def _check_policy_count(n_policies: float, limit: int, description: str) -> None:

@@ -16,13 +16,13 @@ from scipy.sparse.linalg import lsqr
 
 from mglm.actuarial.portfolio.simulation.least_squares import levenberg_marquardt
 from mglm.data.block import Block
-from mglm.design.products import model_rows
+from mglm.design.products import sparse_model_matrix
 from mglm.distributions.claim_sizes import is_known_by_moments, moments_of_one_claim
 from mglm.distributions.model.glm import Glm, GlmDistribution
-from mglm.distributions.model.rows import Rows
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.truncated import Truncated
-from mglm.engine.predictor import split
+from mglm.engine.predictor import split_by_sizes
 from mglm.numerics import Array
 from mglm.numerics.special import normal_score
 
@@ -51,7 +51,7 @@ def may_have_a_ridge(glm: Glm) -> bool:
     That needs other estimated parameters. It cannot happen where μ is the mean, since μ is then orthogonal to them.
     """
     mu_is_the_mean = traits(glm.spec.family).has_variance and not glm.spec.is_truncated
-    return bool(glm.others) and not mu_is_the_mean
+    return bool(glm.other_predictors) and not mu_is_the_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,19 +115,19 @@ class LikelihoodRidge:
         They are evenly spaced quantiles of μ, and the extremes of whatever else differs between rows.
         """
         distribution = self.glm.distribution(self.glm.new_rows(self.block))
-        ranks = np.linspace(0, distribution.size - 1, _N_SPACED_ROWS).round().astype(np.intp)
-        rows = list(np.argsort(distribution.whole.mu)[ranks])
+        ranks = np.linspace(0, distribution.n_rows - 1, _N_SPACED_ROWS).round().astype(np.intp)
+        rows = list(np.argsort(distribution.untruncated.mu)[ranks])
 
-        other_quantities = list(distribution.whole.parameters.values())
+        other_quantities = list(distribution.untruncated.parameters.values())
         if isinstance(distribution, Truncated):
-            other_quantities.append(distribution.log_kept)
+            other_quantities.append(distribution.log_sf_at_threshold)
         for values in other_quantities:
             if np.ndim(values):
                 rows += [np.argmin(values), np.argmax(values)]
         return self.block.take(np.unique(rows))
 
     @cached_property
-    def _reference_rows(self) -> Rows:
+    def _reference_rows(self) -> GlmRows:
         """The exposures, weights and thresholds of the few rows on which distributions are compared."""
         return self.glm.new_rows(self._reference_block)
 
@@ -135,7 +135,7 @@ class LikelihoodRidge:
     def _fitted_etas(self) -> Array:
         """The fitted linear predictors of μ and of the other parameters, as (predictors, reference rows)."""
         rows = self._reference_rows
-        other_etas = [predictor.eta(rows.block) for predictor in self.glm.others.values()]
+        other_etas = [predictor.eta(rows.block) for predictor in self.glm.other_predictors.values()]
         return np.array(np.broadcast_arrays(self.glm.eta(rows), *other_etas))
 
     @cached_property
@@ -144,7 +144,7 @@ class LikelihoodRidge:
         block = self._reference_block
         matrices = []
         for predictor in self.glm.predictors:
-            matrices.append(model_rows(predictor.pieces(block), predictor.maps, block.size).toarray())
+            matrices.append(sparse_model_matrix(predictor.pieces(block), predictor.maps, block.n_rows).toarray())
         return matrices
 
     @cached_property
@@ -156,8 +156,8 @@ class LikelihoodRidge:
         """
         directions_by_predictor = []
         for predictor, reference_design in zip(self.glm.predictors, self._design_matrices, strict=True):
-            design = model_rows(predictor.pieces(self.block), predictor.maps, self.block.size)
-            ones = np.ones(self.block.size)
+            design = sparse_model_matrix(predictor.pieces(self.block), predictor.maps, self.block.n_rows)
+            ones = np.ones(self.block.n_rows)
             raising, *_ = lsqr(design, ones, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, iter_lim=_LSQR_ITERATIONS)
             directions = [raising]
 
@@ -170,7 +170,7 @@ class LikelihoodRidge:
 
     def _predictor_shifts(self, changes: Array) -> Array:
         """Return X·Δβ for each predictor, as (changes, predictors, reference rows), from (changes, parameters)."""
-        indices_by_predictor = split(np.arange(changes.shape[1]), self.glm.maps)
+        indices_by_predictor = split_by_sizes(np.arange(changes.shape[1]), self.glm.maps)
         shifts = []
         for indices, design in zip(indices_by_predictor, self._design_matrices, strict=True):
             shifts.append(changes[:, indices] @ design.T)
@@ -179,7 +179,7 @@ class LikelihoodRidge:
     @cached_property
     def _reference_amounts(self) -> Array:
         """The amounts at which cdfs are compared: fitted quantiles, by reference row and then by probability."""
-        n_rows = self._reference_block.size
+        n_rows = self._reference_block.n_rows
         no_shift = np.zeros((1, len(self._design_matrices), n_rows))
         probabilities = np.tile(special.ndtr(_REFERENCE_SCORES), n_rows)
         return self._shifted_distribution(no_shift).quantile(probabilities)
@@ -196,10 +196,10 @@ class LikelihoodRidge:
         etas = np.repeat(etas, self.features_per_row, axis=2).reshape(n_predictors, -1)
         mu, *other_values = (predictor.link.inverse(eta) for predictor, eta in zip(glm.predictors, etas, strict=True))
 
-        parameters: dict[str, Any] = {**glm.parameters, **dict(zip(glm.others, other_values, strict=True))}
+        parameters: dict[str, Any] = {**glm.parameters, **dict(zip(glm.other_predictors, other_values, strict=True))}
         if n_shifts == 1:
             # Some families take a parameter only as a single number.
-            parameters |= {name: float(parameters[name][0]) for name in glm.constants}
+            parameters |= {name: float(parameters[name][0]) for name in glm.free_constant_names}
 
         row_indices = np.tile(np.repeat(np.arange(n_rows), self.features_per_row), n_shifts)
         columns = {"exposure": rows.exposure, "weights": rows.weights, "threshold": rows.threshold}
@@ -210,7 +210,7 @@ class LikelihoodRidge:
     def _family_takes_arrays(self) -> bool:
         """Whether the family takes all its estimated constants as arrays. If not, it gets one shift at a time."""
         family_traits = traits(self.glm.spec.family)
-        return all(family_traits.takes_rows(name) for name in self.glm.constants)
+        return all(family_traits.can_vary_by_row(name) for name in self.glm.free_constant_names)
 
     def _features(self, shifts: Array) -> Array:
         """Return Φ⁻¹(F(y)) at each reference row's fixed amounts y, where F is the cdf after a shift in the predictors.

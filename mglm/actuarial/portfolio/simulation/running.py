@@ -18,24 +18,24 @@ from mglm.actuarial.portfolio.simulation.uncertainty import (
     findings_on_infinite_means,
 )
 from mglm.data.block import Block
-from mglm.data.columns import Column, Labels, union
-from mglm.data.source import Memory, Source
+from mglm.data.columns import Column, Labels, union_of_labels
+from mglm.data.source import MemorySource, Source
 from mglm.design.encodings import level_order
 from mglm.distributions.conditioning import findings_beyond_edge
 from mglm.distributions.draws.sampling import Claims, Sampler
-from mglm.distributions.draws.seeds import entropy
+from mglm.distributions.draws.seeds import make_root_seed
 from mglm.distributions.joint import Joint
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.terms import Term
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
-from mglm.findings import Finding, announce
-from mglm.kernels import noting_slowness
+from mglm.findings import Finding, warn_of_findings
+from mglm.kernels import note_if_slow_without_kernels
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.keys import totals_by_key
 from mglm.system.progress import progress
-from mglm.system.threads import in_order, quietly, thread_count
+from mglm.system.threads import call_without_float_warnings, map_long_jobs, thread_count
 
 # The rows in a job.
 _ROWS = 8192
@@ -75,18 +75,18 @@ def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
     Independent rows come a block at a time. Rows that are tied across are drawn in the order of their keys, and so come
     in one table at the end.
     """
-    root_seed = entropy(seed)
+    root_seed = make_root_seed(seed)
 
     def draw_block(numbered_block: tuple[int, Block]) -> _BlockDraw:
         number, block = numbered_block
         values = book.distribution(block).sample(np.random.default_rng([root_seed, number]))
-        return _BlockDraw(values, block.position, _count_beyond_edge(book, block))
+        return _BlockDraw(values, block.unsorted_positions, _count_beyond_edge(book, block))
 
-    across = book.keys(for_draws=True)
-    blocks = source if across is None else across.grouped(source, numbered=True)
+    across = book.ties_to_read(for_draws=True)
+    blocks = source if across is None else across.group_by_key(source, numbered=True)
     n_beyond_edge = 0
     sorted_by_key = []
-    for block_draw in in_order(draw_block, enumerate(blocks.fetched()), source.threads):
+    for block_draw in map_long_jobs(draw_block, enumerate(blocks.fetch_blocks()), source.threads):
         n_beyond_edge += block_draw.n_beyond_edge
         if across is None:
             yield block_draw.values
@@ -99,12 +99,12 @@ def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
         for block_draw in sorted_by_key:
             table[np.asarray(block_draw.positions)] = block_draw.values
         yield table
-    announce(findings_beyond_edge(n_beyond_edge))
+    warn_of_findings(findings_beyond_edge(n_beyond_edge))
 
 
 def _count_beyond_edge(book: Book, block: Block) -> int:
     """Return the number of rows on which a response that is given is too unlikely for the copula to follow."""
-    if not block.size:
+    if not block.n_rows:
         return 0
     return int(book.distribution(block).check_given().sum())
 
@@ -185,7 +185,7 @@ class SimulatedTotals:
         # Only the labels of the levels matter here, so their codes are a placeholder.
         no_codes = np.zeros(1)
         known_levels = Labels(no_codes, (), levels.kind) if self.levels is None else self.levels
-        labels, kind, level_indices = union(known_levels, levels)
+        labels, kind, level_indices = union_of_labels(known_levels, levels)
         if self.by_response.size * len(labels) > _MAX_LEVEL_TOTALS:
             raise MglmError(f"by has {len(labels):,} levels, too many for so many draws. Use a coarser column.")
 
@@ -236,16 +236,18 @@ class _SimulationChecks:
     def _check_rows(self, block: Block) -> None:
         """Record the block's heaviest tails, its very unlikely given values, and its means that parameter risk spoils.
 
-        `quietly` calls a function with NumPy's floating-point warnings off.
+        `call_without_float_warnings` calls a function with NumPy's floating-point warnings off.
         """
         book = self._book
         risk = self._parameter_risk
         if risk is not None:
-            self._undrawable_premiums += quietly(risk.undrawable_premiums, block)
-            self._n_raised_means += quietly(partial(count_raised_means, book, risk.fitted, risk.covariance), block)
-            self._is_always_given &= quietly(Joint.is_always_known, book.distribution(block))
-        self._n_beyond_edge += quietly(partial(_count_beyond_edge, book), block)
-        self.tail_indices = np.minimum(self.tail_indices, quietly(self._least_tail_indices, block))
+            self._undrawable_premiums += call_without_float_warnings(risk.undrawable_premiums, block)
+            self._n_raised_means += call_without_float_warnings(
+                partial(count_raised_means, book, risk.fitted, risk.covariance), block
+            )
+            self._is_always_given &= call_without_float_warnings(Joint.is_always_known, book.distribution(block))
+        self._n_beyond_edge += call_without_float_warnings(partial(_count_beyond_edge, book), block)
+        self.tail_indices = np.minimum(self.tail_indices, call_without_float_warnings(self._least_tail_indices, block))
 
     def _least_tail_indices(self, block: Block) -> Array:
         """Return the order from which some row's moments are infinite, for each response and then each term."""
@@ -309,7 +311,7 @@ class Simulation:
             return None
         return ParameterRisk(self.book, self.stack, self.covariance, self.root_seed)
 
-    @noting_slowness()
+    @note_if_slow_without_kernels()
     def run(self, source: Source[Block], threads: int | None) -> SimulatedTotals:
         """Simulate the policies of the source, and return the book's totals in each draw, with any doubts about them.
 
@@ -324,19 +326,19 @@ class Simulation:
         if self.covariance is not None:
             check_drawable(self.book)
         if self.stack.across is not None:
-            source = self.stack.across.across.grouped(source)
+            source = self.stack.across.across.group_by_key(source)
 
         jobs: Iterable[_Job] = self._jobs(source)
         n_jobs = None
         # A list lets progress show its share. Repeats are written out only as they are needed, to save memory.
-        if isinstance(source, Memory) and all(block.count is None for block in source.blocks):
+        if isinstance(source, MemorySource) and all(block.repeat_counts is None for block in source.blocks):
             jobs = list(jobs)
             n_jobs = len(jobs)
 
         totals = SimulatedTotals(np.zeros((self._n_totals, self.n_draws)))
         checks = _SimulationChecks(self.book, self.terms, self._parameter_risk, self.n_draws)
         has_rows = False
-        results = in_order(self._run_job, jobs, thread_count(threads))
+        results = map_long_jobs(self._run_job, jobs, thread_count(threads))
         for result in progress(results, "parts of the book", n_jobs):
             totals.add(result.job.draws, result.sums, result.levels)
             checks.add(result)
@@ -352,7 +354,7 @@ class Simulation:
         """Yield jobs that cover every policy in every draw. Each has one block of policies and a range of draws."""
         n_rows = _ROWS if self.covariance is None else _ROW_FACTOR_WITH_PARAMETER_RISK * _ROWS
         number = 0
-        for source_block in source.fetched():
+        for source_block in source.fetch_blocks():
             for block in single_policies(source_block, n_rows):
                 draws_per_job = self._draws_per_job(block)
                 for first_draw in range(0, self.n_draws, draws_per_job):
@@ -363,7 +365,7 @@ class Simulation:
     def _draws_per_job(self, block: Block) -> int:
         """Return how many draws of this block one job makes, so that its work and its table of totals stay bounded."""
         if self.covariance is None:
-            draws_per_call = max(_CELLS_PER_CALL // block.size, 1)
+            draws_per_call = max(_CELLS_PER_CALL // block.n_rows, 1)
             n_draws = draws_per_call * _CALLS_PER_JOB
         else:
             n_draws = _DRAWS_PER_JOB_WITH_PARAMETER_RISK

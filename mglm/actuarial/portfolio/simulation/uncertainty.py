@@ -17,7 +17,7 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.distribution import lacks_moment
 from mglm.errors import MglmError, counted
 from mglm.estimation.book import Book
-from mglm.findings import Finding, Kind, of_kind
+from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
@@ -115,11 +115,11 @@ class ParameterRisk:
         for margin, spec in enumerate(self.book.model.specs):
             if spec.family.discrete or traits(spec.named_family).has_variance:
                 continue
-            stride = max(block.size // _ROWS_FOR_TAILS, 1)
+            stride = max(block.n_rows // _ROWS_FOR_TAILS, 1)
             sample = block.take(slice(None, None, stride))
             one_claim_rows = self.book.distribution(sample).margins.one_claim_block(margin)
             for draw, stack in enumerate(stacks):
-                tail_index = stack.marginals[margin].on(one_claim_rows).least_tail_index()
+                tail_index = stack.marginals[margin].distribution(one_claim_rows).min_tail_index()
                 is_infinite[margin, draw] = lacks_moment(tail_index, 1)
         return is_infinite
 
@@ -134,7 +134,7 @@ class ParameterRisk:
         stack = self.fitted
         for _ in range(_MAX_ATTEMPTS):
             normal = self.covariance.draw(rng)
-            tempered = stack.tempered(normal, self.covariance)
+            tempered = stack.temper_change(normal, self.covariance)
             for _, glm, span in stack.spans():
                 glm_covariance = self.covariance.take(span)
                 tempered[span] = align_dispersion_with_power(glm, glm_covariance, normal[span], tempered[span])
@@ -195,14 +195,16 @@ def findings_on_infinite_means(
                 "then unstable, whatever their errors say. The VaR and capped terms are not affected. Use those, or "
                 "fix the tail's parameter in the family's name."
             )
-            findings.append(Finding(Kind.OTHER, text))
+            findings.append(Finding(FindingKind.OTHER, text))
     return findings
 
 
 def check_drawable(book: Book) -> None:
     """Refuse parameter risk if the fit has found that some margin's parameter has no estimate or no standard error."""
     findings = (finding for margin in book.margins for finding in margin.findings)
-    obstacles = of_kind(findings, Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED, Kind.SINGULAR_INFORMATION)
+    obstacles = findings_of_kind(
+        findings, FindingKind.NO_FINITE_ESTIMATE, FindingKind.UNDETERMINED, FindingKind.SINGULAR_INFORMATION
+    )
     if obstacles:
         raise MglmError(
             f"parameter_risk needs an estimate and an error for every parameter. {obstacles[0].text} "

@@ -15,7 +15,7 @@ from mglm.distributions.ties.panel import Panel
 from mglm.distributions.ties.processes import Exchangeable, Process
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal
-from mglm.numerics.rectangles import log_interval
+from mglm.numerics.rectangles import log_interval_probability
 from mglm.numerics.special import normal_cdf
 
 # The root of the random effects' covariance may be singular. A singular value below this share of the largest is zero.
@@ -88,7 +88,7 @@ class _InferredCounts:
         proposals = np.where(proposals < min_counts, counts, proposals)
 
         def log_probability(low: Array, high: Array) -> Array:
-            return log_interval(StandardNormal(), (low - means) / sds, (high - means) / sds)
+            return log_interval_probability(StandardNormal(), (low - means) / sds, (high - means) / sds)
 
         new_low, new_high = self._score_bounds(rows, proposals)
         new_cost_logliks = self._constraints.cost_loglik_at_counts(self._response, rows, proposals)
@@ -118,10 +118,10 @@ class RowsByGibbs:
 
         # Each repeat of an earlier row has normal scores of its own, so the repeats are written out.
         panel, new_rows = panel_with_history(constraints, rows, process, history)
-        repeats = panel.groups.count.astype(np.intp)
+        repeats = panel.groups.repeats.astype(np.intp)
         panel = panel.take(np.repeat(np.arange(repeats.size), repeats))
-        groups = replace(panel.groups, count=np.ones(panel.groups.size))
-        self.n_working_rows = groups.size
+        groups = replace(panel.groups, repeats=np.ones(panel.groups.n_rows))
+        self.n_working_rows = groups.n_rows
         self._rows_in_panel = np.cumsum(repeats)[new_rows] - 1
 
         # From here on, arrays are (rows, responses).
@@ -240,7 +240,7 @@ class RowsByGibbs:
         effect_sampler = RandomEffectSampler(process, Panel(self._chain_groups, sides))
         effects = np.moveaxis(effect_sampler.draw(rng, n_draws=low.shape[2]), 0, 1)
 
-        means = effects[self._chain_groups.index]
+        means = effects[self._chain_groups.group_of_row]
         sds = np.sqrt(np.diag(process.noise_covariance))[:, None]
         noise = quantiles_within(StandardNormal(), (low - means) / sds, (high - means) / sds, innovations)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds
-from mglm.distributions.conditioning import alike_in_what_is_known, cost_likelihood
+from mglm.distributions.conditioning import cost_likelihood, group_by_known_responses
 from mglm.distributions.draws.sampling import MIN_SF
 from mglm.distributions.margins import Margins
 from mglm.distributions.univariate.quantile_function import QuantileFunction
@@ -54,8 +54,8 @@ class Constraints:
         self.copula_margins = margins.model.roles.joined
         self.quantile_functions = [quantile_functions[margin] for margin in self.copula_margins]
 
-        shape = (len(self.copula_margins), margins.block.size)
-        self.known_values = np.full((len(margins.model.names), margins.block.size), np.nan)
+        shape = (len(self.copula_margins), margins.block.n_rows)
+        self.known_values = np.full((len(margins.model.names), margins.block.n_rows), np.nan)
         self.min_values = np.full(shape, -np.inf)
         self.lower = np.full(shape, -np.inf)
         self.upper = np.zeros(shape)
@@ -74,7 +74,7 @@ class Constraints:
 
     def _read_given_responses(self, given: Sequence[int]) -> None:
         """Record the values of the `given` margins, and the bounds log F(y−) and log F(y) of those in the copula."""
-        for rows, observed_by_margin in alike_in_what_is_known(self.margins, given):
+        for rows, observed_by_margin in group_by_known_responses(self.margins, given):
             for margin, observed in observed_by_margin.items():
                 if observed.is_exact:
                     self.known_values[margin, rows] = observed.values
@@ -96,14 +96,14 @@ class Constraints:
         counts = self.known_values[self.copula_margins[count_response]]
         has_only_cost = ~np.isnan(costs) & np.isnan(counts)
 
-        if count_distribution.claim_chance is not None and has_only_cost.any():
+        if count_distribution.claim_probability is not None and has_only_cost.any():
             log_no_claim = np.minimum(count_distribution.logpdf(np.zeros(costs.size)), 0.0)
             may_be_zero = has_only_cost & (self.min_values[count_response] < 1)
             has_claims = may_be_zero & (costs != 0)
             self.min_values[count_response, has_claims] = 1
             self.lower[count_response, has_claims] = log_no_claim[has_claims]
 
-            claim_can_be_nil = self.margins.sizes(cost_margin).only_claim.support.contains(0)
+            claim_can_be_nil = self.margins.claim_sizes(cost_margin).only_claim.support.contains(0)
             if not claim_can_be_nil:
                 claim_free = np.flatnonzero(may_be_zero & (costs == 0))
                 bounds = Bounds.between(np.full(claim_free.size, -np.inf), log_no_claim[claim_free])
@@ -171,4 +171,4 @@ class Constraints:
         """Raise an error that names these rows, for which no draw can be found."""
         block = self.margins.block
         fault = "The model gives almost no chance to the responses that are given"
-        block.refuse(np.isin(np.arange(block.size), rows), fault, "Check them, or give fewer.")
+        block.refuse(np.isin(np.arange(block.n_rows), rows), fault, "Check them, or give fewer.")

@@ -12,16 +12,16 @@ from functools import cached_property
 
 import numpy as np
 
-from mglm.base.bounds import normal_scale, patterns
+from mglm.base.bounds import group_by_pattern, normal_scale
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.rejection import LogWeights, RejectionSampler
 from mglm.distributions.integration.coupling import SequentialDraws
 from mglm.distributions.ties.experience import Experience
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal
-from mglm.numerics.rectangles import log_interval
+from mglm.numerics.rectangles import log_interval_probability
 from mglm.numerics.special import normal_score
-from mglm.numerics.truncated import truncated_quantile
+from mglm.numerics.truncated import truncated_normal_quantiles
 
 
 def quantiles_within(distribution: StandardNormal, low: Array, high: Array, innovations: Array) -> Array:
@@ -38,8 +38,8 @@ def quantiles_within(distribution: StandardNormal, low: Array, high: Array, inno
     if low.shape[-1] != 1:
         low = np.broadcast_to(low, innovations.shape)
         high = np.broadcast_to(high, innovations.shape)
-    scores = truncated_quantile(low.ravel(), high.ravel(), innovations.reshape(low.size, -1))
-    return distribution.of_score(scores.reshape(innovations.shape))
+    scores = truncated_normal_quantiles(low.ravel(), high.ravel(), innovations.reshape(low.size, -1))
+    return distribution.quantile_at_score(scores.reshape(innovations.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,14 +174,14 @@ class _BoxesOfOneShape:
             is_interval = 0 <= n_drawn < self.n_intervals
 
             # Under a Student distribution, the earlier coordinates change the degrees of freedom and the scale too.
-            conditional, location, scale, scale_factor = sequence.next_step()
+            conditional, location, scale, scale_factor = sequence.next_coordinate()
             if means is not None:
                 location = location + means[step]
             if is_known or is_interval:
                 low = (self.low[step, subset, None] - location) / scale
                 high = (self.high[step, subset, None] - location) / scale
             if with_weights and is_interval and n_drawn > 0:
-                log_weights += log_interval(conditional, low, high)
+                log_weights += log_interval_probability(conditional, low, high)
             if n_drawn == len(innovations):
                 break
 
@@ -190,7 +190,7 @@ class _BoxesOfOneShape:
             elif is_interval:
                 standardised = quantiles_within(conditional, low, high, innovations[n_drawn])
             else:
-                standardised = conditional.of_score(innovations[n_drawn])
+                standardised = conditional.quantile_at_score(innovations[n_drawn])
             sequence.innovations.append(standardised * scale_factor)
             vectors[coordinates, np.arange(subset.size)] = location + scale * standardised
         return vectors, log_weights
@@ -229,7 +229,9 @@ class TruncatedVectorSampler:
 
         # Points come first, and then the intervals from the least probable. No log-probability is as high as 1, so the
         # free coordinates come last.
-        sort_keys = np.select([is_point, is_interval], [-np.inf, log_interval(distribution, low, high)], default=1.0)
+        sort_keys = np.select(
+            [is_point, is_interval], [-np.inf, log_interval_probability(distribution, low, high)], default=1.0
+        )
         order = np.lexsort([sort_keys, ~is_point], axis=0)
         low = np.take_along_axis(low, order, axis=0)
         high = np.take_along_axis(high, order, axis=0)
@@ -240,7 +242,7 @@ class TruncatedVectorSampler:
 
         self._groups: list[_BoxesOfOneShape] = []
         box_shapes = np.array([is_point.sum(axis=0), is_interval.sum(axis=0), has_loglik.any(axis=0)])
-        for (n_points, n_intervals, needs_loglik), rows in patterns(box_shapes):
+        for (n_points, n_intervals, needs_loglik), rows in group_by_pattern(box_shapes):
             group = _BoxesOfOneShape(
                 distribution=distribution,
                 boxes=rows,
@@ -299,7 +301,7 @@ class EllipticalRows:
             finite_ends = np.where(is_finite, ends, 0.0)
             moved_ends = [curves(scores) for curves, scores in zip(experience.curves, finite_ends, strict=True)]
             ends = np.where(is_finite, moved_ends, ends)
-        low, high = np.moveaxis(distribution.of_score(ends), 2, 0)
+        low, high = np.moveaxis(distribution.quantile_at_score(ends), 2, 0)
 
         def cost_loglik(subset: Array, vectors: Array) -> Array:
             return constraints.cost_loglik_at_sf(rows[subset], self._sf_of_vectors(subset, vectors))

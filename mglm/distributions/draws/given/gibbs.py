@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from mglm.distributions.ties.panel import Groups
 from mglm.distributions.ties.processes import Autoregressive, Exchangeable, Process
 from mglm.numerics import Array
-from mglm.numerics.truncated import truncated_quantile
+from mglm.numerics.truncated import truncated_normal_quantiles
 
 # Under an ar1 whose correlations are all moderate, no trace of the start could be measured after half as many sweeps.
 _FEW_SWEEPS = 8
@@ -54,14 +54,14 @@ def _whitening_matrix(process: Process, groups: Groups) -> sparse.csc_array:
         phi = process.persistence(groups.lags)
         on_row = 1 / np.sqrt(1 - phi**2)
         on_previous_row = -(on_row * phi)[1:]
-        over_rows = sparse.diags_array([on_row, on_previous_row], offsets=[0, -1], shape=(groups.size, groups.size))
+        over_rows = sparse.diags_array([on_row, on_previous_row], offsets=[0, -1], shape=(groups.n_rows, groups.n_rows))
         within_row = np.linalg.inv(np.linalg.cholesky(process.within_row))
         return sparse.csc_array(sparse.kron(over_rows, within_row))
 
     dim = process.n_responses
     within_row = np.linalg.inv(np.linalg.cholesky(process.noise_covariance))
     effect_root = process.states_from_normals(np.eye(dim))
-    rows_on_rows = sparse.kron(sparse.eye_array(groups.size), within_row)
+    rows_on_rows = sparse.kron(sparse.eye_array(groups.n_rows), within_row)
     rows_on_effects = sparse.kron(_key_indicators(groups), -within_row @ effect_root)
     effects_on_effects = sparse.eye_array(dim * groups.n_groups)
     return sparse.block_array([[rows_on_rows, rows_on_effects], [None, effects_on_effects]], format="csc")
@@ -69,7 +69,7 @@ def _whitening_matrix(process: Process, groups: Groups) -> sparse.csc_array:
 
 def _key_indicators(groups: Groups) -> sparse.csc_array:
     """Return the matrix (rows, keys) that has a 1 where a row has the key."""
-    return sparse.csc_array((np.ones(groups.size), (np.arange(groups.size), groups.index)))
+    return sparse.csc_array((np.ones(groups.n_rows), (np.arange(groups.n_rows), groups.group_of_row)))
 
 
 def _tents(process: Autoregressive, groups: Groups, half_width: int) -> Iterator[sparse.csc_array]:
@@ -79,9 +79,9 @@ def _tents(process: Autoregressive, groups: Groups, half_width: int) -> Iterator
     other multiple of the half-width, so that the tents do not overlap. In between, a row follows its conditional mean
     given the peak and the foot. That is a(1 − b²) / (1 − a²b²), where a and b are its correlations with those two.
     """
-    rows = np.arange(groups.size)
-    first_of_group = groups.firsts[groups.index]
-    last_of_group = groups.lasts[groups.index]
+    rows = np.arange(groups.n_rows)
+    first_of_group = groups.first_rows[groups.group_of_row]
+    last_of_group = groups.last_rows[groups.group_of_row]
 
     def is_in_group(other_rows: Array) -> Array:
         return (first_of_group <= other_rows) & (other_rows <= last_of_group)
@@ -100,7 +100,7 @@ def _tents(process: Autoregressive, groups: Groups, half_width: int) -> Iterator
         heights = a * (1 - b**2) / (1 - (a * b) ** 2)
 
         inside = np.flatnonzero(is_in_group(peaks) & (offset_from_peak > -half_width))
-        yield sparse.csc_array((heights[inside], (inside, peaks[inside])), shape=(groups.size, groups.size))
+        yield sparse.csc_array((heights[inside], (inside, peaks[inside])), shape=(groups.n_rows, groups.n_rows))
 
 
 def _combine_with_responses(
@@ -150,7 +150,7 @@ def _exchangeable_directions(process: Exchangeable, groups: Groups) -> Iterator[
     dim = process.n_responses
     indicators = _key_indicators(groups)
     effects_stay = 0 * indicators.T
-    single_rows = sparse.vstack([sparse.eye_array(groups.size), effects_stay])
+    single_rows = sparse.vstack([sparse.eye_array(groups.n_rows), effects_stay])
     yield from _combine_with_responses(single_rows, process.noise_covariance, moves_single_rows=True)
 
     effect_root = process.states_from_normals(np.eye(dim))
@@ -230,7 +230,9 @@ class _GibbsMove:
 
         standard_min = ((min_steps - step_means) / self.step_sds).ravel()
         standard_max = ((max_steps - step_means) / self.step_sds).ravel()
-        standard_steps = truncated_quantile(standard_min, standard_max, rng.standard_normal((standard_min.size, 1)))
+        standard_steps = truncated_normal_quantiles(
+            standard_min, standard_max, rng.standard_normal((standard_min.size, 1))
+        )
         steps = step_means + self.step_sds * standard_steps.reshape(step_means.shape)
 
         entries_per_direction = np.diff(self.starts, append=self.entries.size)

@@ -18,9 +18,9 @@ from mglm.base.bounds import Bounds, Box, unobserved
 from mglm.base.conditioning import conditional_cdf, conditional_quantile
 from mglm.base.copula import Copula
 from mglm.copulas.rotation import unrotated
-from mglm.copulas.vines.edges import Conditionals
+from mglm.copulas.vines.edges import ConditionalBounds
 from mglm.copulas.vines.vine import Vine
-from mglm.distributions.copulas import is_independence, marginal_likelihood, with_conditions
+from mglm.distributions.copulas import is_independence, marginal_logliks, with_conditioning_positions
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.rejection import RejectionSampler
 from mglm.numerics import Array
@@ -59,7 +59,7 @@ class _ResponseGivenEarlier:
     def box_log_likelihood(self, pair: Box) -> Array:
         """Return the log-likelihood of the pair's first side given the earlier responses: joint less marginal."""
         sides = {**self.earlier, self.response: pair[0]}
-        return marginal_likelihood(self.copula, self.dim, sides) - self.earlier_loglik
+        return marginal_logliks(self.copula, self.dim, sides) - self.earlier_loglik
 
     def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
         """Return the quantile under independence, log u = log p. It is only the start of a numerical search."""
@@ -94,12 +94,12 @@ def _conditionings(copula: Copula, dim: int, response: int, earlier: Mapping[int
 
     n_rows = next(iter(earlier.values())).size
     if not isinstance(copula, Vine):
-        earlier_loglik = marginal_likelihood(copula, dim, earlier)
+        earlier_loglik = marginal_logliks(copula, dim, earlier)
         pair = _ResponseGivenEarlier(copula, dim, response, earlier, earlier_loglik)
         return [_Conditioning(pair, given=unobserved(n_rows), which=0)]
 
     sides = [earlier[i] if i in earlier else unobserved(n_rows) for i in range(dim)]
-    conditionals = Conditionals(copula.edges, sides)
+    conditionals = ConditionalBounds(copula.edges, sides)
     steps = []
     for edge in copula.edges:
         joins_response_to_earlier = edge.members - earlier.keys() == {response}
@@ -139,7 +139,7 @@ def _drawing_order(copula: Copula, is_exact: Array, is_constrained: Array) -> li
 
     # The free responses that stand between constrained ones in the vine come before the other free responses.
     constrained = np.flatnonzero(is_constrained).tolist()
-    needed = with_conditions(vine, constrained) if len(constrained) > 1 else constrained
+    needed = with_conditioning_positions(vine, constrained) if len(constrained) > 1 else constrained
     preferred.sort(key=lambda response: response not in needed)
 
     # Start from the largest edge whose members are all known. The dictionary serves as an ordered set.
@@ -284,8 +284,8 @@ class InvertedRows:
 
             if self._is_exact[response]:
                 if is_weighted:
-                    joint_loglik = marginal_likelihood(copula, dim, {**paths.earlier, response: side}) + side.log_width
-                    conditional_loglik = joint_loglik - marginal_likelihood(copula, dim, paths.earlier)
+                    joint_loglik = marginal_logliks(copula, dim, {**paths.earlier, response: side}) + side.log_width
+                    conditional_loglik = joint_loglik - marginal_logliks(copula, dim, paths.earlier)
                     log_weights += conditional_loglik[paths.path_of_cell]
                 paths.earlier[response] = side
                 continue
@@ -316,7 +316,7 @@ class InvertedRows:
         A cell has no claim if p is at most the conditional probability of a zero. Only the others need an inversion.
         """
         log_p = np.clip(log_p, np.log(_MIN_PROBABILITY), -_MIN_PROBABILITY)
-        zero_bounds = self._atoms[response].usual
+        zero_bounds = self._atoms[response].no_claim
         if zero_bounds is None:
             claim_cells = np.arange(log_p.size)
         else:
@@ -343,9 +343,9 @@ class InvertedRows:
 
         side = Bounds(log_u)
         if claim_cells.size:
-            side = atoms.around(np.fmin(log_u, -_MIN_PROBABILITY), self.rows[paths.rows[parents_of_claims]])
-        if atoms.usual is not None:
-            zero_bounds = atoms.usual.take(self.rows[paths.rows[continues]])
+            side = atoms.interval_around(np.fmin(log_u, -_MIN_PROBABILITY), self.rows[paths.rows[parents_of_claims]])
+        if atoms.no_claim is not None:
+            zero_bounds = atoms.no_claim.take(self.rows[paths.rows[continues]])
             side = Bounds(np.append(zero_bounds.lower, side.lower), np.append(zero_bounds.upper, side.upper))
         earlier = {other: bounds.take(parents) for other, bounds in paths.earlier.items()}
         earlier[response] = side

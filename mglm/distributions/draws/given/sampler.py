@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from mglm.base.bounds import Atoms, patterns
+from mglm.base.bounds import Atoms, group_by_pattern
 from mglm.base.copula import Copula
 from mglm.copulas.elliptical import Elliptical
-from mglm.distributions.conditioning import refuse_sum
+from mglm.distributions.conditioning import refuse_sum_of_given_total
 from mglm.distributions.copulas import draw_uniforms, is_elliptical
 from mglm.distributions.draws.claiming import every_cell
 from mglm.distributions.draws.given.constraints import Constraints
@@ -18,7 +18,7 @@ from mglm.distributions.draws.given.ties import samplers_of_tied_rows
 from mglm.distributions.draws.sampling import Claims, Sampler
 from mglm.distributions.integration.coupling import correlations_of
 from mglm.distributions.margins import Margins
-from mglm.distributions.terms import Singles
+from mglm.distributions.terms import SingleClaims
 from mglm.distributions.ties.history import History
 from mglm.numerics import Array
 
@@ -99,7 +99,7 @@ class GivenSampler(Sampler):
 
         # The order of the inversion depends on what is known, so each pattern of that has its own sampler.
         flags = np.vstack([constraints.is_constrained, constraints.is_exact, constraints.is_inferred])
-        for _, subset in patterns(flags[:, rows]):
+        for _, subset in group_by_pattern(flags[:, rows]):
             yield InvertedRows(constraints, rows[subset], self.copula.on_rows(rows[subset]))
 
     @property
@@ -154,10 +154,10 @@ class GivenSampler(Sampler):
         draws, rows = every_cell(n_draws, claim_rows)
         return Claims(draws, rows, values[rows])
 
-    def single_claims(self, margin: int, totals: Claims, rng: np.random.Generator) -> Singles:
+    def single_claims(self, margin: int, totals: Claims, rng: np.random.Generator) -> SingleClaims:
         """Return the single claims behind a margin's simulated totals. Refuse a total that is given on any row."""
         if not np.isnan(self._constraints.known_values[margin]).all():
-            refuse_sum(self.margins, margin)
+            refuse_sum_of_given_total(self.margins, margin)
         return super().single_claims(margin, totals, rng)
 
 

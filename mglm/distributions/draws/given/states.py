@@ -31,17 +31,17 @@ def panel_with_history(
 
     # Both are sorted by key, so only one stretch of the history need be searched.
     earlier = history.panel.groups
-    keys = groups.keys[groups.firsts]
+    keys = groups.keys[groups.first_rows]
     start = np.searchsorted(earlier.keys, keys[0])
     stop = np.searchsorted(earlier.keys, keys[-1], side="right")
     matching_rows = start + np.flatnonzero(np.isin(earlier.keys[start:stop], keys))
 
-    first_new_times = groups.times[groups.firsts]
+    first_new_times = groups.times[groups.first_rows]
     group_of_match = np.searchsorted(keys, earlier.keys[matching_rows])
     lags = first_new_times[group_of_match] - earlier.times[matching_rows]
     recent_rows = matching_rows[process.persistence(lags) >= _MIN_PERSISTENCE]
 
-    panel = Panel.joined([history.panel.take(recent_rows), new_panel])
+    panel = Panel.concatenate([history.panel.take(recent_rows), new_panel])
     order = np.argsort(panel.groups.keys, kind="stable")
     is_new = order >= recent_rows.size
     return panel.take(order), np.flatnonzero(is_new)

@@ -38,7 +38,7 @@ class RowsGivenRandomEffects:
         self.rows = rows[has_unknown]
         self.n_working_rows = self.rows.size
         rows_in_panel = new_rows[has_unknown]
-        self._group_of_row = panel.groups.index[rows_in_panel]
+        self._group_of_row = panel.groups.group_of_row[rows_in_panel]
 
         def refuse(subset: Array) -> None:
             constraints.refuse(self.rows[subset])
@@ -67,10 +67,10 @@ def samplers_of_tied_rows(
     process = constraints.margins.model.stack.process()
     groups = Groups.of(block)
     is_pending = _any_in_group(groups, ~constraints.is_exact)
-    is_untied = groups.sizes[groups.index] == 1
+    is_untied = groups.sizes[groups.group_of_row] == 1
 
     if history is not None:
-        is_untied[history.find(block).rows] = False
+        is_untied[history.match_rows(block).rows] = False
         batches = block.remember(("lone rows", history), lambda: list(_lone_rows_with_history(block, history)))
         for rows, experience in batches:
             if is_pending[rows].any():
@@ -95,8 +95,8 @@ def samplers_of_tied_rows(
 
 def _any_in_group(groups: Groups, flags: Array) -> Array:
     """Return, for each row, whether any flag is set on any row of its key. `flags` is (responses, rows)."""
-    n_flags_by_group = groups.summed(flags.sum(axis=0))
-    return (n_flags_by_group > 0)[groups.index]
+    n_flags_by_group = groups.sum_by_group(flags.sum(axis=0))
+    return (n_flags_by_group > 0)[groups.group_of_row]
 
 
 def _lone_rows_with_history(block: Block, history: History) -> Iterator[tuple[Array, Experience]]:
@@ -105,13 +105,13 @@ def _lone_rows_with_history(block: Block, history: History) -> Iterator[tuple[Ar
     A row is left out if moved margins and a Gaussian copula do not say all that its history does.
     """
     groups = Groups.of(block)
-    match = history.find(block)
-    lone = np.flatnonzero(groups.sizes[groups.index[match.rows]] == 1)
+    match = history.match_rows(block)
+    lone = np.flatnonzero(groups.sizes[groups.group_of_row[match.rows]] == 1)
 
     for start in range(0, lone.size, _ROWS_PER_BATCH):
         assert history.posterior is not None
         batch = lone[start : start + _ROWS_PER_BATCH]
         posterior = history.posterior.take(match.key_indices[batch])
         for subset, experience in Experience.of(history.process, posterior, match.lags[batch], jointly=True):
-            if experience.earlier is None:
+            if experience.earlier_scores is None:
                 yield match.rows[batch[subset]], experience

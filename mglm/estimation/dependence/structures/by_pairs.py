@@ -12,16 +12,29 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Box
-from mglm.base.copula import replaced
+from mglm.base.copula import with_parameter_values
 from mglm.base.interval import from_free, to_free
-from mglm.base.parameters import moved, values_of, with_values
-from mglm.base.structures import matrix_of
-from mglm.copulas.compiled import BY_BOUNDS, FIRST, FIRST_BY_BOUNDS, SECOND, VALUE, box_terms, has_kernel
+from mglm.base.parameters import perturb_parameters, values_of, with_values
+from mglm.base.structures import correlation_matrix_of
+from mglm.copulas.compiled import (
+    LOGLIK,
+    LOGLIK_BY_BOUNDS,
+    SCORE,
+    SCORE_BY_BOUNDS,
+    SECOND_DERIVATIVE,
+    box_terms,
+    has_kernel,
+)
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.cholesky import MAX_DF, MIN_DF, is_nearly_singular
-from mglm.estimation.dependence.structures.linear import ALL_BOX_TERMS, Linearised, first_order_change, shifts
+from mglm.estimation.dependence.structures.linear import (
+    ALL_BOX_TERMS,
+    LinearisedScores,
+    first_order_change,
+    shifts_of_bounds,
+)
 from mglm.estimation.dependence.structures.parametric import ParametricStructure
 from mglm.numerics import Array
 from mglm.numerics.information import Information
@@ -40,7 +53,7 @@ _MAX_STEPS = 20
 _TOLERANCE = 1e-3
 
 
-def linearised_by_pairs(copula: Any, box: Box, free: Sequence[int], count: Array | None) -> Linearised | None:
+def linearised_by_pairs(copula: Any, box: Box, free: Sequence[int], count: Array | None) -> LinearisedScores | None:
     """Return the scores of an elliptical copula's pairwise likelihood, with derivatives; or None without a kernel.
 
     Each correlation is on the scale z = log((1 + ρ)/(1 − ρ)), and its derivatives are exact. Student's degrees of
@@ -61,7 +74,7 @@ def linearised_by_pairs(copula: Any, box: Box, free: Sequence[int], count: Array
 
     copulas: list[Any] = [copula]
     if estimates_df:
-        copulas += [moved(copula, dim, [df_index], [step]) for step in (_LOG_DF_STEP, -_LOG_DF_STEP)]
+        copulas += [perturb_parameters(copula, dim, [df_index], [step]) for step in (_LOG_DF_STEP, -_LOG_DF_STEP)]
     if not all(has_kernel(member.pair(0, 1, dim)) for member in copulas):
         return None
 
@@ -76,29 +89,29 @@ def linearised_by_pairs(copula: Any, box: Box, free: Sequence[int], count: Array
             np.asarray(box_terms(member.pair(i, j, dim), sides, ALL_BOX_TERMS)) for member in copulas
         )
         drho_dz = (1 - copula.matrix(dim)[i, j] ** 2) / 2
-        scores[k] = terms[FIRST] * drho_dz
-        jacobian[k, k] = weighted_sum(terms[SECOND], count) * drho_dz**2
-        rho_scores_by_bounds.append(terms[FIRST_BY_BOUNDS] * drho_dz)
+        scores[k] = terms[SCORE] * drho_dz
+        jacobian[k, k] = weighted_sum(terms[SECOND_DERIVATIVE], count) * drho_dz**2
+        rho_scores_by_bounds.append(terms[SCORE_BY_BOUNDS] * drho_dz)
 
         if estimates_df:
             above, below = terms_at_other_dfs
             terms_by_df = (above - below) / (2 * _LOG_DF_STEP)
-            second_difference = above[VALUE] - 2 * terms[VALUE] + below[VALUE]
-            scores[df_index] += terms_by_df[VALUE]
-            df_score_by_bounds[[i, j]] += terms_by_df[BY_BOUNDS].reshape(2, 2, -1)
-            jacobian[k, df_index] = jacobian[df_index, k] = weighted_sum(terms_by_df[FIRST], count) * drho_dz
+            second_difference = above[LOGLIK] - 2 * terms[LOGLIK] + below[LOGLIK]
+            scores[df_index] += terms_by_df[LOGLIK]
+            df_score_by_bounds[[i, j]] += terms_by_df[LOGLIK_BY_BOUNDS].reshape(2, 2, -1)
+            jacobian[k, df_index] = jacobian[df_index, k] = weighted_sum(terms_by_df[SCORE], count) * drho_dz
             jacobian[df_index, df_index] += weighted_sum(second_difference, count) / _LOG_DF_STEP**2
 
     def score_change(moved_box: Box) -> Array:
         """Return the change in each row's scores, to first order, when the uniforms move to `moved_box`."""
-        shift_by_side = shifts(box, moved_box)
+        shift_by_side = shifts_of_bounds(box, moved_box)
         changes = np.zeros(scores.shape)
         for k, (i, j) in enumerate(pairs):
             changes[k] = first_order_change(rho_scores_by_bounds[k], shift_by_side.get(i), shift_by_side.get(j))
         changes[df_index] = sum((df_score_by_bounds[i] * shift).sum(axis=0) for i, shift in shift_by_side.items())
         return changes[list(free)]
 
-    return Linearised(scores[list(free)], jacobian[np.ix_(free, free)], score_change)
+    return LinearisedScores(scores[list(free)], jacobian[np.ix_(free, free)], score_change)
 
 
 def fit_student_by_pairs(
@@ -136,8 +149,8 @@ def fit_student_by_pairs(
         partial(_student_likelihood, structure, observations, estimates_df),
         low=np.append(np.full(n_pairs, -_MAX_Z), min_inverse_df),
         high=np.append(np.full(n_pairs, _MAX_Z), max_inverse_df),
-        longest=np.append(np.ones(n_pairs), _MAX_STEP_OF_INVERSE_DF),
-        most_steps=_MAX_STEPS,
+        max_step_length=np.append(np.ones(n_pairs), _MAX_STEP_OF_INVERSE_DF),
+        max_steps=_MAX_STEPS,
     )
     point = solver.at(start_vector)
     if point is None:
@@ -147,7 +160,7 @@ def fit_student_by_pairs(
         return None
 
     rhos = from_free(rho_range, point.vector[:-1])
-    if is_nearly_singular(matrix_of(rhos, dim)):
+    if is_nearly_singular(correlation_matrix_of(rhos, dim)):
         return None
 
     free = list(range(n_pairs))
@@ -182,9 +195,9 @@ def _student_likelihood(
     if estimates_df:
         above, below = sums_at_other_dfs
         sums_by_inverse_df = (above - below) / (2 * _INVERSE_DF_STEP)
-        second_differences = above[VALUE] - 2 * pair_logliks + below[VALUE]
-        score[-1] = sums_by_inverse_df[VALUE].sum()
-        hessian[-1, :-1] = hessian[:-1, -1] = sums_by_inverse_df[FIRST]
+        second_differences = above[LOGLIK] - 2 * pair_logliks + below[LOGLIK]
+        score[-1] = sums_by_inverse_df[LOGLIK].sum()
+        hessian[-1, :-1] = hessian[:-1, -1] = sums_by_inverse_df[SCORE]
         hessian[-1, -1] = second_differences.sum() / _INVERSE_DF_STEP**2
     return Point(vector, pair_logliks.sum(), score, Information(-hessian))
 
@@ -198,7 +211,7 @@ def _student_sums_by_pair(structure: ParametricStructure, rhos: Array, dfs: Arra
     sums = np.empty((dfs.size, rhos.size, 3))
     for d, df in enumerate(dfs.tolist()):
         for k, (rho, sides) in enumerate(zip(rhos.tolist(), combinations(block.sides, 2), strict=True)):
-            pair_copula = replaced(structure.copula, {"rho": rho, "df": df})
+            pair_copula = with_parameter_values(structure.copula, {"rho": rho, "df": df})
             derivatives = ParametricStructure(pair_copula, structure.structure_of).row_derivatives(sides, 0)
             sums[d, k] = [weighted_sum(term, block.count) for term in derivatives]
     return sums.transpose(0, 2, 1)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mglm.base.parameters import values_of, with_values
-from mglm.base.structures import matrix_of
+from mglm.base.structures import correlation_matrix_of
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.numerics import Array
@@ -136,7 +136,7 @@ def _cholesky_vector(values: Array, dim: int) -> Array:
     divided by its diagonal entry. Then comes 1/df, for Student's copula.
     """
     n_pairs = dim * (dim - 1) // 2
-    factor = np.linalg.cholesky(matrix_of(values[:n_pairs], dim))
+    factor = np.linalg.cholesky(correlation_matrix_of(values[:n_pairs], dim))
     unit_diagonal_factor = factor / np.diag(factor)[:, None]
     return np.append(unit_diagonal_factor[np.tril_indices(dim, -1)], 1 / values[n_pairs:])
 

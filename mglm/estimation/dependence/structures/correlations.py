@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mglm.base.bounds import Box, all_points, normal_scale
-from mglm.base.parameters import moved, names_of, values_of, with_values
-from mglm.base.structures import matrix_of
+from mglm.base.parameters import names_of, perturb_parameters, values_of, with_values
+from mglm.base.structures import correlation_matrix_of
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
 from mglm.engine.newton import Point, Solver, Stop
@@ -19,13 +19,13 @@ from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_find
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock, for_parallel_fits
 from mglm.estimation.dependence.structures.by_pairs import fit_student_by_pairs, linearised_by_pairs
 from mglm.estimation.dependence.structures.cholesky import MAX_DF, MIN_DF, MIN_EIGENVALUE, fit_by_cholesky
-from mglm.estimation.dependence.structures.linear import Linearised
+from mglm.estimation.dependence.structures.linear import LinearisedScores
 from mglm.estimation.dependence.structures.parametric import DIFFERENCE_STEP, ParametricStructure, cached_pair_scores
 from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.information import Information
-from mglm.numerics.special import product, weighted_sum
-from mglm.system.threads import shared_out
+from mglm.numerics.special import product_or_none, weighted_sum
+from mglm.system.threads import map_short_jobs
 
 # Correlations that make no valid matrix are shrunk to this share of the size at which their matrix would be singular.
 _SHRINKAGE = 0.95
@@ -132,7 +132,7 @@ class CorrelationStructure(ParametricStructure):
         """
         dim = observations.dim
         if observations.all_points:
-            cross_products = observations.weight * observations.source.reduce(_cross_products)
+            cross_products = observations.weight * observations.source.reduce(_normal_score_cross_products)
             point = _maximise_from_cross_products(cross_products, observations)
             fitted = with_values(self.copula, point.vector, dim)
             findings = convergence_findings(fitted, has_converged=point.stop == Stop.CONVERGED)
@@ -152,9 +152,9 @@ class CorrelationStructure(ParametricStructure):
         rows, n_threads = for_parallel_fits(observations)
         rows_by_pair = [rows.select(pair) for pair in combinations(range(dim), 2)]
         fit_pair = ParametricStructure(Gaussian(), self.structure_of).estimate
-        rhos = np.array([fit.copula.rho for fit in shared_out(fit_pair, rows_by_pair, n_threads)])
+        rhos = np.array([fit.copula.rho for fit in map_short_jobs(fit_pair, rows_by_pair, n_threads)])
 
-        least_eigenvalue = np.linalg.eigvalsh(matrix_of(rhos, dim))[0]
+        least_eigenvalue = np.linalg.eigvalsh(correlation_matrix_of(rhos, dim))[0]
         if least_eigenvalue > MIN_EIGENVALUE:
             return CopulaEstimate(with_values(self.copula, rhos, dim), loglik=np.nan, free=list(range(rhos.size)))
         # Multiplying all correlations by c turns the least eigenvalue λ into 1 − c(1 − λ).
@@ -195,7 +195,7 @@ class CorrelationStructure(ParametricStructure):
             x = copula.quantiles(box)
             p = precision @ x
             squared_distance = np.einsum("ij,ij->j", p, x)
-            weighted_p = p * copula.law().weight(squared_distance, dim)
+            weighted_p = p * copula.law().likelihood_weight(squared_distance, dim)
 
         scores = np.empty((len(free), box[0].size))
         for k, index in enumerate(free):
@@ -219,12 +219,12 @@ class CorrelationStructure(ParametricStructure):
         """
 
         def objective_at(step: float) -> Array:
-            moved_copula = moved(self.copula, len(box), [index], [step])
+            moved_copula = perturb_parameters(self.copula, len(box), [index], [step])
             return CorrelationStructure(moved_copula, self.structure_of).row_objective(box)
 
         return (objective_at(DIFFERENCE_STEP) - objective_at(-DIFFERENCE_STEP)) / (2 * DIFFERENCE_STEP)
 
-    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return an elliptical copula's scores on a block, with how they change with its parameters and the uniforms.
 
         A Gaussian copula on continuous responses has closed forms. A likelihood that is made of pairs uses the compiled
@@ -241,7 +241,7 @@ class CorrelationStructure(ParametricStructure):
                 return by_pairs
         return super().linearised(box, free, count)
 
-    def _linearised_gaussian_density(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+    def _linearised_gaussian_density(self, box: Box, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return a Gaussian copula's scores on continuous responses, with their derivatives in closed form.
 
         Let x be a row's normal scores, P the inverse of the correlation matrix, and p = Px. The score of ρᵢⱼ is then
@@ -272,20 +272,20 @@ class CorrelationStructure(ParametricStructure):
             identity = np.eye(dim)
             loadings = precision[first, k, None] * identity[second] + precision[second, k, None] * identity[first]
             loadings_for_z = drho_dz[:, None] * loadings
-            change_in_x = moved_box[k].on(normal_scale) - x[k]
+            change_in_x = moved_box[k].upper_on(normal_scale) - x[k]
             return loadings_for_z[list(free)] @ (p * change_in_x)
 
-        return Linearised(self.scores(box, free), -information[np.ix_(free, free)], score_change)
+        return LinearisedScores(self.scores(box, free), -information[np.ix_(free, free)], score_change)
 
 
-def _cross_products(block: UniformBlock) -> Array:
+def _normal_score_cross_products(block: UniformBlock) -> Array:
     """Return Σ xxᵀ over one block's rows, with their repeats, for the normal scores x = Φ⁻¹(u). It is (dim, dim)."""
     kernels = native()
     if kernels is not None:
         lower_triangle = kernels.cross_products([side.for_kernel(normal_scale) for side in block.sides], block.count)
         return lower_triangle + np.tril(lower_triangle, -1).T
-    normal_scores = np.array([side.on(normal_scale) for side in block.sides])
-    return product(normal_scores, block.count) @ normal_scores.T
+    normal_scores = np.array([side.upper_on(normal_scale) for side in block.sides])
+    return product_or_none(normal_scores, block.count) @ normal_scores.T
 
 
 def _gaussian_information(correlation_matrix: Array, cross_products: Array, n_obs: float) -> Array:
@@ -322,7 +322,7 @@ def _maximise_from_cross_products(cross_products: Array, observations: PseudoObs
 
     def likelihood(rhos: Array) -> Point | None:
         """Return the log-likelihood, score and information at these correlations, or None if they are not valid."""
-        matrix = matrix_of(rhos, dim)
+        matrix = correlation_matrix_of(rhos, dim)
         eigenvalues = np.linalg.eigvalsh(matrix)
         if eigenvalues[0] <= 0:
             return None

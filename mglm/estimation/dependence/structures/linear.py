@@ -14,20 +14,20 @@ ALL_BOX_TERMS = 11
 _MAX_SIDES_WITHOUT_NOISE = 4
 
 
-class Linearised(NamedTuple):
+class LinearisedScores(NamedTuple):
     """A copula's estimating equations on one block, to first order in its parameters and in the margins' uniforms.
 
     Attributes:
         scores: Each row's scores, as (equations, rows).
-        slopes: The Jacobian of the summed scores by the copula's parameters, as (equations, parameters).
-        change: Takes a box in which one side has moved a little, and returns the change in `scores`.
-        noisy: Whether that change has much rounding error, because the likelihood is a sum over many corners.
+        jacobian: The Jacobian of the summed scores by the copula's parameters, as (equations, parameters).
+        score_change: Takes a box in which one side has moved a little, and returns the change in `scores`.
+        is_noisy: Whether that change has much rounding error, because the likelihood is a sum over many corners.
     """
 
     scores: Array
-    slopes: Array
-    change: Callable[[Box], Array]
-    noisy: bool = False
+    jacobian: Array
+    score_change: Callable[[Box], Array]
+    is_noisy: bool = False
 
 
 def has_cancelling_corners(box: Box) -> bool:
@@ -35,7 +35,7 @@ def has_cancelling_corners(box: Box) -> bool:
     return len(box) > _MAX_SIDES_WITHOUT_NOISE and not all_points(box)
 
 
-def shifts(box: Box, moved_box: Box) -> dict[int, Array]:
+def shifts_of_bounds(box: Box, moved_box: Box) -> dict[int, Array]:
     """Return how far the bounds of the uniforms have moved between two boxes, by the position of each side that moved.
 
     Each shift is (2, rows), for log F(y−) and log F(y). A side that is the same object in both boxes has not moved.

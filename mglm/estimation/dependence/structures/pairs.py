@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.copula import TAIL_WIDTHS, Copula, check_dim, limit_of_tail, uniforms
+from mglm.base.copula import TAIL_WIDTHS, Copula, check_dim, limit_of_tail, sample_uniforms
 from mglm.base.parameters import names_of
 from mglm.base.redefined import IncompleteSubclass
 from mglm.errors import MglmError
@@ -75,7 +75,7 @@ def _work_out_summaries(copula: Copula, names: Sequence[str]) -> list[PairSummar
     draws = np.zeros((dim, 0))
     if None in pair_copulas.values():
         n_draws = int(np.clip(_DRAWS_OF_ALL_PAIRS // len(pair_copulas), _MIN_DRAWS, _MAX_DRAWS))
-        draws = uniforms(copula, np.random.default_rng(0), n_draws, dim)
+        draws = sample_uniforms(copula, np.random.default_rng(0), n_draws, dim)
 
     summaries = []
     for (i, j), pair_copula in pair_copulas.items():

@@ -8,19 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Atoms, Box, unobserved
-from mglm.base.interval import free_slope
-from mglm.base.parameters import moved, names_of, on_free_scale, ranges_of, start_of, value_of
-from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, box_terms, log_likelihood
+from mglm.base.interval import from_free_derivative
+from mglm.base.parameters import (
+    derivatives_on_free_scale,
+    free_start_of,
+    names_of,
+    perturb_parameters,
+    ranges_of,
+    value_of,
+)
+from mglm.copulas.compiled import SCORE, SCORE_BY_BOUNDS, SECOND_DERIVATIVE, box_terms, log_likelihood
 from mglm.copulas.rotation import unrotated
-from mglm.engine.derivatives import by_differences
+from mglm.engine.derivatives import central_differences
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.linear import (
     ALL_BOX_TERMS,
-    Linearised,
+    LinearisedScores,
     first_order_change,
     has_cancelling_corners,
-    shifts,
+    shifts_of_bounds,
 )
 from mglm.estimation.dependence.structures.pairs import PairSummary, summaries_of_pairs
 from mglm.estimation.dependence.structures.search import CopulaSearch, closed_form_derivatives, default_search_range
@@ -63,7 +70,7 @@ class ParametricStructure:
         if not search.free:
             return CopulaEstimate(self.copula, loglik=float(observations.total(self.copula.box_log_likelihood)))
         if start is None:
-            start = start_of(self.copula, _STARTING_TAU, observations.dim)
+            start = free_start_of(self.copula, _STARTING_TAU, observations.dim)
         return search.estimate(observations, start)
 
     def has_full_likelihood(self, observations: PseudoObservations) -> bool:
@@ -88,7 +95,7 @@ class ParametricStructure:
 
     def _dtheta_dz(self, dim: int, index: int) -> Any:
         """Return dθ/dz, for θ the parameter number `index`, and z the same on the scale that is the whole line."""
-        return free_slope(ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index))
+        return from_free_derivative(ranges_of(self.copula, dim)[index], value_of(self.copula, dim, index))
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         """Return the derivatives of each row's copula log-likelihood by the parameters, as (len(free), rows).
@@ -103,8 +110,8 @@ class ParametricStructure:
             if exact is not None:
                 scores[k] = exact.score * self._dtheta_dz(dim, index)
             else:
-                above = moved(self.copula, dim, [index], [DIFFERENCE_STEP])
-                below = moved(self.copula, dim, [index], [-DIFFERENCE_STEP])
+                above = perturb_parameters(self.copula, dim, [index], [DIFFERENCE_STEP])
+                below = perturb_parameters(self.copula, dim, [index], [-DIFFERENCE_STEP])
                 scores[k] = (log_likelihood(above, box) - log_likelihood(below, box)) / (2 * DIFFERENCE_STEP)
         return scores
 
@@ -119,16 +126,16 @@ class ParametricStructure:
         if exact is not None:
             parameter_range = ranges_of(self.copula, dim)[index]
             theta = value_of(self.copula, dim, index)
-            score, hessian = on_free_scale(parameter_range, theta, exact.score, exact.hessian)
+            score, hessian = derivatives_on_free_scale(parameter_range, theta, exact.score, exact.hessian)
             return CopulaRowDerivatives(exact.loglik, score, hessian)
 
         def loglik_at(move: Array) -> Array:
-            return moved(self.copula, dim, [index], move * DIFFERENCE_STEP).box_log_likelihood(box)
+            return perturb_parameters(self.copula, dim, [index], move * DIFFERENCE_STEP).box_log_likelihood(box)
 
-        differences = by_differences(loglik_at, [DIFFERENCE_STEP])
+        differences = central_differences(loglik_at, [DIFFERENCE_STEP])
         return CopulaRowDerivatives(differences.value, differences.first[0], differences.second[0, 0])
 
-    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return the copula's scores on a block, with how they change with its parameters and with the uniforms.
 
         The derivatives are exact for a pair copula with a compiled kernel, if only its first parameter is estimated.
@@ -144,16 +151,16 @@ class ParametricStructure:
             if terms is not None:
                 return self._linearised_from_kernel(box, terms, count)
 
-        scores, jacobian = self.scores_and_slopes(box, free, count)
+        scores, jacobian = self.scores_and_jacobian(box, free, count)
 
         def score_change(moved_box: Box) -> Array:
             return self.scores(moved_box, free) - scores
 
         # The subclasses that come here work pair by pair or on densities, so they have no sum over many corners.
         is_noisy = type(self) is ParametricStructure and has_cancelling_corners(box)
-        return Linearised(scores, jacobian, score_change, is_noisy)
+        return LinearisedScores(scores, jacobian, score_change, is_noisy)
 
-    def _linearised_from_kernel(self, box: Box, terms: Array, count: Array | None) -> Linearised:
+    def _linearised_from_kernel(self, box: Box, terms: Array, count: Array | None) -> LinearisedScores:
         """Return the linearised score of a pair copula's first parameter θ, from a kernel's exact `terms` on `box`.
 
         The terms are each row's derivatives by θ and by the bounds of the uniforms. The result is by z, which is θ on
@@ -163,14 +170,14 @@ class ParametricStructure:
         dtheta_dz = self._dtheta_dz(dim=2, index=0)
 
         def score_change(moved_box: Box) -> Array:
-            shift_by_side = shifts(box, moved_box)
-            change = first_order_change(terms[FIRST_BY_BOUNDS], shift_by_side.get(0), shift_by_side.get(1))
+            shift_by_side = shifts_of_bounds(box, moved_box)
+            change = first_order_change(terms[SCORE_BY_BOUNDS], shift_by_side.get(0), shift_by_side.get(1))
             return dtheta_dz * change[None]
 
-        hessian = weighted_sum(terms[SECOND] * dtheta_dz**2, count)
-        return Linearised(dtheta_dz * terms[FIRST][None], np.array([[hessian]]), score_change)
+        hessian = weighted_sum(terms[SECOND_DERIVATIVE] * dtheta_dz**2, count)
+        return LinearisedScores(dtheta_dz * terms[SCORE][None], np.array([[hessian]]), score_change)
 
-    def scores_and_slopes(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
+    def scores_and_jacobian(self, box: Box, free: Sequence[int], count: Array | None) -> tuple[Array, Array]:
         """Return the rows' scores as (len(free), rows), and the Jacobian of their sums by the same parameters.
 
         With several parameters, the Jacobian is a central difference of the summed scores. `box` has the bounds of the
@@ -182,7 +189,7 @@ class ParametricStructure:
             return derivatives.score[None], np.array([[weighted_sum(derivatives.hessian, count)]])
 
         def summed_scores(index: int, step: float) -> Array:
-            moved_structure = self.structure_of(moved(self.copula, dim, [index], [step]))
+            moved_structure = self.structure_of(perturb_parameters(self.copula, dim, [index], [step]))
             return np.array([weighted_sum(score, count) for score in moved_structure.scores(box, free)])
 
         # The scores at the estimate come first, since the caches of pairs keep only the first that they see.
@@ -222,7 +229,7 @@ class RotatedStructure(ParametricStructure):
 
     def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
         """Return the fit of a rotated copula, which is the fit of the unrotated one to the rotated uniforms."""
-        rotated_observations = observations.transform(self.copula.turned, observations.names)
+        rotated_observations = observations.transform(self.copula.inner_box, observations.names)
         estimate = self.inner.estimate(rotated_observations, start)
         return replace(estimate, copula=self.copula.with_parts([estimate.copula]))
 
@@ -236,23 +243,23 @@ class RotatedStructure(ParametricStructure):
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
         """Return each row's scores, which are those of the unrotated copula on the rotated uniforms."""
-        return self.inner.scores(self.copula.turned(box), free)
+        return self.inner.scores(self.copula.inner_box(box), free)
 
     def row_derivatives(self, box: Box, index: int) -> CopulaRowDerivatives:
         """Return each row's log-likelihood and two derivatives, from the unrotated copula on the rotated uniforms."""
-        return self.inner.row_derivatives(self.copula.turned(box), index)
+        return self.inner.row_derivatives(self.copula.inner_box(box), index)
 
-    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return the scores with their derivatives, from the unrotated copula on the rotated uniforms.
 
         A box whose uniforms have moved is rotated too, before the change in the scores is worked out.
         """
-        inner = self.inner.linearised(self.copula.turned(box), free, count)
+        inner = self.inner.linearised(self.copula.inner_box(box), free, count)
 
         def score_change(moved_box: Box) -> Array:
-            return inner.change(self.copula.turned(moved_box))
+            return inner.score_change(self.copula.inner_box(moved_box))
 
-        return Linearised(inner.scores, inner.slopes, score_change, inner.noisy)
+        return LinearisedScores(inner.scores, inner.jacobian, score_change, inner.is_noisy)
 
     def pair_summaries(self, names: Sequence[str]) -> list[PairSummary]:
         """Return Kendall's τ and the tail dependence of each pair under a rotated copula, from the unrotated one's.
@@ -274,7 +281,7 @@ class RotatedStructure(ParametricStructure):
     def pair_probabilities(self, box: Box, margins: Sequence[Atoms]) -> Array:
         """Return the probability of each pair's intervals, from the unrotated copula on the rotated intervals."""
         flipped_margins = [atoms.flipped() for atoms in margins]
-        return self.inner.pair_probabilities(self.copula.turned(box), flipped_margins)
+        return self.inner.pair_probabilities(self.copula.inner_box(box), flipped_margins)
 
 
 def cached_pair_scores(structure: ParametricStructure, pair: Box, free: Sequence[int]) -> Array:

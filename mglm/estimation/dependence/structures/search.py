@@ -13,11 +13,18 @@ import numpy as np
 from mglm.base.bounds import Box
 from mglm.base.copula import Copula
 from mglm.base.interval import Interval, from_free
-from mglm.base.parameters import inside, names_of, on_free_scale, ranges_of, values_of, with_values
+from mglm.base.parameters import (
+    derivatives_on_free_scale,
+    from_free_inside,
+    names_of,
+    ranges_of,
+    values_of,
+    with_values,
+)
 from mglm.copulas.compiled import box_terms, log_likelihood, point_sums
 from mglm.copulas.rotation import Rotated
 from mglm.engine.newton import Solver, Stop
-from mglm.engine.search import expanded, expansion_of, maximise
+from mglm.engine.search import expansion_by_differences, maximise, point_from_expansion
 from mglm.errors import MglmError
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
@@ -118,7 +125,7 @@ class CopulaSearch:
             elif snap_to_ends and z[k] >= self.high[k] and interval.contains(interval.high):
                 values[index] = interval.high
             else:
-                values[index] = inside(interval, z[k])
+                values[index] = from_free_inside(interval, z[k])
         return with_values(self.copula, values, self.dim)
 
     def estimate(self, observations: PseudoObservations, start: Array) -> CopulaEstimate:
@@ -167,7 +174,10 @@ class CopulaSearch:
 
         derivatives = partial(self._loglik_and_derivatives, observations)
         solver = Solver(
-            partial(expanded, derivatives), longest=_MAX_SCREENING_STEP, close=_MAX_DISTANCE_TO_PEAK, most_steps=1
+            partial(point_from_expansion, derivatives),
+            max_step_length=_MAX_SCREENING_STEP,
+            step_tolerance=_MAX_DISTANCE_TO_PEAK,
+            max_steps=1,
         )
         point = solver.at(start)
         if point is None:
@@ -215,7 +225,7 @@ class CopulaSearch:
         loglik, score_by_theta, hessian_by_theta = by_theta
         parameter_range = self.ranges[0]
         theta = from_free(parameter_range, z)
-        score, hessian = on_free_scale(parameter_range, theta, score_by_theta, hessian_by_theta)
+        score, hessian = derivatives_on_free_scale(parameter_range, theta, score_by_theta, hessian_by_theta)
         return np.array([loglik, score, hessian])
 
     def _block_loglik_and_derivatives(self, z: float, block: UniformBlock) -> Array:
@@ -229,7 +239,7 @@ class CopulaSearch:
         name = names_of(copula, self.dim)[self.free[0]]
         if type(copula) is Rotated:
             # Kernels and hooks belong to the unrotated copula, so the uniforms are rotated for it.
-            box = copula.turned(box)
+            box = copula.inner_box(box)
             copula = copula.parts[0]
 
         sums = point_sums(copula, box, block.count)
@@ -241,7 +251,7 @@ class CopulaSearch:
             sums = np.array([weighted_sum(term, block.count) for term in row_terms])
             return self._to_free_scale(z, sums)
 
-        by_differences = expansion_of(partial(self._block_logliks, block))
+        by_differences = expansion_by_differences(partial(self._block_logliks, block))
         return by_differences(z)
 
     def _block_logliks(self, block: UniformBlock, trials: Sequence[Array]) -> Array:

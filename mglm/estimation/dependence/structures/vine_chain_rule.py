@@ -2,7 +2,7 @@
 
 Each edge takes two uniforms as its inputs. Its two outputs are the conditional uniforms of each input given the other
 (the h-functions), and they are inputs in the next tree. So a change in a margin, or in an edge's parameter, reaches the
-scores of the later edges. A `Conditional` names such a uniform, by its response and the responses that are given.
+scores of the later edges. A `ConditionalKey` names such a uniform, by its response and the responses that are given.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,11 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box
-from mglm.base.interval import free_slope
+from mglm.base.interval import from_free_derivative
 from mglm.base.parameters import ranges_of, value_of
-from mglm.copulas.compiled import FIRST, FIRST_BY_BOUNDS, SECOND, box_terms, conditional_terms
-from mglm.copulas.vines.edges import Conditional, Edge
-from mglm.estimation.dependence.structures.linear import ALL_BOX_TERMS, Linearised, first_order_change, shifts
+from mglm.copulas.compiled import SCORE, SCORE_BY_BOUNDS, SECOND_DERIVATIVE, box_terms, conditional_terms
+from mglm.copulas.vines.edges import ConditionalKey, Edge
+from mglm.estimation.dependence.structures.linear import (
+    ALL_BOX_TERMS,
+    LinearisedScores,
+    first_order_change,
+    shifts_of_bounds,
+)
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -54,7 +59,7 @@ class _EdgeOutput(NamedTuple):
         bounds = Bounds.between(np.minimum(lower_terms[0], upper_terms[0]), upper_terms[0])
         derivatives = np.array([lower_terms[1:], upper_terms[1:]])
         # A uniform that was clipped at an edge of the unit interval stays there under small changes.
-        derivatives[..., bounds.moved()] = 0
+        derivatives[..., bounds.rows_beyond_edge()] = 0
         return cls(
             bounds, by_parameter=derivatives[:, 0], by_same_input=derivatives[:, 1], by_other_input=derivatives[:, 2:]
         )
@@ -84,15 +89,15 @@ class _EdgeDerivatives:
         outputs: The conditional uniforms that later edges need, by the position of the input that each is made from.
     """
 
-    def __init__(self, edge: Edge, inputs: Box, needed: set[Conditional]) -> None:
+    def __init__(self, edge: Edge, inputs: Box, needed: set[ConditionalKey]) -> None:
         """Work out the edge's derivatives on the bounds of its two `inputs`, and the outputs that are `needed`."""
         self.edge = edge
-        self.dtheta_dz = free_slope(ranges_of(edge.copula, 2)[0], value_of(edge.copula, 2, 0))
+        self.dtheta_dz = from_free_derivative(ranges_of(edge.copula, 2)[0], value_of(edge.copula, 2, 0))
         terms = box_terms(edge.copula, inputs, ALL_BOX_TERMS)
         assert terms is not None
-        self.score = terms[FIRST] * self.dtheta_dz
-        self.hessian = terms[SECOND] * self.dtheta_dz**2
-        self.score_by_bounds = terms[FIRST_BY_BOUNDS] * self.dtheta_dz
+        self.score = terms[SCORE] * self.dtheta_dz
+        self.hessian = terms[SECOND_DERIVATIVE] * self.dtheta_dz**2
+        self.score_by_bounds = terms[SCORE_BY_BOUNDS] * self.dtheta_dz
         self.outputs = {which: _EdgeOutput.of(edge, inputs, which) for which in (0, 1) if edge.outputs[which] in needed}
 
 
@@ -114,7 +119,7 @@ class VineChainRule:
         self.derivatives: dict[Edge, _EdgeDerivatives] = {}
 
         needed = _needed_uniforms(edges)
-        uniforms: dict[Conditional, Bounds] = {(i, frozenset()): side for i, side in enumerate(box)}
+        uniforms: dict[ConditionalKey, Bounds] = {(i, frozenset()): side for i, side in enumerate(box)}
         for edge in edges:
             if edge.copula.parameters:
                 derivatives = _EdgeDerivatives(edge, [uniforms[name] for name in edge.inputs], needed)
@@ -127,7 +132,7 @@ class VineChainRule:
                     if input_name in uniforms:
                         uniforms[output_name] = uniforms[input_name]
 
-    def _score_changes(self, first_shifts: Mapping[Conditional, Array]) -> Array:
+    def _score_changes(self, first_shifts: Mapping[ConditionalKey, Array]) -> Array:
         """Return the change in every edge's score when some uniforms shift a little, as (parameters, rows).
 
         `first_shifts` has the (2, rows) shift of the two bounds of each uniform that moves. The shifts are carried
@@ -155,7 +160,7 @@ class VineChainRule:
         no_change = np.zeros(self.box[0].size)
         return np.array([change_by_edge.get(edge, no_change) for edge in self.derivatives])
 
-    def linearised(self, free: Sequence[int], count: Array | None) -> Linearised:
+    def linearised(self, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return the scores of a vine that is fitted tree by tree, with how they change with its parameters and inputs.
 
         Each edge solves its own score equation, with the earlier trees held fixed. So the Jacobian is lower triangular.
@@ -179,21 +184,23 @@ class VineChainRule:
             jacobian[:, i] += [weighted_sum(change, count) for change in self._score_changes(output_shifts)]
 
         def score_change(moved_box: Box) -> Array:
-            shift_by_response = shifts(self.box, moved_box)
-            first_shifts: dict[Conditional, Array] = {(i, frozenset()): shift for i, shift in shift_by_response.items()}
+            shift_by_response = shifts_of_bounds(self.box, moved_box)
+            first_shifts: dict[ConditionalKey, Array] = {
+                (i, frozenset()): shift for i, shift in shift_by_response.items()
+            }
             return self._score_changes(first_shifts)[free]
 
         scores = np.array([by_parameter[i].score for i in free])
-        return Linearised(scores, jacobian[np.ix_(free, free)], score_change)
+        return LinearisedScores(scores, jacobian[np.ix_(free, free)], score_change)
 
 
-def _needed_uniforms(edges: Sequence[Edge]) -> set[Conditional]:
+def _needed_uniforms(edges: Sequence[Edge]) -> set[ConditionalKey]:
     """Return the (conditional) uniforms on which the score of some edge of a vine depends.
 
     `edges` are in order of their trees, and are gone through backwards. An edge with a parameter needs both its inputs.
     An independent edge needs an input only to pass it on to a later edge.
     """
-    needed: set[Conditional] = set()
+    needed: set[ConditionalKey] = set()
     for edge in reversed(edges):
         for input_name, output_name in zip(edge.inputs, edge.outputs, strict=True):
             if edge.copula.parameters or output_name in needed:

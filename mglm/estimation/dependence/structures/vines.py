@@ -15,26 +15,26 @@ import numpy as np
 from mglm import registry
 from mglm.base.bounds import Atoms, Bounds, Box
 from mglm.base.copula import Copula
-from mglm.base.parameters import inside, names_of, ranges_of, start_of, values_of, with_values
+from mglm.base.parameters import free_start_of, from_free_inside, names_of, ranges_of, values_of, with_values
 from mglm.copulas.compiled import has_kernel
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated, rotate, unrotated
 from mglm.copulas.vines import trees
-from mglm.copulas.vines.edges import Conditional, Conditionals, Edge
+from mglm.copulas.vines.edges import ConditionalBounds, ConditionalKey, Edge
 from mglm.copulas.vines.vine import Vine
 from mglm.distributions.copulas import is_independence
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, for_parallel_fits
-from mglm.estimation.dependence.structures.linear import Linearised
+from mglm.estimation.dependence.structures.linear import LinearisedScores
 from mglm.estimation.dependence.structures.pairs import PairSummary
 from mglm.estimation.dependence.structures.parametric import ParametricStructure, cached_pair_scores
 from mglm.estimation.dependence.structures.search import CopulaSearch, NoLikelihood
 from mglm.estimation.dependence.structures.vine_chain_rule import VineChainRule
 from mglm.numerics import Array
 from mglm.system.progress import progress
-from mglm.system.threads import shared_out
+from mglm.system.threads import map_short_jobs
 
 # The families that each edge tries by default. On continuous responses it tries Student's copula too.
 _DEFAULT_FAMILIES = ("gaussian", "frank", "clayton", "gumbel", "joe")
@@ -83,13 +83,13 @@ class VineStructure(ParametricStructure):
         findings = []
         for positions, estimate in zip(_parameter_positions(edges), estimates, strict=True):
             free += [positions.start + i for i in estimate.free]
-            on_boundary += [positions.start + i for i in estimate.held]
+            on_boundary += [positions.start + i for i in estimate.held_fixed]
             findings += estimate.findings
 
         # The edges of a given structure that lie beyond the truncation keep their places.
-        n_fitted_trees = trees.depth(edges)
+        n_fitted_trees = trees.count_trees(edges)
         edges += [edge for edge in self.copula.structure if len(edge.given) >= n_fitted_trees]
-        vine = Vine(pairs=trees.completed(edges, observations.dim))
+        vine = Vine(pairs=trees.complete_with_independence(edges, observations.dim))
         loglik = sum(estimate.loglik for estimate in estimates)
         notes = ["The vine's errors take its trees and pair families as known: they ignore their selection."]
         return CopulaEstimate(vine, loglik, free, on_boundary, notes, findings)
@@ -101,7 +101,7 @@ class VineStructure(ParametricStructure):
         the edge was fitted. `box` has the bounds of the uniforms, and `free` the positions of the parameters.
         """
         edges = self.copula.edges
-        conditional_uniforms = Conditionals(edges, box)
+        conditional_uniforms = ConditionalBounds(edges, box)
         scores = [np.zeros((0, box[0].size))]
         for edge, positions in zip(edges, _parameter_positions(edges), strict=True):
             free_in_edge = [index - positions.start for index in free if index in positions]
@@ -110,7 +110,7 @@ class VineStructure(ParametricStructure):
                 scores.append(cached_pair_scores(edge_structure, conditional_uniforms.pair(edge), free_in_edge))
         return np.concatenate(scores)
 
-    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> Linearised:
+    def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return a vine's scores on a block, with how they change with its parameters and with the uniforms in `box`.
 
         The derivatives are exact, by the chain rule, if every dependent edge has one parameter and a compiled kernel.
@@ -159,7 +159,7 @@ def _fit_trees(vine: Vine, observations: PseudoObservations, selector: "_PairCop
     n_trees = dim - 1 if vine.truncate is None else min(vine.truncate, dim - 1)
     observations, n_threads = for_parallel_fits(observations)
     # Says what each uniform in `observations` is: a response, and the responses that it is conditioned on.
-    uniform_names: list[Conditional] = [(i, frozenset()) for i in range(dim)]
+    uniform_names: list[ConditionalKey] = [(i, frozenset()) for i in range(dim)]
 
     fitted_edges: list[_FittedEdge] = []
     previous_tree: list[Edge] = []
@@ -172,7 +172,7 @@ def _fit_trees(vine: Vine, observations: PseudoObservations, selector: "_PairCop
             observations = observations.transform(to_conditional_uniforms, labels)
 
         given_tree = trees.tree_of(vine.structure, level)
-        possible_edges = given_tree if given_tree else trees.candidates(previous_tree, dim)
+        possible_edges = given_tree if given_tree else trees.candidate_edges(previous_tree, dim)
         uniforms_by_edge = {
             edge: observations.select([uniform_names.index(name) for name in edge.inputs]) for edge in possible_edges
         }
@@ -196,7 +196,7 @@ def _fit_tree(
         n_threads: How many edges may be fitted at once.
     """
     edges = list(uniforms_by_edge)
-    frank_fits = dict(zip(edges, shared_out(_fit_frank, list(uniforms_by_edge.values()), n_threads), strict=True))
+    frank_fits = dict(zip(edges, map_short_jobs(_fit_frank, list(uniforms_by_edge.values()), n_threads), strict=True))
     if not is_given:
         strongest_first = sorted(edges, key=lambda edge: -frank_fits[edge].loglik)
         edges = trees.spanning_tree(strongest_first)
@@ -204,7 +204,7 @@ def _fit_tree(
     def fit_edge(edge: Edge) -> _FittedEdge:
         return selector.fit_edge(edge, uniforms_by_edge[edge], frank_fits[edge])
 
-    return list(shared_out(fit_edge, edges, n_threads))
+    return list(map_short_jobs(fit_edge, edges, n_threads))
 
 
 def _fit_frank(observations: PseudoObservations) -> CopulaEstimate:
@@ -212,10 +212,10 @@ def _fit_frank(observations: PseudoObservations) -> CopulaEstimate:
 
     Frank's copula serves for this because it takes either sign, and is quick on the intervals of discrete responses.
     """
-    return CopulaSearch(Frank(), dim=2).estimate(observations, start_of(Frank(), _FRANK_STARTING_TAU, 2))
+    return CopulaSearch(Frank(), dim=2).estimate(observations, free_start_of(Frank(), _FRANK_STARTING_TAU, 2))
 
 
-def _conditional_uniforms(tree: list[Edge], uniform_names: list[Conditional], box: Box) -> list[Bounds]:
+def _conditional_uniforms(tree: list[Edge], uniform_names: list[ConditionalKey], box: Box) -> list[Bounds]:
     """Return the uniforms for a vine's next tree: for each edge of `tree`, each of its two inputs given the other.
 
     These are the edges' h-functions. `box` has the bounds of the uniforms that `tree` was fitted to, and
@@ -302,7 +302,9 @@ class _PairCopulaSelector:
             elif not is_independence(family):
                 candidates += _rotated_versions(family, is_positive=tau >= 0)
 
-        screenings = [CopulaSearch(copula, 2).screen(observations, start_of(copula, tau, 2)) for copula in candidates]
+        screenings = [
+            CopulaSearch(copula, 2).screen(observations, free_start_of(copula, tau, 2)) for copula in candidates
+        ]
         # The most promising come first. Student's copula comes last, since it is tried only after the Gaussian's fit.
         order = sorted(
             range(len(candidates)), key=lambda k: (type(candidates[k]) is Student, -screenings[k].loglik_bound)
@@ -334,7 +336,7 @@ def _depends_on_order(family: Copula) -> bool:
     free = np.flatnonzero(np.isnan(values))
 
     def log_density(z: Sequence[float], u: Array) -> Array:
-        values[free] = [inside(ranges[i], z_i) for i, z_i in zip(free, z, strict=True)]
+        values[free] = [from_free_inside(ranges[i], z_i) for i, z_i in zip(free, z, strict=True)]
         return with_values(family, values, 2).logpdf(u)
 
     # Any distinct and moderate values will do. They are on the scale where each range is the whole line.
@@ -373,7 +375,7 @@ def _useful_angles(family: type[Copula], is_positive: bool) -> list[int]:
     ranges = ranges_of(family(), 2)
     members = []
     for z in _LOW_AND_HIGH_Z:
-        values = np.array([inside(parameter_range, z) for parameter_range in ranges])
+        values = np.array([from_free_inside(parameter_range, z) for parameter_range in ranges])
         members.append(with_values(family(), values, 2))
 
     centre = np.array([[0.5, 0.5]])

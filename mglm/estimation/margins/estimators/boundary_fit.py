@@ -7,7 +7,7 @@ import numpy as np
 
 from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import Size
+from mglm.distributions.model.rows import SampleSize
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
@@ -42,7 +42,7 @@ class BoundaryFit(NamedTuple):
 
 
 def fit_to_limits(
-    start: Glm, data: PreparedData, size: Size, tolerance: float, log_mu_shift: Array | None
+    start: Glm, data: PreparedData, size: SampleSize, tolerance: float, log_mu_shift: Array | None
 ) -> BoundaryFit | None:
     """Return the maximum likelihood fit of a GLM, even if that lies at a limit of its family.
 
@@ -84,15 +84,15 @@ def fit_to_limits(
         if _corner_is_an_edge(glm):
             glm = replace(glm, has_corner=False)
 
-    findings = [limit_finding(glm, search.divergent, has_corner)] if needs_search and glm.held else []
+    findings = [limit_finding(glm, search.divergent, has_corner)] if needs_search and glm.parameters_on_bound else []
     return BoundaryFit(glm, point, information.inverse(), findings)
 
 
-def _point_at_estimates(glm: Glm, data: PreparedData, size: Size, penalty: Penalty | None = None) -> Point | None:
+def _point_at_estimates(glm: Glm, data: PreparedData, size: SampleSize, penalty: Penalty | None = None) -> Point | None:
     """Return the likelihood and its derivatives at the GLM's own parameters, or None if they are not finite."""
     solver = density_solver(glm, data, size)
     if penalty is not None:
-        solver = penalty.on(solver)
+        solver = penalty.penalised_solver(solver)
     return solver.at(glm.vector)
 
 
@@ -104,7 +104,7 @@ def _corner_is_an_edge(glm: Glm) -> bool:
     return not _EDGE_PROBABILITY < probability_below_mu < 1 - _EDGE_PROBABILITY
 
 
-def _has_corner(glm: Glm, data: PreparedData, size: Size) -> bool:
+def _has_corner(glm: Glm, data: PreparedData, size: SampleSize) -> bool:
     """Return whether the fitted density is so sharp that it has a corner, as a Laplace density has at its median.
 
     The few rows at a corner supply all the curvature, and without bound. So the observed information on μ's

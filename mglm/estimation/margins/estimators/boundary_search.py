@@ -15,13 +15,13 @@ import numpy as np
 from mglm.base.interval import to_free
 from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import Size
+from mglm.distributions.model.rows import SampleSize
 from mglm.engine.newton import Point, Solver
-from mglm.engine.penalty import Penalty, plain_of
+from mglm.engine.penalty import Penalty, without_penalty
 from mglm.estimation.margins.estimators.centring import MedianCentring
 from mglm.estimation.margins.estimators.density import density_solver, learn_glm_penalty
 from mglm.estimation.margins.estimators.divergent_parameters import DivergentParameter, check_all_parameters_matter
-from mglm.estimation.margins.estimators.existence import ENDLESS, NEARLY_FLAT
+from mglm.estimation.margins.estimators.existence import FLAT_LIKELIHOOD_TOLERANCE, USELESS_STANDARD_ERROR
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.numerics import Array
 
@@ -93,7 +93,7 @@ class _ConstantsProgress(NamedTuple):
         once, before the other parameters have converged.
         """
         distance_travelled = np.abs(self.travel)
-        is_flat = self.standard_errors > ENDLESS * np.maximum(np.abs(self.step), 1)
+        is_flat = self.standard_errors > USELESS_STANDARD_ERROR * np.maximum(np.abs(self.step), 1)
         is_utterly_flat = self.standard_errors > _HOPELESS_STANDARD_ERROR
 
         is_extreme_and_flat = (distance_travelled > _EXTREME_TRAVEL) & is_flat
@@ -112,7 +112,7 @@ class _ConstantsProgress(NamedTuple):
         The tolerance is wider if some constant is undetermined, since the surface is then nearly flat. But a long step
         back towards the start is on its way off a plateau, however little it gains at first.
         """
-        tolerance = NEARLY_FLAT if self.is_undetermined.any() else _TOLERANCE
+        tolerance = FLAT_LIKELIHOOD_TOLERANCE if self.is_undetermined.any() else _TOLERANCE
         is_coming_back = self.step * np.sign(self.travel) < -_STILL_MOVING
         return distance <= tolerance and not is_coming_back.any()
 
@@ -134,7 +134,7 @@ class BoundarySearch:
 
     start: Glm
     data: PreparedData
-    size: Size
+    size: SampleSize
     log_mu_shift: Array | None
     penalty: Penalty | None = None
     divergent: list[DivergentParameter] = field(default_factory=list)
@@ -147,19 +147,19 @@ class BoundarySearch:
         A first stage fits only μ, the formulas and the first constant. Until those suit the data's location and scale,
         the shape parameters would move to stand in for them. Any penalty is learnt at that stage too.
         """
-        glm = replace(self.start, held=tuple(self.start.constants[1:]))
+        glm = replace(self.start, parameters_on_bound=tuple(self.start.free_constant_names[1:]))
         point = self._solver(glm).at(glm.vector)
         if point is None:
             return None
         check_all_parameters_matter(self.start, self.data)
-        if glm.spec.learns:
-            self.penalty, point = learn_glm_penalty(glm, self.data, self._solver(glm), point, self.size.rows)
+        if glm.spec.has_penalty_or_shape_rule:
+            self.penalty, point = learn_glm_penalty(glm, self.data, self._solver(glm), point, self.size.n_rows)
 
-        if glm.held:
-            tolerance = max(1.0, np.sqrt(self.size.rows) / _FIRST_STAGE_PRECISION)
-            point = replace(self._solver(glm), most_steps=_FIRST_STAGE_STEPS).run(point, tolerance)
+        if glm.parameters_on_bound:
+            tolerance = max(1.0, np.sqrt(self.size.n_rows) / _FIRST_STAGE_PRECISION)
+            point = replace(self._solver(glm), max_steps=_FIRST_STAGE_STEPS).run(point, tolerance)
             self.n_steps = point.steps
-            glm = replace(glm.at(point.vector), held=())
+            glm = replace(glm.at(point.vector), parameters_on_bound=())
             point = None
         return self._search_from(glm, point, may_turn_back=True).glm
 
@@ -266,9 +266,9 @@ class BoundarySearch:
         family's first constant has risen far and is poorly determined, a second search leaps far ahead. It fits the
         other parameters there with that constant held, and then frees it. The result is None if that is no better.
         """
-        if not glm.constants or glm.constants[0] != self.start.constants[0]:
+        if not glm.free_constant_names or glm.free_constant_names[0] != self.start.free_constant_names[0]:
             return None
-        name = glm.constants[0]
+        name = glm.free_constant_names[0]
         travel = self._travel(glm, point)[0]
         may_be_a_ripple = (
             travel > _RIPPLE_TRAVEL
@@ -284,9 +284,9 @@ class BoundarySearch:
         far_glm = glm.at(point.vector + np.append(np.zeros(point.vector.size - leap.size), leap))
 
         trial = replace(self, divergent=list(self.divergent), may_leap=False)
-        far_glm = trial._search_from(replace(far_glm, held=(*far_glm.held, name))).glm
-        still_held = tuple(other for other in far_glm.held if other != name)
-        end = trial._search_from(replace(far_glm, held=still_held))
+        far_glm = trial._search_from(replace(far_glm, parameters_on_bound=(*far_glm.parameters_on_bound, name))).glm
+        still_held = tuple(other for other in far_glm.parameters_on_bound if other != name)
+        end = trial._search_from(replace(far_glm, parameters_on_bound=still_held))
         return end if self._adopt_if_better(trial, end.loglik, point.value) else None
 
     def _try_other_direction(self, origin: Glm, name: str, loglik_at_limit: float) -> Glm | None:
@@ -296,16 +296,16 @@ class BoundarySearch:
         start. If it beats `loglik_at_limit`, its end is returned with the constant free again. This is tried only for a
         shape parameter with an open range, in a family that has another shape to move instead.
         """
-        is_shape = name != origin.constants[0]
+        is_shape = name != origin.free_constant_names[0]
         has_open_range = origin.spec.family.parameters[name].closed == "neither"
-        if not (is_shape and has_open_range and len(origin.constants) >= _MIN_CONSTANTS_TO_TURN_BACK):
+        if not (is_shape and has_open_range and len(origin.free_constant_names) >= _MIN_CONSTANTS_TO_TURN_BACK):
             return None
 
         trial = replace(self, divergent=[])
-        end = trial._search_from(replace(origin, held=(name,)))
+        end = trial._search_from(replace(origin, parameters_on_bound=(name,)))
         if not self._adopt_if_better(trial, end.loglik, loglik_at_limit):
             return None
-        return replace(end.glm, held=end.glm.held[1:])
+        return replace(end.glm, parameters_on_bound=end.glm.parameters_on_bound[1:])
 
     def _adopt_if_better(self, trial: "BoundarySearch", trial_loglik: float, loglik: float) -> bool:
         """Return whether a trial search ended above `loglik`, and if so take over its list of divergent constants.
@@ -324,7 +324,7 @@ class BoundarySearch:
         It is held where it is at `point`. But it is held at the very end of its range if that end is a valid value, and
         is as likely.
         """
-        index = glm.constants.index(name)
+        index = glm.free_constant_names.index(name)
         interval = glm.spec.family.parameters[name]
         travel = self._travel(glm, point)
 
@@ -332,7 +332,9 @@ class BoundarySearch:
         direction = self._ridge_direction(glm, point, name)
         diverges = (np.abs(direction) > _STILL_MOVING) & (direction * travel > 0) & (np.abs(travel) > _SHORT_TRAVEL)
         diverges[index] = True
-        is_upwards = {constant: bool(travel[i] > 0) for i, constant in enumerate(glm.constants) if diverges[i]}
+        is_upwards = {
+            constant: bool(travel[i] > 0) for i, constant in enumerate(glm.free_constant_names) if diverges[i]
+        }
 
         # A constant that is still at its start goes to no end. An earlier limit has made it cease to matter.
         ceased_to_matter = bool(self.divergent) and abs(travel[index]) < _SHORT_TRAVEL and interval.closed == "neither"
@@ -345,11 +347,11 @@ class BoundarySearch:
             )
         )
 
-        glm = replace(glm, held=(*glm.held, name))
+        glm = replace(glm, parameters_on_bound=(*glm.parameters_on_bound, name))
         end = interval.high if is_upwards[name] else interval.low
         if interval.contains(end):
             at_end = replace(glm, parameters={**glm.parameters, name: float(end)})
-            if total_loglik(at_end, self.data) >= plain_of(point).value - point.dispersion * _NEGLIGIBLE_LOSS:
+            if total_loglik(at_end, self.data) >= without_penalty(point).value - point.dispersion * _NEGLIGIBLE_LOSS:
                 return at_end
         return glm
 
@@ -363,7 +365,7 @@ class BoundarySearch:
         if self._has_constraints:
             return point
 
-        for _ in glm.constants:
+        for _ in glm.free_constant_names:
             step_lengths = np.abs(_part_of_constants(glm, point.step))
             longest = int(np.argmax(step_lengths))
             if step_lengths[longest] <= _MAX_STEP * _MAX_STEP_SLACK:
@@ -377,7 +379,7 @@ class BoundarySearch:
     def _solver(self, glm: Glm) -> Solver:
         """Return the Newton solver for the GLM's free parameters, under the search's penalty if it has one."""
         solver = density_solver(glm, self.data, self.size, max_step=_MAX_STEP)
-        return solver if self.penalty is None else self.penalty.on(solver)
+        return solver if self.penalty is None else self.penalty.penalised_solver(solver)
 
     @property
     def _has_constraints(self) -> bool:
@@ -404,7 +406,7 @@ class BoundarySearch:
     def _travel(self, glm: Glm, point: Point) -> Array:
         """Return each free constant's move since the search began, on the scale where its range is the whole line."""
         ranges = glm.spec.family.parameters
-        at_start = [to_free(ranges[name], self.start.parameters[name]) for name in glm.constants]
+        at_start = [to_free(ranges[name], self.start.parameters[name]) for name in glm.free_constant_names]
         return _part_of_constants(glm, point.vector) - at_start
 
     def _ridge_direction(self, glm: Glm, point: Point, name: str) -> Array:
@@ -412,7 +414,7 @@ class BoundarySearch:
 
         These are the slopes of the constants' regression on that one, from their covariance.
         """
-        index = glm.constants.index(name)
+        index = glm.free_constant_names.index(name)
         covariances = _covariance_of_constants(glm, point)[index]
         return covariances / covariances[index] * np.sign(self._travel(glm, point)[index])
 
@@ -436,7 +438,7 @@ class BoundarySearch:
 
 def _part_of_constants(glm: Glm, vector: Array) -> Array:
     """Return the entries that belong to the GLM's free constants, which come last in a vector of its parameters."""
-    return vector[vector.size - len(glm.constants) :]
+    return vector[vector.size - len(glm.free_constant_names) :]
 
 
 def _covariance_of_constants(glm: Glm, point: Point) -> Array:
@@ -445,9 +447,9 @@ def _covariance_of_constants(glm: Glm, point: Point) -> Array:
     Where the likelihood is not concave, the absolute values of the information's eigenvalues are used.
     """
     n_parameters = point.vector.size
-    n_constants = len(glm.constants)
+    n_constants = len(glm.free_constant_names)
     unit_vectors = np.eye(n_constants, n_parameters, k=n_parameters - n_constants)
-    columns = [_part_of_constants(glm, point.information.uphill(unit_vector)) for unit_vector in unit_vectors]
+    columns = [_part_of_constants(glm, point.information.ascent_step(unit_vector)) for unit_vector in unit_vectors]
     return np.array(columns).reshape(n_constants, n_constants) * point.dispersion
 
 
@@ -466,4 +468,4 @@ def _largest_constant(glm: Glm, sizes: Array, among: Array) -> str | None:
     if not sizes.any():
         return None
     is_nearly_largest = sizes >= _SAME_SIZE_RATIO * sizes.max()
-    return glm.constants[int(np.argmax(is_nearly_largest))]
+    return glm.free_constant_names[int(np.argmax(is_nearly_largest))]

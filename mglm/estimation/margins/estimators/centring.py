@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mglm.distributions.model.glm import Glm
-from mglm.engine.derivatives import by_differences
+from mglm.engine.derivatives import central_differences
 from mglm.engine.newton import Point, Solver
 from mglm.numerics import Array
 
@@ -46,7 +46,7 @@ class MedianCentring:
         """
         lower_quartile, log_median, upper_quartile = self._log_quartiles(point.vector)
         is_mu_far = abs(log_median) > _MAX_INTERQUARTILE_RANGES * (upper_quartile - lower_quartile)
-        if not (self.glm.constants and is_mu_far):
+        if not (self.glm.free_constant_names and is_mu_far):
             return solver, point
 
         n_coefficients = self.log_mu_shift.size
@@ -56,7 +56,7 @@ class MedianCentring:
             _, median, _ = self._log_quartiles(point.vector + np.append(np.zeros(n_coefficients), change))
             return median
 
-        derivatives = by_differences(
+        derivatives = central_differences(
             lambda move: log_median_after(_DIFFERENCE_STEP * move), [_DIFFERENCE_STEP] * n_constants
         )
         gradient = np.array(derivatives.first)

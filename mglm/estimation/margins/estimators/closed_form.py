@@ -7,8 +7,8 @@ import numpy as np
 
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.products import cross, project, totals
-from mglm.design.terms import Columns
+from mglm.design.products import cross_product_sums, sum_by_keys, weight_totals_by_key
+from mglm.design.terms import DesignTerm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError
 from mglm.estimation.margins.cells import Cells, without_offset
@@ -46,17 +46,17 @@ class ResponseTotals:
         def block_sums(cells: Cells) -> tuple[Any, ...]:
             """Return one block's Σ m and Σ my by key, its sums behind XᵀX, and its number of cells or rows."""
             offset = cells.offset if takes_offset_out(spec) else None
-            means, weights = without_offset(spec, cells.mean, cells.mass, offset)
+            means, weights = without_offset(spec, cells.mean, cells.weights, offset)
             # Any positive weights show the rank, and equal ones show it best.
-            gram_sums = cross(cells.pieces, cells.pieces, np.ones(weights.size))
+            gram_sums = cross_product_sums(cells.pieces, cells.pieces, np.ones(weights.size))
 
             # Where they are the same, the cells' own totals are used, since those are kept for scoring.
             has_only_keys = all(piece.values is None for piece in cells.pieces)
             if has_only_keys and offset is None:
-                weighted_response = cells.observed
+                weighted_response = cells.response_sums
             else:
-                weighted_response = totals(cells.pieces, weights * means)
-            return totals(cells.pieces, weights), weighted_response, gram_sums, weights.size
+                weighted_response = weight_totals_by_key(cells.pieces, weights * means)
+            return weight_totals_by_key(cells.pieces, weights), weighted_response, gram_sums, weights.size
 
         return cls(*source.reduce(block_sums))
 
@@ -70,10 +70,12 @@ class ResponseTotals:
         """Return the weighted mean response of all rows."""
         return float(self.weighted_response[0].sum() / self.total_weight)
 
-    def means(self, design: Design, term: Columns) -> Array:
+    def means(self, design: Design, term: DesignTerm) -> Array:
         """Return the weighted mean response of each combination of a term's levels, or NaN where it has no rows."""
         with np.errstate(invalid="ignore"):
-            return design.by_term(term, self.weighted_response) / design.by_term(term, self.weights)
+            return design.totals_by_combination(term, self.weighted_response) / design.totals_by_combination(
+                term, self.weights
+            )
 
 
 def takes_offset_out(spec: GlmSpec) -> bool:
@@ -123,9 +125,9 @@ class ClosedForm:
         eta = link_or_nan(spec, cells.mean)
         is_usable = np.isfinite(eta)
         weights = is_usable.astype(float)
-        gram = design.maps.information(cross(cells.pieces, cells.pieces, weights))
+        gram = design.maps.information(cross_product_sums(cells.pieces, cells.pieces, weights))
 
-        if not is_usable.all() and (gram.dependent_columns() or gram.pivots.min(initial=1) < _HALF_A_CELL):
+        if not is_usable.all() and (gram.dependent_columns() or gram.level_diagonal.min(initial=1) < _HALF_A_CELL):
             if fallback_means is None:
                 raise MglmError(
                     "The cells whose mean the link can take do not determine every coefficient, so there is no closed "
@@ -133,9 +135,9 @@ class ClosedForm:
                 )
             eta = np.where(is_usable, eta, link_or_nan(spec, fallback_means))
             weights = np.where(is_usable, 1.0, _FALLBACK_WEIGHT)
-            gram = design.maps.information(cross(cells.pieces, cells.pieces, weights))
+            gram = design.maps.information(cross_product_sums(cells.pieces, cells.pieces, weights))
 
-        right_side = design.maps.vector(project(cells.pieces, weights * np.nan_to_num(eta)))
+        right_side = design.maps.to_coefficients(sum_by_keys(cells.pieces, weights * np.nan_to_num(eta)))
         return cls(gram.solve(right_side), weights, gram)
 
     def covariance(self, scorer: Scorer, cells: Cells) -> Covariance:
@@ -145,9 +147,11 @@ class ClosedForm:
         g(ȳ), where m is the cell's weight. `scorer` gives the variance function V and the link g.
         """
         maps = scorer.maps
-        quasi = scorer.quasi_likelihood(cells, maps.tables(self.beta))
+        quasi = scorer.quasi_likelihood(cells, maps.eta_tables(self.beta))
         assert quasi is not None
-        eta_variances = quasi.variance / quasi.slope**2 / cells.mass
-        meat = maps.matrix(maps, cross(cells.pieces, cells.pieces, self.cell_weights**2 * eta_variances))
+        eta_variances = quasi.variance / quasi.mu_derivative**2 / cells.weights
+        meat = maps.cross_product(
+            maps, cross_product_sums(cells.pieces, cells.pieces, self.cell_weights**2 * eta_variances)
+        )
         bread = self.gram.inverse()
-        return Covariance.of(bread.times(bread.times(meat).T))
+        return Covariance.from_dense(bread.times(bread.times(meat).T))

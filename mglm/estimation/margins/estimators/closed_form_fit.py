@@ -9,12 +9,12 @@ from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.errors import MglmError
-from mglm.estimation.margins.cells import Cells, cell_table, needs_reweighing, reweighed
+from mglm.estimation.margins.cells import Cells, cell_table, needs_reweighing, response_and_weight_at_fit
 from mglm.estimation.margins.estimators.closed_form import ClosedForm
 from mglm.estimation.margins.estimators.constants import Profile, fit_constants
-from mglm.estimation.margins.estimators.estimation import Estimate, Estimation, with_coefficients
+from mglm.estimation.margins.estimators.estimation import Estimate, GlmProblem, with_coefficients
 from mglm.estimation.margins.estimators.scoring import Scorer
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 
 # The table is weighed again until no cell's mean changes by more than this share, but at most so many times.
@@ -40,7 +40,7 @@ class _FitAtCoefficients(NamedTuple):
     profile: Profile | None
 
 
-def fit_in_closed_form(problem: Estimation) -> Estimate:
+def fit_in_closed_form(problem: GlmProblem) -> Estimate:
     """Return the closed-form estimate of a GLM on factors, or under `os-cfe` one Fisher scoring step from it.
 
     These are exactly the papers' formulas, so the step is not damped. The closed form has a sandwich covariance. One
@@ -62,11 +62,11 @@ def fit_in_closed_form(problem: Estimation) -> Estimate:
                 f"One step ends {fit.point.distance:.3g} standard errors from the maximum likelihood estimate, because "
                 "some cells are thin. Use estimator='auto', which takes more steps where they are needed."
             )
-            findings.append(Finding(Kind.NOT_CONVERGED, text))
+            findings.append(Finding(FindingKind.NOT_CONVERGED, text))
     return Estimate(fit.glm, fit.point, covariance, problem.residual_df, findings, fit.profile)
 
 
-def _fit_at(problem: Estimation, beta: Array, previous: _FitAtCoefficients | None) -> _FitAtCoefficients:
+def _fit_at(problem: GlmProblem, beta: Array, previous: _FitAtCoefficients | None) -> _FitAtCoefficients:
     """Return the GLM and its quasi-likelihood at the coefficients `beta`, with the variance's parameters fitted there.
 
     `previous` is None if `beta` is the closed form. If `beta` is one step further, it is the fit at the closed form.
@@ -89,7 +89,7 @@ def _fit_at(problem: Estimation, beta: Array, previous: _FitAtCoefficients | Non
     return _FitAtCoefficients(profile.glm, scorer, point, profile)
 
 
-def _closed_form(problem: Estimation, cells: Cells) -> ClosedForm:
+def _closed_form(problem: GlmProblem, cells: Cells) -> ClosedForm:
     """Return the closed form on this table. The cells of a level without claims fall back on a tiny positive mean."""
     fallback_means = None
     if problem.shrinkage > 0:
@@ -97,7 +97,7 @@ def _closed_form(problem: Estimation, cells: Cells) -> ClosedForm:
     return ClosedForm.of(problem.spec, problem.design, cells, fallback_means)
 
 
-def _consistently_weighted_cells(problem: Estimation, cells: Cells) -> Cells:
+def _consistently_weighted_cells(problem: GlmProblem, cells: Cells) -> Cells:
     """Return the table of cells with its rows weighed by the variance function at the table's own closed form.
 
     With an offset, or with exposure that the variance does not scale with, a row's weight in its cell can depend on
@@ -120,7 +120,9 @@ def _consistently_weighted_cells(problem: Estimation, cells: Cells) -> Cells:
             glm = fit_constants(glm, problem.data, problem.size).glm
 
         previous_means = cells.mean
-        weigh_rows = partial(reweighed, spec, glm.mu, traits(spec.family).shape(glm.parameters))
+        weigh_rows = partial(
+            response_and_weight_at_fit, spec, glm.mu, traits(spec.family).variance_arguments(glm.parameters)
+        )
         cells = cell_table(problem.data.source, spec, problem.design, weigh_rows)
         if np.allclose(cells.mean, previous_means, rtol=_REWEIGHING_TOLERANCE, atol=0):
             break

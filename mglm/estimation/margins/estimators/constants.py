@@ -13,7 +13,7 @@ from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import Size
+from mglm.distributions.model.rows import SampleSize
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.search import Objective, Optimum, maximise
@@ -45,25 +45,25 @@ class Profile(NamedTuple):
     covariance: Covariance
 
 
-def fit_constants(glm: Glm, data: PreparedData, size: Size) -> Profile:
+def fit_constants(glm: Glm, data: PreparedData, size: SampleSize) -> Profile:
     """Return the GLM with its family's constants, such as a dispersion, at their maximum likelihood on the `data`.
 
     The coefficients stay as they are, and so do constants that the user fixed. Each constant is searched on the scale
     where its range is the whole line, first on a sample if the rows are many. One that ends on a bound of the search is
     held there, and has no standard error. `size` has the number and the weight of the rows.
     """
-    names = glm.estimated
+    names = glm.estimated_names
     if not names:
-        return Profile(glm, total_loglik(glm, data), Covariance.unknown(0))
+        return Profile(glm, total_loglik(glm, data), Covariance.zeros(0))
 
     family = glm.spec.family
     # The search sees the log-likelihood in this unit, so that the scale of the weights cannot end it too soon.
-    loglik_unit = size.unit(family)
+    loglik_unit = size.loglik_unit(family)
     sample_objective = None
-    if data.sample is not None:
-        n_sampled = data.sample.reduce(lambda block: glm.spec.rows(block).block.total)
+    if data.search_sample is not None:
+        n_sampled = data.search_sample.reduce(lambda block: glm.spec.informative_rows(block).block.n_rows_with_repeats)
         if n_sampled > _MIN_SAMPLE_ROWS:
-            sample_objective = _objective(glm, data.sample, multiplier=size.rows / n_sampled / loglik_unit)
+            sample_objective = _objective(glm, data.search_sample, multiplier=size.n_rows / n_sampled / loglik_unit)
 
     start = _free_start(glm)
     ranges = [family.parameters[name] for name in names]
@@ -94,8 +94,8 @@ def _free_start(glm: Glm) -> Array:
     family = glm.spec.family
     usual_values = family.start()
     start = []
-    for name in glm.estimated:
-        value = usual_values[name] if name in glm.held else glm.parameters[name]
+    for name in glm.estimated_names:
+        value = usual_values[name] if name in glm.parameters_on_bound else glm.parameters[name]
         start.append(to_free(family.parameters[name], value))
     return np.array(start)
 
@@ -103,7 +103,7 @@ def _free_start(glm: Glm) -> Array:
 def _constants_at(glm: Glm, free_values: Array) -> dict[str, float]:
     """Return the GLM's estimated constants by name, from their values on the scale where a range is the whole line."""
     ranges = glm.spec.family.parameters
-    return {name: float(from_free(ranges[name], x)) for name, x in zip(glm.estimated, free_values, strict=True)}
+    return {name: float(from_free(ranges[name], x)) for name, x in zip(glm.estimated_names, free_values, strict=True)}
 
 
 def _objective(glm: Glm, source: Source[Block], multiplier: float) -> Objective:
@@ -121,7 +121,7 @@ def _objective(glm: Glm, source: Source[Block], multiplier: float) -> Objective:
 
 def _block_logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> Array:
     """Return one block's log-likelihood under each candidate set of constants. The means are worked out only once."""
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     mu = glm.mu(rows)
     weights = likelihood_weights(glm.spec.family, rows)
     parameters = glm.parameters_on(rows)
@@ -147,7 +147,7 @@ def _with_constants(glm: Glm, free_values: Array, is_held: Array, is_at_low: Arr
     """
     constants = _constants_at(glm, free_values)
     held = []
-    for i, name in enumerate(glm.estimated):
+    for i, name in enumerate(glm.estimated_names):
         if not is_held[i]:
             continue
         held.append(name)
@@ -155,13 +155,13 @@ def _with_constants(glm: Glm, free_values: Array, is_held: Array, is_at_low: Arr
         end = interval.low if is_at_low[i] else interval.high
         if interval.contains(end):
             constants[name] = float(end)
-    return replace(glm, parameters={**glm.parameters, **constants}, held=tuple(held))
+    return replace(glm, parameters={**glm.parameters, **constants}, parameters_on_bound=tuple(held))
 
 
 def _covariance_of_free(best: Optimum, is_free: Array) -> Covariance:
     """Return the inverse information of the free constants. It is unknown unless all are free, at a regular maximum."""
     if best.information is None or not best.information.is_definite or not is_free.all():
-        return Covariance.unknown(int(is_free.sum()))
+        return Covariance.zeros(int(is_free.sum()))
     return best.information.inverse()
 
 
@@ -171,12 +171,12 @@ def power_variance_profile(glm: Glm, deviance: float, loglik_constant: float, n_
     The log-likelihood of these families is n log a(φ) − `deviance` / 2φ + `loglik_constant`, where n is `n_rows` and
     a(φ) normalises the density. So no pass is needed. A dispersion that the user fixed stays as it is.
     """
-    density = traits(glm.spec.family).power_law
+    density = traits(glm.spec.family).power_variance_density
     assert density is not None
 
-    covariance = Covariance.unknown(0)
-    if glm.estimated:
-        estimate, information_per_row = density.dispersion(deviance / n_rows)
+    covariance = Covariance.zeros(0)
+    if glm.estimated_names:
+        estimate, information_per_row = density.dispersion_mle(deviance / n_rows)
         glm = replace(glm, parameters={"dispersion": estimate})
         standard_error_of_log = (n_rows * information_per_row) ** -0.5
         covariance = Covariance(np.zeros(1), np.array([[standard_error_of_log]]))

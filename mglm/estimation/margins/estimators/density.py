@@ -11,22 +11,22 @@ from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.design.design import Design
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import Size
+from mglm.distributions.model.rows import SampleSize
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights, prior_weights
 from mglm.engine.formulas import RowTerms, learn_penalty
-from mglm.engine.learning import settled
-from mglm.engine.likelihood import LikelihoodSums, solver_of
+from mglm.engine.learning import snap_to_constraints
+from mglm.engine.likelihood import LikelihoodSums, likelihood_solver
 from mglm.engine.newton import Point, Solver
-from mglm.engine.penalty import Penalty, plain_of
+from mglm.engine.penalty import Penalty, without_penalty
 from mglm.engine.predictor import flat_predictor, formula_link
-from mglm.errors import concerning
+from mglm.errors import prefix_errors
 from mglm.estimation.margins.estimators.constants import fit_constants
-from mglm.estimation.margins.estimators.existence import NEARLY_FLAT, divergence_findings
+from mglm.estimation.margins.estimators.existence import FLAT_LIKELIHOOD_TOLERANCE, divergence_findings
 from mglm.estimation.margins.estimators.restricted import reml_fit
 from mglm.estimation.margins.likelihood import RowLikelihood, total_loglik
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # The step of the differences by each linear predictor.
 _DIFFERENCE_STEP = 1e-3
@@ -44,7 +44,7 @@ _MIN_INFORMATION_SHARE = 1e-4
 _MIN_INFORMATION_SHARE_OF_MEAN = 1e-14
 
 
-def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size) -> Glm:
+def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: SampleSize) -> Glm:
     """Return a start for all parameters, in which each parameter named in `designs` has its formula.
 
     In `glm` only μ has a formula. If the family has a variance function, μ is already near its best, so the constants
@@ -52,39 +52,44 @@ def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedD
     starts as near as it can to its parameter's constant value on every row.
     """
     family = glm.spec.family
-    source = glm.spec.own_rows(data.source)
+    source = glm.spec.informative_source(data.source)
     if traits(family).has_variance:
         glm = fit_constants(glm, data, size).glm
 
     usual_values = family.start()
-    constants = {**glm.parameters, **{name: usual_values[name] for name in glm.held}}
+    constants = {**glm.parameters, **{name: usual_values[name] for name in glm.parameters_on_bound}}
 
     formulas = {}
     for name, design in designs.items():
-        with concerning(f"the formula for {name}"):
+        with prefix_errors(f"the formula for {name}"):
             link = formula_link(name, family.parameters[name])
             formulas[name] = flat_predictor(design, link, constants.pop(name), source)
-    return replace(glm, parameters=constants, held=(), formulas=formulas)
+    return replace(glm, parameters=constants, parameters_on_bound=(), formulas=formulas)
 
 
-def density_solver(glm: Glm, data: PreparedData, size: Size, max_step: float = _MAX_STEP) -> Solver:
+def density_solver(glm: Glm, data: PreparedData, size: SampleSize, max_step: float = _MAX_STEP) -> Solver:
     """Return the Newton solver for all of a GLM's free parameters, on its unpenalised log-likelihood over the `data`.
 
     The coefficients of μ may take steps of any length, and every other parameter at most `max_step`.
     """
-    solver = solver_of(
+    solver = likelihood_solver(
         glm.maps,
         lambda vector: data.source.reduce(partial(_block_sums, glm.at(vector))),
         lambda vector: total_loglik(glm.at(vector), data),
-        unit=size.unit(glm.spec.family),
-        eliminate=glm.design.shrinks_largest,
+        unit=size.loglik_unit(glm.spec.family),
+        eliminate_factor=glm.design.largest_factor_has_credibility,
     )
     is_of_mu = np.arange(glm.vector.size) < glm.beta.size
-    return replace(solver, longest=np.where(is_of_mu, np.inf, max_step))
+    return replace(solver, max_step_length=np.where(is_of_mu, np.inf, max_step))
 
 
 def maximise_density(
-    glm: Glm, data: PreparedData, size: Size, tolerance: float, n_steps: int = 0, fixed_penalty: Penalty | None = None
+    glm: Glm,
+    data: PreparedData,
+    size: SampleSize,
+    tolerance: float,
+    n_steps: int = 0,
+    fixed_penalty: Penalty | None = None,
 ) -> tuple[Glm, Point] | None:
     """Return the GLM at its maximum (penalised) likelihood with the solver's last point, by Newton's method.
 
@@ -109,26 +114,26 @@ def maximise_density(
     penalty = fixed_penalty
     if penalty is not None:
         point = penalty.at(point)
-    elif glm.spec.learns:
-        penalty, point = learn_glm_penalty(glm, data, unpenalised_solver, point, size.rows)
-    solver = unpenalised_solver if penalty is None else penalty.on(unpenalised_solver)
+    elif glm.spec.has_penalty_or_shape_rule:
+        penalty, point = learn_glm_penalty(glm, data, unpenalised_solver, point, size.n_rows)
+    solver = unpenalised_solver if penalty is None else penalty.penalised_solver(unpenalised_solver)
 
     # A rough run comes first. A parameter on its way to infinity must stop there, while its information is still known.
-    point = solver.run(point, NEARLY_FLAT, least=1)
+    point = solver.run(point, FLAT_LIKELIHOOD_TOLERANCE, min_steps=1)
     covariance = point.information.inverse().scaled(point.dispersion)
     if not divergence_findings(glm.at(point.vector), covariance, known_findings=[], is_maximum=point.is_maximum):
         if penalty is not None and penalty.ridges and fixed_penalty is None and glm.has_free_dispersion:
-            penalty, point = reml_fit(glm, unpenalised_solver, penalty, point, n_rows=size.rows - size.nil)
-            solver = penalty.on(unpenalised_solver)
+            penalty, point = reml_fit(glm, unpenalised_solver, penalty, point, n_rows=size.n_rows - size.n_nil)
+            solver = penalty.penalised_solver(unpenalised_solver)
         point = solver.run(point, min(tolerance, _MAX_TOLERANCE))
 
     if penalty is not None:
-        penalty, point = settled(penalty, solver, point)
+        penalty, point = snap_to_constraints(penalty, solver, point)
     best = replace(glm.at(point.vector), penalty=penalty)
 
     # Newton's method can only approach an end of a constant's range, which is infinitely far on its scale.
     for at_end in _with_a_constant_at_its_end(best):
-        if total_loglik(at_end, data) >= plain_of(point).value - _NEGLIGIBLE_LOSS * point.dispersion:
+        if total_loglik(at_end, data) >= without_penalty(point).value - _NEGLIGIBLE_LOSS * point.dispersion:
             refit = maximise_density(at_end, data, size, tolerance, point.steps, fixed_penalty)
             return (best, point) if refit is None else refit
     return best, point
@@ -141,31 +146,35 @@ def learn_glm_penalty(
 
     `solver` and `start` are those of the unpenalised likelihood, and `n_rows` is the size of the sample.
     """
-    designs = [predictor.design for predictor in glm.regressions]
+    designs = [predictor.design for predictor in glm.formula_predictors]
     return learn_penalty(designs, solver, start, n_rows, data.source, partial(_row_terms, glm))
 
 
 def _row_terms(glm: Glm, vector: Array, block: Block) -> RowTerms:
     """Return one block's derivatives by row, with the rows' weights, for the GLM at the parameters `vector`."""
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     likelihood = RowLikelihood(glm.at(vector), rows, _DIFFERENCE_STEP)
-    weights = np.asarray(product(np.ones(rows.y.size), prior_weights(glm.spec.family, rows)))
-    return RowTerms(likelihood.pieces, likelihood.derivatives(), weights, rows.block.count)
+    weights = np.asarray(product_or_none(np.ones(rows.y.size), prior_weights(glm.spec.family, rows)))
+    return RowTerms(likelihood.pieces, likelihood.derivatives(), weights, rows.block.repeat_counts)
 
 
 def _with_a_constant_at_its_end(glm: Glm) -> Iterator[Glm]:
     """Yield the GLM with one free constant at a time held at the nearer end of its range, if that end is valid."""
-    for name in glm.constants:
+    for name in glm.free_constant_names:
         interval = glm.spec.family.parameters[name]
         is_nearer_to_low = to_free(interval, glm.parameters[name]) < 0
         end = interval.low if is_nearer_to_low else interval.high
         if interval.contains(end):
-            yield replace(glm, parameters={**glm.parameters, name: float(end)}, held=(*glm.held, name))
+            yield replace(
+                glm,
+                parameters={**glm.parameters, name: float(end)},
+                parameters_on_bound=(*glm.parameters_on_bound, name),
+            )
 
 
 def _block_sums(glm: Glm, block: Block) -> LikelihoodSums:
     """Return one block's share of the GLM's log-likelihood, and of its score and observed information."""
-    likelihood = RowLikelihood(glm, glm.spec.rows(block), _DIFFERENCE_STEP)
+    likelihood = RowLikelihood(glm, glm.spec.informative_rows(block), _DIFFERENCE_STEP)
     derivatives = likelihood.derivatives()
     if not traits(glm.spec.family).has_variance:
         derivatives.second[0, 0] = _never_straight(derivatives.first[0], derivatives.second[0, 0])

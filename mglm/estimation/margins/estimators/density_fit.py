@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mglm.design.aliasing import empty_combinations
+from mglm.design.aliasing import empty_combination_findings
 from mglm.distributions.model.glm import Glm
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError
 from mglm.estimation.margins.estimators.boundary_fit import BoundaryFit, fit_to_limits
 from mglm.estimation.margins.estimators.density import start_with_formulas
 from mglm.estimation.margins.estimators.edge_levels import check_claims_in_formulas, describe_base
-from mglm.estimation.margins.estimators.estimation import Estimate, Estimation
-from mglm.estimation.margins.estimators.existence import NEARLY_FLAT, divergence_findings
+from mglm.estimation.margins.estimators.estimation import Estimate, GlmProblem
+from mglm.estimation.margins.estimators.existence import FLAT_LIKELIHOOD_TOLERANCE, divergence_findings
 from mglm.estimation.margins.estimators.nil_claims import start_with_nil_claims, without_false_peak
 from mglm.estimation.margins.estimators.scoring_fit import fit_by_scoring
 from mglm.estimation.margins.estimators.starts import unit_coefficients
@@ -31,7 +31,7 @@ _MAX_COEFFICIENTS = 5000
 _CONSTANT_RESPONSE = 1e-26
 
 
-def fit_on_density(problem: Estimation) -> Estimate:
+def fit_on_density(problem: GlmProblem) -> Estimate:
     """Return the maximum likelihood estimate of all of a GLM's parameters at once, by Newton's method on its density.
 
     If the variance function is known, Fisher scoring on μ alone gives the start. The fit may end at a limit of the
@@ -48,12 +48,14 @@ def fit_on_density(problem: Estimation) -> Estimate:
 
     boundary_findings = fit.findings if scoring_estimate is None else scoring_estimate.findings
     divergences = _divergences(problem, fit, boundary_findings)
-    empty = [finding for predictor in fit.glm.formulas.values() for finding in empty_combinations(predictor.design)]
+    empty = [
+        finding for predictor in fit.glm.formulas.values() for finding in empty_combination_findings(predictor.design)
+    ]
 
     # In each of these cases the search has gone as far as it usefully can, so it has not failed to converge.
     is_on_boundary = bool(boundary_findings) and (scoring_estimate is not None or point.distance < 1)
     has_flattened_out = bool(divergences) and point.is_maximum
-    only_empty_levels_move = bool(problem.edge_terms) and point.distance <= NEARLY_FLAT
+    only_empty_levels_move = bool(problem.edge_terms) and point.distance <= FLAT_LIKELIHOOD_TOLERANCE
     return Estimate(
         fit.glm,
         point,
@@ -64,12 +66,12 @@ def fit_on_density(problem: Estimation) -> Estimate:
     )
 
 
-def _check_number_of_coefficients(problem: Estimation) -> None:
+def _check_number_of_coefficients(problem: GlmProblem) -> None:
     """Refuse a model that is too large for a dense information. The levels of an eliminated factor do not count."""
     design = problem.design
     n_coefficients = design.maps.size + sum(other.maps.size for other in problem.other_designs.values())
-    if design.shrinks_largest:
-        n_coefficients -= design.maps.inner.size
+    if design.largest_factor_has_credibility:
+        n_coefficients -= design.maps.eliminated.size
     if n_coefficients > _MAX_COEFFICIENTS:
         raise MglmError(
             "With censoring, truncation or parameters, or without a variance function, the limit is 5,000 "
@@ -77,7 +79,7 @@ def _check_number_of_coefficients(problem: Estimation) -> None:
         )
 
 
-def _first_valid_glm(problem: Estimation) -> Glm:
+def _first_valid_glm(problem: GlmProblem) -> Glm:
     """Return the GLM at the first start for μ that has a finite likelihood, with the family's usual parameters.
 
     The fit is refused if there is none, or if a continuous response is constant.
@@ -85,7 +87,7 @@ def _first_valid_glm(problem: Estimation) -> Glm:
     spec = problem.spec
     overall_mean = problem.totals.overall_mean
     total_weight = problem.totals.total_weight
-    sum_of_squares = problem.source.reduce(lambda cells: float(cells.mass @ (cells.mean - overall_mean) ** 2))
+    sum_of_squares = problem.source.reduce(lambda cells: float(cells.weights @ (cells.mean - overall_mean) ** 2))
     if sum_of_squares <= _CONSTANT_RESPONSE * total_weight * overall_mean**2 and not spec.family.discrete:
         raise MglmError("The response is constant, so it has no spread to estimate. Check the response and where.")
 
@@ -95,13 +97,15 @@ def _first_valid_glm(problem: Estimation) -> Glm:
         response_sd = 1.0
 
     for beta in problem.starts():
-        glm = Glm(spec, Predictor(problem.design, spec.link, beta), problem.start_parameters, spread=response_sd)
+        glm = Glm(
+            spec, Predictor(problem.design, spec.link, beta), problem.start_parameters, response_scale=response_sd
+        )
         if np.isfinite(total_loglik(glm, problem.data)):
             return glm
     raise problem.no_start_error()
 
 
-def _maximise_from(problem: Estimation, start: Glm) -> BoundaryFit:
+def _maximise_from(problem: GlmProblem, start: Glm) -> BoundaryFit:
     """Return the fit of all parameters, from a GLM in which only μ has a formula so far.
 
     The other parameters first get their formulas and their starts. The fit is refused if its derivatives are not finite
@@ -126,7 +130,7 @@ def _maximise_from(problem: Estimation, start: Glm) -> BoundaryFit:
     return without_false_peak(fit, data, size, problem.tolerance)
 
 
-def _divergences(problem: Estimation, fit: BoundaryFit, boundary_findings: Sequence[Finding]) -> list[Finding]:
+def _divergences(problem: GlmProblem, fit: BoundaryFit, boundary_findings: Sequence[Finding]) -> list[Finding]:
     """Return findings for the parameters that have no finite estimate, unless `boundary_findings` or others explain it.
 
     The fit is refused if the likelihood has no bound along the formula of a parameter besides μ. That happens where a
@@ -140,7 +144,7 @@ def _divergences(problem: Estimation, fit: BoundaryFit, boundary_findings: Seque
 
     if not point.is_maximum:
         # A probability that goes to 0 or 1 leaves the likelihood bounded, and the means sound.
-        other_coefficients = glm.names[len(problem.design.names) :]
+        other_coefficients = glm.coefficient_names[len(problem.design.coefficient_names) :]
         may_be_unbounded = {name for name in other_coefficients if not name.startswith(f"{OCCURRENCE}.")}
         for finding in findings:
             if may_be_unbounded.intersection(finding.parameters):

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm import registry
-from mglm.base.family import Family, fixed
+from mglm.base.family import Family, fixed_parameters_of
 from mglm.base.interval import from_free, to_free
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
 from mglm.errors import MglmError
 from mglm.estimation.margins.likelihood import RowLikelihood
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 
 # A value that is suggested for fixing lies this share of the way from the usual start to where the search stopped, but
@@ -64,7 +64,7 @@ def limit_finding(glm: Glm, divergent: Sequence[DivergentParameter], has_corner:
     values = glm.parameters
     ends = _ends_approached(glm, divergent)
     short_of_end = [name for name, end in ends.items() if values[name] != end]
-    irrelevant = [name for name in glm.held if name not in ends]
+    irrelevant = [name for name in glm.parameters_on_bound if name not in ends]
 
     clauses = []
     for name, end in ends.items():
@@ -84,7 +84,7 @@ def limit_finding(glm: Glm, divergent: Sequence[DivergentParameter], has_corner:
         sentences.append("The density has a corner there, so errors and tests are rough.")
 
     sentences.append(_advice_to_fix(glm, is_short_of_end=bool(short_of_end)))
-    return Finding(Kind.BOUNDARY, " ".join(sentences), (*short_of_end, *irrelevant))
+    return Finding(FindingKind.BOUNDARY, " ".join(sentences), (*short_of_end, *irrelevant))
 
 
 def _ends_approached(glm: Glm, divergent: Sequence[DivergentParameter]) -> dict[str, float]:
@@ -96,7 +96,7 @@ def _ends_approached(glm: Glm, divergent: Sequence[DivergentParameter]) -> dict[
     ranges = glm.spec.family.parameters
     held_by_search = {parameter.name for parameter in divergent}
     is_upwards = {}
-    for name in glm.held:
+    for name in glm.parameters_on_bound:
         if name not in held_by_search:
             is_upwards[name] = bool(to_free(ranges[name], glm.parameters[name]) > 0)
     for parameter in divergent:
@@ -116,7 +116,7 @@ def _advice_to_fix(glm: Glm, is_short_of_end: bool) -> str:
     fit, and the sentence names any simpler family that it equals.
     """
     family = glm.spec.family
-    suggested = {name: _suggested_value(glm, name) for name in family.parameters if name in glm.held}
+    suggested = {name: _suggested_value(glm, name) for name in family.parameters if name in glm.parameters_on_bound}
     fixed_family = _family_with_fixed(family, suggested)
     if is_short_of_end:
         return f"To stay short of the limit, use family={fixed_family!r}."
@@ -157,13 +157,13 @@ def _equivalent_family(glm: Glm) -> str | None:
     It must have just the other constants, and the same density at a few trial points.
     """
     family = glm.spec.family
-    if glm.formulas or fixed(family):
+    if glm.formulas or fixed_parameters_of(family):
         return None
 
-    free_constants = {name: value for name, value in glm.parameters.items() if name not in glm.held}
+    free_constants = {name: value for name, value in glm.parameters.items() if name not in glm.parameters_on_bound}
     mu = from_free(family.mu_range, _TRIAL_FREE_MEANS)
     y = family.quantile(_TRIAL_PROBABILITIES, mu, **glm.parameters)
-    for entry in registry.registry().built_in("family").values():
+    for entry in registry.registry().built_in_entries("family").values():
         if entry.plugin is None or set(getattr(entry.plugin, "parameters", ())) != set(free_constants):
             continue
         candidate = registry.family(entry.full_name)
@@ -180,20 +180,20 @@ def check_all_parameters_matter(glm: Glm, data: PreparedData) -> None:
 
     def n_rows_affected(block: Block) -> Array:
         """Return, for μ and each other parameter, the number of a block's rows whose likelihood moves with it."""
-        likelihood = RowLikelihood(glm, glm.spec.rows(block), _TRIAL_STEP)
-        logliks = likelihood.loglik(likelihood.still)
+        likelihood = RowLikelihood(glm, glm.spec.informative_rows(block), _TRIAL_STEP)
+        logliks = likelihood.loglik(likelihood.zero_move)
         counts = []
-        for move in np.eye(likelihood.still.size):
+        for move in np.eye(likelihood.zero_move.size):
             is_unchanged = np.isclose(likelihood.loglik(move), logliks, rtol=_ROUNDING, atol=_ROUNDING)
             counts.append((~is_unchanged).sum())
         return np.array(counts)
 
     # A subsample usually shows that they all matter.
-    if data.glimpse is not None and n_rows_affected(data.glimpse).all():
+    if data.subsample is not None and n_rows_affected(data.subsample).all():
         return
 
     counts = data.source.reduce(n_rows_affected)
-    irrelevant = [name for name, count in zip(["μ", *glm.others], counts, strict=True) if count == 0]
+    irrelevant = [name for name, count in zip(["μ", *glm.other_predictors], counts, strict=True) if count == 0]
     if irrelevant:
         raise MglmError(_irrelevant_parameters_message(glm, data, irrelevant))
 
@@ -212,7 +212,7 @@ def _irrelevant_parameters_message(glm: Glm, data: PreparedData, names: list[str
     if settings:
 
         def least_and_greatest(block: Block) -> list[float]:
-            y = spec.rows(block).y
+            y = spec.informative_rows(block).y
             return [np.min(y), np.max(y)] if y.size else []
 
         extremes = data.source.reduce(least_and_greatest)

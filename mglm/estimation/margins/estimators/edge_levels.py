@@ -6,30 +6,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.contrast import based_on
+from mglm.base.contrast import with_base_level
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.products import totals
-from mglm.design.terms import Columns
+from mglm.design.products import weight_totals_by_key
+from mglm.design.terms import DesignTerm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError, listing
 from mglm.estimation.margins.estimators.closed_form import ResponseTotals
 from mglm.estimation.margins.estimators.existence import finite_bases
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 
 
 class EdgeLevels(NamedTuple):
     """A `term` that has levels without a finite estimate, and the `finding` that names them."""
 
-    term: Columns
+    term: DesignTerm
     finding: Finding
 
 
-def _exposures_and_means(design: Design, response_totals: ResponseTotals) -> dict[Columns, tuple[Array, Array]]:
+def _exposures_and_means(design: Design, response_totals: ResponseTotals) -> dict[DesignTerm, tuple[Array, Array]]:
     """Return the exposure and the mean response of each level, for each term whose levels are estimated freely.
 
     A term that is penalised or kept in order is left out, and a level that the user fixed has the mean NaN. Their
@@ -37,11 +37,11 @@ def _exposures_and_means(design: Design, response_totals: ResponseTotals) -> dic
     """
     by_term = {}
     for term in design.factor_terms:
-        if design.is_held(term):
+        if design.borrows_strength(term):
             continue
         means = response_totals.means(design, term)
-        means[design.imposed(term)] = np.nan
-        by_term[term] = (design.by_term(term, response_totals.weights), means)
+        means[design.fixed_levels(term)] = np.nan
+        by_term[term] = (design.totals_by_combination(term, response_totals.weights), means)
     return by_term
 
 
@@ -63,7 +63,7 @@ def with_finite_bases(
 
     encodings = dict(design.encodings)
     for factor, base in moved_bases.items():
-        encodings[factor.variable.key] = replace(factor, contrast=based_on(factor.contrast, factor.levels[base]))
+        encodings[factor.variable.key] = replace(factor, contrast=with_base_level(factor.contrast, factor.levels[base]))
     return replace(design, encodings=encodings), moved_bases
 
 
@@ -102,11 +102,11 @@ def find_edge_levels(
             keys = [factor.variable.key for factor in term.factors]
             new_bases = [bases_to_name.pop(key) for key in keys if key in bases_to_name]
             text = _edge_message(term, np.flatnonzero(is_at_edge).tolist(), fault, new_bases)
-            edges.append(EdgeLevels(term, Finding(Kind.NO_FINITE_ESTIMATE, text)))
+            edges.append(EdgeLevels(term, Finding(FindingKind.NO_FINITE_ESTIMATE, text)))
     return edges
 
 
-def _edge_message(term: Columns, codes: list[int], fault: str, new_bases: list[str]) -> str:
+def _edge_message(term: DesignTerm, codes: list[int], fault: str, new_bases: list[str]) -> str:
     """Return the warning that some levels of a term have no finite estimate, with what to do about it.
 
     Args:
@@ -117,13 +117,13 @@ def _edge_message(term: Columns, codes: list[int], fault: str, new_bases: list[s
     """
     is_interaction = len(term.factors) > 1
     noun = "combination" if is_interaction else "level"
-    levels = listing(term.combination(code) for code in codes)
+    levels = listing(term.combination_label(code) for code in codes)
     subject = f"{noun} {levels} has" if len(codes) == 1 else f"{noun}s {levels} have"
 
     text = f"The {term.name} {subject} {fault}, and so no finite estimate. "
     if new_bases:
         text += f"That is no base to measure from, so relativities are against {' and '.join(new_bases)}. "
-    text += term.pooling
+    text += term.pooling_advice
     if is_interaction:
         text += f" Or write the interaction as credibility({term.text}), under which a cell needs no claim."
     return text
@@ -138,21 +138,25 @@ def check_claims_in_formulas(spec: GlmSpec, designs: Mapping[str, Design], sourc
 
     def claims_and_rows_by_key(block: Block) -> tuple[Any, ...]:
         """Return, for each design, one block's rows with a claim and all its rows, by key."""
-        rows = spec.rows(block)
+        rows = spec.informative_rows(block)
         sums = []
         for design in designs.values():
             pieces = design.pieces(rows.block)
-            sums.append((totals(pieces, np.sign(rows.y)), totals(pieces, np.ones(rows.y.size))))
+            sums.append(
+                (weight_totals_by_key(pieces, np.sign(rows.y)), weight_totals_by_key(pieces, np.ones(rows.y.size)))
+            )
         return tuple(sums)
 
     sums_by_design = source.reduce(claims_and_rows_by_key)
     for (name, design), (claims_by_key, rows_by_key) in zip(designs.items(), sums_by_design, strict=True):
         for term in design.factor_terms:
-            if term.learning:
+            if term.penalty_kind:
                 continue
-            has_no_claim = (design.by_term(term, claims_by_key) == 0) & (design.by_term(term, rows_by_key) > 0)
+            has_no_claim = (design.totals_by_combination(term, claims_by_key) == 0) & (
+                design.totals_by_combination(term, rows_by_key) > 0
+            )
             if has_no_claim.any():
-                levels = listing(map(term.combination, np.flatnonzero(has_no_claim).tolist()))
+                levels = listing(map(term.combination_label, np.flatnonzero(has_no_claim).tolist()))
                 raise MglmError(
                     f"There is no claim in {term.name} {levels}, and so nothing to "
                     f"estimate its {name} from. Pool it with lump(), or take {term.name} out of the {name}'s formula."

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mglm.design.design import Design
-from mglm.design.terms import Columns
+from mglm.design.terms import DesignTerm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
@@ -14,7 +14,7 @@ from mglm.errors import listing
 from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.existence import standardised_reporting
 from mglm.estimation.margins.estimators.scoring import Scorer
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 
 # On the way to infinity each step of a coefficient is about 1. A fit whose next step is above the first length is
@@ -44,7 +44,7 @@ class EndOfScoring:
     spec: GlmSpec
     design: Design
     scorer: Scorer
-    reported_terms: Sequence[Columns]
+    reported_terms: Sequence[DesignTerm]
 
     def check(self, start: Point, point: Point, tolerance: float) -> tuple[Point, list[Finding]]:
         """Return the best point, with findings if the likelihood is highest on an edge of μ's range or at infinity.
@@ -86,7 +86,7 @@ class EndOfScoring:
 
     def _divergence_findings(self, point: Point) -> list[Finding]:
         """Return a finding that names the coefficients which are on their way to infinity at `point`, if any are."""
-        names = tuple(np.array(self.design.names)[self._is_divergent(point)].tolist())
+        names = tuple(np.array(self.design.coefficient_names)[self._is_divergent(point)].tolist())
         if not names:
             return []
 
@@ -98,7 +98,7 @@ class EndOfScoring:
             f"{cause}: the likelihood rises for ever along {listing(names)}, so there is no finite estimate, and "
             "those coefficients and errors mean nothing. Remove a term, or pool with lump() or cut()."
         )
-        return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
+        return [Finding(FindingKind.NO_FINITE_ESTIMATE, text, names)]
 
     def _is_divergent(self, point: Point) -> Array:
         """Return which reported coefficients are on their way to infinity, at a `point` where next to no gain is left.
@@ -111,13 +111,13 @@ class EndOfScoring:
             point = replace(self.scorer, shrinkage=0.0).at(point.vector) or point
 
         design = self.design
-        to_reported = standardised_reporting(design.reporting)
+        to_reported = standardised_reporting(design.reporting_matrix)
         has_vast_variance = point.information.inverse().variances(to_reported) * point.dispersion > _DIVERGENT_VARIANCE
         is_divergent = (np.abs(to_reported @ point.step) > _DIVERGENT_STEP) | has_vast_variance
 
         for term in design.terms:
             if any(set(term.members) <= set(reported.members) for reported in self.reported_terms):
-                is_divergent[design.places(term)] = False
+                is_divergent[design.coefficient_positions(term)] = False
         return is_divergent
 
     def _check_edges(self, edges: Array, start: Point, point: Point, tolerance: float) -> tuple[Point, list[Finding]]:
@@ -140,12 +140,12 @@ class EndOfScoring:
             "The maximum is on the boundary: some rows have a mean at the very end of its range, and the "
             f"standard errors are not reliable. The {self.spec.family.default_link} link has no boundary."
         )
-        return point, [Finding(Kind.BOUNDARY, text)]
+        return point, [Finding(FindingKind.BOUNDARY, text)]
 
     def _distance_to_edges(self, edges: Array, point: Point) -> float:
         """Return the least distance of any row's fitted mean from the `edges`, as a share of the overall mean's."""
         scorer = self.scorer
-        tables = scorer.maps.tables(point.vector)
+        tables = scorer.maps.eta_tables(point.vector)
 
         # Each block gives a list, since a pass joins lists where it would add numbers.
         def least_in_block(cells: Cells) -> list[float]:

@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from mglm.base.family import ExponentialFamily, fixed, has_dispersion
+from mglm.base.family import ExponentialFamily, fixed_parameters_of, has_dispersion
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
-from mglm.data.source import Memory, Source
-from mglm.design.aliasing import empty_combinations, identified
+from mglm.data.source import MemorySource, Source
+from mglm.design.aliasing import drop_unidentified_columns, empty_combination_findings
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
 from mglm.design.penalties import penalised_gram
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import GlmSpec, Size
+from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.engine.penalty import Penalty
@@ -27,14 +27,14 @@ from mglm.estimation.margins.estimators.constants import Profile
 from mglm.estimation.margins.estimators.edge_levels import find_edge_levels, with_finite_bases
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.estimation.margins.estimators.starts import candidate_starts
-from mglm.estimation.margins.properness import advice
+from mglm.estimation.margins.properness import convergence_advice
 from mglm.findings import Finding
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
 ESTIMATORS = ("auto", "cfe", "os-cfe", "mle", "nsc", "alm")
 # The closed form, and one scoring step from it. Neither iterates to the maximum.
-CLOSED = ("cfe", "os-cfe")
+CLOSED_FORM_ESTIMATORS = ("cfe", "os-cfe")
 
 # How near to the maximum a fit must come, in standard errors: by default, and if the user named an estimator.
 _AUTO_TOLERANCE = 0.01
@@ -72,7 +72,7 @@ class Estimate:
     at_limit: bool = False
 
 
-class Estimation:
+class GlmProblem:
     """One GLM and its data, checked and prepared for any estimator. No estimator changes it.
 
     Attributes:
@@ -102,7 +102,7 @@ class Estimation:
         design: Design,
         other_designs: Mapping[str, Design],
         data: PreparedData,
-        size: Size,
+        size: SampleSize,
         cells: Cells | None,
     ) -> None:
         """Make one pass for the totals by key, and use them to check the design and the response."""
@@ -116,7 +116,7 @@ class Estimation:
         self.on_cells = cells is not None and cells_suffice(spec, design)
         self.source: Source[Cells]
         if cells is not None and self.on_cells:
-            self.source = Memory([cells])
+            self.source = MemorySource([cells])
         else:
             self.source = data.source.map(partial(rows_as_cells, spec, design))
         self.totals = ResponseTotals.of(spec, self.source)
@@ -125,13 +125,13 @@ class Estimation:
         design, moved_bases = with_finite_bases(spec, design, totals_for_bases)
         self.moved_bases: Mapping[Factor, int] = moved_bases
         self.gram = penalised_gram(design, self.totals.gram_sums)
-        self.design = identified(design, self.gram, self.totals.weights)
-        self.residual_df = size.rows - self.design.maps.size
+        self.design = drop_unidentified_columns(design, self.gram, self.totals.weights)
+        self.residual_df = size.n_rows - self.design.maps.size
         _check_overall_mean(spec, self.totals.overall_mean)
 
         edges = find_edge_levels(spec, self.design, self.totals, moved_bases)
         self.edge_terms = [edge.term for edge in edges]
-        self.findings = empty_combinations(self.design) + [edge.finding for edge in edges]
+        self.findings = empty_combination_findings(self.design) + [edge.finding for edge in edges]
 
         self.start_parameters = _start_parameters(spec, size)
         self.shrinkage = _shrinkage(spec, self.totals.overall_mean, self.start_parameters) if edges else 0.0
@@ -140,7 +140,7 @@ class Estimation:
     def estimates_variance_parameters(self) -> bool:
         """Return whether the variance function has a parameter to estimate, such as a Tweedie's power."""
         family = self.spec.family
-        return not set(traits(family).variance_parameters) <= set(fixed(family))
+        return not set(traits(family).variance_parameters) <= set(fixed_parameters_of(family))
 
     def scorer(self, parameters: Mapping[str, float]) -> Scorer:
         """Return the unpenalised quasi-likelihood of the coefficients, at these values of the family's parameters."""
@@ -150,9 +150,9 @@ class Estimation:
             maps=self.design.maps,
             family=family,
             link=self.spec.link,
-            variance_parameters=traits(family).shape(parameters),
+            variance_parameters=traits(family).variance_arguments(parameters),
             residual_df=self.residual_df,
-            loglik_unit=self.size.unit(family),
+            loglik_unit=self.size.loglik_unit(family),
             overall_mean=self.totals.overall_mean,
             shrinkage=self.shrinkage,
         )
@@ -163,7 +163,7 @@ class Estimation:
 
     def no_start_error(self) -> MglmError:
         """Return the error to raise if no start has a finite likelihood."""
-        hint = advice(self.spec.family, self.spec.link)
+        hint = convergence_advice(self.spec.family, self.spec.link)
         return MglmError(f"No starting point gives every row a valid mean and a finite likelihood. {hint}")
 
     def first_glm(self, point: Point, penalty: Penalty | None = None) -> Glm:
@@ -173,7 +173,7 @@ class Estimation:
         """
         family = self.spec.family
         parameters = dict(self.start_parameters)
-        if has_dispersion(family) and "dispersion" not in fixed(family):
+        if has_dispersion(family) and "dispersion" not in fixed_parameters_of(family):
             parameters["dispersion"] = max(point.dispersion, _MIN_DISPERSION)
 
         # This only gives a scale to a mean on the whole line, so an exact fit may have any.
@@ -182,12 +182,12 @@ class Estimation:
             response_sd = 1.0
 
         mean = Predictor(self.design, self.spec.link, point.vector)
-        return Glm(self.spec, mean, parameters, spread=response_sd, penalty=penalty)
+        return Glm(self.spec, mean, parameters, response_scale=response_sd, penalty=penalty)
 
 
 def with_coefficients(glm: Glm, beta: Array, penalty: Penalty | None = None) -> Glm:
     """Return the GLM with these coefficients for μ and this penalty. Its other parameters stay."""
-    return replace(glm, mean=glm.mean.at(beta), penalty=penalty)
+    return replace(glm, mean_predictor=glm.mean_predictor.at(beta), penalty=penalty)
 
 
 def _excess_count_totals(spec: GlmSpec, design: Design, data: PreparedData) -> ResponseTotals | None:
@@ -201,7 +201,7 @@ def _excess_count_totals(spec: GlmSpec, design: Design, data: PreparedData) -> R
 
     def excess_as_cells(block: Block) -> Cells:
         """Return a block's rows with each count replaced by its excess over the least count above its threshold."""
-        rows = spec.rows(block)
+        rows = spec.informative_rows(block)
         assert rows.threshold is not None
         least_count = np.maximum(np.floor(rows.threshold) + 1, 0)
         excess = replace(rows, y=rows.y - least_count)
@@ -228,15 +228,15 @@ def _check_overall_mean(spec: GlmSpec, overall_mean: float) -> None:
         raise MglmError(f"The {spec.link} link cannot take the mean response, {overall_mean:.6g}. Choose another link.")
 
 
-def _start_parameters(spec: GlmSpec, size: Size) -> dict[str, float]:
+def _start_parameters(spec: GlmSpec, size: SampleSize) -> dict[str, float]:
     """Return the fixed value, or else the usual start, of each of the family's parameters besides μ.
 
     A row's weight divides its dispersion, so the dispersion's start is multiplied by the mean weight.
     """
     values = dict(spec.family.start())
     if has_dispersion(spec.family):
-        values["dispersion"] *= size.weights / size.rows
-    values |= fixed(spec.family)
+        values["dispersion"] *= size.total_weight / size.n_rows
+    values |= fixed_parameters_of(spec.family)
     return {name: values[name] for name in spec.family.parameters}
 
 
@@ -252,6 +252,8 @@ def _shrinkage(spec: GlmSpec, overall_mean: float, parameters: Mapping[str, floa
         return _DEFAULT_SHRINKAGE
 
     shares = 10.0**-_SHRINKAGE_EXPONENTS
-    working_weights = shares**2 / family.variance(overall_mean * shares, **traits(family).shape(parameters))
+    working_weights = shares**2 / family.variance(
+        overall_mean * shares, **traits(family).variance_arguments(parameters)
+    )
     negligible_shares = shares[working_weights <= _NEGLIGIBLE_WEIGHT * working_weights[0]]
     return float(negligible_shares[0] if negligible_shares.size else shares[-1])

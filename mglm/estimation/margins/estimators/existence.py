@@ -10,24 +10,24 @@ from scipy import sparse
 from mglm.base.interval import REAL
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.groups import digits, number
-from mglm.design.terms import Columns
+from mglm.design.groups import codes_from_keys, keys_from_codes
+from mglm.design.terms import DesignTerm
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
-from mglm.engine.predictor import Predictor, split
+from mglm.engine.predictor import Predictor, split_by_sizes
 from mglm.errors import listing
 from mglm.families.nil_claims import OCCURRENCE
-from mglm.findings import Finding, Kind, of_kind, without_estimate
+from mglm.findings import Finding, FindingKind, findings_of_kind, parameters_without_estimate
 from mglm.numerics import Array
-from mglm.numerics.covariance import Covariance, Ties
+from mglm.numerics.covariance import Covariance, LinearCombinations
 from mglm.numerics.information import Information
 
 # On a log scale, a standard error this large leaves the estimate anywhere within a factor of 1e17.
-ENDLESS = 20.0
+USELESS_STANDARD_ERROR = 20.0
 # A distance from the maximum, in standard errors. On the way to infinity, the information is the square of this
 # distance. Much further on, differences lose it.
-NEARLY_FLAT = 0.03
+FLAT_LIKELIHOOD_TOLERANCE = 0.03
 # A parameter on the whole line has no scale to judge by. Only a standard error above this shows that it has no
 # information at all.
 _NO_INFORMATION_STANDARD_ERROR = 1e12
@@ -38,7 +38,7 @@ _INFINITE_ESTIMATE_MULTIPLE = 5.0
 _TINY = 1e-300
 
 
-def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[Columns, tuple[Array, Array]]) -> dict[Factor, int]:
+def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[DesignTerm, tuple[Array, Array]]) -> dict[Factor, int]:
     """Return the code of a base level for each factor, such that the bases have a finite estimate where possible.
 
     A base whose mean response is at an end of μ's range, as without claims, has none. It gives way to the level, or the
@@ -50,14 +50,14 @@ def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[Columns, tuple[
     mu_range = spec.family.mu_range
     bases = {factor: np.array([factor.base]) for factor in design.factors}
     for term, (exposures, means) in by_term.items():
-        if design.is_held(term) or design.imposed(term):
+        if design.borrows_strength(term) or design.fixed_levels(term):
             continue
-        base_mean = means[number(term.factors, bases, 1)[0]]
+        base_mean = means[keys_from_codes(term.factors, bases, 1)[0]]
         is_base_at_edge = base_mean <= mu_range.low or base_mean >= mu_range.high
         has_finite_estimate = (means > mu_range.low) & (means < mu_range.high)
         if is_base_at_edge and has_finite_estimate.any():
             best_combination = np.argmax(exposures * has_finite_estimate)
-            bases |= digits(term.factors, np.array([best_combination]))
+            bases |= codes_from_keys(term.factors, np.array([best_combination]))
     return {factor: int(base[0]) for factor, base in bases.items()}
 
 
@@ -85,18 +85,20 @@ def divergence_findings(
         known_findings: What has already been found about this fit.
         is_maximum: Whether the search converged, at a point where the likelihood is concave.
     """
-    _, *columns_of_others = split(np.arange(glm.vector.size), glm.maps)
-    covariances = {name: covariance.take(columns) for name, columns in zip(glm.others, columns_of_others, strict=True)}
+    _, *columns_of_others = split_by_sizes(np.arange(glm.vector.size), glm.maps)
+    covariances = {
+        name: covariance.take(columns) for name, columns in zip(glm.other_predictors, columns_of_others, strict=True)
+    }
 
     findings = [
         _undetermined_constant_finding(glm.spec, name)
-        for name in glm.constants
-        if covariances[name].variances()[0] > ENDLESS**2
+        for name in glm.free_constant_names
+        if covariances[name].variances()[0] > USELESS_STANDARD_ERROR**2
     ]
-    if not findings and not of_kind(known_findings, Kind.NO_FINITE_ESTIMATE):
+    if not findings and not findings_of_kind(known_findings, FindingKind.NO_FINITE_ESTIMATE):
         findings += _divergence_of_mu(glm, covariance, known_findings)
     for name, predictor in glm.formulas.items():
-        findings += endless_in_formula(name, predictor, covariances[name], is_maximum)
+        findings += divergence_in_formula(name, predictor, covariances[name], is_maximum)
     return findings
 
 
@@ -107,7 +109,7 @@ def _undetermined_constant_finding(spec: GlmSpec, name: str) -> Finding:
         f"The data do not determine the {name}: the likelihood is nearly flat towards an end of its range. "
         f"Fix it, as in {spec.family.name}({name}=…); {advice}."
     )
-    return Finding(Kind.UNDETERMINED, text, (name,))
+    return Finding(FindingKind.UNDETERMINED, text, (name,))
 
 
 def _divergence_of_mu(glm: Glm, covariance: Covariance, known_findings: Sequence[Finding]) -> list[Finding]:
@@ -120,21 +122,25 @@ def _divergence_of_mu(glm: Glm, covariance: Covariance, known_findings: Sequence
     if spec.link.multiplicative:
         eta_unit = 1.0
     elif spec.family.mu_range == REAL:
-        eta_unit = glm.spread
+        eta_unit = glm.response_scale
     else:
         # Any other η has no natural scale, so no error counts as too large.
         eta_unit = np.inf
 
     # Towards a limit of the family, the coefficients and their errors may all grow in proportion.
-    if without_estimate(of_kind(known_findings, Kind.BOUNDARY)):
-        eta_unit *= ENDLESS
+    if parameters_without_estimate(findings_of_kind(known_findings, FindingKind.BOUNDARY)):
+        eta_unit *= USELESS_STANDARD_ERROR
 
     # A scale that is poorly determined only because the shapes are is no fault of the formula. So the errors are taken
     # given the constants, which come last in the vector.
-    if glm.constants and not traits(spec.family).has_variance and (glm.held or not spec.is_truncated):
-        n_constants = len(glm.constants)
+    if (
+        glm.free_constant_names
+        and not traits(spec.family).has_variance
+        and (glm.parameters_on_bound or not spec.is_truncated)
+    ):
+        n_constants = len(glm.free_constant_names)
         columns = np.arange(glm.vector.size - n_constants, glm.vector.size)
-        covariance = covariance.given(Ties(columns, np.eye(n_constants)))
+        covariance = covariance.conditional_on(LinearCombinations(columns, np.eye(n_constants)))
 
     names = _coefficients_with_useless_errors(glm, covariance, eta_unit)
     return [_divergent_mu_finding(spec, names)] if names else []
@@ -146,9 +152,9 @@ def _coefficients_with_useless_errors(glm: Glm, covariance: Covariance, eta_unit
     `covariance` is that of the GLM's vector of working parameters, which starts with those of μ.
     """
     with np.errstate(over="ignore"):
-        variances = covariance.take(slice(glm.beta.size)).variances(standardised_reporting(glm.design.reporting))
-    is_useless = variances > (ENDLESS * eta_unit) ** 2
-    return tuple(np.array(glm.design.names)[is_useless].tolist())
+        variances = covariance.take(slice(glm.beta.size)).variances(standardised_reporting(glm.design.reporting_matrix))
+    is_useless = variances > (USELESS_STANDARD_ERROR * eta_unit) ** 2
+    return tuple(np.array(glm.design.coefficient_names)[is_useless].tolist())
 
 
 def _divergent_mu_finding(spec: GlmSpec, names: tuple[str, ...]) -> Finding:
@@ -167,10 +173,10 @@ def _divergent_mu_finding(spec: GlmSpec, names: tuple[str, ...]) -> Finding:
     text = (
         f"The data do not determine {listing(names)}, as happens when {cause}: there is no finite estimate. {remedy}."
     )
-    return Finding(Kind.NO_FINITE_ESTIMATE, text, names)
+    return Finding(FindingKind.NO_FINITE_ESTIMATE, text, names)
 
 
-def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance, is_maximum: bool) -> list[Finding]:
+def divergence_in_formula(name: str, predictor: Predictor, covariance: Covariance, is_maximum: bool) -> list[Finding]:
     """Return a finding if the formula of a parameter besides μ takes it to an end of its range on some rows.
 
     There the likelihood is either flat, so that a coefficient's standard error is vast, or without bound, so that the
@@ -189,9 +195,9 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance, 
         has_finite_end = np.isfinite(predictor.link.inverse(np.array([-np.inf, np.inf]))).any()
 
     standard_errors = np.sqrt(covariance.variances(to_reported))
-    threshold = ENDLESS if has_finite_end else _NO_INFORMATION_STANDARD_ERROR
+    threshold = USELESS_STANDARD_ERROR if has_finite_end else _NO_INFORMATION_STANDARD_ERROR
     is_divergent = np.fmax(standard_errors, _suspect_sizes(design, coefficients, is_maximum)) > threshold
-    names = tuple(f"{name}.{coefficient}" for coefficient in np.array(design.names)[is_divergent])
+    names = tuple(f"{name}.{coefficient}" for coefficient in np.array(design.coefficient_names)[is_divergent])
     if not names:
         return []
 
@@ -211,7 +217,7 @@ def endless_in_formula(name: str, predictor: Predictor, covariance: Covariance, 
         text += " If every claim is paid, leave occurrence out."
     if intercept in names[:-1]:
         text += " If the base is such a level, choose another with contrasts."
-    return [Finding(Kind.NO_FINITE_ESTIMATE, text, names)]
+    return [Finding(FindingKind.NO_FINITE_ESTIMATE, text, names)]
 
 
 def _suspect_sizes(design: Design, coefficients: Array, is_maximum: bool) -> Array:
@@ -221,11 +227,11 @@ def _suspect_sizes(design: Design, coefficients: Array, is_maximum: bool) -> Arr
     be steep, and so take outlying rows close to an end of the range.
     """
     sizes = np.abs(coefficients)
-    if design.constant is not None:
-        sizes[design.constant[design.kept] != 0] = 0
+    if design.constant_coefficients is not None:
+        sizes[design.constant_coefficients[design.kept_columns] != 0] = 0
     for term in design.terms:
         if term.covariates and is_maximum:
-            sizes[design.places(term)] = 0
+            sizes[design.coefficient_positions(term)] = 0
     return sizes
 
 
@@ -235,13 +241,13 @@ def with_unestimated_names(findings: Sequence[Finding], glm: Glm, covariance: Co
     A level without claims is found before the fit, when its coefficients are not yet known. They are the coefficients
     of μ whose standard errors, from `covariance`, are vast.
     """
-    if not of_kind(findings, Kind.NO_FINITE_ESTIMATE):
+    if not findings_of_kind(findings, FindingKind.NO_FINITE_ESTIMATE):
         return list(findings)
 
     names = _coefficients_with_useless_errors(glm, covariance, eta_unit=_INFINITE_ESTIMATE_MULTIPLE)
     completed = []
     for finding in findings:
-        if finding.kind == Kind.NO_FINITE_ESTIMATE and not finding.parameters:
+        if finding.kind == FindingKind.NO_FINITE_ESTIMATE and not finding.parameters:
             finding = replace(finding, parameters=names)
         completed.append(finding)
     return completed
@@ -255,7 +261,9 @@ def check_information(
     An information that is nearly singular is accepted if one of the `findings` explains it. An estimate at infinity or
     on an edge takes information from its own direction only, and has already been reported.
     """
-    is_explained = bool(of_kind(findings, Kind.NO_FINITE_ESTIMATE, Kind.UNDETERMINED, Kind.BOUNDARY))
+    is_explained = bool(
+        findings_of_kind(findings, FindingKind.NO_FINITE_ESTIMATE, FindingKind.UNDETERMINED, FindingKind.BOUNDARY)
+    )
     if information.is_definite and (is_explained or not information.is_singular):
         return covariance, list(findings)
 
@@ -263,4 +271,4 @@ def check_information(
         "The information matrix is not positive definite, so there are no standard errors: the likelihood is flat, or "
         "not at a maximum, along some combination of parameters. Remove a term, or fix a parameter of the family."
     )
-    return covariance.scaled(np.nan), [*findings, Finding(Kind.SINGULAR_INFORMATION, text)]
+    return covariance.scaled(np.nan), [*findings, Finding(FindingKind.SINGULAR_INFORMATION, text)]

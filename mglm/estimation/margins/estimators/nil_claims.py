@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from mglm.base.family import fixed, with_fixed
+from mglm.base.family import fixed_parameters_of, with_fixed
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.design.design import Design
-from mglm.design.products import totals
-from mglm.distributions.model.censoring import completed
+from mglm.design.products import weight_totals_by_key
+from mglm.distributions.model.censoring import completed_responses
 from mglm.distributions.model.glm import Glm
-from mglm.distributions.model.rows import GlmSpec, Size
+from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.engine.newton import Point, Solver
@@ -27,12 +27,12 @@ from mglm.errors import MglmError
 from mglm.estimation.margins.estimators.boundary_fit import BoundaryFit, fit_to_limits
 from mglm.estimation.margins.estimators.constants import fit_constants
 from mglm.estimation.margins.estimators.density import density_solver, start_with_formulas
-from mglm.estimation.margins.estimators.existence import ENDLESS, NEARLY_FLAT
+from mglm.estimation.margins.estimators.existence import FLAT_LIKELIHOOD_TOLERANCE, USELESS_STANDARD_ERROR
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
-from mglm.findings import Finding, Kind
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # Larger counts are taken as this one for the start. Their totals are zero only if hardly any claim is paid.
 _MAX_COUNT = 1000
@@ -78,7 +78,7 @@ class _ClaimCountSums(NamedTuple):
 
 
 def start_with_nil_claims(
-    glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: Size, eta_shift: Array | None
+    glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: SampleSize, eta_shift: Array | None
 ) -> Glm:
     """Return a start for all the parameters of a total with nil claims.
 
@@ -93,11 +93,11 @@ def start_with_nil_claims(
         eta_shift: The coefficients that add 1 to μ's linear predictor on every row, if some do.
     """
     sums = data.source.reduce(partial(_claim_count_sums, glm.spec))
-    has_few_zeros = size.nil < _MIN_ZERO_TOTALS
+    has_few_zeros = size.n_nil < _MIN_ZERO_TOTALS
 
     probabilities = []
-    if size.nil > 0:
-        probabilities.append(_probability_from_zeros(sums.rows_by_count, size.nil))
+    if size.n_nil > 0:
+        probabilities.append(_probability_from_zeros(sums.rows_by_count, size.n_nil))
     if has_few_zeros:
         probabilities += _TRIAL_PROBABILITIES
 
@@ -106,14 +106,14 @@ def start_with_nil_claims(
     best = max(candidates, key=lambda candidate: total_loglik(candidate, data))
     start = start_with_formulas(best, designs, data, size)
 
-    has_ridge = has_few_zeros and sums.n_claims > _MANY_CLAIMS * size.rows
-    if has_ridge and not glm.spec.learns:
+    has_ridge = has_few_zeros and sums.n_claims > _MANY_CLAIMS * size.n_rows
+    if has_ridge and not glm.spec.has_penalty_or_shape_rule:
         return _maximise_along_ridge(start, data, size)
     return start
 
 
 def _start_at(
-    probability: float, glm: Glm, mean_claim: float, eta_shift: Array | None, data: PreparedData, size: Size
+    probability: float, glm: Glm, mean_claim: float, eta_shift: Array | None, data: PreparedData, size: SampleSize
 ) -> Glm:
     """Return a start in which each claim is paid with this `probability`.
 
@@ -123,19 +123,19 @@ def _start_at(
     """
     spec = glm.spec
     eta_of_all, eta_of_paid = spec.link.link(mean_claim / np.array([1.0, probability]))
-    mean = glm.mean
+    mean = glm.mean_predictor
     if eta_shift is not None:
         mean = mean.at(glm.beta + (eta_of_paid - eta_of_all) * eta_shift)
 
-    start = replace(glm, mean=mean, parameters={**glm.parameters, OCCURRENCE: probability})
+    start = replace(glm, mean_predictor=mean, parameters={**glm.parameters, OCCURRENCE: probability})
     if not np.isfinite(total_loglik(start, data)):
         # The move has taken some row beyond the domain of its link.
-        start = replace(start, mean=glm.mean)
+        start = replace(start, mean_predictor=glm.mean_predictor)
     if not traits(spec.named_family).has_variance:
         return start
 
     at_fixed_probability = replace(
-        spec, family=with_fixed(spec.family, {**fixed(spec.family), OCCURRENCE: probability})
+        spec, family=with_fixed(spec.family, {**fixed_parameters_of(spec.family), OCCURRENCE: probability})
     )
     fitted = fit_constants(replace(start, spec=at_fixed_probability), data, size).glm
     return replace(fitted, spec=spec)
@@ -143,8 +143,8 @@ def _start_at(
 
 def _claim_count_sums(spec: GlmSpec, block: Block) -> _ClaimCountSums:
     """Return one block's number of rows with each count of claims, its total amount, and its number of claims."""
-    rows = spec.rows(block)
-    repeats = rows.block.repeats
+    rows = spec.informative_rows(block)
+    repeats = rows.block.repeat_counts_or_ones
     counts = np.asarray(rows.exposure)
     capped_counts = np.minimum(counts, _MAX_COUNT).astype(np.intp)
     rows_by_count = np.bincount(capped_counts, weights=repeats, minlength=_MAX_COUNT + 1)
@@ -173,10 +173,10 @@ def _probability_from_zeros(rows_by_count: Array, n_zero_totals: float) -> float
 
 def _index_of_occurrence_intercept(glm: Glm) -> int:
     """Return where the occurrence's first coefficient is in the GLM's vector. Only constants follow that formula."""
-    return glm.vector.size - len(glm.constants) - glm.formulas[OCCURRENCE].coefficients.size
+    return glm.vector.size - len(glm.free_constant_names) - glm.formulas[OCCURRENCE].coefficients.size
 
 
-def _maximise_along_ridge(glm: Glm, data: PreparedData, size: Size) -> Glm:
+def _maximise_along_ridge(glm: Glm, data: PreparedData, size: SampleSize) -> Glm:
     """Return the GLM near its maximum, by Newton's method on the profile likelihood of the occurrence's intercept.
 
     Totals of many claims fix the product of the probability of a payment and μ far better than either. The ridge of the
@@ -192,21 +192,21 @@ def _maximise_along_ridge(glm: Glm, data: PreparedData, size: Size) -> Glm:
         # Equal bounds hold the intercept where it is.
         low = np.where(is_intercept, vector, -np.inf)
         high = np.where(is_intercept, vector, np.inf)
-        solver_of_others = replace(solver, low=low, high=high, most_steps=_MAX_STEPS_ONTO_RIDGE)
+        solver_of_others = replace(solver, low=low, high=high, max_steps=_MAX_STEPS_ONTO_RIDGE)
         point = solver_of_others.at(vector)
         if point is None:
             return None
         return replace(solver_of_others.run(point, _RIDGE_TOLERANCE), pinned=None)
 
     max_steps_by_parameter = np.where(indices < glm.beta.size, np.inf, _MAX_STEP)
-    ridge_solver = Solver(point_on_ridge, longest=max_steps_by_parameter, most_steps=_MAX_STEPS_ALONG_RIDGE)
+    ridge_solver = Solver(point_on_ridge, max_step_length=max_steps_by_parameter, max_steps=_MAX_STEPS_ALONG_RIDGE)
     start = ridge_solver.at(glm.vector)
     if start is None:
         return glm
-    return glm.at(ridge_solver.run(start, NEARLY_FLAT).vector)
+    return glm.at(ridge_solver.run(start, FLAT_LIKELIHOOD_TOLERANCE).vector)
 
 
-def without_false_peak(fit: BoundaryFit, data: PreparedData, size: Size, tolerance: float) -> BoundaryFit:
+def without_false_peak(fit: BoundaryFit, data: PreparedData, size: SampleSize, tolerance: float) -> BoundaryFit:
     """Return the fit of a total with nil claims, made again with its dispersion held if it has stopped at a ripple.
 
     Totals of many claims may vary no more than the number of paid claims explains. The dispersion then falls until the
@@ -221,7 +221,7 @@ def without_false_peak(fit: BoundaryFit, data: PreparedData, size: Size, toleran
         return fit
 
     # These two are geometric means over the positive totals.
-    n_positive = size.rows - size.nil
+    n_positive = size.n_rows - size.n_nil
     paid_claims, relative_variance = np.exp(data.source.reduce(partial(_log_claims_and_variances, glm)) / n_positive)
     if paid_claims < _MANY_CLAIMS:
         return fit
@@ -235,7 +235,7 @@ def without_false_peak(fit: BoundaryFit, data: PreparedData, size: Size, toleran
 
     refit = None
     if "dispersion" not in glm.formulas:
-        start = replace(smooth_glm, held=("dispersion",), penalty=None)
+        start = replace(smooth_glm, parameters_on_bound=("dispersion",), penalty=None)
         refit = fit_to_limits(start, data, size, tolerance, log_mu_shift=None)
     if refit is None:
         raise MglmError(f"{_CAUSE}, so the dispersion cannot be fitted. Give it no formula. {_remedy(glm)}")
@@ -249,9 +249,9 @@ def _with_finding_if_poorly_determined(fit: BoundaryFit) -> BoundaryFit:
     """
     glm = fit.glm
     standard_errors = np.sqrt(fit.covariance.variances())
-    if _MAX_LOGIT_STANDARD_ERROR < standard_errors[_index_of_occurrence_intercept(glm)] < ENDLESS:
-        return fit._replace(findings=[replace(_confounding_finding(glm), kind=Kind.UNDETERMINED)])
-    if glm.constants == ["dispersion"] and standard_errors[-1] > _MAX_DISPERSION_STANDARD_ERROR:
+    if _MAX_LOGIT_STANDARD_ERROR < standard_errors[_index_of_occurrence_intercept(glm)] < USELESS_STANDARD_ERROR:
+        return fit._replace(findings=[replace(_confounding_finding(glm), kind=FindingKind.UNDETERMINED)])
+    if glm.free_constant_names == ["dispersion"] and standard_errors[-1] > _MAX_DISPERSION_STANDARD_ERROR:
         return fit._replace(findings=[_confounding_finding(glm)])
     return fit
 
@@ -270,7 +270,7 @@ def _confounding_finding(glm: Glm) -> Finding:
         f"{_CAUSE}. The chance of a payment, the mean of a paid claim and its dispersion may be far out, whatever "
         "their errors say, and so may terms on single claims. Premiums and the risk of totals are not affected. "
     )
-    return Finding(Kind.BOUNDARY, text + _remedy(glm), ("dispersion",))
+    return Finding(FindingKind.BOUNDARY, text + _remedy(glm), ("dispersion",))
 
 
 def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
@@ -279,9 +279,9 @@ def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
     k is the row's expected number of paid claims, but at least 1. That variance is k times the squared coefficient of
     variation of one paid claim. If it is small, totals of k and of k + 1 claims hardly overlap.
     """
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     positive = np.flatnonzero(rows.y)
-    distribution = glm.distribution(rows).whole.take(positive)
+    distribution = glm.distribution(rows).untruncated.take(positive)
 
     parameters_of_claim = dict(distribution.parameters)
     probability = parameters_of_claim.pop(OCCURRENCE)
@@ -290,7 +290,7 @@ def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
 
     paid_claim = Parametric(glm.spec.named_family, distribution.mu, parameters_of_claim)
     squared_variation = paid_claim.variance() / distribution.mu**2
-    return np.log([paid_claims, paid_claims * squared_variation]) @ rows.block.repeats[positive]
+    return np.log([paid_claims, paid_claims * squared_variation]) @ rows.block.repeat_counts_or_ones[positive]
 
 
 def occurrence_totals(glm: Glm, data: PreparedData) -> dict[str, Array]:
@@ -305,7 +305,10 @@ def occurrence_totals(glm: Glm, data: PreparedData) -> dict[str, Array]:
     if not design.factor_terms:
         return {}
     sums = data.source.reduce(partial(_claims_by_key, glm))
-    return {term.text: np.array([design.by_term(term, column) for column in sums]) for term in design.factor_terms}
+    return {
+        term.text: np.array([design.totals_by_combination(term, column) for column in sums])
+        for term in design.factor_terms
+    }
 
 
 def _claims_by_key(glm: Glm, block: Block) -> tuple[Any, ...]:
@@ -313,15 +316,20 @@ def _claims_by_key(glm: Glm, block: Block) -> tuple[Any, ...]:
 
     They are the claims, the expected number of paid claims given each row's total, and their fitted number.
     """
-    rows = glm.spec.rows(block)
-    distribution = glm.distribution(rows).whole
+    rows = glm.spec.informative_rows(block)
+    distribution = glm.distribution(rows).untruncated
     family = distribution.family
     assert isinstance(family, WithNilClaims)
 
     n_claims = rows.exposure
-    paid_given_total = family.paid_claims(completed(glm, rows), distribution.mu, **distribution.parameters)
+    paid_given_total = family.expected_paid_claims(
+        completed_responses(glm, rows), distribution.mu, **distribution.parameters
+    )
     fitted_paid = n_claims * distribution.parameters[OCCURRENCE]
 
     pieces = glm.formulas[OCCURRENCE].pieces(rows.block)
     columns = (n_claims, paid_given_total, fitted_paid)
-    return tuple(totals(pieces, np.asarray(product(column, rows.block.count))) for column in columns)
+    return tuple(
+        weight_totals_by_key(pieces, np.asarray(product_or_none(column, rows.block.repeat_counts)))
+        for column in columns
+    )

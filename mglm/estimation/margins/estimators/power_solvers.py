@@ -9,7 +9,7 @@ import numpy as np
 from mglm.base.family import Family
 from mglm.base.interval import POSITIVE, REAL, Interval
 from mglm.base.link import Link
-from mglm.design.products import combine, cross, project
+from mglm.design.products import cross_product_sums, linear_predictor, sum_by_keys
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.errors import MglmError
@@ -86,7 +86,7 @@ def nsc(scorer: Scorer, start: Point, tolerance: float) -> Point:
     newton = replace(scorer, uses_observed_information=True)
 
     # The paper's objective is the negative log-likelihood over |γ|. Weights below 1 change its constant.
-    least_weight = min(1.0, *scorer.source.reduce(lambda cells: [cells.mass.min(initial=1.0)]))
+    least_weight = min(1.0, *scorer.source.reduce(lambda cells: [cells.weights.min(initial=1.0)]))
     decrement_unit = np.sqrt(abs(scorer.link.gamma) * least_weight)  # type: ignore[attr-defined]
 
     point = newton.at(start.vector) or start
@@ -122,8 +122,8 @@ def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
 
     while point.distance > tolerance and point.steps < _MAX_STEPS:
         gradient_sums, curvature_sums = scorer.source.reduce(partial(_alm_sums, scorer, beta=point.vector))
-        gradient = maps.vector(gradient_sums)
-        curvature = maps.matrix(maps, curvature_sums)
+        gradient = maps.to_coefficients(gradient_sums)
+        curvature = maps.cross_product(maps, curvature_sums)
         if first_curvature is None:
             first_curvature = curvature
 
@@ -150,10 +150,10 @@ def _alm_sums(scorer: Scorer, cells: Cells, beta: Array) -> tuple[Any, Any]:
 
     Here η = Xβ, and m is the weight of each cell or row. The gradient is Xᵀ 2η(myη² − m).
     """
-    eta = cells.eta(scorer.maps.tables(beta))
-    weights = cells.mass * cells.mean * eta**2
-    gradient_sums = project(cells.pieces, 2 * eta * (weights - cells.mass))
-    return gradient_sums, cross(cells.pieces, cells.pieces, weights)
+    eta = cells.eta(scorer.maps.eta_tables(beta))
+    weights = cells.weights * cells.mean * eta**2
+    gradient_sums = sum_by_keys(cells.pieces, 2 * eta * (weights - cells.weights))
+    return gradient_sums, cross_product_sums(cells.pieces, cells.pieces, weights)
 
 
 def _alm_objective_change(scorer: Scorer, cells: Cells, beta: Array, move: Array) -> float:
@@ -161,8 +161,8 @@ def _alm_objective_change(scorer: Scorer, cells: Cells, beta: Array, move: Array
 
     With η before the move and η′ after it, that is Σ m(η′ − η)(η′ + η)(y(η′² + η²)/2 − 1).
     """
-    old_eta = cells.eta(scorer.maps.tables(beta))
-    eta_change = combine(cells.pieces, scorer.maps.tables(move), old_eta.size)
+    old_eta = cells.eta(scorer.maps.eta_tables(beta))
+    eta_change = linear_predictor(cells.pieces, scorer.maps.eta_tables(move), old_eta.size)
     new_eta = old_eta + eta_change
-    weighted_change_of_square = cells.mass * eta_change * (new_eta + old_eta)
+    weighted_change_of_square = cells.weights * eta_change * (new_eta + old_eta)
     return float((weighted_change_of_square * (cells.mean * (new_eta**2 + old_eta**2) / 2 - 1)).sum())

@@ -11,7 +11,7 @@ import numpy as np
 
 from mglm.distributions.model.glm import Glm
 from mglm.engine.newton import Point, Solver
-from mglm.engine.penalty import Penalty, plain_of
+from mglm.engine.penalty import Penalty, without_penalty
 from mglm.engine.reml import RemlState, reml_tolerance
 
 # Each turn leaves a part of the distance, which is about a half where levels have two rows each.
@@ -46,10 +46,10 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, n_rows: f
         return n_rows / max(n_rows - _edf_of_mean(state, n_mean_coefficients), 1.0)
 
     tolerance = reml_tolerance(penalty, point.information)
-    start_penalty = _with_vanished_spreads_revived(RemlState(penalty, plain_of(point)))
+    start_penalty = _with_vanished_spreads_revived(RemlState(penalty, without_penalty(point)))
     for _ in range(_MAX_TURNS):
         # REML integrates over the mean's coefficients at a given dispersion, so their cross information is dropped.
-        unpenalised = replace(plain_of(point), steps=point.steps)
+        unpenalised = replace(without_penalty(point), steps=point.steps)
         given_dispersion = replace(unpenalised, information=unpenalised.information.uncoupled(n_mean_coefficients))
         before = RemlState(start_penalty, given_dispersion)
         if not before.information.is_definite:
@@ -61,7 +61,7 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, n_rows: f
         penalty = after.penalty_without_vanished_spreads() if has_converged else after.penalty
         penalty = replace(penalty, scale=dispersion_factor(after))
 
-        point = penalty.on(solver).run(penalty.at(unpenalised), _COEFFICIENT_TOLERANCE)
+        point = penalty.penalised_solver(solver).run(penalty.at(unpenalised), _COEFFICIENT_TOLERANCE)
         if has_converged:
             break
         start_penalty = penalty
@@ -71,8 +71,10 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, n_rows: f
 def _with_vanished_spreads_revived(state: RemlState) -> Penalty:
     """Return the penalty with each estimated spread that had vanished set to a small one, so that it can grow again."""
     penalty = state.penalty
-    capped = np.minimum(penalty.strengths, _IMBALANCE_OF_SMALL_SPREAD * state.balanced_parameters)
-    return replace(penalty, strengths=np.where(penalty.is_estimated_spread, capped, penalty.strengths))
+    capped = np.minimum(penalty.smoothing_parameters, _IMBALANCE_OF_SMALL_SPREAD * state.balanced_parameters)
+    return replace(
+        penalty, smoothing_parameters=np.where(penalty.is_estimated_spread, capped, penalty.smoothing_parameters)
+    )
 
 
 def _edf_of_mean(state: RemlState, n_mean_coefficients: int) -> float:
@@ -81,5 +83,5 @@ def _edf_of_mean(state: RemlState, n_mean_coefficients: int) -> float:
     That is their number, less what each ridge on them takes away: its rank less its own effective degrees of freedom.
     """
     is_of_mean = np.array([ridge.columns[0] < n_mean_coefficients for ridge in state.penalty.ridges], bool)
-    df_taken_away = state.ranks - state.posterior.freedom
+    df_taken_away = state.ranks - state.posterior.edf
     return n_mean_coefficients - float(df_taken_away[is_of_mean].sum())

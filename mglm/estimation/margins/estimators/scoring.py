@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.base.family import Family, is_scaled
-from mglm.base.interval import REAL, holds_all
+from mglm.base.family import Family, has_unknown_scale
+from mglm.base.interval import REAL, contains_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
-from mglm.design.maps import Maps
-from mglm.design.products import cross, multiply_out, project
+from mglm.design.maps import CoefficientMaps
+from mglm.design.products import cross_product_sums, exp_linear_predictor, sum_by_keys
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.penalty import Penalty
@@ -70,7 +70,7 @@ class Scorer:
     """
 
     source: Source[Cells]
-    maps: Maps
+    maps: CoefficientMaps
     family: Family
     link: Link
     variance_parameters: Mapping[str, float]
@@ -85,7 +85,7 @@ class Scorer:
     def solver(self) -> Solver:
         """Return the solver of this quasi-likelihood, less the penalty if there is one."""
         unpenalised = Solver(self._unpenalised_point)
-        return unpenalised if self.penalty is None else self.penalty.on(unpenalised)
+        return unpenalised if self.penalty is None else self.penalty.penalised_solver(unpenalised)
 
     def at(self, beta: Array, steps: int = 0) -> Point | None:
         """Return the penalised quasi-likelihood with its derivatives at the coefficients `beta`, from one pass.
@@ -104,7 +104,7 @@ class Scorer:
         if self.uses_observed_information:
             return self.solver.run(point, tolerance, min_steps)
 
-        point = replace(self.solver, most_steps=_MAX_FISHER_STEPS).run(point, tolerance, min_steps)
+        point = replace(self.solver, max_steps=_MAX_FISHER_STEPS).run(point, tolerance, min_steps)
         if point.stop == Stop.CONVERGED:
             return point
 
@@ -139,15 +139,15 @@ class Scorer:
         that is possible, and η is worked out only if it is needed.
         """
         lazy_eta = cache(lambda: cells.eta(tables))
-        if self.link.eta_range != REAL and not holds_all(self.link.eta_range, lazy_eta()):
+        if self.link.eta_range != REAL and not contains_all(self.link.eta_range, lazy_eta()):
             return None
 
         mu = None
         if self.link.multiplicative and cells.offset is None:
-            mu = multiply_out(cells.pieces, tables)
+            mu = exp_linear_predictor(cells.pieces, tables)
         if mu is None:
             mu = mean_of(self.link, lazy_eta())
-        if not holds_all(self.family.mu_range, mu):
+        if not contains_all(self.family.mu_range, mu):
             return None
 
         y = cells.mean
@@ -164,13 +164,13 @@ class Scorer:
 
     def _unpenalised_point(self, beta: Array) -> Point | None:
         """Return the quasi-likelihood, its derivatives and the dispersion at `beta`, or None if it is not finite."""
-        tables = self.maps.tables(beta)
+        tables = self.maps.eta_tables(beta)
         sums = self.source.reduce(lambda cells: self._block_sums(cells, tables))
         if not np.isfinite(sums.value):
             return None
-        dispersion = sums.pearson / max(self.residual_df, 1) if is_scaled(self.family) else self.loglik_unit
+        dispersion = sums.pearson / max(self.residual_df, 1) if has_unknown_scale(self.family) else self.loglik_unit
         return Point(
-            beta, sums.value, self.maps.vector(sums.score), self.maps.information(sums.information), dispersion
+            beta, sums.value, self.maps.to_coefficients(sums.score), self.maps.information(sums.information), dispersion
         )
 
     def _block_sums(self, cells: Cells, tables: tuple[Array, ...]) -> _ScoringSums:
@@ -185,21 +185,21 @@ class Scorer:
         if self._is_log_linear:
             return _log_linear_sums(cells, tables, quasi.mu)
 
-        weights = cells.mass
-        scores, information = quasi.derivatives()
+        weights = cells.weights
+        scores, information = quasi.score_and_information()
         if self.uses_observed_information:
             information = quasi.observed_information()
         return _ScoringSums(
             pearson=_pearson_statistic(cells, quasi) if traits(self.family).is_scaled else 0.0,
-            information=cross(cells.pieces, cells.pieces, weights * information),
+            information=cross_product_sums(cells.pieces, cells.pieces, weights * information),
             value=-weighted_sum(quasi.loss(), weights) / 2,
-            score=project(cells.pieces, weights * scores),
+            score=sum_by_keys(cells.pieces, weights * scores),
         )
 
 
 def _pearson_statistic(cells: Cells, quasi: QuasiLikelihood) -> float:
     """Return Pearson's statistic Σ m(y − μ)²/V(μ) of a block. For a table, it includes the scatter within each cell."""
-    squares = cells.mass * quasi.residual**2
+    squares = cells.weights * quasi.residual**2
     if cells.scatter is not None:
         squares = squares + cells.scatter
     return float((squares / quasi.variance).sum())
@@ -211,8 +211,8 @@ def _log_linear_sums(cells: Cells, tables: tuple[Array, ...], mu: Array) -> _Sco
     With the weights m, the likelihood is Σ myη − Σ mμ but for a constant, the score is observed less fitted totals, and
     the information is Xᵀ diag(mμ) X. `tables` are the coefficients, as each key's part of η, and `mu` are their means.
     """
-    fitted_counts = cells.mass * mu
-    information_sums = cross(cells.pieces, cells.pieces, fitted_counts)
+    fitted_counts = cells.weights * mu
+    information_sums = cross_product_sums(cells.pieces, cells.pieces, fitted_counts)
 
     score_sums = []
     for i, piece in enumerate(cells.pieces):
@@ -220,9 +220,9 @@ def _log_linear_sums(cells: Cells, tables: tuple[Array, ...], mu: Array) -> _Sco
             # For a piece that is only a key, the diagonal of the information already has the fitted totals.
             fitted_by_key = information_sums[i, i]
         else:
-            (fitted_by_key,) = project([piece], fitted_counts)
-        score_sums.append(cells.observed[i] - fitted_by_key.ravel())
+            (fitted_by_key,) = sum_by_keys([piece], fitted_counts)
+        score_sums.append(cells.response_sums[i] - fitted_by_key.ravel())
 
-    observed_times_eta = sum(map(weighted_sum, cells.observed, tables))
+    observed_times_eta = sum(map(weighted_sum, cells.response_sums, tables))
     value = observed_times_eta - float(fitted_counts.sum())
     return _ScoringSums(value, pearson=0.0, score=tuple(score_sums), information=information_sums)

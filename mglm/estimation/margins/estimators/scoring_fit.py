@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.family import is_scaled
-from mglm.design.penalties import fusibles
+from mglm.base.family import has_unknown_scale
+from mglm.design.penalties import fusible_factors
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
-from mglm.engine.learning import PenaltySearch, settled
+from mglm.engine.learning import PenaltySearch, snap_to_constraints
 from mglm.engine.newton import Point
-from mglm.engine.penalty import Penalty, plain_of
+from mglm.engine.penalty import Penalty, without_penalty
 from mglm.estimation.margins.estimators import power_solvers
 from mglm.estimation.margins.estimators.constants import Profile, fit_constants
 from mglm.estimation.margins.estimators.end_of_scoring import EndOfScoring
-from mglm.estimation.margins.estimators.estimation import Estimate, Estimation, with_coefficients
+from mglm.estimation.margins.estimators.estimation import Estimate, GlmProblem, with_coefficients
 from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.findings import Finding
 
@@ -47,7 +47,7 @@ class _ScoringFit(NamedTuple):
     profile: Profile | None = None
 
 
-def fit_by_scoring(problem: Estimation) -> Estimate:
+def fit_by_scoring(problem: GlmProblem) -> Estimate:
     """Return the maximum quasi-likelihood estimate of a GLM's coefficients, by Fisher scoring.
 
     The stages are: find a valid start; choose the penalty, if the formula has one; solve for the coefficients; fit any
@@ -55,7 +55,7 @@ def fit_by_scoring(problem: Estimation) -> Estimate:
     """
     scorer = problem.scorer(problem.start_parameters)
     start = _first_valid_start(problem, scorer)
-    if problem.spec.formula.learns:
+    if problem.spec.formula.has_penalty_or_shape_rule:
         scorer, start = _learn_penalty(problem, scorer, start)
 
     tolerance = _ROUGH_TOLERANCE if problem.estimates_variance_parameters else problem.tolerance
@@ -77,7 +77,7 @@ def fit_by_scoring(problem: Estimation) -> Estimate:
     )
 
 
-def _first_valid_start(problem: Estimation, scorer: Scorer) -> Point:
+def _first_valid_start(problem: GlmProblem, scorer: Scorer) -> Point:
     """Return the scorer's point at the first start that gives every row a valid mean, or else refuse the fit."""
     for beta in problem.starts():
         point = scorer.at(beta)
@@ -86,32 +86,32 @@ def _first_valid_start(problem: Estimation, scorer: Scorer) -> Point:
     raise problem.no_start_error()
 
 
-def _learn_penalty(problem: Estimation, scorer: Scorer, point: Point) -> tuple[Scorer, Point]:
+def _learn_penalty(problem: GlmProblem, scorer: Scorer, point: Point) -> tuple[Scorer, Point]:
     """Return the scorer with the penalty that the data choose, and its point near the penalised maximum.
 
     REML gives the smoothing parameters, and BIC the levels to merge. The search starts at `point`, and from the
     scorer's smoothing parameters if it has any. The new scorer's residual degrees of freedom allow for the penalty.
     """
-    n_rows = problem.size.rows
-    has_pearson_dispersion = is_scaled(problem.spec.family)
+    n_rows = problem.size.n_rows
+    has_pearson_dispersion = has_unknown_scale(problem.spec.family)
 
     # The search makes its own allowance for degrees of freedom, so it wants Pearson's statistic over all the rows.
-    start = replace(plain_of(point), steps=point.steps)
+    start = replace(without_penalty(point), steps=point.steps)
     if has_pearson_dispersion:
         start = replace(start, dispersion=start.dispersion * (max(scorer.residual_df, 1) / n_rows))
     solver = replace(scorer, penalty=None, residual_df=n_rows).solver
 
     penalty = Penalty.of(problem.design)
     if scorer.penalty is not None:
-        penalty = replace(penalty, strengths=scorer.penalty.strengths)
+        penalty = replace(penalty, smoothing_parameters=scorer.penalty.smoothing_parameters)
 
     search = PenaltySearch(solver, n_rows, has_pearson_dispersion)
-    learnt = search.run(penalty, list(fusibles(problem.design)), start)
+    learnt = search.run(penalty, list(fusible_factors(problem.design)), start)
     return replace(scorer, penalty=learnt.penalty, residual_df=n_rows - learnt.edf), learnt.point
 
 
 def _solve_coefficients(
-    problem: Estimation, scorer: Scorer, start: Point, tolerance: float
+    problem: GlmProblem, scorer: Scorer, start: Point, tolerance: float
 ) -> tuple[Point, list[Finding]]:
     """Return the point that maximises the scorer's quasi-likelihood from `start`, to `tolerance` standard errors.
 
@@ -127,7 +127,7 @@ def _solve_coefficients(
     return EndOfScoring(problem.spec, problem.design, scorer, problem.edge_terms).check(start, point, tolerance)
 
 
-def _alternate_with_constants(problem: Estimation, fit: _ScoringFit) -> _ScoringFit:
+def _alternate_with_constants(problem: GlmProblem, fit: _ScoringFit) -> _ScoringFit:
     """Return the fit after maximising in turns over the family's constants and over the coefficients.
 
     The constants include the parameters of the variance function, such as a Tweedie's power. They are orthogonal to the
@@ -153,7 +153,7 @@ def _alternate_with_constants(problem: Estimation, fit: _ScoringFit) -> _Scoring
     return fit
 
 
-def _refit_constants(problem: Estimation, fit: _ScoringFit) -> _ScoringFit:
+def _refit_constants(problem: GlmProblem, fit: _ScoringFit) -> _ScoringFit:
     """Return the fit with the family's constants at their maximum likelihood, given the present coefficients.
 
     The coefficients stay, but their score and information are worked out again under the new variance function.
@@ -161,7 +161,7 @@ def _refit_constants(problem: Estimation, fit: _ScoringFit) -> _ScoringFit:
     glm = with_coefficients(fit.glm, fit.point.vector, fit.scorer.penalty)
     profile = fit_constants(glm, problem.data, problem.size)
 
-    variance_parameters = traits(problem.spec.family).shape(profile.glm.parameters)
+    variance_parameters = traits(problem.spec.family).variance_arguments(profile.glm.parameters)
     scorer = replace(fit.scorer, variance_parameters=variance_parameters)
     point = scorer.at(fit.point.vector, fit.point.steps) or fit.point
     return fit._replace(scorer=scorer, point=point, glm=profile.glm, profile=profile)
@@ -174,7 +174,7 @@ def _meet_constraints_exactly(fit: _ScoringFit) -> _ScoringFit:
     """
     if fit.scorer.penalty is None:
         return fit
-    penalty, point = settled(fit.scorer.penalty, fit.scorer.solver, fit.point)
+    penalty, point = snap_to_constraints(fit.scorer.penalty, fit.scorer.solver, fit.point)
 
     profile = None
     if fit.profile is not None and np.array_equal(point.vector, fit.point.vector):

@@ -10,8 +10,8 @@ from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.penalties import penalised_gram
-from mglm.design.products import cross, project
-from mglm.distributions.model.rows import GlmSpec, Size
+from mglm.design.products import cross_product_sums, sum_by_keys
+from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
 from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.closed_form import ClosedForm, ResponseTotals, link_or_nan, takes_offset_out
@@ -29,7 +29,7 @@ def candidate_starts(
     source: Source[Cells],
     cells: Cells | None,
     totals: ResponseTotals,
-    size: Size,
+    size: SampleSize,
     shrinkage: float,
 ) -> Iterator[Array]:
     """Yield starting coefficients for μ, from the best guess to the safest. The caller takes the first that is valid.
@@ -54,7 +54,7 @@ def candidate_starts(
     if may_be_heavy_tailed and spec.link.multiplicative:
         yield least_squares(shrinkage=0.0)
 
-    if cells is not None and _closed_form_is_a_good_start(spec, design, cells, size.rows):
+    if cells is not None and _closed_form_is_a_good_start(spec, design, cells, size.n_rows):
         yield ClosedForm.of(spec, design, cells, fallback_means=None).beta
 
     # Under a power link, g(y) is already close to linear in the covariates.
@@ -71,8 +71,8 @@ def candidate_starts(
     yield least_squares(shrinkage=1.0)
 
     # Where the link has an edge, the row with the most extreme offset must stay inside it.
-    if size.offsets:
-        for offset in (min(size.offsets), max(size.offsets)):
+    if size.offset_extremes:
+        for offset in (min(size.offset_extremes), max(size.offset_extremes)):
             yield _coefficients_of_constant(design, source, totals, eta=overall_eta - offset)
 
 
@@ -85,7 +85,7 @@ def _closed_form_is_a_good_start(spec: GlmSpec, design: Design, cells: Cells, n_
     n_cells = cells.mean.size
     is_well_filled = n_rows >= _MIN_ROWS_PER_CELL * n_cells
     is_saturated = n_cells == design.maps.size
-    if design.formula.learns or not (is_well_filled or is_saturated):
+    if design.formula.has_penalty_or_shape_rule or not (is_well_filled or is_saturated):
         return False
     return bool(np.isfinite(link_or_nan(spec, cells.mean)).all())
 
@@ -111,11 +111,13 @@ def _least_squares_start(
         eta = link_or_nan(spec, cells.mean + shrinkage * (overall_mean - cells.mean))
         if cells.offset is not None:
             eta = eta - cells.offset
-        weights = cells.mass * np.isfinite(eta)
-        return project(cells.pieces, weights * np.nan_to_num(eta)), cross(cells.pieces, cells.pieces, weights)
+        weights = cells.weights * np.isfinite(eta)
+        return sum_by_keys(cells.pieces, weights * np.nan_to_num(eta)), cross_product_sums(
+            cells.pieces, cells.pieces, weights
+        )
 
     target_sums, gram_sums = source.reduce(block_sums)
-    return penalised_gram(design, gram_sums).solve(design.maps.vector(target_sums))
+    return penalised_gram(design, gram_sums).solve(design.maps.to_coefficients(target_sums))
 
 
 def _offset_coefficients(spec: GlmSpec, design: Design, source: Source[Cells], totals: ResponseTotals) -> Array | float:
@@ -127,14 +129,14 @@ def _offset_coefficients(spec: GlmSpec, design: Design, source: Source[Cells], t
     """
     if not spec.has_offset or takes_offset_out(spec):
         return 0.0
-    offset_sums = source.reduce(lambda cells: project(cells.pieces, np.asarray(cells.offset)))
-    return penalised_gram(design, totals.gram_sums).solve(design.maps.vector(offset_sums))
+    offset_sums = source.reduce(lambda cells: sum_by_keys(cells.pieces, np.asarray(cells.offset)))
+    return penalised_gram(design, totals.gram_sums).solve(design.maps.to_coefficients(offset_sums))
 
 
 def _coefficients_of_constant(design: Design, source: Source[Cells], totals: ResponseTotals, eta: float) -> Array:
     """Return the working coefficients β that bring Xβ nearest to `eta` on every row, by least squares."""
-    column_sums = source.reduce(lambda cells: project(cells.pieces, np.ones(cells.mean.size)))
-    return penalised_gram(design, totals.gram_sums).solve(eta * design.maps.vector(column_sums))
+    column_sums = source.reduce(lambda cells: sum_by_keys(cells.pieces, np.ones(cells.mean.size)))
+    return penalised_gram(design, totals.gram_sums).solve(eta * design.maps.to_coefficients(column_sums))
 
 
 def unit_coefficients(design: Design, source: Source[Cells], totals: ResponseTotals) -> Array | None:
@@ -142,10 +144,10 @@ def unit_coefficients(design: Design, source: Source[Cells], totals: ResponseTot
 
     They are usually just the intercept. If columns have been dropped, they take a pass over the `source`.
     """
-    if design.constant is None or design.constraints is not None:
+    if design.constant_coefficients is None or design.constraints is not None:
         return None
-    if design.basis is None:
-        return design.constant
+    if design.working_basis is None:
+        return design.constant_coefficients
     return _coefficients_of_constant(design, source, totals, eta=1.0)
 
 
@@ -158,28 +160,28 @@ def _one_way_starts(
     mean is first moved the share `shrinkage` of the way to the overall mean. Interactions, covariates and penalised
     terms start at zero. A design that cannot make a constant has neither start.
     """
-    if design.constant is None:
+    if design.constant_coefficients is None:
         return
-    intercept_only = overall_eta * design.constant
+    intercept_only = overall_eta * design.constant_coefficients
 
     one_way = intercept_only.copy()
     for term in design.terms:
         is_main_effect = len(term.members) == len(term.factors) == 1
-        if not is_main_effect or term.width == 0 or term.learning:
+        if not is_main_effect or term.n_columns == 0 or term.penalty_kind:
             continue
         means = totals.means(design, term)
         shrunk_means = means + shrinkage * (totals.overall_mean - means)
         effects = np.nan_to_num(link_or_nan(spec, shrunk_means) - overall_eta)
         coefficients, intercept = _coefficients_for_effects(term.coding, effects)
-        one_way[term.span] += coefficients
-        one_way += intercept * design.constant
+        one_way[term.column_slice] += coefficients
+        one_way += intercept * design.constant_coefficients
 
     for beta in (one_way, intercept_only):
-        if design.basis is None:
+        if design.working_basis is None:
             yield beta
         else:
             # The nearest point, by least squares on η, that the constraints allow.
-            right_side = design.maps.matrix(design.free_maps, totals.gram_sums) @ beta
+            right_side = design.maps.cross_product(design.maps_to_all_columns, totals.gram_sums) @ beta
             yield penalised_gram(design, totals.gram_sums).solve(right_side)
 
 

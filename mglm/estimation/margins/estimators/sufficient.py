@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.data.block import Block, numbered
-from mglm.data.keys import rows_by_key
+from mglm.data.block import Block, describe_row_by_number
+from mglm.data.keys import count_rows_by_key
 from mglm.data.reductions import PreparedData
-from mglm.data.source import Memory
+from mglm.data.source import MemorySource
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.groups import key_of
+from mglm.design.groups import row_keys
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
-from mglm.estimation.margins.cells import MOST_DENSE_CELLS, block_of_cells
+from mglm.estimation.margins.cells import MAX_DENSE_CELLS, block_of_cells
 from mglm.numerics import Array
-from mglm.numerics.special import product
+from mglm.numerics.special import product_or_none
 
 # Σ c(y) loses to rounding a scatter that is a smaller share of it than this.
 _MIN_RELATIVE_SCATTER = 1e-7
@@ -42,7 +42,7 @@ class EquivalentRows(NamedTuple):
     loglik_difference: float
 
 
-def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: PreparedData) -> EquivalentRows | None:
+def two_rows_per_cell(spec: GlmSpec, designs: Sequence[Design], data: PreparedData) -> EquivalentRows | None:
     """Return two rows for each cell that have the cell's sufficient statistics, to be fitted in place of the `data`.
 
     This serves a normal, gamma or inverse Gaussian GLM with a formula for its dispersion, if all its `designs` have
@@ -54,12 +54,12 @@ def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: PreparedData) -> E
     factors = list({factor.variable.key: factor for design in designs for factor in design.factors}.values())
     n_cells = prod(factor.size for factor in factors)
     has_only_factors = bool(factors) and not spec.offsets and not any(design.has_covariates for design in designs)
-    has_few_cells = n_cells <= min(MOST_DENSE_CELLS, data.size // _MIN_ROWS_PER_CELL)
-    if not (spec.formulas and spec.is_plain_power_law and has_only_factors and has_few_cells):
+    has_few_cells = n_cells <= min(MAX_DENSE_CELLS, data.n_rows // _MIN_ROWS_PER_CELL)
+    if not (spec.formulas and spec.is_unweighted_power_variance and has_only_factors and has_few_cells):
         return None
 
     family_traits = traits(spec.family)
-    density = family_traits.power_law
+    density = family_traits.power_variance_density
     assert density is not None
     cell_sums, loglik_constant = data.source.reduce(partial(_sufficient_sums, spec, factors, n_cells))
     rows_by_cell, sums_of_y, sums_of_c = cell_sums
@@ -74,18 +74,18 @@ def stand_ins(spec: GlmSpec, designs: Sequence[Design], data: PreparedData) -> E
     if (has_scatter & (scatter < _MIN_RELATIVE_SCATTER * np.abs(mean_of_c))).any():
         return None
 
-    y = family_traits.response(np.concatenate(density.pair(mean_of_y, scatter)))
+    y = family_traits.to_response_scale(np.concatenate(density.equivalent_pair(mean_of_y, scatter)))
     repeats = np.tile(n_rows / 2, 2)
     columns = block_of_cells(factors, np.tile(occupied, 2)).columns
     if spec.exposure is not None:
         columns[spec.exposure.key] = np.ones(y.size)
-    block = Block(columns | {spec.response.key: y}, range(y.size), numbered, repeats)
+    block = Block(columns | {spec.response.key: y}, range(y.size), describe_row_by_number, repeats)
 
-    _, loglik_constant_of_pairs = family_traits.row_sums(y, repeats)
+    _, loglik_constant_of_pairs = family_traits.density_sums(y, repeats)
     loglik_difference = loglik_constant - loglik_constant_of_pairs
     if not np.isfinite(loglik_difference):
         return None
-    return EquivalentRows(PreparedData(Memory([block]), y.size), loglik_difference)
+    return EquivalentRows(PreparedData(MemorySource([block]), y.size), loglik_difference)
 
 
 def _sufficient_sums(spec: GlmSpec, factors: Sequence[Factor], n_cells: int, block: Block) -> tuple[Array, float]:
@@ -94,16 +94,16 @@ def _sufficient_sums(spec: GlmSpec, factors: Sequence[Factor], n_cells: int, blo
     The statistics have the shape (3, `n_cells`): the rows, Σ y and Σ c(y) for each combination of the `factors`. c(y)
     is y²/2, −log y or 1/2y for a normal, a gamma or an inverse Gaussian. A family that transforms y does so first.
     """
-    rows = spec.rows(block)
-    repeats = rows.block.count
+    rows = spec.informative_rows(block)
+    repeats = rows.block.repeat_counts
     family_traits = traits(spec.family)
-    assert family_traits.power_law is not None
+    assert family_traits.power_variance_density is not None
 
-    cell = np.asarray(key_of(factors, rows.block, spec.owner))
-    y = family_traits.statistic(rows.y)
-    sums_of_y = np.bincount(cell, product(y, repeats), n_cells)
-    sums_of_c = np.bincount(cell, product(family_traits.power_law.convex(y), repeats), n_cells)
-    cell_sums = np.array([rows_by_key(rows.block, cell, n_cells), sums_of_y, sums_of_c], dtype=float)
+    cell = np.asarray(row_keys(factors, rows.block, spec.owner))
+    y = family_traits.to_mu_scale(rows.y)
+    sums_of_y = np.bincount(cell, product_or_none(y, repeats), n_cells)
+    sums_of_c = np.bincount(cell, product_or_none(family_traits.power_variance_density.convex(y), repeats), n_cells)
+    cell_sums = np.array([count_rows_by_key(rows.block, cell, n_cells), sums_of_y, sums_of_c], dtype=float)
 
-    _, loglik_constant = family_traits.row_sums(rows.y, repeats)
+    _, loglik_constant = family_traits.density_sums(rows.y, repeats)
     return cell_sums, loglik_constant

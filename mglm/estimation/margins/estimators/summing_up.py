@@ -11,29 +11,29 @@ from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.design.covariates import Covariate
-from mglm.design.products import totals
-from mglm.distributions.model.censoring import completed
+from mglm.design.products import weight_totals_by_key
+from mglm.distributions.model.censoring import completed_responses
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits
-from mglm.engine.penalty import plain_of
+from mglm.engine.penalty import without_penalty
 from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.constants import Profile, fit_constants, power_variance_profile
 from mglm.estimation.margins.estimators.dispatch import estimate_glm
-from mglm.estimation.margins.estimators.estimation import Estimate, Estimation
+from mglm.estimation.margins.estimators.estimation import Estimate, GlmProblem
 from mglm.estimation.margins.estimators.nil_claims import occurrence_totals
-from mglm.estimation.margins.learnt import term_fits
 from mglm.estimation.margins.likelihood import total_loglik
+from mglm.estimation.margins.penalised_terms import term_fits
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.estimation.margins.result import GlmFit
-from mglm.estimation.margins.small_tables import allowing_for_edf, dispersion_factor
-from mglm.findings import without_estimate
+from mglm.estimation.margins.small_tables import dispersion_factor, with_edf_correction
+from mglm.findings import parameters_without_estimate
 from mglm.frame.outline import Ranges
 from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
 from mglm.numerics.keys import totals_by_key
-from mglm.numerics.special import product, weighted_sum
+from mglm.numerics.special import product_or_none, weighted_sum
 
 # A fit is exact if its squared residuals are no more than this share of its squared means, which is rounding.
 _EXACT_FIT_RATIO = 1e-24
@@ -74,7 +74,7 @@ class _ResidualSums(NamedTuple):
     loglik: float | None = None
 
 
-def sum_up(problem: Estimation) -> GlmFit:
+def fit_with_statistics(problem: GlmProblem) -> GlmFit:
     """Estimate one GLM, and return it with all its statistics.
 
     After the estimator has run, these are added in turn: each penalised term's degrees of freedom and spread; the
@@ -87,31 +87,31 @@ def sum_up(problem: Estimation) -> GlmFit:
     fit = GlmFit(
         glm,
         estimate.covariance,
-        loglik=plain_of(point).value,
+        loglik=without_penalty(point).value,
         deviance=np.nan,
         pearson=np.nan,
-        n_obs=round(problem.size.rows),
+        n_obs=round(problem.size.n_rows),
         steps=point.steps,
         # On an edge or at infinity there is no maximum to be distant from.
         distance=0.0 if estimate.at_limit else point.distance,
         totals={},
         findings=tuple(estimate.findings),
-        nil_rows=round(problem.size.nil),
+        n_nil_rows=round(problem.size.n_nil),
     )
 
     if glm.penalty is not None:
         fit = _with_term_fits(fit, point.information)
-    if spec.by_variance:
+    if spec.needs_only_variance:
         fit = _with_dispersion(fit, estimate, problem)
     elif spec.has_deviance:
         fit = replace(fit, deviance=problem.data.source.reduce(partial(_block_residual_sums, glm)).deviance)
-    fit = allowing_for_edf(fit, problem.data)
-    fit = replace(fit, covariance=fit.covariance.condensed([glm.design.maps.inner]))
+    fit = with_edf_correction(fit, problem.data)
+    fit = replace(fit, covariance=fit.covariance.with_sparse_levels([glm.design.maps.eliminated]))
 
     # A held constant gets a note, unless the fit is exact or a finding already says that it has no estimate.
     notes = list(fit.notes)
-    for name in fit.glm.held:
-        if np.isfinite(fit.loglik) and name not in without_estimate(fit.findings):
+    for name in fit.glm.parameters_on_bound:
+        if np.isfinite(fit.loglik) and name not in parameters_without_estimate(fit.findings):
             notes.append(_held_constant_note(fit.glm, name))
 
     return replace(
@@ -122,7 +122,7 @@ def sum_up(problem: Estimation) -> GlmFit:
     )
 
 
-def restated(fit: GlmFit, data: PreparedData) -> GlmFit:
+def with_recomputed_statistics(fit: GlmFit, data: PreparedData) -> GlmFit:
     """Return the fit with its deviance, log-likelihood and totals worked out again on the `data`.
 
     It is for a GLM whose estimates have since been changed, as by a joint fit with a copula.
@@ -130,7 +130,7 @@ def restated(fit: GlmFit, data: PreparedData) -> GlmFit:
     glm = fit.glm
     if glm.spec.has_deviance:
         sums = data.source.reduce(partial(_block_residual_sums, glm))
-        has_pearson = fit.residual_df > 0 and glm.spec.by_variance
+        has_pearson = fit.residual_df > 0 and glm.spec.needs_only_variance
         pearson = sums.pearson / fit.residual_df if has_pearson else np.nan
         fit = replace(fit, deviance=sums.deviance, pearson=pearson)
 
@@ -143,12 +143,12 @@ def _with_term_fits(fit: GlmFit, information: Information) -> GlmFit:
     """Return a penalised fit with each term's degrees of freedom and spread, from the penalised information."""
     glm = fit.glm
     assert glm.penalty is not None
-    if glm.spec.by_variance or not glm.has_free_dispersion:
-        return replace(fit, terms=term_fits(glm.by_parameter, glm.penalty, information.inverse()))
+    if glm.spec.needs_only_variance or not glm.has_free_dispersion:
+        return replace(fit, terms=term_fits(glm.predictors_by_parameter, glm.penalty, information.inverse()))
 
     # REML integrates over the mean's coefficients at a given dispersion.
     covariance_given_dispersion = information.uncoupled(glm.beta.size).inverse()
-    terms = term_fits(glm.by_parameter, glm.penalty, covariance_given_dispersion)
+    terms = term_fits(glm.predictors_by_parameter, glm.penalty, covariance_given_dispersion)
     return _with_spreads_at_dispersion(replace(fit, terms=terms), glm.penalty.scale)
 
 
@@ -162,7 +162,7 @@ def _with_spreads_at_dispersion(fit: GlmFit, dispersion: float) -> GlmFit:
     if glm.penalty is None:
         return fit
 
-    design_terms = [term for predictor in glm.regressions for term in predictor.design.terms]
+    design_terms = [term for predictor in glm.formula_predictors for term in predictor.design.terms]
     scaled_terms = []
     for term_fit, design_term in zip(fit.terms, design_terms, strict=True):
         if term_fit.spread and design_term.given_spread is None:
@@ -173,7 +173,7 @@ def _with_spreads_at_dispersion(fit: GlmFit, dispersion: float) -> GlmFit:
     return replace(fit, glm=replace(glm, penalty=penalty), terms=tuple(scaled_terms))
 
 
-def _with_dispersion(fit: GlmFit, estimate: Estimate, problem: Estimation) -> GlmFit:
+def _with_dispersion(fit: GlmFit, estimate: Estimate, problem: GlmProblem) -> GlmFit:
     """Return a fit by scoring with its deviance, Pearson's dispersion, the family's constants and the log-likelihood.
 
     The constants are at their maximum likelihood given the coefficients. A model that fits every row exactly has no
@@ -190,36 +190,38 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, problem: Estimation) -> Gl
     is_exact = can_be_judged and sums.pearson <= _EXACT_FIT_RATIO * sums.squared_means
 
     if not glm.spec.family.has_likelihood:
-        profile = Profile(glm, np.nan, Covariance.unknown(0))
+        profile = Profile(glm, np.nan, Covariance.zeros(0))
         if is_exact:
             # The product keeps a NaN, which stands for no residual degrees of freedom.
             fit = replace(fit, distance=0.0, pearson=0.0 * fit.pearson, notes=(_EXACT_FIT_NOTE,))
-    elif is_exact and "dispersion" in glm.estimated:
-        exact_glm = replace(glm, parameters={**glm.parameters, "dispersion": 0.0}, held=tuple(glm.estimated))
-        profile = Profile(exact_glm, np.inf, Covariance.unknown(0))
+    elif is_exact and "dispersion" in glm.estimated_names:
+        exact_glm = replace(
+            glm, parameters={**glm.parameters, "dispersion": 0.0}, parameters_on_bound=tuple(glm.estimated_names)
+        )
+        profile = Profile(exact_glm, np.inf, Covariance.zeros(0))
         fit = replace(fit, distance=0.0, notes=(_EXACT_FIT_NOTE,))
     else:
         profile = _profile_of_constants(estimate, problem, sums, fit.deviance)
-    return _with_profile(fit, profile, sums, problem.size.rows)
+    return _with_profile(fit, profile, sums, problem.size.n_rows)
 
 
-def _profile_of_constants(estimate: Estimate, problem: Estimation, sums: _ResidualSums, deviance: float) -> Profile:
+def _profile_of_constants(estimate: Estimate, problem: GlmProblem, sums: _ResidualSums, deviance: float) -> Profile:
     """Return the family's constants at their maximum likelihood, with that likelihood, by the cheapest way that serves.
 
     A Poisson's likelihood may have come with the residual `sums`. That of a normal, a gamma or an inverse Gaussian may
     follow from the `deviance`. The estimator may have fitted the constants already. Only otherwise is there a search.
     """
     glm = estimate.glm
-    n_rows = problem.size.rows
+    n_rows = problem.size.n_rows
     if sums.loglik is not None:
-        return Profile(glm, sums.loglik, Covariance.unknown(0))
-    if glm.spec.by_two_sums:
+        return Profile(glm, sums.loglik, Covariance.zeros(0))
+    if glm.spec.has_sufficient_sums:
         return power_variance_profile(glm, deviance, sums.loglik_constant, n_rows)
     if estimate.profile is not None:
         return estimate.profile
 
     # For those three families, the mean deviance is at or near the best dispersion, and so is a good start.
-    if traits(glm.spec.family).power_law is not None and glm.estimated:
+    if traits(glm.spec.family).power_variance_density is not None and glm.estimated_names:
         glm = replace(glm, parameters={"dispersion": deviance / n_rows})
     return fit_constants(glm, problem.data, problem.size)
 
@@ -248,7 +250,7 @@ def _with_profile(fit: GlmFit, profile: Profile, sums: _ResidualSums, n_rows: fl
     return replace(fit, loglik=profile.loglik, covariance=covariance, variance_ratio=variance_ratio)
 
 
-def _residual_sums(estimate: Estimate, problem: Estimation) -> _ResidualSums:
+def _residual_sums(estimate: Estimate, problem: GlmProblem) -> _ResidualSums:
     """Return the deviance and Pearson's statistic of a fit by scoring: from the table of cells if possible, or a pass.
 
     The table serves a normal, a gamma or an inverse Gaussian. Their deviance is the sum of two parts. That within cells
@@ -256,14 +258,16 @@ def _residual_sums(estimate: Estimate, problem: Estimation) -> _ResidualSums:
     """
     glm = estimate.glm
     cells = problem.cells if problem.on_cells else None
-    if cells is None or cells.row_sums is None or _scatter_is_lost_in_rounding(cells):
+    if cells is None or cells.likelihood_sums is None or _scatter_is_lost_in_rounding(cells):
         return problem.data.source.reduce(partial(_block_residual_sums, glm))
 
     family_traits = traits(glm.spec.family)
-    assert family_traits.power_law is not None
-    sum_of_c, loglik_constant = cells.row_sums
-    within_cells = 2 * (sum_of_c - family_traits.power_law.convex_sum(cells.mean, cells.mass))
-    between_cells = weighted_sum(family_traits.family.deviance(cells.mean, _fitted_cell_means(glm, cells)), cells.mass)
+    assert family_traits.power_variance_density is not None
+    sum_of_c, loglik_constant = cells.likelihood_sums
+    within_cells = 2 * (sum_of_c - family_traits.power_variance_density.convex_sum(cells.mean, cells.weights))
+    between_cells = weighted_sum(
+        family_traits.family.deviance(cells.mean, _fitted_cell_means(glm, cells)), cells.weights
+    )
 
     # Scoring has already worked out Pearson's statistic, as its dispersion.
     pearson = estimate.point.dispersion * max(estimate.residual_df, 1)
@@ -274,7 +278,7 @@ def _scatter_is_lost_in_rounding(cells: Cells) -> bool:
     """Return whether a table's scatter within cells is unknown, or too small a difference of sums to be accurate."""
     if cells.scatter is None:
         return True
-    return bool(cells.scatter.sum() <= _MIN_RELATIVE_SCATTER * (cells.mass * cells.mean**2).sum())
+    return bool(cells.scatter.sum() <= _MIN_RELATIVE_SCATTER * (cells.weights * cells.mean**2).sum())
 
 
 def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
@@ -282,32 +286,32 @@ def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
 
     A Poisson has a compiled kernel, which gives its log-likelihood too.
     """
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     family_traits = traits(glm.spec.family)
 
     kernels = native() if family_traits.is_poisson else None
     if kernels is not None:
         deviance, pearson, squared_residuals, variances, loglik = kernels.poisson_sums(
-            rows.y, glm.mu(rows), rows.exposure, product(rows.weights, rows.block.count)
+            rows.y, glm.mu(rows), rows.exposure, product_or_none(rows.weights, rows.block.repeat_counts)
         )
         return _ResidualSums(deviance, pearson, squared_residuals=squared_residuals, variances=variances, loglik=loglik)
 
     quasi = QuasiLikelihood.on_rows(glm, rows)
-    weights = rows.mass
+    weights = rows.fitting_weights
     squares = quasi.residual**2
     sums = _ResidualSums(
         deviance=weighted_sum(quasi.deviances(), weights), pearson=weighted_sum(squares / quasi.variance, weights)
     )
     if family_traits.is_scaled:
         sums = sums._replace(squared_means=weighted_sum(quasi.mu**2 / quasi.variance, weights))
-    if glm.spec.by_two_sums:
-        _, loglik_constant = family_traits.row_sums(rows.y, rows.block.count)
+    if glm.spec.has_sufficient_sums:
+        _, loglik_constant = family_traits.density_sums(rows.y, rows.block.repeat_counts)
         sums = sums._replace(loglik_constant=loglik_constant)
     if family_traits.has_atoms:
         # A residual is for one unit of exposure, so its square takes the row's volume twice to become that of a total.
         volume = rows.precision if family_traits.has_dispersion else rows.exposure
         sums = sums._replace(
-            squared_residuals=weighted_sum(squares, product(weights, volume)),
+            squared_residuals=weighted_sum(squares, product_or_none(weights, volume)),
             variances=weighted_sum(quasi.variance, weights),
         )
     return sums
@@ -315,7 +319,7 @@ def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
 
 def _fitted_cell_means(glm: Glm, cells: Cells) -> Array:
     """Return the fitted μ of each cell of a table, for one unit of exposure."""
-    return mean_of(glm.spec.link, cells.eta(glm.design.maps.tables(glm.beta)))
+    return mean_of(glm.spec.link, cells.eta(glm.design.maps.eta_tables(glm.beta)))
 
 
 def _held_constant_note(glm: Glm, name: str) -> str:
@@ -323,13 +327,13 @@ def _held_constant_note(glm: Glm, name: str) -> str:
     note = f"The {name} is {glm.parameters[name]:.6g}, at the end of its range"
     family_traits = traits(glm.spec.family)
     if family_traits.has_variance and family_traits.family.discrete and not glm.formulas:
-        variances = family_traits.family.variance(_TRIAL_MEANS, **family_traits.shape(glm.parameters))
+        variances = family_traits.family.variance(_TRIAL_MEANS, **family_traits.variance_arguments(glm.parameters))
         if np.allclose(variances, _TRIAL_MEANS):
             return f"{note}: the Poisson limit, as the counts vary no more than a Poisson's."
     return f"{note}."
 
 
-def _level_totals(glm: Glm, problem: Estimation) -> dict[str, Array]:
+def _level_totals(glm: Glm, problem: GlmProblem) -> dict[str, Array]:
     """Return each level's exposure, observed total and fitted total by term, reusing what the fit has already summed.
 
     The fit's own sums are of no use if the family transforms the response. Its totals by key are also of no use if an
@@ -365,8 +369,11 @@ def totals_by_term(
         sums = (*known_totals, *other_totals)
     else:
         per_unit_of_exposure = (1.0, cells.mean, _fitted_cell_means(glm, cells))
-        sums = tuple(totals(cells.pieces, cells.mass * values) for values in per_unit_of_exposure)
-    return {term.text: np.array([design.by_term(term, by_key) for by_key in sums]) for term in design.factor_terms}
+        sums = tuple(weight_totals_by_key(cells.pieces, cells.weights * values) for values in per_unit_of_exposure)
+    return {
+        term.text: np.array([design.totals_by_combination(term, by_key) for by_key in sums])
+        for term in design.factor_terms
+    }
 
 
 def _block_totals_by_key(glm: Glm, n_known: int, block: Block) -> tuple[Any, ...]:
@@ -374,22 +381,24 @@ def _block_totals_by_key(glm: Glm, n_known: int, block: Block) -> tuple[Any, ...
 
     The first `n_known` of these three are left out. A censored response y counts as E[Y | Y ≥ y].
     """
-    rows = glm.spec.rows(block)
+    rows = glm.spec.informative_rows(block)
     pieces = glm.design.pieces(rows.block)
-    weights = product(rows.weights, rows.block.count)
+    weights = product_or_none(rows.weights, rows.block.repeat_counts)
     exposure = np.ones(rows.y.size) if rows.exposure is None else rows.exposure
-    columns = (exposure, completed(glm, rows), glm.distribution(rows).mean())
-    return tuple(totals(pieces, np.asarray(product(column, weights))) for column in columns[n_known:])
+    columns = (exposure, completed_responses(glm, rows), glm.distribution(rows).mean())
+    return tuple(
+        weight_totals_by_key(pieces, np.asarray(product_or_none(column, weights))) for column in columns[n_known:]
+    )
 
 
-def profiles_of(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, tuple[Array, Array]]:
+def exposure_histograms(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, tuple[Array, Array]]:
     """Return a histogram of the exposure along each numeric covariate of a GLM, for the plots of curves.
 
     Each is a pair of the bins' edges and their exposure, under the covariate's key. `ranges` has each column's least
     and greatest value in the rows of `source`. A covariate that does not vary has no histogram.
     """
     edges_by_key = {}
-    for predictor in glm.regressions:
+    for predictor in glm.formula_predictors:
         for encoding in predictor.design.inputs:
             key = encoding.variable.key
             if isinstance(encoding, Covariate) and key in ranges:
@@ -401,8 +410,8 @@ def profiles_of(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, tu
 
     def exposure_by_bin(whole_block: Block) -> dict[str, Array]:
         """Return one block's exposure in each bin of each covariate, over the rows that the GLM uses."""
-        block = glm.spec.rows(whole_block).block
-        exposures = glm.spec.exposures(block)
+        block = glm.spec.informative_rows(whole_block).block
+        exposures = glm.spec.band_weights(block)
         histograms = {}
         for key, edges in edges_by_key.items():
             n_bins = edges.size - 1

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.design.penalties import Limits, ridges_of
+from mglm.design.penalties import LinearLimits, ridges_of_term
 from mglm.engine.penalty import Penalty
+from mglm.engine.penalty_posterior import NEGLIGIBLE_EDF, PenaltyPosterior
 from mglm.engine.predictor import Predictor
-from mglm.engine.smoothing import NOTHING, PenaltyPosterior
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
-from mglm.numerics.matrices import span
+from mglm.numerics.matrices import row_space_basis
 
 
 class TermFit(NamedTuple):
@@ -21,17 +21,18 @@ class TermFit(NamedTuple):
     Attributes:
         parameter: The parameter whose formula has the term, or "" for μ.
         text: The term as it is written.
-        freedom: Its effective degrees of freedom.
+        edf: Its effective degrees of freedom.
         spread: For a credibility term, the standard deviation of its effects.
-        log_error: The standard error of the log of that spread. It is NaN if the spread was given or has vanished.
+        log_spread_standard_error: The standard error of the log of that spread. It is NaN if the spread was given or
+            has vanished.
         credibility: For a credibility term, each level's credibility, from 0 to 1.
     """
 
     parameter: str
     text: str
-    freedom: float
+    edf: float
     spread: float | None = None
-    log_error: float = np.nan
+    log_spread_standard_error: float = np.nan
     credibility: Array | None = None
 
 
@@ -59,17 +60,17 @@ def term_fits(
     first_ridge = 0
     for parameter, predictor in predictors.items():
         for term in predictor.design.terms:
-            positions = first_coefficient + predictor.design.places(term)
-            n_ridges = len(ridges_of(predictor.design, term))
+            positions = first_coefficient + predictor.design.coefficient_positions(term)
+            n_ridges = len(ridges_of_term(predictor.design, term))
             ridges = range(first_ridge, first_ridge + n_ridges)
 
-            lost_df = sum(penalty.ridges[j].rank - posterior.freedom[j] for j in ridges)
+            lost_df = sum(penalty.ridges[j].rank - posterior.edf[j] for j in ridges)
             if penalty.binding is not None:
                 lost_df += _df_lost_to_limits(penalty.binding, positions)
             edf = max(float(positions.size - lost_df), 0.0)
             fit = TermFit(parameter, term.text, edf)
 
-            if term.learning == "credibility":
+            if term.penalty_kind == "credibility":
                 if log_spread_errors is None:
                     log_spread_errors = _log_spread_standard_errors(posterior)
                 fit = _with_spread(fit, posterior, first_ridge, log_spread_errors[first_ridge])
@@ -79,17 +80,17 @@ def term_fits(
     return tuple(fits)
 
 
-def _df_lost_to_limits(binding: Limits, positions: Array) -> int:
+def _df_lost_to_limits(binding: LinearLimits, positions: Array) -> int:
     """Return how many independent binding limits count against the term whose coefficients have these positions.
 
     Each limit is a linear equation in the coefficients, and a limit across several terms counts against the last of
     them. So the count is the rank of the equations on this term and all later terms, less that on the later terms.
     """
-    columns, equations = binding.ties
+    columns, equations = binding.combinations
     last = positions.max(initial=-1)
     first = last + 1 - positions.size
-    rank_from_this_term = len(span(equations[:, columns >= first]))
-    rank_after_this_term = len(span(equations[:, columns > last]))
+    rank_from_this_term = len(row_space_basis(equations[:, columns >= first]))
+    rank_after_this_term = len(row_space_basis(equations[:, columns > last]))
     return rank_from_this_term - rank_after_this_term
 
 
@@ -99,10 +100,10 @@ def _log_spread_standard_errors(posterior: PenaltyPosterior) -> Array:
     It is NaN for a spread that was given, or that has vanished. `posterior.information` is twice the information on the
     log variances. A log spread is half a log variance, so its variance is half the diagonal of that matrix's inverse.
     """
-    is_estimated = (posterior.freedom >= NOTHING) & ~posterior.penalty.given
+    is_estimated = (posterior.edf >= NEGLIGIBLE_EDF) & ~posterior.penalty.has_given_spread
     standard_errors = np.full(is_estimated.size, np.nan)
     if is_estimated.any():
-        twice_information = Information(posterior.among(is_estimated).information)
+        twice_information = Information(posterior.subset(is_estimated).information)
         standard_errors[is_estimated] = np.sqrt(twice_information.inverse().variances() / 2)
     return standard_errors
 
@@ -116,7 +117,7 @@ def _with_spread(fit: TermFit, posterior: PenaltyPosterior, ridge: int, log_stan
     credibility = np.clip(posterior.credibilities[ridge], 0, 1)
     spread = posterior.penalty.ridges[ridge].spread
     if spread is None:
-        if posterior.freedom[ridge] < NOTHING:
-            return fit._replace(freedom=0.0, spread=0.0, credibility=0 * credibility)
-        spread = float(posterior.penalty.strengths[ridge] ** -0.5)
-    return fit._replace(spread=spread, log_error=float(log_standard_error), credibility=credibility)
+        if posterior.edf[ridge] < NEGLIGIBLE_EDF:
+            return fit._replace(edf=0.0, spread=0.0, credibility=0 * credibility)
+        spread = float(posterior.penalty.smoothing_parameters[ridge] ** -0.5)
+    return fit._replace(spread=spread, log_spread_standard_error=float(log_standard_error), credibility=credibility)

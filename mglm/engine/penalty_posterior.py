@@ -16,7 +16,7 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
 # With fewer effective degrees of freedom than this, nothing is left of a ridge's effects.
-NOTHING = 1e-3
+NEGLIGIBLE_EDF = 1e-3
 # A credibility term with more levels than this is too large for the eigenvectors of its covariance at every update.
 _MAX_LEVELS_FOR_EIGENVECTORS = 100
 # Up to this many effects, a ridge's covariance is cheap to build as a dense matrix.
@@ -60,7 +60,7 @@ class PenaltyPosterior:
     penalty: Penalty
     covariance: Covariance
 
-    def among(self, is_kept: Array) -> "PenaltyPosterior":
+    def subset(self, is_kept: Array) -> "PenaltyPosterior":
         """Return the posterior of only the ridges that this mask marks."""
         if is_kept.all():
             return self
@@ -70,9 +70,9 @@ class PenaltyPosterior:
     def _effect_covariances(self) -> list[_EffectCovariance]:
         """Return the posterior covariance λRVRᵀ of each ridge's standardised effects, as a diagonal and a factor."""
         covariances = []
-        for ridge, smoothing_parameter in zip(self.penalty.ridges, self.penalty.strengths, strict=True):
+        for ridge, smoothing_parameter in zip(self.penalty.ridges, self.penalty.smoothing_parameters, strict=True):
             diagonal = smoothing_parameter * self.covariance.diagonal[ridge.columns[: ridge.rank]]
-            factor = np.sqrt(smoothing_parameter) * ridge.of(self.covariance.factor)
+            factor = np.sqrt(smoothing_parameter) * ridge.root_times(self.covariance.factor)
             covariances.append(_EffectCovariance(diagonal, factor))
         return covariances
 
@@ -84,16 +84,16 @@ class PenaltyPosterior:
         """
         coefficient_variances = self.covariance.variances()
         credibilities = []
-        for ridge, smoothing_parameter in zip(self.penalty.ridges, self.penalty.strengths, strict=True):
+        for ridge, smoothing_parameter in zip(self.penalty.ridges, self.penalty.smoothing_parameters, strict=True):
             if ridge.root is None:
                 variances = coefficient_variances[ridge.columns]
             else:
-                variances = (ridge.of(self.covariance.factor) ** 2).sum(axis=1)
+                variances = (ridge.root_times(self.covariance.factor) ** 2).sum(axis=1)
             credibilities.append(1 - smoothing_parameter * variances)
         return credibilities
 
     @cached_property
-    def freedom(self) -> Array:
+    def edf(self) -> Array:
         """Return the effective degrees of freedom of each ridge's effects, which is the sum of their credibilities."""
         return np.array([credibilities.sum() for credibilities in self.credibilities])
 
@@ -104,14 +104,14 @@ class PenaltyPosterior:
         levels they are the levels themselves, whose correlations are then ignored. `estimates` are all the parameters,
         divided by the root of the dispersion.
         """
-        by_ridge = zip(self.penalty.ridges, self.penalty.strengths, self.credibilities, strict=True)
+        by_ridge = zip(self.penalty.ridges, self.penalty.smoothing_parameters, self.credibilities, strict=True)
         for ridge, smoothing_parameter, credibilities in by_ridge:
-            effects = np.sqrt(smoothing_parameter) * ridge.of(estimates)
+            effects = np.sqrt(smoothing_parameter) * ridge.root_times(estimates)
             if ridge.root is None and ridge.rank > _MAX_LEVELS_FOR_EIGENVECTORS:
                 yield EffectDirections(credibilities, effects**2)
                 continue
 
-            factor = ridge.of(self.covariance.factor)
+            factor = ridge.root_times(self.covariance.factor)
             diagonal_part = np.diag(self.covariance.diagonal[ridge.columns[: ridge.rank]])
             variances, eigenvectors = np.linalg.eigh(smoothing_parameter * (diagonal_part + factor @ factor.T))
             yield EffectDirections(1 - variances, (effects @ eigenvectors) ** 2)
@@ -125,7 +125,9 @@ class PenaltyPosterior:
         """
         ridges = self.penalty.ridges
         gradients = np.zeros((len(ridges), estimates.size))
-        for gradient, ridge, smoothing_parameter in zip(gradients, ridges, self.penalty.strengths, strict=True):
+        for gradient, ridge, smoothing_parameter in zip(
+            gradients, ridges, self.penalty.smoothing_parameters, strict=True
+        ):
             gradient[ridge.columns] = smoothing_parameter * ridge.gradient(estimates)
         return np.diag(gradients @ estimates) - gradients @ self.covariance.times(gradients.T)
 

@@ -11,18 +11,18 @@ import pandas as pd
 from mglm.diagnostics.levels import actual_vs_expected
 from mglm.diagnostics.lift import lift
 from mglm.diagnostics.plotting import figures
-from mglm.diagnostics.validation.scores import is_of_the_fit, scores
-from mglm.diagnostics.validation.totals import totals_far_off
-from mglm.errors import MglmError, concerning, counted, warn
+from mglm.diagnostics.validation.scores import are_training_scores, scores
+from mglm.diagnostics.validation.totals import warnings_on_totals
+from mglm.errors import MglmError, counted, prefix_errors, warn
 from mglm.estimation.book import Book
-from mglm.estimation.judged import Judged, ObservedRows
+from mglm.estimation.judged import JudgedResponse, ObservedRows
 from mglm.estimation.margins.result import readings_of
 from mglm.estimation.observed import open_policies, where_for_held_out
-from mglm.estimation.requests import grouping
-from mglm.findings import Finding, announce, recorded
-from mglm.formula.syntax import Name, written
+from mglm.estimation.requests import grouping_argument
+from mglm.findings import Finding, record_warnings, warn_of_findings
+from mglm.formula.syntax import Name, node_text
 from mglm.report.parts import Picture, ReportTable, score_table
-from mglm.report.subject import Subject
+from mglm.report.subject import ReportSubject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,9 +75,9 @@ def _rating_factors(book: Book, margin: int) -> list[str]:
     for variable in book.model.rating_variables(margin):
         column, *other_columns = variable.uses
         if other_columns or column in date_columns:
-            rating_factors.append(written(variable.node))
+            rating_factors.append(node_text(variable.node))
         else:
-            rating_factors.append(written(Name(column)))
+            rating_factors.append(node_text(Name(column)))
     return rating_factors
 
 
@@ -91,12 +91,12 @@ class ValidationRows:
         rating_factors: The columns or expressions that were read as factors, by which the rows can be split.
     """
 
-    subject: Subject
+    subject: ReportSubject
     observed: ObservedRows
     rating_factors: Sequence[str]
 
     @classmethod
-    def open(cls, subject: Subject, data: Any, where: str | None, claims: Any) -> "ValidationRows":
+    def open(cls, subject: ReportSubject, data: Any, where: str | None, claims: Any) -> "ValidationRows":
         """Return the rows of `data` that meet the condition `where`, with the rating factors of all the fit's margins.
 
         `claims` is the table of their single claims, if the fit has one.
@@ -106,7 +106,7 @@ class ValidationRows:
         rating_factors = list(dict.fromkeys(with_repeats))
         return cls(subject, subject.observed_rows(data, where, claims, by=rating_factors), rating_factors)
 
-    def _plot_actual_vs_expected(self, response: Judged, rating_factors: Sequence[str]) -> "Figure":
+    def _plot_actual_vs_expected(self, response: JudgedResponse, rating_factors: Sequence[str]) -> "Figure":
         """Return the figure of one response's actual against expected, with a panel for each of its rating factors.
 
         A report is handed out, so a level that has only one row, and would show one customer, is left out.
@@ -114,8 +114,10 @@ class ValidationRows:
         tables = []
         for factor in dict.fromkeys(rating_factors):
             # The rows hold each factor under its position in the list that they were opened with.
-            variable = grouping(factor, self.rating_factors.index(factor)).variable
-            table = actual_vs_expected(response, self.observed.source, [variable], for_a_figure=True, to_hand_out=True)
+            variable = grouping_argument(factor, self.rating_factors.index(factor)).variable
+            table = actual_vs_expected(
+                response, self.observed.source, [variable], for_a_figure=True, hide_single_rows=True
+            )
             if len(table):
                 tables.append(table)
 
@@ -149,13 +151,13 @@ class ValidationRows:
 @contextmanager
 def _messages_about(rows_name: str) -> Iterator[None]:
     """Make every error and warning that arises within the block say which rows it concerns."""
-    with recorded() as findings, concerning(rows_name):
+    with record_warnings() as findings, prefix_errors(rows_name):
         yield
-    announce(finding.about(rows_name) for finding in findings)
+    warn_of_findings(finding.with_subject(rows_name) for finding in findings)
 
 
 @dataclass(frozen=True)
-class HeldOut:
+class HeldOutScores:
     """A fit's scores on rows that the user gave as held out.
 
     Attributes:
@@ -173,7 +175,7 @@ class HeldOut:
     findings: Sequence[Finding]
 
     @classmethod
-    def of(cls, subject: Subject, data: Any, claims: Any, where: str | None) -> "HeldOut":
+    def of(cls, subject: ReportSubject, data: Any, claims: Any, where: str | None) -> "HeldOutScores":
         """Return the fit's scores on held-out rows, with any doubts about those rows recorded and not yet announced.
 
         Args:
@@ -184,13 +186,13 @@ class HeldOut:
         """
         margins = subject.result.margins
         where_of_fit = margins[0].rows.where
-        with recorded() as findings, _messages_about(_HELD_OUT_ROWS):
+        with record_warnings() as findings, _messages_about(_HELD_OUT_ROWS):
             if where is None:
                 where = where_for_held_out(margins, data)
             rows = ValidationRows.open(subject, data, where, claims)
             held_out_scores = scores(rows.observed)
 
-            are_training_rows = is_of_the_fit(held_out_scores, margins)
+            are_training_rows = are_training_scores(held_out_scores, margins)
             if are_training_rows:
                 warn("These are the very rows of the fit. Give others, or choose them with held_out_where.")
             elif where is None and where_of_fit is not None:
@@ -198,12 +200,12 @@ class HeldOut:
                     f"All are used, since the fit's where ({where_of_fit}) would choose none. "
                     "For some, give held_out_where."
                 )
-            for text in totals_far_off(rows.observed, held_out_scores):
+            for text in warnings_on_totals(rows.observed, held_out_scores):
                 warn(text)
         return cls(rows, where, held_out_scores, are_training_rows, findings)
 
     @property
-    def condition(self) -> str:
+    def where_suffix(self) -> str:
         """Return the end of a heading that says which rows were chosen, such as ", where year > 2020"; or ""."""
         return f", where {self.where}" if self.where else ""
 
@@ -212,12 +214,14 @@ class HeldOut:
         if self.are_training_rows:
             caption = "The rows that were given as held out, which are those of the fit"
         else:
-            n_rows = self.rows.observed.source.reduce(lambda block: block.total)
+            n_rows = self.rows.observed.source.reduce(lambda block: block.n_rows_with_repeats)
             caption = counted(n_rows, "held-out row")
-        return score_table(caption + self.condition, self.scores)
+        return score_table(caption + self.where_suffix, self.scores)
 
 
-def validation_section(subject: Subject, data: Any, claims: Any, held_out: HeldOut | None) -> ValidationSection:
+def validation_section(
+    subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScores | None
+) -> ValidationSection:
     """Return a fit's scores on its held-out and training rows, with pictures of the first of these that is given.
 
     Args:
@@ -234,7 +238,7 @@ def validation_section(subject: Subject, data: Any, claims: Any, held_out: HeldO
     if held_out is None:
         notes.append("No rows were held out, so nothing here shows how the fit does on new policies.")
     else:
-        announce(held_out.findings)
+        warn_of_findings(held_out.findings)
         tables.append(held_out.as_table())
         with _messages_about(_HELD_OUT_ROWS):
             pictures = held_out.rows.pictures("the held-out rows")
@@ -268,5 +272,5 @@ def _warn_of_unchecked_totals(training_rows: ObservedRows, training_scores: pd.D
     A fit does not check the premium of a cost that it fitted claim by claim.
     """
     unchecked = [response for response in training_rows.responses if not response.total_was_checked]
-    for text in totals_far_off(training_rows._replace(responses=unchecked), training_scores):
+    for text in warnings_on_totals(training_rows._replace(responses=unchecked), training_scores):
         warn(text)

@@ -33,17 +33,17 @@ class InteractionTest(NamedTuple):
     Attributes:
         df: The cells with data, less the rank of the row and column effects.
         spread: The estimated standard deviation of the interaction's effects.
-        ratio: Twice the gain in restricted log-likelihood over no interaction.
+        likelihood_ratio: Twice the gain in restricted log-likelihood over no interaction.
         effects: Each cell's predicted effect beyond its row's and its column's, in the shape of the table.
     """
 
     df: int
     spread: float
-    ratio: float
+    likelihood_ratio: float
     effects: Array
 
 
-def judge_table(score: Array, information: Array, squared_scores: Array) -> InteractionTest:
+def interaction_test(score: Array, information: Array, squared_scores: Array) -> InteractionTest:
     """Return the restricted likelihood ratio for a random interaction in a two-way table, beside free main effects.
 
     Each cell's working response is score / information. The interaction's variance is found by REML, on a coarse grid
@@ -68,21 +68,21 @@ def judge_table(score: Array, information: Array, squared_scores: Array) -> Inte
 
     effects = np.zeros(score.shape)
     if not cell_information.size:
-        return InteractionTest(df=0, spread=0.0, ratio=0.0, effects=effects)
+        return InteractionTest(df=0, spread=0.0, likelihood_ratio=0.0, effects=effects)
     # The rows' effects are eliminated, so the factor with more levels is put in the rows.
     is_tall = is_used_row.sum() >= is_used_column.sum()
     table = _TwoWayTable(cell_score, cell_information) if is_tall else _TwoWayTable(cell_score.T, cell_information.T)
     df = int(np.count_nonzero(cell_information) - table.rank_of_main_effects)
     if df == 0:
-        return InteractionTest(df=0, spread=0.0, ratio=0.0, effects=effects)
+        return InteractionTest(df=0, spread=0.0, likelihood_ratio=0.0, effects=effects)
 
     mean_information = cell_information[cell_information > 0].mean()
     variance, ratio = _maximise_reml(table, mean_information)
     if ratio <= 0:
-        return InteractionTest(df, spread=0.0, ratio=0.0, effects=effects)
+        return InteractionTest(df, spread=0.0, likelihood_ratio=0.0, effects=effects)
     predicted = table.interaction_effects(variance)
     effects[used] = predicted if is_tall else predicted.T
-    return InteractionTest(df, spread=float(np.sqrt(variance)), ratio=ratio, effects=effects)
+    return InteractionTest(df, spread=float(np.sqrt(variance)), likelihood_ratio=ratio, effects=effects)
 
 
 def _maximise_reml(table: "_TwoWayTable", mean_information: float) -> tuple[float, float]:

@@ -12,7 +12,7 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.columns import Column, Labels
 from mglm.numerics import Array
-from mglm.system.writing import scratch_file, writing_scratch
+from mglm.system.writing import explain_scratch_errors, scratch_file
 
 _ALL_ROWS = slice(None)
 # The fields of a `Block` that map names to columns, and the fields that are one array or None.
@@ -20,7 +20,7 @@ _COLUMN_TABLE_FIELDS = ("columns", "carried", "copies", "errors")
 _OPTIONAL_ARRAY_FIELDS = ("count", "policy", "position")
 
 
-class Shelf:
+class SpillFile:
     """A temporary file that holds arrays end to end. The file is removed when nothing refers to its arrays any more."""
 
     def __init__(self) -> None:
@@ -30,7 +30,7 @@ class Shelf:
 
     def append(self, array: Array) -> "_SpilledArray":
         """Write a one-dimensional array at the end of the temporary file, and return a handle that reads it back."""
-        with self._lock, writing_scratch():
+        with self._lock, explain_scratch_errors():
             byte_offset = self._file.seek(0, io.SEEK_END)
             unwritten_bytes = np.ascontiguousarray(array).view(np.uint8)
             # The file has no buffer, so one call may write only a part of the bytes.
@@ -61,7 +61,7 @@ class _SpilledArray:
         n_elements: The length of the array.
     """
 
-    file: Shelf
+    file: SpillFile
     byte_offset: int
     dtype: np.dtype
     n_elements: int
@@ -91,13 +91,13 @@ class _SpilledLabels:
     template: Labels
 
     @classmethod
-    def write(cls, file: Shelf, column: Labels) -> "_SpilledLabels":
+    def write(cls, file: SpillFile, column: Labels) -> "_SpilledLabels":
         """Write a column of labels to a temporary file, and return a handle that reads it back."""
         # The smallest integer type that holds every code. It is signed, because −1 is the code of a missing value.
         code_type = np.min_scalar_type(-len(column.labels) - 1)
         codes = column.codes.astype(code_type)
         labels_as_json = np.frombuffer(json.dumps(column.labels).encode(), np.uint8)
-        template = replace(column, codes=np.zeros(0), labels=(), held=None)
+        template = replace(column, codes=np.zeros(0), labels=(), cell_numbers=None)
         return cls(file.append(codes), file.append(labels_as_json), template)
 
     def read(self, rows: slice) -> Labels:
@@ -107,14 +107,16 @@ class _SpilledLabels:
         return replace(self.template, codes=codes, labels=tuple(labels))
 
 
-class ShelvedBlock:
+class SpilledBlock:
     """A handle on a block of rows in a temporary file. Calling it reads some or all of the rows back."""
 
-    def __init__(self, file: Shelf, block: Block) -> None:
+    def __init__(self, file: SpillFile, block: Block) -> None:
         """Write all the columns and arrays of a block to a temporary file."""
         # A range takes no room, so it stays in memory.
-        self._row_positions = block.places if isinstance(block.places, range) else file.append(block.places)
-        self._origin = block.origin
+        self._row_positions = (
+            block.source_indices if isinstance(block.source_indices, range) else file.append(block.source_indices)
+        )
+        self._origin = block.describe_row
 
         self._column_tables = {}
         for field_name in _COLUMN_TABLE_FIELDS:
@@ -138,10 +140,10 @@ class ShelvedBlock:
             row_positions = self._row_positions[rows]
         else:
             row_positions = self._row_positions.read(rows)
-        return Block(places=row_positions, origin=self._origin, **fields)
+        return Block(source_indices=row_positions, describe_row=self._origin, **fields)
 
 
-def _spill_column(file: Shelf, column: Column) -> _SpilledArray | _SpilledLabels:
+def _spill_column(file: SpillFile, column: Column) -> _SpilledArray | _SpilledLabels:
     """Write a column of numbers, dates or labels to a temporary file, and return a handle that reads it back."""
     if isinstance(column, Labels):
         return _SpilledLabels.write(file, column)

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mglm.data.block import Block
-from mglm.data.columns import Labels, is_missing
+from mglm.data.columns import Labels, missing_mask_of
 from mglm.numerics import Array
 
 # A function that returns a table's first and last rows, by their positions from 0. Each row has the cells of all the
@@ -147,7 +147,7 @@ def rows_labelled_as_totals(block: Block) -> Array:
             continue
         if _may_mention_totals(column.labels):
             is_total_label = [bool(_TOTAL_LABEL.search(label)) for label in column.labels]
-            masks.append(column.recoded(is_total_label, missing=False))
+            masks.append(column.recode(is_total_label, missing=False))
     return _rows_in_any_mask(masks)
 
 
@@ -160,7 +160,7 @@ def _may_mention_totals(labels: Sequence[str]) -> bool:
 def rows_with_empty_cells(block: Block, column_names: Sequence[str]) -> Array:
     """Return the indices of a block's rows that have a missing value in at least one of the named columns."""
     # A column without any missing value gives None.
-    masks = [is_missing(block.columns[name]) for name in column_names]
+    masks = [missing_mask_of(block.columns[name]) for name in column_names]
     return _rows_in_any_mask([mask for mask in masks if mask is not None])
 
 

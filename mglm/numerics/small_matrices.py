@@ -8,7 +8,7 @@ from mglm.numerics import Array
 _SINGULAR_PIVOT = 1e-12
 
 
-def times(a: Array, b: Array) -> Array:
+def stacked_product(a: Array, b: Array) -> Array:
     """Return the product of each matrix in `a` with the matching matrix or vector in `b`.
 
     `a` is (size, size, matrices). `b` and the result are (size, size, matrices), or (size, matrices) for vectors.
@@ -28,7 +28,7 @@ def diagonal(a: Array) -> Array:
     return np.einsum("ii...->i...", a)
 
 
-def inverse_of_sum(a: Array, variances: Array) -> tuple[Array, Array]:
+def inverse_with_added_diagonal(a: Array, variances: Array) -> tuple[Array, Array]:
     """Return the inverse of A + diag(variances) for each of many matrices A, and the log of that sum's determinant.
 
     It is Gauss–Jordan elimination in place. The sums must be positive definite, so no rows need to be exchanged. The
@@ -57,7 +57,7 @@ def inverse_of_sum(a: Array, variances: Array) -> tuple[Array, Array]:
     return work, log_determinant
 
 
-def root(a: Array) -> Array:
+def stacked_cholesky(a: Array) -> Array:
     """Return the lower Cholesky factor L, with LLᵀ = A, of each matrix A in a stack of (size, size, matrices).
 
     A matrix may be only positive semi-definite. Its factor then has a column of zeros for each pivot that vanishes.
