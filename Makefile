@@ -4,20 +4,32 @@ RUN = $(VENV)/bin
 INSTALL = $(RUN)/uv pip install -q --python $(RUN)/python
 CPP = $(wildcard mglm/kernels/cpp/*)
 KERNELS = CMakeLists.txt $(CPP)
+# Idle BLAS threads spin on the other workers' cores.
+ONE_THREAD = OPENBLAS_NUM_THREADS=1
+# `worksteal` keeps neighbouring tests, which share fits, together.
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The tests start many processes, each of which would compile pandas and SciPy afresh.
 unexport PYTHONDONTWRITEBYTECODE
 # By default uv trusts only the certificates that it comes with.
 export UV_SYSTEM_CERTS ?= 1
 
-.PHONY: demo test lint lint-kernels docs benchmarks studies
+.PHONY: demo test quick coverage lint lint-kernels docs benchmarks studies
 
 demo: $(VENV)/.demo
 	$(RUN)/python examples/two_costs.py
 
-# Idle BLAS threads spin on the other workers' cores. `worksteal` keeps neighbouring tests, which share fits, together.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(RUN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(ONE_THREAD) $(RUN)/python $(PYTEST)
+
+quick: $(VENV)/.dev
+	$(ONE_THREAD) $(RUN)/python $(PYTEST) -m "not slow"
+
+coverage: $(VENV)/.dev
+	$(RUN)/coverage erase
+	$(ONE_THREAD) $(RUN)/coverage run $(PYTEST)
+	$(RUN)/coverage combine -q
+	$(RUN)/coverage report
 
 lint: $(VENV)/.dev lint-kernels
 	$(RUN)/ruff check .

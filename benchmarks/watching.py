@@ -81,8 +81,8 @@ def interrupt(work, after, awaited=""):
     finally:
         child.kill()
         child.wait()
-        os.step_tolerance(ours)
-        os.step_tolerance(theirs)
+        os.close(ours)
+        os.close(theirs)
     return Run(shown - started, ended - sent, output.decode(errors="replace"))
 
 

@@ -13,7 +13,7 @@ JOBS = {
     "insurer": closed_form.insurer,
     "thetas": slides.thetas,
     "responses": slides.responses,
-    "verdicts": proper_glms.text_readings,
+    "verdicts": proper_glms.verdicts,
     "solvers": proper_glms.solvers,
 }
 

@@ -180,7 +180,7 @@ def _side_for_kernel(copula: Copula, scale: Scale, side: Bounds) -> _KernelSide:
             return lru_cache(_N_CACHED_DFS)(partial(_quantiles_at_scores, lower, upper))
 
         cached_quantiles = side.remember("quantiles", new_cache)
-        return _KernelSide(side.lower, side.upper, *cached_quantiles(copula.law()))
+        return _KernelSide(side.lower, side.upper, *cached_quantiles(copula.standard_distribution()))
     return _KernelSide(side.lower, side.upper, lower, upper)
 
 

@@ -53,14 +53,19 @@ class Elliptical(Correlated, InVinecopulib):
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Keep a subclass that has another distribution from using its parent's derivatives, tails and draws."""
-        restore_defaults(cls, Elliptical, ["box_log_likelihood_derivatives", "tail_dependence"], if_replaced=["law"])
+        restore_defaults(
+            cls,
+            Elliptical,
+            ["box_log_likelihood_derivatives", "tail_dependence"],
+            if_replaced=["standard_distribution"],
+        )
         new_names = replaced_names(cls, Elliptical)
-        if "law" in new_names and "sample" not in new_names:
+        if "standard_distribution" in new_names and "sample" not in new_names:
             raise MglmError(f"The subclass {cls.__name__} has its own law, so it needs its own sample too.")
         super().__init_subclass__(**options)
 
     @abstractmethod
-    def law(self) -> elliptic.StandardNormal:
+    def standard_distribution(self) -> elliptic.StandardNormal:
         """Return the standard distribution, normal or Student, on whose quantiles the copula is elliptical."""
 
     def pair(self, i: int, j: int, dim: int) -> Copula:
@@ -79,7 +84,7 @@ class Elliptical(Correlated, InVinecopulib):
     def quantiles(self, sides: Box, lower: bool = False) -> Array:
         """Return the upper bounds of a box, or its `lower` ones, as normal or Student quantiles, (sides, rows)."""
         normal_scores = [side.lower_on(normal_scale) if lower else side.upper_on(normal_scale) for side in sides]
-        return np.array([self.law().quantile_at_score(scores) for scores in normal_scores])
+        return np.array([self.standard_distribution().quantile_at_score(scores) for scores in normal_scores])
 
     def box_log_likelihood(self, sides: Box, points: Any = _N_NODES_FOR_LIKELIHOOD) -> Array:
         """Return the log of each row's probability on its box over the box's widths, differentiated along points.
@@ -103,7 +108,7 @@ class Elliptical(Correlated, InVinecopulib):
         quasi-random nodes for a box of more than two intervals.
         """
         is_by_row = rho.ndim == 1
-        distribution = self.law()
+        distribution = self.standard_distribution()
         upper = self.quantiles(sides)
         if all_points(sides):
             log_density_and_form = exchangeable.log_density_and_form if is_by_row else _log_density_and_form
@@ -149,21 +154,21 @@ class Elliptical(Correlated, InVinecopulib):
         also gains a degree of freedom, and a factor on the scale that grows with x².
         """
         rho = self.pair_correlation
-        x = self.law().quantile_at_score(normal_scale(log_given))
-        conditional, scale_factor = self.law().conditional_distribution(x * x, 1)
+        x = self.standard_distribution().quantile_at_score(normal_scale(log_given))
+        conditional, scale_factor = self.standard_distribution().conditional_distribution(x * x, 1)
         return conditional, rho * x, np.sqrt(1 - rho * rho) * scale_factor
 
     def log_conditional_cdf(self, log_u: Array, log_given: Array, which: int) -> Array:
         """Return log P(U ≤ u | the pair's other uniform equals `given`), which is the same for either argument."""
         conditional, centre, scale = self._conditional_location_scale(log_given)
-        x = self.law().quantile_at_score(normal_scale(log_u))
+        x = self.standard_distribution().quantile_at_score(normal_scale(log_u))
         return conditional.log_cdf((x - centre) / scale)
 
     def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
         """Return log u with P(U ≤ u | the pair's other uniform equals `given`) = p, for either argument."""
         conditional, centre, scale = self._conditional_location_scale(log_given)
         x = centre + scale * conditional.quantile_at_score(normal_scale(log_p))
-        return self.law().log_cdf(x)
+        return self.standard_distribution().log_cdf(x)
 
     def _correlated_normals(self, rng: np.random.Generator, n: int, dim: int) -> Array:
         """Return (dim, n) standard normal draws with the correlations `rho`, which may differ by draw."""
@@ -190,7 +195,7 @@ class Gaussian(Elliptical):
     name = "gaussian"
     parameters = {"rho": _CORRELATION}
 
-    def law(self) -> elliptic.StandardNormal:
+    def standard_distribution(self) -> elliptic.StandardNormal:
         """Return the standard normal distribution."""
         return elliptic.StandardNormal()
 
@@ -242,7 +247,7 @@ class Student(Elliptical):
     name = "student"
     parameters = {"rho": _CORRELATION, "df": POSITIVE}
 
-    def law(self) -> elliptic.StandardNormal:
+    def standard_distribution(self) -> elliptic.StandardNormal:
         """Return Student's t distribution with the copula's degrees of freedom."""
         return elliptic.StandardStudent(self.df)
 

@@ -25,8 +25,6 @@ from mglm.numerics.keys import (
 
 # A table of one key against another is sparse if it has more entries, since a block's rows can fill few of them.
 _MAX_DENSE_PAIRS = 4_000_000
-# Many tables that do not fit the cache together are quicker to fill one by one.
-_MOST_AT_ONCE = 300_000
 # While |η| cannot exceed this, a product of exponentials stays far from overflow, which comes at about exp(709).
 _MAX_ETA_FOR_PRODUCTS = 200
 

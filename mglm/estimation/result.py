@@ -23,7 +23,7 @@ NO_JOINT_STANDARD_ERRORS = Finding(
 
 
 class CandidateSummary(NamedTuple):
-    """How well one candidate copula fitted, with the margins held fixed. The fields' names are saved in files.
+    """How well one candidate copula fitted, with the margins held fixed.
 
     Attributes:
         copula: The candidate's name.

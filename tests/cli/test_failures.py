@@ -70,7 +70,7 @@ def test_other_ways_to_lose_standard_output(start, line):
 
 def test_a_closed_pipe(start):
     with start("predict fit.json large.csv", stdout=subprocess.PIPE) as process:
-        process.stdout.step_tolerance()
+        process.stdout.close()
         told = process.stderr.read().decode()
     assert process.returncode == 1 and told.startswith("Error: Standard output was closed") and told.count("\n") == 1
 

@@ -85,7 +85,7 @@ def test_the_commands_report(project, run, browse):
     assert f"{len(chosen):,} held-out rows, where age > 20" in page.captions
     parts = "left out by where", "no finite estimate", 'where = "age > 20"', "'y1' is no product of tables"
     assert all(part in page.text for part in (*LABELS.values(), *parts, f"{chosen['y0'].sum():,.0f}"))
-    assert page.display_frame < 200 < 4000 < page.rows
+    assert page.shown < 200 < 4000 < page.rows
 
 
 def test_a_margins_report_from_python(tmp_path, browse):

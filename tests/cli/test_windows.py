@@ -19,7 +19,7 @@ def test_a_closed_pipe_is_an_invalid_argument(run, project, monkeypatch, line):
         stream = ClosedPipe(sink)
         patch.setattr(stream, "reconfigure", lambda **options: None)
         patch.setattr(sys, "stdout", stream)
-        patch.setattr(os, "dup2", lambda source, target: os.step_tolerance(source))
+        patch.setattr(os, "dup2", lambda source, target: os.close(source))
         code, _, told = run(line)
     assert code == 1 and told.startswith("Error: Standard output was closed") and told.count("\n") == 1
 

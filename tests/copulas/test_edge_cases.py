@@ -52,8 +52,8 @@ def test_a_subclass_with_another_distribution_needs_a_sampler():
     with pytest.raises(MglmError, match="needs its own sample too"):
 
         class Heavy(Gaussian):
-            def law(self):
-                return Student(0.0, 4.0).law()
+            def standard_distribution(self):
+                return Student(0.0, 4.0).standard_distribution()
 
 
 def test_a_trial_of_values_by_row_does_not_hide_an_incomplete_subclass():

@@ -382,7 +382,7 @@ class Coupling:
 
         assert isinstance(copula, Elliptical)
         cholesky = _cholesky_of(correlations_of(copula, self.dim), list(ranges))
-        return SequentialDraws(copula.law(), cholesky).draw_in_ranges(ranges, points, stretch)
+        return SequentialDraws(copula.standard_distribution(), cholesky).draw_in_ranges(ranges, points, stretch)
 
     def _draw_from_gaussian_proposal(
         self,

@@ -72,7 +72,7 @@ class Cells:
         return self._response_sums
 
     def eta(self, tables: Sequence[Array]) -> Array:
-        """Return each cell's linear predictor, Xβ + offset. `tables` hold β by piece and key, from `CoefficientMaps.eta_tables`."""
+        """Return each cell's linear predictor, Xβ + offset. `tables` hold β by piece and key."""
         eta = linear_predictor(self.pieces, tables, self.mean.size)
         return eta if self.offset is None else eta + self.offset
 

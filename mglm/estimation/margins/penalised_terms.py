@@ -16,7 +16,7 @@ from mglm.numerics.matrices import row_space_basis
 
 
 class TermFit(NamedTuple):
-    """What one term of a penalised fit came to. The fields' names are saved in files.
+    """What one term of a penalised fit came to.
 
     Attributes:
         parameter: The parameter whose formula has the term, or "" for μ.

@@ -94,7 +94,9 @@ class GivenSampler(Sampler):
         if not coupling.is_independent and is_elliptical(self.copula):
             copula = self.copula.on_rows(rows)
             assert isinstance(copula, Elliptical)
-            yield EllipticalRows(constraints, rows, copula.law(), correlations_of(copula, coupling.dim))
+            yield EllipticalRows(
+                constraints, rows, copula.standard_distribution(), correlations_of(copula, coupling.dim)
+            )
             return
 
         # The order of the inversion depends on what is known, so each pattern of that has its own sampler.

@@ -195,7 +195,7 @@ class CorrelationStructure(ParametricStructure):
             x = copula.quantiles(box)
             p = precision @ x
             squared_distance = np.einsum("ij,ij->j", p, x)
-            weighted_p = p * copula.law().likelihood_weight(squared_distance, dim)
+            weighted_p = p * copula.standard_distribution().likelihood_weight(squared_distance, dim)
 
         scores = np.empty((len(free), box[0].size))
         for k, index in enumerate(free):
