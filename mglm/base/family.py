@@ -49,7 +49,7 @@ class Family(ParametricPlugin, ABC):
         default_link: The name of the link to use when none is given.
         exposure_law: What exposure e does. "rate": μ becomes eμ. "average": y/e has prior weight e. "trials": the
             methods get `trials=e`. None: exposure is refused.
-        scale_family: Whether y/μ has the same law for every μ, which lets its cdf be tabulated.
+        scale_family: Whether y/μ has the same distribution for every μ, which lets its cdf be tabulated.
         response_link: The name of a link t, if μ is the mean of t(y): "log" for the lognormal. `variance` and
             `deviance` are then those of t(y).
         has_likelihood: False for an `ExponentialFamily` that is only a variance function. Its errors are scaled by

@@ -16,8 +16,8 @@ from mglm.system.writing import explain_scratch_errors, scratch_file
 
 _ALL_ROWS = slice(None)
 # The fields of a `Block` that map names to columns, and the fields that are one array or None.
-_COLUMN_TABLE_FIELDS = ("columns", "carried", "copies", "errors")
-_OPTIONAL_ARRAY_FIELDS = ("count", "policy", "position")
+_COLUMN_TABLE_FIELDS = ("columns", "carried_columns", "output_copies", "error_cells")
+_OPTIONAL_ARRAY_FIELDS = ("repeat_counts", "policy_positions", "unsorted_positions")
 
 
 class SpillFile:
