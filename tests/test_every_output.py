@@ -212,6 +212,7 @@ def check_exports(cell, margin, folder):
         assert_allclose(fit.tariff().predict(rows)[cell.name], fit.predict(rows)[cell.name], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("margin", "dependence"), cells())
 def test_the_outputs_agree(margin, dependence, tmp_path):
     cell = fitted(margin, dependence)
@@ -279,6 +280,7 @@ REFUSALS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("margins", "call", "message", "reason"), REFUSALS)
 def test_what_has_no_answer_is_refused_for_a_reason_that_the_manual_gives(margins, call, message, reason):
     fit = Model(margins, "independence").fit(BOOK)

@@ -51,6 +51,7 @@ def test_no_source_file_touches_the_warning_filters():
     assert sources and not [path.name for path in sources if changes.search(path.read_text(encoding="utf-8"))]
 
 
+@pytest.mark.slow
 def test_the_filters_are_unchanged_during_a_call(tmp_path, monkeypatch):
     fit = MARGIN.fit(book())
     fit.report(tmp_path / "report.html")
@@ -74,6 +75,7 @@ def test_the_filters_are_unchanged_during_a_call(tmp_path, monkeypatch):
     assert seen["savefig"] == {tuple(before)} and warnings.filters == before
 
 
+@pytest.mark.slow
 def test_reports_on_threads_leave_the_filters_and_matplotlib_alone(tmp_path):
     def state():
         return list(warnings.filters), warnings.showwarning, dict(dict.items(matplotlib.rcParams))
@@ -107,6 +109,7 @@ def test_the_warnings_of_workers_are_held_back_with_their_caller(run):
     assert sorted(finding.text for finding in findings) == ["one", "two"]
 
 
+@pytest.mark.slow
 def test_every_path_may_start_with_the_home_folder(home):
     (home / "model.toml").write_text(
         '[data]\npath = "book.csv"\nclaims = "~/claims.csv"\non = "id"\n'

@@ -47,6 +47,7 @@ def install(folder):
     shutil.unpack_archive(next(Path(folder).glob("dist/*.whl")), os.environ["PYTHONPATH"], "zip")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_code_on_each_page_runs(page, clone):
     script, shown = [], []
@@ -69,6 +70,7 @@ def test_the_code_on_each_page_runs(page, clone):
     assert all(line in printed for text in shown for line in text.splitlines() if line != "…")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_each_example_runs_from_any_folder(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -77,6 +79,7 @@ def test_each_example_runs_from_any_folder(example, tmp_path, monkeypatch, capsy
     assert capsys.readouterr().out.count("\n") > 5
 
 
+@pytest.mark.slow
 def test_the_french_tariff_beats_the_plain_one(real, tmp_path, monkeypatch):
     real("freMTPL2sev")
     monkeypatch.chdir(tmp_path)
@@ -85,6 +88,7 @@ def test_the_french_tariff_beats_the_plain_one(real, tmp_path, monkeypatch):
     assert {path.name for path in tmp_path.iterdir()} == {"rates.xlsx", "rates.sql", "review.html"}
 
 
+@pytest.mark.slow
 def test_the_funds_stop_loss_is_within_what_it_paid(real):
     real("LGPIF")
     with pytest.warns(mglm.MglmWarning, match="means of 'BC' total about"):
@@ -97,6 +101,7 @@ def test_each_example_configuration_finds_the_books_dependence(config):
     assert mglm.Model.from_config(config).fit().pairs["tau"].iloc[0] > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize("name", JOBS)
 def test_each_study_runs_and_has_its_table_in_the_manual(name, real):

@@ -45,6 +45,7 @@ def assert_survives(fit, rows):
         assert repr(twin) == repr(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["gamma", "gaussian", "lognormal", "inverse gaussian", "tweedie", "two parts", "lomax", "mixed: amh"]
 )
@@ -54,6 +55,7 @@ def test_a_model_and_its_fit(name):
     assert unpickled(cases.CASES[name]).fit(cases.book(1500)).loglik == fit.loglik
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_kind_of_model(name, tmp_path):
     fitted, rows = MODELS[name]
@@ -67,6 +69,7 @@ def summarised(value):
     return value, repr(value)
 
 
+@pytest.mark.slow
 def test_everything_reaches_a_new_process_and_comes_back():
     book = books.motor(600, 0)
     model = Model(
@@ -99,6 +102,7 @@ def test_everything_reaches_a_new_process_and_comes_back():
             assert str(pool.submit(fit.predict, bad_rows).exception()) == str(here.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": True}, {"cluster": "fleet"}])
 def test_a_fit_does_not_carry_its_rows(options):
     model = Model(

@@ -55,6 +55,7 @@ def handed_out(fit, folder, *data, **options):
     return [*pages, notes, fit.tariff().to_sql("policies")]
 
 
+@pytest.mark.slow
 def test_claims_that_do_not_match(tmp_path):
     policies, others = book(), book(1).iloc[::-1]
     model = Model([Margin("n ~ zone", "poisson"), Margin("amount ~ zone", "gamma", per_claim="n")])
@@ -121,6 +122,7 @@ def test_a_figure_that_is_refused():
     assert "in 400 rows" in caption and not PRIVATE.search(caption)
 
 
+@pytest.mark.slow
 def test_a_candidate_that_fails(tmp_path, register):
     class Failing(type(mglm.copula("frank"))):
         name = "failing"

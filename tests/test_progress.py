@@ -11,6 +11,7 @@ pytest.importorskip("pty")
 from benchmarks.watching import WORK, interrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("work", "shown"), [("A Tweedie book's simulation", "Simulating"), ("Student's copula on counts", "student")]
 )

@@ -46,6 +46,7 @@ def zones():
     return pd.DataFrame({"zone": np.arange(40_000) % 20_000, "n": rng.poisson(rates), "m": rng.poisson(rates)})
 
 
+@pytest.mark.slow
 def test_a_covariance(zones):
     fit = Model([Margin("n ~ credibility(zone)", "poisson")], "independence").fit(zones)
     for owner in (fit, fit.margins["n"]):
@@ -54,6 +55,7 @@ def test_a_covariance(zones):
     assert fit.margins["n"].coefficients["std_error"].gt(0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, "year"])
 def test_totals_and_parameter_risk_need_no_dense_covariance(zones, cluster):
     table = zones.assign(year=np.random.default_rng(1).integers(0, 40, len(zones)))

@@ -35,6 +35,7 @@ def table():
     return panel(0, [1, 3, 5, 15] * 100, KINDS, correlation(0.4), 0.3 * correlation(0.4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("across", [EXCHANGEABLE, AR1])
 @pytest.mark.parametrize("source", ["csv", "dask", "beyond memory"])
 def test_keys_may_be_scattered_over_any_source(table, across, source, tmp_path, monkeypatch):
@@ -61,6 +62,7 @@ def test_rows_to_be_priced_may_be_on_dask(table):
     assert_allclose(found.compute(), fit.predict(new, history=table), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_from_a_configuration_to_premiums_and_a_report(table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table.to_csv("panel.csv", index=False)
@@ -78,6 +80,7 @@ def test_from_a_configuration_to_premiums_and_a_report(table, tmp_path, monkeypa
     assert "across.rho" in page and "Rows are taken as independent" not in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("swapped", [False, True])
 def test_a_loaded_model_is_identical(table, tmp_path, swapped):
     fit, new = model(KINDS, EXCHANGEABLE).fit(table), next_year(table).head(20)
@@ -95,6 +98,7 @@ def test_a_loaded_model_is_identical(table, tmp_path, swapped):
         pd.testing.assert_frame_equal(view(loaded), view(fit), check_exact=True)
 
 
+@pytest.mark.slow
 def test_missing_values_are_treated_as_at_the_fit(table):
     holed = table.assign(key=table["key"].where(table.index % 10 > 0))
     fit = model(KINDS, EXCHANGEABLE).fit(holed, missing="drop")

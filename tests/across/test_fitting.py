@@ -42,6 +42,7 @@ def test_equal_groups_maximise_the_pairwise_likelihood():
     assert fit.dependence.loc["across.rho", "estimate"] == pytest.approx(best, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [["poisson", "amount"], ["gamma", "rare"]])
 @pytest.mark.parametrize(
     ("across", "truth", "sizes"),
@@ -60,6 +61,7 @@ def test_the_truth_is_found(kinds, across, truth, sizes):
     ).all()
 
 
+@pytest.mark.slow
 def test_groups_of_any_size_go_together():
     # The largest sets the intercept, so it is given no shock, which all the others would then seem to share.
     largest = panel(1, [100_000], ["poisson"], 1.0, [[0.0]]).assign(key=-1)
@@ -69,6 +71,7 @@ def test_groups_of_any_size_go_together():
     assert found["lower"] < 0.05 < found["upper"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("across", "truth", "sizes"), [(EXCHANGEABLE, SHARED, [2, 5, 14] * 40), (AR1, 0.5, [2, 6] * 60)]
 )
@@ -113,6 +116,7 @@ def at_maximum_likelihood(fit):
     return replace(fit, _result=replace(fit._result, margins=tuple(margins)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("across", "truth"), [(EXCHANGEABLE, SHARED), (AR1, 0.6)])
 @pytest.mark.parametrize(("kinds", "tolerance"), [(["gaussian", "gamma"], 1e-4), (["poisson", "amount"], 0.04)])
 def test_the_likelihood_is_that_of_whole_keys(across, truth, kinds, tolerance):

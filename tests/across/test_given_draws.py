@@ -78,6 +78,7 @@ def test_gaussian_margins_with_a_history_have_the_conditional_normal_distributio
     assert_allclose(values.cov(), matrix[np.ix_(wanted, wanted)] - slopes @ matrix[np.ix_(known, wanted)], atol=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("rho", [0.5, 0.95])
 def test_counts_against_the_draws_that_match(kind, rho):
@@ -91,6 +92,7 @@ def test_counts_against_the_draws_that_match(kind, rho):
     assert_alike(drawn["y"].sum(axis=1), matching["y"].sum(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_counts_that_only_their_costs_tell_of(kind):
     """Plain draws are kept in proportion to the likelihood of the costs."""
@@ -108,6 +110,7 @@ def test_counts_that_only_their_costs_tell_of(kind):
         assert_alike(drawn[column], matching[column])
 
 
+@pytest.mark.slow
 def test_the_reported_rows_of_a_large_key_tell_of_the_others():
     rho = 0.1
     fit = tied(["a", "y"], "exchangeable", rho)
@@ -126,6 +129,7 @@ def test_the_reported_rows_of_a_large_key_tell_of_the_others():
     assert stats.kstest(averages, stats.norm(0.7 * rho**0.5 * mean, variance**0.5).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_long_series_with_strong_ties_against_a_filter_on_a_grid():
     rho = 0.98
     fit = tied(["a", "y"], "ar1", rho, within=0.95)
@@ -147,6 +151,7 @@ def test_a_long_series_with_strong_ties_against_a_filter_on_a_grid():
     assert stats.kstest((drawn - centre) / spread, cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("rho", [0.3, 0.85])
 @pytest.mark.parametrize("given", ["a", "cost"])
@@ -163,6 +168,7 @@ def test_keys_of_one_row_agree_with_predict(kind, rho, given):
     assert (drawn.sem() < 0.01 * (expected + 1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_history_says_the_same_as_rows_that_are_given(kind, tmp_path):
     fit = tied(["a", "b"], kind, 0.6)
@@ -178,6 +184,7 @@ def test_a_history_says_the_same_as_rows_that_are_given(kind, tmp_path):
     assert abs(risky["b", "3"].mean() - later["b", "3"].mean()) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_scattered_keys_come_back_in_order_on_any_threads(kind, monkeypatch):
     fit = tied(["a", "y", "cost"], kind, 0.5)

@@ -80,6 +80,7 @@ def with_parameters_moved(fit, change):
     return mglm.FittedModel(moved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TIES)
 def test_errors_of_counts_and_costs_agree_with_differences_of_the_whole_prediction(kind):
     margins = [
@@ -103,6 +104,7 @@ def test_errors_of_counts_and_costs_agree_with_differences_of_the_whole_predicti
     assert_allclose(table.iloc[-1], fit.predict_interval(rows).iloc[-1])
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_large_count_and_its_error_go_on_smoothly_where_the_sum_gives_way_to_an_integral():
     fit = Model([COUNT], across=TIES["exchangeable"]).fit(BOOK)
     exposures = np.linspace(560, 640, 9)
@@ -145,6 +147,7 @@ def test_the_logpdf_and_the_score_of_a_count_agree_with_quadrature():
     assert score["gini"] > fit.score(LATER).loc["n", "gini"] + 0.1
 
 
+@pytest.mark.slow
 def test_the_chances_of_two_counts_are_those_that_expected_gives():
     fit = Model([COUNT, Margin("m ~ 1", "poisson")], across=TIES["ar1"]).fit(BOOK)
     rows = LATER.head(8)
@@ -153,6 +156,7 @@ def test_the_chances_of_two_counts_are_those_that_expected_gives():
     assert_allclose(np.exp(fit.logpdf(rows, history=EARLIER)), chances, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_lift_and_actual_against_expected_add_up_the_means_given_the_history():
     margins = [COUNT, Margin("cost ~ 1", "gamma", exposure="n"), Margin("part ~ 1", "gamma", occurrence="~ 1")]
     fit = Model(margins, across=TIES["exchangeable"]).fit(BOOK)
@@ -194,6 +198,7 @@ def test_where_may_choose_the_later_rows_from_a_table_that_has_the_history_too()
         fit.score(BOOK, where="year > 1", history=EARLIER)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TIES)
 def test_single_draws_follow_the_means_given_the_history(kind):
     fit = Model([Margin("a ~ x", "gaussian")], across=TIES[kind]).fit(BOOK)
@@ -204,6 +209,7 @@ def test_single_draws_follow_the_means_given_the_history(kind):
     assert np.polyfit(moves, draws - means + moves, 1)[0] == pytest.approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_one_unit_of_exposure_has_its_intervals_and_prices():
     fit = Model([COUNT, Margin("cost ~ 1", "gamma", exposure="n")], across=TIES["exchangeable"]).fit(BOOK)
     without, one_year = LATER.head(5).drop(columns="years"), LATER.head(5).assign(years=1.0)
@@ -229,6 +235,7 @@ def test_rows_that_stand_in_their_own_history_file_are_refused(tmp_path):
     assert_allclose(fit.logpdf(LATER, history=tmp_path / "earlier.csv"), fit.logpdf(LATER, history=EARLIER))
 
 
+@pytest.mark.slow
 def test_parameter_risk_given_a_history_adds_the_error_of_the_total():
     fit = Model([Margin("a ~ x", "gaussian")], across=TIES["exchangeable"]).fit(EARLIER[EARLIER["key"] < 60])
     plain, risky = (

@@ -37,6 +37,7 @@ def mean_count(mean, scores, weights, variance):
     return (special.ndtr((scores - steps[:, None]) / np.sqrt(variance)) @ weights).sum()
 
 
+@pytest.mark.slow
 @BOTH
 def test_gaussian_margins_have_their_closed_form(truth):
     kinds = ["gaussian", "gaussian"]
@@ -53,6 +54,7 @@ def test_gaussian_margins_have_their_closed_form(truth):
     assert_allclose(fit.predict(new.assign(a=2.5), given=["a"], history=table)["b"], given, atol=0.02)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("kinds", [["poisson", "rare"], ["rare", "amount"], ["rare", "gamma"]])
 def test_a_counts_mean_is_the_samplers(truth, kinds):
@@ -65,6 +67,7 @@ def test_a_counts_mean_is_the_samplers(truth, kinds):
     assert_allclose(fit.predict(new, history=table)["a"], exact, rtol=5e-3)
 
 
+@pytest.mark.slow
 @BOTH
 def test_an_amounts_mean_and_its_excess_are_the_samplers(truth):
     kinds = ["rare", "amount"]
@@ -80,6 +83,7 @@ def test_an_amounts_mean_and_its_excess_are_the_samplers(truth):
         assert_allclose(found.loc[i, ["b", "excess"]], exact, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [0.1 * WITHIN, 0.7 * WITHIN, 0.8])
 def test_a_joint_chance_is_the_samplers(truth):
     kinds = ["poisson", "rare"]
@@ -172,6 +176,7 @@ def test_a_value_beyond_the_copulas_edge_is_warned_of():
         tied(["poisson"], table, 1.0, [[0.3]]).predict(next_year(table), history=table.head(1).assign(a=50))
 
 
+@pytest.mark.slow
 def test_a_total_that_history_tilts_is_warned_of(real):
     table = real("freMTPL2freq").iloc[::4]
     with pytest.warns(MglmWarning) as caught:

@@ -16,6 +16,7 @@ WITHIN, SHARED, NORMAL = correlation(0.45), np.array([[0.4, 0.2], [0.2, 0.25]]),
 BOTH = pytest.mark.parametrize("truth", [SHARED, 0.6], ids=["exchangeable", "ar1"])
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("with_history", [False, True])
 def test_the_totals_of_gaussian_margins_have_their_closed_form(truth, with_history):
@@ -34,6 +35,7 @@ def test_the_totals_of_gaussian_margins_have_their_closed_form(truth, with_histo
     assert_allclose(totals.cov(), matrix, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parameter_risk", [False, True])
 def test_a_group_that_spans_many_blocks_has_one_shock(parameter_risk):
     fit = model(["gaussian"], None).fit(panel(1, [1] * 20_000, ["gaussian"], 1.0, 0.0))
@@ -44,6 +46,7 @@ def test_a_group_that_spans_many_blocks_has_one_shock(parameter_risk):
     assert abs(totals.corr().iloc[0, 1]) < 0.25
 
 
+@pytest.mark.slow
 @BOTH
 def test_one_draw_is_refitted_and_keeps_the_order_of_the_rows(truth):
     kinds = ["poisson", "amount"]
@@ -60,6 +63,7 @@ def test_one_draw_is_refitted_and_keeps_the_order_of_the_rows(truth):
     assert again.margins["a"].coefficients.loc["x", "estimate"] == pytest.approx(0.3, abs=0.06)
 
 
+@pytest.mark.slow
 @BOTH
 def test_draws_given_a_history_have_its_means(truth):
     kinds = ["rare", "amount"]
@@ -74,6 +78,7 @@ def test_draws_given_a_history_have_its_means(truth):
         assert (drawn[name].sem().to_numpy() < 0.025 * means[name]).all()
 
 
+@pytest.mark.slow
 def test_a_common_shock_on_rare_claims_has_vasiceks_quantile():
     table = pd.DataFrame({"key": 1, "a": np.arange(20_000) % 50 == 0})
     fit = mglm.Model([mglm.Margin("a ~ 1", "binomial")]).fit(table)

@@ -52,6 +52,7 @@ def test_its_error_follows_the_delta_method(policies):
     assert fit.total_premium(policies).loc["cost", "std_error"] == pytest.approx(error, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", ["log(n) + use", "cut(n, [1, 2])", "I(n > 1) * use", "C(min(n, 3))", "offset(0.2 * n)"]
 )
@@ -72,6 +73,7 @@ def test_single_claims_can_depend_on_their_count(tables):
     assert_allclose(fit.predict(policies.head(20))["cost"], by_summing(fit, policies.head(20)), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [0.7, 0.95, 0.99, 1.2])
 def test_claims_that_grow_as_fast_as_a_geometric_count_falls(policies, growth):
     count = Margin("n ~ 1", "negative_binomial(dispersion=1)", exposure="years")

@@ -29,6 +29,7 @@ def assert_same_amounts(fit, rows):
     assert found.loglik == pytest.approx(expected.llf - np.log(rows["amount"]).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on", ["id", ["customer", "year"]])
 def test_each_claim_gets_its_policys_columns(tables, on):
     policies, claims = tables
@@ -42,6 +43,7 @@ def test_each_claim_gets_its_policys_columns(tables, on):
     assert_allclose(fit.margins["amount"].predict(policies), one * policies["n"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["csv", "parquet", "dask", "columns", "text keys", "by margin"])
 def test_every_source_gives_the_same_fit(tables, tmp_path, source):
     def given(table, name):
@@ -146,6 +148,7 @@ def test_the_remedies_for_a_lognormal_with_exposure_work(tables):
     assert Margin("amount ~ offset(log(years))", "lognormal").fit(timed).n_obs == len(timed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -212,6 +215,7 @@ def test_diagnostics_and_tests_judge_single_claims(tables):
     pd.testing.assert_frame_equal(AMOUNT.term_tests(policies, claims=claims, on="id"), plain.term_tests(rows))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 def test_a_heavy_tail_prices_the_layer_of_french_claims(real):
     policies, claims = real("freMTPL2freq"), real("freMTPL2sev")

@@ -122,6 +122,7 @@ def poisson_chances(fit, rows):
 # The family.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 7, 49, 300, 20_000])
 @pytest.mark.parametrize(("chance", "dispersion"), [(0.6, 0.7), (0.999, 0.3), (0.002, 2.0), (0.5, 0.002)])
 def test_the_total_is_a_binomial_mixture_at_any_count(count, chance, dispersion):
@@ -138,6 +139,7 @@ def test_the_total_is_a_binomial_mixture_at_any_count(count, chance, dispersion)
 # Estimates.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "inverse gaussian", "weights", "censored", "many claims"])
 def test_the_fit_is_the_maximum_of_the_exact_likelihood(case):
     rows, more, reference = BOOK.head(1200), {}, {}
@@ -170,6 +172,7 @@ def test_single_claims_are_a_logistic_regression_and_a_gamma():
     assert_allclose(alone.predict(ROWS), ROWS["n"] * np.prod(chance_and_mean(expected, ROWS), axis=0), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_with_one_claim_each_both_forms_are_the_plain_two_part_margin():
     book = BOOK[BOOK["n"] <= 1]
     plain = Margin("cost ~ zone", "gamma", occurrence="~ use").fit(book, where="n == 1")
@@ -195,6 +198,7 @@ def test_alone_an_exposure_is_a_time():
     assert_allclose(alone.predict(ROWS), chance * chance_and_mean(theta, ROWS)[1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_totals_that_cannot_tell_nil_from_small_claims_keep_their_premiums_and_say_so():
     rng = np.random.default_rng(4)
     book = pd.DataFrame({"n": rng.poisson(2000, 150), "years": 1.0, "zone": "north"})
@@ -243,6 +247,7 @@ def test_clustered_errors_are_the_sandwich():
     assert_allclose(fit.margins["cost"].coefficients["std_error"], errors[:4], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_joint_fit_moves_no_cost(form):
     margins = [COUNT, cost(form), Margin("other ~ 1", "lognormal")]
@@ -250,6 +255,7 @@ def test_a_joint_fit_moves_no_cost(form):
     assert_allclose(fit.margins["cost"].coefficients, fitted(form).margins["cost"].coefficients, rtol=0.01, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_rules_and_learning_act_on_either_formula(form):
     margin = cost(
@@ -279,6 +285,7 @@ def test_terms_of_single_claims_are_tested_and_selected():
     assert set(NAMES) <= set(selected.coefficients.index) < set(margin.fit(BOOK, claims=CLAIMS, on="id").covariance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_cross_validation_prefers_the_true_occurrence(form):
     options = {"folds": 2, **table_of(form), "on": "id" if table_of(form) else None}
@@ -328,6 +335,7 @@ def true_terms(fit, rows):
     return pd.DataFrame(dict(zip(TERMS, prices, strict=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_prices(form):
     fit = fitted(form)
@@ -366,6 +374,7 @@ def test_draws(form):
     assert abs(((drawn["cost"] == 0) - all_nil).sum()) < 4 * np.sqrt((all_nil * (1 - all_nil)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequency", [1.5, 25])
 def test_parameter_risk_adds_the_variance_of_the_premium(frequency):
     book = simulated(400, frequency, seed=3)[0]
@@ -406,6 +415,7 @@ def test_a_history_moves_the_cost_by_its_count(form):
     assert_allclose(means["cost"], means["n"] * np.prod(chance_and_mean(estimates(fit), ROWS), axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_the_count_may_stand_in_either_formula(form):
     count = Margin("n ~ zone", "poisson", exposure="years", name="claims")
@@ -439,6 +449,7 @@ def test_a_total_is_judged_by_its_mixture():
     assert (quantiles == 0).any() and margin.quantile(ROWS.assign(n=0), 0.99).eq(0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_scores_and_residuals(form, tmp_path):
     fit, table = fitted(form), table_of(form)
@@ -467,6 +478,7 @@ def test_a_plain_two_part_margin_with_one_chance_has_a_tariff():
     assert_allclose(fit.tariff().predict(ROWS), fit.predict(ROWS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_the_meaning_is_saved_and_pickled(form, tmp_path):
     for fit in (fitted(form), fitted(form).margins["cost"]):
@@ -497,6 +509,7 @@ def test_other_sources(source, tmp_path):
 ONE_EACH = BOOK[BOOK["n"] <= 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message", "remedies"),
     [

@@ -23,6 +23,7 @@ def expected():
     return MODEL.fit(clean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_the_command_gives_the_python_numbers(project, run, expected, name):
     VARIANTS[name](clean(), project / name)
@@ -31,6 +32,7 @@ def test_the_command_gives_the_python_numbers(project, run, expected, name):
     books.assert_same_fit(mglm.load("fit.json"), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_predict_and_simulate(project, run, expected):
     expected.save("fit.json")
     found = pd.read_csv(io.StringIO(run("predict fit.json policies.csv --keep Code")[1]), dtype={"Code": str})
@@ -44,6 +46,7 @@ def test_predict_and_simulate(project, run, expected):
     assert "tvar" in risk
 
 
+@pytest.mark.slow
 def test_terms_are_priced_and_simulated(project, run, expected):
     expected.save("fit.json")
     terms = {"net": "max(Claim_Cost-500,0)", "none": "Claims==0"}
@@ -64,6 +67,7 @@ def test_terms_are_priced_and_simulated(project, run, expected):
             assert (code, printed) == (2, "") and message in said
 
 
+@pytest.mark.slow
 def test_a_table_of_claims_in_the_configuration(project, run):
     policies = clean().rename_axis("Policy").reset_index()
     claims = policies.loc[policies.index.repeat(policies["Claims"]), ["Policy"]]
@@ -82,6 +86,7 @@ def test_a_table_of_claims_in_the_configuration(project, run):
     assert code == 2 and "also an input" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -126,6 +131,7 @@ def test_an_interrupted_fit_leaves_no_output(project, run, monkeypatch):
     assert sorted(path.name for path in project.iterdir()) == ["model.toml", "policies.csv"]
 
 
+@pytest.mark.slow
 def test_text_stays_text_in_the_terminal_and_in_exports(project, run):
     labels = {"NA": "=1+1", "None": "[red]", 'the "rest"': "-5"}
     (project / "policies.csv").write_text(as_text(clean().replace({"Zone": labels})), encoding="utf-8")
@@ -134,6 +140,7 @@ def test_text_stays_text_in_the_terminal_and_in_exports(project, run):
     assert '"\'=1+1"' in run("predict fit.json policies.csv --keep Zone")[1]
 
 
+@pytest.mark.slow
 def test_help_does_not_load_the_numerical_libraries():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "mglm", "--help"], capture_output=True, text=True, check=True
@@ -147,6 +154,7 @@ def test_version_plugins_and_checks(run):
     assert run("check-plugin half_power(-2)")[0] == 0
 
 
+@pytest.mark.slow
 def test_long_work_shows_progress_on_a_terminal():
     # The work lasts until its line has been seen, however busy the machine is.
     script = "import mglm.system.progress as p; [input() for _ in p.progress([0], 'Simulating')]"
@@ -158,6 +166,7 @@ def test_long_work_shows_progress_on_a_terminal():
     assert b"Simulating" in shown and run.returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -182,6 +191,7 @@ def test_a_mistake_in_a_configuration_is_refused_with_its_place(project, old, ne
         mglm.Model.from_config("model.toml")
 
 
+@pytest.mark.slow
 def test_a_configuration_gives_fit_its_defaults(project, monkeypatch):
     (project / "model.toml").write_text(CONFIG.replace("[data]", '[data]\nwhere = "Value > 30000"'))
     monkeypatch.chdir("/")

@@ -33,6 +33,7 @@ def start(project):
     return command
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "named"),
     [
@@ -50,6 +51,7 @@ def test_a_full_disk_names_the_right_file(project, start, line, named):
     assert set(project.rglob("*")) == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 @pytest.mark.parametrize("line", ["predict fit.json policies.csv", "plugins"])
 def test_a_full_standard_output(start, line):
@@ -60,6 +62,7 @@ def test_a_full_standard_output(start, line):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 @pytest.mark.parametrize("line", ["--help >/dev/full", "--version >/dev/full", "predict fit.json policies.csv >&-"])
 def test_other_ways_to_lose_standard_output(start, line):
@@ -68,6 +71,7 @@ def test_other_ways_to_lose_standard_output(start, line):
     assert done.stderr.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_a_closed_pipe(start):
     with start("predict fit.json large.csv", stdout=subprocess.PIPE) as process:
         process.stdout.close()
@@ -95,6 +99,7 @@ premiums.warn_of_infinite = send_the_signal
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("output", "number"), [("--output out.csv", signal.SIGHUP), ("", signal.SIGKILL)])
 def test_a_closed_terminal_leaves_no_policies_behind(project, start, output, number):
     before = set(project.rglob("*"))
@@ -103,6 +108,7 @@ def test_a_closed_terminal_leaves_no_policies_behind(project, start, output, num
     assert process.returncode in (128 + number, -number) and set(project.rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_under_nohup_a_closed_terminal_stops_nothing(start):
     process = start("predict fit.json large.csv --output out.csv", script=signalled(signal.SIGHUP, "SIG_IGN"))
     process.communicate()

@@ -74,6 +74,7 @@ def book_of(rows, seed=0):
     return book.assign(postcode=np.arange(rows) % 2000)
 
 
+@pytest.mark.slow
 def test_the_commands_report(project, run, browse):
     book_of(20_000).to_parquet("book.parquet")
     book_of(5000, 1).to_parquet("later.parquet")
@@ -88,6 +89,7 @@ def test_the_commands_report(project, run, browse):
     assert page.shown < 200 < 4000 < page.rows
 
 
+@pytest.mark.slow
 def test_a_margins_report_from_python(tmp_path, browse):
     book, path = book_of(4000), tmp_path / "report.html"
     fit = mglm.Margin("y0 ~ zone + s(age)", "poisson", exposure="years").fit(book, where="postcode < 1500")
@@ -113,6 +115,7 @@ def test_a_margins_report_from_python(tmp_path, browse):
     assert browse(path).pictures == 1
 
 
+@pytest.mark.slow
 def test_the_comparisons_report(project, run, browse):
     book, names = book_of(4000), ("<b>old", "$new$")
     for name, terms in zip(names, ("use", "zone + use"), strict=True):

@@ -39,6 +39,7 @@ def later(project):
     return book
 
 
+@pytest.mark.slow
 def test_fit_scores_and_exports(later, run, project):
     held_out = "--held-out later.csv --held-out-claims later_claims.csv"
     code, printed, _ = run(f"fit model.toml --output fit.json --tariff rates.xlsx {held_out} --folds 2 --groups key")
@@ -60,6 +61,7 @@ def test_fit_scores_and_exports(later, run, project):
     assert code == 0 and "of new over old" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -45,6 +45,7 @@ def loglik(copula, lower, upper):
         return copula.box_log_likelihood(sides_of(lower, upper))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rotation"), ROTATED)
 def test_pairs_match_pyvinecopulib(name, rotation):
     ours = mglm.copula(f"{name}({', '.join(map(str, PAIRS[name]))}, rotation={rotation})")
@@ -114,6 +115,7 @@ def exact_loglik(name, theta, lower, upper):
     return float(mpmath.log(mass) - sum(mpmath.log(b - a) for a, b in sides))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [1.001, 1.6, 9])
 @pytest.mark.parametrize("name", GENERATORS)
 def test_archimedean_boxes_are_exact_where_corners_cancel(name, theta):
@@ -128,6 +130,7 @@ def test_archimedean_boxes_are_exact_where_corners_cancel(name, theta):
     assert mglm.copula(f"{name}({theta})").logpdf(upper[:1]) == pytest.approx(expected[0], abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "theta"),
     [("gumbel", theta) for theta in (1, 1 + 1e-6, 1.02, 2, 12)]
@@ -143,6 +146,7 @@ def test_boxes_of_many_sides_are_integrated_over_the_frailty_to_ten_digits(name,
     assert_allclose(loglik(mglm.copula(f"{name}({theta})"), lower, upper), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spec", ["frank(-150)", "frank(-60)", "frank(1e-9)", "frank(150)", "clayton(30)", "gumbel(30)", "joe(30)"]
 )
@@ -156,6 +160,7 @@ def test_a_pair_is_exact_far_from_where_a_strong_copula_has_its_mass(spec):
     assert_allclose(loglik(copula, lower, upper), expected, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_sixteen_counts_are_fitted_with_an_error_that_holds():
     """In 60 such books, the estimates had a standard deviation of 0.025."""
     book = pd.DataFrame(stats.poisson.ppf(mglm.copula("gumbel(1.5)").sample(500, 16, seed=1), 8)).add_prefix("n")
@@ -175,6 +180,7 @@ def test_a_box_with_too_many_corners_is_refused_at_once():
 RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0.1, 0.4], [-0.2, 0.1, 1, 0.2], [0.3, 0.4, 0.2, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [None, 5.5])
 def test_elliptical_copulas_match_scipy_in_four_dimensions(df):
     copula = mglm.copula(f"student({RHO.tolist()}, {df})" if df else f"gaussian({RHO.tolist()})")

@@ -40,6 +40,7 @@ def boxes():
     ]
 
 
+@pytest.mark.slow
 @every_copula
 def test_tau_and_tails(spec):
     copula = mglm.copula(spec)
@@ -65,6 +66,7 @@ def test_derivatives(spec):
         assert_allclose(structure_of(copula).row_derivatives(box, 0), expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @every_copula
 @pytest.mark.parametrize("which", [0, 1])
 @pytest.mark.parametrize("hook", ["log_conditional_cdf", "log_conditional_quantile"])
@@ -85,6 +87,7 @@ def test_a_generators_logs(spec):
         assert_allclose(psi.log_derivative(order, log_t), default, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", GENERATED)
 def test_draws(spec):
     copula, count = mglm.copula(spec), 40_000

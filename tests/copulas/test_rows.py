@@ -88,6 +88,7 @@ def is_monte_carlo(spec, dim, kind):
     return dim > 2 and kind != "points" and mglm.copula(spec).name in ("gaussian", "student")
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("kind", ["points", "intervals", "mixed"])
 def test_the_likelihood_is_that_of_each_row_alone(spec, dim, values, kind):
@@ -102,6 +103,7 @@ def test_the_likelihood_is_that_of_each_row_alone(spec, dim, values, kind):
         )
 
 
+@pytest.mark.slow
 @every_case
 @pytest.mark.parametrize("kind", ["points", "intervals", "mixed"])
 def test_derivatives_are_those_of_each_row_alone(spec, dim, values, kind):
@@ -122,6 +124,7 @@ def test_derivatives_are_those_of_each_row_alone(spec, dim, values, kind):
     assert_allclose(structure_of(copula).scores_and_jacobian(box, [index], None)[0][0], found[1], rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 @every_case
 def test_the_masses_of_pairs_are_those_of_each_row_alone(spec, dim, values):
     (copula, _, singles), box = build(spec, dim, np.resize(values, ROWS)), boxes(dim, "intervals")
@@ -129,6 +132,7 @@ def test_the_masses_of_pairs_are_those_of_each_row_alone(spec, dim, values):
     assert_allclose(pair_probabilities(copula, box, [Atoms()] * dim), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @every_case
 def test_each_row_is_drawn_from_its_own_copula(spec, dim, values):
     (copula, index, singles), draws = build(spec, dim, values), 10_000

@@ -43,6 +43,7 @@ def places(copula):
     return [edge.as_structure_item() for edge in copula.edges]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truncate", [None, 1, 2])
 def test_given_trees_are_fitted_as_pyvinecopulib_fits_them(book, truncate):
     fit = books.cost_model(mglm.copula("vine", families=["frank"], structure=STAR, truncate=truncate), 4).fit(book)
@@ -57,12 +58,14 @@ def test_given_trees_are_fitted_as_pyvinecopulib_fits_them(book, truncate):
     assert_allclose(estimates, refitted, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_trees_after_the_given_ones_are_chosen(book):
     fit = books.cost_model("vine(structure=[[1, 0], [1, 2], [3, 2]])", 4).fit(book)
     assert places(fit.copula)[:3] == [[1, 0], [1, 2], [3, 2]]
     assert fit.copula_loglik == pytest.approx(vinecop(TRUTH).loglik(uniforms(fit, book)), abs=12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truncate", [0, 1, 2, 9])
 @pytest.mark.parametrize("counts", [False, True])
 def test_a_truncated_vine_is_the_first_trees_of_the_whole_one(truncate, counts):
@@ -129,6 +132,7 @@ def test_only_a_vine_takes_a_structure():
         mglm.copula("gumbel", truncate=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [False, True])
 def test_a_plugin_pair_is_fitted_as_the_built_in_that_it_equals(counts):
     pairs = [[0, 1, [], "bb1", 0, [1, 1.5]], [1, 2, [], "bb1", 90, [0.3, 2]], [0, 2, [1], "bb1", 180, [0.8, 1.3]]]
@@ -139,6 +143,7 @@ def test_a_plugin_pair_is_fitted_as_the_built_in_that_it_equals(counts):
     assert_allclose(found.dependence.iloc[:, :2], expected.dependence.iloc[:, :2], atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [False, True])
 def test_plugin_pairs_are_simulated_chosen_saved_and_loaded(counts, register, tmp_path):
     register(copulas=[Plackett, Haq])
@@ -207,6 +212,7 @@ def random_vinecop(seed, dim, trees):
     return pv.Vinecop.from_structure(structure=pv.RVineStructure.sample(dim, seeds=[seed]), pair_copulas=pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 7))
 @pytest.mark.parametrize(("dim", "trees"), [(2, 1), (3, 2), (4, 3), (6, 2), (6, 5), (4, 0)])
 def test_a_vine_has_the_same_density_both_ways(seed, dim, trees):

@@ -34,6 +34,7 @@ def with_response(**columns):
     return pd.DataFrame(columns).assign(y=lambda table: 2.0**table.index)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("first", [2**53, 10**18, -(10**18)])
 def test_a_long_key_is_told_from_its_neighbours(storage, first):

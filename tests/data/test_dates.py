@@ -29,6 +29,7 @@ def days(difference):
     return difference / pd.Timedelta(days=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [

@@ -21,6 +21,7 @@ def levels(data):
     return set(MARGIN.fit(data).rating_table()["level"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_unicode_is_read_without_a_message(encoding, file):
     for seed in range(12):
@@ -28,6 +29,7 @@ def test_unicode_is_read_without_a_message(encoding, file):
         assert levels(file(table(labels).encode(encoding))) == set(labels)
 
 
+@pytest.mark.slow
 def test_cp1252_is_read_with_one_message_unless_it_is_named(file):
     for seed in range(12):
         labels = random.Random(seed).sample(WESTERN, 2 + seed % 4)

@@ -118,6 +118,7 @@ def by_statsmodels(clean):
     return len(used), fit.predict(matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_any_source_fits_and_any_other_predicts(seed, tmp_path, request):
     if seed % 2:

@@ -20,6 +20,7 @@ def expected():
     return MODEL.fit(CLEAN)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(cp1252|spaces).csv is not Unicode")
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("name", VARIANTS)
@@ -148,6 +149,7 @@ def test_the_decimal_option_leaves_a_workbooks_own_numbers_alone(tmp_path):
     assert MEAN.fit(DataFile(path, decimal=",")).coefficients.iloc[0, 0] == pytest.approx(3.234 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "suffix"),
     [

@@ -43,6 +43,7 @@ def test_every_part_of_a_folder_is_read_once(tmp_path):
         MEAN.fit(tmp_path / "book")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize(
     ("keys", "levels"),
@@ -97,6 +98,7 @@ def write_delta(path, zones, y, **options):
     deltalake.write_deltalake(path, pa.table({"zone": zones, "y": y} | options.pop("more", {})), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", [False, True])
 def test_a_delta_table_gives_its_current_rows_with_their_declared_types(stream, tmp_path, request):
     if stream:
@@ -120,6 +122,7 @@ def test_a_delta_table_with_a_feature_that_cannot_be_read_names_a_way_that_can(t
     assert MEAN.fit(deltalake.DeltaTable(tmp_path).scan()).n_obs == 2
 
 
+@pytest.mark.slow
 def test_delta_tables_that_cannot_be_read(tmp_path, monkeypatch):
     write_delta(table := tmp_path / "table", ["a", "b"], [1.0, 3])
     with pytest.raises(MglmError, match="Delta table inside the folder"):
@@ -135,6 +138,7 @@ def test_delta_tables_that_cannot_be_read(tmp_path, monkeypatch):
         MEAN.fit(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["file", "streamed", "delta"])
 def test_far_dates_in_int96(kind, tmp_path, request):
     if kind == "streamed":

@@ -114,6 +114,7 @@ def test_a_key_has_one_code_however_it_is_stored():
     assert np.unique(key_codes(text("7", "007", "7.0", " 7", "a", "A "), Matching.LOOSELY)).size == 2
 
 
+@pytest.mark.slow
 def test_pairs_of_codes_stay_apart_and_are_counted_in_parts():
     first, second = np.indices((400, 500)).reshape(2, -1)
     codes = hash_pairs(first, second)

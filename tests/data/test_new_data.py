@@ -154,6 +154,7 @@ def test_a_count_that_is_whole_but_for_rounding():
         margin.fit(data | {"f": [0, 4.29, 2]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["2023", "Exposure (years)", "exp-years", "a:b", "P&L", "log(x)"])
 def test_text_that_is_a_columns_name_means_that_column(name, file, tmp_path):
     data = pd.DataFrame({"y": [1, 2, 3], name: [1.0, 2.0, 1.0], "exp": 9, "years": 1})

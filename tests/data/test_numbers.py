@@ -81,6 +81,7 @@ def test_each_spelling_has_its_value(spellings, others):
     assert_array_equal(read({"x": [*spellings, *more]}), [*spellings.values(), *more.values()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("word", ["1,2,3", "12-", "5 apples", "£5%", "--5", "1.2.3", "(5", "1 2", "0x1F", "£"])
 def test_what_is_not_a_number_is_named(word, source):
     with pytest.raises(MglmError, match=r"'y' holds numbers, but also other text.*in (at least )?1 row"):
@@ -93,6 +94,7 @@ def test_dressed_amounts_are_numeric(source):
     assert_allclose(fit.coefficients, Margin("y ~ x", "gamma").fit({"x": x, "y": Y}).coefficients)
 
 
+@pytest.mark.slow
 def test_a_few_percentages_stay_a_factor_and_say_so(source):
     data = source(ncd=["5%", "30%", "60%"] * 20, y=Y)
     with pytest.warns(MglmWarning, match=r"'ncd'.*a factor.*C\(ncd\).*I\(ncd\)"):
@@ -119,6 +121,7 @@ def test_postcodes_that_were_stored_as_text_stay_a_factor():
     assert len(names("y ~ postcode", pd.DataFrame(data).astype({"postcode": "category"}))) == 29
 
 
+@pytest.mark.slow
 def test_a_leading_zero_anywhere_makes_codes(source):
     data = source(zone=["20"] * 28 + ["10"] * 30 + ["01"] * 2, y=Y)
     assert names("y ~ zone", data) == ["zone[10]", "zone[20]"]
@@ -143,6 +146,7 @@ def test_codes_with_one_value_stay_apart(file):
     assert MEAN.fit(file("g,y\n01,1\n1,3\n1,4\n"), where="g == 1").n_obs == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("no", "yes"), [("No", "Yes"), ("n", "Y"), ("f", "t"), ("FALSE", "true")])
 def test_yes_and_no(no, yes, source):
     data = source(b=[yes, no, no] * 20, y=Y)
@@ -215,6 +219,7 @@ def test_money_has_no_third_decimal_whatever_the_other_columns_have(file):
     assert MEAN.fit(file("y;z\n£1,200;0,5\n£3,400;1\n"), where="z > 0").coefficients.iloc[0, 0] == pytest.approx(2300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [["Yes", "No"], ["Y", "N"], ["yes", "no"], ["TRUE", "FALSE"], [True, False]])
 def test_a_quoted_yes_equals_every_spelling(cells, source):
     data = source(b=[*cells, cells[1]] * 20, y=Y)
@@ -232,6 +237,7 @@ def test_a_level_that_marks_a_missing_value_warns(file, cells, term):
         Margin(f"y ~ {term}", "poisson").fit(file("g,y\n" + "".join(f"{cell},1\n" for cell in cells.split() * 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("late", ["12", "NA", "12.5", "0012", "£12", "1.000", "1e3", "1234567890123456", "word"])
 @pytest.mark.parametrize("use", [Use.NUMBER, Use.BARE])
 @pytest.mark.parametrize("first", [range(900), [0] * 900, np.arange(900) / 8], ids=["wholes", "zeros", "fractions"])

@@ -29,6 +29,7 @@ SMALL = books.counts(books.pair("frank", 3, rows=500), frequency=3).assign(
 MARGIN = Margin("y0 ~ zone + young + age + C(half)", "poisson", exposure="years", estimator="mle")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "convert",
     [
@@ -50,6 +51,7 @@ def test_every_kind_of_frame(convert):
     pd.testing.assert_frame_equal(MARGIN.fit(convert(SMALL)).coefficients, MARGIN.fit(SMALL).coefficients, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["zone", "young", "age", "y0"])
 @pytest.mark.parametrize("convert", [lambda t: t, lambda t: t.astype(object), pl.from_pandas, pa.Table.from_pandas])
 def test_missing_values_of_every_type(column, convert):
@@ -89,6 +91,7 @@ def large():
     return book, {name: model.fit(book) for name, model in MODELS.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_results_do_not_depend_on_the_threads(large, name):
     for threads in (1, 3):
@@ -121,6 +124,7 @@ def write_partitioned(book, folder):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [write_folder, write_csv, write_partitioned])
 def test_streamed_files(large, streaming, tmp_path, write):
     book, fits = large
@@ -156,6 +160,7 @@ def cluster():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_cluster(large, cluster, name):
     book, fits = large
@@ -166,6 +171,7 @@ def test_a_cluster(large, cluster, name):
         MODELS["counts"].fit(frame.assign(years=-1))
 
 
+@pytest.mark.slow
 def test_plugins_work_on_workers_and_a_lost_worker_changes_nothing(cluster, tmp_path):
     marker, client_process = tmp_path / "lost", os.getpid()
 
@@ -214,6 +220,7 @@ def test_ctrl_c_stops_the_jobs_that_have_not_started(run):
     assert len(done) < 20
 
 
+@pytest.mark.slow
 def test_a_lazy_polars_frame_is_run_for_the_columns_in_use():
     failing = pl.col("zone").cast(pl.String).cast(pl.Int8).alias("^.*$ unused")
     query = pl.from_pandas(SMALL).lazy().with_columns(failing)

@@ -28,6 +28,7 @@ def with_subtotals(book):
     return pd.concat([*parts, total(book, "Grand Total")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["frame", "arrow", "csv", "excel", "parquet", "feather"])
 @pytest.mark.parametrize(
     "table",
@@ -54,6 +55,7 @@ def test_totals_are_refused_until_they_are_left_out(table, kind, tmp_path):
     assert MEAN.fit(data, where="area in ['A', 'B', 'C']").loglik == pytest.approx(MEAN.fit(BOOK).loglik)
 
 
+@pytest.mark.slow
 def test_totals_at_the_end_of_many_blocks(file, streamed):
     book = pd.concat([BOOK] * 5000)
     with pytest.raises(MglmError, match=r"row of totals.*line 300002"):
@@ -96,6 +98,7 @@ def test_a_fleet_with_the_exposure_of_all_the_rest_is_no_total():
     assert Margin("y ~ 1", "poisson", exposure="years").fit(book).n_obs == 51
 
 
+@pytest.mark.slow
 def test_small_books_of_counts_are_not_taken_for_totals():
     for seed in range(300):
         rng = np.random.default_rng(seed)
@@ -132,6 +135,7 @@ def test_the_empty_keys_of_a_rollup_mark_its_subtotals():
     assert margin.fit(rollup, missing="drop").n_obs == 60
 
 
+@pytest.mark.slow
 def test_missing_levels_among_small_counts_are_not_taken_for_totals():
     for seed in range(100):
         rng = np.random.default_rng(seed)

@@ -48,6 +48,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("method", ["ifm", "joint"])
 def test_copies_of_a_row_add_no_information_in_either_stage(name, method):
@@ -62,6 +63,7 @@ def test_copies_of_a_row_add_no_information_in_either_stage(name, method):
     assert_allclose(once.dependence["std_error"], model.fit(book).dependence["std_error"], rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["csv", "parquet", "dask", "several passes"])
 def test_clusters_may_be_scattered_over_any_source(source, tmp_path, monkeypatch):
     book = fleets(70_000, 12_000).assign(fleet=lambda b: "F" + b["fleet"].astype(str))

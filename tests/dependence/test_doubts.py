@@ -25,6 +25,7 @@ def averages(name, theta, rows=20_000):
 COUNT_AND_AVERAGE = [Margin("n ~ 1", "poisson"), Margin("average ~ 1", "gamma")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "theta"), [("gaussian", 0.4), ("gaussian", -0.4), ("gumbel", 1.4), ("frank", 4)])
 def test_a_response_that_is_missing_for_a_reason_is_refused_and_the_joint_fit_is_right(name, theta):
     book = averages(name, theta)
@@ -43,6 +44,7 @@ def test_a_response_that_is_missing_by_a_rating_factor_is_fitted():
     assert books.cost_model("gumbel").fit(book, missing="keep").warnings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["student", "bb1", "tawn"])
 def test_two_yes_or_no_responses_determine_one_parameter_only(copula):
     book = pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "rows": [400, 100, 100, 300]})
@@ -79,6 +81,7 @@ def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
         fit.total_premium(book)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "theta"), [("gumbel", 1.004), ("joe", 1.01), ("clayton", 0.02), ("gumbel", 3)])
 def test_errors_are_those_of_the_general_pass_over_all_rows_in_any_order(name, theta, monkeypatch):
     book, model = books.costs(books.pair(name, theta, rows=300_000)), books.cost_model(name)
@@ -92,6 +95,7 @@ def test_errors_are_those_of_the_general_pass_over_all_rows_in_any_order(name, t
         assert each["estimate"] == pytest.approx(estimate, abs=0.02 * error)
 
 
+@pytest.mark.slow
 def test_memory_for_errors_does_not_grow_as_pairs_squared_times_rows():
     book = books.costs(books.gaussian(np.full((12, 12), 0.3) + 0.7 * np.eye(12), 8000))
     tracemalloc.start()
@@ -102,6 +106,7 @@ def test_memory_for_errors_does_not_grow_as_pairs_squared_times_rows():
     assert fit.dependence["std_error"].mean() == pytest.approx((1 - 0.3**2) / np.sqrt(8000), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("copula", "truth"),
     [("vine(families=['student'])", ("student", 0.5, 2.2)), ("bb7", ("bb7", 5.8, 1)), ("gumbel", ("gumbel", 1.04))],

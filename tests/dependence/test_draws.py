@@ -96,6 +96,7 @@ def test_no_copula_is_left_out():
 
 
 # Strong negative dependence leaves no row with two zeros, which a fit cannot tell from a table of claims.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No row is zero in all")
 @pytest.mark.parametrize(("kind", "name"), list(product(KINDS, PAIRS)))
 def test_a_pair_is_recovered_from_its_own_draws(kind, name):
@@ -108,6 +109,7 @@ def test_a_pair_is_recovered_from_its_own_draws(kind, name):
 MIXES = [*((kind,) * 4 for kind in KINDS), ("count", "two parts", "zero mass", "continuous")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", MIXES, ids=lambda kinds: "+".join(dict.fromkeys(kinds)))
 def test_every_tree_of_a_vine_is_recovered_from_its_own_draws(kinds):
     fit, again = refit(kinds, f"vine(pairs={VINE})", "vine(families=['gumbel', 'clayton', 'frank'])", 8000)
@@ -115,6 +117,7 @@ def test_every_tree_of_a_vine_is_recovered_from_its_own_draws(kinds):
     assert_recovered(fit, again)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["gaussian(0.4)", "student(0.4, 5)", "clayton(1.5)", "frank(4)", "gumbel(1.5)", "joe(2)"]
 )
@@ -123,6 +126,7 @@ def test_three_kinds_of_margin_at_once(name):
     assert_recovered(fit, again)
 
 
+@pytest.mark.slow
 def test_counts_from_a_vine_have_the_chances_that_pyvinecopulib_gives():
     book, fit = fitted_margins(("count",) * 4)
     book = book.head(1).assign(years=0.15).iloc[np.zeros(300_000, int)]
@@ -134,6 +138,7 @@ def test_counts_from_a_vine_have_the_chances_that_pyvinecopulib_gives():
     assert ((found - expected[expected > 10]) ** 2 / expected[expected > 10]).sum() < stats.chi2.ppf(0.999, found.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turned", ["", ", rotation=180"])
 @pytest.mark.parametrize("kinds", [MIXES[0], MIXES[1], MIXES[-1]], ids=["continuous", "count", "mixed"])
 def test_joint_claims_agree_with_the_draws_in_every_tree(kinds, turned):
@@ -156,6 +161,7 @@ def extremes(name):
     return [f"{name}({', '.join(map(str, corner))})" for corner in product(*ends)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [spec for name in list(PAIRS)[1:] for spec in extremes(name)])
 def test_draws_are_uniform_to_the_far_tails_at_every_corner_of_the_range(spec):
     u, edges = mglm.copula(spec).sample(40_000, 2, seed=1), np.array([0, 3e-4, 3e-3, 0.1, 0.5, 0.9, 0.997, 0.9997, 1])
@@ -164,6 +170,7 @@ def test_draws_are_uniform_to_the_far_tails_at_every_corner_of_the_range(spec):
         assert stats.chisquare(np.histogram(column, edges)[0], np.diff(edges) * len(u)).pvalue > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spec", ["bb1(4, 5)", "bb6(5, 6)", "bb7(6, 1)", "bb7(5, 20)", "bb8(8, 1)", "tawn(0.9, 0.3, 20)"]
 )

@@ -7,6 +7,7 @@ from mglm import Margin, MglmError, MglmWarning, Model
 from tests import books
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "frequent poisson"])
 def test_intervals_cover_the_truth_where_naive_ones_do_not(family):
     covered, naive, ratio = study(family, "clayton", 6.0, 150)
@@ -14,6 +15,7 @@ def test_intervals_cover_the_truth_where_naive_ones_do_not(family):
     assert 0.85 < ratio < 1.15
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_on_rare_claims_where_the_margins_add_little():
     covered, naive, ratio = study("poisson", "gaussian", 0.4, 150)
     assert 0.9 <= covered <= 0.99 and naive == pytest.approx(covered, abs=0.02)
@@ -25,6 +27,7 @@ def two_parts(u, seed):
     return book.assign(y0=np.maximum(book["y0"] - 100 * book["risk"], 0), y1=np.floor(book["y1"] / 40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "make"),
     [
@@ -50,6 +53,7 @@ def test_the_sandwich_matches_the_spread_of_repeated_fits(model, make):
     assert_allclose(errors, scale, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_the_sandwich_of_two_gaussians_is_the_textbook_one():
     book = books.costs(books.pair("gaussian", 0.8, rows=250_000))
     book[["y0", "y1"]] = np.random.default_rng(0).multivariate_normal([0, 0], [[4, 1.6], [1.6, 1]], len(book))
@@ -77,6 +81,7 @@ def test_no_error_is_given_rather_than_a_naive_one():
             fit.total_premium(book)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("theta", "shape"), [(2, 1e6), (25, 2)])
 def test_sharp_margins_and_strong_dependence_keep_the_error(theta, shape):
     model = books.cost_model("gumbel")

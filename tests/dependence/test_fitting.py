@@ -29,6 +29,7 @@ SLIDES = [("clayton", 0.758, 0.007), ("frank", 2.610, 0.021), ("gumbel", 1.382, 
 SLIDES += [("clayton", 3.188, 0.018), ("frank", 7.902, 0.033), ("gumbel", 2.582, 0.009), ("gaussian", 0.814, 0.001)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "theta", "spread"), SLIDES)
 def test_the_slides_parameters_are_recovered(name, theta, spread):
     fit = cost_model(name, estimator="os-cfe").fit(books.costs(books.pair(name, theta, rows=100_000)))
@@ -36,10 +37,12 @@ def test_the_slides_parameters_are_recovered(name, theta, spread):
     assert fit.dependence["std_error"].iloc[0] == pytest.approx(spread, rel=0.15, abs=8e-4)
 
 
+@pytest.mark.slow
 def test_clayton_in_ten_dimensions():
     assert_recovered(cost_model("clayton", 10).fit(books.costs(books.clayton(3.188, 10, 100_000))), 3.188)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "theta"), [("gaussian", 0.8), ("clayton", 3.0), ("frank", -8.0), ("gumbel", 2.5), ("joe", 2.0)]
 )
@@ -52,6 +55,7 @@ def test_the_tuned_path_ends_at_the_exact_maximum(name, theta):
     assert abs(ahead - behind) / 2 / (2 * here - ahead - behind) < 0.006
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth", "rotation"),
     [
@@ -75,6 +79,7 @@ def test_a_given_parameter_stays_fixed():
     assert fit.aic == pytest.approx(2 * 13 - 2 * fit.loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "theta"),
     [("gaussian", 0.2), ("gaussian", -0.3), ("gumbel", 1.1), ("frank", 2.0), ("frank", -2.0), ("clayton", 0.8)],
@@ -92,6 +97,7 @@ def test_rare_claims_give_no_bias(name, theta):
 RHO = np.array([[1, 0.5, -0.2, 0.3], [0.5, 1, 0, 0.4], [-0.2, 0, 1, 0.15], [0.3, 0.4, 0.15, 1]])
 
 
+@pytest.mark.slow
 def test_four_rare_perils():
     book = books.counts(books.gaussian(RHO, 80_000))
     fit = count_model("gaussian", 4).fit(book)
@@ -104,6 +110,7 @@ def test_four_rare_perils():
     assert_recovered(count_model("clayton", 4).fit(books.counts(books.clayton(1.0, 4, 80_000))), 1.0)
 
 
+@pytest.mark.slow
 def test_student_in_three_dimensions():
     x = stats.multivariate_t(shape=RHO[:3, :3], df=4, seed=1).rvs(6000)
     u = stats.t.cdf(x, 4)
@@ -111,6 +118,7 @@ def test_student_in_three_dimensions():
     assert_recovered(count_model("student", 3).fit(books.counts(u, frequency=2)), [0.5, -0.2, 0, 4])
 
 
+@pytest.mark.slow
 @books.MISFIT
 def test_the_full_likelihood_of_three_counts_matches_scipy():
     book = books.counts(books.gaussian(RHO[:3, :3], 3000), frequency=0.5)
@@ -124,6 +132,7 @@ def test_the_full_likelihood_of_three_counts_matches_scipy():
     assert fit.loglik == pytest.approx(rows @ np.log([law.cdf(high, lower_limit=low) for high, low in edges]), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "theta", "rotation"), [("gumbel", 1.3, 0), ("frank", 4.0, 0), ("gaussian", 0.5, 0)])
 def test_the_true_family_is_selected(name, theta, rotation):
     book = books.counts(books.pair(name, theta, rows=150_000, rotation=rotation))
@@ -141,6 +150,7 @@ def test_auto_finds_a_rotation():
     )
 
 
+@pytest.mark.slow
 def test_independent_perils_that_share_exposure_come_out_independent():
     chosen = []
     for seed in range(10):
@@ -213,6 +223,7 @@ def test_rows_far_in_the_tail_are_counted():
             assert "y0 has 1 row beyond" in str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("clayton", 0), ("gumbel", 1), ("joe", 1)])
 @pytest.mark.parametrize("rows", [1000, 60_000])
 def test_negative_dependence_ends_on_the_boundary(name, limit, rows):
@@ -246,6 +257,7 @@ def test_pairs_that_contradict_one_another_give_a_valid_matrix():
     assert np.linalg.eigvalsh(fit.copula.rho)[0] > 0
 
 
+@pytest.mark.slow
 def test_the_joint_fit_matches_a_direct_maximisation():
     book = books.costs(books.pair("clayton", 4, rows=600))
     fit = Model([Margin(f"y{j} ~ use", "gamma") for j in (0, 1)], "clayton", method="joint").fit(book)
@@ -282,6 +294,7 @@ def loss_of_three_counts(book, copula, p):
     return -np.log(sum((-1) ** sum(k) * total ** (-1 / p[3]) for k, total in corners.items())).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["clayton", "vine(families=['clayton'])"])
 def test_joint_fits_of_counts_reach_the_maximum_that_two_stages_miss(copula):
     book = books.policies(1500)
@@ -296,6 +309,7 @@ def test_joint_fits_of_counts_reach_the_maximum_that_two_stages_miss(copula):
     assert gains["joint"] < 2e-3 < 0.05 < gains["ifm"]
 
 
+@pytest.mark.slow
 def test_joint_fits_of_many_responses():
     book = books.counts(books.clayton(1.0, 3, 3000), frequency=1)
     with pytest.raises(MglmError, match="method='ifm'"):
@@ -313,6 +327,7 @@ def test_the_published_joint_fit_of_loss_and_expense(real):
     assert fit.copula.theta == pytest.approx(1.46772, abs=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 def test_six_lines_and_six_guarantees(real):
     lines = ["BC", "IM", "PN", "PO", "CN", "CO"]

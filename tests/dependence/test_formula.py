@@ -41,6 +41,7 @@ def model(copula, family="gamma", dependence="~ use", **options):
     return Model(margins, copula, dependence=dependence, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("copula", "name", "others", "rotation", "inverse"), COPULAS, ids=lambda x: str(x)[:12])
 @pytest.mark.parametrize("counts", [False, True])
 def test_each_level_gets_the_copula_that_is_best_for_it(copula, name, others, rotation, inverse, counts):
@@ -70,6 +71,7 @@ def test_each_level_gets_the_copula_that_is_best_for_it(copula, name, others, ro
     assert fit.aic == pytest.approx(sum(m.aic for m in fit.margins.values()) + 4 - 2 * fit.copula_loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gaussian", "gumbel", "frank"])
 @pytest.mark.parametrize("method", ["ifm", "joint"])
 def test_an_intercept_alone_is_the_plain_copula(copula, method):
@@ -84,6 +86,7 @@ def test_an_intercept_alone_is_the_plain_copula(copula, method):
     assert fit.covariance.shape == plain.covariance.shape
 
 
+@pytest.mark.slow
 def test_two_stage_errors_are_the_spread_of_the_estimates():
     tables = []
     for seed in range(150):
@@ -93,6 +96,7 @@ def test_two_stage_errors_are_the_spread_of_the_estimates():
     assert_allclose(errors.mean(axis=0) / estimates.std(axis=0), 1, atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 3])
 def test_draws_follow_each_rows_own_copula_after_saving(dim, tmp_path):
     trade = (books.policies(6000)["use"] == "trade").to_numpy()
@@ -115,6 +119,7 @@ def test_draws_follow_each_rows_own_copula_after_saving(dim, tmp_path):
         loaded.simulate(book.assign(use="fleet"), seed=1)
 
 
+@pytest.mark.slow
 def test_auto_tries_every_copula_that_takes_a_formula():
     u, _ = uniforms("frank", (), 0, lambda eta: 8 * eta, 3000)
     fit = model("auto").fit(books.costs(u))
@@ -187,6 +192,7 @@ def test_a_thin_level_warns_of_its_error(formula):
         _two_costs("gaussian", formula).fit(book)
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.parametrize("copula", ["gumbel", "joe", "clayton", "frank"])
 def test_a_slope_that_runs_away_leaves_the_margins_alone(copula):

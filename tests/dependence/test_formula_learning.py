@@ -73,6 +73,7 @@ def test_credibility_agrees_with_the_integrated_likelihood(by_region):
     assert fit.logpdf(book).sum() == pytest.approx(fit.loglik)
 
 
+@pytest.mark.slow
 def test_errors_under_credibility_cover_the_truth():
     misses = []
     for seed in range(12):
@@ -84,6 +85,7 @@ def test_errors_under_credibility_cover_the_truth():
     assert np.abs(np.array(misses)[:, [0, -1]]).max() < 4
 
 
+@pytest.mark.slow
 def test_a_saved_model_draws_by_region_and_gives_a_new_region_the_intercept(by_region, tmp_path):
     book, effects, fit = by_region
     fit.save(tmp_path / "fit.json")
@@ -123,6 +125,7 @@ def test_the_joint_fit_and_clusters_keep_the_penalty(by_region):
     assert_allclose(twice.iloc[:2, :2], once.iloc[:2, :2], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_smooth_follows_a_curve_on_counts():
     rng = np.random.default_rng(2)
     age = rng.integers(18, 80, 8000)
@@ -139,6 +142,7 @@ def test_a_smooth_follows_a_curve_on_counts():
         assert product == pytest.approx(counts.prod(axis=1).mean(), abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "joint"}, {"copula": "student"}], ids=str)
 def test_fused_levels_are_the_fit_of_their_groups(options):
     rng = np.random.default_rng(3)
@@ -153,6 +157,7 @@ def test_fused_levels_are_the_fit_of_their_groups(options):
     assert np.isfinite(fused.portfolio(book.head(20), 50, 0, parameter_risk=True).totals).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ifm", "joint"])
 def test_an_intercept_and_a_constant_are_the_plain_copula(method):
     book = amounts(np.full(1500, 0.5), np.random.default_rng(4), df=4)
@@ -165,6 +170,7 @@ def test_an_intercept_and_a_constant_are_the_plain_copula(method):
     assert list(fit.covariance.index[-2:]) == ["rho.Intercept", "df"]
 
 
+@pytest.mark.slow
 def test_a_constant_beside_credibility_from_a_configuration(tmp_path):
     book, _ = regions(5, rows_each=100, df=5)
     book.to_csv(tmp_path / "book.csv", index=False)

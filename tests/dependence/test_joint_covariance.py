@@ -32,6 +32,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_one_row_has_one_error(name, cluster, tmp_path):
@@ -63,6 +64,7 @@ def test_two_least_squares_fits_have_the_covariance_of_a_multivariate_regression
     assert_allclose(fit.covariance.loc[names, names], expected, rtol=0.04, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "method"), [("gamma", "ifm"), ("gamma", "joint"), ("negative_binomial", "ifm")])
 def test_a_reserves_error_is_its_spread_between_samples(family, method):
     table = reserves(family, 0.7, method, 80)
@@ -94,6 +96,7 @@ def test_clusters_that_cannot_tell_an_error_do_not_make_it_vanish():
         assert ratios.between(0.97, 1.6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gumbel", "plackett", "vine(families=['gaussian', 'gumbel(rotation=180)'])"])
 def test_a_narrow_interval_amid_the_uniforms_leaves_the_errors_alone(copula):
     """A fleet's count far below its mean has almost no chance, and the structural zeros lie below it."""
@@ -109,6 +112,7 @@ def test_a_narrow_interval_amid_the_uniforms_leaves_the_errors_alone(copula):
     assert (forth["std_error"] < 0.25 * forth["estimate"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": True}])
 @pytest.mark.parametrize("terms", ["s(age)", "zone + age", "zone:age"])
 @pytest.mark.parametrize("order", ["year", "y0"])

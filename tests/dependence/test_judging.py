@@ -67,6 +67,7 @@ def normal_scores(fit, rows):
     return special.ndtri(fit.rosenblatt(rows, seed=1).query("cost == cost").to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gaussian", "student(df=4)", "clayton(rotation=180)", "frank", "vine"])
 def test_residuals_are_independent_uniforms_on_the_models_own_draws(copula):
     table = mixed_book()

@@ -99,6 +99,7 @@ def dense_fit(model, cluster, monkeypatch):
     return fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DENSE_CASES)
 def test_the_factored_covariance_is_the_dense_one(name, monkeypatch, tmp_path):
     model, cluster = DENSE_CASES[name]
@@ -113,6 +114,7 @@ def test_the_factored_covariance_is_the_dense_one(name, monkeypatch, tmp_path):
     assert scaled_gap(fit.covariance, dense.covariance) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cluster", "tolerance"), [(None, 0.15), ("broker", 2e-3)])
 @pytest.mark.parametrize("factor", ["zone", "make"])
 def test_a_copula_on_a_large_factor_has_the_errors_of_the_dense_sandwich(
@@ -127,6 +129,7 @@ def test_a_copula_on_a_large_factor_has_the_errors_of_the_dense_sandwich(
     assert_allclose(fit.dependence["std_error"], dense.dependence["std_error"], rtol=tolerance / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["one factor", "two factors", "brokers"])
 def test_drawn_parameters_give_a_total_its_error(name):
     model, cluster = DENSE_CASES[name]
@@ -139,6 +142,7 @@ def test_drawn_parameters_give_a_total_its_error(name):
     assert scaled_gap(np.cov(draws.T), covariance.matrix()) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["C(zone)", "credibility(zone)"])
 @pytest.mark.parametrize("cluster", ["year", "zone"])
 def test_few_clusters_leave_levels_and_totals_the_errors_of_independent_rows(term, cluster):
@@ -151,6 +155,7 @@ def test_few_clusters_leave_levels_and_totals_the_errors_of_independent_rows(ter
     assert ratios["std_error"].between(0.9, 2.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, "customer", "year"])
 def test_a_level_without_claims_spoils_no_other_error(cluster):
     table = book().assign(n=lambda rows: rows["n"] * (rows["zone"] != 7))
@@ -188,6 +193,7 @@ SAVED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAVED)
 def test_a_saved_model_grows_with_its_levels_and_not_their_square(name, tmp_path):
     model, options = SAVED[name]

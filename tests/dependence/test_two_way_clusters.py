@@ -57,6 +57,7 @@ def test_a_margin_matches_the_two_way_covariance_of_statsmodels():
     assert "60 clusters by customer and 40 clusters by month" in " ".join(str(fit).split())
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_where_one_way_errors_are_too_low():
     fits = [Margin("y ~ x", "gaussian").fit(panel(seed, rows=800), cluster=BOTH) for seed in range(80)]
     slopes = pd.DataFrame([fit.coefficients.loc["x"] for fit in fits])
@@ -67,6 +68,7 @@ def test_intervals_hold_the_truth_where_one_way_errors_are_too_low():
     assert np.mean([fit.coefficients.loc["x", "std_error"] for fit in one_way]) < 0.85 * slopes["std_error"][:10].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ifm", "joint"])
 def test_both_stages_combine_the_three_one_way_covariances(method):
     rows = panel().eval("cell = customer * 1000 + month")
@@ -113,6 +115,7 @@ def test_single_claims_take_one_key_from_their_policy_and_one_from_their_table()
     assert_allclose(fit.covariance, two_way(smf.ols("y ~ x", claims).fit(), claims), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_keys_of_across_must_stay_whole_in_one_way(monkeypatch):
     rows = panel().assign(region=lambda table: table.index % 35)
     model = Model([Margin("y ~ x", "gaussian")], across="exchangeable(by='customer')")
@@ -125,6 +128,7 @@ def test_the_keys_of_across_must_stay_whole_in_one_way(monkeypatch):
         model.fit(rows, cluster=["month", "region"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["repeats", "streamed file", "dask"])
 def test_every_source_gives_the_same_errors(source, tmp_path, monkeypatch):
     rows = panel().assign(customer=lambda table: "c" + table.customer.astype(str))

@@ -26,6 +26,7 @@ LAWS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "mu", "parameters", "law"), LAWS)
 def test_families_match_scipy_in_both_tails(name, mu, parameters, law):
     family, y, mu = mglm.family(name), law.ppf(P), np.full(P.size, mu)
@@ -106,6 +107,7 @@ def test_the_negative_binomials_derivatives_match_mpmath(dispersion):
     assert_allclose(found, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["mu", "power", "dispersion"])
 def test_the_tweedies_derivatives_match_mpmath(by):
     def exact(y, mu, power, dispersion):

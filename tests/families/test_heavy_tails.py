@@ -92,6 +92,7 @@ def test_every_parameter_takes_an_array(name):
     assert all(map(traits(family).can_vary_by_row, family.parameters))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "in_full"),
     [
@@ -108,6 +109,7 @@ def test_spliced_passes_the_kit_and_is_rebuilt_by_its_string(arguments, in_full)
     assert str(again) == str(family) == f"spliced({in_full})"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "wrong", "check"),
     [
@@ -150,6 +152,7 @@ def test_a_level_with_every_claim_in_the_tail_has_no_estimate(tmp_path):
     assert errors["Intercept"] < 0.1 < 100 < errors["g[b]"] < np.inf
 
 
+@pytest.mark.slow
 def test_spliced_recovers_its_law_from_censored_and_truncated_claims():
     seen = claims(6000).query("y > 100").assign(capped=lambda t: t["y"] > 3000, y=lambda t: t["y"].clip(upper=3000))
     fit = Margin("y ~ x", "spliced(1000)", censored="capped", truncated="100").fit(seen)

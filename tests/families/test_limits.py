@@ -44,6 +44,7 @@ def remedy(text):
     return re.search(r"use family='(.*?)'", text)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "unit"), list(zip(NOISE, [1e9, 1e-9] * 3, strict=True)))
 def test_gb2_is_as_likely_as_the_families_within_it_in_any_units(law, unit):
     table = amounts(law)
@@ -56,6 +57,7 @@ def test_gb2_is_as_likely_as_the_families_within_it_in_any_units(law, unit):
     assert_allclose(other.predict(table) / unit, fit.predict(table), rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "family", "said"),
     [

@@ -47,6 +47,7 @@ def test_terms_are_tested_and_selected_by_the_scaled_deviance(book):
     assert "h" not in str(own.select_terms(book).fit(book).formula)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, True])
 @pytest.mark.parametrize("terms", ["g + x", "s(x)", "credibility(shop)", "fuse(g)"])
 def test_the_units_of_the_response_change_nothing(book, terms, cluster):

@@ -44,6 +44,7 @@ def test_terms_are_those_of_formulaic(right):
     assert found == {frozenset(str(factor) for factor in term.factors) for term in formulaic.Formula(right)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "right",
     [
@@ -162,6 +163,7 @@ TEXTS = st.recursive(
 ) | st.text(max_size=12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 def test_any_text_gives_a_fit_or_a_refusal():
     fitted_places = set()

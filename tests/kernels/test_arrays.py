@@ -52,6 +52,7 @@ def test_elementwise_functions_keep_any_shape_and_layout(both):
         assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [1, 30, 300])
 def test_sums_of_logs(both, rng, rows, reach):
     x = magnitudes(rng, rows, -reach, reach)
@@ -63,6 +64,7 @@ def test_sums_of_logs(both, rng, rows, reach):
         assert_array_equal(*both(lambda: special.extremes(x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", ["i1", "i2", "i4", "i8"])
 @pytest.mark.parametrize("size", [3, 100])
 def test_sums_and_look_ups_by_key(both, rng, rows, width, size):
@@ -118,6 +120,7 @@ def test_tables(both, rng, rows):
     assert_allclose(*both(lambda: bicubic(grid, down, across)), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "gaussian", "lognormal"])
 @pytest.mark.parametrize("by_key", [False, True])
 def test_look_ups_of_pivots(both, rng, rows, family, by_key):

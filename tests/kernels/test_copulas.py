@@ -38,6 +38,7 @@ def at(copula, theta):
     return with_row_values(copula, 0, theta * np.ones(403), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 4, 10])
 @pytest.mark.parametrize("spec", USUAL + EXTREME)
 def test_log_likelihoods(compiled, on, spec, spread):
@@ -56,6 +57,7 @@ def test_the_kernel_itself_takes_nearly_every_ordinary_row(compiled, monkeypatch
     assert sum(given_up) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 5])
 @pytest.mark.parametrize("spec", USUAL)
 def test_derivatives_by_a_parameter_for_each_row(compiled, on, spec, spread):
@@ -83,6 +85,7 @@ def pace(sides):
     return np.nan_to_num([x for a, s in zip(ahead, sides, strict=True) for x in (a.lower - s.lower, a.upper - s.upper)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_kernel", [True, False])
 @pytest.mark.parametrize("spec", USUAL)
 def test_derivatives_by_the_bounds(compiled, spec, by_kernel):
@@ -99,6 +102,7 @@ def test_derivatives_by_the_bounds(compiled, spec, by_kernel):
     assert_allclose(*compiled(results), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", [0, 1])
 @pytest.mark.parametrize("spec", USUAL)
 def test_conditional_cdfs_keep_their_digits_at_both_ends(compiled, on, spec, which):
@@ -107,6 +111,7 @@ def test_conditional_cdfs_keep_their_digits_at_both_ends(compiled, on, spec, whi
     assert_allclose(found, on("numpy", lambda: conditional_cdf(copula, own.upper, other, which)), rtol=1e-5, atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [spec for spec in USUAL + EXTREME if "student" not in spec and "rotation" not in spec])
 def test_sums_over_points_are_those_of_the_rows(compiled, spec, rows):
     copula, sides, count = mglm.copula(spec), box(5, 2, rows, kinds=1), np.arange(rows) % 3.0

@@ -48,6 +48,7 @@ def assert_same(found, expected, share=3e-4):
     assert found.loglik == pytest.approx(expected.loglik, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "share"), [(900, 3e-4), (60_000, 1e-3)])
 @pytest.mark.parametrize(
     ("copula", "truth"),
@@ -66,6 +67,7 @@ def test_two_costs_on_cells(both, copula, truth, rows, share):
     assert_same(*both(lambda: model.fit(book)), share)
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.parametrize(
     "margins",
@@ -82,6 +84,7 @@ def test_other_margins_with_repeats_and_a_row_beyond_the_edge(both, margins):
     assert_same(*both(lambda: Model(margins, "frank").fit(book, frequency="times")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("copula", "dim"),
     [
@@ -99,6 +102,7 @@ def test_counts(both, copula, dim):
     assert_same(*both(lambda: books.count_model(copula, dim).fit(book)), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_vine_of_costs_and_zeros(both):
     book = books.costs(books.gaussian(MATRIX, 3000))
     book["y1"] *= book["y1"] > 60
@@ -108,6 +112,7 @@ def test_a_vine_of_costs_and_zeros(both):
         assert_same(*both(lambda: model.fit(book)), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gaussian", "gumbel(rotation=180)"])
 def test_a_formula_for_the_dependence(both, copula):
     book = books.counts(books.pair("gaussian", 0.5, rows=3000), frequency=1)
@@ -115,6 +120,7 @@ def test_a_formula_for_the_dependence(both, copula):
     assert_same(*both(lambda: Model(margins, copula, dependence="~ use + age").fit(book)), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gaussian", "clayton"])
 def test_a_seed_gives_the_same_draws(both, copula):
     book = books.counts(books.pair("gaussian", 0.5, rows=2000), frequency=0.3)
@@ -129,6 +135,7 @@ def test_a_seed_gives_the_same_draws(both, copula):
     assert_allclose(*both(lambda: fit.portfolio(book, 40, seed=1).totals), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_no_kernel_is_sent_to_a_worker():
     book, model = books.costs(books.pair("gumbel", 2, rows=60_000)), books.cost_model("gumbel")
     frame = pytest.importorskip("dask.dataframe").from_pandas(book, npartitions=3)
@@ -136,6 +143,7 @@ def test_no_kernel_is_sent_to_a_worker():
         assert_same(model.fit(frame), model.fit(book), 1e-3)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_threads(compiled):
     book = books.costs(books.pair("gumbel", 2, rows=300_000))
     one, three = (compiled(lambda n=n: books.cost_model("gumbel").fit(book, threads=n)) for n in (1, 3))
@@ -158,6 +166,7 @@ def test_long_work_without_the_kernels_says_so_once(on, monkeypatch, caplog, tab
     assert "without its compiled kernels" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [*kernels.available_paths(), "quick"])
 def test_the_version_names_the_path(path):
     command = [sys.executable, "-m", "mglm", "--version"]

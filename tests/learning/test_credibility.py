@@ -19,6 +19,7 @@ def normal_book(levels, rows, seed=0, spread=0.7):
     return pd.DataFrame({"y": y, "x": x, "g": code, "h": other})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [15, 150], ids=["dense", "eliminated"])
 def test_a_normal_response_is_a_mixed_model_by_reml(levels):
     book = normal_book(levels, 900)
@@ -31,6 +32,7 @@ def test_a_normal_response_is_a_mixed_model_by_reml(levels):
     assert_allclose(fit.coefficients.loc[["Intercept", "x"], "std_error"], theirs.bse_fe, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_two_spreads_maximise_the_restricted_likelihood_and_have_its_errors():
     book = normal_book(120, 500)
     fit = Margin("y ~ x + (1|g) + (1|h)", "gaussian").fit(book)
@@ -69,6 +71,7 @@ def test_the_credibility_is_buhlmann_s_and_aic_counts_it():
     assert (fit.aic + 2 * fit.loglik) / 2 == pytest.approx(2 + table["credibility"].sum())
 
 
+@pytest.mark.slow
 def test_thin_levels_of_counts_show_their_spread_and_need_no_claim():
     spreads, covered = [], []
     for rng in map(np.random.default_rng, range(6)):
@@ -145,6 +148,7 @@ def test_credibility_takes_only_a_positive_sd(setting):
         Margin(f"y ~ credibility(area, {setting})", "poisson")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("response", "family"), [("y", "poisson"), ("y > 0", "binomial"), ("cost", "lognormal")])
 @pytest.mark.filterwarnings("ignore:.* means add up to:mglm.MglmWarning")
 def test_parameter_risk_on_thin_levels_leaves_the_mean_where_it_is(response, family):

@@ -30,6 +30,7 @@ def assert_learnt(fit, book, power=1.0):
     assert np.corrcoef(np.log(fit.predict(book.assign(years=1.0))), np.log(book["risk"]))[0, 1] > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family", "options"),
     [
@@ -49,6 +50,7 @@ def test_every_family_learns_the_same_tariff(motor, response, family, options):
     assert_learnt(margin(response, family, **options).fit(motor), motor)
 
 
+@pytest.mark.slow
 def test_a_tweedie_learns_it_with_its_power(motor):
     assert_learnt(margin("paid", "tweedie", exposure="years").fit(motor), motor, 1.5)
 
@@ -73,6 +75,7 @@ def test_occurrence_and_parameters_take_terms_and_rules(motor):
     assert fit.parameter_table.loc["occurrence.sd[area]", "estimate"] == pytest.approx(0.3, rel=0.35)
 
 
+@pytest.mark.slow
 def test_thousands_of_levels_fit_by_the_density_too():
     rng, rows = np.random.default_rng(1), 30_000
     code = rng.integers(6000, size=rows)
@@ -92,6 +95,7 @@ def fitted(model, motor):
     return model.fit(motor)
 
 
+@pytest.mark.slow
 def test_two_stage_errors_are_the_margins_own_where_the_family_holds(fitted):
     errors = pd.Series(np.sqrt(np.diag(fitted.covariance)), fitted.covariance.index)
     for name, own in fitted.margins.items():
@@ -114,6 +118,7 @@ def test_the_sandwich_by_cell_takes_the_penalty_too(motor, monkeypatch):
     assert_allclose(by_cell / np.outer(errors, errors), general / np.outer(errors, errors), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_joint_fit_keeps_the_penalties_and_the_rules(motor):
     fit = Model([margin(), margin("other")], "gaussian", method="joint").fit(motor)
     for own in fit.margins.values():
@@ -121,6 +126,7 @@ def test_a_joint_fit_keeps_the_penalties_and_the_rules(motor):
     assert fit.loglik == pytest.approx(Model([margin(), margin("other")], "gaussian").fit(motor).loglik, abs=15)
 
 
+@pytest.mark.slow
 def test_parameter_risk_has_the_variance_of_the_total_premium(fitted, motor):
     book = motor.head(30).assign(area="a03")
     book = book.loc[book.index.repeat(100)]
@@ -129,6 +135,7 @@ def test_parameter_risk_has_the_variance_of_the_total_premium(fitted, motor):
     assert np.sqrt(risky.var() - plain.var()) == pytest.approx(error, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_saved_model_is_whole(fitted, motor, tmp_path):
     fitted.save(tmp_path / "fit.json")
     loaded = mglm.load(tmp_path / "fit.json")
@@ -142,6 +149,7 @@ def test_a_saved_model_is_whole(fitted, motor, tmp_path):
         pd.testing.assert_frame_equal(loaded.margins[name].parameter_table, own.parameter_table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["csv", "parquet", "dask", "repeats"])
 def test_every_source_gives_the_same_fit(model, fitted, motor, tmp_path, monkeypatch, source):
     if source == "repeats":
@@ -157,6 +165,7 @@ def test_every_source_gives_the_same_fit(model, fitted, motor, tmp_path, monkeyp
     assert found.aic == pytest.approx(expected.aic, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_configuration_takes_the_rules(motor, tmp_path):
     (tmp_path / "model.toml").write_text(
         f'[[margins]]\nformula = "cost ~ {TERMS}"\nfamily = "gamma"\nmonotone = {{ bonus = "increasing" }}\n'
@@ -167,6 +176,7 @@ def test_a_configuration_takes_the_rules(motor, tmp_path):
     assert fit.coefficients.loc["bonus[7]", "estimate"] == np.log(2)
 
 
+@pytest.mark.slow
 def test_term_tests_tell_the_terms_that_act_from_noise(motor):
     rng = np.random.default_rng(0)
     book = motor.assign(

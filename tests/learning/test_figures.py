@@ -44,6 +44,7 @@ def test_a_slope_s_band_is_its_error_times_the_distance_from_the_mean(motor):
     assert_allclose(curve.upper - curve.effect, 1.96 * fit.coefficients["std_error"].iloc[1] * distance, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")
 def test_every_term_has_a_panel(motor):
     margin = Margin(
@@ -63,6 +64,7 @@ def fit(motor):
     return Margin("claims ~ make", "poisson", exposure="years").fit(motor)
 
 
+@pytest.mark.slow
 def test_a_numeric_column_is_plotted_in_bands_from_end_to_end(fit, motor):
     axes = fit.plot_actual_vs_expected(motor, "age").axes[0]
     spans = [[int(end) for end in label.get_text().split("–")] for label in axes.get_xticklabels()]

@@ -71,6 +71,7 @@ def test_a_twin_of_a_selected_pair_is_not_selected_too():
     assert margin.select_interactions(book).formula.count("credibility") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "draw"),
     [

@@ -30,6 +30,7 @@ def test_the_rails():
     assert fit.parameters["dispersion"] == dispersion
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"censored": "never"}], ids=["scoring", "density"])
 @pytest.mark.parametrize(("levels", "rows"), [(2, 6), (3, 4), (6, 2), (100, 2)])
 @pytest.mark.parametrize("spread", [0, 0.5, 5, 300])
@@ -40,6 +41,7 @@ def test_a_balanced_table_gets_the_analysis_of_variance(levels, rows, spread, op
     assert_allclose(estimates(fit), anova(table), rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"censored": "never"}], ids=["scoring", "density"])
 @pytest.mark.parametrize(("levels", "rows"), [(2, 6), (3, 4), (6, 2), (20, 10)])
 @pytest.mark.parametrize("f_ratio", [1.003, 1.02])

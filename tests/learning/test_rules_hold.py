@@ -86,6 +86,7 @@ def test_the_direction_is_that_of_the_mean_where_mu_is_a_rate(losses):
     assert np.diff(np.log(means)) == pytest.approx(5 / 30, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["negative_binomial", "tweedie"])
 @pytest.mark.parametrize("rule", [{"fixed": {"use": {"trade": 1.25}}}, {"monotone": {"age": "increasing"}}])
 def test_the_likelihood_is_that_of_the_coefficients_that_meet_the_rule(family, rule):

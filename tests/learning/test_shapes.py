@@ -19,6 +19,7 @@ def poisson(formula, book, offset=0.0):
     return smf.glm(formula, book, family=sm.families.Poisson(), offset=np.log(book["years"]) + offset).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", ["increasing", "decreasing"])
 @pytest.mark.parametrize(
     ("response", "family", "options"),
@@ -63,6 +64,7 @@ def test_beside_other_terms_it_is_the_bounded_maximum_with_the_errors_of_its_gro
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", ["s(age)", "bs(age, 6)", "fuse(age)", "cut(age, 10)", "age", "s(log(age))", "s(age) * fuel"]
 )
@@ -107,6 +109,7 @@ def test_fixed_relativities_are_an_offset(motor, contrasts):
     assert fit.coefficients.loc["age", "std_error"] == pytest.approx(theirs.bse["age"], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["bonus", "s(bonus)", "bs(bonus, 4)", "fuse(bonus)", "C(bonus)"])
 def test_a_rule_against_the_data_leaves_the_fit_without_the_term(motor, term):
     book = motor.assign(claims=np.random.default_rng(0).poisson(np.exp(0.3 * motor["bonus"]) * motor["years"]))
@@ -126,6 +129,7 @@ def test_levels_too_thin_for_a_dispersion_of_their_own_have_errors_once_fused():
     assert_allclose(fit.predict_interval(book), plain.predict_interval(book), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_single_tiny_amount_is_no_group_under_an_observed_information(seed):
     rng = np.random.default_rng(seed)
@@ -164,6 +168,7 @@ def test_a_level_of_an_eliminated_factor_can_be_fixed(motor):
     assert_allclose(fit.predict_interval(book), same.predict_interval(offset), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_fuse_recovers_simulated_groups_and_refits_on_them(seed):
     rng, rows = np.random.default_rng(seed), 40_000

@@ -61,6 +61,7 @@ def test_a_straight_line_stays_straight_on_a_skewed_covariate():
     assert_allclose(fit.predict(book), 1 + 0.3 * x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_band_covers_a_known_curve_about_as_often_as_it_says():
     grid, covered = pd.DataFrame({"age": np.arange(18, 80)}), []
 

@@ -34,6 +34,7 @@ def said_by(margin, book=BOOK, **options):
     return fit.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family", "options"),
     [
@@ -93,6 +94,7 @@ def test_one_claim_on_a_days_exposure_is_no_misfit():
     assert float(re.search(r"Pearson's dispersion ([\d.]+)", str(fit))[1]) > 2 and fit.warnings == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_right_family_seldom_warns(case):
     alarms, fits = np.add(false_alarms(case, 30, 30), false_alarms(case, 1000, 20))
@@ -142,6 +144,7 @@ def test_real_books(real):
     assert "variance" in said_by(Margin("cost ~ 1", "gamma", exposure="n"), costs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["drop", "keep"])
 @pytest.mark.parametrize("family", ["tweedie", "tweedie(power=1.5)"])
 def test_so_does_a_tweedie_whose_zeros_are_blank(family, missing):

@@ -48,6 +48,7 @@ def book_for(family):
     return book.assign(y=y, t=np.log(y) if family == "lognormal" else y, w=rng.integers(1, 4, len(book)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "link"), PAIRS)
 @pytest.mark.parametrize(("right", "weights"), [("zone + use", None), ("zone + age", "w")])
 def test_every_family_and_link(family, link, right, weights):
@@ -78,6 +79,7 @@ def test_every_family_and_link(family, link, right, weights):
     assert fit.parameters["dispersion"] == pytest.approx(np.exp(best.x), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_negative_binomial_with_exposure():
     book = books.policies(60_000)
     book["y"] = np.random.default_rng(0).negative_binomial(2, 2 / (2 + book["risk"] * book["years"]))
@@ -116,6 +118,7 @@ def test_splines_match_patsy():
     assert_allclose(fit.coefficients[["estimate", "std_error"]], np.c_[expected.params, expected.bse], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_thousands_of_levels_and_many_factors():
     rng = np.random.default_rng(0)
     book = books.policies(6000).assign(
@@ -143,6 +146,7 @@ def test_two_parts_are_two_glms():
     assert_allclose(fit.predict(book), claim.fittedvalues * amount.predict(book), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "oracle"),
     [

@@ -42,6 +42,7 @@ def test_a_factor_is_close_to_the_wald_test_in_two_ways():
     assert tests.loc["zone", "likelihood_ratio"] == pytest.approx(wald, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "family"), [("n ~ x + zone", "poisson"), ("y ~ x + s(age)", "gaussian")])
 def test_a_useless_term_is_rarely_significant_and_a_real_one_is(formula, family):
     margin = Margin(formula, family)
@@ -50,6 +51,7 @@ def test_a_useless_term_is_rarely_significant_and_a_real_one_is(formula, family)
     assert (p_values[:, 1] < 0.05).sum() <= 4
 
 
+@pytest.mark.slow
 def test_both_parts_and_another_parameter_are_tested():
     rows = fleets(2, rows=3000)
     rows["cost"] = np.exp(rows.y) * (rows.n > 0)

@@ -148,6 +148,7 @@ def test_properness(family, link, violations):
     assert verdict.proper == (not violations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize(
     ("family", "gamma", "estimator"),

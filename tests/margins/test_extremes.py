@@ -36,6 +36,7 @@ FAILURES = {
 }
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.parametrize(("link", "name"), [*((name, name) for name in FAILURES), (PlainLogit(), "logit")], ids=str)
 def test_a_badly_predicted_row_keeps_its_likelihood(link, name):

@@ -32,6 +32,7 @@ def zones(book):
     return np.c_[np.ones(len(book)), pd.get_dummies(book["zone"], drop_first=True)].astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", LAWS)
 @pytest.mark.parametrize("age", [True, False], ids=["on rows", "on cells"])
 @books.MISFIT
@@ -51,6 +52,7 @@ def test_a_dispersion_formula_maximises_the_likelihood(family, age):
     assert_allclose(fit.predict(book), law(fit.coefficients["estimate"].to_numpy()).mean(), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "inverse_gaussian", "lognormal", "gaussian"])
 @pytest.mark.parametrize("occurrence", [None, "~ use"])
 @books.MISFIT
@@ -74,6 +76,7 @@ def test_two_rows_for_each_cell_give_the_fit_of_all_rows(family, occurrence, mon
     assert_allclose([quick.loglik, quick.deviance, quick.n_obs], [general.loglik, general.deviance, general.n_obs])
 
 
+@pytest.mark.slow
 def test_exposure_weights_offsets_and_censoring_act_beside_the_formula():
     book = books.policies(3000).assign(w=lambda b: 1 + b["age"] % 2, shift=lambda b: b["age"] / 100)
     trade = (book["use"] == "trade").to_numpy()
@@ -92,6 +95,7 @@ def test_exposure_weights_offsets_and_censoring_act_beside_the_formula():
     )
 
 
+@pytest.mark.slow
 def test_both_of_a_tweedies_parameters_recover_their_truth():
     book, rng = books.policies(5000), np.random.default_rng(0)
     trade = (book["use"] == "trade").to_numpy()
@@ -117,6 +121,7 @@ class Shifted(mglm.Family):
         return stats.t.cdf(y - mu - shift, df)
 
 
+@pytest.mark.slow
 def test_a_plugins_formulas_act_on_the_scale_of_their_range():
     book = books.policies(3000).eval("trade = (use == 'trade') * 1")
 
@@ -164,6 +169,7 @@ def test_a_parameter_that_is_not_estimated_has_no_error(table_d):
     assert Margin("y ~ zone", "poisson").fit(table_d).parameter_table.shape == (0, 4)
 
 
+@pytest.mark.slow
 def test_draws_and_residuals_follow_each_rows_own_dispersion():
     book = book_of("gamma", 30_000).assign(n=lambda b: stats.poisson.rvs(2, size=len(b), random_state=1))
     book["cost"] = np.random.default_rng(0).gamma(book["n"] / (0.2 + book["trade"]), 0.2 + book["trade"])
@@ -179,6 +185,7 @@ def test_draws_and_residuals_follow_each_rows_own_dispersion():
     assert_allclose(fit.margins["y"].residuals(book, seed=1)["residual"].groupby(book["use"]).std(), 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_terms_are_tested_and_selected_in_every_formula():
     book = book_of("gamma")
     margin = Margin("y ~ zone + use", "gamma", parameters={"dispersion": "~ use + zone"})
@@ -204,6 +211,7 @@ def test_a_level_at_the_poisson_limit_is_named():
     assert fit.coefficients["std_error"].iloc[:5].between(0.03, 0.3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "lognormal", "gaussian", "inverse_gaussian"])
 @pytest.mark.parametrize("y", [[3.0], [0.7], [41.3] * 3])
 def test_a_level_that_is_fitted_exactly_leaves_no_maximum(family, y):

@@ -32,6 +32,7 @@ def test_levels_match_by_label(table_d):
         fit.predict(pd.DataFrame({"zone": ["W"]}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitted", [[2, 2, 10, 10], [2.0, 2.0, 10.0, 10.0], ["2", "2", "10", "10"]])
 @pytest.mark.parametrize("new", [[10, 2], [10.0, 2.0], ["10", "2"], ["10.0", 2], np.array([10, 2], "u1")])
 def test_a_number_and_its_text_are_one_level(table_d, fitted, new):
@@ -54,6 +55,7 @@ def test_aliased_terms_are_named(table_d, right, message):
         Margin(f"y ~ {right}", "poisson").fit(table_d.assign(region=list("aabb"), x=[1.5, 1.5, 7, 7], one=0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrasts", ["treatment", "sum"])
 @pytest.mark.parametrize("gap", ["A private", "C trade"])
 @pytest.mark.parametrize("estimator", ["auto", "os-cfe"])
@@ -187,6 +189,7 @@ def test_a_weight_divides_the_dispersion_in_every_use():
     assert stats.kstest(fit.simulate(table.loc[[0] * 5000], seed=1)["y"], law.cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "tweedie(power=1.5)"])
 @pytest.mark.parametrize("estimator", ["auto", "mle"])
 @pytest.mark.parametrize("contrasts", ["treatment", "treatment(reference='A')", "treatment(reference='D')", "sum"])

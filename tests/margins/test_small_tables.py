@@ -84,6 +84,7 @@ def test_a_negative_binomials_new_rows_have_the_true_dispersion_on_average():
     assert_allclose(predictive, 0.5, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_dispersion_holds_the_truth():
     tables = [Margin(FORMULA, "gamma").fit(triangle(seed=seed)[0]).parameter_table for seed in range(60)]
     assert np.mean([table["lower"].item() < DISPERSION < table["upper"].item() for table in tables]) > 0.85

@@ -78,6 +78,7 @@ def test_the_advice_to_centre_works():
     assert fit("y ~ t + I((t - 2015.5)^2) + I((t - 2015.5)^3)", "poisson", columns).deviance < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma", "tweedie(power=1.5)"])
 @pytest.mark.parametrize("scale", [1e-10, 1e8])
 @pytest.mark.parametrize("options", [{}, {"truncated": "0.5"}])
@@ -90,6 +91,7 @@ def test_the_scale_of_weights_changes_no_coefficient(family, scale, options):
     assert_allclose(scaled.coefficients["estimate"], plain.coefficients["estimate"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 def test_repeats_do_not_spoil_the_start_beside_an_empty_combination():
     rng = np.random.default_rng(0)

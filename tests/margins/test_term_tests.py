@@ -15,6 +15,7 @@ from tests import books
 LOG = sm.families.links.Log()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "link", "oracle"),
     [
@@ -50,6 +51,7 @@ def short_policies(rows, seed):
     return book.assign(y=claimed * rng.lognormal(0, 1, rows) * np.where(book["a"] == "q", 2, 1))
 
 
+@pytest.mark.slow
 def test_noise_is_uniform_and_an_effect_is_found_where_the_chi_square_law_fails():
     margin = Margin("y ~ a + b + x", "tweedie(power=1.5)", exposure="years")
     tables = pd.concat([margin.term_tests(short_policies(2500, seed)) for seed in range(40)])
@@ -61,6 +63,7 @@ def test_noise_is_uniform_and_an_effect_is_found_where_the_chi_square_law_fails(
     assert (tables.loc["a", "p_value"] < 0.05).mean() > 0.6 > 0.1 > (plain["a"] < 0.05).mean()
 
 
+@pytest.mark.slow
 def test_the_shuffles_agree_with_refitting_each_one():
     book, rng = short_policies(1500, 3), np.random.default_rng(0)
     book["k"], oracle = rng.integers(4, size=len(book)), sm.families.Tweedie(LOG, 1.5)
@@ -74,6 +77,7 @@ def test_the_shuffles_agree_with_refitting_each_one():
     assert found == pytest.approx(share, abs=3 * np.sqrt(share * (1 - share) / 400))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["a * b + x", "0 + a + bs(x, 4)", "a + a:x + b:x", "a + C(many)"])
 def test_repeats_and_order_leave_the_shuffled_p_values_alone(formula):
     book = short_policies(3000, 0).assign(times=np.arange(3000) % 3, many=np.arange(3000) % 101)
@@ -83,6 +87,7 @@ def test_repeats_and_order_leave_the_shuffled_p_values_alone(formula):
     assert_allclose(found["p_value"], expected["p_value"], atol=0.04)
 
 
+@pytest.mark.slow
 def test_selection_drops_noise_from_heavy_costs():
     rng, kept = np.random.default_rng(0), []
     for _ in range(20):
@@ -99,6 +104,7 @@ def test_counts_have_no_dispersion_to_scale_by_and_so_warn():
             call(Margin("y ~ g", "poisson"), book)
 
 
+@pytest.mark.slow
 def test_noise_on_real_costs(real):
     real("freMTPL2sev")
     assert stats.kstest(noise_tests("freMTPL2", "gamma", 48)["p_value"], "uniform").pvalue > 0.01

@@ -23,6 +23,7 @@ def above(family, mu, parameters, threshold, size=1):
     return Truncated.above(law, np.full(size, float(threshold)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "lognormal", "gaussian", "inverse_gaussian"])
 @pytest.mark.parametrize("phi", [1e-3, 0.5, 20])
 @pytest.mark.parametrize("kept", [1 - 1e-9, 0.5, 0.011, 0.009, 1e-20])
@@ -57,6 +58,7 @@ def test_a_counts_tail_has_the_right_mean_and_quantiles(family, parameters, true
         assert_allclose(law.quantile(p), k[np.searchsorted(chances.cumsum(), p)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [0, 0.4, 9])
 def test_a_tweedies_tail_against_compound_draws(t):
     rng = np.random.default_rng(0)
@@ -73,6 +75,7 @@ def losses(family, rows=6000):
     return book.query("y > deductible").reset_index(drop=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", LAWS)
 def test_a_truncated_fit_maximises_the_likelihood(family):
     book, counts = losses(family), family == "negative_binomial"
@@ -104,6 +107,7 @@ def hurdle_book(rows=8000):
 HURDLE = Margin("n ~ zone", "negative_binomial", exposure="years", occurrence="~ 1")
 
 
+@pytest.mark.slow
 def test_a_hurdle_is_an_occurrence_and_a_count_without_zeros():
     book = hurdle_book()
     fit, x, years = HURDLE.fit(book), zones(book), book["years"]
@@ -123,6 +127,7 @@ def test_a_hurdle_is_an_occurrence_and_a_count_without_zeros():
     assert fit.predict(book.assign(years=0)).eq(0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["frank", "vine"])
 def test_a_hurdle_in_a_copula_is_recovered_and_drawn(copula):
     book = hurdle_book()
@@ -138,6 +143,7 @@ def test_a_hurdle_in_a_copula_is_recovered_and_drawn(copula):
     assert row["copula"] == pytest.approx(row["observed"], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ifm", "joint"])
 def test_a_copula_joins_the_truncated_laws(method):
     u, book = books.pair("gumbel", 1.6, rows=5000), books.policies(5000).assign(d=lambda b: b["age"] / 40)
@@ -189,6 +195,7 @@ def test_a_cost_given_its_count_takes_no_truncation():
         Model([Margin("n ~ 1", "poisson"), Margin("cost ~ 1", "gamma", exposure="n", truncated="100")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "tweedie(power=1.6)"])
 def test_rows_with_one_law_get_what_each_would_alone(family, monkeypatch):
     book = books.costs(books.pair("frank", 2, rows=3000)).eval("deductible = 10 * (age % 3)").query("y0 > deductible")

@@ -21,6 +21,7 @@ BY_TIME = {
 }
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.parametrize("unit", [1e-6, 365, 1e9])
 @pytest.mark.parametrize("name", BY_TIME)
@@ -63,6 +64,7 @@ def test_a_steep_slope_of_the_dependence():
     assert fit.dependence.loc["theta.x", "estimate"] == pytest.approx(-0.4, abs=0.08) and not fit.warnings
 
 
+@pytest.mark.slow
 def test_a_slope_without_a_maximum_is_still_found():
     rng, x = skewed()
     separated = pd.DataFrame({"x": x, "y": rng.poisson(4, x.size) * (x > 5)})

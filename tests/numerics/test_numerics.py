@@ -94,6 +94,7 @@ BOXES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.97, -0.5, 0.1, 0.8, 0.99])
 @pytest.mark.parametrize("df", [None, 2.5, 30.0])
 def test_rectangles_match_quadrature_far_into_the_tails(rho, df):
@@ -131,6 +132,7 @@ def test_the_trace_of_one_information_over_another(inner):
     assert a.trace_with(b.inverse()) == pytest.approx(np.trace(np.linalg.solve(second, first)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [1.5, 5, 200])
 @pytest.mark.parametrize("top", [-0.5, -8, -60])
 def test_far_student_boxes_match_an_integral_over_the_radius(df, top):

@@ -11,6 +11,7 @@ NAMES = [(e.kind, e.name + "(-2)" * ("power" in e.name)) for e in registry().ent
 BUILT_IN = [build(kind, name + "(threshold=1000)" * (name == "spliced")) for kind, name in NAMES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plugin", [*BUILT_IN, mglm.copula("clayton(rotation=270)")], ids=str)
 def test_built_ins_conform(plugin):
     check_plugin(plugin)

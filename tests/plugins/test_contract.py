@@ -46,6 +46,7 @@ def engine_nodes():
             yield from ((path.name, node) for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 
 
+@pytest.mark.slow
 def test_nothing_else_reads_a_plugins_private_member():
     hidden = {name for cls in plugin_classes() for name in private(cls)} | {"_fixed"}
     reads = [(file, node) for file, node in engine_nodes() if isinstance(node, ast.Attribute) and node.attr in hidden]
@@ -53,6 +54,7 @@ def test_nothing_else_reads_a_plugins_private_member():
     assert not [(file, ast.unparse(node)) for file, node in reads if ast.unparse(node.value) not in ("self", "cls")]
 
 
+@pytest.mark.slow
 def test_nothing_else_asks_for_a_built_in_by_name():
     names = {entry.name for entry in registry().entries if entry.package == "mglm"}
     comparisons = [(file, node) for file, node in engine_nodes() if isinstance(node, ast.Compare)]
@@ -83,6 +85,7 @@ def test_a_plugin_gamma_gets_nsc():
     assert own.steps == built_in.steps and mglm.properness(OwnGamma(), "half_power(-2)").proper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["p", "y", "by", "rng", "family", "x"])
 def test_a_parameter_may_have_any_name(name):
     class Named(mglm.Family):
@@ -144,11 +147,13 @@ def default_mean(law):
     return Awkward().mean(np.array([2.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [lambda mu: stats.uniform(0, 2 * mu), lambda mu: stats.lomax(1.05, scale=mu)])
 def test_a_default_mean_follows_a_jump_and_a_long_tail(law):
     assert default_mean(law) == pytest.approx(law(2.0).mean(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_default_mean_that_fails_says_so():
     with pytest.raises(MglmError, match="Give the family a mean method"):
         default_mean(lambda mu: stats.lomax(1.003, scale=mu))
@@ -195,6 +200,7 @@ def test_derivatives_that_need_a_number_get_no_formula():
         Margin("y ~ 1", Scalar(), parameters={"dispersion": "~ use"})
 
 
+@pytest.mark.slow
 def test_the_kit_finds_a_range_that_is_too_wide_and_draws_that_ignore_their_seed():
     class Wide(mglm.Copula):
         name, parameters, max_dim = "wide", {"theta": Interval(-2, 2)}, 2

@@ -147,6 +147,7 @@ def test_no_check_lacks_a_mistake():
     assert {name for name, *_ in MISTAKES} == {check.__name__.replace("_", " ") for check in copulas.CHECKS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plugin",
     [Farlie, Plackett, Haq, TwoParameters, rotate(Farlie(), 90), "gaussian(0.95)", "student(df=30)", "clayton(0.1)"],
@@ -165,6 +166,7 @@ def test_several_parameters_must_give_a_copula_throughout_their_ranges():
     assert narrowed(1, 2).sample(5, 2).shape == (5, 2)
 
 
+@pytest.mark.slow
 def test_one_parameter_may_have_any_name():
     class Named(mglm.Archimedean):
         name, parameters = "named", {"a": Interval(-1, 1)}

@@ -37,6 +37,7 @@ class Short(mglm.Family):
         return np.minimum(-np.expm1(-y / mu), 1 - 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tail", [1e-3, 1e-7, 1e-12, 2.0**-53])
 def test_a_summed_cdf_has_quantiles_up_to_the_last_digit(tail):
     mu = np.geomspace(0.01, 500, 60)
@@ -50,6 +51,7 @@ def test_a_long_tail_keeps_its_digits():
     assert Counts().sf(y, mu) == pytest.approx(stats.nbinom.sf(y, 1.5, 1.5 / 1001.5), rel=1e-7, abs=0)
 
 
+@pytest.mark.slow
 def test_a_power_tail_is_not_added_up_term_by_term():
     quantile = Zipf().quantile(np.array([1 - 1e-12]), np.array([2.5]))
     assert special.zeta(2.5, quantile + 1) / special.zeta(2.5) == pytest.approx(1e-12, rel=0.01, abs=0)

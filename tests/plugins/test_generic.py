@@ -15,6 +15,7 @@ from tests import books
 PLAIN = {"clayton": PlainClayton, "gumbel": PlainGumbel}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLAIN)
 @pytest.mark.parametrize(("model", "make"), [(books.cost_model, books.costs), (books.count_model, books.counts)])
 @pytest.mark.parametrize("dim", [2, 4])
@@ -31,6 +32,7 @@ def test_generic_derivatives_keep_their_accuracy_in_the_tails(name):
     assert_allclose(PLAIN[name](theta=3).logpdf(u), mglm.copula(f"{name}(3)").logpdf(u), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLAIN)
 def test_generator_only_plugins_conform(name):
     mglm.testing.check_plugin(PLAIN[name])
@@ -86,6 +88,7 @@ class Geometric(mglm.ExponentialFamily):
         return mu * (1 + mu)
 
 
+@pytest.mark.slow
 def test_a_family_from_its_density_reaches_the_maximum():
     book = books.costs(books.pair("gumbel", 2, rows=3000))
     found, expected = (
@@ -98,6 +101,7 @@ def test_a_family_from_its_density_reaches_the_maximum():
     assert_allclose(found.simulate(book[:99], seed=1), expected.simulate(book[:99], seed=1), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["os-cfe", "mle"])
 def test_a_variance_function_puts_a_family_on_the_cells(estimator):
     book = books.counts(books.pair("gumbel", 2, rows=3000), frequency=2)
@@ -129,6 +133,7 @@ class Farlie(mglm.Copula):
         return u[2 * rng.random(len(u)) < np.exp(self.logpdf(u))][:n]
 
 
+@pytest.mark.slow
 def test_a_general_copula_with_two_parameters(register, tmp_path):
     register(copulas=[Farlie])
     mglm.testing.check_plugin("farlie")
@@ -152,6 +157,7 @@ class PlainFrank(mglm.Archimedean):
         return -np.log((np.exp(-theta * u) - 1) / (np.exp(-theta) - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theta", [-5, 0.2, 9])
 @pytest.mark.parametrize(
     ("model", "make"), [(books.cost_model, books.costs), (books.count_model, partial(books.counts, frequency=1))]

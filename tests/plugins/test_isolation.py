@@ -35,6 +35,7 @@ PACKAGES = {
 }
 
 
+@pytest.mark.slow
 def test_faulty_plugins_stop_and_replace_no_other(tmp_path):
     for name, (source, _) in PACKAGES.items():
         (tmp_path / f"{name}.py").write_text(source)

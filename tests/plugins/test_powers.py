@@ -99,6 +99,7 @@ def model(copula, names="abc", **options):
     return Model([Margin(f"{name} ~ 1", "lognormal") for name in names], copula, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_registered")
 def test_a_parameter_for_each_response_goes_through_every_output(tmp_path):
     truth = np.array([0.8, 0.6, 0.4])
@@ -125,6 +126,7 @@ def test_a_parameter_for_each_response_goes_through_every_output(tmp_path):
     assert totals["a"].mean() == pytest.approx(20 * np.exp(1 / 8), rel=0.05)
 
 
+@pytest.mark.slow
 def test_parameters_for_each_response_on_counts_and_given_in_part():
     u = Loadings(w1=0.8, w2=0.6, w3=0.4).sample(20_000, 3, seed=2)
     book = pd.DataFrame(stats.poisson.ppf(u, 2), columns=list("abc"))
@@ -145,6 +147,7 @@ def test_parameters_that_the_responses_do_not_have_are_refused():
         model(Loadings(), dependence="~ x")
 
 
+@pytest.mark.slow
 def test_each_pair_has_its_own_figures_under_a_rotation_too():
     book = amounts(LastTwo(2).sample(2000, 3, seed=1))
     fit = model(LastTwo()).fit(book)
@@ -169,6 +172,7 @@ def test_a_vine_finds_a_lopsided_pair_in_either_order(tmp_path):
     assert_allclose(swapped.dependence, plain.dependence, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_checks_take_such_plugins_and_find_a_wrong_pair():
     class Mixed(Loadings):
         def parameter_ranges(self, dim):

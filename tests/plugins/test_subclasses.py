@@ -42,6 +42,7 @@ def lognormals(u):
     return [Margin(f"{name} ~ 1", "lognormal") for name in names], pd.DataFrame(np.exp(special.ndtri(u)), columns=names)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")
 @pytest.mark.parametrize("by_boxes", [False, True])
 @pytest.mark.parametrize("spec", COPULAS)
@@ -62,6 +63,7 @@ def test_a_mixture_with_independence_is_used_everywhere(spec, by_boxes):
         mixture.to_pyvinecopulib()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spec", "dim"), [("gaussian(0.7)", 2), ("gaussian(0.7)", 3), ("clayton(2)", 3)])
 def test_a_mixture_is_fitted_priced_and_drawn_as_itself(spec, dim):
     parent, mixture = diluted(spec)
@@ -150,6 +152,7 @@ class Halved(type(registry.family("tweedie"))):
         return super().cdf(y, mu / 2, power, dispersion)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "draw", "mu_of_mean"),
     [
@@ -222,6 +225,7 @@ class Share(mglm.Family):
         return special.betainc(mu * precision, (1 - mu) * precision, y)
 
 
+@pytest.mark.slow
 def test_a_density_that_is_unbounded_at_its_ends_is_checked_fairly():
     class Heavy(Share):
         def logpdf(self, y, mu, precision):

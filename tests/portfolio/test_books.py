@@ -80,6 +80,7 @@ WEIGHTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize("name", WEIGHTED)
 def test_a_weight_of_zero_has_a_mean_but_no_distribution(weighted, name):
@@ -107,6 +108,7 @@ def test_a_lognormal_without_weight_has_no_mean_either(weighted):
             call(weighted)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 def test_average_costs_have_no_default_total(tmp_path, capsys):
     rng = np.random.default_rng(1)

@@ -29,12 +29,14 @@ THIN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", THIN)
 def test_thin_levels_keep_the_observed_total(thin, name):
     totals = Model(THIN[name]).fit(thin).portfolio(thin, DRAWS, seed=1, parameter_risk=True).totals.iloc[:, -1]
     assert totals.mean() == pytest.approx(thin[totals.name].sum(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_cost_that_depends_on_its_count_is_centred_at_usual_counts():
     rng = np.random.default_rng(1)
     fleets = pd.DataFrame({"n": rng.poisson(50, 40)})
@@ -81,6 +83,7 @@ class ScalarLognormal(mglm.Family):
         return mu * math.exp(sigma**2 / 2)
 
 
+@pytest.mark.slow
 def test_a_plugin_with_scalar_parameters_keeps_to_the_ridge():
     losses = pd.DataFrame({"y": np.random.default_rng(1).lognormal(0, 1, 4000)}).query("y > 3")
     fit = Model([Margin("y ~ 1", ScalarLognormal(), truncated="3")]).fit(losses)
@@ -88,6 +91,7 @@ def test_a_plugin_with_scalar_parameters_keeps_to_the_ridge():
     assert totals.mean() == pytest.approx(losses["y"].sum(), rel=0.03) and totals.std() < 0.08 * totals.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "lognormal"])
 def test_a_premium_that_rests_on_a_wild_extrapolation_is_refused_unless_it_is_a_small_part(family):
     rng = np.random.default_rng(0)

@@ -18,6 +18,7 @@ def fit_of(right, **options):
     return Margin(f"y0 ~ {right}", "poisson", exposure="years", estimator="mle", **options).fit(BOOK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrasts", ["treatment", "sum", "helmert", "successive", "polynomial"])
 def test_the_rating_table_is_the_same_under_every_contrast(contrasts):
     table = fit_of("zone * use", contrasts=contrasts).rating_table().set_index(["factor", "level"])
@@ -89,6 +90,7 @@ def test_joint_claims_beyond_a_vines_first_tree():
     assert_allclose(gaussian["independence"], 60)
 
 
+@pytest.mark.slow
 def test_term_tests_and_selection():
     margin = Margin("y0 ~ zone * use + age", "poisson", exposure="years")
     table = margin.term_tests(BOOK)
@@ -102,6 +104,7 @@ def test_term_tests_and_selection():
     assert margin.select_terms(BOOK).fit(BOOK).formula == "y0 ~ zone + use"
 
 
+@pytest.mark.slow
 def test_every_figure_draws_and_shows_labels_as_typed():
     book = BOOK.replace({"zone": {"A": r"$\x$", "B": "<b>[red]"}})
     fit = books.count_model("gumbel").fit(book)

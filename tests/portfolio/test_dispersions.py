@@ -8,6 +8,7 @@ from benchmarks.small_tables import square
 from mglm import Margin, MglmWarning, Model
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize("unit", [1, 10_000])
 def test_an_estimated_tweedie_power_adds_little_to_a_reserves_risk_in_any_currency(unit):

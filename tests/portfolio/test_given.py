@@ -127,6 +127,7 @@ def test_the_response_between_two_of_a_vine_is_drawn_where_both_put_it(method):
     assert_follows(scores(fit, "y", drawn["y"]), stats.norm(mean, (0.36 / 1.64) ** 0.5).cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "copula",
     [
@@ -153,6 +154,7 @@ def test_counts_and_zeros_against_the_draws_that_match(copula, register):
         assert_alike(drawn["part"] * drawn["m"], matching["part"] * matching["m"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["joe(theta=2, rotation=90)", "tawn(theta=3, psi1=0.3, psi2=1)"])
 @pytest.mark.parametrize(("given", "other"), [("n", "m"), ("m", "n")])
 def test_a_pair_that_is_not_exchangeable(copula, given, other):
@@ -171,6 +173,7 @@ def test_each_row_has_the_dependence_of_its_formula(copula):
     assert means["a"] > means["b"] + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gaussian(rho=0.6)", "gumbel(theta=2)"])
 def test_a_censored_value_is_drawn_above_its_bound_and_a_missing_one_is_not_given(copula):
     fit = independent("n", "capped", "y").with_copula(copula)
@@ -203,6 +206,7 @@ def test_reported_counts_get_their_costs_and_reported_costs_stay():
         fit.simulate(new.assign(cost=5.0), seed=1, given=["n", "cost"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*numerical error")
 @pytest.mark.parametrize("copula", ["gaussian(rho=0.6)", "frank(theta=4)"])
 @pytest.mark.parametrize(("years", "cost"), [(1.0, 700.0), (1.0, 6000.0), (500.0, 150_000.0)])
@@ -219,6 +223,7 @@ def test_a_count_is_inferred_from_its_cost(copula, years, cost):
     assert_allclose(drawn["y"].mean(), fit.predict(row, given="cost")["y"], atol=0.07)
 
 
+@pytest.mark.slow
 def test_any_source_any_threads_and_repeats(tmp_path, monkeypatch):
     rows = table().head(600).assign(policies=2)
     fit = Model([MARGINS[name] for name in ("n", "m", "y", "cost")]).fit(rows, frequency="policies")
@@ -237,6 +242,7 @@ def test_any_source_any_threads_and_repeats(tmp_path, monkeypatch):
         assert_allclose(fit.portfolio(data, 30, seed=1, given=given).totals.mean(), totals.mean(), atol=35)
 
 
+@pytest.mark.slow
 def test_parameter_risk_moves_only_what_is_drawn():
     rows = table()
     fit = Model([MARGINS["n"], MARGINS["cost"]]).fit(rows)

@@ -26,6 +26,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_mean_stays_and_the_variance_doubles(name):
     book = amounts(np.random.default_rng(1))
@@ -39,6 +40,7 @@ def test_the_mean_stays_and_the_variance_doubles(name):
     assert spread < 0.09 * premium["mean"]
 
 
+@pytest.mark.slow
 def test_a_layer_varies_as_it_does_between_fits():
     model, layer = Model([Margin("y ~ 1", "gb2")]), {"top": "min(max(y - 4000, 0), 4000)"}
     books = [amounts(np.random.default_rng(seed)) for seed in range(40)]
@@ -51,6 +53,7 @@ def test_a_layer_varies_as_it_does_between_fits():
     assert drawn.std() == pytest.approx(prices.std(), rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["lognormal", "weibull", "burr"])
 def test_truncated_draws_do_not_depend_on_the_threads(family):
     book = amounts(np.random.default_rng(2), 1500).query("y > 900")

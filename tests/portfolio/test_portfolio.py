@@ -54,10 +54,12 @@ def check_book(fit, book, perils, draws):
     assert dependent[costs].sum(axis=1).var() > (1 + noise) * variance
 
 
+@pytest.mark.slow
 def test_simulated_moments_match_the_formulas(motor):
     check_book(motor[1], motor[0].head(2000), [("y0", "c0"), ("y1", "c1")], 6000)
 
 
+@pytest.mark.slow
 def test_a_real_motor_book(real):
     book, perils = real("pg15training").iloc[21:], [("Numtppd", "Indtppd"), ("Numtpbi", "Indtpbi")]
     margins = [
@@ -68,6 +70,7 @@ def test_a_real_motor_book(real):
     check_book(fit, book.head(3000), perils, 6000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -96,6 +99,7 @@ def test_every_family_simulates_its_own_law(options):
     assert totals.sem() < 0.012 * totals.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "copula",
     [
@@ -117,6 +121,7 @@ def test_simulated_joint_claims_are_those_that_the_copula_expects(motor, copula)
     assert table["independence"] == pytest.approx((-np.expm1(-fit.predict(book)[["y0", "y1"]])).prod(axis=1).sum())
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_draws_on_any_threads(motor):
     book, fit = pd.concat([motor[0]] * 8), motor[1]
     for run in (lambda t: fit.portfolio(book, 20, 7, threads=t).totals, lambda t: fit.simulate(book, 7, threads=t)):
@@ -124,6 +129,7 @@ def test_one_seed_gives_the_same_draws_on_any_threads(motor):
     assert not fit.simulate(book, 7).equals(fit.simulate(book, 8))
 
 
+@pytest.mark.slow
 def test_nothing_depends_on_the_hash_seed():
     script = (
         "from tests import books; b = books.counts(books.clayton(1, 3, 800), frequency=1); "
@@ -136,6 +142,7 @@ def test_nothing_depends_on_the_hash_seed():
     assert len(outputs) == 1
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_rows_times_draws(motor):
     tracemalloc.start()
     motor[1].portfolio(motor[0], 1500, seed=1, threads=2)
@@ -144,6 +151,7 @@ def test_memory_does_not_grow_with_rows_times_draws(motor):
     assert peak < 12_000 * 1500 * 8 / 4
 
 
+@pytest.mark.slow
 def test_risk_and_its_errors_on_a_gaussian_total():
     book = pd.DataFrame({"y": [-1.0, 1.0] * 2})
     fit = Model([Margin("y ~ 1", "gaussian")]).fit(book)
@@ -172,6 +180,7 @@ def test_the_total_and_its_allocation(motor):
         portfolio.risk([0.9999])
 
 
+@pytest.mark.slow
 def test_parameter_risk_adds_the_variance_of_the_premium(motor):
     book, fit = motor
     premium = fit.total_premium(book)

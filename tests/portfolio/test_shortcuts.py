@@ -13,6 +13,7 @@ from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.tweedie_table import TweedieTable
 
 
+@pytest.mark.slow
 def test_skipping_gives_every_way_to_claim_its_own_probability():
     matrix, draws = np.array([[1, 0.8, -0.4], [0.8, 1, -0.1], [-0.4, -0.1, 1]]), 400_000
     # A quiet row, one that is only just quiet, a busy one, and one in which a response cannot claim.
@@ -34,6 +35,7 @@ def test_a_book_that_cannot_claim_has_no_cells():
     assert not RareClaimSampler(mglm.copula("gaussian(0.5)"), np.ones((2, 5)))(np.random.default_rng(0), 10).rows.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1.15, 1.5, 1.85])
 def test_a_tweedies_table_gives_its_quantiles(power):
     rng, rates = np.random.default_rng(0), np.array([1e-5, 0.03, 0.9, 4, 12, 30, 5000])
@@ -48,6 +50,7 @@ def test_a_tweedies_table_gives_its_quantiles(power):
     assert np.isfinite(table.log_quantiles[table.line_positions.astype(int)]).mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.05, 0.7, 1, 3.5, 1e4])
 def test_gamma_draws_follow_the_gamma(shape):
     draws = mglm.family("gamma").direct_draw(np.random.default_rng(0), np.full(400_000, 2.0), dispersion=1 / shape)

@@ -30,6 +30,7 @@ def assert_near(found, name, values):
     assert found[f"{name}_error"].item() <= 0.01 * abs(found[name].item())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "copula",
     [
@@ -55,6 +56,7 @@ def test_three_responses_with_and_without_one_given(book, copula, names):
         assert_near(fit.expected(row.assign(**given), {"mean": third}, given=list(given)), "mean", chosen[third])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["independence", "gaussian(rho=0.4)", "frank(theta=3)"])
 def test_a_stop_loss_on_every_kind_of_margin(book, copula):
     book["other"] = book["pure"].to_numpy()[::-1] * (book["years"] > 0)
@@ -65,6 +67,7 @@ def test_a_stop_loss_on_every_kind_of_margin(book, copula):
     assert_near(found, "stop", (draws.eval("cost + 100 * m + part + pure + y + other") - 2000).clip(lower=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gaussian", "gumbel", "plackett"])
 def test_dependence_that_varies_by_row(book, copula):
     book["x"] = np.where(book["use"] == "trade", book["x"], book["x"].to_numpy()[::-1])
@@ -75,6 +78,7 @@ def test_dependence_that_varies_by_row(book, copula):
         assert_near(found.iloc[[i]], "both", fit.simulate(rows.iloc[[i] * DRAWS], seed=3).min(axis=1))
 
 
+@pytest.mark.slow
 def test_a_portfolio_has_the_means_of_its_terms(book):
     margins = [MARGINS["n"], MARGINS["part"], Margin("cost ~ use", "lognormal", per_claim="n")]
     with pytest.warns(match="exactly one claim"):

@@ -26,6 +26,7 @@ def lognormals(book, copula):
     return fit.with_copula(copula), rows, means, sigmas
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [30, 600, 20_000])
 def test_limited_expected_values_and_layers(book, limit):
     margins = [Margin("x ~ zone", "gamma"), Margin("y ~ zone", "lognormal"), Margin("heavy ~ 1", "lomax")]
@@ -48,6 +49,7 @@ def test_limited_expected_values_and_layers(book, limit):
     assert_prices(found, "excess", excess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.7, 0.5, 0.98])
 def test_a_lognormal_pair(book, rho):
     fit, rows, (a, b), (s, t) = lognormals(book, f"gaussian(rho={rho})")
@@ -79,6 +81,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("copula", "oracle"), PAIRS, ids=[name for name, _ in PAIRS])
 def test_joint_claims_of_two_rare_counts(book, copula, oracle):
     margins = [Margin(f"{name} ~ zone", "poisson", exposure="years") for name in "nm"]
@@ -99,6 +102,7 @@ def test_joint_claims_of_two_rare_counts(book, copula, oracle):
         assert (table[f"{name}_error"] <= 0.01 * table[name]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("copula", "oracle"), PAIRS, ids=[name for name, _ in PAIRS])
 def test_a_layer_on_a_sum_and_a_conditional_mean_match_quadrature(book, copula, oracle):
     fit, rows, (a, b), (s, t) = lognormals(book, copula)
@@ -144,6 +148,7 @@ def frequency_and_severity(book, formula="cost ~ zone", family="negative_binomia
     return Model([Margin("n ~ zone", family, exposure="years"), Margin(formula, "gamma", exposure="n")]).fit(book)
 
 
+@pytest.mark.slow
 def test_deductibles_for_each_claim_and_for_the_year(book):
     fit, rows = frequency_and_severity(book), book.head(3).assign(years=[0.02, 1, 40], deductible=[250, 3000, 9000])
     terms = {"each": "sum(max(cost - deductible, 0))", "year": "max(cost - deductible, 0)"}
@@ -186,6 +191,7 @@ def test_a_censored_response_is_given_as_its_interval(book):
     np.testing.assert_allclose(found.iloc[0], truth, rtol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* times the observed total")
 @pytest.mark.parametrize("shape", [1.05, 1.3])
 def test_a_tail_that_barely_has_a_mean(book, shape):
@@ -206,6 +212,7 @@ def test_a_tail_that_barely_has_a_mean(book, shape):
     assert_prices(fit.with_copula("gaussian(rho=0.5)").expected(large, {"mean": "heavy"}, given="x"), "mean", truth)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* times the observed total")
 @pytest.mark.parametrize(
     ("term", "copula", "finite"),
@@ -246,6 +253,7 @@ def test_a_layer_has_a_price_where_the_loss_has_no_mean(book):
     assert_prices(fit.expected(book.head(1), {"layer": "min(max(heavy - 1e5, 0), 1e6)"}), "layer", truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attachment", [5e3, 3e4])
 @pytest.mark.parametrize(("copula", "oracle"), PAIRS, ids=[name for name, _ in PAIRS])
 def test_a_far_layer_on_a_sum_is_reached_by_either_part_or_by_both(book, copula, oracle, attachment):
@@ -297,6 +305,7 @@ def heavy_mean_given_x(book, rho):
     return found, np.exp(fit.margins["heavy"].coefficients.iloc[0, 0] + special.logsumexp(terms)) * (e[1] - e[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.6, 0.7, 0.85])
 def test_a_mean_that_exists_only_given_another_response(book, rho):
     found, truth = heavy_mean_given_x(book, rho)

@@ -18,6 +18,7 @@ def fit(claims):
     return Model([Margin("cost ~ 1", "lognormal")]).fit(claims)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("band", ["(100 < cost < 100.5)", "(cost > 100 and cost <= 100.5)"])
 def test_a_narrow_band_is_found_beside_other_payments(fit, claims, band):
     margin, row = fit.margins["cost"], claims.head(1)

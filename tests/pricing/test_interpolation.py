@@ -38,6 +38,7 @@ def renewals(rows=5000):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_a_large_book_has_the_prices_of_its_rows(book, name):
@@ -62,6 +63,7 @@ def test_a_few_rows_without_a_mean_are_not_smoothed_over(book):
     assert np.array_equal(np.isinf(found["t"]), shapes < 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "most"),
     [

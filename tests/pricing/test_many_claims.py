@@ -86,6 +86,7 @@ def on_lattice(size, step, points, low=0.0, width=np.inf):
     return -np.diff(mean_tails, prepend=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("margin", "claims"), [(POISSON, 8), (POISSON, 1e6), (NEGATIVE_BINOMIAL, 3000)])
 def test_gamma_claims_in_closed_form(margin, claims):
     fit = fitted(margin, GAMMA)
@@ -112,6 +113,7 @@ def test_the_work_does_not_grow_with_the_claims(monkeypatch):
     assert prices["cover"].to_numpy() == pytest.approx(deviation / np.sqrt(2 * np.pi), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("margin", "chances_of"),
     [
@@ -157,6 +159,7 @@ def test_a_count_that_is_a_total_itself():
     assert_prices(prices, "cover", gamma_excess(shape_of(fit) * counts, mean * counts, 190 * mean) @ chances)
 
 
+@pytest.mark.slow
 def test_sizes_that_depend_on_the_count():
     fit = fitted(POISSON, Margin("x ~ log(n)", "gamma", per_claim="n"))
     counts, chances = counts_and_chances(stats.poisson(400))
@@ -177,6 +180,7 @@ def test_claims_that_underflow_as_the_count_grows():
     assert_prices(prices, "floor", np.ones(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.7, 1.5])
 def test_heavy_tails_against_panjers_recursion(shape):
     fit = with_sizes(f"lomax(shape={shape})")
@@ -196,6 +200,7 @@ def test_heavy_tails_against_panjers_recursion(shape):
         assert_prices(fit.expected(fleet(fit, 30), {"cover": f"max(x - {4000 * step}, 0)"}), "cover", excess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margin", [GAMMA, GAMMA_TOTAL], ids=["claims", "total"])
 def test_an_excess_of_loss_with_an_aggregate_deductible(margin):
     fit = fitted(POISSON, margin)
@@ -224,6 +229,7 @@ def test_a_layer_that_many_claims_reach():
     assert_prices(prices, "cover", np.maximum(amounts - attachment, 0) @ chances)
 
 
+@pytest.mark.slow
 def test_sums_of_whole_numbers_stay_whole():
     fit = with_sizes("gamma")
     size = stats.gamma(shape_of(fit), scale=np.exp(intercept(fit, "x")) / shape_of(fit))
@@ -264,6 +270,7 @@ def test_nil_claims():
     assert_prices(prices, "cover", gamma_excess(shape_of(fit) * counts, mean * counts, 6150 * mean) @ chances)
 
 
+@pytest.mark.slow
 def test_a_count_given_its_history():
     book = BOOK.assign(customer=(BOOK["n"] + 2 * BOOK["size"]).rank() // 3)
     prices = []
@@ -289,6 +296,7 @@ def test_claims_that_leave_a_sum_undefined_or_infinite():
     assert_prices(fit.expected(fleet(fit, 200), {"capped": "min(sum(1 / (x > 100)), 5)"}), "capped", 5)
 
 
+@pytest.mark.slow
 def test_two_perils_under_a_copula_and_one_given():
     theft = [Margin("m ~ 1", "poisson", exposure="years"), Margin("other ~ 1", "gamma", per_claim="m")]
     claims = {"x": CLAIMS, "other": BOOK.loc[BOOK.index.repeat(BOOK["m"]), ["policy", "other"]]}
@@ -319,6 +327,7 @@ def test_two_perils_under_a_copula_and_one_given():
         assert table[f"{name}_error"].item() < 0.01 * table[name].item()
 
 
+@pytest.mark.slow
 def test_it_agrees_with_single_claims(monkeypatch):
     fit = fitted(NEGATIVE_BINOMIAL, Margin("x ~ size", "lognormal", per_claim="n"))
     rows = fleet(fit, [0.3, 2.5], size=[-1.0, 1.0], d=[500, 2000])
@@ -343,6 +352,7 @@ def test_the_stated_error_covers_a_grid_that_is_too_coarse(monkeypatch):
     assert 0.01 * truth < abs(price - truth) < error
 
 
+@pytest.mark.slow
 def test_a_row_with_few_claims_takes_the_transform_if_single_claims_are_too_rough(monkeypatch):
     fit = fitted(POISSON, GAMMA)
     monkeypatch.setattr(alike_rows, "MANY_CLAIMS", 1000)
@@ -352,6 +362,7 @@ def test_a_row_with_few_claims_takes_the_transform_if_single_claims_are_too_roug
     assert_prices(prices, "cover", [gamma_excess(shape_of(fit) * counts, mean * counts, 50 * mean) @ chances, 0])
 
 
+@pytest.mark.slow
 def test_a_book_of_fleets_is_interpolated_between_rows(monkeypatch):
     fit = fitted(POISSON, Margin("x ~ size", "gamma", per_claim="n"))
     rng = np.random.default_rng(4)

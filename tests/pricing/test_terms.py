@@ -29,6 +29,7 @@ def fit(book):
     return MODEL.fit(book)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
@@ -72,6 +73,7 @@ def test_a_family_without_a_distribution_prices_only_what_is_linear(book):
         fit.expected(book, {"t": "min(pure, 100)"})
 
 
+@pytest.mark.slow
 def test_a_price_is_the_same_from_every_source(fit, book, tmp_path):
     rows = book.head(60).drop(columns=["n", "cost", "part"]).set_index(np.arange(60)[::-1] * 2)
     prices = fit.expected(rows, NET)
@@ -84,6 +86,7 @@ def test_a_price_is_the_same_from_every_source(fit, book, tmp_path):
     assert fit.expected(rows.head(0), NET).shape == (0, 2)
 
 
+@pytest.mark.slow
 def test_a_seed_moves_the_points_and_more_draws_lower_the_error(fit, book):
     rows = book.head(5)
     usual, moved, fine = (fit.expected(rows, NET, **own) for own in ({}, {"seed": 1}, {"draws": 2**17}))
@@ -137,6 +140,7 @@ def test_gross_ceded_and_net_each_get_their_risk(fit, book):
         assert_allclose(shares["tvar"], by_level[name].loc[worst].mean())
 
 
+@pytest.mark.slow
 def test_terms_are_drawn_alike_on_any_number_of_threads(fit, book):
     terms = {"each": "sum(min(cost, 500))"} | NET
     one, two = (fit.portfolio(book, 300, seed=1, threads=threads, terms=terms).totals for threads in (1, 2))
@@ -145,6 +149,7 @@ def test_terms_are_drawn_alike_on_any_number_of_threads(fit, book):
         _ = fit.portfolio(book, 3, seed=1).by_level
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term", ["cost * (use == '{}')", "sum(max(cost - 100 * (not '{}' != use), 0))", "cost * (use in ['trade', '{}'])"]
 )

@@ -12,6 +12,7 @@ from tests.recorded.outputs import CASES, RECORD, outputs
 RECORDS = json.loads(gzip.decompress(RECORD.read_bytes()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_model_gives_the_recorded_outputs(name):
     recorded = RECORDS[name]

@@ -31,6 +31,7 @@ def saved(tmp_path, table_d):
     return tmp_path / "fit.json"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "copula", [None, "student(rho=[[1, 0.2, 0.1], [0.2, 1, 0], [0.1, 0, 1]], df=4)", "joe(2, rotation=180)"]
 )
@@ -69,6 +70,7 @@ def test_every_format_version_still_opens(version):
     assert fit.portfolio(rows, 5, seed=1).totals.shape == (5, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_with_formulas_still_opens(version):
     (fit, rows), now = opened(f"version{version}-formulas"), fitted_with_formulas()
@@ -85,6 +87,7 @@ def test_every_format_version_that_learns_still_opens(version):
     assert "dispersion.sd[zone]" in fit.margins["loss"].parameter_table.index
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(tail|variance):mglm.MglmWarning")
 @pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_with_single_claims_still_opens(version):
@@ -93,6 +96,7 @@ def test_every_format_version_with_single_claims_still_opens(version):
     assert any("disagrees with the table of claims" in text for text in fit.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_with_tied_rows_still_opens(version):
     (fit, rows), now = opened(f"version{version}-across"), fitted_across()
@@ -104,6 +108,7 @@ def test_every_format_version_with_tied_rows_still_opens(version):
 EARLIER_ERRORS = json.loads((FIXTURES / "errors-of-earlier-versions.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize("name", EARLIER_ERRORS)
 def test_an_earlier_file_keeps_its_errors_even_when_it_is_saved_again(name, tmp_path):
@@ -188,6 +193,7 @@ def as_javascript_writes(value):
     return int(Decimal(repr(value))) if is_whole else value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["1", "7", "7-formulas", "7-learning", "7-across", "8", "8-learning", "8-claims"])
 def test_reformatting_does_no_harm_and_an_edit_is_still_refused(tmp_path, name):
     fit, rows = opened(f"version{name}")

@@ -69,6 +69,7 @@ LABELS = ["=1+1", "O'Neil", 'say "x"', "'; DROP TABLE policies; --", "<r><t>x</t
 LABELS += ["@SUM(A1)", "_x000D_", "http://example.invalid", "{=A1}", "é/ü"]
 
 
+@pytest.mark.slow
 def test_labels_and_names_stay_text(book, tmp_path):
     odd = book.assign(brand=book["brand"].map({f"B{i + 1}": label for i, label in enumerate(LABELS)}))
     long = "a name [that] Excel: would not take, "
@@ -107,6 +108,7 @@ EXPRESSIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", EXPRESSIONS)
 def test_expressions_in_sql(terms, book):
     start = pd.Timestamp("2020-01-01") + pd.to_timedelta(book.index * 7 % 900, "D")
@@ -132,6 +134,7 @@ def test_an_undefined_value_gives_no_rate_and_no_error(book):
     assert rates["claims"].isna().tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 def test_thousands_of_levels(book, tmp_path):
     many = book.assign(postcode=[f"P{i % 1500}" for i in book.index])
     fit = counts("credibility(postcode, sd=0.3) + cut(value, 60)", many)

@@ -47,6 +47,7 @@ EXACT = [
 ]
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.filterwarnings("ignore:.* times the observed total:mglm.MglmWarning")
 @pytest.mark.parametrize("terms", EXACT)
@@ -54,6 +55,7 @@ def test_tables_without_splines_are_exact(terms, book, quotes, tmp_path):
     assert_rates(frequency_and_severity(terms).fit(book), quotes, tmp_path)
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.parametrize("terms", ["s(age) + bs(log(value), 6)", "s(age, by=use)", "bs(age, 5) * power + zone"])
 def test_curves_are_right_to_a_tenth_of_a_per_cent(terms, book, quotes, tmp_path):
@@ -65,6 +67,7 @@ def test_curves_are_right_to_a_tenth_of_a_per_cent(terms, book, quotes, tmp_path
     np.testing.assert_allclose(tariff.predict(dense), fit.predict(dense), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_surface(book, quotes, tmp_path):
     book, quotes = (table.assign(age=table["age"] * 1.01) for table in (book, quotes))
     gentle = book.assign(claims=np.exp(0.05 * np.sin(book["age"] / 40) * np.cos(book["power"] / 5)))
@@ -72,6 +75,7 @@ def test_a_surface(book, quotes, tmp_path):
     assert len(assert_rates(fit, quotes.head(30), tmp_path, within=1e-3).tables["bs(age, 3):bs(power, 3)"]) > 25
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.parametrize(
     "options",
@@ -93,6 +97,7 @@ def test_constraints(book, quotes, tmp_path):
     assert_rates(margin.fit(book), quotes, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize(
     ("response", "family", "options"),
@@ -141,6 +146,7 @@ def test_a_cost_that_depends_on_its_count(book, quotes, tmp_path):
     np.testing.assert_allclose(3 * rates["cost"], fit.margins["cost"].predict(quotes.assign(claims=3)))
 
 
+@pytest.mark.slow
 @books.MISFIT
 def test_missing_values_and_new_levels(book, quotes, tmp_path):
     def with_gaps(table):
@@ -173,6 +179,7 @@ def test_what_predict_refuses_gets_no_rate(book, quotes, tmp_path):
     assert tariff.predict(fine.assign(zone="E", years=0)).to_numpy().tolist() == [[0, 0]]
 
 
+@pytest.mark.slow
 @books.MISFIT
 def test_the_base_policy_gets_the_base_rate(book, quotes, tmp_path):
     terms = "zone * use + s(age) + log(value) + I(power^2) + credibility(brand) + credibility(zone:garage, sd=0.1)"
@@ -212,6 +219,7 @@ def test_a_level_without_claims_is_not_the_base_and_is_warned_of(book):
         assert fit.tariff().base.min() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 def test_held_out_french_policies(real, tmp_path):
     policies, losses = real("freMTPL2freq"), real("freMTPL2sev")
@@ -225,6 +233,7 @@ def test_held_out_french_policies(real, tmp_path):
     assert_rates(fit, held_out.head(300), tmp_path, within=1e-3)
 
 
+@pytest.mark.slow
 @books.MISFIT
 @pytest.mark.parametrize(
     ("terms", "other", "base", "policy"),

@@ -85,12 +85,14 @@ def pairs(values):
     return {"x": [x for x in values for _ in values], "z": [z for _ in values for z in values]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", NUMERIC_TERMS)
 def test_missing_infinite_and_undefined_values(terms, database):
     columns = pairs([2.0, 0.0, -1.5, None, NAN, INF, -INF])
     assert_as_predicted(database, fitted(terms, USUAL), columns, within=1e-3 if terms == "s(x)" else 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [*NUMERIC_TERMS, "bs(x, 3) * z", "offset(x * 20) + offset(z * 20)"])
 def test_a_wild_row_has_its_rate_or_none_and_stops_no_query(terms, database):
     rows = pa.table(pairs([2.0, 99999.0, -99999.0, 1e140, 1.7e308, -1.7e308, 1e-200, 5e-324]))
@@ -101,6 +103,7 @@ def test_a_wild_row_has_its_rate_or_none_and_stops_no_query(terms, database):
     np.testing.assert_allclose(rates[rated], tariff.predict(rows.filter(rated)), rtol=1e-8, atol=1e-200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", ["cut(x, [2, 5])", "cut(log(x), 3)", "C(z)", "C(sqrt(z))", "I(x > 4)", "credibility(z, sd=0.3)"]
 )
@@ -120,6 +123,7 @@ FLAGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [[False, True], [0, 1]], ids=str)
 @pytest.mark.parametrize("terms", ["f", "C(f)", "I(f * x)", "I(f or x > 3)", "I(not f)", "I(f == True)", "I(f > 0)"])
 def test_a_flag_of_any_type(terms, held, database):
@@ -128,6 +132,7 @@ def test_a_flag_of_any_type(terms, held, database):
         assert_as_predicted(database, fit, {"f": flags, "x": [4] * len(flags)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [np.float32, np.float64])
 @pytest.mark.parametrize(
     "terms",
@@ -150,6 +155,7 @@ def test_a_value_has_one_rate_in_32_and_in_64_bits(terms, held, database):
         assert_as_predicted(database, fit, {"x": values.astype(stored)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
@@ -176,6 +182,7 @@ DATED_TERMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", DATED_TERMS)
 @pytest.mark.parametrize("zone", ["Europe/Paris", "CET", "-03:30", None])
 def test_dates_do_not_depend_on_the_time_zone_of_the_connection(zone, terms, database, tmp_path):
@@ -198,6 +205,7 @@ def test_a_timestamp_has_no_rate_if_its_zone_is_unknown(database):
     assert_as_predicted(database, fit, {"start": STARTS})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["C(g)", "credibility(g, sd=0.3)"])
 @pytest.mark.parametrize(
     ("levels", "others"),
@@ -223,6 +231,7 @@ def test_other_spellings_of_a_level(levels, others, terms, database):
     assert_as_predicted(database, fitted(terms, {"g": levels}), {"g": others})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", ["credibility(g, sd=1)", "credibility(k, sd=1)", "credibility(g:cut(x, 3), sd=1)", "C(k) + x", "h * C(m)"]
 )
@@ -244,6 +253,7 @@ def test_lump_says_that_it_pools_a_level_called_other():
         fitted("lump(g, 50)", {"g": ["(other)", "a", "b"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["(other)", "(missing)", "(rest)", "(unseen)"])
 @pytest.mark.parametrize("terms", ["g", "g * h", "lump(g, 50)"])
 def test_a_level_with_the_name_of_a_special_row_is_an_ordinary_level(terms, label, database):
@@ -271,6 +281,7 @@ def test_a_condition_is_not_compared_with_text():
     assert duckdb.sql(f"WITH policies AS (SELECT 5 AS x) {query}").fetchall()[0][1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("symbol", [">=", "=="])
 def test_two_columns_of_codes_are_compared_as_numbers(database, symbol):
     fit = fitted(f"I(age {symbol} least)", {"age": ["0009", "0018", "0100"], "least": ["018", "009"]})
@@ -282,6 +293,7 @@ def test_a_band_of_a_constant(database):
     assert_as_predicted(database, fitted("x + cut(2, [1, 4])", USUAL), {"x": [1.0, 4.0]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["garage == 'Yes'", "garage != 'N'", "garage in ['no', 'Unknown']"])
 def test_a_word_among_truth_values(database, test):
     fit = fitted(f"I({test})", {"garage": ["Yes", "No", "Y", "N", "Unknown"]})

@@ -28,6 +28,7 @@ def without_claims(policies, condition):
     return policies.assign(n=policies["n"].mask(is_free, 0), cost=policies["cost"].mask(is_free, 0)), is_free
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "condition", "options"),
     [

@@ -62,6 +62,7 @@ def test_two_fits_share_one_actual(losses):
     assert_allclose(mixed.scores["actual"], [held_out["y"].sum(), completed(fits["new"], held_out).sum()], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["given its count", "per claim", "two parts", "tweedie"])
 def test_premiums_are_set_against_whole_losses(kind):
     rng = np.random.default_rng(1)

@@ -53,6 +53,7 @@ def test_groups_keep_a_customers_claims_from_leaking(book):
     assert (margin.cross_validate(shared, 3, "policy")["gini"].abs() < 1e-12).all()
 
 
+@pytest.mark.slow
 def test_any_source_is_opened_once(book, tmp_path, monkeypatch):
     expected = COUNT.cross_validate(book, 3, "policy")
     book.to_csv(tmp_path / "book.csv")

@@ -48,6 +48,7 @@ def test_on_its_own_rows_it_has_the_fits_figures(book):
         assert fit.score(book).iloc[0][["deviance", "loglik"]].tolist() == pytest.approx([fit.deviance, fit.loglik])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["cost ~ use", "cost ~ use + claims"])
 def test_in_a_model_a_cost_is_a_pure_premium(cost, book, held_out):
     fit = mglm.Model([COUNT, mglm.Margin(cost, "gamma", exposure="claims")]).fit(book)
@@ -115,6 +116,7 @@ def test_what_has_no_value_is_nan(book):
     assert score.isna().tolist() == [False, False, False, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 def test_belgian_claims(real):
     policies = real("beMTPL97")

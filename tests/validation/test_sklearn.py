@@ -58,6 +58,7 @@ def test_sample_weights_multiply_prior_weights(book):
     np.testing.assert_allclose(found.predict(book), expected.predict(book))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning", "ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("family", ["gaussian", "lognormal"])
 def test_it_passes_scikit_learns_checks(family, monkeypatch):
@@ -74,6 +75,7 @@ def test_it_passes_scikit_learns_checks(family, monkeypatch):
     assert len(results) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize(
     ("response", "family", "arguments"),
@@ -165,6 +167,7 @@ def test_bad_input(book):
             call()
 
 
+@pytest.mark.slow
 def test_without_scikit_learn_it_names_the_extra():
     code = "import sys, mglm; mglm.Model; sys.modules['sklearn'] = None; mglm.sklearn"
     assert "mglm[sklearn]" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

@@ -110,6 +110,7 @@ def test_chance_in_a_small_fit_is_no_alarm():
     assert not any(held_out_warnings(MODEL.fit(policies(seed, rows=300)), held_out) for seed in range(10))
 
 
+@pytest.mark.slow
 def test_the_comparisons_page_says_so_too(tmp_path):
     fits = {terms: Margin(f"n ~ {terms}", "poisson").fit(policies(0)) for terms in ("1", "young")}
     mglm.compare(fits, policies(1, rate=0.4)).report(tmp_path / "page.html")
