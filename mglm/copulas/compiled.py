@@ -241,7 +241,7 @@ def _first_parameter_name(copula: Copula) -> str:
 
 
 def _undo_rotation(copula: Rotated, sides: Box, terms: Array) -> Array:
-    """Return a rotated copula's `box_terms` on the box `sides`, from the 11 `terms` of its inner copula.
+    """Return a rotated copula's `box_terms` on the box `sides`, from all the `terms` of its inner copula.
 
     Only the derivatives by the bounds change, by the chain rule. `terms` is overwritten.
     """

@@ -52,7 +52,7 @@ class Covariate:
         scale = max(summary.high - centre, centre - summary.low)
         if scale == 0:
             scale = 1.0
-        return cls(variable.with_settled_kind(False), float(centre), float(scale))
+        return cls(variable.with_settled_kind(as_factor=False), float(centre), float(scale))
 
     @property
     def size(self) -> int:

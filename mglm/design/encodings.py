@@ -153,7 +153,11 @@ class Factor:
         is_ordered = totals.is_ordered and bool((np.diff(level_of_label) >= 0).all())
         pooled_labels = tuple(labels[i] for i in thin)
         factor = cls(
-            variable.with_settled_kind(True), tuple(levels), contrast, pooled_labels=pooled_labels, ordered=is_ordered
+            variable.with_settled_kind(as_factor=True),
+            tuple(levels),
+            contrast,
+            pooled_labels=pooled_labels,
+            ordered=is_ordered,
         )
         return factor._with_base(exposure_by_level)
 
@@ -185,7 +189,7 @@ class Factor:
             levels = (*levels, MISSING_LEVEL)
 
         exposure_by_band = np.bincount(np.searchsorted(edges, values), weights=exposure)
-        factor = cls(variable.with_settled_kind(False), levels, contrast, edges=edges, ordered=True)
+        factor = cls(variable.with_settled_kind(as_factor=False), levels, contrast, edges=edges, ordered=True)
         return factor._with_base(exposure_by_band)
 
     def _with_base(self, exposure_by_level: Array) -> "Factor":

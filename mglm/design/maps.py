@@ -24,6 +24,18 @@ _FEW_COLUMNS = 80
 PairSums: TypeAlias = dict[tuple[int, int], Any]
 
 
+class InformationParts(NamedTuple):
+    """The matrix XᵀWX, without the zeros in the square block of a large factor.
+
+    Attributes:
+        other_columns: The columns that do not belong to the large factor, as (all coefficients, other coefficients).
+        factor_diagonal: The diagonal of the large factor's block. It is empty if there is no such factor.
+    """
+
+    other_columns: Array
+    factor_diagonal: Array
+
+
 @dataclass(frozen=True, eq=False)
 class CoefficientMaps:
     """The matrices Mᵢ that complete a model matrix X = Σᵢ Pᵢ Mᵢ, where the pieces Pᵢ hold the rows' keys and numbers.
@@ -121,15 +133,11 @@ class CoefficientMaps:
                 contributions.append(product if i == j else product + product.T)
         return Information(reduce(np.add, contributions))
 
-    def information_parts(self, pair_sums: PairSums) -> tuple[Array, Array]:
+    def information_parts(self, pair_sums: PairSums) -> InformationParts:
         """Return XᵀWX in two parts, without forming the square block of a large factor, which is diagonal.
 
         Args:
             pair_sums: The weighted cross-products of each pair of the design's pieces.
-
-        Returns:
-            The columns that do not belong to the large factor, as (all coefficients, other coefficients); and the
-            diagonal of the large factor's block, which is empty if there is no such factor.
         """
         diagonal = np.zeros(self.size)
         if self.eliminated.size:
@@ -138,7 +146,7 @@ class CoefficientMaps:
                 sums = pair_sums[i, i]
                 if sums.shape[1:] == (1, 1):
                     diagonal = diagonal + (matrix * matrix).T @ sums.ravel()
-        return self._outer_columns(pair_sums), diagonal[self.eliminated]
+        return InformationParts(other_columns=self._outer_columns(pair_sums), factor_diagonal=diagonal[self.eliminated])
 
     @cached_property
     def _trimmed_maps(self) -> list["_TrimmedMap"]:

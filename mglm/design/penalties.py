@@ -16,7 +16,7 @@ from mglm.design.terms import DesignTerm, Encoding
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.covariance import LinearCombinations
-from mglm.numerics.information import Information
+from mglm.numerics.information import AddedBlock, Information
 
 # A fused factor's effects and their differences are dense matrices, and so are the limits of a monotone term.
 _MAX_FUSED_LEVELS = 500
@@ -58,14 +58,14 @@ class Ridge(NamedTuple):
         root_times_beta = self.root_times(coefficients)
         return root_times_beta if self.root is None else root_times_beta @ self.root
 
-    def information_block(self, smoothing_parameter: float) -> tuple[Array, Any]:
+    def information_block(self, smoothing_parameter: float) -> AddedBlock:
         """Return the positions of the penalised coefficients, and the matrix λS to add to the information there.
 
         λ is the smoothing parameter. If the penalty matrix S is the identity, the number λ stands for λS.
         """
         if self.root is None:
-            return self.columns, smoothing_parameter
-        return self.columns, smoothing_parameter * (self.root.T @ self.root)
+            return AddedBlock(self.columns, smoothing_parameter)
+        return AddedBlock(self.columns, smoothing_parameter * (self.root.T @ self.root))
 
     def balancing_smoothing_parameter(self, information_diagonal: Array) -> float:
         """Return the smoothing parameter λ at which the penalty weighs as much as the data, as a natural scale for λ.

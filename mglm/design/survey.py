@@ -285,17 +285,24 @@ def _level_totals(column: Labels, rows_by_label: Array, weights: Array | None) -
     return LevelTotals(labels_without_rows, rows_by_label, weight_by_label)
 
 
-def distinct_values(block: Block, name: str) -> tuple[Array, Array]:
+class DistinctValues(NamedTuple):
+    """A numeric column as its distinct `values`, and each row's position among them (`value_of_row`)."""
+
+    value_of_row: Array
+    values: Array
+
+
+def distinct_values(block: Block, name: str) -> DistinctValues:
     """Return the position of each row's value among the distinct values of a numeric column, and those values.
 
     The values are not sorted, and NaN is one of them if any row has it. The block caches the result.
     """
 
-    def compute() -> tuple[Array, Array]:
+    def compute() -> DistinctValues:
         column = np.asarray(block.columns[name])
         value_of_row, values = pd.factorize(column, use_na_sentinel=False)
         code_type = np.int16 if values.size <= np.iinfo(np.int16).max else np.int32
-        return value_of_row.astype(code_type), values
+        return DistinctValues(value_of_row.astype(code_type), values)
 
     return block.remember(("distinct values", name), compute)
 
@@ -315,7 +322,7 @@ def _histogram(variable: Variable, block: Block, weights: Array | None) -> Histo
 
 def _summary_for_bands(variable: Variable, block: Block, exposure: Array | None) -> NumericSummary:
     """Return what bands of a numeric variable need from a block: the exposure by value, and whether any is missing."""
-    _, values = distinct_values(block, variable.key)
+    values = distinct_values(block, variable.key).values
     has_missing = np.isnan(values).any()
     histogram = _histogram(variable, block, exposure)
     return NumericSummary(low=0.0, high=0.0, total=0.0, histogram=histogram, n_blocks_with_missing=int(has_missing))

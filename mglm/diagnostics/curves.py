@@ -15,7 +15,7 @@ from mglm.design.groups import codes_from_keys
 from mglm.design.products import sparse_model_matrix
 from mglm.engine.predictor import Predictor
 from mglm.estimation.margins.relativities import parameter_relativity_meaning, relativity_meaning
-from mglm.estimation.margins.result import GlmFit, MarginResult
+from mglm.estimation.margins.result import ExposureProfile, GlmFit, MarginResult
 from mglm.formula.syntax import Name
 from mglm.frame.outline import Ranges
 from mglm.numerics import Array
@@ -114,7 +114,7 @@ def _curve(
     x = np.linspace(*ranges[variable.key], _N_POINTS)
 
     # A model from an older file has no histogram of exposure. Its curve is relative to the middle of the range.
-    one_empty_bin = (x[[0, -1]], np.zeros(1))
+    one_empty_bin = ExposureProfile(edges=x[[0, -1]], exposure=np.zeros(1))
     edges, exposure = fit.profiles.get(variable.key, one_empty_bin)
     bin_middles = np.clip((edges[:-1] + edges[1:]) / 2, x[0], x[-1])
     bin_weights = exposure / exposure.sum() if exposure.any() else np.ones(1)

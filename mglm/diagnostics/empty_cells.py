@@ -36,7 +36,7 @@ def cells_without_claims(fit: GlmFit) -> dict[DesignTerm, Array]:
     for term in design.factor_terms:
         if term.text not in fit.totals:
             continue
-        exposure, observed, fitted = fit.totals[term.text]
+        exposure, observed, fitted = fit.totals_of(term.text)
         overall_rate = fitted.sum() / exposure.sum()
         goes_to_zero = np.abs(fitted) < _EDGE_TOLERANCE * overall_rate * exposure
         if total_can_be_zero:
@@ -62,7 +62,7 @@ def cells_of_successes(fit: GlmFit) -> dict[DesignTerm, Array]:
     for term in fit.glm.design.factor_terms:
         if term.text not in fit.totals:
             continue
-        trials, successes, fitted_successes = fit.totals[term.text]
+        trials, successes, fitted_successes = fit.totals_of(term.text)
         has_no_failure = np.isclose(successes, trials, rtol=_ROUNDING_TOLERANCE, atol=0)
         goes_to_one = fitted_successes > (1 - _EDGE_TOLERANCE) * trials
         is_certain = (trials > 0) & has_no_failure & goes_to_one

@@ -48,10 +48,10 @@ def lift(judged: JudgedResponse, source: Source[Block], bins: int) -> pd.DataFra
 
     def exposure_by_rate(whole_block: Block) -> Histogram | None:
         """Return a block's distinct predicted rates with their exposure, or None if it has no informative row."""
-        exposure, _actual, expected = judged.actual_and_expected(whole_block).values
-        if not exposure.size:
+        totals = judged.actual_and_expected(whole_block)
+        if not totals.exposure.size:
             return None
-        return Histogram.of(rounded_ratio(expected, exposure), exposure)
+        return Histogram.of(rounded_ratio(totals.expected, totals.exposure), totals.exposure)
 
     histogram = source.reduce(exposure_by_rate)
     if histogram is None or not np.isfinite(histogram.values).all():

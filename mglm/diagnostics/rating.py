@@ -17,7 +17,7 @@ from mglm.design.terms import DesignTerm
 from mglm.diagnostics.empty_cells import cells_of_successes, cells_without_claims
 from mglm.estimation.margins.estimators.existence import USELESS_STANDARD_ERROR, finite_bases
 from mglm.estimation.margins.relativities import RATIO_OF_MEANS, relativity_meaning
-from mglm.estimation.margins.result import GlmFit, MarginResult
+from mglm.estimation.margins.result import GlmFit, MarginResult, TotalsByLevel
 from mglm.findings import FindingKind, findings_of_kind
 from mglm.numerics import Array
 
@@ -73,7 +73,7 @@ def term_tables(fit: GlmFit) -> Iterator[tuple[DesignTerm, pd.DataFrame]]:
     """
     design = fit.glm.design
     is_ratio = relativity_meaning(fit.glm.spec).is_ratio
-    totals_by_term = {term: fit.totals[term.text] for term in design.terms if term.text in fit.totals}
+    totals_by_term = {term: fit.totals_of(term.text) for term in design.terms if term.text in fit.totals}
     infinite_cells = _cells_with_infinite_eta(fit) if is_ratio else {}
     base_levels = _base_levels(fit, totals_by_term, infinite_cells)
 
@@ -140,7 +140,7 @@ def _term_table(
         is_infinite: Which effects have no finite estimate. They are shown as NaN, as are cells without exposure.
         is_ratio: Whether a relativity is the exponential of the effect, and not the effect itself.
     """
-    exposure, observed, fitted = fit.totals[term.text]
+    exposure, observed, fitted = fit.totals_of(term.text)
     is_exposed = exposure > 0
     shown_effects = np.where(is_exposed & ~is_infinite, effects, np.nan)
     half_widths = special.ndtri(0.975) * np.sqrt(variances)
@@ -175,7 +175,7 @@ def _cells_with_infinite_eta(fit: GlmFit) -> dict[DesignTerm, Array]:
 
 
 def _base_levels(
-    fit: GlmFit, totals_by_term: Mapping[DesignTerm, Array], infinite_cells: Mapping[DesignTerm, Array]
+    fit: GlmFit, totals_by_term: Mapping[DesignTerm, TotalsByLevel], infinite_cells: Mapping[DesignTerm, Array]
 ) -> dict[Factor, int]:
     """Return the code of each factor's base level. A base without a finite estimate gives way to a level that has one.
 
@@ -183,13 +183,13 @@ def _base_levels(
 
     Args:
         fit: The fitted GLM.
-        totals_by_term: For each term of factors, the exposure, observed and fitted totals of its cells, as (3, cells).
+        totals_by_term: For each term of factors, the exposure, observed and fitted totals of its cells.
         infinite_cells: For each term that has any, a mask of the cells whose η is infinite.
     """
     exposures_and_rates = {}
     with np.errstate(invalid="ignore"):
-        for term, (exposure, observed, _fitted) in totals_by_term.items():
-            exposures_and_rates[term] = (exposure, observed / exposure)
+        for term, totals in totals_by_term.items():
+            exposures_and_rates[term] = (totals.exposure, totals.observed / totals.exposure)
         base_levels = finite_bases(fit.glm.spec, fit.glm.design, exposures_and_rates)
 
     # That leaves the base of a fused or monotone factor where it is, so such a base is moved here.
@@ -198,7 +198,7 @@ def _base_levels(
             continue
         (factor,) = term.factors
         if is_infinite[base_levels[factor]]:
-            exposure, _observed, _fitted = totals_by_term[term]
+            exposure = totals_by_term[term].exposure
             base_levels[factor] = int(np.argmax(np.where(is_infinite, 0.0, exposure)))
     return base_levels
 

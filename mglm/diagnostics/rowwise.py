@@ -13,7 +13,7 @@ from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula, random_generator
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.vines.draws import drawing_order
-from mglm.copulas.vines.edges import ConditionalBounds
+from mglm.copulas.vines.edges import ConditionalBounds, ConditionalKey
 from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
 from mglm.data.source import Source
@@ -193,7 +193,7 @@ def _vine_bounds_given_earlier(vine: Vine, box: Box, is_rotated: bool) -> Iterat
 
     earlier: frozenset[int] = frozenset()
     for position, _edges in drawing_order(vine.edges):
-        bounds = conditionals[position, earlier]
+        bounds = conditionals[ConditionalKey(position, given=earlier)]
         yield position, bounds.flipped() if is_rotated else bounds
         earlier |= {position}
 

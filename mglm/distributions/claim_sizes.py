@@ -328,7 +328,9 @@ class ClaimSizesOnRows:
         fitted_levels = set(factor.levels)
         if variable.kind == "group":
             fitted_levels.update(variable.setting)
-        is_fitted = candidate_levels.recode([level in fitted_levels for level in candidate_levels.labels], False)
+        is_fitted = candidate_levels.recode(
+            [level in fitted_levels for level in candidate_levels.labels], missing=False
+        )
 
         lowest_fitted = candidates[np.argmax(is_fitted)]
         nearest_fitted = np.maximum.accumulate(np.where(is_fitted, candidates, lowest_fitted))

@@ -17,7 +17,7 @@ from mglm.engine.derivatives import Derivatives
 from mglm.engine.fusing import LevelInformation
 from mglm.engine.learning import PenaltySearch
 from mglm.engine.newton import Point, Solver
-from mglm.engine.penalty import Penalty
+from mglm.engine.penalty import Penalty, PenaltyPart
 from mglm.numerics import Array
 from mglm.numerics.special import product_or_none
 
@@ -57,7 +57,7 @@ def learn_penalty(
         source: The blocks of rows.
         row_terms: Gives a block's derivatives by row. Only terms whose levels may be merged need it.
     """
-    penalty = Penalty.stacked([(Penalty.of(design), design.maps.size) for design in designs])
+    penalty = Penalty.stacked([PenaltyPart(Penalty.of(design), design.maps.size) for design in designs])
     assert penalty is not None
 
     fused_terms: list[FusibleFactor] = []

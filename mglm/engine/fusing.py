@@ -11,6 +11,7 @@ import numpy as np
 from mglm.design.penalties import FusibleFactor, LinearLimits
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance, LinearCombinations
+from mglm.numerics.information import AddedBlock
 
 # Keeps a divisor above zero.
 _TINY = 1e-300
@@ -56,7 +57,7 @@ class LevelInformation(NamedTuple):
         information = self.information + self.extra_information
         return np.maximum(self.squared_scores - information, 0) / np.maximum(information**2, _TINY)
 
-    def extra_information_block(self, fusible: FusibleFactor) -> tuple[Array, Array]:
+    def extra_information_block(self, fusible: FusibleFactor) -> AddedBlock:
         """Return the columns of the factor's coefficients, and the matrix to add to the information on those columns.
 
         Each level's extra information is on the distance of its effect from the mean effect of all rows. So the matrix
@@ -64,7 +65,7 @@ class LevelInformation(NamedTuple):
         """
         columns, to_effects = fusible.effects
         to_distances = to_effects - np.average(to_effects, axis=0, weights=self.n_rows + _MIN_ROWS)
-        return columns, (to_distances.T * self.extra_information) @ to_distances
+        return AddedBlock(columns, (to_distances.T * self.extra_information) @ to_distances)
 
 
 class _LevelMerge(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ from mglm.engine.constraints import definite_across, shortest_feasible_change
 from mglm.engine.newton import Point, Solver
 from mglm.numerics import Array
 from mglm.numerics.information import Information
+
+
+class PenaltyPart(NamedTuple):
+    """One of several vectors of parameters that are joined end to end: its `penalty`, or None, and its length."""
+
+    penalty: "Penalty | None"
+    n_parameters: int
 
 
 @dataclass(eq=False)
@@ -66,7 +74,7 @@ class Penalty:
         return cls(design_ridges, np.full(len(design_ridges), np.nan), LinearLimits.joined(shape_limits(design)))
 
     @classmethod
-    def stacked(cls, parts: "Sequence[tuple[Penalty | None, int]]") -> "Penalty | None":
+    def stacked(cls, parts: Sequence[PenaltyPart]) -> "Penalty | None":
         """Return one penalty on several vectors of parameters that are joined end to end, or None if none has one.
 
         `parts` has each vector's penalty, or None, and its length. The result's `scale` is 1.

@@ -89,7 +89,8 @@ def maximise(
     low: Array,
     high: Array,
     sample_objective: Objective | None = None,
-    expansions: tuple[Expansion, Expansion | None] | None = None,
+    expansion: Expansion | None = None,
+    sample_expansion: Expansion | None = None,
 ) -> Optimum:
     """Return the maximum of a log-likelihood of a few parameters, between the bounds `low` and `high`.
 
@@ -102,13 +103,13 @@ def maximise(
         low: The lower bound of each parameter, on that scale.
         high: The upper bound of each parameter.
         sample_objective: The same log-likelihood on a sample of the rows, scaled up to all of them.
-        expansions: For one parameter, two functions that give the value and two derivatives: on all rows, and on the
-            sample. They stand in for finite differences.
+        expansion: Gives the log-likelihood on all rows with its first two derivatives, in place of finite differences.
+            It is used only if there is one parameter.
+        sample_expansion: The same on the sample.
     """
-    expansion = None
-    sample_expansion = None
-    if expansions is not None and start.size == 1:
-        expansion, sample_expansion = expansions
+    if start.size != 1:
+        expansion = None
+        sample_expansion = None
     start = np.clip(start, low, high)
 
     with np.errstate(all="ignore"):

@@ -42,6 +42,21 @@ class ActualAndExpected(NamedTuple):
     values: Array
     weights: Array | None
 
+    @property
+    def exposure(self) -> Array:
+        """Return each row's exposure, times its weight."""
+        return self.values[0]
+
+    @property
+    def actual(self) -> Array:
+        """Return each row's actual response, times its weight."""
+        return self.values[1]
+
+    @property
+    def expected(self) -> Array:
+        """Return each row's predicted mean, times its weight."""
+        return self.values[2]
+
 
 class _InformativeRows(NamedTuple):
     """The rows of a block that say something of a response.
@@ -448,13 +463,12 @@ def figures_by_row(judged: JudgedResponse, whole_block: Block) -> Array:
     differ only where a censored response has been completed by its mean. A row without information has zeros.
     """
     totals = judged.actual_and_expected(whole_block)
-    exposure, actual, expected = totals.values
-    actual_as_recorded = actual
+    actual_as_recorded = totals.actual
     if judged.is_censored:
-        _, actual_as_recorded, _ = judged.actual_and_expected(whole_block, as_recorded=True).values
+        actual_as_recorded = judged.actual_and_expected(whole_block, as_recorded=True).actual
     deviance, loglik = judged.deviance_and_loglik(totals.block)
 
-    figures = (exposure, actual, expected, deviance, loglik, actual_as_recorded)
+    figures = (totals.exposure, totals.actual, totals.expected, deviance, loglik, actual_as_recorded)
     return np.array([scatter_rows(figure, totals.rows, whole_block.n_rows) for figure in figures])
 
 

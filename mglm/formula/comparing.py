@@ -303,7 +303,7 @@ def equals_any(operand: Operand, constants: Sequence[Value], block: Block) -> Ar
         label_matches = np.zeros(len(column.labels), bool)
         for constant in constants:
             label_matches = np.logical_or(label_matches, _labels_equal_to(column, constant, operand.name, block))
-        row_matches = column.recode(label_matches, False)
+        row_matches = column.recode(label_matches, missing=False)
         # A label such as NA is an ordinary level beside text, but a missing value beside a number or a date.
         only_text = all(isinstance(constant, str) and not holds_dates(constant) for constant in constants)
         missing = missing_mask_of(column) if only_text else lacks_value(column)

@@ -106,7 +106,7 @@ def lacks_value(column: Column) -> Array | None:
     has_no_value = missing_mask_of(column.values)
     if has_no_value is None:
         return None
-    is_unreadable = column.recode(column.parsed.is_unreadable | column.parsed.is_ambiguous, False)
+    is_unreadable = column.recode(column.parsed.is_unreadable | column.parsed.is_ambiguous, missing=False)
     return has_no_value & ~is_unreadable
 
 
@@ -119,7 +119,7 @@ def refuse_ambiguous_text(column: Labels, name: str, block: Block) -> None:
         fault = f"{name!r} has dates in which day and month cannot be told apart"
     else:
         fault = f"{name!r} has numbers whose separator may mark thousands or decimals"
-    is_ambiguous = column.recode(column.parsed.is_ambiguous, False)
+    is_ambiguous = column.recode(column.parsed.is_ambiguous, missing=False)
     block.refuse(is_ambiguous, fault, column.parsed.verdict.remedy, column)
 
 
@@ -161,7 +161,7 @@ def _numbers_from_labels(column: Labels, name: str, block: Block) -> Array:
     if is_other_text.any():
         fault = "must hold numbers, but has text" if is_other_text.all() else "holds numbers, but also other text"
         remedy = _remedy_for_text(column, is_other_text, name)
-        block.refuse(column.recode(is_other_text, False), f"{name!r} {fault}", remedy, column)
+        block.refuse(column.recode(is_other_text, missing=False), f"{name!r} {fault}", remedy, column)
     return column.recode(label_values, np.nan)
 
 
@@ -228,7 +228,7 @@ def as_dates(value: Value, name: str, block: Block) -> Array:
         if dayfirst is not None:
             first_field = "day" if dayfirst else "month"
             remedy = f"Correct those cells. The {first_field} was taken to come first."
-        block.refuse(value.recode(value.parsed.is_unreadable, False), fault, remedy, value)
+        block.refuse(value.recode(value.parsed.is_unreadable, missing=False), fault, remedy, value)
         return value.values
 
     digits = as_numbers(value, name, block)

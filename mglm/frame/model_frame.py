@@ -103,7 +103,7 @@ class ModelFrame(Generic[R]):
         `adding_up` says that the caller will sum over the rows. A row of totals, which would then count twice, is
         refused; otherwise it gives a warning. Rows in memory are checked now, and other rows in their first pass.
         """
-        warn_of_findings(finding for _, finding in self.converter.warnings)
+        warn_of_findings(warning.finding for warning in self.converter.warnings)
         check = partial(_check_outline, ranges=self.preparation.ranges, adding_up=adding_up)
         if not isinstance(self.source, MemorySource):
             return _CheckedOnFirstPass(self.source, check)

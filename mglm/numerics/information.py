@@ -42,6 +42,18 @@ class _Cholesky(NamedTuple):
     ridge: float
 
 
+class AddedBlock(NamedTuple):
+    """A square block on the diagonal, such as a penalty, that is to be added to an information matrix.
+
+    Attributes:
+        columns: The positions of the block's parameters.
+        matrix: A square matrix, or a number that multiplies the identity.
+    """
+
+    columns: Array
+    matrix: Any
+
+
 class Information:
     """An information matrix, in which the block of one large factor's levels is diagonal.
 
@@ -118,12 +130,12 @@ class Information:
         diagonal[self.dense_columns] = self._dense_block.diagonal()
         return diagonal
 
-    def plus(self, blocks: Iterable[tuple[Array, Any]]) -> "Information":
+    def plus(self, blocks: Iterable[AddedBlock]) -> "Information":
         """Return a new information matrix with some blocks added, such as penalties. It has no constraints.
 
         Args:
-            blocks: Pairs of the positions of some parameters, and what to add there: a square matrix, or a number
-                that multiplies the identity. The large factor's levels take only numbers, so they stay diagonal.
+            blocks: The positions of some parameters, and what to add there: a square matrix, or a number that
+                multiplies the identity. The large factor's levels take only numbers, so they stay diagonal.
         """
         dense_block = self._dense_block.copy()
         added_to_diagonal = np.zeros(self.size)

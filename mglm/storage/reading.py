@@ -25,7 +25,7 @@ from mglm.engine.predictor import Predictor, formula_link
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.margins.penalised_terms import TermFit
-from mglm.estimation.margins.result import GlmFit, MarginResult, RowsUsed
+from mglm.estimation.margins.result import ExposureProfile, GlmFit, MarginResult, RowsUsed
 from mglm.estimation.margins.specification import MarginSpec
 from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding
@@ -171,7 +171,10 @@ def _restore_glm_fit(spec: GlmSpec, saved: SavedGlm) -> GlmFit:
         totals={term: np.array(totals) for term, totals in saved.totals.items()},
         notes=tuple(saved.notes),
         findings=tuple(_restore_finding(finding) for finding in saved.findings),
-        profiles={key: (np.array(edges), np.array(exposure)) for key, (edges, exposure) in saved.profiles.items()},
+        profiles={
+            key: ExposureProfile(np.array(edges), np.array(exposure))
+            for key, (edges, exposure) in saved.profiles.items()
+        },
         terms=tuple(_restore_term(term) for term in saved.terms),
         dispersion_factor=saved.dispersion_factor,
         occurrence_totals={term: np.array(totals) for term, totals in saved.occurrence_totals.items()},

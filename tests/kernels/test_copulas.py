@@ -43,7 +43,7 @@ def at(copula, theta):
 @pytest.mark.parametrize("spec", USUAL + EXTREME)
 def test_log_likelihoods(compiled, on, spec, spread):
     copula = mglm.copula(spec)
-    found = compiled(lambda: pairs.box_terms(copula, box(spread, spread), 1)[0])
+    found = compiled(lambda: pairs.box_terms(copula, box(spread, spread), pairs.N_VALUE_TERMS)[0])
     expected = on("numpy", lambda: copula.box_log_likelihood(box(spread, spread)))
     # Student's corners are quadratures on both paths, whose error shows in a box that is 1e-7 wide.
     assert_allclose(found, expected, rtol=1e-7, atol=3e-5 if "student" in spec and spread == 10 else 3e-6)
@@ -53,7 +53,7 @@ def test_log_likelihoods(compiled, on, spec, spread):
 def test_the_kernel_itself_takes_nearly_every_ordinary_row(compiled, monkeypatch, spec):
     given_up, general = [], pairs._terms_by_differences
     monkeypatch.setattr(pairs, "_terms_by_differences", lambda *a: given_up.append(a[2][0].size) or general(*a))
-    compiled(lambda: pairs.box_terms(mglm.copula(spec), box(0, 1.5), 11))
+    compiled(lambda: pairs.box_terms(mglm.copula(spec), box(0, 1.5), pairs.N_ALL_TERMS))
     assert sum(given_up) <= 2
 
 
@@ -94,7 +94,7 @@ def test_derivatives_by_the_bounds(compiled, spec, by_kernel):
         pytest.skip("A rotation has no differences of its own.")
 
     def results():
-        terms = pairs.box_terms(copula, sides, 11)
+        terms = pairs.box_terms(copula, sides, pairs.N_ALL_TERMS)
         terms = terms if by_kernel else pairs._terms_by_differences(copula, values_of(copula, 2)[0], sides, 11)
         behind, ahead = (pairs.box_terms(copula, shifted(sides, step)) for step in (-h, h))
         return (terms[3:].reshape(2, 4, -1) * pace(sides)).sum(axis=1), (ahead - behind)[:2] / (2 * h)

@@ -140,7 +140,7 @@ class MultiplicativeGlm:
         if main_effect is None or main_effect.text not in self.fit.totals:
             return np.ones(factor.size)
 
-        exposure, _, _ = self.fit.totals[main_effect.text]
+        exposure = self.fit.totals_of(main_effect.text).exposure
         has_no_claim = cells_without_claims(self.fit).get(main_effect, False)
         return np.where(has_no_claim, 0.0, exposure)
 

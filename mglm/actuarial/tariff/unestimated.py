@@ -52,7 +52,7 @@ def stand_in_shifts(fit: GlmFit, term: DesignTerm, empty_cells: Mapping[DesignTe
         term: A term that has cells without claims, and no covariates.
         empty_cells: For each term that has cells without claims, a flat mask of those cells.
     """
-    exposure, _, fitted = fit.totals[term.text]
+    exposure, _observed, fitted = fit.totals_of(term.text)
 
     # A cell that lies within an empty cell of a lower-order term is shifted by that term.
     empty_in_lower_terms = {

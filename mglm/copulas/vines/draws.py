@@ -118,7 +118,7 @@ def draw_from_vine(edges: Sequence[Edge], independent: Array, rows: Array, margi
         states = _split_states(states, turn.response, has_no_claim, no_claim, claim_bounds)
         _update_conditional_bounds(states.bounds, turn, later_turns=turns[position + 1 :])
 
-    sides = [states.bounds[response, frozenset()] for response in range(len(turns))]
+    sides = [states.bounds[ConditionalKey(response)] for response in range(len(turns))]
     return VineDraws(uniforms, states.state_of_draw, sides, states.row_of_state)
 
 
@@ -200,7 +200,7 @@ def _split_states(
         side = Bounds(lower, upper)
 
     bounds = {key: old_bounds.take(parents) for key, old_bounds in states.bounds.items()}
-    bounds[response, frozenset()] = side
+    bounds[ConditionalKey(response)] = side
     return _DrawStates(state_of_draw, states.row_of_state[parents], bounds)
 
 
@@ -214,8 +214,8 @@ def _update_conditional_bounds(
     later_edges = [edge for later_turn in later_turns for edge in later_turn.chain]
     needed = {key for edge in later_edges for key in edge.inputs}
     if needed:
-        _condition_on_earlier(turn, known[turn.response, frozenset()], known, needed)
+        _condition_on_earlier(turn, known[ConditionalKey(turn.response)], known, needed)
 
-    for response, given in list(known):
-        if given and (response, given) not in needed:
-            del known[response, given]
+    for key in list(known):
+        if key.given and key not in needed:
+            del known[key]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,17 @@ from mglm.copulas.compiled import quick_conditional_cdf
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import unrotated
 
-# The number of a response, and the numbers of the responses that it is conditioned on.
-ConditionalKey = tuple[int, frozenset[int]]
+
+class ConditionalKey(NamedTuple):
+    """The name of a conditional distribution in a vine: that of one response, given a set of others.
+
+    Attributes:
+        response: The number of the response, from 0.
+        given: The numbers of the responses that it is conditioned on. With none, the distribution is its margin.
+    """
+
+    response: int
+    given: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -63,12 +72,14 @@ class Edge:
     @property
     def inputs(self) -> tuple[ConditionalKey, ConditionalKey]:
         """Return the conditional distributions that the pair copula joins: each response, given the set `given`."""
-        return (self.first, self.given), (self.second, self.given)
+        return ConditionalKey(self.first, self.given), ConditionalKey(self.second, self.given)
 
     @property
     def outputs(self) -> tuple[ConditionalKey, ConditionalKey]:
         """Return the conditional distributions that the next tree can join: each response, also given the other."""
-        return (self.first, self.given | {self.second}), (self.second, self.given | {self.first})
+        first_given_second = ConditionalKey(self.first, self.given | {self.second})
+        second_given_first = ConditionalKey(self.second, self.given | {self.first})
+        return first_given_second, second_given_first
 
     def position_of(self, response: int) -> int:
         """Return which argument of the pair copula one of the edge's two responses is: 0 or 1."""
@@ -102,14 +113,12 @@ class Edge:
 class ConditionalBounds:
     """The bounds of each response given each set of others that a vine conditions on, for one block of rows.
 
-    Index it with a response and a conditioning set. The bounds are worked out when they are first needed.
+    Index it with a `ConditionalKey`. The bounds are worked out when they are first needed.
     """
 
     def __init__(self, edges: Sequence[Edge], sides: Box) -> None:
         """Start from a vine's `edges`, and from `sides`, which has the unconditional bounds of each response."""
-        self._bounds: dict[ConditionalKey, Bounds] = {
-            (response, frozenset()): side for response, side in enumerate(sides)
-        }
+        self._bounds = {ConditionalKey(response): side for response, side in enumerate(sides)}
         # The edge that gives each conditional distribution, and which of that edge's two arguments it is.
         self._sources = {output: (edge, which) for edge in edges for which, output in enumerate(edge.outputs)}
 

@@ -102,7 +102,8 @@ def _gap_sums(judged: JudgedResponse, whole_block: Block) -> _GapSums:
     """Return a response's number of rows on a block, its squared residuals, and the gradient of its expected total."""
     totals = judged.actual_and_expected(whole_block)
     block = totals.block
-    _exposure, actual, expected = totals.values
+    actual = totals.actual
+    expected = totals.expected
 
     gradient = np.zeros(judged.book.model.stack.vector.size)
     if block.n_rows:

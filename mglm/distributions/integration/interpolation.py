@@ -102,8 +102,7 @@ class Coordinates(NamedTuple):
         if distribution.predictor is None:
             self.smooth.append(_on_real_line(family.mu_range, distribution.mu))
         else:
-            _, eta = distribution.predictor
-            self.smooth.append(eta)
+            self.smooth.append(distribution.predictor.eta)
         if distribution.exposure is not None:
             self.exact.append(np.sign(distribution.exposure))
         if distribution.exposure_scale is not None:

@@ -18,7 +18,7 @@ from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.processes import Process
-from mglm.engine.penalty import Penalty
+from mglm.engine.penalty import Penalty, PenaltyPart
 from mglm.engine.predictor import Constant, Predictor, RangeLink
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
@@ -130,15 +130,15 @@ class Stack:
         return Penalty.stacked(self.penalties)
 
     @property
-    def penalties(self) -> list[tuple[Penalty | None, int]]:
-        """Return a pair for each GLM, and last for any formula of the copula.
+    def penalties(self) -> list[PenaltyPart]:
+        """Return each GLM's penalty on the log-likelihood, with its number of parameters.
 
-        Each pair has the penalty on the log-likelihood, or None, and the number of parameters that it is on.
+        If the copula has a formula, its penalty comes last.
         """
-        penalties_and_sizes = [(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms]
+        parts = [PenaltyPart(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms]
         if self.copula_formula is not None:
-            penalties_and_sizes.append((self.copula_formula.penalty, self.copula_formula.vector.size))
-        return penalties_and_sizes
+            parts.append(PenaltyPart(self.copula_formula.penalty, self.copula_formula.vector.size))
+        return parts
 
     @cached_property
     def vector(self) -> Array:

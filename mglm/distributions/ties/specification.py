@@ -117,14 +117,14 @@ class Across:
             arguments.append(Argument(OWNER, LOOSE_KEY, "key", self.by, Matching.LOOSELY))
         return tuple(arguments)
 
-    def group_by_key(self, source: Source[Block], numbered: bool = False) -> Source[Block]:
+    def group_by_key(self, source: Source[Block], keep_positions: bool = False) -> Source[Block]:
         """Return the source with all the rows of a key in one block, in the order of their times.
 
-        With `numbered`, each block records the original positions of its rows.
+        With `keep_positions`, each block records the original positions of its rows.
         """
         if self.time is None:
-            return sort_into_units(source, KEY, None, numbered)
-        return sort_into_units(source, KEY, TIME, numbered).map(self._check_distinct_times)
+            return sort_into_units(source, KEY, keep_positions=keep_positions)
+        return sort_into_units(source, KEY, within=TIME, keep_positions=keep_positions).map(self._check_distinct_times)
 
     def _check_distinct_times(self, block: Block) -> Block:
         """Return the sorted block as it is. Refuse it if two rows of a key, or a row's repeats, have the same time."""

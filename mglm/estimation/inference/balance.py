@@ -160,7 +160,7 @@ def _is_clearly_balanced(fit: GlmFit, data: PreparedData) -> bool:
     if fit.totals and spec.censored is None:
         # The levels of any one term add up to the whole.
         totals_by_level = next(iter(fit.totals.values()))
-        _, observed, fitted = totals_by_level.sum(axis=1)
+        _exposure, observed, fitted = totals_by_level.sum(axis=1)
         return bool(abs(fitted - observed) <= MAX_RELATIVE_GAP * observed)
     if spec.has_deviance or data.subsample is None:
         return False

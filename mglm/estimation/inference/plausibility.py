@@ -116,7 +116,7 @@ def findings_on_retransformed_total(glm: Glm, data: PreparedData, totals_by_term
     spec = glm.spec
     if not spec.has_deviance or traits(spec.family).transform is None:
         return []
-    for _, observed, fitted in totals_by_term.values():
+    for _exposure, observed, fitted in totals_by_term.values():
         if abs(fitted.sum() / observed.sum() - 1) <= _MATERIAL_FRACTION:
             return []
 
@@ -187,7 +187,7 @@ def findings_on_credibility_total(glm: Glm, totals_by_term: Mapping[str, Array])
     credibility_term = next((term for term in glm.design.terms if term.penalty_kind == "credibility"), None)
     if credibility_term is None or not (spec.has_deviance and spec.link.multiplicative):
         return []
-    _, observed, fitted = totals_by_term[credibility_term.text].sum(axis=1)
+    _exposure, observed, fitted = totals_by_term[credibility_term.text].sum(axis=1)
     if observed <= 0 or abs(fitted / observed - 1) <= _MAX_CREDIBILITY_GAP:
         return []
 

@@ -21,7 +21,7 @@ from scipy import sparse
 from mglm.data.reductions import PreparedData
 from mglm.design.maps import CoefficientMaps
 from mglm.distributions.model.stack import Stack
-from mglm.engine.penalty import Penalty
+from mglm.engine.penalty import Penalty, PenaltyPart
 from mglm.estimation.dependence.equations import equations_of
 from mglm.estimation.dependence.joint import copula_variance_factor
 from mglm.estimation.dependence.on_cells import CellPass
@@ -249,7 +249,7 @@ def _prior_meat(stack: Stack) -> sparse.sparray | None:
     scaled_penalties = []
     for penalty, n_parameters in stack.penalties:
         scaled_penalty = None if penalty is None else penalty.times(penalty.scale)
-        scaled_penalties.append((scaled_penalty, n_parameters))
+        scaled_penalties.append(PenaltyPart(scaled_penalty, n_parameters))
     stacked = Penalty.stacked(scaled_penalties)
     if stacked is None:
         return None

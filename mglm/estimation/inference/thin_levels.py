@@ -81,7 +81,7 @@ def _exposure_counts_claims(spec: GlmSpec) -> bool:
 
 def _exposure_by_level(fit: GlmFit, term: DesignTerm) -> Array:
     """Return the total exposure of each level, or each cell, of a term in the rows of the fit."""
-    exposure, _observed, _fitted = fit.totals[term.text]
+    exposure = fit.totals_of(term.text).exposure
     return exposure
 
 

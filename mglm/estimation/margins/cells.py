@@ -23,7 +23,7 @@ from mglm.design.encodings import Factor
 from mglm.design.groups import codes_from_keys, row_keys
 from mglm.design.products import Pieces, linear_predictor, sum_by_keys
 from mglm.distributions.model.rows import GlmRows, GlmSpec
-from mglm.distributions.traits import traits
+from mglm.distributions.traits import DensitySums, traits
 from mglm.numerics import Array
 from mglm.numerics.keys import moments_by_key, totals_by_key
 from mglm.numerics.special import product_or_none
@@ -47,7 +47,7 @@ class Cells:
         offset: The offset in η. Only single rows have one.
         exposure: The exposure of single rows. It is kept only where the variance does not scale with it.
         scatter: Σ m (y − ȳ)² within each cell, if the family has a dispersion.
-        likelihood_sums: The two sums over the rows that complete the likelihood of a normal, gamma or inverse Gaussian.
+        density_sums: The two sums over the rows that complete the likelihood of a normal, gamma or inverse Gaussian.
             They spare it another pass.
     """
 
@@ -57,7 +57,7 @@ class Cells:
     offset: Array | None = None
     exposure: Array | None = None
     scatter: Array | None = None
-    likelihood_sums: Array | None = None
+    density_sums: DensitySums | None = None
     _response_sums: tuple[Array, ...] | None = field(default=None, repr=False)
 
     @property
@@ -241,27 +241,27 @@ def cell_tables(source: Source[Block], designs: dict[GlmSpec, Design]) -> dict[G
     if not designs:
         return {}
 
-    def sums_of_block(block: Block) -> tuple[tuple[CellSums, Array | None], ...]:
+    def sums_of_block(block: Block) -> tuple[tuple[CellSums, DensitySums | None], ...]:
         """Return, for each GLM, the block's sums by cell and any sums that complete its likelihood."""
         sums_by_glm = []
         for spec, design in designs.items():
             cell_sums = _cell_sums(spec, design, partial(_response_and_weight, spec), block)
-            sums_by_glm.append((cell_sums, _likelihood_sums(spec, block)))
+            sums_by_glm.append((cell_sums, _density_sums(spec, block)))
         return tuple(sums_by_glm)
 
     tables = {}
-    for spec, (cell_sums, row_sums) in zip(designs, source.reduce(sums_of_block), strict=True):
-        tables[spec] = _occupied_cells(designs[spec], cell_sums, row_sums)
+    for spec, (cell_sums, density_sums) in zip(designs, source.reduce(sums_of_block), strict=True):
+        tables[spec] = _occupied_cells(designs[spec], cell_sums, density_sums)
     return tables
 
 
 def cell_table(source: Source[Block], spec: GlmSpec, design: Design, response_and_weight: ResponseAndWeight) -> Cells:
     """Return one GLM's table of occupied cells, from one pass. `response_and_weight` gives each row's y and weight."""
     cell_sums = source.reduce(partial(_cell_sums, spec, design, response_and_weight))
-    return _occupied_cells(design, cell_sums, row_sums=None)
+    return _occupied_cells(design, cell_sums, density_sums=None)
 
 
-def _likelihood_sums(spec: GlmSpec, block: Block) -> Array | None:
+def _density_sums(spec: GlmSpec, block: Block) -> DensitySums | None:
     """Return the two sums over a block that, with the cells, give a normal, gamma or inverse Gaussian likelihood.
 
     They are Σ c(y), where c″ = 1 / V, and the part of the log-density that holds no parameter. Other GLMs give None.
@@ -269,7 +269,9 @@ def _likelihood_sums(spec: GlmSpec, block: Block) -> Array | None:
     if not spec.has_sufficient_sums:
         return None
     rows = spec.informative_rows(block)
-    return np.array(traits(spec.family).density_sums(rows.y, rows.block.repeat_counts))
+    sums = traits(spec.family).density_sums(rows.y, rows.block.repeat_counts)
+    # NumPy's floats, unlike Python's, can be divided by zero.
+    return DensitySums(np.float64(sums.convex_sum), np.float64(sums.constant_loglik))
 
 
 def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array] | None = None) -> Block:
@@ -285,12 +287,13 @@ def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array
     return Block(columns, range(keys.size), describe_row_by_number)
 
 
-def _occupied_cells(design: Design, cell_sums: CellSums, row_sums: Array | None) -> Cells:
+def _occupied_cells(design: Design, cell_sums: CellSums, density_sums: DensitySums | None) -> Cells:
     """Return the cells that have any weight, with their means ȳ = Σ m y / Σ m and their scatter Σ m (y − ȳ)².
 
-    `cell_sums` has Σ m, Σ m y and perhaps Σ m y², over all the data. `row_sums` is only passed on.
+    `cell_sums` has Σ m, Σ m y and perhaps Σ m y², over all the data. `density_sums` is only passed on.
     """
-    occupied = np.flatnonzero(cell_sums.sums[0])
+    weights_of_all_cells = cell_sums.sums[0]
+    occupied = np.flatnonzero(weights_of_all_cells)
     weights, totals, *squares = cell_sums.sums[:, occupied]
     scatter = None
     if squares:
@@ -298,4 +301,4 @@ def _occupied_cells(design: Design, cell_sums: CellSums, row_sums: Array | None)
         scatter = np.maximum(squares[0] - totals * totals / weights, 0)
 
     pieces = design.pieces(block_of_cells(design.key_axes, occupied, cell_sums.codes))
-    return Cells(pieces, totals / weights, weights, scatter=scatter, likelihood_sums=row_sums)
+    return Cells(pieces, totals / weights, weights, scatter=scatter, density_sums=density_sums)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,27 @@ from mglm.frame.outline import Ranges
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
+
+
+class TotalsByLevel(NamedTuple):
+    """The training totals of one term of factors. Each has an entry for every level, or combination of levels.
+
+    Attributes:
+        exposure: The total exposure. For a binomial GLM it is the number of trials.
+        observed: The total of the response.
+        fitted: The total of the fitted means.
+    """
+
+    exposure: Array
+    observed: Array
+    fitted: Array
+
+
+class ExposureProfile(NamedTuple):
+    """A histogram along a numeric covariate: the `edges` of its bins, and the training `exposure` in each bin."""
+
+    edges: Array
+    exposure: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +85,7 @@ class GlmFit:
     findings: tuple[Finding, ...] = ()
     variance_ratio: float | None = None
     terms: tuple[TermFit, ...] = ()
-    profiles: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    profiles: Mapping[str, ExposureProfile] = field(default_factory=dict)
     dispersion_factor: float = 1.0
     occurrence_totals: Mapping[str, Array] = field(default_factory=dict)
     n_nil_rows: int = 0
@@ -151,6 +172,10 @@ class GlmFit:
     def has_credibility(self) -> bool:
         """Return whether the formula of the mean has a credibility term. Only such a term has a spread."""
         return any(term.spread is not None for term in self._mean_terms)
+
+    def totals_of(self, term_text: str) -> TotalsByLevel:
+        """Return the exposure, observed and fitted totals of each level of the term that is written as `term_text`."""
+        return TotalsByLevel(*self.totals[term_text])
 
     def term(self, parameter: str, text: str) -> TermFit:
         """Return the fit of the term that is written as `text`, in the formula of this parameter ("" for μ)."""

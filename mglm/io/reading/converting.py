@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +75,13 @@ class _CensusTaker:
         return censuses
 
 
+class ReadingWarning(NamedTuple):
+    """A `finding` about how text was read, and the name of its `column`, which is "" if it concerns the whole file."""
+
+    column: str
+    finding: Finding
+
+
 @dataclass(frozen=True)
 class TextConverter:
     """A function from a block as its source holds it to a block of numbers, dates and labels.
@@ -144,11 +152,11 @@ class TextConverter:
         )
 
     @property
-    def warnings(self) -> list[tuple[str, Finding]]:
+    def warnings(self) -> list[ReadingWarning]:
         """Return each warning about the reading, paired with the name of its column, or with "" for the whole file."""
-        warnings = [("", finding) for finding in self.file_warnings]
+        warnings = [ReadingWarning("", finding) for finding in self.file_warnings]
         for name, text_reading in self.text_readings.items():
-            warnings += [(name, finding) for finding in text_reading.warnings]
+            warnings += [ReadingWarning(name, finding) for finding in text_reading.warnings]
         return warnings
 
 
@@ -309,9 +317,21 @@ def _parse_labels(column: Labels, cells: TextCells, forms: Array, text_reading: 
     return ParsedLabels(values, is_stray, is_ambiguous, text_reading)
 
 
+class ParsedNumbers(NamedTuple):
+    """Cells of text that have been read as numbers.
+
+    Attributes:
+        values: The number that each cell spells, or NaN.
+        is_ambiguous: Which cells could be either of two numbers, because the decimal mark is not known.
+    """
+
+    values: Array
+    is_ambiguous: Array
+
+
 def parse_numbers(
     cells: TextCells, forms: Array, decimal_mark: str | None, typed_numbers: Array | None = None
-) -> tuple[Array, Array]:
+) -> ParsedNumbers:
     """Return the number that each cell of text spells, or NaN; and a mask of the cells that need a decimal mark.
 
     A dash on its own is 0, as in accounts.
@@ -339,4 +359,4 @@ def parse_numbers(
     values[is_dash] = 0.0
     if typed_numbers is not None:
         values = np.where(is_typed, typed_numbers, values)
-    return values, is_ambiguous
+    return ParsedNumbers(values, is_ambiguous)

@@ -152,7 +152,7 @@ class _LabelMeanings:
             # A code with more digits than a float keeps is treated as a word.
             forms_without_long_codes = np.where(has_flag(forms, CellForm.TOO_LONG), 0, forms)
             for decimal_mark in decimal_marks:
-                numbers, _ = parse_numbers(cells, forms_without_long_codes, decimal_mark)
+                numbers = parse_numbers(cells, forms_without_long_codes, decimal_mark).values
                 interpretations.append([_round_for_matching(number) for number in numbers.tolist()])
 
         self.labels = labels

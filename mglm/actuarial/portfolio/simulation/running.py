@@ -83,7 +83,7 @@ def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
         return _BlockDraw(values, block.unsorted_positions, _count_beyond_edge(book, block))
 
     across = book.ties_to_read(for_draws=True)
-    blocks = source if across is None else across.group_by_key(source, numbered=True)
+    blocks = source if across is None else across.group_by_key(source, keep_positions=True)
     n_beyond_edge = 0
     sorted_by_key = []
     for block_draw in map_long_jobs(draw_block, enumerate(blocks.fetch_blocks()), source.threads):

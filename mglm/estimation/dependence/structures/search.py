@@ -144,7 +144,13 @@ class CopulaSearch:
             subsample_derivatives = partial(self._loglik_and_derivatives, observations.sample)
 
         optimum = maximise(
-            logliks, start[self.free], self.low, self.high, subsample_logliks, (derivatives, subsample_derivatives)
+            logliks,
+            start[self.free],
+            self.low,
+            self.high,
+            sample_objective=subsample_logliks,
+            expansion=derivatives,
+            sample_expansion=subsample_derivatives,
         )
         if not np.isfinite(optimum.value):
             name = self.copula.name

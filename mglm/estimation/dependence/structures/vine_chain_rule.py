@@ -119,7 +119,7 @@ class VineChainRule:
         self.derivatives: dict[Edge, _EdgeDerivatives] = {}
 
         needed = _needed_uniforms(edges)
-        uniforms: dict[ConditionalKey, Bounds] = {(i, frozenset()): side for i, side in enumerate(box)}
+        uniforms: dict[ConditionalKey, Bounds] = {ConditionalKey(i): side for i, side in enumerate(box)}
         for edge in edges:
             if edge.copula.parameters:
                 derivatives = _EdgeDerivatives(edge, [uniforms[name] for name in edge.inputs], needed)
@@ -186,7 +186,7 @@ class VineChainRule:
         def score_change(moved_box: Box) -> Array:
             shift_by_response = shifts_of_bounds(self.box, moved_box)
             first_shifts: dict[ConditionalKey, Array] = {
-                (i, frozenset()): shift for i, shift in shift_by_response.items()
+                ConditionalKey(i): shift for i, shift in shift_by_response.items()
             }
             return self._score_changes(first_shifts)[free]
 

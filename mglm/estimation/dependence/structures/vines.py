@@ -159,7 +159,7 @@ def _fit_trees(vine: Vine, observations: PseudoObservations, selector: "_PairCop
     n_trees = dim - 1 if vine.truncate is None else min(vine.truncate, dim - 1)
     observations, n_threads = for_parallel_fits(observations)
     # Says what each uniform in `observations` is: a response, and the responses that it is conditioned on.
-    uniform_names: list[ConditionalKey] = [(i, frozenset()) for i in range(dim)]
+    uniform_names: list[ConditionalKey] = [ConditionalKey(i) for i in range(dim)]
 
     fitted_edges: list[_FittedEdge] = []
     previous_tree: list[Edge] = []

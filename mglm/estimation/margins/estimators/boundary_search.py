@@ -24,6 +24,7 @@ from mglm.estimation.margins.estimators.divergent_parameters import DivergentPar
 from mglm.estimation.margins.estimators.existence import FLAT_LIKELIHOOD_TOLERANCE, USELESS_STANDARD_ERROR
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.numerics import Array
+from mglm.numerics.information import AddedBlock
 
 # Lengths on a constant's free scale, and on that of log μ.
 # The longest step of a constant. A step within the factor below of it has been damped enough.
@@ -373,7 +374,7 @@ class BoundarySearch:
             variance = _standard_errors_of_constants(glm, point)[longest] ** 2
             extra_curvature = (step_lengths[longest] / _MAX_STEP - 1) * point.dispersion / variance
             column = np.array([point.vector.size - step_lengths.size + longest])
-            point = replace(point, information=point.information.plus([(column, extra_curvature)]))
+            point = replace(point, information=point.information.plus([AddedBlock(column, extra_curvature)]))
         return point
 
     def _solver(self, glm: Glm) -> Solver:

@@ -12,6 +12,7 @@ from mglm.distributions.model.glm import Glm
 from mglm.engine.derivatives import central_differences
 from mglm.engine.newton import Point, Solver
 from mglm.numerics import Array
+from mglm.numerics.information import AddedBlock
 
 # The step of the differences of the median, on the scale where each constant's range is the whole line.
 _DIFFERENCE_STEP = 1e-4
@@ -73,5 +74,5 @@ class MedianCentring:
 
         score_of_log_mu = point.score[:n_coefficients] @ self.log_mu_shift
         columns_of_constants = np.arange(n_coefficients, point.vector.size)
-        information = point.information.plus([(columns_of_constants, score_of_log_mu * hessian)])
+        information = point.information.plus([AddedBlock(columns_of_constants, score_of_log_mu * hessian)])
         return replace(solver, step_correction=step_correction), replace(point, information=information)

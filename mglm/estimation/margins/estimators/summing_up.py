@@ -24,7 +24,7 @@ from mglm.estimation.margins.estimators.nil_claims import occurrence_totals
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.estimation.margins.penalised_terms import term_fits
 from mglm.estimation.margins.quasi import QuasiLikelihood
-from mglm.estimation.margins.result import GlmFit
+from mglm.estimation.margins.result import ExposureProfile, GlmFit
 from mglm.estimation.margins.small_tables import dispersion_factor, with_edf_correction
 from mglm.findings import parameters_without_estimate
 from mglm.frame.outline import Ranges
@@ -258,20 +258,20 @@ def _residual_sums(estimate: Estimate, problem: GlmProblem) -> _ResidualSums:
     """
     glm = estimate.glm
     cells = problem.cells if problem.on_cells else None
-    if cells is None or cells.likelihood_sums is None or _scatter_is_lost_in_rounding(cells):
+    if cells is None or cells.density_sums is None or _scatter_is_lost_in_rounding(cells):
         return problem.data.source.reduce(partial(_block_residual_sums, glm))
 
     family_traits = traits(glm.spec.family)
     assert family_traits.power_variance_density is not None
-    sum_of_c, loglik_constant = cells.likelihood_sums
-    within_cells = 2 * (sum_of_c - family_traits.power_variance_density.convex_sum(cells.mean, cells.weights))
+    convex_sum_of_cells = family_traits.power_variance_density.convex_sum(cells.mean, cells.weights)
+    within_cells = 2 * (cells.density_sums.convex_sum - convex_sum_of_cells)
     between_cells = weighted_sum(
         family_traits.family.deviance(cells.mean, _fitted_cell_means(glm, cells)), cells.weights
     )
 
     # Scoring has already worked out Pearson's statistic, as its dispersion.
     pearson = estimate.point.dispersion * max(estimate.residual_df, 1)
-    return _ResidualSums(within_cells + between_cells, pearson, loglik_constant)
+    return _ResidualSums(within_cells + between_cells, pearson, cells.density_sums.constant_loglik)
 
 
 def _scatter_is_lost_in_rounding(cells: Cells) -> bool:
@@ -391,11 +391,11 @@ def _block_totals_by_key(glm: Glm, n_known: int, block: Block) -> tuple[Any, ...
     )
 
 
-def exposure_histograms(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, tuple[Array, Array]]:
+def exposure_histograms(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, ExposureProfile]:
     """Return a histogram of the exposure along each numeric covariate of a GLM, for the plots of curves.
 
-    Each is a pair of the bins' edges and their exposure, under the covariate's key. `ranges` has each column's least
-    and greatest value in the rows of `source`. A covariate that does not vary has no histogram.
+    Each has the bins' edges and their exposure, under the covariate's key. `ranges` has each column's least and
+    greatest value in the rows of `source`. A covariate that does not vary has no histogram.
     """
     edges_by_key = {}
     for predictor in glm.formula_predictors:
@@ -422,7 +422,8 @@ def exposure_histograms(glm: Glm, source: Source[Block], ranges: Ranges) -> dict
             histograms[key] = totals_by_key(bins, n_bins, exposures)
         return histograms
 
-    return {key: (edges_by_key[key], exposure) for key, exposure in source.reduce(exposure_by_bin).items()}
+    exposure_by_key = source.reduce(exposure_by_bin)
+    return {key: ExposureProfile(edges_by_key[key], exposure) for key, exposure in exposure_by_key.items()}
 
 
 def _bin_edges(low: float, high: float) -> Array:
