@@ -120,7 +120,7 @@ class Model:
 
     def _joined_specs(self) -> list[GlmSpec]:
         """Return the main GLM of each margin that the copula joins. Margins that are given a count are left out."""
-        main_specs = [margin.main for margin in self._margins]
+        main_specs = [margin.main_spec for margin in self._margins]
         return [main_specs[i] for i in Roles.of(main_specs).joined]
 
     def _parse_dependence(self, text: str) -> Formula:
@@ -131,7 +131,7 @@ class Model:
         with prefix_errors(OWNER):
             formula = parse_formula(text, response=False)
             for margin in self._margins:
-                formula.check_free_of(margin.main.response)
+                formula.check_free_of(margin.main_spec.response)
         if self._dim < 2:
             raise MglmError("dependence needs two responses that the copula joins. Add a margin, or leave it out.")
         return formula

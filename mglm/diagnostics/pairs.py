@@ -130,7 +130,7 @@ def _joined_margins(result: ModelResult) -> list[MarginResult]:
     margins = [result.margins[i] for i in result.stack.joined]
     if len(margins) < 2:
         raise MglmError(f"This needs two responses that the copula joins, and the model has {len(margins)}.")
-    check_likelihoods((margin.specification.main for margin in margins), "a check of the copula")
+    check_likelihoods((margin.specification.main_spec for margin in margins), "a check of the copula")
     return margins
 
 

@@ -118,7 +118,7 @@ def _open_margin_rows(
     That table is `claims` for a margin of single claims, and otherwise the policies in `data`. `where` chooses among
     the policies. A margin without a likelihood is refused, with a message that names the `purpose`.
     """
-    check_likelihoods([margin.specification.main], purpose)
+    check_likelihoods([margin.specification.main_spec], purpose)
     source = open_observed([margin], data, where, claims=claims)
     claim_table = claims_of(margin, claims)
     user_table = data if claim_table is None else claim_table
@@ -151,7 +151,7 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
 
     is_missing = []
     for i in margin_indices:
-        response = result.margins[i].specification.main.response
+        response = result.margins[i].specification.main_spec.response
         is_missing.append(np.isnan(np.asarray(block.columns[response.key])))
 
     log_lower = [bounds[i].lower for i in margin_indices]

@@ -355,7 +355,7 @@ def margin_parts(margin: MarginResult, is_in_a_model: bool = False) -> list[Part
     If it `is_in_a_model`, the rows and the likelihood are left to the model's summary.
     """
     name = margin.specification.name
-    formula = margin.specification.main.formula
+    formula = margin.specification.main_spec.formula
     parts: list[Part] = [Heading(f"{name}: {formula}" if name else str(formula))]
     parts += [f"{describe_glm(fit)}; {describe_convergence(fit)}" for fit in margin.parts]
 

@@ -169,17 +169,17 @@ def parameter_table(margin: MarginResult) -> pd.DataFrame:
     # The constants follow the coefficients in the covariance, each on the scale where its range is the whole line.
     n_working_coefficients = glm.reporting_matrix.shape[1]
     variances = fit.covariance.variances()[n_working_coefficients:]
-    unbounded_errors = {}
+    free_scale_standard_errors = {}
     for name, variance in zip(glm.free_constant_names, variances, strict=True):
-        unbounded_errors[name] = np.nan if variance == 0 else np.sqrt(variance)
+        free_scale_standard_errors[name] = np.nan if variance == 0 else np.sqrt(variance)
 
     rows = [
-        _bounded_estimate(ranges[name], value, unbounded_errors.get(name, np.nan))
+        _bounded_estimate(ranges[name], value, free_scale_standard_errors.get(name, np.nan))
         for name, value in glm.parameters.items()
     ]
     table = pd.DataFrame(rows, index=list(glm.parameters), columns=_ESTIMATE_COLUMNS, dtype=float)
     if "dispersion" in glm.parameters and fit.dispersion_factor != 1:
-        log_error = unbounded_errors.get("dispersion", np.nan)
+        log_error = free_scale_standard_errors.get("dispersion", np.nan)
         table.loc["dispersion", ["lower", "upper"]] = _dispersion_interval(fit, log_error)
 
     undetermined_names = parameters_without_estimate(findings_of_kind(fit.findings, FindingKind.UNDETERMINED))
@@ -276,16 +276,16 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
         ranges = ranges + ties.ranges
         free_indices += [n_copula_parameters + i for i in ties.free]
 
-    unbounded_errors = np.full(values.size, np.nan)
+    free_scale_standard_errors = np.full(values.size, np.nan)
     if result.covariance is not None:
         dependence_covariance = result.covariance.take(slice(stack.n_margin_parameters, None))
-        unbounded_errors[free_indices] = np.sqrt(dependence_covariance.variances())
-    rows = [_bounded_estimate(ranges[i], values[i], unbounded_errors[i]) for i in range(values.size)]
+        free_scale_standard_errors[free_indices] = np.sqrt(dependence_covariance.variances())
+    rows = [_bounded_estimate(ranges[i], values[i], free_scale_standard_errors[i]) for i in range(values.size)]
 
     # The first parameters of exchangeable ties are shares of variance, one for each response.
     if ties is not None and ties.across.time is None:
         for i in range(n_copula_parameters, n_copula_parameters + ties.dim):
-            lower, upper = _shared_variance_interval(values[i], unbounded_errors[i])
+            lower, upper = _shared_variance_interval(values[i], free_scale_standard_errors[i])
             rows[i] = rows[i]._replace(lower=lower, upper=upper)
     return _DependenceEstimates(labels, rows, free_indices)
 
@@ -317,14 +317,14 @@ def _copula_formula_estimates(result: ModelResult) -> tuple[list[str], list[_Est
         for estimate, error in zip(predictor.reported, standard_errors, strict=True)
     ]
 
-    constant_errors = np.sqrt(covariance.variances()[standard_errors.size :])
-    unbounded_errors = dict(zip(formula.constant_indices, constant_errors, strict=True))
+    constant_standard_errors = np.sqrt(covariance.variances()[standard_errors.size :])
+    free_scale_standard_errors = dict(zip(formula.constant_indices, constant_standard_errors, strict=True))
     values = values_of(formula.copula, stack.dim)
     ranges = ranges_of(formula.copula, stack.dim)
     # The first estimated parameter is the one that has the formula.
     for i in result.estimate.free[1:]:
         labels.append(labels_of(formula.copula, stack.joined_names)[i])
-        rows.append(_bounded_estimate(ranges[i], values[i], unbounded_errors.get(i, np.nan)))
+        rows.append(_bounded_estimate(ranges[i], values[i], free_scale_standard_errors.get(i, np.nan)))
 
     # A formula without a penalty has no fits of its terms.
     for term, term_fit in zip(predictor.design.terms, result.estimate.terms, strict=False):

@@ -171,7 +171,7 @@ class FitOptions:
             margin.check_rules_hold()
 
         on = key_columns(self.on)
-        per_claim_names = [margin.main.name for margin in margins if margin.per_claim is not None]
+        per_claim_names = [margin.main_spec.name for margin in margins if margin.per_claim is not None]
         claim_tables = claim_tables_by_margin(self.claims, on, per_claim_names)
         # The tables stay behind, since a pass on Dask takes along whatever it refers to.
         options_without_claims = replace(self, claims=None, on=None)
@@ -458,7 +458,7 @@ def fit_model(
     else:
         result = _fit_on_one_table(problem, copulas, dependence, problem.options.across, configuration)
 
-    main_specs = [margin.main for margin in problem.margins]
+    main_specs = [margin.main_spec for margin in problem.margins]
     copula_is_automatic = configuration.get("copula") == "auto"
     result.estimate.findings.extend(unused_copula_findings(main_specs, copulas, copula_is_automatic))
     return result
@@ -489,7 +489,7 @@ def _fit_with_claims(
         policy_result = replace(first_result, margins=(), n_obs=n_policies, candidates=())
         rows_used = replace(first_result.margins[0].rows, left_out=left_out)
 
-    names_in_order = [margin.main.name for margin in problem.margins]
+    names_in_order = [margin.main_spec.name for margin in problem.margins]
     return merge_models(policy_result, claim_results, names_in_order, rows_used)
 
 
@@ -510,7 +510,7 @@ def _fit_on_one_table(
         configuration: The model as it was asked for. Its method may be "joint", for full maximum likelihood.
     """
     options = problem.options
-    n_joined = len(Roles.of([margin.main for margin in problem.margins]).joined)
+    n_joined = len(Roles.of([margin.main_spec for margin in problem.margins]).joined)
     needs_copula_passes = n_joined > 1 and not all(is_independence(copula) for copula in copulas)
     margins, fitted = problem.fit(for_copula=needs_copula_passes)
 

@@ -103,12 +103,12 @@ class JudgedResponse:
 
     @property
     def is_censored(self) -> bool:
-        return self.margin.specification.main.censored is not None
+        return self.margin.specification.main_spec.censored is not None
 
     @property
     def has_exposure(self) -> bool:
         """Return whether the response is a total over something: an exposure, or a count of claims."""
-        return self.margin.specification.main.volume is not None
+        return self.margin.specification.main_spec.volume is not None
 
     @property
     def n_training_rows(self) -> int | None:
@@ -130,7 +130,7 @@ class JudgedResponse:
         The log-likelihoods of two fits can be compared only if their descriptions agree: the same response, on the same
         support, given the same count, and censored, truncated and weighted alike.
         """
-        spec = self.margin.specification.main
+        spec = self.margin.specification.main_spec
         support = "counts" if spec.family.discrete else self.margin.marginal.can_be_zero
         is_unconditional = self.book.one_claim or self.index in self.book.model.roles.joined
         given_count = spec.per_claim if is_unconditional else spec.volume
@@ -161,11 +161,11 @@ class JudgedResponse:
 
     def _exposure(self, block: Block) -> Array:
         """Return each row's exposure, which is 1 if the margin has none."""
-        return _column_or_ones(block, self.margin.specification.main.exposure)
+        return _column_or_ones(block, self.margin.specification.main_spec.exposure)
 
     def _actual(self, block: Block) -> Array:
         """Return each row's response as it was recorded."""
-        return np.asarray(block.columns[self.margin.specification.main.response.key])
+        return np.asarray(block.columns[self.margin.specification.main_spec.response.key])
 
     @property
     def _completing_glm(self) -> Glm:
@@ -255,7 +255,7 @@ class JudgedTotal(JudgedResponse):
 
     def _claim_counts(self, block: Block) -> Array:
         """Return each policy's observed number of claims, with zero where it is missing."""
-        count = self.margin.specification.main.volume
+        count = self.margin.specification.main_spec.volume
         assert count is not None
         return np.nan_to_num(np.asarray(block.columns[count.key]))
 
@@ -311,7 +311,7 @@ class JudgedByClaim(JudgedTotal):
 
     def _total_column(self, block: Block) -> Array:
         """Return each policy's total from the columns that it carries along, since only claims have it prepared."""
-        response = self.margin.specification.main.response
+        response = self.margin.specification.main_spec.response
         return np.asarray(response.read(carried_block(block)))
 
     def _recorded_amounts(self, block: Block) -> _RecordedAmounts:
@@ -320,7 +320,7 @@ class JudgedByClaim(JudgedTotal):
             return super()._recorded_amounts(block)
 
         def amount_and_presence(claims: Block) -> tuple[Array, Array]:
-            amounts = np.asarray(claims.columns[self.margin.specification.main.response.key])
+            amounts = np.asarray(claims.columns[self.margin.specification.main_spec.response.key])
             return np.nan_to_num(amounts), ~np.isnan(amounts)
 
         totals, n_claims = self._sum_by_policy(block, amount_and_presence, n_figures=2)
@@ -351,7 +351,7 @@ class JudgedByClaim(JudgedTotal):
 
         Without a table of claims, a total of several claims does not say which of them stopped at the limit.
         """
-        censored = self.margin.specification.main.censored
+        censored = self.margin.specification.main_spec.censored
         if censored is None or self.has_table:
             return 0.0
         is_censored = np.asarray(censored.read(carried_block(block))) == 1

@@ -23,7 +23,7 @@ def check_no_overlap(margins: Sequence[MarginResult], history: Any, data: Any) -
     compared as paths. Any other sources overlap only if they are the same object.
     """
     if isinstance(history, pd.DataFrame) and isinstance(data, pd.DataFrame):
-        responses = {name for margin in margins for name in margin.specification.main.response.uses}
+        responses = {name for margin in margins for name in margin.specification.main_spec.response.uses}
         has_responses = responses <= set(data.columns)
         overlaps = has_responses and (_have_common_rows(history, data) or _have_common_claims(history, data, responses))
     elif isinstance(history, str | os.PathLike) and isinstance(data, str | os.PathLike):

@@ -24,7 +24,7 @@ def request_like_the_fit(
     """
     # All the margins of a model were read with the same options.
     rows_used = margins[0].rows
-    response_columns = [name for margin in margins for name in margin.specification.main.response.uses]
+    response_columns = [name for margin in margins for name in margin.specification.main_spec.response.uses]
     return Request(
         required=tuple(required),
         frequency=rows_used.frequency,

@@ -75,7 +75,7 @@ class ModelResult:
     @cached_property
     def roles(self) -> Roles:
         """Return which margins the copula joins, and which are conditional on a count."""
-        return Roles.of([margin.specification.main for margin in self.margins])
+        return Roles.of([margin.specification.main_spec for margin in self.margins])
 
     @cached_property
     def stack(self) -> Stack:

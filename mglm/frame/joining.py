@@ -92,21 +92,21 @@ def _as_whole_numbers(column: Column) -> Array | None:
     return integers if np.array_equal(integers, column) else None
 
 
-def _describe_claim_row(origin: Callable[[int], str], place: int) -> str:
+def _describe_claim_row(origin: Callable[[int], str], source_index: int) -> str:
     """Return the words for a row of the table of claims, such as 'claims row 12'. `origin` gives the 'row 12'."""
-    return f"claims {origin(place)}"
+    return f"claims {origin(source_index)}"
 
 
-def _with_increasing_places(blocks: Sequence[Block]) -> Sequence[Block]:
-    """Return the blocks of a table with row numbers (`places`) that increase through the whole table.
+def _with_increasing_indices(blocks: Sequence[Block]) -> Sequence[Block]:
+    """Return the blocks of a table with row numbers (`source_indices`) that increase through the whole table.
 
     Sorting by those numbers then restores the table's order. Blocks whose numbers start again, as in the partitions of
     a Dask frame, are numbered anew.
     """
     has_one_origin = len({block.describe_row for block in blocks}) == 1
     if has_one_origin:
-        places = np.concatenate([block.source_indices for block in blocks])
-        if (np.diff(places) > 0).all():
+        source_indices = np.concatenate([block.source_indices for block in blocks])
+        if (np.diff(source_indices) > 0).all():
             return blocks
 
     renumbered = []
@@ -146,7 +146,7 @@ class ClaimTable:
     def __init__(self, blocks: Sequence[Block], on: Sequence[str]) -> None:
         """Number the distinct keys that the columns `on` have in these blocks of claims, and index each block."""
         self.on = on
-        blocks = _with_increasing_places(blocks)
+        blocks = _with_increasing_indices(blocks)
         self._key_columns = []
         for name in on:
             values = concatenate_column([block.columns[name] for block in blocks])

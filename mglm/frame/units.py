@@ -14,8 +14,8 @@ from mglm.io.files import keeping
 from mglm.io.spilling import SpilledBlock, SpillFile
 from mglm.numerics import Array
 
-# A row's place in its origin takes this many of the low bits of an integer. The number of the origin takes the rest.
-_PLACE_BITS = 40
+# A row's index in its origin takes this many of the low bits of an integer. The number of the origin takes the rest.
+_INDEX_BITS = 40
 # The lower edges of 4,096 equal buckets that cover the 64-bit integers. The codes of matched keys are spread evenly,
 # so each bucket holds about as many units.
 _BUCKET_EDGES = np.arange(-2048, 2048, dtype=np.int64) << 52
@@ -27,8 +27,8 @@ _PARTS_PER_RUN = 4
 class _CombinedOrigin:
     """One origin for the rows of many blocks, so that a message can still name a row's file and line after a sort.
 
-    An origin is a function that words the place of a row. Here a place holds the number of the row's first origin in
-    its high bits.
+    An origin is a function that describes a row, given its source index. Here a source index holds the number of the
+    row's first origin in its high bits.
 
     Attributes:
         origins: The origins of the blocks so far.
@@ -38,26 +38,26 @@ class _CombinedOrigin:
     origins: list[Callable[[int], str]] = field(default_factory=list)
     n_rows: int = 0
 
-    def __call__(self, place: int) -> str:
-        """Return the words for a row's place, such as 'row 12', from the origin whose number is in the high bits."""
-        origin_index, place_in_origin = divmod(place, 2**_PLACE_BITS)
-        return self.origins[origin_index](place_in_origin)
+    def __call__(self, source_index: int) -> str:
+        """Return the words for a row, such as 'row 12', from the origin whose number is in the high bits."""
+        origin_index, index_in_origin = divmod(source_index, 2**_INDEX_BITS)
+        return self.origins[origin_index](index_in_origin)
 
     def adopt(self, block: Block, keep_positions: bool) -> Block:
-        """Record a block's origin, and return the block with places that say which origin each row came from.
+        """Record a block's origin, and return the block with source indices that say which origin each row came from.
 
         With `keep_positions`, each row also gets its `position` among all the rows that have been adopted.
         """
         if not self.origins or block.describe_row != self.origins[-1]:
             self.origins.append(block.describe_row)
         origin_index = len(self.origins) - 1
-        places = block.source_index_array + (origin_index << _PLACE_BITS)
+        source_indices = block.source_index_array + (origin_index << _INDEX_BITS)
 
         position = np.arange(self.n_rows, self.n_rows + block.n_rows) if keep_positions else None
         self.n_rows += block.n_rows
         return Block(
             block.columns,
-            places,
+            source_indices,
             describe_row=self,
             repeat_counts=block.repeat_counts,
             carried_columns=block.carried_columns,

@@ -243,7 +243,7 @@ def validation_section(
         with _messages_about(_HELD_OUT_ROWS):
             pictures = held_out.rows.pictures("the held-out rows")
 
-    if any(margin.specification.main.censored is not None for margin in margins):
+    if any(margin.specification.main_spec.censored is not None for margin in margins):
         notes.append(
             "A censored loss counts as actual with its fitted mean beyond the limit. Predictions are uncapped."
         )

@@ -65,12 +65,12 @@ class FittedMargin(Fitted):
     @property
     def family(self) -> Family:
         """Return the family. For a two-part margin, it is the family of the amounts."""
-        return self._result.specification.main.named_family
+        return self._result.specification.main_spec.named_family
 
     @property
     def link(self) -> Link:
         """Return the link. For a two-part margin, it is the link of the amounts."""
-        return self._result.specification.main.link
+        return self._result.specification.main_spec.link
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -239,7 +239,7 @@ class FittedMargin(Fitted):
 
         Under `per_claim`, that response is the amount of one claim.
         """
-        check_likelihoods([self._result.specification.main], "quantile")
+        check_likelihoods([self._result.specification.main_spec], "quantile")
         is_number = isinstance(p, Real) and not isinstance(p, bool)
         if not (is_number and 0 < float(p) < 1):
             raise MglmError(f"p must be one number between 0 and 1, such as 0.99, not {shorten(repr(p))}.")

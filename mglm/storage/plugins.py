@@ -30,7 +30,7 @@ def _plugins_in_use(result: ModelResult | MarginResult) -> Iterator[tuple[str, A
     """Yield the kind and the object of every family, link, contrast and copula of a fit, built-ins included."""
     margins = result.margins if isinstance(result, ModelResult) else (result,)
     for margin in margins:
-        spec = margin.specification.main
+        spec = margin.specification.main_spec
         yield "family", spec.named_family
         yield "link", spec.link
         for contrast in spec.contrasts.values():

@@ -302,7 +302,7 @@ def _restore_copula_estimate(
         notes=saved.notes,
         findings=[_restore_finding(finding) for finding in saved.findings],
     )
-    roles = Roles.of([margin.specification.main for margin in margins])
+    roles = Roles.of([margin.specification.main_spec for margin in margins])
     dim = len(roles.joined)
 
     if saved.across is not None:

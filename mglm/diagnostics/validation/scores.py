@@ -117,7 +117,7 @@ def warn_of_offsets(responses: Sequence[JudgedResponse]) -> None:
     Its Gini index ranks whole rows and not rates, so it takes credit for the differences in x.
     """
     for judged in responses:
-        spec = judged.margin.specification.main
+        spec = judged.margin.specification.main_spec
         offsets = [offset.node for offset in spec.formula.offsets]
         log_offsets = [node for node in offsets if isinstance(node, Call) and node.function == "log"]
         if log_offsets and not judged.has_exposure:

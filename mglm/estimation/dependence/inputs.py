@@ -17,7 +17,7 @@ from mglm.formula.variables import Variable
 
 def _count_margin_by_name(margin: MarginSpec, margins: Sequence[MarginSpec]) -> MarginSpec | None:
     """Return the other margin whose `name` this margin gives as its exposure or its count of claims, or None."""
-    volume = margin.main.volume
+    volume = margin.main_spec.volume
     if volume is None:
         return None
     as_written = margin.per_claim or margin.exposure
@@ -34,14 +34,14 @@ def link_margins_to_counts(margins: Sequence[MarginSpec]) -> list[MarginSpec]:
     in the formulas too. In other margins, an argument that is exactly the name of a response's column is taken as that
     column.
     """
-    response_columns = [name for margin in margins for name in margin.main.response.uses]
+    response_columns = [name for margin in margins for name in margin.main_spec.response.uses]
     resolved = []
     for margin in margins:
         count_margin = _count_margin_by_name(margin, margins)
         if count_margin is None:
             resolved.append(margin.with_exact_headers(response_columns))
         else:
-            resolved.append(_with_count_written_out(margin, count_margin.main))
+            resolved.append(_with_count_written_out(margin, count_margin.main_spec))
     return mark_count_exposures(resolved)
 
 
@@ -82,8 +82,8 @@ def count_aliases(margins: Sequence[MarginSpec]) -> list[str]:
     names = []
     for margin in margins:
         count_margin = _count_margin_by_name(margin, margins)
-        if count_margin is not None and count_margin.name not in count_margin.main.response.uses:
-            names.append(count_margin.main.name)
+        if count_margin is not None and count_margin.name not in count_margin.main_spec.response.uses:
+            names.append(count_margin.main_spec.name)
     return names
 
 
@@ -123,20 +123,22 @@ def _check_inputs_given_count(
         count_is_conditional: Whether that count is itself conditional on another response.
         other_responses: The names of all the other margins' responses, including the count.
     """
-    main = specs[-1]
+    main_spec = specs[-1]
     made_from_count = [variable for spec in specs for variable in variables_using_count(spec)]
     if made_from_count:
-        _check_count_as_covariate(main, count, count_is_conditional)
+        _check_count_as_covariate(main_spec, count, count_is_conditional)
 
     for variable in _predictive_inputs(specs):
-        may_use_count = variable is main.exposure or (variable in made_from_count and variable != main.weights)
+        may_use_count = variable is main_spec.exposure or (
+            variable in made_from_count and variable != main_spec.weights
+        )
         if may_use_count:
             # The count is blanked out, so that the checks see only what else the variable reads.
             variable = variable.with_name_for(count.response, "")
-        _check_reads_no_response(main, variable, other_responses)
+        _check_reads_no_response(main_spec, variable, other_responses)
         if variable.reads_all_columns_of(count.response):
             raise MglmError(
-                f"Margin {main.name!r} has {variable.name!r}, which is not known from its count. Write the count "
+                f"Margin {main_spec.name!r} has {variable.name!r}, which is not known from its count. Write the count "
                 f"there as its margin does: {node_text(count.response.node)}."
             )
 
@@ -177,10 +179,10 @@ def _check_free_of_outcomes(
         other_margins: The GLMs of each other margin, likewise.
         count: The GLM of the count that this margin is conditional on, or None. The margin may read that count.
     """
-    main = specs[-1]
+    main_spec = specs[-1]
     variables = _predictive_inputs(specs)
-    if main.per_claim is not None:
-        variables.append(main.per_claim)
+    if main_spec.per_claim is not None:
+        variables.append(main_spec.per_claim)
     if count is not None:
         # The count is blanked out, so that the check sees only what else each variable reads.
         variables = [variable.with_name_for(count.response, "") for variable in variables]
@@ -189,8 +191,8 @@ def _check_free_of_outcomes(
         for columns in _revealing_columns(other_specs):
             for variable in variables:
                 if columns <= set(variable.uses):
-                    is_volume = variable == main.volume
-                    raise MglmError(_outcome_refusal(main, is_volume, other_specs[-1], columns))
+                    is_volume = variable == main_spec.volume
+                    raise MglmError(_outcome_refusal(main_spec, is_volume, other_specs[-1], columns))
 
 
 def _revealing_columns(specs: Sequence[GlmSpec]) -> list[set[str]]:
@@ -200,15 +202,15 @@ def _revealing_columns(specs: Sequence[GlmSpec]) -> list[set[str]]:
     none. For a count, each column in a sum such as `a + b` is also a set, since it is a count of claims itself.
     `specs` are the margin's GLMs, with the main one last.
     """
-    main = specs[-1]
-    response_columns = set(main.response.uses)
+    main_spec = specs[-1]
+    response_columns = set(main_spec.response.uses)
     # The margin's own inputs are known beforehand, as `years` is in `cost / years` with weights='years'.
     known_columns = {name for variable in _predictive_inputs(specs) for name in variable.uses}
     unknown_columns = response_columns - known_columns
 
     column_sets = [unknown_columns if unknown_columns else response_columns]
-    if main.family.discrete:
-        column_sets += [{name} for name in _summed_columns(main.response.node) if name not in known_columns]
+    if main_spec.family.discrete:
+        column_sets += [{name} for name in _summed_columns(main_spec.response.node) if name not in known_columns]
     return column_sets
 
 

@@ -147,7 +147,7 @@ def _check_given_copula(copula: Copula, dim: int) -> None:
 
 def _given_ties(result: ModelResult, across: Across, copula: Copula) -> AcrossEstimate:
     """Return the ties across rows that the user gives, once they are checked against the margins and the `copula`."""
-    joined = [result.margins[i].specification.main for i in result.roles.joined]
+    joined = [result.margins[i].specification.main_spec for i in result.roles.joined]
     check_across([] if is_independence(copula) else [copula], joined)
     return AcrossEstimate.from_given_rho(across, copula, len(joined))
 

@@ -74,7 +74,7 @@ def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFin
     """
     glm = fit.glm
     data = fitted.data
-    row_counts = fitted.row_counts[glm.spec]
+    sample_size = fitted.sample_sizes[glm.spec]
     if not glm.spec.family.has_likelihood:
         # A quasi-likelihood has no distribution to check.
         on_total = findings_on_credibility_total(glm, fit.totals) or findings_on_total(fit, data)
@@ -82,22 +82,27 @@ def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFin
     if not np.isfinite(fit.loglik):
         return _GlmFindings(on_total=[], others=[])
 
-    n_missing = row_counts.n_uninformative.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
+    n_missing = sample_size.n_uninformative.get(UNOBSERVED, 0) + fitted.outline.left_out.get("missing", 0)
     if fitted.left_out or n_missing:
         on_zeros = findings_on_missing_zeros(glm, data, n_missing)
         if on_zeros:
             # Missing zeros are the cause of any other misfit, whose remedy would not help.
             return _GlmFindings(on_total=on_zeros, others=[])
 
-    has_no_errors = bool(findings_of_kind(fit.findings, FindingKind.SINGULAR_INFORMATION))
+    has_no_standard_errors = bool(findings_of_kind(fit.findings, FindingKind.SINGULAR_INFORMATION))
     on_family = findings_on_variance_and_tail(
-        glm, data, row_counts.n_rows, fit.residual_df, fit.variance_ratio, is_robust=is_robust or has_no_errors
+        glm,
+        data,
+        sample_size.n_rows,
+        fit.residual_df,
+        fit.variance_ratio,
+        is_robust=is_robust or has_no_standard_errors,
     )
     others = [*on_family, *findings_on_unseen_losses(glm, data), *findings_on_thin_levels(fit, data)]
 
     # Only the first cause of a wrong total is reported. The general check comes last.
     on_total = (
-        findings_on_impossible_outcomes(glm, data, row_counts.n_rows, fit.pearson)
+        findings_on_impossible_outcomes(glm, data, sample_size.n_rows, fit.pearson)
         or findings_on_retransformed_total(fit.predictive, data, fit.totals)
         or findings_on_credibility_total(glm, fit.totals)
         or findings_on_total(fit, data)

@@ -38,7 +38,7 @@ class FittedGlms:
 
     Attributes:
         fits: Each GLM's fit.
-        row_counts: Each GLM's counts of rows with and without information.
+        sample_sizes: Each GLM's counts of rows with and without information.
         data: The rows, for further passes. They may have been reduced to the distinct rows, with repeat counts.
         n_obs: The number of rows, repeats included.
         left_out: The numbers of rows that were left out, by reason.
@@ -46,7 +46,7 @@ class FittedGlms:
     """
 
     fits: dict[GlmSpec, GlmFit]
-    row_counts: dict[GlmSpec, SampleSize]
+    sample_sizes: dict[GlmSpec, SampleSize]
     data: PreparedData
     n_obs: int
     left_out: dict[str, int]
@@ -57,12 +57,12 @@ class _GlmSurvey(NamedTuple):
     """What the first pass learns for one GLM. It adds up over blocks.
 
     Attributes:
-        row_counts: The counts of rows with and without information.
+        sample_size: The counts of rows with and without information.
         of_mean: The levels and values of the variables in the formula of μ.
         of_parameters: The same for each formula of another parameter, in order.
     """
 
-    row_counts: SampleSize
+    sample_size: SampleSize
     of_mean: Survey
     of_parameters: tuple[Survey, ...]
 
@@ -118,8 +118,8 @@ def fit_glms(
         profiles = exposure_histograms(fit.glm, data.source, outline.ranges) if for_checks else {}
         fits[spec] = replace(fit, profiles=profiles)
 
-    row_counts = {spec: surveys[spec].row_counts for spec in specs}
-    return FittedGlms(fits, row_counts, data, round(first_pass.n_obs), left_out, outline)
+    sample_sizes = {spec: surveys[spec].sample_size for spec in specs}
+    return FittedGlms(fits, sample_sizes, data, round(first_pass.n_obs), left_out, outline)
 
 
 def left_out_by_reason(outline: Outline) -> dict[str, int]:
@@ -143,14 +143,14 @@ def _survey_block(specs: Sequence[GlmSpec], keeps_subsample: bool, block: Block)
 def _survey_glm(spec: GlmSpec, block: Block) -> _GlmSurvey:
     """Return a GLM's counts of rows on a block, and the levels and values that each of its formulas meets there."""
     rows = spec.informative_rows(block)
-    row_counts = SampleSize.of(rows)
+    sample_size = SampleSize.of(rows)
     # The weights and the exposures are passed as functions, because few terms need them.
     exposures = partial(spec.band_weights, rows.block)
     of_mean, *of_parameters = [
         survey_variables(formula, spec.contrasts, rows.block, lambda: rows.fitting_weights, exposures)
         for formula in (spec.formula, *spec.formulas.values())
     ]
-    return _GlmSurvey(row_counts, of_mean, tuple(of_parameters))
+    return _GlmSurvey(sample_size, of_mean, tuple(of_parameters))
 
 
 def _learn_mean_design(spec: GlmSpec, glm_survey: _GlmSurvey, source: Source[Block]) -> Design:
@@ -161,7 +161,7 @@ def _learn_mean_design(spec: GlmSpec, glm_survey: _GlmSurvey, source: Source[Blo
     with prefix_errors(spec.owner):
         if not glm_survey.of_mean.n_rows:
             kind_of_row = "positive amount" if spec.role == "amount" else "row with information"
-            reasons = _reasons_in_brackets(glm_survey.row_counts.n_uninformative)
+            reasons = _reasons_in_brackets(glm_survey.sample_size.n_uninformative)
             raise MglmError(f"There is no {kind_of_row}{reasons}. Check the response, exposure and weights.")
 
         rows = spec.informative_source(source) if spec.has_penalty_or_shape_rule else source
@@ -257,12 +257,12 @@ def _fit_with_findings(
     `design` is that of μ, and `cells` is the GLM's table of cells if it has one. If the fit fails and an offset seems
     to lack its log, the error names that offset as the likely cause.
     """
-    row_counts = glm_survey.row_counts
+    sample_size = glm_survey.sample_size
     with prefix_errors(spec.owner), progress_stage(f"margin {spec.name}"):
-        offset_findings = unlogged_offset_findings(spec, row_counts)
+        offset_findings = unlogged_offset_findings(spec, sample_size)
         try:
             parameter_designs = _learn_parameter_designs(spec, glm_survey.of_parameters, data.source)
-            fit = _estimate(spec, design, parameter_designs, data, row_counts, cells)
+            fit = _estimate(spec, design, parameter_designs, data, sample_size, cells)
         except MglmError as error:
             if offset_findings:
                 raise MglmError(f"The fit failed. {offset_findings[0].on_screen}") from None
@@ -270,7 +270,7 @@ def _fit_with_findings(
 
     surveys = (glm_survey.of_mean, *glm_survey.of_parameters)
     findings: tuple[Finding, ...] = (*offset_findings, *level_findings(spec, surveys), *fit.findings)
-    notes = (*input_notes(fit.glm, row_counts), *fit.notes)
+    notes = (*input_notes(fit.glm, sample_size), *fit.notes)
     return replace(fit, notes=notes, findings=findings)
 
 
@@ -279,7 +279,7 @@ def _estimate(
     design: Design,
     parameter_designs: Mapping[str, Design],
     data: PreparedData,
-    row_counts: SampleSize,
+    sample_size: SampleSize,
     cells: Cells | None,
 ) -> GlmFit:
     """Return one GLM's estimates, errors and totals, on the data or on a short table that is sufficient for them.
@@ -290,10 +290,10 @@ def _estimate(
     """
     sufficient = two_rows_per_cell(spec, [design, *parameter_designs.values()], data)
     if sufficient is None:
-        return fit_with_statistics(GlmProblem(spec, design, parameter_designs, data, row_counts, cells))
+        return fit_with_statistics(GlmProblem(spec, design, parameter_designs, data, sample_size, cells))
 
     stand_in_rows, loglik_correction = sufficient
-    fit = fit_with_statistics(GlmProblem(spec, design, parameter_designs, stand_in_rows, row_counts, None))
+    fit = fit_with_statistics(GlmProblem(spec, design, parameter_designs, stand_in_rows, sample_size, None))
     totals = fit.totals
     if traits(spec.family).transform is not None:
         # The stand-ins keep the sums of the transformed response, such as log y, and not the sums of y itself.

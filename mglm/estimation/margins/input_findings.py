@@ -17,14 +17,14 @@ from mglm.io.reading.matching import match_levels
 _MAX_LOG_OFFSET = 30
 
 
-def unlogged_offset_findings(spec: GlmSpec, row_counts: SampleSize) -> list[Finding]:
+def unlogged_offset_findings(spec: GlmSpec, sample_size: SampleSize) -> list[Finding]:
     """Return a finding if an offset seems to lack its log: it is very large, and the link puts it in an exponent.
 
-    `row_counts.offsets` has the least and the greatest offset of each block.
+    `sample_size.offset_extremes` has the least and the greatest offset of each block.
     """
     unlogged = [offset.node for offset in spec.formula.offsets if not _is_log(offset.node)]
-    low = min(row_counts.offset_extremes, default=0)
-    high = max(row_counts.offset_extremes, default=0)
+    low = min(sample_size.offset_extremes, default=0)
+    high = max(sample_size.offset_extremes, default=0)
     if not (unlogged and high > _MAX_LOG_OFFSET):
         return []
     if not (spec.link.multiplicative or is_for_probabilities(spec.link)):
@@ -111,10 +111,10 @@ def _absent_group_members(levels_by_factor: Mapping[Variable, LevelTotals]) -> l
     return findings
 
 
-def input_notes(glm: Glm, row_counts: SampleSize) -> list[str]:
+def input_notes(glm: Glm, sample_size: SampleSize) -> list[str]:
     """Return a summary's notes on a GLM's data: rows without information, censoring, and pooled or single levels."""
     notes = []
-    for reason, n_rows in row_counts.n_uninformative.items():
+    for reason, n_rows in sample_size.n_uninformative.items():
         if n_rows:
             rows = counted(n_rows, "row")
             verb = "carries" if rows == "1 row" else "carry"

@@ -64,15 +64,17 @@ def _deviances(
             deviances += scatter_rows(np.full(rows.y.size, np.nan), rows.index, block.n_rows)
             continue
 
-        quasi = QuasiLikelihood.on_rows(glm, rows)
+        quasi_likelihood = QuasiLikelihood.on_rows(glm, rows)
         if variance_parameters and glm is marginal.main_glm:
-            quasi = replace(quasi, variance_parameters=variance_parameters)
+            quasi_likelihood = replace(quasi_likelihood, variance_parameters=variance_parameters)
         if isinstance(distribution, GivenHistory):
             on_glm_rows = distribution if rows.index is None else distribution.take(rows.index)
             mu = _mu_given_history(glm, on_glm_rows, rows.exposure)
-            quasi = replace(quasi, mu=mu, eta=partial(glm.spec.link.link, mu))
+            quasi_likelihood = replace(quasi_likelihood, mu=mu, eta=partial(glm.spec.link.link, mu))
 
-        deviances += scatter_rows(product_or_none(quasi.deviances(), rows.fitting_weights), rows.index, block.n_rows)
+        deviances += scatter_rows(
+            product_or_none(quasi_likelihood.deviances(), rows.fitting_weights), rows.index, block.n_rows
+        )
     return deviances
 
 

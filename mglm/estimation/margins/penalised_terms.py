@@ -55,7 +55,7 @@ def term_fits(
     posterior = PenaltyPosterior(penalty, covariance)
 
     fits = []
-    log_spread_errors = None
+    log_spread_standard_errors = None
     first_coefficient = 0
     first_ridge = 0
     for parameter, predictor in predictors.items():
@@ -71,9 +71,9 @@ def term_fits(
             fit = TermFit(parameter, term.text, edf)
 
             if term.penalty_kind == "credibility":
-                if log_spread_errors is None:
-                    log_spread_errors = _log_spread_standard_errors(posterior)
-                fit = _with_spread(fit, posterior, first_ridge, log_spread_errors[first_ridge])
+                if log_spread_standard_errors is None:
+                    log_spread_standard_errors = _log_spread_standard_errors(posterior)
+                fit = _with_spread(fit, posterior, first_ridge, log_spread_standard_errors[first_ridge])
             fits.append(fit)
             first_ridge += n_ridges
         first_coefficient += predictor.coefficients.size

@@ -270,7 +270,7 @@ class MarginResult:
 
     @property
     def name(self) -> str:
-        return self.specification.main.name
+        return self.specification.main_spec.name
 
     @property
     def parts(self) -> list[GlmFit]:
@@ -365,7 +365,7 @@ class MarginResult:
                 `per_claim` are then its claims. Otherwise they are policies, with their counts of claims.
             for_mean: Whether only the mean is wanted, which may need fewer columns than the whole distribution.
         """
-        spec = self.specification.main
+        spec = self.specification.main_spec
         owner = f"Margin {self.name!r}"
         inputs = self.marginal.inputs(for_mean)
         covariates = tuple(encoding.variable for encoding in self.encodings)

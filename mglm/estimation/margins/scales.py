@@ -58,6 +58,6 @@ def standard_variance_parameters(margin: MarginResult) -> dict[str, float]:
 
     Each is as the user fixed it, or else at the family's starting value. So all folds of a validation get the same.
     """
-    family = margin.specification.main.family
+    family = margin.specification.main_spec.family
     parameters = {**family.start(), **fixed_parameters_of(family)}
     return traits(family).variance_arguments(parameters)

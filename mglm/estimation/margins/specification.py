@@ -118,11 +118,11 @@ class MarginSpec:
 
     def check_rules_hold(self) -> None:
         """Refuse `monotone` or `fixed` where another formula could undo it. A saved model is not held to this."""
-        with prefix_errors(f"Margin {self.main.name!r}"):
+        with prefix_errors(f"Margin {self.main_spec.name!r}"):
             shape_rules.check_rules_hold(self.parts, self.monotone, self.fixed)
 
     @property
-    def main(self) -> GlmSpec:
+    def main_spec(self) -> GlmSpec:
         """Return the GLM that has the margin's family: the only GLM, or in a two-part margin that of the amount."""
         return self.specs[-1]
 
@@ -134,16 +134,16 @@ class MarginSpec:
     @property
     def required_columns(self) -> RequiredColumns:
         """Return the columns that a fit of this margin reads: the response, and the inputs of all its GLMs."""
-        main = self.main
+        main_spec = self.main_spec
         distinct_inputs = dict.fromkeys(variable for spec in self.specs for variable in spec.inputs)
         return RequiredColumns(
-            f"Margin {main.name!r}",
-            response=main.response,
+            f"Margin {main_spec.name!r}",
+            response=main_spec.response,
             other_variables=tuple(distinct_inputs),
-            exposure=main.exposure,
+            exposure=main_spec.exposure,
             covariates=tuple(variable for spec in self.specs for variable in spec.covariates),
-            counts=main.integer_variables,
-            per_claim=main.per_claim,
+            counts=main_spec.integer_variables,
+            per_claim=main_spec.per_claim,
         )
 
     @property
@@ -167,19 +167,19 @@ class MarginSpec:
         The `contrasts` and `monotone` settings of columns that the formulas no longer have are dropped.
         """
         parts = _as_users_see_them(specs)
-        main = parts[-1]
+        main_spec = parts[-1]
         occurrence = str(parts[0].formula) if len(parts) > 1 else None
-        parameters = {name: str(formula) for name, formula in main.formulas.items()}
+        parameters = {name: str(formula) for name, formula in main_spec.formulas.items()}
 
         columns = {variable.name for part in parts for variable in part.covariates}
         contrasts = {
             _contrast_key(column): contrast
-            for column, contrast in main.contrasts.items()
+            for column, contrast in main_spec.contrasts.items()
             if column is None or column in columns
         }
         return replace(
             self,
-            formula=str(main.formula),
+            formula=str(main_spec.formula),
             contrasts=contrasts,
             occurrence=occurrence,
             parameters=parameters or None,
@@ -188,17 +188,17 @@ class MarginSpec:
 
     def plain_arguments(self) -> dict[str, Any]:
         """Return the margin's arguments as text, numbers, lists and dicts, for a file. Defaults are left out."""
-        main = self.main
-        contrasts = {_contrast_key(column): str(contrast) for column, contrast in main.contrasts.items()}
+        main_spec = self.main_spec
+        contrasts = {_contrast_key(column): str(contrast) for column, contrast in main_spec.contrasts.items()}
         fixed_by_label = {
             name: shape_rules.relativities_by_label(levels) for name, levels in (self.fixed or {}).items()
         }
         # These arguments may have been given as objects. The others are text already.
         converted = {
-            "family": str(main.family),
-            "link": None if self.link is None else str(main.link),
+            "family": str(main_spec.family),
+            "link": None if self.link is None else str(main_spec.link),
             "contrasts": contrasts if len(contrasts) > 1 else contrasts["*"],
-            "constraints": None if main.constraints is None else main.constraints.tolist(),
+            "constraints": None if main_spec.constraints is None else main_spec.constraints.tolist(),
             "parameters": dict(self.parameters) if self.parameters else None,
             "monotone": dict(self.monotone) if self.monotone else None,
             "fixed": fixed_by_label or None,
@@ -218,7 +218,9 @@ def mark_count_exposures(margins: Sequence[MarginSpec]) -> list[MarginSpec]:
     """Return the margins of a model, each with `exposure_is_count` set if its exposure is another margin's response."""
     marked_margins = []
     for margin in margins:
-        is_count = any(other is not margin and other.main.response == margin.main.exposure for other in margins)
+        is_count = any(
+            other is not margin and other.main_spec.response == margin.main_spec.exposure for other in margins
+        )
         if is_count != margin.exposure_is_count:
             margin = replace(margin, exposure_is_count=is_count)
         marked_margins.append(margin)
@@ -238,10 +240,10 @@ def prior_weights_give_same_means(margin: MarginSpec) -> bool:
     """
     if margin.occurrence is not None:
         return False
-    family = margin.main.family
+    family = margin.main_spec.family
     if not has_dispersion(family):
         return True
-    return margin.main.needs_only_variance and family.response_link is None
+    return margin.main_spec.needs_only_variance and family.response_link is None
 
 
 def _as_users_see_them(specs: Sequence[GlmSpec]) -> tuple[GlmSpec, ...]:
@@ -354,11 +356,11 @@ def _check_contrasts(specs: tuple[GlmSpec, ...]) -> None:
 
 def _check_penalised_terms(specs: tuple[GlmSpec, ...]) -> None:
     """Refuse terms with penalties or limits beside a special estimator, or beside the user's linear constraints."""
-    main = specs[-1]
+    main_spec = specs[-1]
     penalised_terms = "s(), credibility(), fuse(), monotone or fixed"
-    if any(spec.has_penalty_or_shape_rule for spec in specs) and main.estimator not in _GENERAL_ESTIMATORS:
-        raise MglmError(f"estimator={main.estimator!r} cannot fit {penalised_terms}. Use 'auto' or 'mle'.")
-    if main.formula.has_penalty_or_shape_rule and main.constraints is not None:
+    if any(spec.has_penalty_or_shape_rule for spec in specs) and main_spec.estimator not in _GENERAL_ESTIMATORS:
+        raise MglmError(f"estimator={main_spec.estimator!r} cannot fit {penalised_terms}. Use 'auto' or 'mle'.")
+    if main_spec.formula.has_penalty_or_shape_rule and main_spec.constraints is not None:
         raise MglmError(f"constraints do not go with {penalised_terms}. Use contrasts to choose the bases instead.")
 
 

@@ -17,8 +17,8 @@ def respell_margin(margin: MarginSpec, names: ColumnNames) -> MarginSpec:
     """
     margin = margin.with_exact_headers(names.exact_headers)
     columns = set(margin.required_columns.uses)
-    if margin.main.per_claim is not None:
-        columns.update(margin.main.per_claim.uses)
+    if margin.main_spec.per_claim is not None:
+        columns.update(margin.main_spec.per_claim.uses)
     if columns.isdisjoint(names.spellings):
         return margin
 
@@ -50,8 +50,8 @@ def _respell_arguments(margin: MarginSpec, names: ColumnNames) -> dict[str, Any]
             arguments[argument] = _respell_settings(argument, settings, names, prefixes)
 
     # A margin is named after its response by default, and must keep that name when the response is respelt.
-    if names.spellings.keys() & margin.main.response.uses:
-        arguments["name"] = margin.main.name
+    if names.spellings.keys() & margin.main_spec.response.uses:
+        arguments["name"] = margin.main_spec.name
     return arguments
 
 

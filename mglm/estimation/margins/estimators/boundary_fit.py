@@ -42,7 +42,7 @@ class BoundaryFit(NamedTuple):
 
 
 def fit_to_limits(
-    start: Glm, data: PreparedData, size: SampleSize, tolerance: float, log_mu_shift: Array | None
+    start: Glm, data: PreparedData, sample_size: SampleSize, tolerance: float, log_mu_shift: Array | None
 ) -> BoundaryFit | None:
     """Return the maximum likelihood fit of a GLM, even if that lies at a limit of its family.
 
@@ -52,23 +52,23 @@ def fit_to_limits(
     Args:
         start: The GLM with a start for all its parameters.
         data: The rows.
-        size: Their number and weight.
+        sample_size: Their number and weight.
         tolerance: How near to the maximum the fit must come, in standard errors.
         log_mu_shift: The coefficients that add 1 to log μ on every row, if some do.
 
     Returns:
         The fit, or None if the start has no finite derivatives.
     """
-    search = BoundarySearch(start, data, size, log_mu_shift)
+    search = BoundarySearch(start, data, sample_size, log_mu_shift)
     needs_search = not traits(start.spec.named_family).has_variance
     near_maximum = search.run() if needs_search else start
     if near_maximum is None:
         return None
 
     # Smoothing parameters are learnt from the curvature. A corner has none, so those from the way there must do.
-    has_corner = bool(search.divergent) and _has_corner(near_maximum, data, size)
+    has_corner = bool(search.divergent) and _has_corner(near_maximum, data, sample_size)
     fixed_penalty = search.penalty if has_corner else None
-    maximum = maximise_density(near_maximum, data, size, tolerance, search.n_steps, fixed_penalty)
+    maximum = maximise_density(near_maximum, data, sample_size, tolerance, search.n_steps, fixed_penalty)
     if maximum is None:
         return None
     glm, point = maximum
@@ -77,7 +77,7 @@ def fit_to_limits(
     information = point.information
     if has_corner:
         # A GLM that is marked as having a corner takes its information from the products of its scores.
-        by_scores = _point_at_estimates(glm, data, size, glm.penalty)
+        by_scores = _point_at_estimates(glm, data, sample_size, glm.penalty)
         if by_scores is not None:
             information = by_scores.information
         # At an edge, where μ is the least response, the scores of the few rows on it would swamp a sandwich.
@@ -88,9 +88,11 @@ def fit_to_limits(
     return BoundaryFit(glm, point, information.inverse(), findings)
 
 
-def _point_at_estimates(glm: Glm, data: PreparedData, size: SampleSize, penalty: Penalty | None = None) -> Point | None:
+def _point_at_estimates(
+    glm: Glm, data: PreparedData, sample_size: SampleSize, penalty: Penalty | None = None
+) -> Point | None:
     """Return the likelihood and its derivatives at the GLM's own parameters, or None if they are not finite."""
-    solver = density_solver(glm, data, size)
+    solver = density_solver(glm, data, sample_size)
     if penalty is not None:
         solver = penalty.penalised_solver(solver)
     return solver.at(glm.vector)
@@ -104,7 +106,7 @@ def _corner_is_an_edge(glm: Glm) -> bool:
     return not _EDGE_PROBABILITY < probability_below_mu < 1 - _EDGE_PROBABILITY
 
 
-def _has_corner(glm: Glm, data: PreparedData, size: SampleSize) -> bool:
+def _has_corner(glm: Glm, data: PreparedData, sample_size: SampleSize) -> bool:
     """Return whether the fitted density is so sharp that it has a corner, as a Laplace density has at its median.
 
     The few rows at a corner supply all the curvature, and without bound. So the observed information on μ's
@@ -113,8 +115,8 @@ def _has_corner(glm: Glm, data: PreparedData, size: SampleSize) -> bool:
     if traits(glm.spec.family).has_atoms:
         return False
 
-    by_curvature = _point_at_estimates(replace(glm, has_corner=False), data, size)
-    by_scores = _point_at_estimates(replace(glm, has_corner=True), data, size)
+    by_curvature = _point_at_estimates(replace(glm, has_corner=False), data, sample_size)
+    by_scores = _point_at_estimates(replace(glm, has_corner=True), data, sample_size)
     if by_curvature is None or by_scores is None:
         return False
 

@@ -125,7 +125,7 @@ class BoundarySearch:
     Attributes:
         start: The GLM with a start for all its parameters. Travel is measured from there.
         data: The rows.
-        size: Their number and weight.
+        sample_size: Their number and weight.
         log_mu_shift: The coefficients that add 1 to log μ on every row, if some do.
         penalty: The penalty that was learnt at the start, if the formulas have one.
         divergent: The constants that have been held so far, in order.
@@ -135,7 +135,7 @@ class BoundarySearch:
 
     start: Glm
     data: PreparedData
-    size: SampleSize
+    sample_size: SampleSize
     log_mu_shift: Array | None
     penalty: Penalty | None = None
     divergent: list[DivergentParameter] = field(default_factory=list)
@@ -154,10 +154,10 @@ class BoundarySearch:
             return None
         check_all_parameters_matter(self.start, self.data)
         if glm.spec.has_penalty_or_shape_rule:
-            self.penalty, point = learn_glm_penalty(glm, self.data, self._solver(glm), point, self.size.n_rows)
+            self.penalty, point = learn_glm_penalty(glm, self.data, self._solver(glm), point, self.sample_size.n_rows)
 
         if glm.parameters_on_bound:
-            tolerance = max(1.0, np.sqrt(self.size.n_rows) / _FIRST_STAGE_PRECISION)
+            tolerance = max(1.0, np.sqrt(self.sample_size.n_rows) / _FIRST_STAGE_PRECISION)
             point = replace(self._solver(glm), max_steps=_FIRST_STAGE_STEPS).run(point, tolerance)
             self.n_steps = point.steps
             glm = replace(glm.at(point.vector), parameters_on_bound=())
@@ -286,8 +286,8 @@ class BoundarySearch:
 
         trial = replace(self, divergent=list(self.divergent), may_leap=False)
         far_glm = trial._search_from(replace(far_glm, parameters_on_bound=(*far_glm.parameters_on_bound, name))).glm
-        still_held = tuple(other for other in far_glm.parameters_on_bound if other != name)
-        end = trial._search_from(replace(far_glm, parameters_on_bound=still_held))
+        still_on_bound = tuple(other for other in far_glm.parameters_on_bound if other != name)
+        end = trial._search_from(replace(far_glm, parameters_on_bound=still_on_bound))
         return end if self._adopt_if_better(trial, end.loglik, point.value) else None
 
     def _try_other_direction(self, origin: Glm, name: str, loglik_at_limit: float) -> Glm | None:
@@ -379,7 +379,7 @@ class BoundarySearch:
 
     def _solver(self, glm: Glm) -> Solver:
         """Return the Newton solver for the GLM's free parameters, under the search's penalty if it has one."""
-        solver = density_solver(glm, self.data, self.size, max_step=_MAX_STEP)
+        solver = density_solver(glm, self.data, self.sample_size, max_step=_MAX_STEP)
         return solver if self.penalty is None else self.penalty.penalised_solver(solver)
 
     @property

@@ -147,9 +147,9 @@ class ClosedForm:
         g(ȳ), where m is the cell's weight. `scorer` gives the variance function V and the link g.
         """
         maps = scorer.maps
-        quasi = scorer.quasi_likelihood(cells, maps.eta_tables(self.beta))
-        assert quasi is not None
-        eta_variances = quasi.variance / quasi.mu_derivative**2 / cells.weights
+        quasi_likelihood = scorer.quasi_likelihood(cells, maps.eta_tables(self.beta))
+        assert quasi_likelihood is not None
+        eta_variances = quasi_likelihood.variance / quasi_likelihood.mu_derivative**2 / cells.weights
         meat = maps.cross_product(
             maps, cross_product_sums(cells.pieces, cells.pieces, self.cell_weights**2 * eta_variances)
         )

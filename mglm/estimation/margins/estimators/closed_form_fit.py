@@ -83,7 +83,7 @@ def _fit_at(problem: GlmProblem, beta: Array, previous: _FitAtCoefficients | Non
     if not problem.estimates_variance_parameters:
         return _FitAtCoefficients(glm, scorer, point, profile=None)
 
-    profile = fit_constants(glm, problem.data, problem.size)
+    profile = fit_constants(glm, problem.data, problem.sample_size)
     scorer = problem.scorer(profile.glm.parameters)
     point = scorer.at(beta, n_steps) or point
     return _FitAtCoefficients(profile.glm, scorer, point, profile)
@@ -117,7 +117,7 @@ def _consistently_weighted_cells(problem: GlmProblem, cells: Cells) -> Cells:
 
         glm = problem.first_glm(point) if glm is None else with_coefficients(glm, point.vector)
         if problem.estimates_variance_parameters:
-            glm = fit_constants(glm, problem.data, problem.size).glm
+            glm = fit_constants(glm, problem.data, problem.sample_size).glm
 
         previous_means = cells.mean
         weigh_rows = partial(

@@ -45,12 +45,12 @@ class Profile(NamedTuple):
     covariance: Covariance
 
 
-def fit_constants(glm: Glm, data: PreparedData, size: SampleSize) -> Profile:
+def fit_constants(glm: Glm, data: PreparedData, sample_size: SampleSize) -> Profile:
     """Return the GLM with its family's constants, such as a dispersion, at their maximum likelihood on the `data`.
 
     The coefficients stay as they are, and so do constants that the user fixed. Each constant is searched on the scale
     where its range is the whole line, first on a sample if the rows are many. One that ends on a bound of the search is
-    held there, and has no standard error. `size` has the number and the weight of the rows.
+    held there, and has no standard error. `sample_size` has the number and the weight of the rows.
     """
     names = glm.estimated_names
     if not names:
@@ -58,12 +58,14 @@ def fit_constants(glm: Glm, data: PreparedData, size: SampleSize) -> Profile:
 
     family = glm.spec.family
     # The search sees the log-likelihood in this unit, so that the scale of the weights cannot end it too soon.
-    loglik_unit = size.loglik_unit(family)
+    loglik_unit = sample_size.loglik_unit(family)
     sample_objective = None
     if data.search_sample is not None:
         n_sampled = data.search_sample.reduce(lambda block: glm.spec.informative_rows(block).block.n_rows_with_repeats)
         if n_sampled > _MIN_SAMPLE_ROWS:
-            sample_objective = _objective(glm, data.search_sample, multiplier=size.n_rows / n_sampled / loglik_unit)
+            sample_objective = _objective(
+                glm, data.search_sample, multiplier=sample_size.n_rows / n_sampled / loglik_unit
+            )
 
     start = _free_start(glm)
     ranges = [family.parameters[name] for name in names]
@@ -79,9 +81,9 @@ def fit_constants(glm: Glm, data: PreparedData, size: SampleSize) -> Profile:
         )
 
     is_at_low = best.x <= low
-    is_held = is_at_low | (best.x >= high)
-    fitted = _with_constants(glm, best.x, is_held, is_at_low)
-    covariance = _covariance_of_free(best, is_free=~is_held)
+    is_on_bound = is_at_low | (best.x >= high)
+    fitted = _with_constants(glm, best.x, is_on_bound, is_at_low)
+    covariance = _covariance_of_free(best, is_free=~is_on_bound)
     return Profile(fitted, best.value * loglik_unit, covariance.scaled(1 / loglik_unit))
 
 
@@ -134,7 +136,7 @@ def _block_logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Bloc
     return np.array(logliks)
 
 
-def _with_constants(glm: Glm, free_values: Array, is_held: Array, is_at_low: Array) -> Glm:
+def _with_constants(glm: Glm, free_values: Array, is_on_bound: Array, is_at_low: Array) -> Glm:
     """Return the GLM with the constants that a search found, and with those on a bound of the search held.
 
     A held constant moves on to the very end of its range, if that end is a valid value.
@@ -142,20 +144,20 @@ def _with_constants(glm: Glm, free_values: Array, is_held: Array, is_at_low: Arr
     Args:
         glm: The GLM before the search.
         free_values: Its estimated constants, on the scale where a range is the whole line.
-        is_held: Which of them are on a bound.
+        is_on_bound: Which of them are on a bound.
         is_at_low: Which of them are on their lower bound.
     """
     constants = _constants_at(glm, free_values)
-    held = []
+    names_on_bound = []
     for i, name in enumerate(glm.estimated_names):
-        if not is_held[i]:
+        if not is_on_bound[i]:
             continue
-        held.append(name)
+        names_on_bound.append(name)
         interval = glm.spec.family.parameters[name]
         end = interval.low if is_at_low[i] else interval.high
         if interval.contains(end):
             constants[name] = float(end)
-    return replace(glm, parameters={**glm.parameters, **constants}, parameters_on_bound=tuple(held))
+    return replace(glm, parameters={**glm.parameters, **constants}, parameters_on_bound=tuple(names_on_bound))
 
 
 def _covariance_of_free(best: Optimum, is_free: Array) -> Covariance:

@@ -44,7 +44,7 @@ _MIN_INFORMATION_SHARE = 1e-4
 _MIN_INFORMATION_SHARE_OF_MEAN = 1e-14
 
 
-def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: SampleSize) -> Glm:
+def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedData, sample_size: SampleSize) -> Glm:
     """Return a start for all parameters, in which each parameter named in `designs` has its formula.
 
     In `glm` only μ has a formula. If the family has a variance function, μ is already near its best, so the constants
@@ -54,7 +54,7 @@ def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedD
     family = glm.spec.family
     source = glm.spec.informative_source(data.source)
     if traits(family).has_variance:
-        glm = fit_constants(glm, data, size).glm
+        glm = fit_constants(glm, data, sample_size).glm
 
     usual_values = family.start()
     constants = {**glm.parameters, **{name: usual_values[name] for name in glm.parameters_on_bound}}
@@ -67,7 +67,7 @@ def start_with_formulas(glm: Glm, designs: Mapping[str, Design], data: PreparedD
     return replace(glm, parameters=constants, parameters_on_bound=(), formulas=formulas)
 
 
-def density_solver(glm: Glm, data: PreparedData, size: SampleSize, max_step: float = _MAX_STEP) -> Solver:
+def density_solver(glm: Glm, data: PreparedData, sample_size: SampleSize, max_step: float = _MAX_STEP) -> Solver:
     """Return the Newton solver for all of a GLM's free parameters, on its unpenalised log-likelihood over the `data`.
 
     The coefficients of μ may take steps of any length, and every other parameter at most `max_step`.
@@ -76,7 +76,7 @@ def density_solver(glm: Glm, data: PreparedData, size: SampleSize, max_step: flo
         glm.maps,
         lambda vector: data.source.reduce(partial(_block_sums, glm.at(vector))),
         lambda vector: total_loglik(glm.at(vector), data),
-        unit=size.loglik_unit(glm.spec.family),
+        unit=sample_size.loglik_unit(glm.spec.family),
         eliminate_factor=glm.design.largest_factor_has_credibility,
     )
     is_of_mu = np.arange(glm.vector.size) < glm.beta.size
@@ -86,7 +86,7 @@ def density_solver(glm: Glm, data: PreparedData, size: SampleSize, max_step: flo
 def maximise_density(
     glm: Glm,
     data: PreparedData,
-    size: SampleSize,
+    sample_size: SampleSize,
     tolerance: float,
     n_steps: int = 0,
     fixed_penalty: Penalty | None = None,
@@ -98,7 +98,7 @@ def maximise_density(
     Args:
         glm: The start.
         data: The rows.
-        size: Their number and weight.
+        sample_size: Their number and weight.
         tolerance: How near to the maximum the fit must come, in standard errors.
         n_steps: The steps that it took to reach the start, from which the count goes on.
         fixed_penalty: A penalty to use as it is. Without one, any penalty of the formulas is learnt from the data.
@@ -106,7 +106,7 @@ def maximise_density(
     Returns:
         The GLM and the point, or None if the start has no finite derivatives.
     """
-    unpenalised_solver = density_solver(glm, data, size)
+    unpenalised_solver = density_solver(glm, data, sample_size)
     point = unpenalised_solver.at(glm.vector, n_steps)
     if point is None:
         return None
@@ -115,7 +115,7 @@ def maximise_density(
     if penalty is not None:
         point = penalty.at(point)
     elif glm.spec.has_penalty_or_shape_rule:
-        penalty, point = learn_glm_penalty(glm, data, unpenalised_solver, point, size.n_rows)
+        penalty, point = learn_glm_penalty(glm, data, unpenalised_solver, point, sample_size.n_rows)
     solver = unpenalised_solver if penalty is None else penalty.penalised_solver(unpenalised_solver)
 
     # A rough run comes first. A parameter on its way to infinity must stop there, while its information is still known.
@@ -123,7 +123,9 @@ def maximise_density(
     covariance = point.information.inverse().scaled(point.dispersion)
     if not divergence_findings(glm.at(point.vector), covariance, known_findings=[], is_maximum=point.is_maximum):
         if penalty is not None and penalty.ridges and fixed_penalty is None and glm.has_free_dispersion:
-            penalty, point = reml_fit(glm, unpenalised_solver, penalty, point, n_rows=size.n_rows - size.n_nil)
+            penalty, point = reml_fit(
+                glm, unpenalised_solver, penalty, point, n_rows=sample_size.n_rows - sample_size.n_nil
+            )
             solver = penalty.penalised_solver(unpenalised_solver)
         point = solver.run(point, min(tolerance, _MAX_TOLERANCE))
 
@@ -134,7 +136,7 @@ def maximise_density(
     # Newton's method can only approach an end of a constant's range, which is infinitely far on its scale.
     for at_end in _with_a_constant_at_its_end(best):
         if total_loglik(at_end, data) >= without_penalty(point).value - _NEGLIGIBLE_LOSS * point.dispersion:
-            refit = maximise_density(at_end, data, size, tolerance, point.steps, fixed_penalty)
+            refit = maximise_density(at_end, data, sample_size, tolerance, point.steps, fixed_penalty)
             return (best, point) if refit is None else refit
     return best, point
 

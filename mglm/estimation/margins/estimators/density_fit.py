@@ -113,21 +113,21 @@ def _maximise_from(problem: GlmProblem, start: Glm) -> BoundaryFit:
     """
     spec = problem.spec
     data = problem.data
-    size = problem.size
+    sample_size = problem.sample_size
     if spec.has_nil_claims:
         eta_shift = unit_coefficients(problem.design, problem.source, problem.totals)
-        start = start_with_nil_claims(start, problem.other_designs, data, size, eta_shift)
+        start = start_with_nil_claims(start, problem.other_designs, data, sample_size, eta_shift)
     else:
-        start = start_with_formulas(start, problem.other_designs, data, size)
+        start = start_with_formulas(start, problem.other_designs, data, sample_size)
 
     log_mu_shift = None
     if spec.link.multiplicative:
         log_mu_shift = unit_coefficients(problem.design, problem.source, problem.totals)
 
-    fit = fit_to_limits(start, data, size, problem.tolerance, log_mu_shift)
+    fit = fit_to_limits(start, data, sample_size, problem.tolerance, log_mu_shift)
     if fit is None:
         raise problem.no_start_error()
-    return without_false_peak(fit, data, size, problem.tolerance)
+    return without_false_peak(fit, data, sample_size, problem.tolerance)
 
 
 def _divergences(problem: GlmProblem, fit: BoundaryFit, boundary_findings: Sequence[Finding]) -> list[Finding]:

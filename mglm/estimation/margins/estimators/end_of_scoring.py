@@ -149,9 +149,9 @@ class EndOfScoring:
 
         # Each block gives a list, since a pass joins lists where it would add numbers.
         def least_in_block(cells: Cells) -> list[float]:
-            quasi = scorer.quasi_likelihood(cells, tables)
-            if quasi is None:
+            quasi_likelihood = scorer.quasi_likelihood(cells, tables)
+            if quasi_likelihood is None:
                 return [0.0]
-            return [np.abs(quasi.mu - edges[:, None]).min(initial=np.inf)]
+            return [np.abs(quasi_likelihood.mu - edges[:, None]).min(initial=np.inf)]
 
         return min(scorer.source.reduce(least_in_block)) / np.abs(scorer.overall_mean - edges).min()

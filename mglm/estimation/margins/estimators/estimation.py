@@ -80,7 +80,7 @@ class GlmProblem:
         design: The design of μ, with bases that have a finite estimate and without columns that no row identifies.
         other_designs: The design of each other parameter that has a formula, by the parameter's name.
         data: The rows.
-        size: The number of rows, and their weight.
+        sample_size: The number of rows, and their weight.
         cells: The table of cells, if one was made.
         on_cells: Whether that table can stand for the rows in scoring.
         source: What scoring passes over: the table, or else the rows in the same form.
@@ -102,14 +102,14 @@ class GlmProblem:
         design: Design,
         other_designs: Mapping[str, Design],
         data: PreparedData,
-        size: SampleSize,
+        sample_size: SampleSize,
         cells: Cells | None,
     ) -> None:
         """Make one pass for the totals by key, and use them to check the design and the response."""
         self.spec = spec
         self.other_designs = other_designs
         self.data = data
-        self.size = size
+        self.sample_size = sample_size
         self.cells = cells
         self.tolerance = _AUTO_TOLERANCE if spec.estimator == "auto" else _EXACT_TOLERANCE
 
@@ -126,14 +126,14 @@ class GlmProblem:
         self.moved_bases: Mapping[Factor, int] = moved_bases
         self.gram = penalised_gram(design, self.totals.gram_sums)
         self.design = drop_unidentified_columns(design, self.gram, self.totals.weights)
-        self.residual_df = size.n_rows - self.design.maps.size
+        self.residual_df = sample_size.n_rows - self.design.maps.size
         _check_overall_mean(spec, self.totals.overall_mean)
 
         edges = find_edge_levels(spec, self.design, self.totals, moved_bases)
         self.edge_terms = [edge.term for edge in edges]
         self.findings = empty_combination_findings(self.design) + [edge.finding for edge in edges]
 
-        self.start_parameters = _start_parameters(spec, size)
+        self.start_parameters = _start_parameters(spec, sample_size)
         self.shrinkage = _shrinkage(spec, self.totals.overall_mean, self.start_parameters) if edges else 0.0
 
     @property
@@ -152,14 +152,16 @@ class GlmProblem:
             link=self.spec.link,
             variance_parameters=traits(family).variance_arguments(parameters),
             residual_df=self.residual_df,
-            loglik_unit=self.size.loglik_unit(family),
+            loglik_unit=self.sample_size.loglik_unit(family),
             overall_mean=self.totals.overall_mean,
             shrinkage=self.shrinkage,
         )
 
     def starts(self) -> Iterator[Array]:
         """Return an iterator over starting coefficients for μ, best first. Each is worked out only if needed."""
-        return candidate_starts(self.spec, self.design, self.source, self.cells, self.totals, self.size, self.shrinkage)
+        return candidate_starts(
+            self.spec, self.design, self.source, self.cells, self.totals, self.sample_size, self.shrinkage
+        )
 
     def no_start_error(self) -> MglmError:
         """Return the error to raise if no start has a finite likelihood."""
@@ -228,14 +230,14 @@ def _check_overall_mean(spec: GlmSpec, overall_mean: float) -> None:
         raise MglmError(f"The {spec.link} link cannot take the mean response, {overall_mean:.6g}. Choose another link.")
 
 
-def _start_parameters(spec: GlmSpec, size: SampleSize) -> dict[str, float]:
+def _start_parameters(spec: GlmSpec, sample_size: SampleSize) -> dict[str, float]:
     """Return the fixed value, or else the usual start, of each of the family's parameters besides μ.
 
     A row's weight divides its dispersion, so the dispersion's start is multiplied by the mean weight.
     """
     values = dict(spec.family.start())
     if has_dispersion(spec.family):
-        values["dispersion"] *= size.total_weight / size.n_rows
+        values["dispersion"] *= sample_size.total_weight / sample_size.n_rows
     values |= fixed_parameters_of(spec.family)
     return {name: values[name] for name in spec.family.parameters}
 

@@ -78,7 +78,7 @@ class _ClaimCountSums(NamedTuple):
 
 
 def start_with_nil_claims(
-    glm: Glm, designs: Mapping[str, Design], data: PreparedData, size: SampleSize, eta_shift: Array | None
+    glm: Glm, designs: Mapping[str, Design], data: PreparedData, sample_size: SampleSize, eta_shift: Array | None
 ) -> Glm:
     """Return a start for all the parameters of a total with nil claims.
 
@@ -89,31 +89,38 @@ def start_with_nil_claims(
         glm: A GLM whose μ is the mean of all claims, paid or not.
         designs: The design of each parameter besides μ that has a formula, which includes the occurrence.
         data: The rows.
-        size: Their number, and how many of them have a total of zero.
+        sample_size: Their number, and how many of them have a total of zero.
         eta_shift: The coefficients that add 1 to μ's linear predictor on every row, if some do.
     """
     sums = data.source.reduce(partial(_claim_count_sums, glm.spec))
-    has_few_zeros = size.n_nil < _MIN_ZERO_TOTALS
+    has_few_zeros = sample_size.n_nil < _MIN_ZERO_TOTALS
 
     probabilities = []
-    if size.n_nil > 0:
-        probabilities.append(_probability_from_zeros(sums.rows_by_count, size.n_nil))
+    if sample_size.n_nil > 0:
+        probabilities.append(_probability_from_zeros(sums.rows_by_count, sample_size.n_nil))
     if has_few_zeros:
         probabilities += _TRIAL_PROBABILITIES
 
     mean_claim = sums.total_amount / sums.n_claims
-    candidates = (_start_at(probability, glm, mean_claim, eta_shift, data, size) for probability in probabilities)
+    candidates = (
+        _start_at(probability, glm, mean_claim, eta_shift, data, sample_size) for probability in probabilities
+    )
     best = max(candidates, key=lambda candidate: total_loglik(candidate, data))
-    start = start_with_formulas(best, designs, data, size)
+    start = start_with_formulas(best, designs, data, sample_size)
 
-    has_ridge = has_few_zeros and sums.n_claims > _MANY_CLAIMS * size.n_rows
+    has_ridge = has_few_zeros and sums.n_claims > _MANY_CLAIMS * sample_size.n_rows
     if has_ridge and not glm.spec.has_penalty_or_shape_rule:
-        return _maximise_along_ridge(start, data, size)
+        return _maximise_along_ridge(start, data, sample_size)
     return start
 
 
 def _start_at(
-    probability: float, glm: Glm, mean_claim: float, eta_shift: Array | None, data: PreparedData, size: SampleSize
+    probability: float,
+    glm: Glm,
+    mean_claim: float,
+    eta_shift: Array | None,
+    data: PreparedData,
+    sample_size: SampleSize,
 ) -> Glm:
     """Return a start in which each claim is paid with this `probability`.
 
@@ -137,7 +144,7 @@ def _start_at(
     at_fixed_probability = replace(
         spec, family=with_fixed(spec.family, {**fixed_parameters_of(spec.family), OCCURRENCE: probability})
     )
-    fitted = fit_constants(replace(start, spec=at_fixed_probability), data, size).glm
+    fitted = fit_constants(replace(start, spec=at_fixed_probability), data, sample_size).glm
     return replace(fitted, spec=spec)
 
 
@@ -176,14 +183,14 @@ def _index_of_occurrence_intercept(glm: Glm) -> int:
     return glm.vector.size - len(glm.free_constant_names) - glm.formulas[OCCURRENCE].coefficients.size
 
 
-def _maximise_along_ridge(glm: Glm, data: PreparedData, size: SampleSize) -> Glm:
+def _maximise_along_ridge(glm: Glm, data: PreparedData, sample_size: SampleSize) -> Glm:
     """Return the GLM near its maximum, by Newton's method on the profile likelihood of the occurrence's intercept.
 
     Totals of many claims fix the product of the probability of a payment and μ far better than either. The ridge of the
     likelihood is then narrow and curved, and ordinary steps crawl along it. So after each step, the other parameters
     climb back onto the ridge.
     """
-    solver = density_solver(glm, data, size)
+    solver = density_solver(glm, data, sample_size)
     indices = np.arange(glm.vector.size)
     is_intercept = indices == _index_of_occurrence_intercept(glm)
 
@@ -206,7 +213,7 @@ def _maximise_along_ridge(glm: Glm, data: PreparedData, size: SampleSize) -> Glm
     return glm.at(ridge_solver.run(start, FLAT_LIKELIHOOD_TOLERANCE).vector)
 
 
-def without_false_peak(fit: BoundaryFit, data: PreparedData, size: SampleSize, tolerance: float) -> BoundaryFit:
+def without_false_peak(fit: BoundaryFit, data: PreparedData, sample_size: SampleSize, tolerance: float) -> BoundaryFit:
     """Return the fit of a total with nil claims, made again with its dispersion held if it has stopped at a ripple.
 
     Totals of many claims may vary no more than the number of paid claims explains. The dispersion then falls until the
@@ -221,7 +228,7 @@ def without_false_peak(fit: BoundaryFit, data: PreparedData, size: SampleSize, t
         return fit
 
     # These two are geometric means over the positive totals.
-    n_positive = size.n_rows - size.n_nil
+    n_positive = sample_size.n_rows - sample_size.n_nil
     paid_claims, relative_variance = np.exp(data.source.reduce(partial(_log_claims_and_variances, glm)) / n_positive)
     if paid_claims < _MANY_CLAIMS:
         return fit
@@ -236,7 +243,7 @@ def without_false_peak(fit: BoundaryFit, data: PreparedData, size: SampleSize, t
     refit = None
     if "dispersion" not in glm.formulas:
         start = replace(smooth_glm, parameters_on_bound=("dispersion",), penalty=None)
-        refit = fit_to_limits(start, data, size, tolerance, log_mu_shift=None)
+        refit = fit_to_limits(start, data, sample_size, tolerance, log_mu_shift=None)
     if refit is None:
         raise MglmError(f"{_CAUSE}, so the dispersion cannot be fitted. Give it no formula. {_remedy(glm)}")
     return refit._replace(findings=[_confounding_finding(glm)])

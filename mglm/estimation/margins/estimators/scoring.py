@@ -179,30 +179,30 @@ class Scorer:
         With the weights m and μ′ = dμ/dη, the score is Xᵀ m(y − μ)μ′/V(μ), and Fisher's information is
         Xᵀ diag(mμ′²/V(μ)) X. `tables` are the coefficients, as each key's part of η.
         """
-        quasi = self.quasi_likelihood(cells, tables)
-        if quasi is None:
+        quasi_likelihood = self.quasi_likelihood(cells, tables)
+        if quasi_likelihood is None:
             return _ScoringSums(value=np.nan, pearson=0.0, score=None, information=None)
         if self._is_log_linear:
-            return _log_linear_sums(cells, tables, quasi.mu)
+            return _log_linear_sums(cells, tables, quasi_likelihood.mu)
 
         weights = cells.weights
-        scores, information = quasi.score_and_information()
+        scores, information = quasi_likelihood.score_and_information()
         if self.uses_observed_information:
-            information = quasi.observed_information()
+            information = quasi_likelihood.observed_information()
         return _ScoringSums(
-            pearson=_pearson_statistic(cells, quasi) if traits(self.family).is_scaled else 0.0,
+            pearson=_pearson_statistic(cells, quasi_likelihood) if traits(self.family).is_scaled else 0.0,
             information=cross_product_sums(cells.pieces, cells.pieces, weights * information),
-            value=-weighted_sum(quasi.loss(), weights) / 2,
+            value=-weighted_sum(quasi_likelihood.loss(), weights) / 2,
             score=sum_by_keys(cells.pieces, weights * scores),
         )
 
 
-def _pearson_statistic(cells: Cells, quasi: QuasiLikelihood) -> float:
+def _pearson_statistic(cells: Cells, quasi_likelihood: QuasiLikelihood) -> float:
     """Return Pearson's statistic Σ m(y − μ)²/V(μ) of a block. For a table, it includes the scatter within each cell."""
-    squares = cells.weights * quasi.residual**2
+    squares = cells.weights * quasi_likelihood.residual**2
     if cells.scatter is not None:
         squares = squares + cells.scatter
-    return float((squares / quasi.variance).sum())
+    return float((squares / quasi_likelihood.variance).sum())
 
 
 def _log_linear_sums(cells: Cells, tables: tuple[Array, ...], mu: Array) -> _ScoringSums:

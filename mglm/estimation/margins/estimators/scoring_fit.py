@@ -92,7 +92,7 @@ def _learn_penalty(problem: GlmProblem, scorer: Scorer, point: Point) -> tuple[S
     REML gives the smoothing parameters, and BIC the levels to merge. The search starts at `point`, and from the
     scorer's smoothing parameters if it has any. The new scorer's residual degrees of freedom allow for the penalty.
     """
-    n_rows = problem.size.n_rows
+    n_rows = problem.sample_size.n_rows
     has_pearson_dispersion = has_unknown_scale(problem.spec.family)
 
     # The search makes its own allowance for degrees of freedom, so it wants Pearson's statistic over all the rows.
@@ -159,7 +159,7 @@ def _refit_constants(problem: GlmProblem, fit: _ScoringFit) -> _ScoringFit:
     The coefficients stay, but their score and information are worked out again under the new variance function.
     """
     glm = with_coefficients(fit.glm, fit.point.vector, fit.scorer.penalty)
-    profile = fit_constants(glm, problem.data, problem.size)
+    profile = fit_constants(glm, problem.data, problem.sample_size)
 
     variance_parameters = traits(problem.spec.family).variance_arguments(profile.glm.parameters)
     scorer = replace(fit.scorer, variance_parameters=variance_parameters)

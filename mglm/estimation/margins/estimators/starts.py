@@ -29,7 +29,7 @@ def candidate_starts(
     source: Source[Cells],
     cells: Cells | None,
     totals: ResponseTotals,
-    size: SampleSize,
+    sample_size: SampleSize,
     shrinkage: float,
 ) -> Iterator[Array]:
     """Yield starting coefficients for μ, from the best guess to the safest. The caller takes the first that is valid.
@@ -43,7 +43,7 @@ def candidate_starts(
         source: The cells or the rows.
         cells: The table of cells, if there is one.
         totals: The totals of the response by key.
-        size: The number of rows, and the extremes of their offsets.
+        sample_size: The number of rows, and the extremes of their offsets.
         shrinkage: The share of the overall mean that a level without claims is given as its mean.
     """
     least_squares = partial(_least_squares_start, spec, design, source, totals.overall_mean)
@@ -54,7 +54,7 @@ def candidate_starts(
     if may_be_heavy_tailed and spec.link.multiplicative:
         yield least_squares(shrinkage=0.0)
 
-    if cells is not None and _closed_form_is_a_good_start(spec, design, cells, size.n_rows):
+    if cells is not None and _closed_form_is_a_good_start(spec, design, cells, sample_size.n_rows):
         yield ClosedForm.of(spec, design, cells, fallback_means=None).beta
 
     # Under a power link, g(y) is already close to linear in the covariates.
@@ -71,8 +71,8 @@ def candidate_starts(
     yield least_squares(shrinkage=1.0)
 
     # Where the link has an edge, the row with the most extreme offset must stay inside it.
-    if size.offset_extremes:
-        for offset in (min(size.offset_extremes), max(size.offset_extremes)):
+    if sample_size.offset_extremes:
+        for offset in (min(sample_size.offset_extremes), max(sample_size.offset_extremes)):
             yield _coefficients_of_constant(design, source, totals, eta=overall_eta - offset)
 
 

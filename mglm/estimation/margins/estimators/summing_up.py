@@ -90,13 +90,13 @@ def fit_with_statistics(problem: GlmProblem) -> GlmFit:
         loglik=without_penalty(point).value,
         deviance=np.nan,
         pearson=np.nan,
-        n_obs=round(problem.size.n_rows),
+        n_obs=round(problem.sample_size.n_rows),
         steps=point.steps,
         # On an edge or at infinity there is no maximum to be distant from.
         distance=0.0 if estimate.at_limit else point.distance,
         totals={},
         findings=tuple(estimate.findings),
-        n_nil_rows=round(problem.size.n_nil),
+        n_nil_rows=round(problem.sample_size.n_nil),
     )
 
     if glm.penalty is not None:
@@ -202,7 +202,7 @@ def _with_dispersion(fit: GlmFit, estimate: Estimate, problem: GlmProblem) -> Gl
         fit = replace(fit, distance=0.0, notes=(_EXACT_FIT_NOTE,))
     else:
         profile = _profile_of_constants(estimate, problem, sums, fit.deviance)
-    return _with_profile(fit, profile, sums, problem.size.n_rows)
+    return _with_profile(fit, profile, sums, problem.sample_size.n_rows)
 
 
 def _profile_of_constants(estimate: Estimate, problem: GlmProblem, sums: _ResidualSums, deviance: float) -> Profile:
@@ -212,7 +212,7 @@ def _profile_of_constants(estimate: Estimate, problem: GlmProblem, sums: _Residu
     follow from the `deviance`. The estimator may have fitted the constants already. Only otherwise is there a search.
     """
     glm = estimate.glm
-    n_rows = problem.size.n_rows
+    n_rows = problem.sample_size.n_rows
     if sums.loglik is not None:
         return Profile(glm, sums.loglik, Covariance.zeros(0))
     if glm.spec.has_sufficient_sums:
@@ -223,7 +223,7 @@ def _profile_of_constants(estimate: Estimate, problem: GlmProblem, sums: _Residu
     # For those three families, the mean deviance is at or near the best dispersion, and so is a good start.
     if traits(glm.spec.family).power_variance_density is not None and glm.estimated_names:
         glm = replace(glm, parameters={"dispersion": deviance / n_rows})
-    return fit_constants(glm, problem.data, problem.size)
+    return fit_constants(glm, problem.data, problem.sample_size)
 
 
 def _with_profile(fit: GlmFit, profile: Profile, sums: _ResidualSums, n_rows: float) -> GlmFit:
@@ -296,14 +296,15 @@ def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
         )
         return _ResidualSums(deviance, pearson, squared_residuals=squared_residuals, variances=variances, loglik=loglik)
 
-    quasi = QuasiLikelihood.on_rows(glm, rows)
+    quasi_likelihood = QuasiLikelihood.on_rows(glm, rows)
     weights = rows.fitting_weights
-    squares = quasi.residual**2
+    squares = quasi_likelihood.residual**2
     sums = _ResidualSums(
-        deviance=weighted_sum(quasi.deviances(), weights), pearson=weighted_sum(squares / quasi.variance, weights)
+        deviance=weighted_sum(quasi_likelihood.deviances(), weights),
+        pearson=weighted_sum(squares / quasi_likelihood.variance, weights),
     )
     if family_traits.is_scaled:
-        sums = sums._replace(squared_means=weighted_sum(quasi.mu**2 / quasi.variance, weights))
+        sums = sums._replace(squared_means=weighted_sum(quasi_likelihood.mu**2 / quasi_likelihood.variance, weights))
     if glm.spec.has_sufficient_sums:
         _, loglik_constant = family_traits.density_sums(rows.y, rows.block.repeat_counts)
         sums = sums._replace(loglik_constant=loglik_constant)
@@ -312,7 +313,7 @@ def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
         volume = rows.precision if family_traits.has_dispersion else rows.exposure
         sums = sums._replace(
             squared_residuals=weighted_sum(squares, product_or_none(weights, volume)),
-            variances=weighted_sum(quasi.variance, weights),
+            variances=weighted_sum(quasi_likelihood.variance, weights),
         )
     return sums
 
