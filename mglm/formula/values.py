@@ -65,8 +65,8 @@ def number_in_text(text: str) -> float:
         return np.nan
     if text.lower() in TRUTH_WORDS:
         return TRUTH_WORDS[text.lower()]
-    values = parse_numbers(TextCells([text]), np.array([look.value]), ".")
-    return values[0].item()
+    parsed = parse_numbers(TextCells([text]), np.array([look.value]), ".")
+    return parsed.values.item()
 
 
 def is_date_text(text: str) -> bool:
