@@ -11,7 +11,14 @@ from mglm.base.copula import sampler
 from mglm.base.interval import NON_NEGATIVE, REAL, Interval
 from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
-from mglm.numerics.special import log_abs_expm1, log_add_exp, log_hazard, log_probability_from_hazard, softplus
+from mglm.numerics.special import (
+    LOG_HALF,
+    log_abs_expm1,
+    log_add_exp,
+    log_hazard,
+    log_probability_from_hazard,
+    softplus,
+)
 
 # A θ nearer to zero than this is independence, at which the formulas are 0/0.
 _MIN_ABS_THETA = 1e-12
@@ -20,8 +27,6 @@ _MAX_THETA_FOR_LINEAR_TAU = 1e-4
 # Beyond these, the density loses too many digits outside logs.
 _MAX_THETA_FOR_DIRECT_DENSITY = 15
 _MAX_DIM_FOR_DIRECT_DENSITY = 20
-# About log ½. Above it, 1 − x starts to cancel, and needs a formula of its own.
-_LOG_HALF = -0.7
 # Below these logs of x, log(1 + x) equals x: to the last digit, and to about one rounding error.
 _LOG_TINY = -40
 _LOG_EPSILON = -36
@@ -91,7 +96,7 @@ class Frank(Frailty):
         log_denominator = log_abs_expm1(-theta)
         log_r = log_abs_expm1(-theta * u) - log_denominator
         log_one_minus_r = log_abs_expm1(theta * np.expm1(log_u)) - theta * u - log_denominator
-        return np.where(log_r < _LOG_HALF, np.log(-log_r), log_hazard(np.minimum(log_one_minus_r, 0)))
+        return np.where(log_r < LOG_HALF, np.log(-log_r), log_hazard(np.minimum(log_one_minus_r, 0)))
 
     def log_generator_derivative(self, order: int, log_t: Array, theta: Any) -> Array:
         """Return the log of |ψ⁽ᵏ⁾(t)| = Li₁₋ₖ(z)/θ, where k is the order and z = (1 − e^−θ)e^−t.
@@ -172,7 +177,7 @@ def _log_one_minus_z(theta: Any, t: Array, log_t: Array, log_abs_z: Array) -> Ar
         return softplus(log_abs_z)
 
     for_positive_z = np.where(
-        log_abs_z < _LOG_HALF, np.log1p(-np.exp(log_abs_z)), log_add_exp(log_probability_from_hazard(log_t), -theta - t)
+        log_abs_z < LOG_HALF, np.log1p(-np.exp(log_abs_z)), log_add_exp(log_probability_from_hazard(log_t), -theta - t)
     )
     if not is_negative.any():
         return for_positive_z

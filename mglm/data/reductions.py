@@ -13,9 +13,7 @@ from mglm.data.columns import Column, Labels, as_labels
 from mglm.data.dates import is_dates
 from mglm.data.source import MemorySource, Source
 from mglm.numerics import Array
-
-# Keys stay below this, so that they cannot overflow a signed 64-bit integer.
-_MAX_KEY = 2**62
+from mglm.numerics.keys import MAX_KEY
 
 # Distinct rows are held in memory, so their number is limited.
 _MAX_DISTINCT_ROWS = 1_000_000
@@ -62,7 +60,7 @@ def kinds_of_coded_rows(coded_columns: Iterable[tuple[Array, int]], n_rows: int)
     key = np.zeros(n_rows, np.int64)
     n_possible_keys = 1
     for codes, n_codes in coded_columns:
-        if n_possible_keys * n_codes >= _MAX_KEY:
+        if n_possible_keys * n_codes >= MAX_KEY:
             # Make room for the next digit, by numbering only the keys that occur.
             key, distinct_keys = pd.factorize(key)
             n_possible_keys = len(distinct_keys)

@@ -15,10 +15,8 @@ from mglm.design.encodings import UNSEEN_LEVEL, Factor
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
-from mglm.numerics.keys import combined
+from mglm.numerics.keys import MAX_KEY, combined
 
-# Keys stay below this, so that they cannot overflow a signed 64-bit integer.
-_MAX_KEY = 2**62
 # With at most this many possible combinations, a table of all their levels takes 4 MB, and spares a binary search.
 _MAX_TABULATED_KEYS = 1_000_000
 
@@ -83,7 +81,7 @@ class CrossedFactor(Factor):
     @classmethod
     def from_data(cls, variable: Variable, parts: Sequence[Factor], source: Source[Block]) -> "CrossedFactor":
         """Return the factor that crosses the factors `parts`. A pass over the data finds their combinations."""
-        if prod(part.size for part in parts) >= _MAX_KEY:
+        if prod(part.size for part in parts) >= MAX_KEY:
             raise MglmError(f"{variable.key} has too many possible combinations to number. Cross fewer factors.")
         seen = source.reduce(partial(_SeenCombinations.of, parts))
         return cls.of(variable, parts, seen.keys)

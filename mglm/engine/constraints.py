@@ -8,13 +8,11 @@ from scipy import sparse
 
 from mglm.design.penalties import LinearLimits, Ridge
 from mglm.errors import MglmError
-from mglm.numerics import Array
+from mglm.numerics import MIN_DIVISOR, Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
 from mglm.numerics.matrices import row_space_basis
 
-# Keeps the length of a constraint's row above zero.
-_TINY = 1e-300
 # The curvatures that are tried in turn across the constraints, as multiples of the information's own.
 _EXTRA_CURVATURES = (1, 1e2, 1e4)
 # A row of length 1 with less than this left outside the span of the equalities lies in that span, but for rounding.
@@ -65,7 +63,7 @@ def shortest_feasible_change(
     rows = limits.combinations.weights @ root[columns]
 
     # With rows of length 1, each shortfall is in standard errors.
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), _TINY)
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), MIN_DIVISOR)
     rows = rows / lengths[:, None]
     shortfalls = -limits.slack(vector) / lengths
 

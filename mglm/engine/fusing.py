@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.design.penalties import FusibleFactor, LinearLimits
-from mglm.numerics import Array
+from mglm.numerics import MIN_DIVISOR, Array
 from mglm.numerics.covariance import Covariance, LinearCombinations
 from mglm.numerics.information import AddedBlock
 
-# Keeps a divisor above zero.
-_TINY = 1e-300
 # Is added to each level's rows, so that a mean over levels exists even if none has a row.
 _MIN_ROWS = 1e-9
 # A smaller difference of two effects, relative to the largest, counts as this one. That keeps its weight finite.
@@ -55,7 +53,7 @@ class LevelInformation(NamedTuple):
         S is the sum of squared scores, and I is the observed information with its extra part. The result is at least 0.
         """
         information = self.information + self.extra_information
-        return np.maximum(self.squared_scores - information, 0) / np.maximum(information**2, _TINY)
+        return np.maximum(self.squared_scores - information, 0) / np.maximum(information**2, MIN_DIVISOR)
 
     def extra_information_block(self, fusible: FusibleFactor) -> AddedBlock:
         """Return the columns of the factor's coefficients, and the matrix to add to the information on those columns.
@@ -121,7 +119,7 @@ def _lasso_path(effects: Array, covariance: Array, is_ordered: bool) -> Iterator
 
         difference = effects[kept] - effects[absorbed]
         covariance_with_difference = covariance[kept] - covariance[absorbed]
-        variance = max(covariance_with_difference[kept] - covariance_with_difference[absorbed], _TINY)
+        variance = max(covariance_with_difference[kept] - covariance_with_difference[absorbed], MIN_DIVISOR)
         yield _LevelMerge(level_of_group[kept], level_of_group[absorbed], difference**2 / variance)
 
         # Condition on a difference of zero.
@@ -181,7 +179,7 @@ def _adaptive_weights(effects: Array, covariance: Array, is_ordered: bool) -> Ar
     variances = covariance.diagonal()
     difference_variances = np.maximum(variances[:, None] + variances - 2 * covariance, 0)
     with_best_partner = np.sort(difference_variances, axis=1)[:, 1]
-    precisions = 1 / np.maximum(with_best_partner - with_best_partner.min() / 2, _TINY)
+    precisions = 1 / np.maximum(with_best_partner - with_best_partner.min() / 2, MIN_DIVISOR)
 
     pair_weights = np.sqrt((precisions[:, None] + precisions) / precisions.sum())
     return pair_weights * (1 - np.eye(n_levels)) / differences

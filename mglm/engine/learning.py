@@ -17,10 +17,8 @@ from mglm.engine.newton import Point, Solver
 from mglm.engine.penalty import PenalisedPoint, Penalty
 from mglm.engine.reml import RemlState, reml_tolerance
 from mglm.errors import MglmError
-from mglm.numerics import Array
+from mglm.numerics import MIN_DIVISOR, Array
 
-# Keeps a dispersion, or a sum that is divided by, above zero.
-_TINY = 1e-300
 # The smoothing parameters were chosen at the right dispersion if their step changes it by less than this share.
 _SAME_DISPERSION = 1e-3
 # Smoothing parameters that still move after so many passes do so by little, and are kept as they are.
@@ -202,7 +200,7 @@ class PenaltySearch:
         Every ridge gets a smoothing parameter. If the penalty has linear constraints, the coefficients move to the
         nearest ones that meet them.
         """
-        dispersion = max(start.dispersion, _TINY) if self.has_pearson_dispersion else 1.0
+        dispersion = max(start.dispersion, MIN_DIVISOR) if self.has_pearson_dispersion else 1.0
         state = RemlState.start(penalty.with_given_spreads(dispersion), start)
         if penalty.limits is None:
             return state
@@ -226,7 +224,7 @@ class PenaltySearch:
             return 1.0
         pearson_statistic = state.unpenalised.dispersion * self.n_rows
         residual_df = max(self.n_rows - state.edf, 1)
-        return max(pearson_statistic / residual_df, _TINY)
+        return max(pearson_statistic / residual_df, MIN_DIVISOR)
 
     def _dispersion_after_step(self, state: RemlState) -> float:
         """Return a forecast of the dispersion at the maximum of the quadratic model, or 1 if there is no dispersion.
@@ -236,7 +234,7 @@ class PenaltySearch:
         if not self.has_pearson_dispersion:
             return 1.0
         pearson_statistic = state.unpenalised.dispersion * self.n_rows
-        relative_fall = 2 * state.expected_gain / max(pearson_statistic, _TINY)
+        relative_fall = 2 * state.expected_gain / max(pearson_statistic, MIN_DIVISOR)
         factor = float(np.clip(1 - relative_fall, 1 / _MAX_DISPERSION_CHANGE, _MAX_DISPERSION_CHANGE))
         return self._dispersion(state) * factor
 

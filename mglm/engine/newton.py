@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mglm.numerics import Array
+from mglm.numerics import MIN_DIVISOR, Array
 from mglm.numerics.information import Information
 
 # After so many halvings, a step is about as small as the rounding of its first length.
@@ -24,8 +24,6 @@ _ROUNDING_OF_PARAMETERS = 1e-13
 # The rounding error of a sum over many rows: a share of the log-likelihood, and an amount in units of the dispersion.
 _RELATIVE_NOISE = 1e-11
 _ABSOLUTE_NOISE = 1e-8
-# Keeps the dispersion of an exact fit above zero.
-_TINY = 1e-300
 
 
 class Stop(Enum):
@@ -97,7 +95,7 @@ class Point:
         is_rounding = np.abs(self.step).max() <= _ROUNDING_OF_PARAMETERS * np.abs(self.vector).max()
         if is_rounding or self.decrement == 0:
             return 0.0
-        return self.decrement / float(np.sqrt(max(self.dispersion, _TINY)))
+        return self.decrement / float(np.sqrt(max(self.dispersion, MIN_DIVISOR)))
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,9 @@ import numpy as np
 from mglm.engine.newton import Point
 from mglm.engine.penalty import PenalisedPoint, Penalty
 from mglm.engine.penalty_posterior import NEGLIGIBLE_EDF, EffectDirections, PenaltyPosterior
-from mglm.numerics import Array
+from mglm.numerics import MIN_DIVISOR, Array
 from mglm.numerics.information import Information
 
-# Keeps a divisor above zero.
-_TINY = 1e-300
 # A smoothing parameter stays within this factor of the one at which its ridge weighs as much as the data. At either
 # end, one of the two is all that matters.
 _MAX_IMBALANCE = 1e9
@@ -267,7 +265,7 @@ class RemlState:
 
         directions = list(posterior.independent_directions(estimates))
         penalty_norms = np.array([ridge.squared_estimates.sum() for ridge in directions])
-        edf = np.maximum(posterior.edf, _TINY)
+        edf = np.maximum(posterior.edf, MIN_DIVISOR)
 
         # The two local updates leave out a ridge that has vanished, or whose λ is at an end of its range.
         is_free = (edf >= NEGLIGIBLE_EDF) & (np.abs(np.log(imbalances)) < np.log(_MAX_IMBALANCE / 2))

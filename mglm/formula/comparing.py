@@ -29,7 +29,7 @@ from mglm.formula.values import (
     was_read_as_numbers,
 )
 from mglm.io.reading.census import CellForm
-from mglm.numerics import EXACT_IN_A_FLOAT, Array
+from mglm.numerics import EXACT_IN_A_FLOAT, MAX_EXACT_DIGITS, Array
 
 _COMPARISON_BY_SYMBOL: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
@@ -56,8 +56,6 @@ _INSTANT_IN_DAYS = 1e-12
 # The style of a column's dates or numbers is judged from its first labels, since a column may have very many.
 _N_LABELS_FOR_DATE_STYLE = 5
 _N_LABELS_FOR_NUMBER_STYLE = 100
-# A 64-bit float holds every whole number of this many digits exactly.
-_MAX_EXACT_DIGITS = 15
 
 
 def use_for_comparison(constant: object, is_ordering: bool) -> Use:
@@ -394,7 +392,7 @@ def _labels_spelt_like(column: Labels, constant: Value) -> Array:
     # A short code keeps its leading zeros, since it can be matched later by its value. A long one has no exact value
     # as a float, so its zeros are stripped here.
     standard_labels = (
-        _standard_number_label(label) if len(label) > _MAX_EXACT_DIGITS else numeric_label(label)
+        _standard_number_label(label) if len(label) > MAX_EXACT_DIGITS else numeric_label(label)
         for label in column.labels
     )
     return np.array([label in spellings for label in standard_labels], bool)

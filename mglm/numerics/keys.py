@@ -16,6 +16,8 @@ from scipy import sparse
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
+# Keys stay below this, so that they cannot overflow a signed 64-bit integer.
+MAX_KEY = 2**62
 # So many rows show whether most rows repeat.
 _N_TRIAL_ROWS = 4096
 # With fewer rows than this, a search for repeats is not worth its cost.

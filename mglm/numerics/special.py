@@ -10,8 +10,8 @@ from scipy import special
 from mglm.kernels import compiled
 from mglm.numerics import Array
 
-# About log ½. Above it eˣ is near 1, and below it 1 − eˣ is.
-_LOG_HALF = -0.7
+# About log ½. Above it eˣ is near 1, so 1 − eˣ starts to cancel and needs a formula of its own.
+LOG_HALF = -0.7
 # From here on, three terms of Stirling's series give log Γ to rounding.
 _MIN_STIRLING_ARGUMENT = 50.0
 # The asymptotic series of the digamma and trigamma functions are taken so many steps above their argument.
@@ -71,7 +71,7 @@ def normal_score(log_u: Array) -> Array:
 def log1mexp(x: Array) -> Array:
     """Return log(1 − eˣ) for x ≤ 0, by whichever of two forms does not cancel (Mächler, 2012)."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(x > _LOG_HALF, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+        return np.where(x > LOG_HALF, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
 def log_add_exp(a: Array, b: Array) -> Array:

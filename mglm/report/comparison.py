@@ -10,15 +10,13 @@ from mglm.diagnostics import figures
 from mglm.diagnostics.validation.comparing import DEFAULT_CHANGE_EDGES, ComparedFits
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, record_warnings
-from mglm.report.parts import Picture, ReportTable, one_report_at_a_time, render_page, score_table
+from mglm.report.parts import N_LIFT_BANDS, Picture, ReportTable, one_report_at_a_time, render_page, score_table
 from mglm.report.specification import specification_text
 from mglm.system.progress import progress_stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A double lift chart is by deciles.
-_N_LIFT_BANDS = 10
 _DOUBLE_LIFT_CAPTION = "Rows in bands of how far the two fits disagree. The better fit follows the actual rates."
 _DISLOCATION_CAPTION = "The share of the rows whose premium would change by this much."
 
@@ -82,7 +80,7 @@ def render(
     response_sets += [[name] for name in rivals.shared_responses if [name] != premium_responses]
 
     with record_warnings() as chart_findings:
-        tabulate_lift = partial(rivals.double_lift, bins=_N_LIFT_BANDS)
+        tabulate_lift = partial(rivals.double_lift, bins=N_LIFT_BANDS)
         plot_lift = partial(figures.double_lift, names=rivals.names)
         double_lifts = [
             _band_chart(_DOUBLE_LIFT_CAPTION, tabulate_lift, plot_lift, responses) for responses in response_sets

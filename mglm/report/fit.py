@@ -50,7 +50,7 @@ class _TariffSection(NamedTuple):
     relativity_tables: Sequence[ReportTable] = ()
 
 
-class _MarginSection(NamedTuple):
+class _MarginReport(NamedTuple):
     """What a report shows of one margin.
 
     Attributes:
@@ -108,7 +108,7 @@ def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScor
     with record_warnings() as report_findings:
         tariff = _tariff_section(subject.book, base)
         validation = validation_section(subject, data, claims, held_out)
-        margins = [_margin_section(margin, data, claims) for margin in progress(result.margins, "margins")]
+        margins = [_margin_report(margin, data, claims) for margin in progress(result.margins, "margins")]
         dependence = _dependence_section(result, data) if subject.is_model else None
 
     # A section may repeat one of the fit's warnings, perhaps with words before it. The page has each warning once.
@@ -183,7 +183,7 @@ def _base_policy_entry(rates: TariffTables, table: RelativityTable, column: Look
     return column.expression, column.base_text
 
 
-def _margin_section(margin: MarginResult, data: Any, claims: Any) -> _MarginSection:
+def _margin_report(margin: MarginResult, data: Any, claims: Any) -> _MarginReport:
     """Return the tables, pictures and statistics of one margin.
 
     `data` has the policies that it was fitted to, or is None. `claims` has their single claims, if the fit has those.
@@ -203,7 +203,7 @@ def _margin_section(margin: MarginResult, data: Any, claims: Any) -> _MarginSect
     if data is not None and margin.n_obs <= _MAX_RESIDUAL_ROWS:
         residual_pictures.append(_residual_picture(margin, data, claims))
 
-    return _MarginSection(
+    return _MarginReport(
         name=margin.name,
         formula=margin.specification.formula,
         glm_descriptions=[f"{summary.describe_glm(fit)}; {summary.describe_convergence(fit)}" for fit in margin.parts],

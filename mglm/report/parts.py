@@ -20,6 +20,9 @@ from mglm.errors import MglmError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Charts of lift and of double lift are by deciles.
+N_LIFT_BANDS = 10
+
 # A long table shows this many rows, and folds the others away.
 _N_VISIBLE_ROWS = 40
 # A table is long if it has more rows than this. So a fold always hides more rows than the table shows.

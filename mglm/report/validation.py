@@ -21,14 +21,12 @@ from mglm.estimation.observed import open_policies, where_for_held_out
 from mglm.estimation.requests import grouping_argument
 from mglm.findings import Finding, record_warnings, warn_of_findings
 from mglm.formula.syntax import Name, node_text
-from mglm.report.parts import Picture, ReportTable, score_table
+from mglm.report.parts import N_LIFT_BANDS, Picture, ReportTable, score_table
 from mglm.report.subject import ReportSubject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A lift chart is by deciles.
-_N_LIFT_BANDS = 10
 # What errors and warnings call the two sets of rows.
 _HELD_OUT_ROWS = "The held-out rows"
 _TRAINING_ROWS = "The rows of the fit"
@@ -127,7 +125,7 @@ class ValidationRows:
 
     def _plot_lift(self) -> "Figure":
         """Return the lift chart: each response's actual and expected rates, in bands of the predicted rate."""
-        lift_tables = self.observed.by_response(partial(lift, bins=_N_LIFT_BANDS))
+        lift_tables = self.observed.by_response(partial(lift, bins=N_LIFT_BANDS))
         return figures().lift(lift_tables)
 
     def pictures(self, rows_name: str) -> ValidationPictures:

@@ -4,6 +4,10 @@ from typing import Any
 
 import numpy as np
 
+# Twice a fit's gain in log-likelihood over the truth is chi-square. A correct fit hardly ever gains more than this,
+# plus 1 for each parameter (for a family, each parameter other than μ).
+MAX_GAIN_OVER_TRUTH = 12
+
 
 def require(condition: Any, mistake: str) -> None:
     """Raise an AssertionError with the message `mistake`, unless the condition holds for every element."""

@@ -17,7 +17,7 @@ from mglm.estimation.dependence.pseudo_observations import PseudoObservations, U
 from mglm.estimation.dependence.structure import fit_copula
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.testing import copula_hooks
-from mglm.testing.comparing import require, require_close
+from mglm.testing.comparing import MAX_GAIN_OVER_TRUTH, require, require_close
 from mglm.testing.members import (
     GRID_EDGES,
     NEAR_ONE,
@@ -45,9 +45,6 @@ _CUBE_SIDE = 0.3
 
 # The size of a sample that is fitted.
 _N_FITTED_DRAWS = 2000
-# Twice a fit's gain in log-likelihood over the truth is chi-square. A correct fit hardly ever gains more than this,
-# plus 1 for each parameter.
-_MAX_CHANCE_GAIN = 12
 
 
 def generator_matches_inverse(copula: Copula) -> None:
@@ -149,7 +146,7 @@ def parameters_are_recovered(copula: Copula) -> None:
         f"a gain of {gain:.3g} in log-likelihood."
     )
     # The search may stop a little short of the maximum.
-    require(-1e-2 < gain < _MAX_CHANCE_GAIN + len(estimate.free), mistake)
+    require(-1e-2 < gain < MAX_GAIN_OVER_TRUTH + len(estimate.free), mistake)
 
 
 CHECKS = [

@@ -13,7 +13,7 @@ from mglm.distributions.traits import traits
 from mglm.errors import MglmError
 from mglm.margin import Margin
 from mglm.numerics import Array
-from mglm.testing.comparing import require, require_close
+from mglm.testing.comparing import MAX_GAIN_OVER_TRUTH, require, require_close
 from mglm.testing.family_cases import (
     TRIAL_PROBABILITIES,
     FamilyCase,
@@ -37,9 +37,6 @@ _MAX_COUNTS_ABOVE = 1e5
 _MIN_TAIL_INDEX = 1.1
 # The size of a sample that is compared with the cdf, or fitted.
 _N_DRAWS = 4000
-# Twice a fit's gain in log-likelihood over the truth is chi-square. A correct fit hardly ever gains more than this,
-# plus 1 for each parameter other than μ.
-_MAX_CHANCE_GAIN = 12
 
 
 def cdf_rises_from_0_to_1(family: Family) -> None:
@@ -285,7 +282,7 @@ def parameters_are_recovered(family: Family) -> None:
     estimates = ", ".join(f"{name}={value:.4g}" for name, value in fit.parameters.items()) or "other means"
     mistake = f"{_N_DRAWS:,} draws at {truth} were fitted as {estimates}, a gain of {gain:.3g} in log-likelihood."
     # The search may stop a little short of the maximum.
-    require(-1e-3 < gain < _MAX_CHANCE_GAIN + len(truth.parameters), mistake)
+    require(-1e-3 < gain < MAX_GAIN_OVER_TRUTH + len(truth.parameters), mistake)
 
 
 def _clip_into_support(y: Array, support: Interval) -> Array:

@@ -14,15 +14,13 @@ import pyarrow.compute as pc
 from mglm.data.uses import Use, Uses
 from mglm.io.reading.census import MISSING_MARKERS
 from mglm.io.reading.numbers import DECIMAL_MARKS
-from mglm.numerics import Array
+from mglm.numerics import MAX_EXACT_DIGITS, Array
 
 # The Arrow type for a column that is left to the rule for text: its distinct cells as bytes, and each row's index.
 _RAW_CELLS_TYPE = pa.dictionary(pa.int32(), pa.binary())
 # The Arrow type for whole numbers whose digits must first be looked at, since a leading zero would make them codes.
 DIGITS_TYPE = pa.string()
 
-# A float is sure to keep this many digits. A longer whole number may be a code.
-_MAX_EXACT_DIGITS = 15
 # With no more distinct values than this in the sample, the rule for text has few cells to read, and is quick enough.
 _MAX_DISTINCT_FOR_RULE = 200
 # A revision adds up to this many cells of a batch, for each pattern that they fail, to a column's sample.
@@ -175,7 +173,8 @@ def parse_whole_numbers(digits: pa.Array | pa.ChunkedArray) -> Array:
     """
     lengths = pc.binary_length(digits)
     has_leading_zero = pc.and_(pc.starts_with(digits, "0"), pc.greater(lengths, 1))
-    may_be_codes = pc.any(has_leading_zero).as_py() or pc.max(lengths).as_py() > _MAX_EXACT_DIGITS
+    # A whole number that is too long for a float to keep may be a code.
+    may_be_codes = pc.any(has_leading_zero).as_py() or pc.max(lengths).as_py() > MAX_EXACT_DIGITS
 
     if not may_be_codes:
         with suppress(pa.ArrowInvalid):

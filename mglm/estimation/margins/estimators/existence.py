@@ -19,7 +19,7 @@ from mglm.engine.predictor import Predictor, split_by_sizes
 from mglm.errors import listing
 from mglm.families.nil_claims import OCCURRENCE
 from mglm.findings import Finding, FindingKind, findings_of_kind, parameters_without_estimate
-from mglm.numerics import Array
+from mglm.numerics import MIN_DIVISOR, Array
 from mglm.numerics.covariance import Covariance, LinearCombinations
 from mglm.numerics.information import Information
 
@@ -34,8 +34,6 @@ _NO_INFORMATION_STANDARD_ERROR = 1e12
 # An estimate that is known to be infinite has a far larger standard error than one that is merely useless. So its
 # coefficients are picked out by a threshold this many times as high.
 _INFINITE_ESTIMATE_MULTIPLE = 5.0
-# Keeps a divisor above zero.
-_TINY = 1e-300
 
 
 def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[DesignTerm, tuple[Array, Array]]) -> dict[Factor, int]:
@@ -68,7 +66,7 @@ def standardised_reporting(reporting: Any) -> Any:
     threshold can judge them all.
     """
     largest_entries = abs(reporting).max(axis=1).toarray().reshape(-1, 1)
-    return sparse.csr_array(reporting / np.maximum(largest_entries, _TINY))
+    return sparse.csr_array(reporting / np.maximum(largest_entries, MIN_DIVISOR))
 
 
 def divergence_findings(
