@@ -55,5 +55,6 @@ nav:
   - Development:
       - Plugins: plugins.md
       - A new copula: copula-plugins.md
+      - A tour of the code: code-tour.md
       - Architecture: architecture.md
       - Contributing: contributing.md

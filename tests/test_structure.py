@@ -1,4 +1,4 @@
-"""Two rules of the architecture that import-linter's layers do not cover."""
+"""Rules of the architecture that import-linter's layers do not cover, and the guides to it."""
 
 import ast
 import re
@@ -51,3 +51,21 @@ def test_outputs_do_not_ask_whether_a_margin_has_two_parts_or_is_given_a_count()
         if isinstance(node, ast.Attribute | ast.alias) and getattr(node, "attr", getattr(node, "name", "")) in QUESTIONS
     ]
     assert not asked
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "code-tour.md"])
+def test_the_files_that_the_guides_name_exist(page):
+    text = (ROOT.parent / "docs" / page).read_text(encoding="utf-8")
+    files = re.findall(r"`([\w/]+\.py)`", text)
+    assert files
+    assert not [file for file in files if not any(ROOT.rglob(file)) and not (ROOT.parent / file).exists()]
+
+
+def test_the_functions_of_the_tour_are_in_the_files_that_it_names():
+    text = (ROOT.parent / "docs" / "code-tour.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| (`[^|]+`) \| `([\w/]+\.py)` \|", text)
+    assert len(rows) > 10
+    for names, file in rows:
+        source = (ROOT / file).read_text(encoding="utf-8")
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"^\s*(def |class ){name}\b|^{name}\b", source, re.MULTILINE), f"{file} has no {name}"
