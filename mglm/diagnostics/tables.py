@@ -317,7 +317,7 @@ def _copula_formula_estimates(result: ModelResult) -> tuple[list[str], list[_Est
         for estimate, error in zip(predictor.reported, standard_errors, strict=True)
     ]
 
-    constant_standard_errors = np.sqrt(covariance.variances()[standard_errors.size :])
+    constant_standard_errors = np.sqrt(covariance.variances()[predictor.coefficients.size :])
     free_scale_standard_errors = dict(zip(formula.constant_indices, constant_standard_errors, strict=True))
     values = values_of(formula.copula, stack.dim)
     ranges = ranges_of(formula.copula, stack.dim)

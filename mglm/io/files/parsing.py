@@ -174,7 +174,8 @@ def parse_whole_numbers(digits: pa.Array | pa.ChunkedArray) -> Array:
     lengths = pc.binary_length(digits)
     has_leading_zero = pc.and_(pc.starts_with(digits, "0"), pc.greater(lengths, 1))
     # A whole number that is too long for a float to keep may be a code.
-    may_be_codes = pc.any(has_leading_zero).as_py() or pc.max(lengths).as_py() > MAX_EXACT_DIGITS
+    is_too_long = pc.greater(lengths, MAX_EXACT_DIGITS)
+    may_be_codes = pc.any(pc.or_(has_leading_zero, is_too_long)).as_py()
 
     if not may_be_codes:
         with suppress(pa.ArrowInvalid):
