@@ -50,7 +50,7 @@ class Archimedean(BoxCopula):
     theta_range: Interval
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """Turn a subclass's `theta_range` into `parameters`, and drop hooks that were written for another generator."""
+        """Turn a subclass's `theta_range` into `parameters`, and drop inherited formulas for another generator."""
         if "theta_range" in vars(cls) or (hasattr(cls, "theta_range") and len(cls.parameters) < 2):
             cls.parameters = {"theta": cls.theta_range}
 
@@ -281,6 +281,8 @@ def _valid_range(copula_class: Any, dim: int) -> Interval:
 
     A grid of values is tried over the declared range. The result is the longest run of valid values, whose ends are
     then found by bisection.
+
+    The class is refused if no two neighbouring values are valid.
     """
     (declared,) = copula_class.parameters.values()
     # On the free scale, 7 is near a finite end. Without an end it would be a θ of about 1,000, so the grid stops at 4.

@@ -155,14 +155,18 @@ class Copula(ParametricPlugin, ABC):
         return self.parameters
 
     def start_from_tau(self, tau: float) -> Mapping[str, float]:
-        """Return parameters with about this Kendall's τ, where a search starts. The default is each range's middle."""
+        """Return parameters with about this Kendall's τ, where a search starts.
+
+        The default ignores τ. It puts each parameter just above 0, on the scale where its range is the whole line.
+        """
         return {name: float(from_free(interval, DEFAULT_FREE_START)) for name, interval in self.parameters.items()}
 
     def box_log_likelihood(self, sides: Box) -> Array:
         """Return the log of each row's probability on its box of uniforms, divided by the box's widths.
 
-        `sides` has the bounds of each response. Along a side that is a point, the ratio becomes a derivative, so a box
-        of points gives the log-density. The default uses `logpdf` on points, and differences of `cdf` on intervals.
+        `sides` has the bounds of each response, F(y−) and F(y). They are equal at a *point*, as for a continuous
+        response. Along a point the ratio becomes a derivative, so a box of points gives the log-density. The default
+        uses `logpdf` on points, and differences of `cdf` on intervals.
         """
         if all_points(sides):
             return self.logpdf(np.stack([side.upper_on(uniform_scale) for side in sides], axis=1))
@@ -201,7 +205,7 @@ class Copula(ParametricPlugin, ABC):
 def _range_for_more_responses(copula: Copula, name: str) -> Interval | None:
     """Return the range of a parameter that a copula has only for some numbers of responses, such as `theta3`.
 
-    It is the range for the fewest responses that have the parameter, or None if no number of responses has it.
+    It is the range for the fewest responses that have the parameter, or None if no number that is tried has it.
     """
     for dim in _TRIAL_DIMENSIONS:
         try:
@@ -221,6 +225,8 @@ def limit_of_tail(ratios: Array) -> float:
 
     Where the three ratios close in on their limit geometrically, Aitken's Δ² rule finds it. Otherwise the ratio of the
     narrowest tail stands for the limit.
+
+    The result is kept within [0, 1], and rounded to four decimals.
     """
     wide, middle, narrow = ratios
     limit = narrow
@@ -273,6 +279,9 @@ def _apply_new_definitions(cls: Any, new_names: set[str]) -> None:
     """Make a subclass that replaces a definition of a complete `BoxCopula` use that definition everywhere.
 
     The definitions are `logpdf`, `cdf` and `box_log_likelihood`. `new_names` are all the names that the subclass sets.
+
+    The class is changed in place. Inherited shortcuts, such as a formula for τ, go back to their defaults. An inherited
+    `logpdf`, `cdf` or `sample` that is not rebuilt refuses to run if the subclass is a different copula.
     """
     # The parent's methods are kept, so that `super().logpdf(u)` is still the parent's density.
     parent = complete_parent(cls, BoxCopula)

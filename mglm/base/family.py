@@ -110,7 +110,10 @@ class Family(ParametricPlugin, ABC):
         return generic.mean(self, mu, parameters)
 
     def start(self) -> Mapping[str, float]:
-        """Return where the search for the parameters other than μ begins. The default is the middle of each range."""
+        """Return where the search for the parameters other than μ begins.
+
+        The default is the middle of a finite range, 1 away from a single finite end, and 0 on the whole line.
+        """
         return {name: float(from_free(interval, 0.0)) for name, interval in self.parameters.items()}
 
     def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, *args: Any, **parameters: Any) -> tuple[Array, Array]:
@@ -146,7 +149,7 @@ def _positional_method(default: Callable[..., Array]) -> Any:
 
 
 class ExponentialFamily(Family):
-    """A family with mean μ and variance φ·V(μ), which is fitted on the table of cells.
+    """A family with mean μ and variance φ·V(μ), so that a fit of μ needs only the variance function V.
 
     φ is the parameter named `dispersion` if the family is continuous, and 1 otherwise.
     """
@@ -222,6 +225,9 @@ def follows_variance(family: Family, statistic: Callable[[Array], Array] = np.as
 
     An exponential family is trusted, unless a subclass has replaced the density and kept the variance function. That
     subclass is tried once, on responses and means of many sizes.
+
+    `statistic` takes y to the scale on which μ is its mean, as the log does for a lognormal. A family that is not an
+    `ExponentialFamily` gives False.
     """
     if not isinstance(family, ExponentialFamily):
         return False
@@ -289,7 +295,8 @@ def has_unknown_scale(family: Family) -> bool:
 def variance_parameters(family: Family) -> tuple[str, ...]:
     """Return the names of the parameters that a family's `variance` and `deviance` take, such as a Tweedie's power.
 
-    The dispersion φ is not among them, since it only multiplies V(μ).
+    A continuous family's dispersion φ is not among them, since it only multiplies V(μ). A count's dispersion is among
+    them if V takes it, as the negative binomial's does.
     """
     if not isinstance(family, ExponentialFamily):
         return ()

@@ -104,6 +104,8 @@ def summed_cdf(family: Any, y: Array, mu: Array, parameters: Parameters) -> Arra
     """Return P(Y ≤ y) for a family of counts, by adding up its probabilities from the start of its support.
 
     The counts are taken in stretches of doubling length. A row ends at its y, or when its terms no longer matter.
+
+    The family is refused if its support has no least count, or if the sum needs too many terms.
     """
     shape, y, mu, parameters = flatten_arguments(y, mu, parameters)
     support = family.support
@@ -132,7 +134,11 @@ def summed_cdf(family: Any, y: Array, mu: Array, parameters: Parameters) -> Arra
 
 
 def survival(family: Any, y: Array, mu: Array, parameters: Parameters) -> Array:
-    """Return P(Y > y) for a family. It is 1 − cdf, except far in the tail, where it is added up from the density."""
+    """Return P(Y > y) for a family. It is 1 − cdf, except far in the tail, where that has lost digits.
+
+    There the tail is added up from the density. That sum is used only if it agrees with 1 − cdf to rounding, or if the
+    cdf has stopped rising just short of 1.
+    """
     shape, y, mu, parameters = flatten_arguments(y, mu, parameters)
     sf = 1 - family.cdf(y, mu, **parameters)
 
@@ -279,6 +285,8 @@ def least_count(is_reached: Callable[[Array, Array], Array], first: Array, last:
 
     `is_reached(y, rows)` tries the condition on the rows named. Once it holds, it must hold for every larger y.
     Strides of doubling length bracket the answer, and bisection then finds it.
+
+    If the condition never holds, the result is where the strides stopped: `last`, or about 2⁵⁴ beyond `first`.
     """
     # The condition fails at `below`. Once a row is bracketed, it holds at `above`.
     below = first - 1.0
@@ -432,6 +440,8 @@ def tail_index(family: Any, mu: Array, parameters: Parameters) -> Array:
 
     Only moments of a lower order than α are finite. The density then falls as |y|^−(α + 1), so α is read from its fall
     between y and 10y, as far out as it can be worked out. A light tail gives a huge or infinite α.
+
+    A support with two finite ends gives an infinite α.
     """
     support = family.support
     alpha = np.full(mu.size, np.inf)
@@ -460,6 +470,8 @@ def logpdf_derivatives(family: Any, by: str, y: Array, mu: Array, parameters: Pa
     """Return the first two derivatives of a family's log-density, by central differences.
 
     `by` is "mu", or the name of another parameter. The step shrinks near an end of its range, and so stays inside.
+
+    At an end itself the step is zero, and the derivatives are NaN.
     """
     if by == "mu":
         interval = family.mu_range

@@ -53,7 +53,8 @@ class Link(Plugin, ABC):
     def log_probabilities(self, eta: Array) -> tuple[Array, Array]:
         """Return log μ and log(1 − μ), where the mean μ is a probability.
 
-        Where μ is so near 0 or 1 that it has lost its digits, the default integrates dμ/dη out to that end.
+        Where μ is so near 0 or 1 that it has lost its digits, the default integrates dμ/dη out to that end. It does
+        so only for a link that maps (0, 1) onto the whole line.
         """
         mu = self.inverse(eta)
         log_mu = np.log(mu)

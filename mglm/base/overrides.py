@@ -53,6 +53,8 @@ def restore_defaults(cls: type, base: type, hooks: Iterable[str], *, if_replaced
     """Give a class the defaults of `base` for the `hooks` that it inherits, if it replaces any of `if_replaced`.
 
     A parent's closed form of the mean, for example, is wrong for a subclass that has another density.
+
+    `hooks` and `if_replaced` are names of attributes. A hook that the class defines itself is kept.
     """
     new_names = replaced_names(cls, base)
     if new_names.intersection(if_replaced):
@@ -61,7 +63,11 @@ def restore_defaults(cls: type, base: type, hooks: Iterable[str], *, if_replaced
 
 
 def behaves_as(plugin: Any, built_in: type) -> bool:
-    """Return whether a plugin is of a built-in class, or of a subclass that may take the same shortcuts."""
+    """Return whether a plugin is of a built-in class, or of a subclass that may take the same shortcuts.
+
+    Code that uses a built-in's formulas directly, without calling its methods, asks this first. A subclass passes if it
+    replaces no public attribute that such code would bypass.
+    """
     cls: Any = type(plugin)
     if cls is built_in:
         return True

@@ -102,7 +102,10 @@ def labels_of(copula: Copula, response_names: Sequence[str]) -> list[str]:
 
 
 def with_values(copula: Copula, values: Array, dim: int) -> Copula:
-    """Return a copula of the same kind for `dim` responses, whose flat list of parameters is `values`."""
+    """Return a copula of the same kind for `dim` responses, whose flat list of parameters is `values`.
+
+    The list has an entry for each correlation of a matrix, and for each parameter of each pair copula of a vine.
+    """
     if isinstance(copula, Composite):
         part_dim = _dim_of_parts(copula, dim)
         n_values_by_part = [len(names_of(part, part_dim)) for part in copula.parts]
@@ -197,6 +200,8 @@ def with_row_values(copula: Copula, index: int, values: Array, dim: int) -> Copu
     """Return a copy of a copula in which entry `index` of its flat parameters has these `values`, one for each row.
 
     Any one correlation stands for those of all pairs. Where it is at most −1/(dim − 1), the row's log-likelihood is −∞.
+
+    Values outside the parameter's range are refused. One that is exactly on an open end is moved just inside.
     """
     name = names_of(copula, dim)[index]
     interval = ranges_of(copula, dim)[index]
@@ -221,6 +226,9 @@ def accepts_row_values(copula: Copula, index: int, dim: int) -> bool:
     """Return whether a copula's methods work when entry `index` of its flat parameters has a value for each row.
 
     A plugin does not declare that. So it is tried with three values at once, against the same values one at a time.
+
+    A formula for the dependence needs this. A trial that crashes gives False, and so does a vine. Only the error
+    `IncompleteSubclass` is passed on.
     """
     if isinstance(copula, Composite):
         # A rotation is as able as its inner copula. A vine takes no values by row.

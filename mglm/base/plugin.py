@@ -91,6 +91,8 @@ class ParametricPlugin(Plugin):
         """Return a parameter's value as a float, or as an array by row. Refuse an unknown name or a value out of range.
 
         `interval` is the range of a parameter that `parameters` does not name.
+
+        An array that is marked as `RowValues` is taken to be in range already.
         """
         interval = self.parameters.get(name, interval)
         if interval is None:

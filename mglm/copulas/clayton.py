@@ -56,6 +56,8 @@ class Clayton(Frailty):
         """Return each row's log-likelihood on its box, in closed form if all d sides are points.
 
         Clayton's density is Π(1 + kθ) · Π uⱼ^−(1 + θ) · (1 + t)^−(d + 1/θ), for k < d and with t = Σ(uⱼ^−θ − 1).
+
+        A box with an interval, or a power that might overflow, goes to the general Archimedean method.
         """
         theta = self.theta
         dim = len(sides)

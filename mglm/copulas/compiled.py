@@ -200,6 +200,9 @@ def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array
     The result is (n_terms, rows), and `n_terms` is 1, 3 or 11. Term 0 is the log-likelihood. Terms 1 and 2 are its
     first and second derivatives by the copula's first parameter. Terms 3 to 6 are its derivatives by the logs of the
     four bounds, and terms 7 to 10 are those of term 1 by the same.
+
+    `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response. A row
+    that the kernel cannot do is worked out by differences.
     """
     with_bounds = n_terms > N_THETA_TERMS
     if type(copula) is Rotated:
@@ -228,6 +231,9 @@ def pair_terms(copula: Copula, theta: Any, sides: Box, n_terms: int) -> Array:
     """Return a pair copula's log-likelihood on each row's box and its derivatives, in the layout of `box_terms`.
 
     The copula's first parameter is set to `theta`, which may differ by row. Without a kernel, differences are used.
+
+    That is (n_terms, rows): the log-likelihood, its two derivatives by that parameter, and then derivatives by the
+    bounds.
     """
     terms = box_terms(with_parameter_values(copula, {_first_parameter_name(copula): theta}), sides, n_terms)
     if terms is None:
@@ -244,6 +250,9 @@ def _undo_rotation(copula: Rotated, sides: Box, terms: Array) -> Array:
     """Return a rotated copula's `box_terms` on the box `sides`, from all the `terms` of its inner copula.
 
     Only the derivatives by the bounds change, by the chain rule. `terms` is overwritten.
+
+    `terms` is (11, rows): the log-likelihood, its two derivatives by θ, and then the derivatives of the log-likelihood
+    and of its score by the logs of the box's four bounds.
     """
     # The axes are: the log-likelihood or its score; the side; its lower or upper bound; the row.
     by_bounds = terms[N_THETA_TERMS:].reshape(2, 2, 2, -1)

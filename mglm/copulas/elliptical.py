@@ -91,6 +91,8 @@ class Elliptical(Correlated, InVinecopulib):
 
         A box of more than two intervals is integrated by quasi-Monte Carlo. `points` is the number of nodes for that:
         one number, or one for each row.
+
+        If `rho` differs by row, a row on which so many responses cannot all have that correlation gets −∞.
         """
         if np.ndim(self.rho) != 1:
             return self._box_loglik_at(self.matrix(len(sides)), sides, points)
@@ -106,6 +108,8 @@ class Elliptical(Correlated, InVinecopulib):
         The likelihood is the copula's density at the sides that are points, times the probability of the intervals
         given those points, divided by the intervals' widths. An unobserved side drops out. `n_nodes` is the number of
         quasi-random nodes for a box of more than two intervals.
+
+        `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response.
         """
         is_by_row = rho.ndim == 1
         distribution = self.standard_distribution()
@@ -300,6 +304,9 @@ def _group_rows_by_kinds(sides: Box) -> list[tuple[Array, Array]]:
 
     A side is a point, a narrow, medium or wide interval, or unobserved. The order of two intervals does not matter to
     their probability, so in a pair every interval counts as narrow.
+
+    A side is one response's bounds, F(y−) and F(y). It is unobserved if they are 0 and 1. The rows of a group can be
+    integrated together, with their sides in one order.
     """
 
     def kind_by_row(side: Bounds) -> Array:

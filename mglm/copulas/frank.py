@@ -72,7 +72,11 @@ class Frank(Frailty):
         return {"theta": REAL if dim == 2 else NON_NEGATIVE}
 
     def box_log_likelihood(self, sides: Box) -> Array:
-        """Return each row's log-likelihood on its box, by a closed form for a pair or for points where one serves."""
+        """Return each row's log-likelihood on its box, by a closed form for a pair or for points where one serves.
+
+        `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response.
+        Without a closed form, the general Archimedean method is used. Under independence the result is zero.
+        """
         max_abs_theta = np.abs(self.theta).max(initial=0)
         if max_abs_theta <= _MIN_ABS_THETA:
             return np.zeros(sides[0].size)

@@ -58,10 +58,12 @@ class Gumbel(Frailty):
         return log_polynomial(_derivative_coefficients(theta, order), log_y) - order * log_t - np.exp(log_y)
 
     def box_log_likelihood(self, sides: Box) -> Array:
-        """Return each row's log-likelihood on its box. If all d sides are points, it is worked out outside logs.
+        """Return each row's log-likelihood on its box. If all d sides are points, that is the log-density.
 
         Gumbel's density is |ψ⁽ᵈ⁾(t)| · Π θ(−log uⱼ)^(θ − 1)/uⱼ, with t = Σ(−log uⱼ)^θ. The derivative is e^−y·t⁻ᵈ times
         a polynomial in y = t^(1/θ).
+
+        A box with an interval, or a formula that might overflow, goes to the general Archimedean method.
         """
         theta = self.theta
         dim = len(sides)

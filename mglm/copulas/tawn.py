@@ -99,7 +99,10 @@ class Tawn(BoxCopula, InVinecopulib):
         return np.where(equals_u, log_u, parts.log_derivative - parts.excess)
 
     def box_log_likelihood(self, sides: Box) -> Array:
-        """Return the log of each row's probability on its box over the box's widths, differentiated along points."""
+        """Return the log of each row's probability on its box over the box's widths, differentiated along points.
+
+        `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response.
+        """
         if np.all(self._is_independence):
             return np.zeros(sides[0].size)
         first, second = sides

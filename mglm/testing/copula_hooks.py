@@ -132,7 +132,10 @@ def _check_pair_margins(example: Copula, dim: int, tolerance: float) -> None:
 
 
 def likelihood_matches_cdf(copula: Copula) -> None:
-    """Check a copula's pair margins, and its log-likelihood of points and intervals, against its cdf and density."""
+    """Check a copula's pair margins, and its log-likelihood of points and intervals, against its cdf and density.
+
+    Beyond two responses, boxes that mix points and intervals are left out, and a vine's likelihood is not checked.
+    """
     for example, dim, cdf_tolerance in copula_cases(copula):
         _check_pair_margins(example, dim, cdf_tolerance)
         # Beyond its first tree, a vine is conditioned on whole intervals, which its cdf knows nothing of.
@@ -155,7 +158,10 @@ def likelihood_matches_cdf(copula: Copula) -> None:
 
 
 def derivatives_match_likelihood(copula: Copula) -> None:
-    """Check a copula's own derivatives of its log-likelihood by each parameter, against central differences."""
+    """Check a copula's own derivatives of its log-likelihood by each parameter, against central differences.
+
+    It skips a vine, a copula whose parameters share a name, and a parameter that is at an end of its range.
+    """
     for example, dim, _ in copula_cases(unrotated(copula)):
         # The hook takes a parameter by its name, so it does not serve where several entries share a name.
         names = names_of(example, dim)
@@ -251,6 +257,8 @@ def start_is_near_its_tau(copula: Copula) -> None:
 
     The values of τ are those of members of the family, so that the family can reach each. A copula passes if it has no
     such starting values, has a fixed parameter, or does not join two responses.
+
+    Where |τ| is 0.5 or more, the start's τ need only have the right sign.
     """
     family = unrotated(copula)
     if not _overrides(family, "start_from_tau") or 2 not in checked_dimensions(family):
@@ -284,6 +292,8 @@ def ranges_hold_copulas(copula: Copula) -> None:
 
     They must name every parameter, stay within the ranges that the class declares, and give a valid copula near both
     of their ends.
+
+    A vine passes unchecked. So does an Archimedean copula that leaves its ranges to the default.
     """
     family = unrotated(copula)
     # A generator's default ranges are found by this very test.
@@ -325,10 +335,10 @@ def _names_for_more_responses(family: Copula) -> set[str]:
 
 
 def _check_is_copula(family: Copula, free_value: float, dim: int) -> None:
-    """Check that one member of a family is a valid copula for `dim` responses: it gives no box a negative probability.
+    """Check that one member of a family gives no cell of a coarse grid a negative probability, for `dim` responses.
 
     All its parameters are at `free_value`, on the scale on which their ranges are the whole line. If it is Archimedean,
-    the first `dim` derivatives of its generator must also alternate in sign.
+    the first `dim` derivatives of its generator must also alternate in sign. A member that the family refuses passes.
     """
     try:
         example = member_at(family, np.full(len(names_of(family, dim)), free_value), dim)

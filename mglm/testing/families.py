@@ -122,6 +122,8 @@ def overrides_match_defaults(family: Family) -> None:
     """Check a family's optional shortcuts against its cdf and density.
 
     They are its sf, its mean, its form as a Poisson sum of gammas, and its claim that μ is a scale parameter.
+
+    The mean is not checked where the density gives no reliable value for it.
     """
     for case in family_cases(family):
         y = trial_quantiles(case)
@@ -229,7 +231,10 @@ def _check_deviance(family: ExponentialFamily, case: FamilyCase, t: Array) -> No
 
 
 def derivatives_match_density(family: Family) -> None:
-    """Check a family's own derivatives of its log-density, by μ and by each parameter, against finite differences."""
+    """Check a family's own derivatives of its log-density, by μ and by each parameter, against finite differences.
+
+    A family without derivatives of its own passes. A parameter that is fixed at an end of its range is skipped.
+    """
     if not traits(family).has_derivatives:
         return
 

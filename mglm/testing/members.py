@@ -67,6 +67,8 @@ def trial_members(copula: Copula, dim: int) -> list[Any]:
     """Return the members on which a family of copulas is checked for `dim` responses, or none if it cannot join them.
 
     They are usually a weaker and a stronger one.
+
+    A member is a copula of the family with a value for every parameter.
     """
     try:
         check_dim(copula, dim)
@@ -85,6 +87,8 @@ def _choose_members(copula: Copula, dim: int) -> list[Any]:
     """Return a weaker and a stronger member of a family of copulas for `dim` responses.
 
     A copula whose parameters are all fixed is its own only member. A vine that is yet to be chosen gets one example.
+
+    A member is a copula of the family with a value for every parameter.
     """
     fixed_values = values_of(copula, dim)
     if not np.isnan(fixed_values).any():
@@ -120,7 +124,7 @@ def member_at(copula: Copula, free_values: Array, dim: int) -> Copula:
 
 
 def checked_dimensions(copula: Copula) -> list[int]:
-    """Return the numbers of responses for which a copula is checked: two and three, or else the fewest that it joins.
+    """Return the numbers of responses for which a copula is checked: those of 2 and 3 that it joins, or else 4.
 
     The check fails if the copula needs more than `_MAX_DIMENSION` responses.
     """

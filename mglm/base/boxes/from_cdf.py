@@ -48,6 +48,8 @@ def box_loglik(copula: Any, sides: Box) -> Array:
     The likelihood is the box's probability divided by its widths, which is the mean of the density over the box.
     A row of points takes the density. Any other row takes the alternating sum of the cdf over the box's corners, or
     a quadrature of the density if that sum cancels.
+
+    A row's box has a side for each response: the interval from F(y−) to F(y), which is a point if y is continuous.
     """
     lower = np.array([side.lower_on(uniform_scale) for side in sides])
     upper = np.array([side.upper_on(uniform_scale) for side in sides])
@@ -67,6 +69,9 @@ def _loglik_of_like_rows(copula: Any, low: Array, high: Array, kinds: Array) -> 
     """Return the log of the copula's mean density on each row's box, for rows whose sides are of the same `kinds`.
 
     `low` and `high` are the boxes' bounds as uniforms, with the shape (sides, rows).
+
+    `kinds` says whether each side is a point, an interval from zero or another interval. A box with an interval takes
+    the cdf at its corners, or a quadrature of the density where those terms cancel.
     """
     if (kinds == _POINT).all():
         return copula.logpdf(high.T)

@@ -120,6 +120,8 @@ def _group_boxes(sides: Box) -> _GroupedBoxes:
 
     An Archimedean copula is symmetric in its arguments. So the rows of a group share one formula, whichever of their
     responses are the points.
+
+    `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response.
     """
     lower = np.array([side.lower for side in sides])
     upper = np.array([side.upper for side in sides])
@@ -150,6 +152,8 @@ def box_loglik(psi: Generator, sides: Box) -> Array:
     """Return the log of each row's probability on its box over the box's widths, for the Archimedean generator ψ.
 
     Along a side that is a point, the ratio becomes a derivative. So a box of points gives the log-density.
+
+    A row's box has a side for each response: the interval from F(y−) to F(y), which is a point if y is continuous.
     """
     if all_points(sides):
         return _log_density(psi, sides)
@@ -169,6 +173,8 @@ def _loglik_with_intervals(psi: Generator, sides: Box) -> Array:
 
     Let tⱼ = ψ⁻¹(upper bound of side j), and let k sides be points. The likelihood is the alternating sum of |ψ⁽ᵏ⁾|
     over the box's corners, divided by |ψ′(tⱼ)| for each point and by the width of each interval.
+
+    `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response.
     """
     boxes: _GroupedBoxes = sides[0].remember(("archimedean", *sides[1:]), lambda: _group_boxes(sides))
     log_t_by_side = psi.log_inverse(boxes.upper)
@@ -331,6 +337,9 @@ def _count_narrow_sides(psi: Generator, order: int, log_t: Array, log_widths: Ar
 
     A box starts at t. `log_widths` has the logs of its widths on the scale of ψ⁻¹, (sides, rows), from the narrowest.
     The derivatives that are tried are the two highest that may be needed: up to `order` plus the number of sides.
+
+    A side is narrow if the logs of both change by less than `_MAX_CHANGE_ACROSS_NARROW_SIDE`. The caller integrates
+    along such a side, since a difference across it would cancel.
     """
 
     def change_across_sides(k: int) -> Array:
@@ -347,6 +356,9 @@ def _check_wide_sides(psi: Generator, order: int, log_t: Array, log_widths: Arra
 
     `n_wide` is each row's number of wide sides. The other arguments are those of `_sum_directly`, which is tried on a
     few of the rows with many wide sides, to see whether their corners cancel to noise.
+
+    A side is wide if the generator's derivatives change much across it, so that it doubles the corners. More than a few
+    rows with many wide sides are always refused if a parameter differs by row.
     """
     check_corners((2.0**n_wide).sum() * _N_GAUSS_NODES, n_wide.max())
 

@@ -154,7 +154,7 @@ def edges_of_structure(structure: Any, truncate: int | None) -> tuple[list[Edge]
 
 
 def _is_vine_matrix(rows: Any) -> bool:
-    """Return whether a user's nested list is an R-vine matrix, which is square and holds integers, or lists edges."""
+    """Return whether a user's nested list is an R-vine matrix, square and of integers. A list of edges is not."""
     is_square = all(len(row) == len(rows) and all(isinstance(x, int) for x in row) for row in rows)
     if not is_square:
         return False

@@ -20,7 +20,7 @@ _MIN_INDEPENDENT_UNIFORM = 1e-17
 
 
 class VineDraws(NamedTuple):
-    """Draws from a vine. The draws of one row that gave the same intervals for all responses share a *state*.
+    """Draws from a vine. The draws of one row with no claim in any response share a *state*; any other has its own.
 
     Attributes:
         uniforms: The drawn uniforms, (responses, draws).
@@ -84,6 +84,9 @@ def draw_from_vine(edges: Sequence[Edge], independent: Array, rows: Array, margi
 
     Each response is drawn given the *intervals* of the earlier ones, on which the vine's likelihood conditions. Most
     draws have no claim, so those of one row share a *state*, for which the conditional bounds are worked out once.
+
+    The result has the uniforms, each draw's state, and each state's bounds and row. A draw without a claim gets the
+    middle of the interval for no claim as its uniform.
 
     Args:
         edges: The vine's edges, tree by tree.
@@ -159,6 +162,8 @@ def _invert_conditionals(
 
     Each edge of the response's chain removes one condition, from the highest tree down to the first. `known` has the
     earlier responses' conditional bounds in each state, and `state_of_draw` says which state each draw is in.
+
+    A state is a group of draws that share all those bounds.
     """
     log_u = log_p
     for edge in reversed(turn.chain):
@@ -174,8 +179,9 @@ def _split_states(
 ) -> _DrawStates:
     """Return the states of a vine's draws after one more response has been drawn, with that response's bounds added.
 
-    The draws of a state that have no claim stay together. Each draw with a claim starts a state of its own. The states
-    that go on come first, and a state without draws is dropped.
+    A state is a group of one row's draws that share the bounds of all responses so far. The draws of a state that have
+    no claim stay together. Each draw with a claim starts a state of its own. The states that go on come first, and a
+    state without draws is dropped.
 
     Args:
         states: The states before this response.
@@ -210,6 +216,8 @@ def _update_conditional_bounds(
     """Make `known` hold just the conditional bounds that later turns need, now that this turn's response is drawn.
 
     `known` maps a response and a conditioning set to bounds. Those that are given no other response always stay.
+
+    A turn is one response, with the edges that tie it to the responses drawn before it.
     """
     later_edges = [edge for later_turn in later_turns for edge in later_turn.chain]
     needed = {key for edge in later_edges for key in edge.inputs}

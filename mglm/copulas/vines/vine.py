@@ -208,7 +208,7 @@ class Vine(Composite):
         independent = sobol(n_sobol_points, self._dim)[:, :n_draws]
         draws = draw_from_vine(self.edges, independent, np.arange(n_draws) // n_draws_per_row, margins)
 
-        # Draws that gave the same intervals share a state, which is worked out once and weighted by their share.
+        # A row's draws without any claim share a state, which is worked out once and weighted by their share.
         state_weights = np.bincount(draws.states) / n_draws_per_row
         sides_by_state = [side.take(draws.rows) for side in sides]
 
@@ -227,7 +227,11 @@ class Vine(Composite):
         return self._transform_independent(sobol(_N_DRAWS_FOR_PROBABILITIES, self._dim))
 
     def box_log_likelihood(self, sides: Box) -> Array:
-        """Return each row's log-likelihood: the sum over the edges of the pair copula's, on the conditional bounds."""
+        """Return each row's log-likelihood: the sum over the edges of the pair copula's, on the conditional bounds.
+
+        `sides` has each response's bounds, F(y−) and F(y). An edge takes those of its two responses, given the
+        responses that it is conditioned on.
+        """
         conditionals = ConditionalBounds(self.edges, sides)
         loglik = np.zeros(sides[0].size)
         for edge in self.edges:
