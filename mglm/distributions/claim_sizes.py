@@ -164,7 +164,7 @@ class ClaimSizesOnRows:
     def totals_with_nil_claims(self, rows: Array, counts: Array, sf_of_n_paid: Array, sf_of_sum: Array) -> Array:
         """Return totals of claims that may be nil, by inverting first the number of paid claims and then their sum.
 
-        Both steps have quick quantile functions, which the mixture itself lacks.
+        A nil claim costs nothing. Both steps have quick quantile functions, which the mixture itself lacks.
 
         Args:
             rows: The row of each total.
@@ -190,6 +190,9 @@ class ClaimSizesOnRows:
 
         The proportions of gamma claims are independent of their sum (they are Dirichlet). So fresh claims are drawn,
         and are scaled to the total. With nil claims, the number of paid claims is first drawn given the total.
+
+        The result lists every claim's amount, with the index of the total that it belongs to. A nil claim is one that
+        costs nothing.
         """
         cell_of_claim = self.cell_of_each_claim(counts)
         claim = self.claim_distribution(rows, counts)
@@ -309,6 +312,9 @@ class ClaimSizesOnRows:
 
         `variable` is a covariate that is made from the count alone. Any count can happen in a prediction, but a factor
         has coefficients only for the levels in the data. A count below all of those gets the lowest.
+
+        The counts are unchanged if the variable is not a factor, or if it has bands, pooled levels or credibility,
+        which accept new values.
         """
         # The amounts' encodings come last, and have seen no more levels than their occurrence has.
         encodings = (encoding for encoding in self.marginal.encodings[::-1] if encoding.variable == variable)

@@ -62,7 +62,8 @@ def _observed_values(margins: Margins, margin: int) -> Array:
 def _roles_and_bounds(margins: Margins, margin: int) -> tuple[Array, Bounds | None]:
     """Return the `RangeRole` of each row's value of a response, or `UNOBSERVED`; and the bounds log F(y−) and log F(y).
 
-    A total over a count is outside the copula. It has no bounds, and it is refused if it is censored.
+    The role says where the uniform F(y) lies: at a point, in the interval of an atom, or anywhere above a censored
+    value. A total over a count is outside the copula. It has no bounds, and it is refused if it is censored.
     """
     block = margins.block
     spec = margins.model.specs[margin]
@@ -86,7 +87,8 @@ def _roles_and_bounds(margins: Margins, margin: int) -> tuple[Array, Bounds | No
 def check_given(margins: Margins, given: Sequence[int]) -> Array:
     """Refuse values of the `given` responses that cannot be conditioned on, and return a mask of the extreme rows.
 
-    A row is extreme if some given value has F(y) so near to 0 or 1 that its uniform had to be moved inwards.
+    A row is extreme if some given value that is not an atom has F(y) so near to 0 or 1 that its uniform had to be moved
+    inwards.
     """
     is_beyond_edge = np.zeros(margins.block.n_rows, bool)
     for margin in given:
@@ -190,8 +192,8 @@ def cost_likelihood(
 ) -> Callable[[Array, Array], Array]:
     """Return the likelihood f(cost | count) of each row's observed cost, as a function of row numbers and counts.
 
-    By Bayes' rule, it reweights the counts when a cost is given without its count. It is scaled to be 1 near each
-    row's likeliest count given the cost. A cost that no plausible count explains is refused.
+    By Bayes' rule, it reweights the counts when a cost is given without its count. It is scaled to be 1 at each row's
+    likeliest count given the cost, among a grid of counts. A cost that no plausible count explains is refused.
 
     Args:
         margins: The distributions of the responses on the rows.

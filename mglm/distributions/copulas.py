@@ -76,6 +76,8 @@ def with_conditioning_positions(copula: Copula, positions: Collection[int]) -> l
 def marginal_logliks(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -> Array:
     """Return each row's copula log-likelihood of some responses, with all the other responses integrated out.
 
+    It is relative to independence, so it is zero for a single response.
+
     Args:
         copula: The copula of all the responses.
         dim: The number of responses that it joins.

@@ -155,6 +155,8 @@ class Joint:
     def sampler(self, n_draws: int, parameter_change: Array | None = None) -> Sampler:
         """Return an object that draws all the responses of the block. No key's rows may be split between blocks.
 
+        The draws are conditional on any given responses, and on the earlier rows of each key, such as a customer.
+
         Args:
             n_draws: About how many draws will be asked for in all, which decides whether tables are worth building.
             parameter_change: Under parameter risk, the drawn parameters less those with which the history was read.
@@ -188,7 +190,8 @@ class Joint:
     def least_tail_indices(self, expressions: Sequence[Expression]) -> Array:
         """Return the least tail index among the rows, for each response and then for each of the expressions.
 
-        Moments of that order and above are infinite on some row. The indices are conditional on the given responses.
+        A tail index α says that P(Y > y) falls as y^−α. Moments of that order and above are infinite on some row. The
+        indices are conditional on the given responses.
         """
         indices_by_group = []
         for rows, known in group_by_known_responses(self.margins, self.given_responses):
@@ -220,7 +223,8 @@ class Joint:
     def _batches_given_history(self, jointly: bool = False) -> Iterator[tuple[Array, Margins]]:
         """Yield batches of row numbers, each with its margins given the history. Rows without a history come last.
 
-        `jointly` says that several responses will be integrated together, which needs more of a history.
+        A row's history is the earlier rows of its key, such as a customer. `jointly` says that several responses will
+        be integrated together, which needs more of a history.
         """
         all_rows = np.arange(self.block.n_rows)
         if self.history is None or self.history.posterior is None or not self.block.n_rows:

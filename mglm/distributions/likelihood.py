@@ -18,8 +18,9 @@ _ROWS_PER_BATCH = 2048
 def history_logliks(margin: int, margins: Margins) -> Array:
     """Return log f(y | history) − log f(y) for one response's observed values, for one policy of each row.
 
-    It is zero without a history. It is also zero for a total over a count, on which a history acts only through that
-    count.
+    A row may stand for several identical policies, and the result is not multiplied by their number. The history is the
+    earlier rows of the row's key, such as a customer. The result is zero without a history. It is also zero for a total
+    over a count, on which a history acts only through that count.
     """
     if margins.experience is None or not margins.is_joined(margin):
         return np.zeros(margins.block.n_rows)
@@ -31,7 +32,9 @@ def history_logliks(margin: int, margins: Margins) -> Array:
 def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
     """Return what the copula and the history add to the margins' log-likelihoods, for one policy of each row.
 
-    A likelihood that needs quasi-random points gets at least as many as it did in a fit of `n_fitted_rows` rows.
+    The history is the earlier rows of the row's key, such as a customer. A row may stand for several identical
+    policies, and the result is not multiplied by their number. A likelihood that needs quasi-random points gets at
+    least as many as it did in a fit of `n_fitted_rows` rows.
     """
     stack = margins.model.stack
     block = margins.block
@@ -48,7 +51,8 @@ def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
 def _dependence_logliks_given_history(experience: Experience, box: Box) -> Array:
     """Return each row's joint log-likelihood given its history, less that of independent margins without a history.
 
-    The history moves each margin, and a Gaussian copula with a matrix for each row joins the moved uniforms.
+    The history is the earlier rows of the row's key, such as a customer. It turns each uniform F(y) into F(y |
+    history), and a Gaussian copula with a matrix for each row joins those. Missing responses are left out.
 
     Args:
         experience: What the history says of each row.

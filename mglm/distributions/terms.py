@@ -139,7 +139,10 @@ class Expression:
         return replace(self, node=node)
 
     def evaluate(self, columns: Block, outcome: Outcome) -> Array:
-        """Return the expression's value in each cell of an outcome. `columns` are the user's data, by row."""
+        """Return the expression's value in each cell of an outcome. `columns` are the user's data, by row.
+
+        A cell is one row at one point of an integral, or in one draw. The outcome holds its responses and claims.
+        """
         inputs: dict[str, Any] = {name: columns.columns[name][outcome.rows] for name in self._columns_outside_sums}
         for margin in self.responses:
             inputs[self.names[margin]] = outcome.values[margin]
@@ -165,7 +168,11 @@ class Expression:
 
 
 def _sum_over_claims(claim_sum: ClaimSum, columns: Block, outcome: Outcome) -> Array:
-    """Return the value of one sum() in each cell of an outcome. `columns` are the user's data, by row."""
+    """Return the value of one sum() in each cell of an outcome. `columns` are the user's data, by row.
+
+    A cell is one row at one point of an integral, or in one draw. The value is Σ g(claim) over the cell's claims, for
+    the summand g. If the outcome holds that sum already, as an aggregate, it is returned as it is.
+    """
     margin, summand = claim_sum
     if margin in outcome.aggregates:
         return outcome.aggregates[margin]

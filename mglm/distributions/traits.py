@@ -160,8 +160,9 @@ class Traits:
     def mu_is_mean(self) -> bool:
         """Whether E[Y] is μ, whatever the other parameters are.
 
-        A family with a variance function says so by keeping the default `mean`. Any other family's `mean` is tried at
-        typical parameters, and with each parameter moved down and up in turn.
+        It is not if μ is the mean of a transform of y. A family with a variance function says so by keeping the default
+        `mean`. Any other family's `mean` is tried at typical parameters, and with each parameter moved down and up in
+        turn.
         """
         family = self.family
         if self.transform is not None:
@@ -237,10 +238,13 @@ class Traits:
                 return False
 
     def _method_results(self, y: Array, mu: Array, probabilities: Array, name: str, value: float | Array) -> Array:
-        """Return the results of all the family's methods on some trial rows, as (results, rows).
+        """Return the family's log-density, cdf, sf, quantile and mean on some trial rows, as (results, rows).
 
         The parameter called `name` has this `value`, and the others have typical values. The `probabilities` are the
         arguments of the quantile function.
+
+        The derivatives of the log-density follow if the family supplies them. So do the variance and the deviance, if
+        they take the named parameter.
         """
         family = self.family
         parameters = {**self.typical_parameters, name: value}

@@ -114,7 +114,9 @@ class Aggregate:
     def is_thinned(self) -> bool:
         """Whether some row's aggregate is usually drawn in two steps: the number of claims that pay, and their sum.
 
-        That is so where many claims add zero, as below a deductible, and too few pay for the sum to be smooth.
+        The aggregate is Σ g(claim), and a claim pays if g is not zero. Two steps are used if a claim may well add zero,
+        as below a deductible, and too few claims fall off the atoms of g for the sum to be smooth. This is judged at
+        each row's mean count given a claim.
         """
         counts = np.clip(np.round(np.nan_to_num(self.usual_counts)), 1, _MAX_COUNT)
         lower_counts, _ = self._tabulated_counts_around(counts, USUAL_FINENESS)
@@ -129,6 +131,9 @@ class Aggregate:
         self, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch, fineness: int
     ) -> tuple[Array, Array]:
         """Return the aggregate of each cell's claims, drawn at lattice points; and each point's importance weight.
+
+        The aggregate is Σ g(claim), and a claim pays if g is not zero. A cell is one row at one point. A cell without
+        claims gets zero.
 
         Args:
             rows: The row of each cell. The cells run through all the points of one row, and then of the next row.
@@ -156,8 +161,9 @@ class Aggregate:
     def _quantiles(self, rows: Array, counts: Array, sf_of_n_paying: Array, sf_of_sum: Array, fineness: int) -> Array:
         """Return the aggregate of each cell's claims, by inversion. A cell is a row with a positive count.
 
-        A sum of many claims is smooth, and is inverted directly. Any other is thinned: first the binomial number of
-        claims that pay is inverted, and then the sum of so many paying claims. That keeps the atom at zero exact.
+        The aggregate is Σ g(claim), and a claim pays if g is not zero. A sum of many claims is smooth, and is inverted
+        directly. Any other is thinned: first the binomial number of claims that pay is inverted, and then the sum of so
+        many paying claims. That keeps the atom at zero exact.
 
         Args:
             rows: The row of each cell.
@@ -212,8 +218,9 @@ class Aggregate:
     def _claims_and_scales(self, rows: Array, counts: Array) -> tuple[ExplicitDistribution, Array]:
         """Return the distribution of one claim on each row at its count, and a factor to multiply their aggregate by.
 
-        A total is proportional to the scale of its claims. So its claims are put at unit scale where the family allows,
-        and rows that differ only in scale share one Fourier transform.
+        The aggregate is Σ g(claim), and the factor is 1 unless that is the plain total. A total is proportional to the
+        scale of its claims. So its claims are put at unit scale where the family allows, and rows that differ only in
+        scale share one Fourier transform.
         """
         claims = self.sizes.claim_distribution(rows, counts)
         if self.is_total:
@@ -223,6 +230,7 @@ class Aggregate:
     def _claim_sums(self, rows: Array, counts: Array, fineness: int) -> tuple[list[ClaimSums], Array]:
         """Return the tables of sums for each distinct distribution of a claim, and each cell's index into that list.
 
+        The tables give the quantiles of Σ g(claim) for any number of claims. A row on which g is undefined is refused.
         A cell is one of the `rows` with one of the `counts`. Each distribution is discretised once for each `fineness`
         of the grids, and is kept for later calls.
         """
@@ -322,6 +330,9 @@ def batches_sharing_transforms(
     aggregates: Mapping[int, Aggregate], uses_aggregate: Mapping[int, Array], rows: Array
 ) -> Iterator[tuple[Array, list[int]]]:
     """Yield batches of rows that need only a few Fourier transforms, each with the margins that it draws as aggregates.
+
+    An aggregate is one sum Σ g(claim) over a policy's claims. Its distribution takes Fourier transforms, which rows
+    with the same distribution of a claim share. Small batches bound the memory of the tables.
 
     Args:
         aggregates: The aggregate of each margin that has one.

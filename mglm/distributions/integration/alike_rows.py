@@ -132,6 +132,9 @@ class AlikeRows:
         2. If it is linear and nothing is given, the mean is its value at the responses' means.
         3. If it is linear in the claims of one total, the mean is the mean count times the mean for one claim.
         4. Otherwise the mean is an integral, in which each total is drawn in the least `Detail` that the part needs.
+
+        A part is some of the summands of a contract's term. A `Detail` says whether to draw each claim, one claim, or
+        only their total or its mean. The result also has each mean's numerical error, and the magnitude to judge it by.
         """
         expression = part.expression
         summed_margins = [claim_sum.margin for claim_sum in expression.sums.values()]
@@ -259,8 +262,9 @@ class AlikeRows:
     def _interpolation_inputs(self, expression: Expression, margins: Iterable[int]) -> tuple[Array, Array]:
         """Return the coordinates that an expression's mean is smooth in, as (coordinates, rows); and each row's kind.
 
-        The coordinates are the parameters of the copula and of these `margins`. Rows of one kind agree in all else:
-        the given responses, the columns that the expression reads, and whether the mean is finite.
+        The coordinates are the parameters of the copula and of these `margins`. Rows of one kind can share an
+        interpolating polynomial. They agree in all else, such as thresholds, the given responses, the columns that the
+        expression reads, and whether the mean is finite.
         """
         coordinates = Coordinates(smooth=[], exact=[response.values for response in self.known.values()])
         coordinates.add_copula(self.margins.model.stack.copula_on(self.block))
@@ -277,8 +281,9 @@ class AlikeRows:
     def _integrate_if_finite(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Array:
         """Return the mean of an expression plus `offset`, its error and its magnitude, as (3, rows).
 
-        A row whose tail index is at most 1 has an infinite mean, and is not integrated. `details` says how much to
-        draw of some totals' claims.
+        The magnitude is the amount against which the error is judged, usually |mean|. A row whose tail index is at most
+        1 is not integrated. Its mean is ±∞, or NaN for ∞ − ∞, and its error is NaN. `details` says how much to draw of
+        some totals' claims.
         """
         prices = np.empty((3, self.block.n_rows))
         is_infinite = lacks_moment(self._tails.expression_indices(expression), 1)
@@ -298,9 +303,10 @@ class AlikeRows:
     ) -> Array:
         """Return the mean of an expression plus `offset`, its error and its magnitude, as (3, rows).
 
-        `details` may ask for each claim of a total. If the expression needs only one sum over those claims, that
-        aggregate can be drawn instead, from its Fourier transform. This is done on rows with many claims, and as a
-        second attempt on rows where single claims leave too large an error.
+        The magnitude is the amount against which the error is judged, usually |mean|. `details` may ask for each claim
+        of a total. If the expression needs only one sum over those claims, that aggregate can be drawn instead, from
+        its Fourier transform. This is done on rows with many claims, and as a second attempt on rows where single
+        claims leave too large an error.
         """
         details = self._complete_details(expression, details)
         aggregates = self._aggregates(expression, details, with_detail="each")
@@ -370,6 +376,8 @@ class AlikeRows:
         Responses with very heavy tails serve as control variates. The error covers the lattice points, the tables of
         quantiles, the tail beyond the points, and the grids of any Fourier transforms. `details` says how much to draw
         of every total's claims, by margin.
+
+        A row is refused if its given responses have no probability, or if much of its mean lies beyond the points.
         """
         aggregates = self._aggregates(expression, details, with_detail="aggregate")
         controls = self._control_variates(expression, aggregates)
@@ -455,6 +463,9 @@ class AlikeRows:
         A response qualifies if the expression is linear in it far out, and it has a mean but no variance, or has claims
         that depend on their count. Its slope is that of the expression far out. A margin in `aggregates` needs a
         control only if its tail reaches beyond the points, and can have one only if its aggregate is the total.
+
+        Each control has that slope and the response's exact mean. There are none if any response is given. An aggregate
+        is one sum Σ g(claim) that is drawn in place of the single claims.
         """
         if self.known:
             # A control needs an exact mean, and a mean given other responses has no closed form.
@@ -516,7 +527,8 @@ class AlikeRows:
     def _truncation_error(self, expression: Expression, outcomes: Outcomes) -> float:
         """Return a generous estimate of the share of an expression's mean that lies beyond the furthest point.
 
-        It follows from the tail index of `outcomes`, which is the integrand.
+        It follows from the tail index of the integrand, which `outcomes` holds. The points are taken to reach less far
+        if claims depend on their count, or if a response has a mean only because others are given.
         """
         grows_with_count = any(map(self.margins.depends_on_count, outcomes.details))
         # A response may have no mean by itself, and have one only because others are given.
@@ -526,7 +538,7 @@ class AlikeRows:
         return stretch.truncation_error(grows_with_count, is_lightened)
 
     def _refuse_means_beyond_reach(self, price: Price, inner_means: Array) -> None:
-        """Refuse the rows whose mean is still growing where the points end, so that most of it may lie beyond them.
+        """Refuse the rows whose mean is still growing where the points end, so that much of it may lie beyond them.
 
         `inner_means` are the same means from points that stop a little less far out in the tail.
         """
@@ -539,6 +551,9 @@ class AlikeRows:
 
         They come from the tables of quantiles, from the share `truncation_error` of the mean beyond the furthest point,
         and from the approximation of a history. `outcomes` is the integrand that gave the price.
+
+        A history is the earlier rows of a key, such as a customer. With one, the price's magnitude, against which its
+        error is judged, is raised too.
         """
         error = price.error + (_TABLE_ERROR + truncation_error) * price.magnitude
 

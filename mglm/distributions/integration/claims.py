@@ -43,6 +43,9 @@ def claims_at_points(
 ) -> ClaimsAtPoints:
     """Return the claims of each cell given its count, by inversion at lattice points. A cell is one row at one point.
 
+    The result has each cell's total, the single claims if any were drawn, and each point's importance weight. With
+    "one", a single claim has the count as its weight, which suits only a term that is linear in its sums over claims.
+
     Args:
         sizes: The distribution of the margin's claims.
         detail: What to draw: nothing but the total's "mean", the "total", "one" claim for all, or "each" claim.

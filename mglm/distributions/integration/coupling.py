@@ -153,6 +153,9 @@ class SequentialDraws:
 
         The draw inverts the truncated conditional cdf at the `uniforms`. `max_sf` is (rows, 1), and the `uniforms` are
         (1, points). The coordinate is the quantile of 1 − u, so it is truncated from above.
+
+        The result has the coordinate, its 1 − u as a fraction of `max_sf`, and the conditional probability that 1 − u
+        is below `max_sf`. The draw is also recorded, so that later coordinates are conditional on it.
         """
         if not self.innovations:
             x = self.quantile(self.distribution, _inside_unit_interval(max_sf * uniforms))
@@ -208,6 +211,10 @@ class SequentialDraws:
 
         The weight of a point is the product of the ranges' conditional probabilities, and of the stretch's weights.
 
+        A range is a point, an interval that gives one value of the response, or an upper tail within which its value is
+        drawn. For each response whose value is drawn, the result has 1 − u as a fraction of the greatest 1 − u in its
+        range.
+
         Args:
             ranges: Where each response's uniform lies, by position, in the order of the Cholesky factor.
             points: The lattice points that supply the uniforms.
@@ -251,6 +258,9 @@ def draw_gaussian(
     correlations: Array, ranges: Mapping[int, UniformRange], points: LatticePoints, stretch: Stretch
 ) -> WeightedDraws:
     """Return weighted draws from a Gaussian copula, with each response's uniform in its range (Genz, 1992).
+
+    For each response whose value is drawn, the result has 1 − u as a fraction of the greatest 1 − u in its range. The
+    mean weight is proportional to the probability that all lie in their ranges.
 
     Args:
         correlations: A matrix for each row, as (rows, dim, dim).
@@ -298,6 +308,8 @@ def _draw_independently(ranges: Mapping[int, UniformRange], points: LatticePoint
     """Return weighted draws of independent uniforms within their ranges, from lattice points.
 
     A weight is the product of the ranges' widths, and of the weights with which `stretch` moves draws into the tail.
+
+    For each response whose value is drawn, the result has 1 − u as a fraction of the greatest 1 − u in its range.
     """
     relative_sf = {}
     weights = np.ones((1, points.n_points))
@@ -341,8 +353,10 @@ class Coupling:
     def n_latent_draws(self, roles: Sequence[RangeRole]) -> int:
         """Return how many uniforms are drawn only for what they say of the others, given each response's role.
 
-        Under an elliptical copula, a response with a fixed count or no claim still has a uniform that is drawn within
-        an interval. The last response in the order needs only the probability of its interval.
+        A role says whether a uniform is a point, lies in a fixed interval, or is drawn to give a value. The result is
+        zero unless the copula is elliptical. Under such a copula, a response with a fixed count or no claim still has a
+        uniform that is drawn within an interval. The last response in the order needs only the probability of its
+        interval.
         """
         if self.is_independent or not is_elliptical(self.copula):
             return 0
@@ -366,6 +380,9 @@ class Coupling:
         stretch: Stretch,
     ) -> WeightedDraws:
         """Return weighted draws of the copula's uniforms, each within its range, by the method that suits the copula.
+
+        For each response whose value is drawn, the result has 1 − u as a fraction of the greatest 1 − u in its range.
+        The mean weight is proportional to the probability that all lie in their ranges.
 
         Args:
             copula: The copula with the parameters of the rows.
@@ -396,6 +413,10 @@ class Coupling:
 
         A weight is the copula's likelihood of the drawn uniforms and of the other responses' points and intervals,
         divided by the proposal's density of the drawn uniforms.
+
+        A response's role says whether its uniform is a point, lies in a fixed interval, or is drawn in an upper tail.
+        For each response whose value is drawn, the result has 1 − u as a fraction of the greatest 1 − u in its range. A
+        weight that is not finite becomes zero.
 
         Args:
             copula: The copula with the parameters of the rows.
@@ -456,7 +477,8 @@ class Coupling:
 def correlations_of(copula: Elliptical, dim: int) -> Array:
     """Return an elliptical copula's correlation matrix as (1, dim, dim), or as (rows, dim, dim) if ρ has a formula.
 
-    Under a formula, all pairs of a row share one ρ. That matrix is positive definite only if ρ > −1/(dim − 1).
+    Under a formula, all pairs of a row share one ρ. That matrix is positive definite only if ρ > −1/(dim − 1), and any
+    other ρ is refused.
     """
     has_rho_by_row = np.ndim(copula.rho) == 1
     if not has_rho_by_row:

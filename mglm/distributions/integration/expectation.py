@@ -30,7 +30,8 @@ def needs_joint_distribution(margins: Margins, terms: Sequence[Term], given: Seq
 def price_terms(terms: Sequence[Term], given: Sequence[int], effort: Effort, margins: Margins) -> Array:
     """Return each term's mean on each row, with its error and its magnitude (see `Price`), as (rows, terms, 3).
 
-    A mean is additive, so each additive part of a term is priced separately. The parts' errors are added too.
+    The magnitude is the amount against which the error is judged, usually |mean|. A mean is additive, so each additive
+    part of a term is priced separately. The parts' errors are added too.
 
     Args:
         terms: The terms of contracts.
@@ -55,7 +56,8 @@ def price_terms(terms: Sequence[Term], given: Sequence[int], effort: Effort, mar
 def _price_part(margins: Margins, part: TermPart, given: Sequence[int], effort: Effort) -> Array:
     """Return the mean, the error and the magnitude of one additive part of a term, as (3, rows).
 
-    The mean is conditional on the responses that are `given`. Identical rows are priced only once.
+    The mean is conditional on the responses that are `given`. The magnitude is the amount against which the error is
+    judged, usually |mean|. Identical rows are priced only once.
     """
     # Unless the copula ties the part to other responses, a given response matters only if they share a margin or count.
     needed = margins.with_their_counts(part.expression.margins)

@@ -78,6 +78,9 @@ class Integral:
     def __call__(self, offset: Array, draws: int | None) -> Price:
         """Return each row's integral plus `offset`, by doubling the lattice points until no row needs more.
 
+        Each stratum has one or more rules, each a lattice of points. The result also has the error and the magnitude to
+        judge it by. The points have a limit, so an error may remain above the tolerance.
+
         Args:
             offset: The part of each row's mean that is known in closed form. The tolerance applies to the sum.
             draws: About how many points each row gets over all strata. With None, it gets what the tolerance needs.
@@ -122,6 +125,10 @@ class Integral:
 
         With values v and weights w, the mean is the ratio estimator Σ mean(wv) / Σ mean(w), summed over the rules. Its
         error comes from the spread of the residuals Σw(v − mean) between the cosets of each lattice (delta method).
+
+        A rule is one lattice of points, and the error is returned for each rule apart. The result also has the
+        magnitude against which the error is judged: |mean + offset|, or a fraction of the amount that cancels if that
+        is more.
         """
         # All are (rules, rows), and the first two have a last axis of cosets.
         weight_sums = np.array([rule.weight_sums for rule in self.rules])
@@ -145,7 +152,8 @@ class Integral:
     def _needs_more_points(self, offset: Array) -> Array:
         """Return which lattice rules should double their points on which rows, as a mask of shape (rules, rows).
 
-        A rule that is below its limit of points is doubled for any of three reasons:
+        A rule is one lattice of points, and a point pays if its weighted value is not zero. A rule that is below its
+        limit of points is doubled for any of three reasons:
 
         1. The row's error is above the tolerance, and this rule is among the cheapest ways to reduce it.
         2. None of the rule's points has paid, so its error of zero cannot be trusted yet.
@@ -167,8 +175,9 @@ class Integral:
     def _may_miss_payments(self, n_points: Array) -> Array:
         """Return which rules have found no payment on a row, and have too few points to conclude that there is none.
 
-        Such a rule shows an error of zero, although a payment may lie further in the tail. So it follows the rules that
-        did find payments, as they take more points. `n_points` and the result are (rules, rows).
+        A rule is one lattice of points, and a point pays if its weighted value is not zero. A rule without payments
+        shows an error of zero, although a payment may lie further in the tail. So it follows the rules that did find
+        payments, as they take more points. `n_points` and the result are (rules, rows).
         """
         has_paid = np.array([rule.absolute_sums > 0 for rule in self.rules])
         integrates_values = np.array([rule.integrates_values for rule in self.rules])
@@ -188,8 +197,9 @@ class Integral:
     def _lags_behind_neighbours(self, n_points: Array) -> Array:
         """Return which focused rules have far fewer points than another focused rule of the same stratum.
 
-        A narrow ridge of payments that takes many points in one rule's region may run on into the next region, whose
-        rule has yet to meet it. `n_points` and the result are (rules, rows).
+        A focused rule is a lattice whose points are centred on one region of rare, non-zero values (importance
+        sampling). A narrow ridge of such values that takes many points in one rule's region may run on into the next
+        region, whose rule has yet to meet it. `n_points` and the result are (rules, rows).
         """
         lags_behind = np.zeros(n_points.shape, bool)
         for stratum in self.strata:
@@ -213,8 +223,10 @@ class Integral:
     def _focus_on_rare_payments(self, base: StratumRule, rows: Array) -> None:
         """Switch to adaptive importance sampling on those of the rows whose payments are rare and far in the tail.
 
-        The stratum gets one focused rule for each stretched coordinate. Pilot runs move the rules' centres to the
-        payments. From then on, the stratum's `base` rule estimates only the total weight of those rows.
+        A payment is a value of the integrand that is not zero. The stratum gets one focused rule, a lattice with its
+        own centre, for each coordinate that is stretched into the upper tail. With too many such coordinates, nothing
+        is done. Pilot runs move the rules' centres to the payments. From then on, the stratum's `base` rule estimates
+        only the total weight of those rows.
         """
         rows = rows[_has_rare_payments(base, rows)]
         n_coordinates = base.stratum.n_stretched
@@ -253,8 +265,11 @@ class Integral:
 def _reduces_error_cheaply(estimate: _RunningEstimate, n_points: Array, can_grow: Array) -> Array:
     """Return the rules that best reduce the error of each row that is above its tolerance, as a (rules, rows) mask.
 
-    Doubling a rule costs as many points as it has, and removes a part of its squared error. So the gain for each new
-    point is proportional to error² / points, and the rules whose gain is near the row's best are chosen.
+    A rule is one lattice of points. Doubling it costs as many points as it has, and removes a part of its squared
+    error. So the gain for each new point is proportional to error² / points, and the rules whose gain is near the row's
+    best are chosen.
+
+    The target is a little inside the tolerance. A row gets no rule if its error comes mainly from one that cannot grow.
 
     Args:
         estimate: The means and the errors so far.
@@ -277,10 +292,13 @@ def _reduces_error_cheaply(estimate: _RunningEstimate, n_points: Array, can_grow
 
 
 def _has_rare_payments(base: StratumRule, rows: Array) -> Array:
-    """Return, for each of these rows, whether a few off-centre points of a stratum's base rule carry its whole mean.
+    """Return, for each of these rows, whether a few off-centre points of a stratum's base rule carry most of its mean.
 
     "A few" is judged by Kish's effective sample size, (Σ|wv|)² / Σ(wv)², for values v and weights w. A row that the
     rule has already handed over to focused rules does not count.
+
+    The base rule is the stratum's ordinary lattice. Off-centre means that the points' logits, averaged with the weights
+    |wv|, do not round to zero.
     """
     is_sparse = base.absolute_sums[rows] ** 2 < _SPARSE_FRACTION * base.n_points[rows] * base.square_sums[rows]
     is_off_centre = round_centres(base.payment_centres(rows)).any(axis=1)

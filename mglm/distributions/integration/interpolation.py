@@ -73,7 +73,8 @@ class Coordinates(NamedTuple):
     def add_distribution(self, distribution: Distribution) -> None:
         """Append the parameters of a distribution, and of those that it wraps, to the smooth or the exact coordinates.
 
-        A count that the model predicts is a margin too, and the caller adds it separately.
+        Prices are interpolated in the smooth coordinates, among rows that agree in the exact ones. A count that the
+        model predicts is a margin too, and the caller adds it separately.
         """
         match distribution:
             case Compound(count, sizes):
@@ -96,7 +97,9 @@ class Coordinates(NamedTuple):
     def _add_parameters(self, distribution: Parametric) -> None:
         """Append μ and a family's other parameters that differ between rows to the smooth coordinates.
 
-        A number of trials, and whether a row has any exposure, go to the coordinates that must match exactly.
+        Prices are interpolated in those, so each is mapped onto the whole real line. A binomial gives η in place of μ.
+        An exposure that scales the response gives its log. A number of trials, and whether a row has any exposure, go
+        to the coordinates that must match exactly.
         """
         family = distribution.family
         if distribution.predictor is None:
@@ -248,7 +251,9 @@ class _PriceSurface:
         The log of |mean| is fitted by least squares, with weights of 1 / inclusion probability. The relative error
         combines the sample's mean integration error with a multiple of its worst leave-one-out residual.
 
-        The argument and the result hold the means, the errors and the magnitudes, as (3, rows).
+        The argument and the result hold the means, the errors and the magnitudes, as (3, rows). A magnitude is the
+        amount against which an error is judged. The result is also None if a sampled price is not finite, or if the
+        means vanish, cancel or differ in sign.
         """
         means, errors, magnitudes = sampled_prices
         if not np.isfinite(sampled_prices).all():
@@ -294,8 +299,9 @@ def _split_in_two(rows: Array, x: Array) -> list[Array]:
 def interpolate_prices(integrate: Callable[[Array], Array], x: Array, kinds: Array) -> Array:
     """Return every row's mean, error and magnitude as (3, rows), while integrating as few rows as possible.
 
-    For each large kind of rows, a sample is integrated and a polynomial in x gives the rest. If that is not accurate
-    enough, the rest is split in two, and each half is tried again. Rows that no polynomial covers are integrated.
+    The magnitude is the amount against which the error is judged, usually |mean|. For each large kind of rows, a sample
+    is integrated and a polynomial in x gives the rest. If that is not accurate enough, the rest is split in two, and
+    each half is tried again. Rows that no polynomial covers are integrated.
 
     Args:
         integrate: Takes the numbers of some rows, and returns their means, errors and magnitudes as (3, those rows).

@@ -156,6 +156,9 @@ class Outcomes:
     def strata(self, payoff: Callable[[Outcome], Array], seed: int) -> Iterator[Stratum]:
         """Yield the strata of the integral of a payoff: one for each pattern of claims that some row can have.
 
+        A pattern says which responses are zero and which are positive, and may tell a count of one from a larger count.
+        Each stratum has its integrand, the rows on which it is possible, its dimensions and its seed.
+
         Args:
             payoff: The function whose mean is wanted. It gives a value for each cell of an outcome.
             seed: The base of the strata's seeds, which shift their lattices.
@@ -193,7 +196,8 @@ class Outcomes:
     def _count_dimensions(self, pattern: ClaimPattern, ranges: Mapping[int, UniformRange]) -> tuple[int, int]:
         """Return how many coordinates of a stratum's integral are stretched into the upper tail, and how many are not.
 
-        The second number only sets how many points the stratum starts with, so several coordinates may count as one.
+        A stretched coordinate is importance-sampled, since it gives a value that may be large. The second number only
+        sets how many points the stratum starts with, so several coordinates may count as one.
 
         Args:
             pattern: Which responses claim in the stratum.
@@ -222,9 +226,12 @@ class Outcomes:
         return n_stretched, n_unstretched
 
     def _uniform_range(self, margin: int, state: ClaimState | None) -> UniformRange:
-        """Return the range of the copula's uniform u = F(y) that puts a response in this state. None allows any state.
+        """Return the bounds of log u, for the copula's uniform u = F(y), within which a response is in a given state.
 
         A response that is given has the range of its observed value.
+
+        The state says that the response is zero, positive, exactly one, or above one. None allows any value. The result
+        also has the range's role: whether a value must be drawn within it, or it gives only one value.
         """
         if margin in self.known:
             return self.known[margin].range
@@ -336,8 +343,9 @@ class Outcomes:
     ) -> tuple[dict[int, Array], Array]:
         """Return the values of the responses that are given or that the copula joins, by margin; and their weights.
 
-        Each uniform is drawn from the copula within its range, and goes through its margin's quantile function. All
-        the results broadcast to (rows, points).
+        The weights are importance weights, whose mean is proportional to the stratum's probability. Each uniform is
+        drawn from the copula within its range, and goes through its margin's quantile function. All the results
+        broadcast to (rows, points).
 
         Args:
             pattern: Which responses claim in the stratum.

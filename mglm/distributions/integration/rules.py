@@ -119,6 +119,7 @@ class StratumRule:
     def recentre(self, rows: Array) -> None:
         """Move a focused rule's centre to the payments that it has found on these rows, and discard their points.
 
+        A focused rule is a lattice whose points lie around a centre. A point pays if its weighted value is not zero.
         This is one step of adaptive importance sampling. A row on which no point has paid keeps its centre.
         """
         paying_rows = rows[self.absolute_sums[rows] > 0]
@@ -153,7 +154,8 @@ class StratumRule:
     def _add_shared_points(self, rows: Array, n_points: int, only_new: bool) -> None:
         """Bring rows that share their centres to `n_points` lattice points, in batches that fit in memory.
 
-        With `only_new`, the rows already have half of the points, and only the other half is evaluated.
+        A centre is the place in the tail around which importance sampling puts the points. With `only_new`, the rows
+        already have half of the points, and only the other half is evaluated.
         """
         centre = () if self.is_base else self.centres[rows[0], self.region].tolist()
         point_indices = lattice_indices(n_points, only_new)
@@ -178,6 +180,11 @@ class StratumRule:
         """Evaluate the stratum's integrand for these rows at these points, and add the results to the rows' sums.
 
         `only_new` says that the points are from the half that a doubling adds, which decides their cosets.
+
+        For values v and weights w, the sums are of wv, |wv|, (wv)², and |wv| times each coordinate's logit. A stratum's
+        base rule also adds up w. Any other rule is focused on a region of the tail, and first multiplies w by the
+        point's share in that region. The sums of w and wv are kept for each coset of the lattice, whose spread gives
+        the error.
         """
         values, weights = self.stratum.integrand(rows, points)
 

@@ -52,8 +52,8 @@ class Stretch:
     def truncation_error(self, grows_with_count: bool, is_lightened: bool) -> float:
         """Return a generous bound on the fraction of the mean that lies further in the tail than any point goes.
 
-        Points reach a tail probability of exp(−depth). For a tail index α, about exp(−depth·(1 − 1/α)) of the mean lies
-        beyond that.
+        Points are taken to reach a tail probability of exp(−depth), where the two arguments choose the depth. For a
+        tail index α, about exp(−depth·(1 − 1/α)) of the mean lies beyond that.
 
         Args:
             grows_with_count: Whether the heavy tail comes from a count, whose quantiles reach less far.

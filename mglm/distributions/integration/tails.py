@@ -111,6 +111,9 @@ class Tails:
 
         κ is the number of responses under independence, and 1 under tail dependence. It is measured as the slope of the
         log-probability against log s, between two small values of s. Responses that are given are put at their medians.
+
+        κ is at least 1, and is 1 if it cannot be measured. If one of the responses is outside the copula, they are
+        taken to be independent.
         """
         joined = self.margins.model.roles.joined
         all_are_joined = set(margins) <= set(joined)
@@ -137,6 +140,9 @@ class Tails:
 
     def _values_at_probes(self, expression: Expression, probes: Mapping[int, Array], other_amount: float) -> Array:
         """Return an expression less its control variates at chosen values of the responses, as (probes, rows).
+
+        A probe is a trial value, usually a vast one, that shows how the expression grows. A control variate is a slope
+        times a response. A remainder that is only rounding becomes zero.
 
         Args:
             expression: The expression. Each response is taken to be a single claim.
@@ -209,8 +215,8 @@ class Tails:
     def expression_indices(self, expression: Expression) -> Array:
         """Return the tail index of an expression on each row. Its moments of that order and above are infinite.
 
-        It is the least index over the ways in which the expression can be large: by one extreme response, or by two
-        heavy-tailed responses together.
+        An index α says that the tail probability falls as y^−α. It is the least index over the ways in which the
+        expression can be large: by one extreme response, or by two heavy-tailed responses together.
         """
         unknown = [margin for margin in expression.margins if margin not in self.given]
         response_indices = {margin: self._conditional_row_indices(margin) for margin in unknown}
@@ -226,10 +232,13 @@ class Tails:
         return np.fmin.reduce(candidates)
 
     def _indices_from_one_response(self, expression: Expression, margin: int, indices: Array) -> Iterator[Array]:
-        """Yield the tail index that an expression has on each row, as one response goes to each end of its support.
+        """Yield the tail index that an expression has on each row, as one response goes to ±∞ or to zero.
 
         Towards ±∞, an expression that grows as y^g has the index α/g, where α are the response's tail `indices`. Faster
         growth, as of exp(y), and a pole at zero, as of 1/y, are judged from the response's density.
+
+        Each array is a candidate, of which the caller takes the least. It is infinite on the rows where it does not
+        apply.
         """
         family = self.margins.model.specs[margin].family
         for sign, end in ((1, family.support.high), (-1, family.support.low)):
@@ -271,7 +280,7 @@ class Tails:
 
         The probability beyond y is about |y|·f(y), so the index is −Δ log(|y|·f(y)) / Δ log|h(y)|. This serves any
         growth, such as exp(y). The `amounts` run towards an end of the support, and the differences are between the
-        last two at which h is finite.
+        last two at which h is finite. A row without exposure, or with a negative or undefined ratio, gets infinity.
         """
         log_values = np.log(np.abs(self._values_at_probes(expression, {margin: amounts[:, None]}, other_amount=1.0)))
         n_before_overflow = (log_values < np.inf).cumprod(axis=0).sum(axis=0)

@@ -26,7 +26,9 @@ def draw_given_history(
 ) -> WeightedDraws:
     """Return weighted draws of the responses' uniforms within their ranges, conditional on each row's history.
 
-    The ranges and the draws are of plain uniforms: F(y) under the margins that ignore the history.
+    The history is the earlier rows of the row's key, such as a customer. The ranges and the draws are of plain
+    uniforms: F(y) under the margins that ignore the history. For each response whose value is drawn, the result has 1 −
+    u as a fraction of the greatest 1 − u in its range.
 
     Args:
         experience: What the history says of each row of the block.
@@ -57,8 +59,8 @@ def draw_given_history(
 def _moved_range(experience: Experience, position: int, rows: Array, plain_range: UniformRange) -> UniformRange:
     """Return the range of F(y | history) that holds the same values y as a range of F(y) does.
 
-    Each end u becomes Φ(curve(Φ⁻¹(u))). The `experience` has a curve for each of the `rows`, for the response at this
-    `position` in the copula.
+    Each end u becomes Φ(curve(Φ⁻¹(u))), and both ranges hold their ends as log u. The `experience` has a curve for each
+    of the `rows`, for the response at this `position` in the copula.
     """
     side = plain_range.side
     plain_scores = np.stack([side.lower_on(normal_scale), side.upper_on(normal_scale)], axis=1)

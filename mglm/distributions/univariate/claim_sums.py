@@ -121,6 +121,8 @@ class ClaimSums:
 
         That is exact for the first terms of the Cornish–Fisher expansion: n·mean + √n·z·deviation + one for skewness.
 
+        If all claims have one sign, the result is kept between the quantiles at the first two counts.
+
         Args:
             rungs: Three rising counts that have tables.
             counts: Each element's n, which is between the first two rungs.

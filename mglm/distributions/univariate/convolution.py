@@ -129,9 +129,10 @@ def sum_of_claims(claim: Slices, count: int, fineness: int) -> QuantileTable:
 def _bands(claim: Slices, count: int) -> Iterator[slice]:
     """Yield consecutive bands of claim sizes, each as a range of positions among the slices of one claim.
 
-    The slices are in rising order of magnitude. The first band is wide enough to have a fair probability of holding
-    all `count` claims. From there, the tops of the bands grow geometrically. Claims beyond the last band need no
-    transform: they are negligibly rare, or so large that one of them dominates the sum.
+    A slice is a narrow range of one claim's values, with its probability and its mean. The slices are in rising order
+    of magnitude. The first band is wide enough to have a fair probability of holding all `count` claims. From there,
+    the tops of the bands grow geometrically. Claims beyond the last band need no transform: they are negligibly rare,
+    or so large that one of them dominates the sum.
     """
     magnitude = claim.magnitude
     # For each slice, expectations among `count` claims: of the number beyond it, and of the sum of squares up to it.
@@ -166,6 +167,8 @@ def _histogram_of_band(claim: Slices, band: slice, count: int, fineness: int, wi
 
     It is the inverse Fourier transform of φⁿ − ψⁿ, where φ is the transform of the claims up to the top of the band,
     ψ is that of the claims below the band, and n is the `count`.
+
+    A band is a range of claim sizes. The histogram's probabilities add up to the probability of this part, not to 1.
 
     Args:
         claim: The discretised distribution of one claim, in rising order of magnitude.
@@ -225,7 +228,8 @@ def _transform_of_band(
 ) -> Array:
     """Return φⁿ − ψⁿ at the grid's frequencies: the Fourier transform of the sums whose largest claim is in a band.
 
-    Here n is the `count`, ψ is the transform of the slices `below_band`, and φ is that of those and the slices
+    A band is a range of claim sizes. A slice is a narrow range of one claim's values, with its probability and its
+    mean. Here n is the `count`, ψ is the transform of the slices `below_band`, and φ is that of those and the slices
     `in_band` together. `probability_left_out` is the probability that a claim is in neither. Both φ and ψ are kept as
     their differences from 1, whose digits the power would otherwise lose.
     """
@@ -264,9 +268,10 @@ def _transform_less_probability(slices: Slices, grid: _Grid) -> Array:
 def _grid_weights(slices: Slices, grid: _Grid) -> Array:
     """Return a weight for each point of the grid, to stand for the slices (local moment matching).
 
-    The slices are first turned into point masses. Each goes to the five nearest points of the grid, with the weights
-    of Lagrange's interpolation, which keep its first four moments. Some weights are negative. To keep only the mean
-    would add to each claim's variance, so that more claims would need a finer grid.
+    A slice is a narrow range of one claim's values, with its probability and its mean. The weights go into a Fourier
+    transform, so the grid wraps around. The slices are first turned into point masses. Each goes to the five nearest
+    points of the grid, with the weights of Lagrange's interpolation, which keep its first four moments. Some weights
+    are negative. To keep only the mean would add to each claim's variance, so that more claims would need a finer grid.
     """
     positions, probabilities = _point_masses(slices, grid)
     nearest_points = np.round(positions)
@@ -285,8 +290,9 @@ def _grid_weights(slices: Slices, grid: _Grid) -> Array:
 def _point_masses(slices: Slices, grid: _Grid) -> tuple[Array, Array]:
     """Return the positions and the probabilities of point masses that stand for the slices.
 
-    Each slice is taken as uniform about its mean. It becomes equal masses that have its mean and its variance, and are
-    at most half a step of the grid apart. Positions are in steps from the centre of the grid.
+    A slice is a narrow range of one claim's values, with its probability and its mean. It is taken as uniform about its
+    mean, out to its nearer end. It becomes equal masses with the mean and the variance of that uniform, which are at
+    most half a step of the grid apart. Positions are in steps from the centre of the grid.
     """
     slice_positions = (slices.mean - grid.centre) / grid.step
     widths = 2 * np.minimum(slices.mean - slices.low, slices.high - slices.mean) / grid.step
@@ -348,8 +354,8 @@ def _convolve_atoms(first: _Atoms, second: _Atoms) -> _Atoms | None:
 def _histogram_of_dominant_claim(large_claims: Slices, count: int, mean_of_others: float) -> _Histogram:
     """Return the part of the distribution of a sum in which one of `count` claims is among the `large_claims`.
 
-    Those are so rare that two never meet, so each slice has `count` times its probability. They are so large that each
-    of the other claims can be taken at its mean, `mean_of_others`.
+    Those are narrow ranges of sizes, so rare that two claims are taken never to fall in them. So each range has `count`
+    times its probability. They are so large that each of the other claims can be taken at its mean, `mean_of_others`.
     """
     large_claims = large_claims.take(np.argsort(large_claims.mean))
     ends_of_slices = np.column_stack([large_claims.low, large_claims.high]).ravel()

@@ -96,8 +96,9 @@ class Slices:
 def discretise_claim(claim: ExplicitDistribution, function: Callable[[Array], Array], fineness: int) -> Slices:
     """Return the distribution of function(X) as narrow slices, in rising order of magnitude, for a claim X.
 
-    The logit of the claim's cdf is cut into intervals. An interval in which the function jumps or has a kink is cut
-    further, round after round. Each half of a final interval becomes a slice.
+    A slice is a range of values, with its probability and its mean. The logit of the claim's cdf is cut into intervals.
+    An interval in which the function jumps or has a kink is cut further, round after round. Each half of a final
+    interval becomes a slice.
 
     Args:
         claim: The distribution of X. It has one row.
@@ -205,8 +206,9 @@ def _probability_between(low_logits: Array, high_logits: Array) -> Array:
 def _slices_by_simpson(logits: Array, values: Array) -> Slices:
     """Return a slice for each half of each interval, with its mean by Simpson's rule.
 
-    Both arguments are (intervals, 5): evenly spaced logits of a claim's cdf, and a function's values there. The
-    probabilities of the slices are scaled to add up to 1.
+    A slice has the least, the greatest and the mean value of the function, and a probability. Both arguments are
+    (intervals, 5): evenly spaced logits of a claim's cdf, and a function's values there. The probabilities of the
+    slices are scaled to add up to 1.
     """
     half_logits = np.vstack([logits[:, :3], logits[:, 2:]])
     half_values = np.vstack([values[:, :3], values[:, 2:]])
@@ -223,7 +225,10 @@ def _slices_by_simpson(logits: Array, values: Array) -> Slices:
 
 
 def _merge_equal_atoms(slices: Slices) -> Slices:
-    """Return the same distribution, in which all the atoms at one value are one slice. The atoms come last."""
+    """Return the same distribution, in which all the atoms at one value are one slice. The atoms come last.
+
+    A slice is a range of values with a probability. It is an atom if its two ends are equal.
+    """
     atoms = slices.take(slices.is_atom)
     continuous = slices.take(~slices.is_atom)
     atom_values, value_of_atom = np.unique(atoms.mean, return_inverse=True)

@@ -135,8 +135,9 @@ class GivenHistory(ExplicitDistribution):
     def count_probabilities(self, rows: Array, counts: Array) -> Array:
         """Return P(Y = k | history) = P(Y > k − 1 | history) − P(Y > k | history), for several counts k on each row.
 
-        The a priori tails take one survival function for each row, from which the a priori probabilities are
-        subtracted in turn. The curves then turn them into tails given the history.
+        A priori means without the history, and a tail is P(Y > k). The a priori tails take one survival function for
+        each row, from which the a priori probabilities are subtracted in turn. The curves then turn them into tails
+        given the history.
 
         Args:
             rows: The positions of the rows.
@@ -197,6 +198,9 @@ class GivenHistory(ExplicitDistribution):
 
         The mean is ∫ function(Q(Φ(z))) · φ(z) dz, where Q is the quantile function of that conditional distribution.
         The integral is taken by the trapezoid rule on the normal score z.
+
+        A count is first spread evenly over ±½, so that its quantiles have no steps. `function` then gets values that
+        are not whole numbers.
 
         Args:
             function: Takes responses to values. By default it is the identity.

@@ -260,9 +260,12 @@ class Parametric(ExplicitDistribution):
         return np.full(self.n_rows, self.min_tail_index())
 
     def min_tail_index(self) -> float:
-        """Return the smallest tail index α of the rows that have exposure.
+        """Return the smallest tail index α of the rows that have exposure and a positive μ.
 
         To save time, α is worked out only on the rows where μ, or another parameter, is smallest or largest.
+
+        P(Y > y) falls as y^−α. α is infinite if there are no such rows, and is taken to be so for a family with a
+        variance function.
         """
         if traits(self.family).has_variance:
             return np.inf

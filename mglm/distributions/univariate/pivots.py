@@ -104,6 +104,9 @@ class Pivot:
     def kernel_argument(self, pieces: Array, y: Array, locations: Array, key: Array | None) -> Any:
         """Return an object with which a compiled kernel takes responses to a copula's scale, by look-up.
 
+        The pivot is log(y / μ), or t(y) − μ for a family whose transform t(y) is normal. Its distribution does not
+        depend on μ. The scale is a function of log F(y), such as the normal score.
+
         Args:
             pieces: The polynomial pieces of a table from the pivot to the copula's scale.
             y: The responses.
@@ -119,9 +122,11 @@ class Pivot:
     def pieces_with_dispersion_derivative(self, scale: Scale) -> Array | None:
         """Return the pieces of the table from the pivot to a copula's `scale`, with the derivative by log φ.
 
-        Each line of the result has the polynomial coefficients of one piece, and then two for a straight line that
-        gives the derivative on that piece. The derivative is a forward difference. The dispersion φ must be the
-        family's only parameter besides μ. Return None if there is no table.
+        The pivot is log(y / μ), or t(y) − μ for a family whose transform t(y) is normal. Its distribution does not
+        depend on μ. The scale is a function of log F(y), such as the normal score. Each line of the result has the
+        polynomial coefficients of one piece, and then two for a straight line that gives the derivative on that piece.
+        The derivative is a forward difference. The dispersion φ must be the family's only parameter besides μ. Return
+        None if there is no table.
         """
         table = self.table(scale)
         if table is None:
@@ -189,7 +194,10 @@ class PivotBounds(Bounds):
         return self._last_kernel_argument
 
     def _look_up(self, scale: Scale) -> Array:
-        """Return each row's uniform on a copula's `scale`: by a kernel, or else by a table, or else from the cdf."""
+        """Return each row's uniform on a copula's `scale`: by a kernel, or else by a table, or else from the cdf.
+
+        The scale is a function of log u, such as the normal score. A uniform too near 0 or 1 is moved inwards.
+        """
         kernel_argument = self._kernel_argument(scale)
         if kernel_argument is not None:
             return kernel_argument.values()

@@ -169,7 +169,8 @@ class QuantileFunction:
     def _counts_beyond_ladder(self, rows: Array, tails: Array) -> Array:
         """Return the smallest count k with P(Y > k | Y > 0) ≤ tail, for pairs of a row and a tail whose k is large.
 
-        It comes from the count table if the row has one, and otherwise from the distribution's quantile function.
+        It comes from an interpolated table of counts if the row has one, and is then approximate. Otherwise it comes
+        from the distribution's quantile function.
         """
         counts = np.empty(rows.size)
         in_table = self._has_count_table[rows]

@@ -151,7 +151,8 @@ def _quantiles_by_one_table(distribution: Parametric, tails: Array) -> Array:
 def _pivot_quantile_table(family: Family, parameter_items: _ParameterItems) -> LookupTable | None:
     """Return a table of the quantile of the family's pivot, as a function of the logit of the cdf.
 
-    The pivot is log(y / μ) for a scale family, and y − μ for a normal. Return None if a quantile is not finite.
+    The pivot is log(y / μ) for a scale family, and t(y) − μ if a transform t(y) is normal. Return None if a quantile is
+    not finite.
     """
     pivot = Pivot(family, dict(parameter_items))
     # The table's polynomials need two more knots below its range, and three above.
@@ -171,9 +172,9 @@ def _pivot_quantile_table(family: Family, parameter_items: _ParameterItems) -> L
 def _far_tail_table(family: Family, parameter_items: _ParameterItems) -> tuple[Array, Array]:
     """Return logits of the cdf, and the quantiles of the family's pivot there, for tails too small for 1 − p.
 
-    The pivot is first extrapolated as a straight line in the logit, which for log(y / μ) is a Pareto tail. If the
-    family's survival function keeps its digits that far out, it gives the true logits of those pivots. If not, the
-    extrapolation stands.
+    The pivot is log(y / μ) for a scale family, and t(y) − μ if a transform t(y) is normal. It is first extrapolated as
+    a straight line in the logit, which for log(y / μ) is a Pareto tail. If the family's survival function keeps its
+    digits that far out, it gives the true logits of those pivots. If not, the extrapolation stands.
     """
     pivot = Pivot(family, dict(parameter_items))
     at_near_anchor, at_far_anchor = pivot.quantile(1 - np.array([_NEAR_ANCHOR_TAIL, _FAR_ANCHOR_TAIL]))

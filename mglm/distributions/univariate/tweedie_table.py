@@ -111,8 +111,11 @@ class TweedieTable:
     def __init__(self, distribution: Parametric, n_quantiles_per_row: float) -> None:
         """Build the table for these rows, each of which will need about `n_quantiles_per_row` quantiles.
 
-        Rows are grouped by the whole part of their log Poisson rate. A group gets a panel of the table if it will need
-        enough positive quantiles to repay the work.
+        Rows are grouped by the whole part of their log Poisson rate. A panel is a grid of log quantiles given a claim,
+        over one unit of that log rate and over normal scores. A group gets a panel if it will need enough positive
+        quantiles to repay the work.
+
+        The other rows point to a panel of NaN, so that their quantiles are found by a search.
         """
         poisson_gamma = distribution.family.poisson_gamma(distribution.mu, **distribution.parameters)
         assert poisson_gamma is not None
