@@ -44,9 +44,10 @@ class Book:
     history: History | None = None
 
     def given(self, responses: Any) -> "Book":
-        """Return the book conditional on just these responses, whose observed values will be read from the rows.
+        """Return the model conditional on just these responses, whose observed values will be read from the rows.
 
-        `responses` is the user's argument: a margin's name, several names, or None.
+        `responses` is the user's argument: a margin's name, several names, or None. It refuses an unknown name, and any
+        name under `per_unit`.
         """
         names = _response_names(responses)
         for name in names:
@@ -59,12 +60,12 @@ class Book:
     def with_history(
         self, history: Any, data: Any, threads: int | None = None, for_intervals: bool = False, for_draws: bool = False
     ) -> "Book":
-        """Return the book conditional on earlier rows of the same keys, for experience rating.
+        """Return the model conditional on earlier rows of the same keys, such as customers, for experience rating.
 
         Call `given` first: draws given responses need more of the history than other outputs do.
 
         Args:
-            history: The earlier rows, with their responses. With None, the book stays as it is.
+            history: The earlier rows, with their responses. With None, nothing changes.
             data: The rows that will be asked about. The history must not contain them.
             threads: The number of threads that read the history.
             for_intervals: Whether to work out how the history's effect moves with the parameters.
@@ -98,7 +99,7 @@ class Book:
         return None if formula is None else formula.predictor
 
     def distribution(self, block: Block, stack: Stack | None = None) -> Joint:
-        """Return the joint distribution of a block's responses, given the book's given responses and its history.
+        """Return the joint distribution of a block's responses, conditional on any given responses and any history.
 
         `stack` has other values for the parameters, such as a draw, in place of the fitted values.
         """
@@ -108,7 +109,9 @@ class Book:
     def required_columns(self, margin: int, for_mean: bool) -> RequiredColumns:
         """Return the columns that the margin at this position reads from new rows.
 
-        `for_mean` says that only the mean is wanted, which may need fewer columns than the whole distribution.
+        `for_mean` says that only the mean is wanted, which may need fewer columns than the whole distribution. Under
+        `per_unit`, no exposure is read. A response that is given is read, with its weights and its censoring flag. A
+        count of claims that the model predicts is not read.
         """
         model = self.model
         spec = model.specs[margin]
@@ -161,6 +164,8 @@ class Book:
         with_repeats: bool = False,
     ) -> ModelFrame[Request]:
         """Open new rows for prediction, and return their model frame with all the columns that the model needs.
+
+        No row is dropped for missing values. They are an error, unless the fit had missing="keep".
 
         Args:
             data: The rows: a table, files or any other source.

@@ -45,7 +45,7 @@ from mglm.system.paths import paths_among
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of `fit` other than the data, and the ties across rows.
+    """The arguments of `fit` other than the data, together with the model's ties across rows.
 
     Attributes:
         where: A condition that chooses the rows.
@@ -220,8 +220,10 @@ def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
 def _passes_are_compiled(margins: Sequence[MarginSpec], copulas: Sequence[Copula]) -> bool:
     """Return whether compiled kernels do nearly all the work of this fit, so that longer blocks of rows suit it.
 
-    That holds where a pass is little more than sums by key: for one simple GLM, or for two GLMs whose uniforms are
-    looked up in a table and go straight to the kernel of each candidate pair copula.
+    That holds where a pass is little more than sums by key: for one GLM whose log-likelihood follows from a few sums,
+    or that needs only a variance function and has no other parameter. It also holds for two GLMs whose uniforms are
+    looked up in a table and go straight to the kernel of each candidate pair copula. It never holds with a `bs` term,
+    or without the compiled kernels.
     """
     specs = [spec for margin in margins for spec in margin.specs]
     if native() is None:
@@ -445,7 +447,9 @@ def _count_policies(problem: FitProblem) -> tuple[int, dict[str, int]]:
 def fit_model(
     problem: FitProblem, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
 ) -> ModelResult:
-    """Return the fitted margins and copula, with a finding if the copula had nothing to join.
+    """Return the fitted margins and copula, with their standard errors as the options ask.
+
+    A finding is added if the copula joins nothing, although the user could have expected it to join something.
 
     Args:
         problem: The margins with their data.
@@ -544,7 +548,7 @@ def _with_balance_checks(
     data: PreparedData,
     not_missing_at_random: Sequence[str],
 ) -> ModelResult:
-    """Return a joint fit after checking that each margin's fitted means still add up to its observed total.
+    """Return a joint fit, with a finding on each GLM whose total it has moved far from the observed total.
 
     `separate_margins` are the margins as they were before the joint fit. The responses that are named in
     `not_missing_at_random` stay unchecked: their observed rows are not typical, so their means are right to miss.

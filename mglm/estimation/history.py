@@ -41,11 +41,11 @@ class _HistoryParts(NamedTuple):
     """What some blocks of a history say. A pass joins the lists end to end, and adds up the counts.
 
     Attributes:
-        posteriors: The posterior of the state that the rows of each key share.
+        posteriors: The posterior of each key's random effect, or under ar1 of the normal scores of its last row.
         sensitivities: How those posteriors move with the parameters. It is empty unless intervals are wanted.
         panels: The bounds of the rows themselves. It is empty unless the rows are kept.
-        loose_keys: Each key without its spaces, capitals and leading zeros.
-        fingerprints: A hash of each row's key and responses.
+        loose_keys: A code for each key that ignores its spaces, capitals and leading zeros.
+        fingerprints: A hash of each row's key and of its responses' Σ log F(y), by which a copy of the row is known.
         n_beyond_edge: For each response, the number of values that are too far in a tail for the copula to follow.
     """
 
@@ -66,7 +66,10 @@ def read_history(
     for_intervals: bool = False,
     keeps_rows: bool = False,
 ) -> History:
-    """Return what earlier rows say of their keys: the posterior of the state that the rows of each key share.
+    """Return what earlier rows say of their keys, such as customers, for experience rating.
+
+    That is the posterior of each key's random effect, or under ar1 of the normal scores of its last row. An empty
+    history gives no posterior. A warning counts the responses that are too far in a tail for the copula to follow.
 
     Args:
         result: A fit with ties across rows.
@@ -131,10 +134,12 @@ def _count_dropped_rows(block: Block) -> int:
 
 
 def _read_block(stack: Stack, for_intervals: bool, keeps_rows: bool, block: Block) -> _HistoryParts:
-    """Return the posterior of each key's shared state under the model in `stack`, from one block of earlier rows.
+    """Return what one block of earlier rows says of its keys, under the model in `stack`.
 
-    The block holds all the rows of its keys. `for_intervals` adds how the posteriors move with the parameters, and
-    `keeps_rows` adds the bounds of the rows themselves.
+    That is the posterior of each key's random effect, or under ar1 of the normal scores of its last row. The block's
+    loose keys, its rows' hashes and its counts of extreme responses come too, for later checks. The block holds all the
+    rows of its keys. `for_intervals` adds how the posteriors move with the parameters, and `keeps_rows` adds the bounds
+    of the rows themselves.
     """
     for marginal in stack.joined_marginals:
         marginal.check_observed(block)
@@ -168,7 +173,11 @@ class _KeyMatches(NamedTuple):
 
 
 def check_keys(history: History, source: Source[Block]) -> None:
-    """Warn if the keys of the new rows in `source` seem to be spelt otherwise than the keys of their history."""
+    """Warn if the keys of the new rows in `source` seem to be spelt otherwise than the keys of their history.
+
+    One sign is a key that matches only if spaces, capitals and leading zeros are ignored. The other is that there are
+    many rows, and none has a history.
+    """
     matches = source.reduce(partial(_count_key_matches, history))
     name = history.across.key.name
     if matches.n_misspelt:
@@ -206,8 +215,9 @@ class _CopyCounts(NamedTuple):
 def check_not_in_history(history: History, stack: Stack, source: Source[Block]) -> None:
     """Refuse observed rows that all stand in their own history, in whatever form the two tables were given.
 
-    Rows without claims repeat earlier rows by chance. So the refusal also takes many responses that are rare under the
-    model in `stack`. Rows with times need no such check: a history that reaches their time is refused.
+    Rows without claims repeat earlier rows by chance. So the rows are refused only if many of them also have a response
+    that is rare under the model in `stack`. Any continuous value counts as rare. Rows with times need no such check: a
+    history that reaches their time is refused.
     """
     if history.across.time is not None or not history.fingerprints.size:
         return
@@ -223,7 +233,8 @@ def check_not_in_history(history: History, stack: Stack, source: Source[Block]) 
 def _count_copies(history: History, stack: Stack, block: Block) -> _CopyCounts:
     """Return how many of a block's rows are also in the history, and how many have a response that is rare.
 
-    A row's fingerprint is a hash of its key and of its responses' probabilities under the model in `stack`.
+    Rows are matched by a hash of the key and of the responses' Σ log F(y), under the model in `stack`. A response is
+    rare if P(Y = y) is below `_RARE_PROBABILITY`, as it is for any continuous value. Repeats are not counted.
     """
     panel = Panel.of(stack.joined_marginals, block)
     fingerprints = panel.fingerprints()

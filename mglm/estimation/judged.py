@@ -142,7 +142,7 @@ class JudgedResponse:
         """Return the exposure, actual and expected of each row that carries information about the response.
 
         A censored response y counts as E[Y | Y ≥ y], so that it can be set against a mean, unless it is wanted
-        `as_recorded`.
+        `as_recorded`. All three values are multiplied by the row's prior weight and its repeats.
         """
         block, positions, prior_weights = self._informative_rows(whole_block)
         expected = self.book.distribution(block).mean([self.index])[:, 0]
@@ -155,7 +155,10 @@ class JudgedResponse:
         return ActualAndExpected(block, positions, np.asarray(product_or_none(values, weights)), weights)
 
     def _informative_rows(self, whole_block: Block) -> _InformativeRows:
-        """Return the rows of a block that say something of the response, with their positions and prior weights."""
+        """Return the rows of a block that say something of the response, with their positions and prior weights.
+
+        In those rows the response is not missing, and there is exposure and weight.
+        """
         rows = self.margin.predictive.observed_rows(whole_block)
         return _InformativeRows(rows.block, rows.index, rows.weights)
 
@@ -390,7 +393,7 @@ class ObservedRows(NamedTuple):
 
     @classmethod
     def of_margin(cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = ()) -> "ObservedRows":
-        """Return the rows that the book's only margin would be fitted to: policies, or single claims.
+        """Return the rows that the only margin of the fit in `book` would be fitted to: policies, or single claims.
 
         `where` chooses among the policies in `data`, `claims` is their table of claims, and `by` will split a table.
         """
@@ -401,7 +404,7 @@ class ObservedRows(NamedTuple):
     def of_policies(
         cls, book: Book, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), for_premiums: bool = True
     ) -> "ObservedRows":
-        """Return the observed policies, with a way to judge each margin of the book on them.
+        """Return the observed policies, with a way to set each margin of the fit in `book` against them.
 
         `where` chooses among the policies in `data`, `claims` is their table of claims, and `by` will split a table.
         `for_premiums` also reads what their pure premiums need.
@@ -460,7 +463,8 @@ def figures_by_row(judged: JudgedResponse, whole_block: Block) -> Array:
     """Return six figures of one response for every row of a block, as (6, rows).
 
     In order they are: exposure, actual, expected, deviance, log-likelihood, and actual as recorded. The two actuals
-    differ only where a censored response has been completed by its mean. A row without information has zeros.
+    differ only where a censored response has been completed by its mean. A row without information has zeros. The
+    exposure, the expected and both actuals are multiplied by the row's prior weight and its repeats.
     """
     totals = judged.actual_and_expected(whole_block)
     actual_as_recorded = totals.actual
@@ -473,7 +477,10 @@ def figures_by_row(judged: JudgedResponse, whole_block: Block) -> Array:
 
 
 def dependence_logliks(book: Book, block: Block) -> Array:
-    """Return what the copula and the history add to each row's log-likelihood, at the maximum of the likelihood."""
+    """Return what the copula and the history add to each row's log-likelihood, times the row's repeats.
+
+    It takes the fit's parameters as they were estimated, so the dispersions have no allowance for degrees of freedom.
+    """
     joint = book.distribution(block, book.result.stack)
     return joint.dependence_logpdf(book.result.n_obs)
 

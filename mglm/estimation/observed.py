@@ -61,6 +61,8 @@ def open_observed(
 ) -> Source[Block]:
     """Return checked blocks of rows with their responses: policies, or the claims of one margin that is `per_claim`.
 
+    If some margin is `per_claim`, the blocks have the claims of the first such margin.
+
     Args:
         margins: The fitted margins whose columns are read.
         data: The policies.

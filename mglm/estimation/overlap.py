@@ -56,6 +56,8 @@ def _have_common_claims(first: pd.DataFrame, second: pd.DataFrame, responses: se
     """Return whether all rows with a claim in one frame stand in the other frame too, under whatever index.
 
     A row has a claim if one of the `responses` columns is positive. Other rows often agree by chance, and are left out.
+    Rows are compared in the columns that both frames have. The answer is no if a frame has fewer than
+    `_MIN_SHARED_CLAIMS` distinct rows with a claim, if `first` lacks a response, or if a frame's column names repeat.
     """
     if not (first.columns.is_unique and second.columns.is_unique and responses <= set(first.columns)):
         return False

@@ -79,9 +79,10 @@ class ModelResult:
 
     @cached_property
     def stack(self) -> Stack:
-        """Return all the model's parameters as one stack, at the maximum of the likelihood.
+        """Return the margins and the dependence at their estimates, as one object with one vector of parameters.
 
-        A parameter of the copula that is held has no error, and so is no part of the stack's vector.
+        A parameter of the copula that ended on a bound, or that the data do not determine, has no error. So it is no
+        part of that vector.
         """
         estimate = self.estimate
         free_copula_parameters = tuple(i for i in estimate.free if i not in estimate.held_fixed)
@@ -92,7 +93,7 @@ class ModelResult:
 
     @cached_property
     def predictive(self) -> Stack:
-        """Return the stack for new rows, whose dispersions allow for the degrees of freedom.
+        """Return the margins and the dependence for new rows, with dispersions that allow for degrees of freedom.
 
         Its vector has the same layout as that of `stack`.
         """

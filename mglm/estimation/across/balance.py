@@ -1,4 +1,4 @@
-"""Checks that experience rating keeps a book's total. It does under the model, but a badly fitting margin tilts it."""
+"""Checks that experience rating keeps the total premium. It does under the model, but a margin's misfit tilts it."""
 
 from functools import partial
 
@@ -31,8 +31,10 @@ _MIN_STANDARD_ERRORS = 3.0
 def experience_balance_findings(stack: Stack, source: Source[Block]) -> list[Finding]:
     """Return a finding for each response whose means given a history do not add up to the plain tariff's total.
 
-    The check takes a sample of the keys in `source`, the rows of the fit. It prices their rows once more under the
-    fitted `stack`, as if they came after all the rows of their keys.
+    The plain tariff is the means without any history. Only a gap that is both material and significant is reported. The
+    check takes a sample of the keys in `source`, the rows of the fit. It prices their rows once more under the fitted
+    `stack`, as if they came after all the rows of their keys. It is skipped if the keys are few or all correlations are
+    zero, and for a response with a negative or infinite total.
     """
     estimate = stack.across
     assert estimate is not None
@@ -63,8 +65,8 @@ def experience_balance_findings(stack: Stack, source: Source[Block]) -> list[Fin
 def _sample_of_keys(fraction: float, block: Block) -> Block:
     """Return all the rows of about this fraction of the block's keys.
 
-    The keys' codes are spread evenly over the 64-bit integers, so the small codes are a sample. Every block then keeps
-    the same keys, and no random number is drawn.
+    The keys' codes are spread evenly over the 64-bit integers, so the codes nearest to zero are a sample. Every block
+    then keeps the same keys, and no random number is drawn.
     """
     codes = np.asarray(block.columns[KEY])
     is_sampled = np.abs(codes / 2.0**63) <= fraction
@@ -74,8 +76,9 @@ def _sample_of_keys(fraction: float, block: Block) -> Block:
 def _totals_by_key(stack: Stack, block: Block) -> list[Array]:
     """Return each key's total of each response: by the plain tariff, by experience rating, and as observed.
 
-    Experience rating takes all the rows of a key as its history, and looks ahead by the median lag between rows. Only a
-    few rows of a key are priced so, and their ratio to the tariff stands for all its rows.
+    The plain tariff is the means without any history. Experience rating takes all the rows of a key as its history, and
+    looks ahead by the median lag between rows. Only a few rows of a key are priced so, and their ratio to the tariff
+    stands for all its rows.
 
     The result is one array of (responses, 3, keys). It is in a list so that a pass joins the blocks' keys end to end.
     """
@@ -133,6 +136,9 @@ def _unexplained_ratio(tariff: Array, rated: Array, actual: Array) -> float | No
     Each argument has a total for each key: by the plain tariff, by experience rating, and as observed. A sample of keys
     with many claims is rightly rated above the tariff. So the adjustments, rated − tariff, are regressed through the
     origin on actual − tariff, and the test is on the total of the residuals.
+
+    That total must be significant. It and the total of the adjustments must have the same sign, and each must exceed
+    the share `_MIN_TILT` of the tariff.
     """
     adjustments = rated - tariff
     excess_claims = actual - tariff

@@ -50,7 +50,9 @@ _MIN_SHIFT_STANDARD_ERRORS = 4
 
 
 class KeyCounts(NamedTuple):
-    """Counts and sums over the keys of a panel. They add up over blocks, and include repeats.
+    """Counts and sums over the keys of some rows. They add up over blocks.
+
+    All but `n_keys` and `sum_log_lags` count a row as often as it is repeated.
 
     Attributes:
         n_keys: The number of distinct keys.
@@ -71,7 +73,11 @@ class KeyCounts(NamedTuple):
 
     @classmethod
     def of(cls, panel: Panel) -> "KeyCounts":
-        """Return the counts of keys and of pairs of rows in a panel, with its sums of normal scores and log lags."""
+        """Return the counts of keys and of pairs of rows in a panel, with its sums of normal scores and log lags.
+
+        A panel is a block of rows in the order of their keys, with the bounds of their responses. The sums of normal
+        scores show whether a margin shifts them all. The lags give the typical time between the rows of a key.
+        """
         groups = panel.groups
 
         # All pairs of rows within each key, less the pairs of a row with itself.
@@ -175,8 +181,9 @@ class _CorrelationSearch:
     def solve(self, wanted: list[int], start: float, low: Array, high: Array) -> list[int]:
         """Solve the estimating equations for the correlations at the `wanted` positions, and store the roots.
 
-        The other correlations are held. A large book is solved roughly on a sample first, which saves passes over all
-        its rows. Return the positions whose roots lie strictly between `low` and `high`, and so can have an error.
+        The other correlations are held. With many keys in memory, the equations are solved roughly on a sample first,
+        which saves passes over all rows. Return the positions whose roots lie strictly between `low` and `high`, and so
+        can have an error.
         """
         values = np.full(len(wanted), start)
         sample = _sample_of_panels(self.panels)
@@ -201,7 +208,11 @@ class _CorrelationSearch:
 
 
 def _sample_of_panels(panels: Source[Panel]) -> Source[Panel] | None:
-    """Return the first blocks as a sample of the keys, or None unless the panels are in memory and many."""
+    """Return the first blocks as a sample of the keys, on which a search can find its start.
+
+    Each block has all the rows of its keys. The result is None unless the blocks are in memory, there are more of them
+    than the sample takes, and the first has many keys.
+    """
     if not isinstance(panels, MemorySource) or len(panels.blocks) <= _N_SAMPLE_BLOCKS:
         return None
     n_keys_in_first_block = panels.blocks[0].groups.first_rows.size
@@ -225,8 +236,11 @@ def _estimate_correlations(
     """Return the estimated correlations between two rows of a key, and any findings about them.
 
     Each response's correlation with itself comes first. Those between two different responses follow, with the first
-    held. Exchangeable correlations are then made consistent with one another, and with `within_row`, the matrix of
-    correlations within a row. `names` are those of the responses.
+    held. They stay at zero if either response's correlation with itself ended on a bound. Exchangeable correlations are
+    then made consistent with one another, and with `within_row`, the matrix of correlations within a row. `names` are
+    those of the responses.
+
+    Under ar1 there is one correlation for all responses, and the result has it for one unit of time.
     """
     search = _CorrelationSearch(across, panels, counts)
     entries = search.estimate.entries
@@ -292,7 +306,8 @@ def _boundary_findings(at_zero: list[str], at_upper_bound: list[str]) -> list[Fi
 def _per_unit_of_time(estimate: AcrossEstimate, lag: float) -> AcrossEstimate:
     """Return an ar1 estimate for one unit of time, ρ^(1 / lag), from the estimate ρ of the correlation at this lag.
 
-    Refuse units of time that are so long or short that the result cannot be told from 0 or 1.
+    Refuse units of time that are so long or short that the result cannot be told from 0 or 1. An estimate of exactly
+    zero stays zero.
     """
     rho_per_unit = estimate.values ** (1 / lag)
     if estimate.values[0] > 0 and not _MIN_RHO_PER_UNIT < rho_per_unit[0] < _MAX_RHO_PER_UNIT:

@@ -86,8 +86,8 @@ def add_small_groups(sums: EquationSums, panel: Panel, entries: Sequence[tuple[i
 def add_autoregressive(sums: EquationSums, panel: Panel, rho: float, time_unit: float) -> None:
     """Add to `sums` the score of the pairwise likelihood for the one parameter of ar1.
 
-    Two rows of a key that are t apart have the correlation ρ^(t / time_unit). Each row is paired with the next few rows
-    of its key, and each response is paired only with itself.
+    Two rows of a key that are t apart have the correlation ρ^(t / time_unit), which is kept just below 1. Each row is
+    paired with the next few rows of its key, and each response is paired only with itself.
     """
     groups = panel.groups
     all_rows = np.arange(groups.n_rows)
@@ -133,7 +133,8 @@ def _add_pair_scores(
 
     The copula ties response j of each first row to response k of the second row. Let ℓ be a pair's log-likelihood, w
     its weight, and ρ(θ) its `correlation` as a function of the equation's parameter. The score is Σ w ℓ′ρ′, and the
-    observed information is −Σ w (ℓ″ρ′² + ℓ′ρ″). `groups` says how often each row of the panel is repeated.
+    observed information is −Σ w (ℓ″ρ′² + ℓ′ρ″). `groups` says how often each row of the panel is repeated. For a
+    sandwich, it also adds each row's scores, and their derivatives by the responses' log F(y−) and log F(y).
     """
     n_terms = _N_TERMS_FOR_SANDWICH if sums.for_sandwich else _N_TERMS_FOR_SEARCH
     terms = pair_terms(Gaussian(), correlation.rho, [pairs.first_bounds[j], pairs.second_bounds[k]], n_terms)

@@ -151,7 +151,8 @@ def _posterior_mode(groups: Groups, low: Array, high: Array, slope: float) -> tu
 
     The prior of a is standard normal. Each row says that slope × a + ε lies between `low` and `high`, where ε is
     standard normal too. So the log-posterior has the gradient slope × Σ E[ε | row] − a, and the negative second
-    derivative 1 + slope² Σ (1 − Var[ε | row]).
+    derivative 1 + slope² Σ (1 − Var[ε | row]). The mode only centres a quadrature, so the tolerance is loose, and a
+    search that runs out of steps is no error.
     """
     mode = np.zeros(groups.first_rows.size)
     for _ in range(_MAX_MODE_STEPS):
@@ -168,6 +169,9 @@ def _posterior_mode(groups: Groups, low: Array, high: Array, slope: float) -> tu
 
 def add_large_groups(sums: EquationSums, panel: Panel, entries: Sequence[tuple[int, int]], correlations: Array) -> None:
     """Add to `sums` the equations of the exchangeable groups that have too many rows for a pairwise likelihood.
+
+    A group is all the rows of one key. The equations are moment conditions on the random effect that those rows share,
+    and are worked out by quadrature over that effect.
 
     Args:
         sums: The estimating equations, one for each correlation.
@@ -239,8 +243,9 @@ def _add_equations_of_effect(
 def _add_variance_equation(sums: EquationSums, posterior: _EffectPosterior) -> Array:
     """Add to `sums` the equation for ρ, the correlation of one response between two rows of a group.
 
-    A group's shared effect a has variance 1 under the model, so the equation is Σ (E[a² | rows] − 1) / (2ρ) over the
-    groups. Its information is taken from the normal model: Σ Z² / (2ρ²), with the credibility Z = 1 − 1 / precision.
+    A group is all the rows of one key. Their normal scores are √ρ·a + √(1 − ρ)·ε, where a is the effect that they
+    share. It has variance 1 under the model, so the equation is Σ (E[a² | rows] − 1) / (2ρ) over the groups. Its
+    information is taken from the normal model: Σ Z² / (2ρ²), with the credibility Z = 1 − 1 / precision.
 
     Returns:
         (groups, nodes) The equation's derivatives by the group's log-likelihood at each node. The caller uses them to

@@ -34,7 +34,8 @@ def solve_by_scoring(
     """Return the roots of equations that each have one unknown, by scoring steps with bisection as a safeguard.
 
     Each equation is taken to fall as its unknown rises, as a score does. So the signs seen so far bracket each root. A
-    scoring step, total / information, that leaves the bracket is replaced by the bracket's midpoint.
+    scoring step, total / information, that leaves the bracket is replaced by the bracket's midpoint. So is a step whose
+    information is not positive. After `_MAX_STEPS` steps, the last values are returned as not converged.
 
     Args:
         equations: Evaluates all the equations, at a value for each unknown.

@@ -27,10 +27,12 @@ _MAX_MOVE_IN_STANDARD_ERRORS = 10.0
 
 
 def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoObservations) -> CopulaEstimate:
-    """Return the copula's estimate, with a finding about any parameter along which the likelihood is flat.
+    """Return the copula's estimate, with a finding about any parameter that the data do not determine.
 
-    Such parameters keep the values at which the search stopped. They are treated as fixed from here on, so that the
-    other parameters have standard errors given those values. The fit of a dependence formula makes this check itself.
+    The test is whether some combination of parameters has a standard error above a cutoff, which is set by their ranges
+    and sizes. All parameters keep the values at which the search stopped. Just enough of them are treated as fixed from
+    here on, so that the others have standard errors given those values. The fit of a dependence formula makes this
+    check itself.
     """
     copula = estimate.copula
     interior = [i for i in estimate.free if i not in estimate.held_fixed]
@@ -91,8 +93,9 @@ def _useless_standard_error(parameter_range: Interval, value: float) -> float:
 def _flat_parameters(information: Array, indices: Sequence[int]) -> tuple[list[int], set[int]]:
     """Return the parameters to fix so that the rest are determined, and the parameters that are entangled with them.
 
-    While the least eigenvalue is 1 or less, the parameter with the largest loading on its eigenvector is removed.
-    A parameter is entangled if it must move by many conditional standard errors to follow that eigenvector.
+    While the least eigenvalue is 1 or less, the parameter with the largest loading on its eigenvector is removed. A
+    parameter is entangled if it must move by many conditional standard errors to follow that eigenvector. Nothing is
+    found if the information is not finite.
 
     Args:
         information: The information matrix, scaled so that a standard error of 1 says nothing.

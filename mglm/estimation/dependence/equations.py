@@ -1,6 +1,6 @@
 """The estimating equations that a copula's estimate solves, in the form that the sandwich covariance needs.
 
-A *box* holds, for each response, the bounds F(y−) and F(y) of every row's uniform.
+A *box* holds, for each response, the bounds F(y−) and F(y) of every row's uniform, as logs.
 """
 
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ class CopulaEquations:
         return structure_of(self.stack.copula).linearised(box, self.stack.free_indices, block.repeat_counts)
 
     def pieces(self, block: Block, scores: Array) -> Pieces:
-        """Return the (predictors, rows) scores as the numeric columns of a design, to be taken through `maps`."""
+        """Return the (predictors, rows) scores as the numeric columns of a design, so that design code can sum them."""
         columns = np.ascontiguousarray(scores.T)
         return [Piece("", None, 1, columns)]
 
@@ -61,7 +61,8 @@ class CopulaEquations:
         """Return the sandwich's bread (−J)⁻¹, or None if the estimate is no strict maximum.
 
         J is the Jacobian of the summed scores by the parameters. It need not be symmetric, as in a vine. The test is on
-        the eigenvalues of −J scaled to a unit diagonal, so that it does not depend on the parameters' units.
+        the eigenvalues of −J scaled to a unit diagonal, so that it does not depend on the parameters' units. The result
+        is None unless all their real parts exceed `_MIN_EIGENVALUE`.
         """
         scale = np.sqrt(np.abs(np.diag(jacobian)))
         scaled_curvature = -jacobian / scale / scale[:, None]
@@ -88,15 +89,15 @@ class _FormulaEquations(CopulaEquations):
         return CoefficientMaps.joined(self.formula.maps)
 
     def scores(self, block: Block, box: Box) -> Array:
-        """Return each row's score by the formula's linear predictor η and by each constant, as (predictors, rows)."""
+        """Return each row's scores, as (predictors, rows): by the formula's η, then by each other free parameter."""
         return np.array(formula_derivatives(self.formula, block, box).first)
 
     def linearised(self, block: Block, box: Box) -> LinearisedScores:
         """Return the rows' scores under a dependence formula, with how they change with its unknowns and with `box`.
 
         `box` has the bounds of the uniforms on this block. The Jacobian is minus the observed information. The change
-        with the uniforms uses a compiled kernel's exact derivatives if η is the only predictor, and is otherwise the
-        difference of the scores on the two boxes.
+        with the uniforms uses a compiled kernel's exact derivatives if η is the only predictor and the copula has such
+        a kernel. Otherwise it is the scores at the moved bounds, less the scores at `box`.
         """
         formula = self.formula
         derivatives = formula_derivatives(formula, block, box)

@@ -45,7 +45,9 @@ def fit_dependence(
     """Return the model with its fitted copula, and the names of the responses that are not missing at random.
 
     Each candidate is fitted with the margins held fixed (inference for margins), and the lowest AIC wins. Under
-    method="joint", that fit is the start from which all parameters maximise the joint likelihood.
+    method="joint", that fit is the start from which all parameters maximise the joint likelihood. Two stages are
+    refused if missing responses are known to bias them. With fewer than two responses to join, or with independence as
+    the only candidate, the margins are returned as independent.
 
     Args:
         margins: The fitted margins. The copula joins those that are not conditional on a count.
@@ -175,9 +177,10 @@ def _changes_needed_for_joint_fit(
 def _joint_start_under_selection(result: ModelResult) -> ModelResult:
     """Return a start for the joint fit, from a two-stage fit in which some response is not missing at random.
 
-    Such a two-stage fit is biased, so it says nothing that a parameter ended at or near its lower bound. The parameter
-    is moved inside its range, and is estimated again. A copula with a formula or with undetermined parameters stays as
-    it is. If the biased fit also chose the copula or a vine's families, a finding is added to say so.
+    Such a two-stage fit is biased, so a parameter may have ended at or near its lower bound for no good reason. That
+    parameter is moved inside its range, so that the joint fit estimates it again. A copula with a formula or with
+    undetermined parameters stays as it is. If the biased fit also chose the copula or a vine's families, a finding is
+    added to say so.
     """
     estimate = result.estimate
     dim = result.stack.dim

@@ -122,7 +122,8 @@ def with_median_copula(estimate: CopulaEstimate, source: Source[Block]) -> Copul
     """Return the estimate with the copula of the median row, and a note of the parameter's range over the rows.
 
     Under a dependence formula each row of `source` has a copula of its own, and summaries need one to stand for all.
-    A mean would follow a level whose coefficient diverges. An estimate without a formula is returned as it is.
+    The median is read from a histogram of the linear predictor. A mean would follow a level whose coefficient diverges.
+    An estimate without a formula is returned as it is.
     """
     formula = estimate.formula
     if formula is None:
@@ -183,7 +184,8 @@ class CopulaRegression:
         """Return a finding if some level or numeric term of the formula rests on few rows; refuse one with none.
 
         Only informative rows count: those in which at least two responses could have come out otherwise. They are
-        counted by Kish's effective sample size (Σh)² / Σh², where h is a row's leverage on the level or term.
+        counted by Kish's effective sample size (Σh)² / Σh², where h is a row's leverage on the level or term. A level
+        of a fused term gets no finding, since it joins a group.
         """
         leverage = Leverage([self.design])
         all_moments, informative_moments = self.blocks_with_boxes.reduce(partial(_leverage_moments, leverage))
@@ -213,7 +215,8 @@ class CopulaRegression:
 
         The search starts from `constant_fit`, the fit of that copula with the same parameters on all rows. Some of the
         copula's other parameters, its constants, may run to an end of their range or be left undetermined. Those are
-        fixed where they are, and the rest are fitted again.
+        fixed where they are, and the rest are fitted again. The independence copula has no parameter, so its fit is
+        returned as it is.
         """
         if is_independence(constant_fit.copula):
             return constant_fit
@@ -273,7 +276,7 @@ class CopulaRegression:
         `formula` is the start. If it has penalised terms, two steps alternate: the penalty is learnt at given values of
         the copula's other parameters (its constants), and then all unknowns are fitted under that penalty. They are
         kept apart because a constant may run to an end of its range. This stops when no constant has moved by more than
-        a small share of its standard error.
+        a small share of its standard error, or else after `_MAX_ALTERNATIONS` rounds.
         """
         if not self.design.formula.has_penalty_or_shape_rule:
             return self._maximise_at_given_penalty(formula)
@@ -427,8 +430,9 @@ def _search_ranges(formula: CopulaFormula) -> list[tuple[float, float]]:
 def _constants_at_ends(formula: CopulaFormula, point: Point) -> list[int]:
     """Return the positions of the copula's constant parameters that have reached an end of their search.
 
-    The solver's `point` has them after the formula's coefficients, on the scale where their range is the whole line.
-    A value beyond ±`FLAT_BEYOND` counts as an end too, since the likelihood is flat to rounding there.
+    The constants are the estimated parameters that have no formula. The solver's `point` has them after the formula's
+    coefficients, on the scale where their range is the whole line. A value beyond ±`FLAT_BEYOND` counts as an end too,
+    since the likelihood is flat to rounding there.
     """
     free_values = point.vector[formula.predictor.coefficients.size :]
     at_ends = []
@@ -444,7 +448,9 @@ def _constants_at_ends(formula: CopulaFormula, point: Point) -> list[int]:
 def _undetermined_constants(formula: CopulaFormula, point: Point) -> list[int]:
     """Return the positions of the copula's constant parameters whose standard errors are too large to say anything.
 
-    The variances come from the information at the solver's `point`, where the constants follow the coefficients.
+    The cutoff is `USELESS_STANDARD_ERROR`, on the scale where a parameter's range is the whole line. The constants are
+    the estimated parameters that have no formula. Their variances come from the information at the solver's `point`,
+    where the constants follow the coefficients.
     """
     variances = point.information.inverse().variances()[formula.predictor.coefficients.size :]
     return [
@@ -473,7 +479,7 @@ def _with_constants_fixed(formula: CopulaFormula, indices: Sequence[int]) -> Cop
 
 
 def _with_box(marginals: Sequence[Marginal], block: Block) -> BlockWithBox:
-    """Return the block with the bounds F(y−) and F(y) of each response, under its fitted margin."""
+    """Return the block with the bounds log F(y−) and log F(y) of each response, under its fitted margin."""
     return BlockWithBox(block, [marginal.side(block) for marginal in marginals])
 
 

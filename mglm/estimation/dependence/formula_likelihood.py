@@ -29,7 +29,7 @@ _LINK_STEP = 1e-3
 
 
 class BlockWithBox(NamedTuple):
-    """A block of rows with its covariates, and the bounds F(y−) and F(y) of each response's uniform on those rows."""
+    """A block of rows with its covariates, and each response's bounds log F(y−) and log F(y) on those rows."""
 
     block: Block
     box: Box
@@ -86,7 +86,7 @@ def link_derivatives(formula: CopulaFormula, block: Block) -> tuple[Array, Array
 
 
 def formula_pieces(formula: CopulaFormula, block: Block) -> Sequence[Pieces]:
-    """Return the design on this block of each predictor of a dependence formula: of η, and then of each constant."""
+    """Return the design on this block of a dependence formula's η, and then of each other estimated parameter."""
     return [predictor.pieces(block) for predictor in formula.predictors]
 
 

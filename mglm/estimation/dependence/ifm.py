@@ -62,7 +62,7 @@ def auto_candidates(dim: int) -> list[Copula]:
 
 
 def _uniforms_of_block(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
-    """Return the bounds F(y−) and F(y) of each response on one block, under its fitted margin."""
+    """Return the bounds log F(y−) and log F(y) of each response on one block, under its fitted margin."""
     return UniformBlock(tuple(marginal.side(block) for marginal in marginals), block.repeat_counts)
 
 
@@ -218,7 +218,8 @@ def _fit_candidate(
     """Return the fit of one copula to the margins' uniforms, with a finding if it ended on a bound of its range.
 
     The copula is first fitted with the same parameters on all rows. A `regression` then starts from that fit. It
-    refuses a fit whose log-likelihood is not finite.
+    refuses a fit whose log-likelihood is not finite. The finding is left out if there is already one about undetermined
+    parameters.
     """
     check_dim(copula, observations.dim)
     with progress_stage(copula.name):

@@ -57,7 +57,9 @@ def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
     """Return the model at the maximum of the joint likelihood of its margins and its copula, with its covariance.
 
     The search starts from the two-stage fit `start`. The covariance is the inverse information, with each margin's
-    allowance for degrees of freedom. If the information is not positive definite, the standard errors are NaN.
+    allowance for degrees of freedom. If the information is not positive definite, or is singular without an infinite
+    estimate to explain that, there is no joint covariance and the margins' standard errors are NaN. That gives a
+    finding, and so does a search that stops short of the maximum.
     """
     point = _maximise_joint_likelihood(start.stack, data)
     stack = start.stack.at(point.vector)
@@ -92,7 +94,8 @@ def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
 def variance_factors(result: ModelResult) -> Array:
     """Return the allowance for degrees of freedom on the variance of each parameter in the model's vector.
 
-    All the parameters of one GLM share its factor, which is n / (n − edf) or 1. The copula's parameters come last.
+    All the parameters of one GLM share its factor, which is n / (n − edf) or 1. The copula's parameters come last, and
+    have the mean factor of the margins that it joins.
     """
     fits = [fit for margin in result.margins for fit in margin.fits]
     factor_by_glm = [variance_factor(fit) for fit in fits]
@@ -134,7 +137,9 @@ def _margins_at_joint_estimate(
 def _maximise_joint_likelihood(start: Stack, data: PreparedData) -> Point:
     """Return the solver's point at the maximum of the joint likelihood over all the model's parameters.
 
-    Damped Newton steps begin at the parameters in `start`. Any penalties stay as the two-stage fit learnt them.
+    Damped Newton steps begin at the parameters in `start`. Any penalties stay as the two-stage fit learnt them. It
+    refuses a start at which the likelihood is not finite. The search may stop short, so the caller checks the point's
+    `distance`.
     """
     maps = [predictor.maps for predictor in start.predictors]
     # Differences for a Hessian keep a value of every row for each pair of predictors, so they take fewer rows at once.
@@ -196,7 +201,7 @@ def _difference_steps(margins: MarginsLikelihood) -> list[Any]:
 
 
 def _design_pieces(margins: MarginsLikelihood) -> list[Pieces]:
-    """Return the design of each predictor on the block's rows: the margins' first, and then the copula's."""
+    """Return the design of each linear predictor on the block's rows: the margins' first, and then the copula's."""
     return [*margins.pieces, *(predictor.pieces(margins.block) for predictor in margins.stack.dependence_predictors)]
 
 

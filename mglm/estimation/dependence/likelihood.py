@@ -31,7 +31,7 @@ class MarginsLikelihood:
         stack: The model's parameters.
         block: The rows.
         glms: The likelihood of every GLM, each on the rows that it uses.
-        predictor_offsets: Margin i has the predictors from `edges[i]` up to `edges[i + 1]`.
+        predictor_offsets: Margin i has the predictors from entry i of this array up to entry i + 1.
         zero_move: The move of zero.
     """
 
@@ -60,7 +60,10 @@ class MarginsLikelihood:
         return scatter_rows(values, glm.rows.index, self.block.n_rows, fill)
 
     def weighted_on_all_rows(self, glm: RowLikelihood, values: Array) -> Array:
-        """Return values on one GLM's rows times its prior weights, with zeros in the block's other rows."""
+        """Return values on one GLM's rows times its prior weights, with zeros in the block's other rows.
+
+        A family with a dispersion takes no weights here, since they have already divided its dispersion.
+        """
         weights = prior_weights(glm.glm.spec.family, glm.rows)
         return self._on_all_rows(glm, product_or_none(values, weights))
 
@@ -100,7 +103,7 @@ class MarginsLikelihood:
         return self._cache[key]
 
     def _margin_bounds(self, margin: int, glm_moves: _GlmMoves) -> Bounds:
-        """Return F(y−) and F(y) on each row for margin number `margin`, after each of its GLMs has made its move."""
+        """Return log F(y−) and log F(y) on each row for margin number `margin`, after its GLMs' predictors move."""
         distributions = [glm.distribution(move) for glm, move in glm_moves]
         return self.stack.marginals[margin].side(self.block, distributions)
 
@@ -109,7 +112,7 @@ class MarginsLikelihood:
         return sum(self.weighted_on_all_rows(glm, glm.loglik(move)) for glm, move in glm_moves)
 
     def box(self, move: Array) -> Sequence[Bounds]:
-        """Return the bounds F(y−) and F(y) of each response that the copula joins, after a move of the predictors."""
+        """Return log F(y−) and log F(y) of each response that the copula joins, after a move of the predictors."""
         return [self._cached(self._margin_bounds, margin, move) for margin in self.stack.joined]
 
     def independence_loglik(self, move: Array) -> Any:

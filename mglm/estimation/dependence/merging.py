@@ -12,10 +12,10 @@ from mglm.numerics.covariance import Covariance
 
 
 def with_shared_rows(margins: Sequence[MarginResult], policy_rows: RowsUsed) -> list[MarginResult]:
-    """Return the margins with one shared account of the rows used, which counts policies and not claims.
+    """Return the margins with one shared record of how rows were chosen and read, which counts policies, not claims.
 
-    That account is `policy_rows`, with what every margin recorded about its columns and their ranges. A margin of
-    single claims loses its own account, so the claims that it left out become notes.
+    That record is `policy_rows`, with what every margin recorded about its columns and their ranges. A margin of single
+    claims loses its own record, so the claims that it left out become notes.
     """
     columns = {name: reading for margin in margins for name, reading in margin.rows.readings.columns.items()}
     ranges = {key: value_range for margin in margins for key, value_range in margin.rows.ranges.items()}
@@ -52,7 +52,7 @@ def merge_models(
         policy_model: The fit of the margins that have a row for each policy, with the copula. It may have no margins.
         claim_models: The fit of each margin that has a row for each claim.
         names: The names of all the margins, in the order that the result is to have.
-        policy_rows: The account of the policies that were used.
+        policy_rows: The record of how the policies were chosen and read.
     """
     models = [policy_model, *claim_models]
     margins = [margin for model in models for margin in model.margins]

@@ -133,9 +133,11 @@ class _MarginOnCells:
     def __init__(self, marginal: Marginal, cells: Block, scale: Scale, side: int) -> None:
         """Work out the margin's mean, and the factors of its scores, on a block that has a row for each cell.
 
-        `scale` is the function of log u on which the copula works, and `side` says which of the copula's arguments this
-        margin is. With m the location and φ the dispersion, the score by η is the raw score times (dm/dη)/φ, and the
-        information on η is (dm/dη)²/φ. The score by log φ is the raw score over φ.
+        A cell is one combination of the levels of all the factors. A raw score is y − μ for a normal's mean, y/μ − 1
+        for a gamma's, and half the deviance less its mean for a dispersion. `scale` is the function of log u on which
+        the copula works, and `side` says which of the copula's arguments this margin is. With m the location and φ the
+        dispersion, the score by η is the raw score times (dm/dη)/φ, and the information on η is (dm/dη)²/φ. The score
+        by log φ is the raw score over φ.
         """
         glm = marginal.main_glm
         self.spec = glm.spec
@@ -209,8 +211,9 @@ class _SearchPass(NamedTuple):
 class CellPass:
     """A pass by cells for two margins and a one-parameter copula, at any value of that parameter.
 
-    One pass gives the derivatives that the search needs, and all the sums for the sandwich covariance. So the search's
-    last pass is kept, and usually saves the sandwich a pass of its own.
+    A cell is one combination of the levels of all the factors. One pass gives the derivatives that the search needs,
+    and all the sums for the sandwich covariance. So the search's last pass is kept, and usually saves the sandwich a
+    pass of its own.
 
     Attributes:
         factors: The factors of both margins, whose combinations are the cells.
@@ -250,8 +253,9 @@ class CellPass:
     def of(cls, margins: Sequence[MarginResult], copula: Copula, data: PreparedData, n_obs: int) -> "CellPass | None":
         """Return the compiled pass by cells for these fitted margins and this copula, or None where it does not apply.
 
-        It needs two normal or gamma margins on factors alone, with few combinations of levels, and a one-parameter
-        copula that has a kernel. `n_obs` is the number of rows in `data`, with their repeats.
+        That pass adds up the copula's derivatives and the sandwich's sums for each cell, which is one combination of
+        levels. It needs two normal or gamma margins on factors alone, with few combinations of levels, and a
+        one-parameter copula that has a kernel. `n_obs` is the number of rows in `data`, with their repeats.
         """
         if len(margins) != 2 or not has_point_kernel(copula):
             return None
@@ -282,10 +286,11 @@ class CellPass:
         return source.reduce(partial(_kernel_sums_of_block, copula, self.sides, self.factors))
 
     def loglik_and_derivatives(self, copula: Copula) -> Array | None:
-        """Return the copula's log-likelihood on all rows and two derivatives by the parameter, for the search.
+        """Return the copula's log-likelihood on all rows, with its first and second derivative by θ, for the search.
 
         The pass also adds up what the sandwich needs, and keeps it. The result is None if the kernel does not take
-        every row. It is also None if the rows are too few to have a subsample, since separate passes then cost less.
+        every row, which shows as a sum that is not finite. It is also None if the rows are too few to have a subsample,
+        since separate passes then cost less.
         """
         if self.data.search_sample is None:
             return None
@@ -298,8 +303,9 @@ class CellPass:
     def sandwich_sums(self, copula: Copula) -> ScoreSums | None:
         """Return the sums over all rows for the sandwich covariance, at the fitted `copula`.
 
-        They come from the search's last pass if that is near enough, and otherwise from a new pass. The result is None
-        if the kernel does not take every row. The caller must then make the general pass, which gives the same sums.
+        They are extrapolated from the search's last pass if that is near enough, and are then approximate. Otherwise
+        they come from a new pass. The result is None if the kernel does not take every row. The caller must then make
+        the general pass, which gives the same sums.
         """
         sums = self._extrapolate_last_search_pass(copula)
         if sums is None:
@@ -372,7 +378,8 @@ def _can_sum_by_cell(margin: MarginResult, n_obs: int) -> bool:
     """Return whether the pass by cells can take this fitted margin, in data of `n_obs` rows.
 
     The margin must be a normal or a gamma with one dispersion, fitted to every row. Its mean must depend on factors
-    alone, so that it is the same throughout a cell.
+    alone, so that it is the same throughout a cell, which is one combination of their levels. It may have no exposure,
+    weights or offset.
     """
     fit = margin.fits[-1]
     spec = fit.glm.spec
@@ -385,8 +392,10 @@ def _can_sum_by_cell(margin: MarginResult, n_obs: int) -> bool:
 def _unpack_by_cell(kernel_sums: Array) -> tuple[Array, dict[tuple[int, int], Array]]:
     """Return each cell's number of rows, and each cell's sum for every pair of raw scores, from the kernel's vector.
 
-    A sum that the kernel has only over all cells is shared among the cells in proportion to their rows. Such a sum is
-    only ever taken through an intercept, which adds the shares up again.
+    A cell is one combination of the levels of all the factors. A raw score is a row's score without the factor that is
+    constant in its cell. The keys with `_DERIVATIVE` hold derivatives of the copula's score. A sum that the kernel has
+    only over all cells is shared among the cells in proportion to their rows. Such a sum is only ever taken through an
+    intercept, which adds the shares up again.
     """
     by_cell = kernel_sums[:_FIRST_OVERALL].reshape(-1, len(_SUMS_BY_CELL) + 1)
     *sum_columns, n_rows = by_cell.T
@@ -399,9 +408,9 @@ def _unpack_by_cell(kernel_sums: Array) -> tuple[Array, dict[tuple[int, int], Ar
 def _sandwich_sums(predictors: Sequence[_CellPredictor], dtheta_dz: float, kernel_sums: Array) -> ScoreSums:
     """Return the sums for the sandwich covariance of a two-stage fit, from the kernel's sums by cell.
 
-    Each has the form Σ x_k x_lᵀ w over the cells, for the designs x of two predictors. The weight w is the cell's
-    information, its sum of products of two scores, or its sum of the derivative of the copula's score by a margin's
-    predictor.
+    Each has the form Σ x_k x_lᵀ w over the cells, for the designs x of two predictors. A cell is one combination of the
+    levels of all the factors. The weight w is the cell's information, its sum of products of two scores, or its sum of
+    the derivative of the copula's score by a margin's predictor.
 
     Args:
         predictors: The margins' predictors, in the model's order. The copula's parameter is numbered after them.
@@ -450,7 +459,7 @@ def _pooled_scores(
 
     Args:
         predictors: The margins' predictors, in the model's order.
-        n_rows: The number of rows in each cell.
+        n_rows: The number of rows in each cell, which is one combination of the factors' levels.
         products_by_cell: Each cell's Σ sᵢsⱼ, for the scores of predictors i ≤ j.
     """
     is_occupied = n_rows > 0

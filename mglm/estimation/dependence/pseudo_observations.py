@@ -18,7 +18,7 @@ class UniformBlock(NamedTuple):
     """One block of rows, as the copula sees them.
 
     Attributes:
-        sides: For each response, the bounds F(y−) and F(y) of every row's uniform.
+        sides: For each response, the bounds F(y−) and F(y) of every row's uniform, as logs.
         count: How often each row is repeated, or None if each stands once.
     """
 
@@ -102,8 +102,8 @@ class PseudoObservations:
 def for_parallel_fits(observations: PseudoObservations) -> tuple[PseudoObservations, int]:
     """Return the observations arranged for many separate fits, such as one for each pair, and how many may run at once.
 
-    Many rows keep the threads busy within each pass, so their fits run one at a time. A few rows in memory are joined
-    into one block, and each thread then takes a fit of its own.
+    Many rows keep the threads busy within each pass, so their fits run one at a time. So do the fits of rows that are
+    not in memory. A few rows in memory are joined into one block, and each thread then takes a fit of its own.
     """
     source = observations.source
     has_many_rows = observations.sample is not None

@@ -38,7 +38,8 @@ _KINDS_ABOUT_THE_DATA = (FindingKind.PATTERN_OF_ZEROS, FindingKind.NOT_AT_RANDOM
 def with_dependence(result: ModelResult, copula: Copula | None, across: Across | Unchanged | None) -> ModelResult:
     """Return the fitted model with another copula, or with other ties across the rows of a key. Nothing is refitted.
 
-    The margins stay as they are. The findings and the covariance are kept for the parts of the model that stay.
+    The margins stay as they are. The findings and the covariance are kept for the parts of the model that stay. The
+    table of candidates is dropped. The log-likelihood becomes NaN, except under a given independence without ties.
 
     Args:
         result: The fitted model.
@@ -82,7 +83,7 @@ def _estimate_with_fitted_copula(result: ModelResult, has_ties: bool) -> CopulaE
     """Return the model's fitted copula without its ties across rows, for a model whose ties are being changed.
 
     `has_ties` says whether the new model will have ties, which the caller adds. The log-likelihood is NaN, since the
-    new model has not been evaluated on the data.
+    new model has not been evaluated on the data. It refuses ties beside a formula for the dependence.
     """
     fitted = result.estimate
     if has_ties and fitted.formula is not None:
@@ -155,10 +156,11 @@ def _given_ties(result: ModelResult, across: Across, copula: Copula) -> AcrossEs
 def _fitted_ties_under_copula(result: ModelResult, requested: Copula, copula: Copula) -> AcrossEstimate:
     """Return the model's ties across rows, carried over to a new copula within a row; or refuse if they do not fit it.
 
-    Ties that run over time stay as they are. So do shares that the user gave, where a share is the part of the variance
-    of a response's normal score that a key's rows have in common. The correlations between different responses in
-    different rows then follow the new copula. Under independence, each response keeps only its ties with itself. Any
-    other ties stay, if some distribution has both them and the new copula.
+    With several responses, the new copula must be Gaussian or independence. Ties that run over time stay as they are.
+    So do shares that the user gave, where a share is the part of the variance of a response's normal score that a key's
+    rows have in common. The correlations between different responses in different rows then follow the new copula.
+    Under independence, each response keeps only its ties with itself. Any other ties stay, if some distribution has
+    both them and the new copula.
 
     Args:
         result: The fitted model, which has ties.
@@ -236,7 +238,7 @@ def _finding_still_holds(finding: Finding, result: ModelResult, keeps_copula: bo
     """Return whether a finding about the fitted dependence in `result` still holds once part of that is replaced.
 
     It holds if it is about the data or the margins, or about a part that stays: the copula if `keeps_copula`, and the
-    ties across rows if `keeps_ties`.
+    ties across rows if `keeps_ties`. In a model with ties, a finding that could be about either part is dropped.
     """
     had_ties = result.estimate.across is not None
     if finding.kind in _KINDS_ABOUT_THE_DATA:
@@ -260,7 +262,8 @@ def _new_configuration(result: ModelResult, estimate: CopulaEstimate, keeps_copu
     """Return the configuration of the model `result`, changed to describe the new dependence in `estimate`.
 
     A new copula also removes any formula for the dependence. A fitted copula that stays keeps its entry, which leaves
-    its parameters to be estimated. Any other copula is written with its values.
+    its parameters to be estimated. Any other copula is written with its values. With ties and only one response, the
+    entry is "gaussian".
     """
     configuration = dict(result.configuration)
     configuration.pop("across", None)

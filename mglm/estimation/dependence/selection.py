@@ -116,7 +116,9 @@ class _PairSums(NamedTuple):
         shift times the regression slope of i's uniform on j's, since selection on j leaves that slope as it is. In
         standard errors, this is |correlation| · √n · |shift| / sd(j). The correlation must be significant too.
 
-        Where j all but decides whether i is observed, the rows cannot show that slope, and the answer is yes.
+        Where j all but decides whether i is observed, the rows cannot show that slope, and the answer is yes. That is
+        taken to be so if j's mean uniforms with and without i differ by more than `_DECISIVE_GAP`. The answer is also
+        yes if either uniform does not vary.
         """
         gap = self.gap(i, j)
         if abs(gap) > _DECISIVE_GAP:

@@ -97,10 +97,11 @@ class ZeroPatterns:
 
     @classmethod
     def of(cls, marginals: Sequence[Marginal], data: PreparedData, n_obs: float) -> "ZeroPatterns":
-        """Return the patterns of zeros whose exceptions are far fewer than they would be between independent responses.
+        """Return the suspected patterns of zeros: rules that far fewer rows break than under independence.
 
-        This is a quick count, with wide limits. It ignores covariates, and uses the subsample if there is one. Its
-        counts are scaled up to the `n_obs` rows of the whole data.
+        One such rule is that a cost is positive only where a count is. This is a quick count, with wide limits. It
+        ignores covariates, and uses the subsample if there is one. Its counts are scaled up to the `n_obs` rows of the
+        whole data.
         """
         can_be_zero = tuple(i for i, marginal in enumerate(marginals) if _can_be_zero(marginal))
         if len(marginals) < 2 or not can_be_zero:
@@ -132,6 +133,7 @@ class ZeroPatterns:
         """Return a finding for each pattern of zeros in the data that the model, with this copula, does not reproduce.
 
         A response may be observed only where another is positive, or be positive only there, or no row may be all zero.
+        The copula can explain only the second pattern. The other two are tested against independent responses.
         """
         findings = [self._unobserved_finding(*pair) for pair in self.observed_only_where_positive()]
         texts = self._nested_texts(copula)
@@ -149,14 +151,16 @@ class ZeroPatterns:
     def _count_exceptions(self, pattern: ZeroPattern, copula: Copula | None = None) -> ExceptionCounts:
         """Return how many rows break a pattern of zeros, and how many the model expects to, from a pass over all rows.
 
-        Without a copula, the responses are taken as independent.
+        The copula serves only the rule that one response is positive only where another is. For the other rules, or
+        without a copula, the responses are taken as independent.
         """
         return self.data.source.reduce(partial(_block_exceptions, self.marginals, pattern, copula))
 
     def _nested_texts(self, copula: Copula) -> list[str]:
         """Return a warning for each response that is positive only where another is, unless the copula explains that.
 
-        A response gets at most one cause, and two responses that each follow the other are reported once.
+        A response gets at most one cause, and two responses that each follow the other are reported once. If their
+        zeros coincide exactly, no copula counts as an explanation.
         """
         patterns = self._suspected_of_rule(ZeroRule.POSITIVE_ONLY_WHERE_POSITIVE)
         # Amounts come first, so that a cost is said to follow its count and not the reverse.
@@ -191,7 +195,8 @@ class ZeroPatterns:
         """Return the finding that response number `response` is observed only where response `cause` is positive.
 
         Usually the response is an average cost, which is missing without a claim. The finding then marks its total over
-        a book as no estimate. If it is never missing, then its exposure is zero in those rows, as a claim count is.
+        policies as no estimate of their cost. If it is never missing, then its exposure is zero in those rows, as a
+        claim count is.
         """
         name = self.marginals[response].name
         cause_name = self.marginals[cause].name
@@ -291,7 +296,7 @@ def remedy_for_an_average(cause: Marginal) -> str:
 
 
 def has_missing_values(marginal: Marginal, data: PreparedData) -> bool:
-    """Return whether the response is missing in some row that has exposure."""
+    """Return whether the response's column has a NaN in any row of `data`. It takes one pass."""
     return bool(data.source.reduce(partial(_count_missing, marginal.main_glm.spec.response.key)))
 
 
