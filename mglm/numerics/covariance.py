@@ -208,7 +208,7 @@ class Covariance:
         return {}
 
     def _submatrix(self, positions: slice | Array) -> "Covariance":
-        """Return the marginal covariance of some parameters, without the shared errors that none of them has."""
+        """Return the marginal covariance of some parameters, without the columns of `factor` that are zero for them."""
         links = None if self.links is None else self.links[positions][:, positions]
         cross = None if self.cross is None else self.cross[positions]
         clusters = None
@@ -261,8 +261,10 @@ class Covariance:
     ) -> Array:
         """Return the variances of linear combinations aᵀz + fᵀu + gᵀη of level noise z and other errors u and η.
 
-        u has the shared errors, and η has the wide clusters' errors, which are standard and independent of z. So each
-        variance is Var(aᵀz) + gᵀg + (fᵀ Var(u) + 2 Cov(aᵀz, u) + 2 gᵀ Cov(η, u)) f.
+        u has the errors that many parameters share. η has one error for each cluster that reaches many levels of a
+        factor, and is standard normal and independent of z. A negative result becomes zero. Each variance is
+
+            Var(aᵀz) + gᵀg + (fᵀ Var(u) + 2 Cov(aᵀz, u) + 2 gᵀ Cov(η, u)) f.
 
         Args:
             level_variances: Var(aᵀz) for each combination.
@@ -321,8 +323,8 @@ class Covariance:
     def _covariances_with_parts(self, combinations: Array) -> _CovariancesWithParts:
         """Return Cov(z, aᵀe), Cov(u, aᵀe) and Cov(η, aᵀe) for the errors e = z + F u + U η of the parameters.
 
-        z is the levels' noise, u the shared errors and η the wide clusters' errors. `combinations` is one vector a, or
-        has such a vector in each column.
+        z has the errors of single levels of a large factor, and u those that many parameters share. η has one for each
+        cluster that reaches many levels. `combinations` is one vector a, or has such a vector in each column.
         """
         shared_loadings = self.factor.T @ combinations
         with_levels = (self.diagonal * combinations.T).T
@@ -344,8 +346,9 @@ class Covariance:
     def draw(self, rng: np.random.Generator) -> Array:
         """Return one normal vector with a mean of zero and this covariance, as z + F u + U η.
 
-        The levels' noise z and the wide clusters' errors η are independent. The shared errors u are drawn given both:
-        as their regression on z and η, plus an independent residual.
+        z has the errors of single levels of a large factor, and η has one for each cluster that reaches many levels.
+        The two are independent. u has the errors that many parameters share, and is drawn given both: as their
+        regression on z and η, plus an independent residual.
         """
         roots = self._sampling_roots
         level_normals = rng.standard_normal(self.size)
@@ -364,10 +367,11 @@ class Covariance:
 
     @cached_property
     def _sampling_roots(self) -> _SamplingRoots:
-        """Return what is needed to draw the levels' noise z, and then the shared errors u given z and the clusters' η.
+        """Return what is needed to draw the errors z + F u + U η: first z and η, and then u given both.
 
-        With R Rᵀ = Var(z), the regression of u on the white noise R⁻¹z is B = R⁻¹ Cov(z, u). The variance that is left
-        in u is Var(u) − Cov(η, u)ᵀ Cov(η, u) − BᵀB.
+        Var(z) is sparse, and η is standard normal and independent of z. With R Rᵀ = Var(z), the regression of u on the
+        white noise R⁻¹z is B = R⁻¹ Cov(z, u). The variance that is left in u is Var(u) − Cov(η, u)ᵀ Cov(η, u) − BᵀB.
+        The result has R, B and a root of that variance. B is None if it is zero.
         """
         level_root = SparseRoot(self.diagonal, self.links)
         if self.cross is None and self.core is None and self.clusters is None:
@@ -386,7 +390,8 @@ class Covariance:
     def plus(self, other: "Covariance") -> "Covariance":
         """Return the sum of two covariance matrices, which is the covariance of the sum of two uncorrelated vectors.
 
-        The sparse parts are added. The shared errors and the clusters of both are kept side by side.
+        Each is the covariance of z + F u + U η, where Var(z) is sparse, F is the `factor`, and U has the loadings of
+        the `clusters`. The two Var(z) are added. The columns of F are put side by side, and so are those of U.
         """
         diagonal = self.diagonal + other.diagonal
         factor = np.hstack([self.factor, other.factor])
@@ -434,8 +439,9 @@ class Covariance:
     def transformed(self, matrix: Any, left: Array | None = None, right: Array | None = None) -> "Covariance":
         """Return T V Tᵀ, the covariance of T e, where the errors e have this covariance V.
 
-        T = `matrix` + `left` · `right`ᵀ is sparse plus low rank. The few combinations `right`ᵀ e become further shared
-        errors, whose loadings are `left`. So the result stays in factored form.
+        T = `matrix` + `left` · `right`ᵀ is sparse plus low rank. The few combinations `right`ᵀ e become further common
+        factors of the errors, and `left` is appended to `factor` as their loadings. So the result stays in factored
+        form.
 
         Args:
             matrix: The sparse part of T, as (new parameters, old parameters).
@@ -461,7 +467,10 @@ class Covariance:
         return transformed._canonical_form()
 
     def _with_more_shared_errors(self, combinations: Array, new_covariance: Array) -> "Covariance":
-        """Return the same covariance matrix, with new shared errors on which no parameter has a loading yet.
+        """Return the same covariance matrix, with new columns of zeros in its `factor` F, for the caller to fill.
+
+        The parameters' errors are e = z + F u + U η. Each new column belongs to a new error, at the end of u. Its
+        covariances with z, u and η are added to `cross`, `core` and `clusters.cross`.
 
         Args:
             combinations: A matrix A, as (parameters, new errors). The new errors covary with each present part of the
@@ -503,10 +512,11 @@ class Covariance:
         return extended._canonical_form()
 
     def compacted(self) -> "Covariance":
-        """Return the covariance with any negative eigenvalues of the shared errors' covariance (`core`) set to zero.
+        """Return the covariance with any negative eigenvalues of its `core` set to zero.
 
-        If the shared errors are independent of the other parts, a root of `core` is absorbed into the `factor`. A QR
-        decomposition then leaves the factor with no more columns than there are parameters.
+        The parameters' errors have a part F u, where F is the `factor` and Var(u) is the `core`. If u is uncorrelated
+        with the other parts (there is no `cross` and there are no `clusters`), a root of `core` is absorbed into the
+        `factor`. A QR decomposition then leaves the factor with no more columns than there are parameters.
         """
         if self.cross is not None or self.clusters is not None:
             root = square_root(self._core_or_identity)
@@ -555,10 +565,15 @@ class Covariance:
         return condensed
 
     def _canonical_form(self) -> "Covariance":
-        """Return the same covariance in the one form that a saved file gives back.
+        """Return the same covariance in a tidy form, without the parts that add nothing to the matrix.
 
-        Shared errors and clusters that affect no parameter are dropped. A field that is zero, or a `core` that is the
-        identity, becomes None. Symmetric matrices are made symmetric to the last bit, and `links` loses its diagonal.
+        The matrix is the covariance of z + F u + U η. F is the `factor`, and U has the loadings of the `clusters`.
+        Var(z) is the `diagonal` plus the off-diagonal `links`, Cov(z, u) is `cross`, and Var(u) is the `core`.
+
+        An entry of u or η whose column of F or U is zero is dropped from every field. Then `links` and `cross` become
+        None if they are zero, `core` if it is the identity, and `clusters` if none is left. `links` is rebuilt from its
+        entries above the diagonal, and `core` is averaged with its transpose. So both are exactly symmetric. Arrays are
+        stored by rows, so that later rounding does not depend on how they were made.
         """
         is_used = self.factor.any(axis=0)
         factor = self.factor if is_used.all() else self.factor[:, is_used]
@@ -617,7 +632,10 @@ class Covariance:
 
 
 def symmetric_links(matrix: Any) -> Any:
-    """Return the sparse symmetric matrix with a zero diagonal and the upper triangle of `matrix`. None is zero."""
+    """Return the sparse symmetric matrix with a zero diagonal and the upper triangle of `matrix`.
+
+    Return None if `matrix` has only zeros above its diagonal.
+    """
     entries = sparse.coo_array(matrix)
     is_upper = (entries.row < entries.col) & (entries.data != 0)
     if not is_upper.any():

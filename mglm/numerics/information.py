@@ -214,7 +214,10 @@ class Information:
         return self._cholesky.ridge > 0 or bool((self.level_diagonal <= _MIN_INFORMATION).any())
 
     def solve(self, score: Array) -> Array:
-        """Return information⁻¹ · score, which is Newton's step."""
+        """Return information⁻¹ · score, which is Newton's step.
+
+        A matrix that is nearly singular or indefinite gets the least ridge that lets it be factorised.
+        """
 
         def solve_by_cholesky(right_side: Array) -> Array:
             solution, _ = linalg.lapack.dpotrs(self._cholesky.lower, right_side, lower=1)
@@ -225,7 +228,9 @@ class Information:
     def ascent_step(self, score: Array, pinned: Array | None = None) -> Array:
         """Return Newton's step, modified so that it goes uphill even where the log-likelihood is not concave.
 
-        The modification replaces each eigenvalue of the information by its absolute value.
+        If the information is positive definite and nothing is pinned, it is Newton's step itself. Otherwise the levels
+        of any large factor are eliminated first. Each eigenvalue of what is left, the scaled Schur complement, is
+        replaced by its absolute value, or by a tiny positive floor if that is larger.
 
         Args:
             score: The gradient of the log-likelihood.
@@ -271,7 +276,10 @@ class Information:
         return step
 
     def inverse(self) -> Covariance:
-        """Return the inverse information, as the covariance of the estimates given any linear constraints on them."""
+        """Return the inverse information, as the covariance of the estimates given any linear constraints on them.
+
+        A matrix that is nearly singular or indefinite is inverted with a ridge, and no error is raised.
+        """
         if self._constraints is None:
             return self._unconstrained_inverse
         return self._unconstrained_inverse.conditional_on(self._constraints)
@@ -303,7 +311,10 @@ class Information:
 
     @property
     def log_determinant(self) -> float:
-        """Return the log-determinant: that of the Schur complement, plus that of the levels' diagonal block."""
+        """Return the log-determinant: that of the Schur complement, plus that of the levels' diagonal block.
+
+        It includes any ridge that the Cholesky factorisation needed.
+        """
         log_det_schur = 2 * np.log(self._cholesky.lower.diagonal() * self._scale).sum()
         log_det_levels = np.log(self.level_diagonal).sum()
         return float(log_det_schur + log_det_levels)

@@ -119,6 +119,9 @@ class PeakedSums:
         """Return one random k for each sum, with a probability in proportion to its term.
 
         It is the Gumbel-max method: take the k whose log term is the largest after standard Gumbel noise is added.
+
+        Only a k whose term is held can be drawn. So exact draws need sums from `in_full`, which skips no k near the
+        peak.
         """
         noisy_logs = self.log_terms + rng.gumbel(size=self.k.size)
         is_largest = noisy_logs == np.maximum.reduceat(noisy_logs, self._first_terms)[self.sum_of_term]

@@ -94,7 +94,7 @@ def _clenshaw_curtis(degree: int) -> tuple[Array, Array]:
 
 @cache
 def sobol(n_points: int, dim: int) -> Array:
-    """Return `n_points` scrambled Sobol' points in the unit cube, as (dim, count). They are the same at every call."""
+    """Return `n_points` scrambled Sobol' points in the unit cube, as (dim, n_points). Every call gives the same."""
     # SciPy's statistics take long to import, and most fits do not need them.
     from scipy.stats import qmc
 
@@ -296,6 +296,9 @@ def adaptive_integral(
 
     Each panel is halved until the sum over its halves agrees with its own integral. The rule on a panel is
     Clenshaw–Curtis, which includes both ends, so a jump cannot hide beyond the last node.
+
+    Halving also stops at fixed limits on its depth and on the number of panels. The best estimate so far is then
+    returned, without a warning.
 
     Args:
         function: `function(x, elements)` returns the functions of the elements with these indices, each at its x.

@@ -41,7 +41,8 @@ def log_rectangle_probability(
 ) -> Array:
     """Return log P(low < X ≤ high) for each row, where the vector X is standard normal or Student's t.
 
-    One or two sides are worked out from the cdf, or by quadrature. More sides take quasi-Monte Carlo.
+    A *side* is the interval of one coordinate, so X has as many coordinates as there are sides. One or two sides are
+    worked out from the cdf, or by quadrature. More sides take quasi-Monte Carlo.
 
     Args:
         distribution: The distribution of X.
@@ -115,8 +116,9 @@ def _sum_over_corners(
 ) -> Array:
     """Return the sums of two quantities over the corners of each row's rectangle in the plane, as (2, rows).
 
-    Each side is first mirrored into the lower tail, where the cdf keeps its digits. To mirror just one of the two sides
-    changes the sign of the correlation, so the rows are taken in two groups.
+    A coordinate's interval that lies mostly above zero is first mirrored into the lower tail, where the cdf keeps its
+    digits. To mirror just one of the two changes the sign of the correlation, so the rows are taken in two groups. The
+    sums are plain: `terms_at` must apply the corners' signs of inclusion and exclusion where they are wanted.
 
     Args:
         terms_at: Takes some corners, and the factor 1 or −1 on their correlation. Returns both quantities at each.
@@ -179,11 +181,12 @@ def _log_bivariate_rectangle(distribution: StandardNormal, low: Array, high: Arr
 
 
 def _log_rectangle_by_conditioning(distribution: StandardNormal, low: Array, high: Array, rho: Any) -> Array:
-    """Return the log-probability of each row's rectangle in the plane, as log ∫ f(x) · P(Y in its side | X = x) dx.
+    """Return the log-probability of each row's rectangle in the plane, as log ∫ f(x) · P(Y in bounds | X = x) dx.
 
-    X is the coordinate whose side is the less probable, and f is its density. Every term is positive and is held as a
-    log, so nothing cancels or underflows. The variable of integration is asinh x, which tames Student's tails. Two
-    tanh-sinh rules run outwards from the rectangle's most likely x, so that their nodes crowd there.
+    X is the coordinate whose interval is the less probable, and f is its density. The integral is over that interval.
+    Every term is positive and is held as a log, so nothing cancels or underflows. The variable of integration is asinh
+    x, which tames Student's tails. Two tanh-sinh rules run outwards from the rectangle's most likely x, so that their
+    nodes crowd there.
 
     The bounds are (2, rows). The correlation ρ is one number, or one for each row.
     """
@@ -272,7 +275,8 @@ def _log_rectangle_by_sobol(
 def _batches_of_equal_effort(n_points: Array) -> list[tuple[Array, int]]:
     """Return batches of rows that take the same number of quasi-Monte Carlo points, each as (its rows, that number).
 
-    `n_points` has each row's number. A batch has about `_CELLS_AT_ONCE` points over all its rows, or a single row.
+    `n_points` has each row's number. A batch has at most about `_CELLS_AT_ONCE` points over all its rows, or a single
+    row.
     """
     batches = []
     for n_batch_points in np.unique(n_points).tolist():
@@ -286,7 +290,7 @@ def _min_distances(low: Array, high: Array, cholesky: Array) -> Array:
     """Return a lower bound on the Mahalanobis distance from the origin to each row's rectangle.
 
     Let c be the rectangle's point that is nearest to zero in every coordinate. The rectangle is at least as far away as
-    its farthest side, max |cⱼ|. It also lies beyond the plane cᵀx = cᵀc, whose distance is cᵀc / √(cᵀRc).
+    it is in any one coordinate, max |cⱼ|. It also lies beyond the plane cᵀx = cᵀc, whose distance is cᵀc / √(cᵀRc).
 
     Args:
         low, high: The bounds, as (sides, rows).
@@ -326,9 +330,9 @@ def _separate_variables(
 ) -> Array:
     """Return the estimate of each row's log P(low < X ≤ high) by Genz's (1992) separation of variables.
 
-    Write X = LZ / S, for independent standard normals Z and a radius S. Given Z₁, …, Zⱼ₋₁ and S, side j is an interval
-    for Zⱼ. At each point, Zⱼ is drawn within that interval by inversion, and the intervals' probabilities are
-    multiplied. The estimate is the weighted mean of that product over the points.
+    Write X = LZ / S, for independent standard normals Z and a radius S. Given Z₁, …, Zⱼ₋₁ and S, the bounds of Xⱼ
+    (*side* j of the rectangle) give an interval for Zⱼ. At each point, Zⱼ is drawn within that interval by inversion,
+    and the intervals' probabilities are multiplied. The estimate is the weighted mean of that product over the points.
 
     Args:
         low, high: The bounds, as (sides, rows).

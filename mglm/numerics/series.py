@@ -89,7 +89,8 @@ class SumOverCounts:
 
         A row's sum ends in one of three ways. It converges: nearly all of its probability is in, and its last term is
         negligible. Or its numbers near the limits of floating point, and its last term is raised to stand for a
-        geometric series. Or it reaches the last count.
+        geometric series. Or it reaches the last count. A row whose `total_probability` is zero has no terms. A sum that
+        has not ended after `max_terms` terms raises `MglmError`.
         """
         n_rows = self.first.size
         directions = np.where(self.last < self.first, -1.0, 1.0)

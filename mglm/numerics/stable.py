@@ -93,6 +93,8 @@ def stable_rule(theta: float, max_exponent: float, max_log_v: float, max_step: f
     density of log V is a narrow spike with a long right tail. So the nodes start close together, and beyond the spike
     their spacing grows along a logistic curve in j.
 
+    If θ is 1 but for rounding, V is the constant 1, and the rule has that one node.
+
     Args:
         theta: θ, which is at least 1.
         max_exponent: The largest t^(1/θ) for which the function may have the factor exp(−tV). A larger t puts the

@@ -106,6 +106,9 @@ def findings_on_variance_and_tail(
 ) -> list[Finding]:
     """Return a finding if the data have materially and significantly more variance or upper tail than the family.
 
+    Nothing is checked for a Bernoulli response, or with less than one residual degree of freedom. An estimated
+    dispersion is first raised by n_obs / residual_df.
+
     Args:
         glm: The fitted GLM, with its maximum likelihood dispersion.
         data: The rows of the fit.
@@ -195,8 +198,9 @@ def _describe_misfit(sums: _AdequacySums, variance_ratio: float) -> str:
 def _adequacy_sums(glm: Glm, block: Block, only_tail: bool = False) -> _AdequacySums:
     """Return one block's counts of rows in the fitted upper tails, and its sums of squared Pearson residuals.
 
-    The residuals are left out under `only_tail`, and where there are none: for censored or truncated responses, and
-    for a family without a variance function.
+    The residuals are left out under `only_tail`, and where there are none: for censored or truncated responses, and for
+    a family without a variance function. If the family has atoms, as a count has, the sums behind the ratio of
+    variances are Σ (y − μ)² and Σ Var(y) instead.
     """
     spec = glm.spec
     rows = spec.informative_rows(block)
@@ -245,7 +249,8 @@ def _adequacy_sums(glm: Glm, block: Block, only_tail: bool = False) -> _Adequacy
 def _tail_candidates(distribution: Parametric, y: Array) -> Array:
     """Return the positions of the responses that may lie in the top 1% of their distribution, so as to spare the cdf.
 
-    They are two standard deviations above their mean. A family such as the lognormal is judged on its own scale: log y.
+    They are more than two standard deviations above their mean. A family such as the lognormal is judged on its own
+    scale: log y.
     """
     family = distribution.family
     assert isinstance(family, ExponentialFamily)

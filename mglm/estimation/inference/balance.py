@@ -83,8 +83,8 @@ class BalanceSums(NamedTuple):
     def gap_exceeds(self, fraction: float) -> bool:
         """Return whether the fitted total misses the observed one by more than this fraction of it.
 
-        Two cases never count. A total of gains and losses may be near zero, so a fraction of it means nothing. An
-        infinite mean has a separate warning.
+        It is False if any response is negative, or if the observed total is zero: a fraction of such a total means
+        nothing. It is also False if either total is not finite. An infinite mean has a separate warning.
         """
         if self.n_negative or not (0 < self.observed < np.inf and np.isfinite(self.fitted)):
             return False
@@ -94,9 +94,10 @@ class BalanceSums(NamedTuple):
     def gap_exceeds_noise(self) -> bool:
         """Return whether the fitted total misses the observed one by more than its noise, by a rule of thumb.
 
-        The noise is a relative standard error from the positive residuals, and at least that of so many exponential
-        claims. If it is 10%, a gap of one error counts. If it is 20%, the gap must be eight errors: this cube keeps
-        false alarms on 30 rows to a few per cent for an inverse Gaussian, whose means are the least stable.
+        The noise is a relative standard error from the positive residuals, and at least 1/√n, as for n exponential
+        claims. If it is 10% or less, a gap of one error counts. Above that, the number of errors needed grows as its
+        cube, to eight at 20%: this cube keeps false alarms on 30 rows to a few per cent for an inverse Gaussian, whose
+        means are the least stable.
         """
         empirical_error = np.sqrt(self.positive_residual_squares) / self.observed
         exponential_error = 1 / np.sqrt(max(self.n_claims, 1))
@@ -129,7 +130,10 @@ def mean_rests_on_shape(spec: GlmSpec) -> bool:
 
 
 def findings_on_total(fit: GlmFit, data: PreparedData) -> list[Finding]:
-    """Return a finding if the GLM's means miss the observed total of its rows by over 10%, and by more than chance."""
+    """Return a finding if the GLM's means miss the observed total of its rows by over 10%, and by more than chance.
+
+    There is none if a response is negative, or if the family's mean is infinite or cannot be worked out.
+    """
     glm = fit.predictive
     try:
         if _is_clearly_balanced(fit, data):
@@ -154,7 +158,9 @@ def findings_on_total(fit: GlmFit, data: PreparedData) -> list[Finding]:
 def _is_clearly_balanced(fit: GlmFit, data: PreparedData) -> bool:
     """Return whether the fitted total is seen to be near the observed one, without a pass over all rows.
 
-    The evidence is the totals by level that the fit has already, or failing those a subsample.
+    If the fit has totals by level already, and no response is censored, they must agree within 10%. Otherwise a GLM
+    without a deviance is tried on a subsample, which must agree within 4%. False means only that all rows must be
+    looked at.
     """
     spec = fit.glm.spec
     if fit.totals and spec.censored is None:
@@ -209,9 +215,13 @@ class _CappedSums(NamedTuple):
 def _gap_exceeds_tail_noise(glm: Glm, data: PreparedData, totals: BalanceSums) -> bool:
     """Return whether the gap between the observed and the fitted total is more than the luck of a heavy tail.
 
-    Most samples from such a tail lack its largest claims, and a few have one. So both sides are capped at the second
-    largest response, and must still differ in the same direction. It is also enough that the fit expects many claims
-    above the largest one, or that two thirds of its total lie in claims that have not been seen.
+    Most samples from such a tail lack its largest claims, and a few have one. So the responses and their fitted
+    distributions are capped at the second largest response. The totals must still differ in the same direction, by 2.5
+    standard errors.
+
+    A fitted total that is too high also counts in two other cases. It is over three times the observed total of at
+    least 100 claims. Or no row is censored, and the fit expects so many claims above the largest one that to see none
+    is significant.
     """
     if totals.n_claims >= _MIN_CLAIMS_TO_TRUST_TOTAL and totals.fitted > _MAX_FITTED_TO_OBSERVED * totals.observed:
         return True
@@ -231,8 +241,9 @@ def _gap_exceeds_tail_noise(glm: Glm, data: PreparedData, totals: BalanceSums) -
 def _capped_sums(glm: Glm, cap: float, largest: float, block: Block) -> _CappedSums:
     """Return one block's sums of the residuals min(y, cap) − E[min(Y, cap)], and the rows expected above `largest`.
 
-    Each limited mean would take an integral. So it is approximated as the row's mean, less the fraction of the means
-    that lies above the cap on a subsample. A response that is censored below the cap counts as E[min(Y, cap) | Y > y].
+    Each limited mean would take an integral. So it is approximated as (1 − f) times the row's mean, where f = Σ E[max(Y
+    − cap, 0)] / Σ E[Y] on a subsample. A response that is censored below the cap counts as E[min(Y, cap) | Y > y]. The
+    result also has the number of censored rows.
     """
     rows = glm.spec.informative_rows(block)
     n_rows = rows.y.size

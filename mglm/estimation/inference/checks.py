@@ -67,6 +67,10 @@ def fit_and_check(
 def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFindings:
     """Return the findings from checking one GLM's variance, tail, thin levels and total against its data.
 
+    The result has the findings that say why the fitted total is wrong, and then all the others. A quasi-likelihood has
+    only its total checked. A fit whose log-likelihood is not finite is not checked. If the rows with a response of zero
+    seem to be missing, that is the only finding.
+
     Args:
         fit: The GLM to check.
         fitted: All the GLMs that were fitted with it, their data, and the numbers of rows that were left out.

@@ -125,8 +125,9 @@ class Clusters:
     def supports(self, copula_predictors: Sequence[Predictor], with_credibility: bool = False) -> list[ClusterSupport]:
         """Return the warnings of few clusters, and the terms that rest on few: for each GLM, and last for the copula.
 
-        One pass finds the effective number of clusters under the intercept, each level and each slope. It is
-        (Σ h)² / Σ h², where h is a cluster's leverage on that estimate.
+        One pass finds the effective number of clusters under the intercept, each level and each slope. It is (Σ h)² / Σ
+        h², where h is a cluster's leverage on that estimate. A term rests on few if that number is below
+        `MIN_CLUSTERS_IN_A_TERM` for one of its levels or slopes.
 
         Args:
             copula_predictors: The predictor of the copula's formula, or nothing if it has no formula.
@@ -216,6 +217,8 @@ class Clusters:
         row_products: dict[tuple[int, int], Any] | None = None,
     ) -> Covariance:
         """Return the meat of the clustered sandwich: G/(G − 1) · Σ s sᵀ over the summed scores s of G clusters.
+
+        Each GLM's parameters take the G of that GLM's own rows, and the copula's take that of all rows.
 
         Args:
             scores: Takes a block to its rows' scores, for each predictor.
@@ -356,6 +359,8 @@ def _sums_for_pass(
 ) -> _UnmergedSums | None:
     """Return a block's totals by cluster, for the clusters of one of several passes. It may be None without such rows.
 
+    A block may have *units*: groups of rows, such as one customer's, whose scores must be worked out together.
+
     Args:
         keys: The columns that define the clusters.
         row_values: Takes a block to the sparse matrix whose rows are added up.
@@ -397,8 +402,8 @@ def _estimated_entries(row_values: _RowValues, block: Block) -> float:
 def _score_matrix(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], n_rows: int) -> sparse.sparray:
     """Return each row's scores by all the coefficients, as a sparse (rows, parameters) matrix.
 
-    For each predictor, `scores` has the pieces of its design times the rows' scores, and `maps` takes those pieces to
-    its coefficients.
+    For each predictor, `scores` has its model matrix times each row's ∂ℓ/∂η. That is held in compact *pieces*: a
+    level's code for each row, and perhaps numeric columns. `maps` expands those to a column for each coefficient.
     """
     by_predictor = [
         sparse_model_matrix(pieces, predictor_maps, n_rows) for pieces, predictor_maps in zip(scores, maps, strict=True)
@@ -420,8 +425,8 @@ def _sums_by_unit(values: sparse.sparray, block: Block) -> sparse.sparray:
 def meat_of_units(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], block: Block) -> ClusterProducts:
     """Return Σ s sᵀ over the summed scores s of a block's units, such as its customers, each of which is a cluster.
 
-    For each predictor, `scores` has the pieces of its design times the rows' scores, and `maps` takes those pieces to
-    its coefficients.
+    For each predictor, `scores` has its model matrix times each row's ∂ℓ/∂η. That is held in compact *pieces*: a
+    level's code for each row, and perhaps numeric columns. `maps` expands those to a column for each coefficient.
     """
     unit_scores = _sums_by_unit(_score_matrix(scores, maps, block.n_rows), block)
     return ClusterProducts.of(eliminated_positions(maps), unit_scores)

@@ -65,8 +65,9 @@ def with_errors_across_rows(
 ) -> ModelResult:
     """Return a model that has dependence across rows, with standard errors that are clustered to allow for it.
 
-    The user need not have asked for clusters. So if clustered errors are not possible, the model gains a finding, and
-    no error is raised.
+    The user need not have asked for clusters. So if the model allows no sandwich, is too large for one, or has only one
+    key, it keeps its errors and gains a finding. But an error is raised for clusters that split the rows of a key, and
+    for a GLM whose rows are all in one cluster.
 
     Args:
         result: The fitted model, whose `across` ties the rows that share a key, such as a customer.
@@ -103,6 +104,9 @@ def with_clustered_errors(
 
     The model also gains notes on the clusters, and findings where they are too few. An estimate that rests on very few
     clusters gets at least its error on independent rows.
+
+    If even the margins' sandwich cannot be worked out, the errors are NaN, with a finding. `MglmError` is raised for a
+    model that is too large for a sandwich, or that was fitted by the closed form alone.
 
     Args:
         result: The fitted model.
@@ -286,8 +290,9 @@ def _divergent_part_of_covariance(fit: GlmFit) -> Covariance:
     """Return the huge part of a GLM's covariance that belongs to estimates which run to infinity, or are undetermined.
 
     It is zero for most fits. Towards infinity the scores vanish as fast as the information, so a sandwich alone would
-    show an error that seems usable. The part has each level's noise, and each shared error, that exceeds
-    `USELESS_STANDARD_ERROR`.
+    show an error that seems usable. The fit's covariance is diag(d) + F Fᵀ. The part keeps each d whose root exceeds
+    `USELESS_STANDARD_ERROR`, and each column of F that has an entry beyond that size. The caller adds it to the
+    clustered sandwich.
     """
     covariance = fit.covariance
     if not findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE, FindingKind.UNDETERMINED):

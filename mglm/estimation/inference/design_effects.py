@@ -56,8 +56,13 @@ class DesignEffects:
         """Return the Rao–Scott test of a term under clusters, or None if the clusters cannot test it.
 
         The design effects δ are the eigenvalues of the term's clustered covariance, relative to that on independent
-        rows. The ratio is divided by their mean. The p-value is from the F distribution, with Satterthwaite's degrees
-        of freedom (Σ δ)² / Σ δ² in the numerator (Thomas and Rao, 1987).
+        rows. The ratio is divided by their mean. For a penalised term, that mean is over its effective degrees of
+        freedom, and is at least 1. The ratio is also multiplied by ν / (G − 1), for G clusters that leave ν degrees of
+        freedom beside the coefficients. The p-value is from the F distribution (Thomas and Rao, 1987), with ν in the
+        denominator. The numerator has the term's degrees of freedom times Satterthwaite's factor, mean(δ)² / mean(δ²).
+
+        The result has the adjusted ratio and the p-value. It is None if a level or a slope of the term rests on very
+        few clusters, if ν is too small, if the term has too many coefficients, or if a covariance is not finite.
 
         Args:
             parameter: The family's parameter in whose formula the term stands. It is empty for μ.
@@ -121,8 +126,8 @@ class DesignEffects:
         """Return the degrees of freedom of the clustered covariance, for the F test of a term with this edf.
 
         They are the clusters less those that the coefficients absorb. A coefficient that is constant within clusters
-        absorbs one, and leaves the covariance too small. Every coefficient is charged as if it did, but the other terms
-        can take no more than half of the clusters.
+        absorbs one, and leaves the covariance too small. Every coefficient is charged as if it did, up to a limit on
+        the whole charge. That limit is half of the clusters, or the tested term's edf plus 1 if that is more.
         """
         total_edf = self.independent.edf
         n_absorbed = min(total_edf, max(edf_of_term + 1, self.n_clusters / 2))

@@ -1,7 +1,8 @@
 """The floor under clustered errors (see `thin_clusters`), in a form that stays small beside a large factor.
 
 The floor is exact on a few combinations of each GLM's parameters: those that are no levels of its large factor, and the
-levels' part in the book's total. Beside those, each level is raised on its own.
+levels' part in the total. Beside those, each level is raised on its own. The *total* is the sum of the linear predictor
+over all rows, weighted by their information.
 """
 
 from collections.abc import Sequence
@@ -20,13 +21,14 @@ from mglm.numerics.matrices import MIN_VARIANCE
 class _FloorBasis(NamedTuple):
     """The coordinates in which one GLM's floor is taken. Each array has a row for each of the GLM's parameters.
 
-    A level's *noise* is what is left of its error after a regression on the parameters that are no levels.
+    A level's *noise* is what is left of its error after a regression on the parameters that are no levels. The *total*
+    is the sum of the linear predictor over all rows, weighted by their information.
 
     Attributes:
         combinations: A column for each linear combination of the parameters on which the floor is exact.
         directions: For each combination, the change in the parameters that raises it and none of the others.
         level_shortfall: The fraction of each level's noise on independent rows that the clustered covariance lacks.
-        weights_in_total: The weight of each level's noise in the error of the book's total.
+        weights_in_total: The weight of each level's noise in the error of the total.
         slopes_on_total: The regression slope of each level's noise on that weighted sum.
     """
 
@@ -43,8 +45,9 @@ def shortfall_to_floor(
     """Return the covariance to add to a clustered one, so that some parameters have the errors of independent rows.
 
     Errors that are larger already are not lowered. The result stays sparse in the levels of a large factor. So the
-    floor is exact only for the other parameters and for the levels' part in the book's total. Beside that total, each
-    level is raised on its own.
+    floor is exact only for the other parameters and for the levels' part in each GLM's total. The *total* is the sum of
+    the linear predictor over all rows, weighted by their information. Beside that total, each level is raised on its
+    own.
 
     Args:
         clustered: The clustered covariance of the parameters of all the `glms`, end to end.
@@ -97,7 +100,8 @@ def _floor_basis(clustered: Covariance, independent: Covariance, is_floored: Arr
     """Return the few combinations of a GLM's parameters that get an exact floor, and what each single level lacks.
 
     The combinations are the floored parameters that are no levels of the large factor, and the levels' part in the
-    book's total. A level's *noise* is its error less a regression on the parameters that are no levels.
+    total. The *total* is the sum of the linear predictor over all rows, weighted by their information. A level's
+    *noise* is its error less a regression on the parameters that are no levels.
 
     Args:
         clustered: The clustered covariance of the GLM's parameters.

@@ -95,7 +95,11 @@ class InteractionSearch:
     """
 
     def __init__(self, fit: GlmFit, parameter: str, source: Source[Block]) -> None:
-        """List the pairs of columns in the formula of a `parameter` (empty for μ), and test them all in one pass."""
+        """List the pairs of columns in the formula of a `parameter` (empty for μ), and test them all in one pass.
+
+        A pair that some term has together already is not listed. A pair whose table is too large is listed, but not
+        tested.
+        """
         self.fit = fit
         self.parameter = parameter
         self.source = source
@@ -235,7 +239,8 @@ class InteractionSearch:
     def _quasi_derivatives(self, rows: GlmRows, offset: Array) -> tuple[Array, Array]:
         """Return each row's quasi-score and Fisher information by the mean's predictor η, at η + `offset`.
 
-        Both are divided by Pearson's dispersion if the fit's standard errors are scaled by it.
+        Both are divided by Pearson's dispersion if the fit's standard errors are scaled by it. Both are zero on a row
+        whose score is not finite, or whose information is not positive.
         """
         glm = self.fit.glm
         eta = rows.block.remember(("eta", glm.spec), partial(glm.eta, rows)) + offset
@@ -269,7 +274,8 @@ class InteractionSearch:
     def select(self, pair: _Pair) -> None:
         """Select a pair, with the numbers of bands that give the largest likelihood ratio. Other tests become stale.
 
-        The pair's predicted effects are kept as an offset for later tests.
+        The pair's predicted effects are kept as an offset for later tests. A numeric column enters a pair as bands, and
+        each of its numbers of bands is tried. A *stale* test was made without the newest offset.
         """
         first, second = pair
         variants = [(i, j) for i in self.variants[first] for j in self.variants[second]]
@@ -347,7 +353,10 @@ def _survey_for_bands(variables: Sequence[Variable], spec: GlmSpec, block: Block
 
 
 def interaction_searches(fit: GlmFit, source: Source[Block]) -> list[InteractionSearch]:
-    """Return a search for interactions in each formula of a GLM: that of μ, and then those of other parameters."""
+    """Return a search for interactions in each formula of a GLM: that of μ, and then those of other parameters.
+
+    Each has tested its pairs of columns already. Refuse a GLM that is scaled by Pearson's dispersion and fits exactly.
+    """
     if fit.glm.spec.is_scaled and not fit.pearson > 0:
         raise MglmError(f"{fit.glm.spec.owner}: the formula fits every row exactly, which leaves nothing to search.")
     return [InteractionSearch(fit, parameter, source) for parameter in ("", *fit.glm.formulas)]
@@ -364,7 +373,12 @@ def _p_value(test: InteractionTest) -> float:
 
 
 def interaction_table(searches: Sequence[InteractionSearch]) -> pd.DataFrame:
-    """Return the test of every pair of columns, strongest first. A pair with too many cells to be tested has NaN."""
+    """Return the test of every pair of columns, strongest first. A pair with too many cells to be tested has NaN.
+
+    A row has the credibility term that would add the pair to its formula, the number of cells with data, the degrees of
+    freedom, the standard deviation of the interaction's effects, the likelihood ratio and its p-value. The p-values are
+    not corrected for the number of pairs.
+    """
     rows = {}
     for search in searches:
         for pair in search.pairs:

@@ -47,7 +47,8 @@ def findings_on_missing_zeros(glm: Glm, data: PreparedData, n_missing: float) ->
     """Return a finding if no response is zero, though the family expects many zeros.
 
     It is for data from which rows were left out. If those were the rows without a claim, the means are too high.
-    `n_missing` counts the rows that a missing value took out.
+    `n_missing` counts the rows that a missing value took out. For amounts with a mass at zero, at least that many zeros
+    are taken to be expected. A truncated response is not checked.
     """
     spec = glm.spec
     if not traits(spec.family).has_atoms or spec.family.support.low != 0 or spec.is_truncated:
@@ -110,8 +111,9 @@ class _RetransformationSums(NamedTuple):
 def findings_on_retransformed_total(glm: Glm, data: PreparedData, totals_by_term: Mapping[str, Array]) -> list[Finding]:
     """Return a finding if the means of a family like the lognormal miss the observed total, by more than chance.
 
-    The mean exp(μ + σ²/2) rests on the family's shape, and so can miss the data's however well the logs are fitted.
-    `totals_by_term` has each term's exposure, observed total and fitted total, as (3, levels).
+    The mean exp(μ + σ²/2) rests on the family's shape, and so can miss the data's however well the logs are fitted. A
+    gap of 5% or less is not reported, and censored or truncated data are not checked. `totals_by_term` has each term's
+    exposure, observed total and fitted total, as (3, levels).
     """
     spec = glm.spec
     if not spec.has_deviance or traits(spec.family).transform is None:
@@ -143,6 +145,7 @@ def _variance_of_gap(glm: Glm, sums: _RetransformationSums) -> float:
 
     The fitted total follows the observed one, at least as far as the intercept and the dispersion carry it. So its
     variance from those two, by the delta method, is subtracted from that of the observed total. Var(log σ̂²) is 2/n.
+    The result is at least 5% of the observed total's variance.
     """
     from_intercept = 0.0
     if glm.design.constant_coefficients is not None:

@@ -58,6 +58,9 @@ class ScorePooling:
         """Return the pairs of a model's predictors whose scores may be correlated, and the strata to pool them in.
 
         The two predictors of a pair belong to different margins, of which neither is conditional on the other.
+
+        The strata are bands of the linear predictor of the copula's formula. Without a formula, all rows are one
+        stratum.
         """
         margin_of = _margin_of_each_predictor(result)
 
@@ -207,7 +210,11 @@ def _margin_of_each_predictor(result: ModelResult) -> Array:
 
 
 def _stratum_edges(predictor: Predictor, data: PreparedData, n_rows: int) -> Array:
-    """Return the inner edges of bands of equal width, over the range that the copula's predictor takes on the data."""
+    """Return the inner edges of bands of equal width, over the range that the copula's predictor takes on the data.
+
+    The correlation of the margins' scores is pooled within each band. There is one for every 100 of the `n_rows`, but
+    there are at least two and at most six.
+    """
     extremes = data.source.reduce(partial(_range_on_block, predictor))
     n_strata = int(np.clip(n_rows // _ROWS_PER_STRATUM, _MIN_STRATA, _MAX_STRATA))
     return np.linspace(min(extremes), max(extremes), n_strata + 1)[1:-1]
@@ -232,9 +239,10 @@ def _variance_inflation(fit: GlmFit) -> Array:
 
 
 def _transport_map(source: Array, target: Array) -> Array:
-    """Return the matrix T nearest to the identity that turns one covariance into another: T · source · Tᵀ = target.
+    """Return a matrix T that turns one covariance into another: T · source · Tᵀ = target.
 
-    It is R (R⁻¹ · source · R⁻ᵀ)^(−1/2) R⁻¹, where R Rᵀ = target. A direction without variance goes to zero.
+    It is R (R⁻¹ · source · R⁻ᵀ)^(−1/2) R⁻¹, where R Rᵀ = target. Of all such matrices, it changes a vector least on
+    average, when lengths are measured in the units that R⁻¹ gives. A direction without variance goes to zero.
     """
     root, inverse_root = whitening(target)
     whitened_source = inverse_root @ source @ inverse_root.T

@@ -35,6 +35,8 @@ _MAX_GAP_FROM_MIX = MAX_RELATIVE_GAP / 2
 class ProductPremium:
     """A premium that is frequency times severity: from a count and its cost, or from the two parts of one margin.
 
+    It serves only to check the fitted margins: the premiums should add up to the observed total of the amounts.
+
     Attributes:
         model: The one or two margins. The premium is the mean of the last one.
         specs: The specifications of all the GLMs behind the premium.
@@ -45,7 +47,15 @@ class ProductPremium:
 
     @classmethod
     def of(cls, fits_by_margin: Sequence[Sequence[GlmFit]]) -> "ProductPremium":
-        """Return the premium from the GLMs of one two-part margin, or from those of a count and then of its cost."""
+        """Return a model of frequency times severity, for checking that its premiums add up to the observed total.
+
+        Nothing is fitted or priced here, and nothing is compared with a copula's premium. The check is of the margins
+        alone, so the independence copula only fills the place that a `JointModel` has for one.
+
+        `fits_by_margin` has the fitted GLMs of each margin, in one of two forms. It may have one two-part margin: the
+        GLM of whether there is a claim, and that of the amount. Or it has two margins: a count of claims, and then the
+        cost whose exposure is that count.
+        """
         first_fit = fits_by_margin[0][0]
         marginals = []
         for fits in fits_by_margin:
@@ -84,7 +94,8 @@ class ProductPremium:
 def product_premiums(fits: Mapping[GlmSpec, GlmFit]) -> Iterator[ProductPremium]:
     """Yield each premium among the fitted GLMs that is frequency times severity.
 
-    There is one for each two-part margin, and one for each cost whose exposure is a count that is fitted beside it.
+    There is one for each two-part margin, and one for each cost whose exposure is a count that is fitted beside it. A
+    cost that also has the count in a formula is skipped, since its premium is no product.
     """
 
     def fits_of(response: Variable | None) -> list[GlmFit]:
@@ -106,7 +117,8 @@ def findings_on_premium(premium: ProductPremium, data: PreparedData) -> list[Fin
     """Return a finding if frequency times severity misses the observed total, though each may match its own rows.
 
     That happens where the severity has a term that also moves the frequency, whose formula lacks it. The fit then
-    expects the wrong mix of cheap and dear claims.
+    expects the wrong mix of cheap and dear claims. The gap must be over 10%, and larger than its noise. There is no
+    finding if a subsample shows the right average claim, or if some row's premium cannot be worked out.
     """
     try:
         if data.subsample is not None and _is_average_claim_balanced(premium, data, data.subsample):
@@ -136,7 +148,8 @@ def findings_on_premium(premium: ProductPremium, data: PreparedData) -> list[Fin
 def _is_average_claim_balanced(premium: ProductPremium, data: PreparedData, subsample: Block) -> bool:
     """Return whether the average claim that the fit expects on a subsample is within 4% of the observed average claim.
 
-    The observed average is from all rows, since it needs no predictions.
+    The observed average is from all rows, since it needs no predictions. If the two agree, the caller skips its check
+    of frequency times severity against the observed total, which would predict every row.
     """
     spec = premium.severity.spec
 

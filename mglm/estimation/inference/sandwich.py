@@ -52,7 +52,8 @@ def clustered_covariance(
 ) -> Covariance:
     """Return the sandwich A⁻¹BA⁻ᵀ of a two-stage fit, where B is from clusters' summed scores (Liang and Zeger, 1986).
 
-    A is minus the derivative of the stacked scores: the margins', and then the copula's if it has parameters.
+    A is minus the derivative of the stacked scores: the margins', and then the copula's if it has parameters. B also
+    has the prior variance of any penalty's gradient. `NotDefinite` is raised if the estimate is no strict maximum.
 
     Args:
         stack: The fitted margins and copula.
@@ -102,7 +103,8 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
     the margins' allowance for degrees of freedom. The copula's covariance with the margins follows from how its
     estimate moves with theirs.
 
-    `cell_pass` is the shortcut that adds up the sums by cell, if the model allows it.
+    `cell_pass` is the shortcut that adds up the sums by cell, if the model allows it. `NotDefinite` is raised if the
+    sandwich needs the inverse of a matrix that is not positive definite.
     """
     stack = result.stack
     fits = [fit for margin in result.margins for fit in margin.fits]

@@ -49,6 +49,10 @@ def sandwich_sums(
 ) -> ScoreSums:
     """Return the sums behind the bread and the meat of a two-stage sandwich, from one pass over all rows.
 
+    The sums are the margins' information, the outer products of all the scores, and the derivatives of the copula's
+    scores by its own parameters and by the margins'. A block's *units* are groups of rows that no block splits, such as
+    one customer's.
+
     Args:
         stack: The fitted margins and copula.
         data: The rows of the fit.
@@ -76,7 +80,9 @@ def _block_sums(
     """Return one block's sums for the two-stage sandwich A⁻¹BA⁻ᵀ.
 
     For A, they are the margins' information, and the derivatives of the copula's scores by the copula's parameters and
-    by the margins'. For B, they are the outer products of all the scores.
+    by the margins'. For B, they are the outer products of all the scores. A block's *units* are groups of rows that no
+    block splits, such as one customer's. If `pool_scores` is given and the copula has no parameters, only its sums are
+    worked out.
 
     Args:
         stack: The fitted margins and copula.
@@ -119,7 +125,8 @@ def _block_sums(
 def row_scores(stack: Stack, block: Block) -> list[Pieces]:
     """Return each row's scores by the coefficients of a two-stage fit: for each margin's predictors, then the copula.
 
-    A predictor's entry is x · ∂ℓ/∂η, held as the pieces of its design x times each row's derivative.
+    A predictor's entry is x · ∂ℓ/∂η, where x is a row of its model matrix. It is held in compact *pieces*: a level's
+    code for each row, and numeric columns. The caller adds the scores up by cluster, for the meat of a sandwich.
     """
     margins = MarginsLikelihood(stack, block, _DIFFERENCE_STEP)
     eta_scores = (
@@ -160,7 +167,7 @@ def _row_score_products(
     This is the meat of a sandwich on independent rows. The copula counts as one more predictor, after the margins'.
 
     Args:
-        designs: The pieces of the design x of each predictor of the margins.
+        designs: The model matrix x of each predictor of the margins, as codes of levels and numeric columns.
         margin_scores: Each such predictor's score s = ∂ℓ/∂η on every row.
         copula_scores: The copula's design with its scores already multiplied in, or None if it has no parameters.
         block: The rows, for how often each repeats.

@@ -180,6 +180,8 @@ class CandidateFits:
 
         The table has a row for each such term. Its `aic_change` is what stepwise selection would judge the drop by.
         Under clusters, the ratio is divided by the term's design effect, and is NaN if the clusters cannot test it.
+        Without clusters, the p-value in a penalised GLM is from the marginal likelihood. In any other it is from the χ²
+        distribution, unless a permutation test overrules that. It is NaN for a term that the others span.
         """
         rows = {}
         for term in progress(self._droppable_terms(self.all_terms), "terms"):

@@ -18,9 +18,9 @@ from mglm.numerics.matrices import symmetric_power, whitening
 def needs_floor(glm: Glm, n_clusters: float, thin_terms: Collection[str]) -> Array:
     """Return a mask of the GLM's parameters whose clustered error must be at least their error on independent rows.
 
-    Those are all of them if they outnumber the clusters. Otherwise they are the coefficients of the `thin_terms`, which
-    have a level or a slope on very few clusters. The terms within a thin one go with it, since the base may be the thin
-    level. Within `area:size` are `area`, `size` and the intercept.
+    Those are all of them if they are at least as many as the clusters. Otherwise they are the coefficients of the
+    `thin_terms`, which have a level or a slope on very few clusters. The terms within a thin one go with it, since the
+    base may be the thin level. Within `area:size` are `area`, `size` and the intercept.
     """
     n_parameters = glm.vector.size
     # The clusters' scores add up to zero, so they span one direction fewer than their number.

@@ -26,7 +26,11 @@ _EFFECT_DECIMALS = 8
 
 
 def findings_on_thin_levels(fit: GlmFit, data: PreparedData) -> list[Finding]:
-    """Return a finding for each term of a GLM for amounts that has a level, or a cell, with only one claim."""
+    """Return a finding for each term of a GLM for amounts that has a level, or a cell, with only one claim.
+
+    A cell is a combination of levels in an interaction. Credibility terms are skipped, and so are levels that are fixed
+    or tied to another. So are plain amounts with few rows for each coefficient, which may be a table of totals.
+    """
     spec = fit.glm.spec
     terms = _terms_to_check(fit)
     are_amounts_claims = spec.volume is not None or spec.role == "amount" or spec.family.zero_mass
@@ -52,7 +56,7 @@ def findings_on_thin_levels(fit: GlmFit, data: PreparedData) -> list[Finding]:
 def findings_on_thin_levels_from_totals(fit: GlmFit) -> list[Finding]:
     """Return a finding for each term that has a level with only one claim, from the fit's totals and without the data.
 
-    There are none unless the exposure of each level is its number of claims.
+    It serves a tariff's cautions. There are none unless the exposure of each level is its number of claims.
     """
     if not _exposure_counts_claims(fit.glm.spec):
         return []
@@ -63,8 +67,8 @@ def findings_on_thin_levels_from_totals(fit: GlmFit) -> list[Finding]:
 def _terms_to_check(fit: GlmFit) -> list[DesignTerm]:
     """Return the terms of factors in which a level's estimate could follow the size of one claim.
 
-    There are none unless the response is an amount, and none under constraints. Credibility already allows for thin
-    levels.
+    There are none unless the response is an amount whose family has a likelihood, and none under constraints.
+    Credibility already allows for thin levels.
     """
     family = fit.glm.spec.family
     design = fit.glm.design
@@ -88,7 +92,8 @@ def _exposure_by_level(fit: GlmFit, term: DesignTerm) -> Array:
 def _claims_and_rows_by_key(glm: Glm, block: Block) -> tuple[Sequence[Array], Sequence[Array]]:
     """Return a lower bound on the number of claims in a block, and its number of rows, by combination of levels.
 
-    Each result has an array for each piece of the design, with an entry for each of that piece's keys.
+    The design splits its factors into a few groups, its *pieces*. Each result has an array for each piece, with an
+    entry for each combination of that piece's levels.
     """
     spec = glm.spec
     rows = spec.informative_rows(block)

@@ -50,6 +50,10 @@ def interaction_test(score: Array, information: Array, squared_scores: Array) ->
     and then on a fine one. A cell whose rows vary more than the family says is given that larger variance, so that one
     large claim is no pattern.
 
+    The result also has the degrees of freedom, the standard deviation of the interaction, and each cell's predicted
+    effect. If the main effects leave no degree of freedom, or no positive variance is more likely than zero, the ratio,
+    the standard deviation and the effects are zero.
+
     Args:
         score: The sum of the scores ∂ℓ/∂η of each cell's data, as (levels of one factor, levels of the other).
         information: The sum of their information, in the same shape.
