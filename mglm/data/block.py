@@ -224,7 +224,8 @@ class Block:
     def split(self, max_rows: int = BLOCK_ROWS) -> list["Block"]:
         """Return the rows as consecutive blocks of nearly equal size, each with at most `max_rows` rows.
 
-        The rows of one unit, such as a customer, stay together, even if that makes a block longer.
+        The rows of one unit, such as a customer, stay together, even if that makes a block longer. A block that is
+        short enough is returned itself. Otherwise the new blocks have no cached results and no `outline`.
         """
         n_blocks = _divide_rounding_up(self.n_rows, max_rows)
         if n_blocks <= 1:
@@ -281,6 +282,8 @@ def max_rows_for_width(n_columns: int) -> int:
     """Return how many rows a block may have, if a pass builds a table with `n_columns` numbers for each row.
 
     The table, and the few copies that a pass makes of it, then stay small in memory.
+
+    The aim is a table of 2²⁰ entries, but the result is at least 256 and at most 65,536.
     """
     rows_that_fit = _MAX_TABLE_ENTRIES // max(n_columns, 1)
     return min(max(rows_that_fit, _MIN_BLOCK_ROWS), BLOCK_ROWS)
@@ -294,7 +297,8 @@ def describe_row_by_number(index: int) -> str:
 def join_blocks(blocks: Sequence[Block]) -> Block:
     """Return one block with the rows of all the blocks, in order.
 
-    If the blocks come from different tables or files, messages number the rows afresh, by their order in the result.
+    If the blocks come from different tables or files, messages number the rows afresh, by their order in the result. A
+    single block is returned itself. Otherwise the result has no cached results, no `outline` and no `unit_column`.
     """
     if len(blocks) == 1:
         return blocks[0]

@@ -166,7 +166,8 @@ def normalise_unicode(text: str) -> str:
 def numeric_label(label: str) -> str:
     """Return the label that some text would have had, if its source had stored it as a number or a truth value.
 
-    So " 1.50" gives "1.5", and "TRUE" gives "True". Any other text only loses the spaces around it.
+    So " 1.50" gives "1.5", and "TRUE" gives "True". Any other text only loses the spaces around it. That includes
+    digits alone, so "007" keeps its zeros.
     """
     label = label.strip()
     if label.lower() in ("true", "false"):
@@ -276,8 +277,8 @@ def union_of_labels(first: Labels, second: Labels) -> LabelUnion:
 def _kind_of_union(first: Labels, second: Labels, all_labels: tuple[str, ...]) -> LabelKind:
     """Return the kind of `all_labels`, which are those of two columns: the kind that both have, or else "text".
 
-    A column without labels has no say. Two different declared orders declare nothing, so the labels are then ordered
-    as numbers if they all are numbers, and otherwise as text.
+    A column without labels has no say. Two different declared orders declare nothing, so the labels are then ordered as
+    numbers if they all are numbers, and otherwise as text. The label "(missing)" is not a number there.
     """
     kinds = {column.kind for column in (first, second) if column.labels}
     if "declared" in kinds and first.labels and second.labels:

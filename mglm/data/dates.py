@@ -12,7 +12,7 @@ from mglm.numerics import Array
 
 # The type of a column of dates. Both fields are in microseconds. A missing clock or an unknown offset is NaT.
 DATE = np.dtype([("clock", "M8[us]"), ("offset", "m8[us]")])
-# Further than any date that a book has, and within what microseconds can count.
+# More days than lie between any two real dates, and within what microseconds can count.
 MAX_DAYS = 5e6
 
 _DAY = np.timedelta64(1, "D")
@@ -72,7 +72,8 @@ def zone_of(dates: Array) -> str | None:
 def dates_from_yyyymmdd(numbers: Array) -> tuple[Array, Array]:
     """Return the dates that numbers such as 20230701 stand for, and a mask of the numbers that stand for none.
 
-    Those numbers give a missing date. So does NaN, but NaN is not in the mask.
+    Only the years 1000 to 2999 count. A number that stands for no date gives a missing date. So does NaN, but NaN is
+    not in the mask.
     """
     is_valid = (numbers >= _MIN_YYYYMMDD) & (numbers <= _MAX_YYYYMMDD) & (numbers == np.floor(numbers))
     yyyymmdd = np.where(is_valid, numbers, _EPOCH_YYYYMMDD).astype(np.int64)
@@ -101,7 +102,7 @@ def days_between(later: Array, earlier: Array) -> Array:
 
 
 def days_after(dates: Array, days: Array) -> Array:
-    """Return the dates with some days added. Each keeps its offset from UTC. Far too many days give a missing date."""
+    """Return the dates with some days added. Each keeps its offset from UTC. 5 million or more give a missing date."""
     days_in_range = np.where(np.abs(days) < MAX_DAYS, days, np.nan)
     microseconds = np.rint(days_in_range * _MICROSECONDS_PER_DAY)
     clock = dates["clock"] + np.asarray(microseconds).astype("m8[us]")

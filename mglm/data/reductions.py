@@ -24,7 +24,7 @@ _FEW_DISTINCT_ROWS = 20_000
 # Rows of counts take long to evaluate, so even a few thousand are worth sharing between threads.
 _DISTINCT_BLOCK_ROWS = 16_384
 
-# A search's sample has 16·√n of the n rows, and at least 16,000. So it is an ever smaller part of a larger book.
+# A search's sample has 16·√n of the n rows, and at least 16,000. So it is an ever smaller part of larger data.
 _MIN_SAMPLE_ROWS = 16_000
 _SAMPLE_ROWS_PER_ROOT = 16
 # The data must be more than this many times the sample, or the sample saves too little to be worth a pass.
@@ -112,14 +112,14 @@ class _DistinctRows:
 
     @classmethod
     def of(cls, block: Block) -> "_DistinctRows":
-        """Return the distinct rows of one block, or give up if the block is long and few of its rows repeat."""
+        """Return the distinct rows of one block, or give up if they are over 20,000 and over 90% of its rows."""
         distinct = _merge_equal_rows(block)
         if distinct.n_rows > max(_MAX_DISTINCT_FRACTION * block.n_rows, _FEW_DISTINCT_ROWS):
             return cls(None)
         return cls([distinct])
 
     def __add__(self, other: "_DistinctRows") -> "_DistinctRows":
-        """Return the distinct rows of two parts of the data together, or give up if they are too many."""
+        """Return the distinct rows of two parts of the data together, or give up if a merge leaves over a million."""
         if self.blocks is None or other.blocks is None:
             return _DistinctRows(None)
 
@@ -138,7 +138,8 @@ class _DistinctRows:
 def distinct_rows(source: Source[Block]) -> Source[Block]:
     """Return the source's distinct rows in memory, each with its count, so that later passes are shorter.
 
-    If few rows repeat, or the distinct rows are too many to hold, return the source itself.
+    This takes one pass. Return the source itself if some block's distinct rows are over 20,000 and over 90% of its
+    rows. Do the same if a merge during the pass leaves more than a million rows.
     """
     blocks = source.reduce(_DistinctRows.of).blocks
     if blocks is None:
@@ -201,7 +202,10 @@ class Subsample:
         return [block.take(slice(None, None, stride)) for block in self.blocks]
 
     def __add__(self, other: "Subsample") -> "Subsample":
-        """Return the sample of two parts of the data together, which is halved once more if it has grown too large."""
+        """Return the sample of two parts of the data together, which is halved once more if it has grown too large.
+
+        Too large means more than 16,384 rows. A halving drops every second row.
+        """
         # Both parts are thinned equally, so that neither is over-represented.
         n_halvings = max(self.n_halvings, other.n_halvings)
         blocks = self._blocks_after(n_halvings) + other._blocks_after(n_halvings)
@@ -232,7 +236,9 @@ class PreparedData:
     def search_sample(self) -> Source[Block] | None:
         """Return a stratified sample of the rows, always the same, or None if the rows are too few to need one.
 
-        A search comes close to its optimum on the sample, and then needs only one or two passes over all the rows.
+        Of n rows, it has about 16·√n, and at least 16,000: one from each equal stretch of rows. The result is None
+        unless n is more than three times that number. A search comes close to its optimum on the sample, and then needs
+        only one or two passes over all the rows.
         """
         n_sampled = max(_MIN_SAMPLE_ROWS, int(_SAMPLE_ROWS_PER_ROOT * self.n_rows**0.5))
         if self.n_rows <= _MIN_DATA_TO_SAMPLE_RATIO * n_sampled:

@@ -17,15 +17,17 @@ _MIN_DISTANCE_TO_ADVISE_CENTRING = 10
 
 
 def drop_unidentified_columns(design: Design, gram: Information, weight_totals: Sequence[Array]) -> Design:
-    """Return the design without the columns that an interaction's empty combinations of levels leave undefined.
+    """Return the design without the columns of interactions that the data leave undefined.
 
-    A column is aliased if it is a linear combination of others. Where the cause is that no row has some combination
-    of levels, the column is dropped and the combination is noted. Any other aliasing is refused.
+    A column is aliased if it is a linear combination of others. It is dropped if its term has two or more factors, and
+    those others belong to that term or to terms that it contains. The usual cause is that no row has some combination
+    of levels, and such combinations are noted. Without an empty combination, a term with a covariate that is aliased
+    within itself is refused. So is any other aliasing, and all aliasing under constraints.
 
     Args:
         design: The design with all its columns.
         gram: XᵀWX with any penalties added, whose rank shows the aliasing.
-        weight_totals: For each piece of the design, the total weight of the rows that have each key.
+        weight_totals: For each group of the design's terms, the total weight at each combination of its levels.
     """
     dependencies = gram.dependent_columns()
     if not dependencies:
@@ -84,6 +86,7 @@ def _aliasing_error(terms: list[DesignTerm]) -> MglmError:
 def _centring_advice(aliased_terms: list[DesignTerm]) -> str:
     """Return a sentence that advises centring a covariate of these terms that lies far from zero, or "" if none does.
 
+    Far means that its centre is at least 10 times its scale, which is the data's greatest distance from the centre.
     Powers and products of such a column, like a calendar year, differ by less than the rounding of their sums. So they
     appear to be aliased.
     """

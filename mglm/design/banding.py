@@ -76,7 +76,8 @@ def _shortest_number_between(low: float, high: float) -> float:
     """Return a number with few digits for the edge of a band, which is at least `low` and is below `high`.
 
     It is their midpoint, rounded as far as leaves it strictly between them. An edge equal to a value of the data is
-    avoided, since another source may round that value differently. A whole number is safe from that, and is taken.
+    avoided, since another source may round that value differently. A whole number is safe from that, so `low` is
+    returned if it is whole and `high` is within 1 of it. `low` is also returned if no float lies between the two.
     """
     if low.is_integer() and high - low <= 1:
         return low

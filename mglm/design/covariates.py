@@ -36,6 +36,8 @@ class Covariate:
     def learn(cls, variable: Variable, summary: NumericSummary, n_rows: float) -> "Covariate":
         """Return the encoding of a numeric variable: a centre and a scale, or for `bs()` the knots of a spline.
 
+        The centre is the mean. The scale is the greatest distance of a value from it, or 1 for a constant.
+
         Args:
             variable: The variable. A spline's `setting` is its degrees of freedom, or a tuple of its inner knots.
             summary: The range and the sum of its values in the fit. Only a spline's summary has a histogram.
@@ -108,7 +110,9 @@ class Covariate:
 def _quantile_knots(variable: Variable, summary: NumericSummary) -> tuple[float, ...]:
     """Return the knots of `bs(x, df)`: the two ends of the data, and df − 3 knots at evenly spaced quantiles.
 
-    The variable's `setting` is df. The `summary` has the range and the histogram of its values.
+    The variable's `setting` is df. The `summary` has the range and the histogram of its values. If ties make two knots
+    coincide, the quantiles are those of the distinct values instead. A variable with no more than df distinct values is
+    refused.
     """
     assert summary.histogram is not None
     df = variable.setting

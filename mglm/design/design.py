@@ -61,8 +61,8 @@ class Design:
         encodings: How each variable becomes columns, by the variable's key.
         constraints: The matrix R of the user's constraints Rβ = 0 on the reported coefficients, if there are any.
         dropped_columns: The positions of the columns that no row identifies.
-        unseen_combinations: The combinations of levels that no row had, which are the cause of that, by the text of
-            their term.
+        unseen_combinations: The combinations of levels that no row had, which are the usual cause of that, by the
+            text of their term.
         saved_basis: The basis of the constraints' null space that a saved model brings, since another machine might
             find a different one.
     """
@@ -218,10 +218,12 @@ class Design:
         return None
 
     def _centring_offset(self, term: DesignTerm) -> Array | None:
-        """Return the coefficients on other columns that make up for centring a term's covariate, or None if none can.
+        """Return the coefficients on other columns that make up for centring a term's covariate, or None not to centre.
 
         The term's columns are x·Z, where Z is 1 for a simple slope, and the coding of a factor for slopes by level.
-        Centring x subtracts a multiple of Z. That leaves the model as it was only if other columns span Z.
+        Centring x subtracts a multiple of Z. That leaves the model as it was only if other columns span Z. The result
+        is None for a spline, for several covariates or several factors, and if no term spans the constant. It is also
+        None if the factor has no main effect, or more than 2,000 levels.
 
         Returns:
             The matrix A for which X·A = Z, as (all columns, the term's columns).
@@ -249,7 +251,7 @@ class Design:
 
     @cached_property
     def _centring_offsets(self) -> dict[DesignTerm, Array | None]:
-        """Return, for each term with covariates, the coefficients that make up for centring it, or None if none can."""
+        """Return, by term with covariates, the coefficients that make up for centring it, or None not to centre."""
         return {term: self._centring_offset(term) for term in self.terms if term.covariates}
 
     @cached_property
@@ -284,6 +286,8 @@ class Design:
 
         Under constraints, it is a dense basis of their null space. Where columns were dropped, it is a sparse matrix
         that gives those columns a coefficient of zero.
+
+        Working coefficients are the free ones that the solver moves. Both sets act on centred and scaled covariates.
         """
         if self.constraints is not None:
             return self._null_space(self.constraints) if self.saved_basis is None else self.saved_basis
@@ -294,7 +298,8 @@ class Design:
     def _null_space(self, constraints: Array) -> Array:
         """Return an orthonormal basis of the coefficients that meet the constraints Rβ = 0, as (all columns, free).
 
-        R is given for the user's covariates. The basis is for the centred and scaled ones.
+        R is given for the user's covariates. The basis is for the centred and scaled ones. R is refused unless it has
+        one column for each of the design's, at most 5,000. It is also refused if it leaves no coefficient free.
         """
         if constraints.shape[1] != self.n_columns or self.n_columns > _MAX_CONSTRAINED_COLUMNS:
             raise MglmError(
@@ -311,7 +316,8 @@ class Design:
     def reporting_matrix(self) -> sparse.csr_array:
         """Return the sparse matrix from working coefficients to those that users see, as (reported, working).
 
-        It applies any constraints, undoes the centring and scaling of covariates, and leaves out dropped columns.
+        Working coefficients are those that the solver moves. The matrix applies any constraints, undoes the centring
+        and scaling of covariates, and leaves out dropped columns.
         """
         to_all_columns = self._to_user_scale
         if self.working_basis is not None:
@@ -331,7 +337,12 @@ class Design:
 
     @cached_property
     def maps(self) -> CoefficientMaps:
-        """Return each piece's map to the working coefficients, with the large factor that can be eliminated, if any."""
+        """Return each piece's map to the working coefficients, with the large factor that can be eliminated, if any.
+
+        The model matrix is X = Σᵢ Pᵢ Mᵢ. The piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ
+        is its map. Working coefficients are those that the solver moves. A factor is eliminated from the information by
+        its Schur complement, which is never done under constraints.
+        """
         matrices = self.maps_to_all_columns.matrices
         if self.working_basis is not None:
             matrices = tuple(matrix @ self.working_basis for matrix in matrices)
@@ -345,7 +356,8 @@ class Design:
     def pieces(self, block: Block) -> list[Piece]:
         """Return the model matrix on a block in compact form: for each group of terms, the rows' keys and numbers.
 
-        The block caches the result, for later passes and for other designs with the same formula and encodings.
+        A key is an integer for a row's combination of levels. The block caches the result, for later passes and for
+        other designs with the same formula and encodings.
         """
         cache_key = ("pieces", tuple(self.encodings.values()), self.formula)
         return block.remember(cache_key, lambda: [self._piece(group, block) for group in self.groups])
@@ -434,8 +446,8 @@ class Design:
 
         Args:
             term: The term. In the result, its first factor varies fastest.
-            totals_by_piece: For each piece of the design, the quantity's total for each key. A key may combine more
-                factors than the term has, and those are summed out.
+            totals_by_piece: For each group of the design's terms, the quantity's total at each combination of that
+                group's levels. A group may have more factors than the term has, and those are summed out.
         """
         group_index, combination_of_key = self._terms_in_groups[term]
         n_combinations = prod(factor.size for factor in term.factors)
@@ -443,7 +455,11 @@ class Design:
 
     @cached_property
     def _terms_in_groups(self) -> dict[DesignTerm, _TermInGroup]:
-        """Return, for each term, its group, and the combination of the term's levels at each key of that group."""
+        """Return, for each term, its group, and the combination of the term's levels at each key of that group.
+
+        The terms of a group share one key on each row, which numbers the combination of the levels of all their
+        factors.
+        """
         terms_in_groups = {}
         for group_index, group in enumerate(self.groups):
             codes_by_factor = codes_from_keys(group.factors, np.arange(group.n_keys))
@@ -483,7 +499,8 @@ def _learn_encoding(variable: Variable, formula: Formula, contrasts: Contrasts, 
     """Return how one variable of a formula becomes columns: as a factor, bands, a smooth, a spline or a slope.
 
     The choice follows from how the formula writes the variable, and from whether the `survey` of the data found labels
-    or numbers in it. `contrasts` has the contrast of each named column, and under None that of all others.
+    or numbers in it. `contrasts` has the contrast of each named column, and under None that of all others. A contrast
+    is refused for a named column that the formula takes only as a number.
     """
     summary = survey.variables[variable.key]
     contrast = contrasts.get(variable.name, contrasts[None])

@@ -64,6 +64,8 @@ def level_order(column: Labels, rows_by_label: Array) -> list[int]:
 def _apply_groups(group_of_member: Mapping[str, str], labels: list[str], column: Labels) -> list[str]:
     """Return each label's level under `group()`: the name of the group that lists it, or else the label itself.
 
+    A label that no group lists is refused if it is also the name of a group.
+
     Args:
         group_of_member: The name of the group, for each label that the user listed.
         labels: The labels that occur in the data. They may be spelt otherwise than in the list, as 1.0 is for 1.
@@ -165,7 +167,9 @@ class Factor:
     def learn_bands(cls, variable: Variable, summary: NumericSummary, contrast: Contrast) -> "Factor":
         """Return the ordered factor for a variable that holds numbers, whose levels are bands of equal exposure.
 
-        Under `fuse`, a variable with few distinct values has a level for each, and a new value joins the nearest.
+        Under `fuse` with no given number of bands, a variable with at most 100 distinct values has a level for each,
+        and a new value joins the nearest. With more values, it has up to 50 bands. Missing values get one last level. A
+        variable that has only missing values is refused.
 
         Args:
             variable: The variable. Its `setting` is the number of bands, if the user gave one.
@@ -195,8 +199,9 @@ class Factor:
     def _with_base(self, exposure_by_level: Array) -> "Factor":
         """Return the factor with its base level settled.
 
-        Under credibility, the base is an added level for unseen labels. Its effect is zero, the mean of the prior. If
-        the contrast asks for the "largest" level, and no level has that name, the base is the one with most exposure.
+        Under credibility, the base is an added level for unseen labels. Its effect is zero, the mean of the prior. A
+        factor that has a level of that name already is refused. If the contrast asks for the "largest" level, and no
+        level has that name, the base is the one with most exposure.
         """
         if self.has_credibility:
             if UNSEEN_LEVEL in self.levels:
@@ -296,7 +301,10 @@ class Factor:
 
     @cached_property
     def reading(self) -> Reading:
-        """Return what the column held in the fit, to judge by its labels: truth values, dates, numbers or text."""
+        """Return what the column held in the fit, to judge by its labels: truth values, dates, numbers or text.
+
+        It serves to read the column of new data in the same way.
+        """
         made_up_names = {MISSING_LEVEL, POOLED_LEVEL, UNSEEN_LEVEL, *self._group_of_member.values()}
         data_labels = (set(self._level_of_known_label) - made_up_names) | set(self._group_of_member)
 
@@ -343,7 +351,8 @@ class Factor:
         """Return the factor with a base level that agrees with a rule of fixed effects.
 
         Effects are measured against the base, so the base cannot have a fixed effect other than zero. If it has, the
-        base moves to a level that is fixed at zero, or else to one that is not fixed. If there is neither, it stays.
+        base moves to a level that is fixed at zero, or else to one that is not fixed. If there is neither, it stays. If
+        the contrast does not let the base move, the rule is refused.
         """
         effects = self.fixed_effects(rule)
         candidates = [level for level, effect in effects.items() if effect == 0]

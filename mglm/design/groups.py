@@ -118,8 +118,9 @@ class TermGroup:
     def map_to_columns(self, n_columns: int) -> Array | sparse.csr_array:
         """Return the matrix that takes the group's keys and numeric columns to the `n_columns` of the model matrix.
 
-        It has a row for each pair of a key and a numeric column, with the numeric column varying fastest. That row is
-        what the group adds to the model matrix for data with that key, per unit of that numeric column.
+        A key numbers a combination of the levels of the group's factors. The matrix has a row for each pair of a key
+        and a numeric column, with the numeric column varying fastest. That row is what the group adds to the model
+        matrix for data with that key, per unit of that numeric column.
         """
         shape = (self.n_keys * self._n_values, n_columns)
         if prod(shape) < _MAX_DENSE_MAP_ENTRIES:
@@ -129,8 +130,9 @@ class TermGroup:
     def _rows_of_terms(self) -> Iterator[_TermRows]:
         """Yield, for each term, the rows of the group's map that it fills, and the rows of its coding that go there.
 
-        The map has a row for each pair of a key and a numeric column, with the numeric column varying fastest. The
-        terms' numeric columns stand side by side. Terms of factors alone share one column of ones.
+        The map takes the group's compact form to the columns of the model matrix. It has a row for each pair of a key
+        (a combination of levels) and a numeric column, with the numeric column varying fastest. The terms' numeric
+        columns stand side by side. Terms of factors alone share one column of ones.
         """
         n_values = self._n_values
         first_value_of_term = 0
@@ -146,7 +148,11 @@ class TermGroup:
                 first_value_of_term += term.n_numeric_columns
 
     def _dense_map(self, shape: tuple[int, int]) -> Array:
-        """Return the group's map as a dense (keys × numeric columns, columns of the model matrix)."""
+        """Return the group's map as a dense (keys × numeric columns, columns of the model matrix).
+
+        A row is what the group's terms add to the model matrix at one key (a combination of levels), per unit of one
+        numeric column.
+        """
         matrix = np.zeros(shape)
         for term, map_rows, coding_rows in self._rows_of_terms():
             if term.members:
@@ -157,7 +163,11 @@ class TermGroup:
         return matrix
 
     def _sparse_map(self, shape: tuple[int, int]) -> sparse.csr_array:
-        """Return the group's map as a sparse (keys × numeric columns, columns of the model matrix)."""
+        """Return the group's map as a sparse (keys × numeric columns, columns of the model matrix).
+
+        A row is what the group's terms add to the model matrix at one key (a combination of levels), per unit of one
+        numeric column.
+        """
         entries = []
         rows = []
         columns = []
@@ -173,8 +183,9 @@ class TermGroup:
 def group_terms(terms: Sequence[DesignTerm], factor_order: list[Factor]) -> list[TermGroup]:
     """Return the terms packed into few groups, each of which needs only one key on each row.
 
-    The information takes a table of sums for each pair of keys, so fewer keys make a pass quicker. The packing is first
-    fit decreasing: from the term with most combinations down, each joins the first group that can take it.
+    A key numbers the combinations of the levels of all a group's factors. The information takes a table of sums for
+    each pair of keys, so fewer keys make a pass quicker. The packing is first fit decreasing: from the term with most
+    combinations down, each joins the first group that can take it.
 
     Args:
         terms: All the terms of a design.

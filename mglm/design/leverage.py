@@ -139,7 +139,7 @@ def effective_number(leverage_moments: Array) -> Array:
     """Return the effective number of rows or clusters behind each estimate: (Σh)² / Σh², Kish's effective sample size.
 
     `leverage_moments` has Σh and Σh² as (2, estimates), where h is the leverage of a row or a cluster. If n of them
-    have equal leverage, the result is n. If one dominates, it is close to 1.
+    have equal leverage, the result is n. If one dominates, it is close to 1. If none has any leverage, it is NaN.
     """
     sums, sums_of_squares = leverage_moments
     return np.round(sums**2 / sums_of_squares, _EFFECTIVE_NUMBER_DECIMALS)

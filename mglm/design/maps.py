@@ -58,7 +58,8 @@ class CoefficientMaps:
     def joined(cls, maps_by_predictor: "Sequence[CoefficientMaps]") -> "CoefficientMaps":
         """Return the maps of several predictors' pieces, in order, to one vector of all their coefficients.
 
-        Only the first predictor's large factor is still marked for elimination.
+        A piece is the part of a model matrix for one group of terms, and its map takes it to the coefficients. Only the
+        first predictor's large factor is still marked for elimination.
         """
         if len(maps_by_predictor) == 1:
             return maps_by_predictor[0]
@@ -93,8 +94,8 @@ class CoefficientMaps:
     def cross_product(self, other: "CoefficientMaps", pair_sums: PairSums) -> Array:
         """Return XᵀWZ as a dense matrix, where these maps belong to the model matrix X, and the `other` maps to Z.
 
-        It is Σᵢ Mᵢᵀ Σⱼ Sᵢⱼ Nⱼ, where Mᵢ and Nⱼ are the maps, and `pair_sums` has the weighted cross-products Sᵢⱼ of X's
-        piece i with Z's piece j.
+        X = Σᵢ Pᵢ Mᵢ, where the piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ is its small
+        map to the coefficients. Likewise Z = Σⱼ Qⱼ Nⱼ. The result is Σᵢⱼ Mᵢᵀ Sᵢⱼ Nⱼ, and `pair_sums` has Sᵢⱼ = PᵢᵀW Qⱼ.
         """
 
         def piece_times_z(i: int) -> Array:
@@ -106,8 +107,8 @@ class CoefficientMaps:
     def sparse_cross_product(self, other: "CoefficientMaps", pair_sums: PairSums) -> sparse.csr_array:
         """Return XᵀWZ as a sparse matrix, which suits a large factor. These maps belong to X, and the `other` to Z.
 
-        It is Σᵢⱼ Mᵢᵀ Sᵢⱼ Nⱼ, where Mᵢ and Nⱼ are the maps, and `pair_sums` has the weighted cross-products Sᵢⱼ of X's
-        piece i with Z's piece j.
+        X = Σᵢ Pᵢ Mᵢ, where the piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ is its small
+        map to the coefficients. Likewise Z = Σⱼ Qⱼ Nⱼ. The result is Σᵢⱼ Mᵢᵀ Sᵢⱼ Nⱼ, and `pair_sums` has Sᵢⱼ = PᵢᵀW Qⱼ.
         """
         total = sparse.csr_array((self.size, other.size))
         for i, left in enumerate(self.matrices):
@@ -119,7 +120,9 @@ class CoefficientMaps:
     def information(self, pair_sums: PairSums) -> Information:
         """Return the information XᵀWX, from the weighted cross-products Sᵢⱼ of each pair of the design's pieces.
 
-        It is Σᵢⱼ Mᵢᵀ Sᵢⱼ Mⱼ, where Mᵢ is the map of piece i. Of a large factor's block, only the diagonal is kept.
+        X = Σᵢ Pᵢ Mᵢ, where the piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ is its small
+        map to the coefficients. So Sᵢⱼ = PᵢᵀW Pⱼ, and the result is Σᵢⱼ Mᵢᵀ Sᵢⱼ Mⱼ. Of a large factor's block, only the
+        diagonal is kept.
         """
         if self.eliminated.size or self.size > _FEW_COLUMNS:
             columns, diagonal = self.information_parts(pair_sums)
@@ -136,8 +139,11 @@ class CoefficientMaps:
     def information_parts(self, pair_sums: PairSums) -> InformationParts:
         """Return XᵀWX in two parts, without forming the square block of a large factor, which is diagonal.
 
+        The parts are the columns of all the other coefficients, and the diagonal of that block. X = Σᵢ Pᵢ Mᵢ, where the
+        piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ is its small map to the coefficients.
+
         Args:
-            pair_sums: The weighted cross-products of each pair of the design's pieces.
+            pair_sums: The weighted cross-products PᵢᵀW Pⱼ, by the pair (i, j).
         """
         diagonal = np.zeros(self.size)
         if self.eliminated.size:
@@ -162,7 +168,8 @@ class CoefficientMaps:
     def _outer_columns(self, pair_sums: PairSums) -> Array:
         """Return the columns of XᵀWX that do not belong to the large factor, as (all coefficients, other coefficients).
 
-        Each pair of pieces adds Mᵢᵀ Sᵢⱼ Mⱼ, where Mᵢ is a piece's map and Sᵢⱼ is their entry in `pair_sums`. That is
+        X = Σᵢ Pᵢ Mᵢ, where the piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ is its small
+        map to the coefficients. Each pair of pieces adds Mᵢᵀ Sᵢⱼ Mⱼ, where Sᵢⱼ = PᵢᵀW Pⱼ is in `pair_sums`. That is
         computed only for the coefficients that the two pieces reach.
         """
         to_all = self._trimmed_maps

@@ -93,7 +93,7 @@ class LinearLimits(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any, targets: Array | float, exact: bool) -> "LinearLimits":
-        """Return the constraints Aβ = b if they are `is_equality`, and otherwise Aβ ≥ b.
+        """Return the constraints Aβ = b if they are `exact`, and otherwise Aβ ≥ b.
 
         `matrix` is A, dense or sparse, with a column for every coefficient. `targets` is b, or one number for all rows.
         """
@@ -136,7 +136,11 @@ class LinearLimits(NamedTuple):
         )
 
     def active_at(self, coefficients: Array) -> "LinearLimits":
-        """Return the active set at these coefficients: the equalities, and the inequalities that have no slack left."""
+        """Return the active set at these coefficients: the equalities, and the inequalities that have no slack left.
+
+        An inequality aᵀβ ≥ b counts if its slack aᵀβ − b is below 1e-9 times the largest |β|. So a violated one counts
+        too.
+        """
         is_binding = self.slack(coefficients) < _BINDING_TOLERANCE * np.abs(coefficients).max()
         return self.take(self.is_equality | is_binding)
 
@@ -180,7 +184,8 @@ class FusibleFactor(NamedTuple):
 def ridges_of_term(design: Design, term: DesignTerm) -> list[Ridge]:
     """Return the quadratic penalties on one term of a design: one for credibility, and one for each curve of a smooth.
 
-    A smooth that interacts with a factor has a curve for each level or contrast. Any other term has no penalty.
+    A smooth that interacts with a factor has a curve for each level or contrast. Any other term gives an empty list,
+    even one under `fuse`.
     """
     if term.penalty_kind == "credibility":
         return [Ridge(design.coefficient_positions(term), spread=term.given_spread)]
@@ -216,8 +221,9 @@ def ridges_of_design(design: Design) -> list[Ridge]:
 def penalised_gram(design: Design, pair_sums: PairSums) -> Information:
     """Return XᵀWX + Σ λⱼSⱼ, where each smoothing parameter λⱼ makes its penalty Sⱼ weigh as much as the data.
 
-    The matrix serves to judge the rank and to find starting values, before the smoothing parameters are estimated.
-    `pair_sums` has the weighted cross-products of each pair of the design's pieces.
+    That is, λⱼSⱼ has the same trace as XᵀWX has on the penalised coefficients. The matrix serves to judge the rank and
+    to find starting values, before the smoothing parameters are estimated. `pair_sums` has the weighted cross-products
+    of each pair of the design's pieces.
     """
     gram = design.maps.information(pair_sums)
     design_ridges = ridges_of_design(design)
@@ -238,7 +244,8 @@ def _eta_at_levels(design: Design, factor: Factor, levels: Array) -> sparse.csr_
 def fusible_factors(design: Design) -> Iterator[FusibleFactor]:
     """Yield each factor of a design that is under `fuse`, and that has at least two levels which could be merged.
 
-    In an ordered factor, the levels for missing values and pooled labels have no neighbours, and are never merged.
+    In an ordered factor, the levels for missing values and pooled labels have no neighbours, and are never merged. A
+    factor with more than 500 levels is refused.
     """
     for term in design.terms:
         if term.penalty_kind != "fuse":
@@ -261,7 +268,7 @@ def shape_limits(design: Design) -> list[LinearLimits]:
     """Return the linear constraints on a design's working coefficients, as one set for each rule on a term's shape.
 
     A `monotone` rule gives inequalities, and a `fixed` rule gives equalities. A rule for a variable that is not in the
-    design gives none.
+    design gives none. `fixed` is refused for a numeric variable. Working coefficients are those that the solver moves.
     """
     limits = []
     for rule in design.formula.rules:
@@ -304,6 +311,8 @@ def _monotone_steps(design: Design, encoding: Encoding) -> sparse.csr_array:
     spline, it goes from one coefficient to the next, since a B-spline curve rises if its coefficients do. For a simple
     covariate, it is the slope. The steps are repeated at every combination of the factors that the variable interacts
     with.
+
+    A factor without an order is refused, and so is an interaction with a number. So are more than about 2,000 steps.
     """
     name = encoding.variable.name
     if isinstance(encoding, Factor):

@@ -122,6 +122,9 @@ def weight_totals_by_key(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
 def _cross_product(left: Piece, right: Piece, weights: Array) -> Any:
     """Return the weighted cross-products PᵀWQ, where P and Q are the matrices that two pieces stand for.
 
+    A piece has each row's key, which numbers a combination of levels, and perhaps some numeric columns. Its matrix has
+    a row's numbers, or a one, in the columns of that row's key, and zeros elsewhere.
+
     Returns:
         A matrix of (left keys × left numeric columns, right keys × right numeric columns), which is sparse if the pairs
         of keys are very many. But if the pieces share their key, that matrix is block diagonal, and only its blocks are
@@ -186,6 +189,9 @@ def cross_product_sums(x_pieces: Pieces, z_pieces: Pieces, weights: Array) -> Pa
 
     These sums add up over blocks. The designs' maps then turn them into XᵀWZ, such as an information matrix. If the two
     lists of pieces are the same object, the product is symmetric, and only the pairs with i ≤ j are computed.
+
+    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
+    levels, and sometimes numeric columns.
     """
     is_symmetric = x_pieces is z_pieces
     pair_sums = {}
@@ -203,6 +209,9 @@ def _add_diagonal_pairs(pieces: Pieces, pair_sums: PairSums, weights: Array) -> 
 
     For a piece without numeric columns, those are the total weights by key. They are the marginal totals of its two-way
     table against any other such piece, so the rows need not be read again.
+
+    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
+    levels, and sometimes numeric columns.
     """
     key_only = [i for i, piece in enumerate(pieces) if piece.values is None]
     for i, piece in enumerate(pieces):
@@ -218,6 +227,9 @@ def _add_diagonal_pairs(pieces: Pieces, pair_sums: PairSums, weights: Array) -> 
 
 def linear_predictor(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Array:
     """Return the linear predictor Xβ on a block, by looking each row's keys up in tables.
+
+    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
+    levels, and sometimes numeric columns.
 
     Args:
         pieces: The model matrix X on the block.
@@ -248,7 +260,11 @@ def linear_predictor(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Ar
 def _keys_and_relativities(pieces: Pieces, tables: Sequence[Array]) -> tuple[list[Array], list[Array]] | None:
     """Return each piece's keys, and its table of relativities exp(effect), whose product over the pieces is exp(Xβ).
 
-    `tables` has each key's effect on Xβ. Return None if some piece is not just a key, or if the product might overflow.
+    `tables` has each key's effect on Xβ. Return None if some piece is not just a key, or if the tables' largest
+    absolute effects add up to 200 or more, or to NaN. The product might then overflow.
+
+    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
+    levels, and sometimes numeric columns.
     """
     keys = [piece.key for piece in pieces if piece.key is not None and piece.values is None]
     if len(keys) < len(pieces):
@@ -264,6 +280,9 @@ def exp_linear_predictor(pieces: Pieces, tables: Sequence[Array]) -> Array | Non
 
     `tables` has, for each piece of X, each key's effect on Xβ. Return None if some piece is not just a key, or if the
     product might overflow. The caller must then take the exponential.
+
+    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
+    levels, and sometimes numeric columns.
     """
     keys_and_relativities = _keys_and_relativities(pieces, tables)
     if keys_and_relativities is None:
@@ -276,7 +295,9 @@ def exp_linear_predictor(pieces: Pieces, tables: Sequence[Array]) -> Array | Non
 def sparse_model_matrix(pieces: Pieces, maps: CoefficientMaps, n_rows: int) -> sparse.csr_array:
     """Return the model matrix X itself on a block, as a sparse (rows, coefficients).
 
-    It is the sum of each piece times its map. A fit never needs it, but the standard errors of predictions do.
+    X = Σᵢ Pᵢ Mᵢ, where the piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ is its small map
+    to the coefficients. The solver does without X. It serves work that needs each row separately, such as the errors of
+    predictions and the scores of clusters.
     """
 
     def contribution(piece: Piece, piece_map: Any) -> sparse.csr_array:

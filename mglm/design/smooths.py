@@ -59,6 +59,9 @@ class Smooth(Covariate):
     def learn(cls, variable: Variable, summary: NumericSummary, n_rows: float) -> "Smooth":
         """Return the smooth of a variable, with knots that divide the rows of the fit as equally as ties allow.
 
+        The curve is zero at the median. If the variable has at most 400 distinct values, they are kept as a grid on
+        which the basis is tabulated. A constant variable is refused.
+
         Args:
             variable: The variable. Its `setting` is k, and the knots make at most k − 3 intervals.
             summary: The range and the histogram of its values in the fit.
@@ -191,7 +194,8 @@ class _SmoothKey:
     def codes(self, block: Block, owner: str) -> Array:
         """Return each row's level: the position of its value on the smooth's grid, or else its interval between knots.
 
-        `owner` is not used. A real factor needs it for its messages.
+        The grid has the distinct values of the fit, and a value that is not on it is not detected. `owner` is not used.
+        A real factor needs it for its messages.
         """
         column = block.columns[self.variable.key]
         if isinstance(column, Labels):

@@ -77,7 +77,10 @@ class LevelTotals:
     def likely_misspellings(self) -> list[tuple[str, str]]:
         """Return the likely misspellings, as pairs of a rare label and the common label that was probably meant.
 
-        The two differ only in case, in spaces or punctuation at their ends, or in their Unicode form.
+        The two differ only in case, in their Unicode form (NFKC), or in spaces, full stops, commas and semicolons at
+        their ends. The rare label has less than a tenth of the rows of the commonest such spelling. Only the 1,000
+        commonest labels that have rows are compared. Labels with fewer than 3 characters, once those ends are stripped,
+        are skipped: they may be different codes. The pairs serve only for a warning, and no labels are merged.
         """
         has_rare_label = self.row_counts.min(initial=np.inf) < _MAX_MISSPELLING_FRACTION * self.row_counts.max(
             initial=0
@@ -100,7 +103,10 @@ class LevelTotals:
         return misspellings
 
     def __add__(self, other: "LevelTotals | NumericSummary") -> "LevelTotals":
-        """Return the totals of two parts of the data together, on the union of their labels."""
+        """Return the totals of two parts of the data together, on the union of their labels.
+
+        More than 2,000,000 labels are refused. So is a variable that holds numbers in the other part.
+        """
         if not isinstance(other, LevelTotals):
             raise _mixed_types_error()
         if self.empty_column.labels is other.empty_column.labels:
@@ -150,7 +156,7 @@ class Histogram:
 
     @classmethod
     def of(cls, values: Array, counts: Array | None, n_cut_bits: int = 0) -> "Histogram":
-        """Return the histogram of some numbers, rounded as far as is needed to leave a limited number of distinct ones.
+        """Return the histogram of some numbers, rounded towards zero until at most 16,384 distinct ones are left.
 
         Args:
             values: The numbers, in any order and with any repeats.

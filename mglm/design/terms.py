@@ -103,7 +103,7 @@ class DesignTerm:
 
     @property
     def penalty_kind(self) -> str:
-        """Return how the data shape the effects of the term's levels: "credibility", "fuse", or "" if they are free."""
+        """Return how the data shape the effects of the term's levels: "credibility", "fuse", or "" for neither."""
         return self.members[0].variable.penalty_kind if self.members else ""
 
     @property
@@ -281,8 +281,9 @@ def _is_spanned(members: set[Encoding], earlier_terms: list[DesignTerm]) -> bool
 def largest_factor(terms: list[DesignTerm]) -> DesignTerm | None:
     """Return the main effect that is worth eliminating from the information by its Schur complement, or None.
 
-    It is the factor with the most columns, other than a fused one. It must be large, and no row may have two of its
-    columns, as under treatment coding. Its block of the information is then diagonal.
+    It is the factor with the most columns, other than a fused one. It must have more than 100 columns and at most
+    200,000, and no row may have two of its columns, as under treatment coding. Its block of the information is then
+    diagonal. If the largest factor fails these tests, no smaller one is tried.
     """
     main_effects = [
         term for term in terms if len(term.members) == len(term.factors) == 1 and term.penalty_kind != "fuse"
@@ -300,7 +301,7 @@ def is_within_limits(n_coefficients: int, n_eliminated: int) -> bool:
     """Return whether a model's information matrix is small enough to store and to factorise.
 
     Of all its `n_coefficients`, `n_eliminated` belong to one large factor and need only a diagonal. Each of the others
-    needs a full column.
+    needs a full column. There may be 5,000 such columns, with 50 million entries in all.
     """
     n_dense = n_coefficients - n_eliminated
     return n_dense <= MAX_DENSE_COEFFICIENTS and n_dense * n_coefficients <= _MAX_INFORMATION_ENTRIES

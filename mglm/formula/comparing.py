@@ -144,8 +144,9 @@ def _lead_of_partial_date(value: Value, other_side: Value) -> float:
 def _unquote_formatted_number(value: Value, other_side: Value) -> Value:
     """Return one side of a comparison, with a quoted number turned into a float where comparing text would mislead.
 
-    As text, '30%' would come before '5%'. So the quoted text becomes a number if it has a format such as a percent or
-    a currency sign, or if the `other_side` is a column of text whose numbers have such a format or a separator.
+    As text, '30%' would come before '5%'. So the quoted text becomes a number if it has a format such as a percent or a
+    currency sign, or if the `other_side` is a column of text whose numbers have such a format or a separator. That is
+    judged from the column's first 100 labels.
     """
     is_quoted_number = (
         isinstance(value, str) and look_of(value) & CellForm.NUMBER and not np.isnan(number_in_text(value))
@@ -166,8 +167,9 @@ def _are_compared_as_labels(symbol: str, left: Value, right: Value) -> bool:
     """Return whether the two sides of a comparison are compared as labels, and not as the numbers that they spell.
 
     Each side is numbers, a quoted text or a column of labels. A test of equality uses labels if a side is quoted, if
-    both sides are labels, or if a side holds codes. An ordering uses labels only if neither side is numbers, and not
-    when both sides are columns that spell numbers and have no declared order.
+    both sides are labels, or if a side holds codes: text that was not read as numbers, with some label of digits alone.
+    An ordering uses labels only if neither side is numbers, and not when both sides are columns that spell numbers and
+    have no declared order.
     """
     label_columns = [side for side in (left, right) if isinstance(side, Labels)]
     n_quoted = sum(isinstance(side, str) for side in (left, right))
@@ -257,7 +259,8 @@ def _compare_labels(symbol: str, left: Labels, right: Labels) -> Array:
     """Return, for each row, 1, 0 or NaN (missing) from comparing two columns of labels, by a `symbol` such as <=.
 
     The labels of both sides are ranked in one order, and the ranks are compared. That order is the declared order of a
-    categorical that has all the labels of both sides, and otherwise that of Unicode's code points.
+    categorical that has all the labels of both sides, and otherwise that of Unicode's code points. If either side was
+    made from numbers or truth values, or both spell numbers, then 018, 18 and 18.0 count as one label.
     """
     left_labels: Sequence[str] = left.labels
     right_labels: Sequence[str] = right.labels
@@ -350,6 +353,9 @@ def _labels_equal_to(column: Labels, constant: Value, name: str, block: Block) -
 
     So '1 July 2023' equals '2023-07-01' in a column of dates. Values are not compared in a column of codes, in which
     two labels may have one value and still differ. A refusal calls the column `name`, and points to rows of `block`.
+
+    Labels that could be read in two ways are refused if no label is spelt like the constant. A constant such as
+    '01/02/2023' is instead read in the column's order of day and month.
     """
     same_spelling = _labels_spelt_like(column, constant)
     interpretation = column.parsed

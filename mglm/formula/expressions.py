@@ -276,7 +276,7 @@ def _apply_arithmetic(symbol: str, left: Operand, right: Operand, block: Block) 
 def _is_number_of_days(operand: Operand, block: Block) -> bool:
     """Return whether an operand that is subtracted from a date is a number of days, as opposed to another date.
 
-    It is days if any of its numbers is small enough for that. So numbers such as 20230701 are taken as dates, and so
+    It is days if any of its numbers is below 5 million in size. So numbers such as 20230701 are taken as dates, and so
     is a column in which every value is missing.
     """
     if holds_dates(operand.value) or isinstance(operand.value, str):

@@ -124,7 +124,11 @@ def parse_formula(text: object, *, response: bool = True) -> Formula:
 
 @lru_cache(maxsize=256)
 def _parse_formula(text: str, has_response: bool) -> Formula:
-    """Return the expanded formula of a text, with or without a response. Refuse one that cannot be fitted."""
+    """Return the expanded formula of a text, with or without a response.
+
+    A formula is refused if its response is also a term, if it has no coefficient, or if it has an interaction that is
+    not supported, such as one with credibility().
+    """
     response, right_side = _parse_sides(text, has_response)
     expansion = _TermExpansion()
     masks = expansion.expand(right_side, is_outermost=True)
@@ -324,7 +328,10 @@ class _TermExpansion:
         return _within_term_limit(left | right | interactions)
 
     def _power(self, base: _TermMasks, exponent: Node) -> _TermMasks:
-        """Return the terms of (a + b + …)^n: the `base` terms, and all interactions of up to n of them."""
+        """Return the terms of (a + b + …)^n: the `base` terms, and all interactions of up to n of them.
+
+        n must be a positive whole number. A power above 1 of a single term is refused, since I(x^2) was probably meant.
+        """
         if not (isinstance(exponent, LiteralValue) and type(exponent.value) is int and exponent.value >= 1):
             raise MglmError("In a formula, ^ takes a whole number, as in (a + b + c)^2. For a power, write I(x^0.5).")
         if len(base) == 1 and exponent.value > 1:

@@ -95,7 +95,7 @@ def was_read_as_numbers(column: Labels) -> bool:
 
 
 def lacks_value(column: Column) -> Array | None:
-    """Return the mask of the rows that are missing when a column is taken as numbers or dates, or None for no rows.
+    """Return the mask of the rows that are missing when a column is taken as numbers or dates. None means no such row.
 
     The text NA is missing in this sense, even where it is also a level. Text that cannot be read, or that could be read
     in two ways, is a fault and does not count as missing.

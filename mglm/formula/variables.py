@@ -94,7 +94,7 @@ class Variable:
 
         cut() with given edges is read as its bands. Anything else is read with one level for each distinct value, and
         may be banded later. Its `setting` is then the number of bands that cut(x, n) asked for, 0 for C(x), which is
-        never banded, and otherwise None.
+        never banded, and otherwise None. group() is refused.
         """
         node = name_or_expression(text, "grouping")
         if isinstance(node, Call) and node.function in _PENALTY_FUNCTIONS and len(node.arguments) == 1:
@@ -154,7 +154,8 @@ class Variable:
     def with_credibility(cls, members: Sequence["Variable"], spread: float | None = None) -> "Variable":
         """Return the variable of a random intercept for each level of one factor, or each combination of several.
 
-        `members` are those factors. `spread` is the standard deviation of the intercepts, or None to estimate it.
+        `members` are those factors. `spread` is the standard deviation of the intercepts, or None to estimate it. A
+        spline is refused as a member, and so is a term that has a penalty already.
         """
         members_text = ":".join(member.key for member in members)
         spread_text = "" if spread is None else f", sd={label_of(spread)}"
@@ -251,7 +252,8 @@ class Variable:
     def with_name_for(self, part: "Variable", name: str) -> "Variable":
         """Return this variable with the column `name` wherever its expression has the expression of `part`.
 
-        With the part `a + b` and the name `n`, log(a + b) becomes log(n). The key stays the same.
+        With the part `a + b` and the name `n`, log(a + b) becomes log(n). Only a whole operand or argument matches, so
+        log(a + b + c) does not change. The key stays the same.
         """
         replacements: dict[Node, Node] = {part.node: Name(name)}
         return replace(self, node=substitute_nodes(self.node, replacements.get))
@@ -426,7 +428,8 @@ def _could_be_column_name(text: str, node: Node | None) -> bool:
     """Return whether a text that is no valid expression could be a column's name, and not a mistyped expression.
 
     `node` is the text's syntax tree, or None if it did not parse. 'Exposure (years)' could be a name, but 'lg(x)' is
-    taken for a call of log(), and a text with an operator such as + or < for an expression.
+    taken for a call of log(), and a text with an operator such as + or < for an expression. Blank text is no name, nor
+    is text of more than 200 characters.
     """
     if not text.strip() or len(text) > _MAX_NAME_LENGTH or not _EXPRESSION_CHARACTERS.isdisjoint(text):
         return False

@@ -114,7 +114,8 @@ def _match_claim_columns(request: Request, index: int, headers: Headers) -> tupl
     """Return what a margin's names mean in a table of claims with these headers, and which of its columns are there.
 
     `index` is the margin's position among those of the request that are `per_claim`. The columns that the table lacks
-    are left out, since they will come from the policies.
+    are left out, since they will come from the policies. But if it has none of the response's columns, those stay in,
+    so that the reader refuses their absence.
     """
     exact_headers = frozenset(text for text in request.texts if text in headers)
     required = request.with_column_names(ColumnNames(exact_headers)).required_of_claims[index]
@@ -221,6 +222,9 @@ def claim_rows(
     policy_converter: TextConverter,
 ) -> ClaimRows:
     """Return a margin's claims, joined to their policies and prepared, after a check of the policies' counts.
+
+    Without a table of claims, the claims are the policies that have exactly one. With a table, `frequency` is refused,
+    and so is a fit in which mismatches leave no claim.
 
     Args:
         plan: The margin's columns, and which table supplies each.

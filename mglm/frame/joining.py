@@ -83,7 +83,7 @@ class _KeyColumn:
 
 
 def _as_whole_numbers(column: Column) -> Array | None:
-    """Return a column as 64-bit integers if it is an array of whole numbers that all fit, and otherwise None."""
+    """Return a column as 64-bit integers if it is an array of whole numbers of up to 18 digits, or else None."""
     if not isinstance(column, np.ndarray) or column.dtype.kind not in "iuf":
         return None
     if not (np.abs(column) < _WHOLE_NUMBER_BOUND).all():

@@ -45,8 +45,9 @@ _PADDING = (
 def with_key_codes(source: Source[Block], keys: Sequence[Variable]) -> Source[Block]:
     """Return prepared blocks in which each key has one column of integer codes, in place of the columns of its parts.
 
-    If the blocks are in memory, a key that need not match another table is numbered from zero. Any other key gets
-    codes that depend on its value alone, and that therefore agree between blocks and between tables.
+    A key identifies a unit, such as a customer, and its parts are the columns that it is made of. If the blocks are in
+    memory, a key that need not match another table is numbered from zero. Any other key gets codes that depend on its
+    value alone, and that therefore agree between blocks and between tables.
     """
     if not keys:
         return source
@@ -110,8 +111,9 @@ def _number_distinct_values(columns: Sequence[Column]) -> Array:
 def key_codes(column: Column, matching: Matching | None = None) -> Array:
     """Return a 64-bit code for each row that depends on the row's key alone. The number 7 and the text '7' are one key.
 
-    A whole number is scrambled without loss, and any other key is hashed from its text. `matching` is for a key that
-    is looked up in another table, and says which differences of spelling are ignored.
+    A key identifies a unit, such as a customer. A whole number of up to 18 digits is scrambled without loss. Any other
+    key is hashed from its text, and a missing one from the empty text. `matching` is for a key that is looked up in
+    another table, and says which differences of spelling are ignored.
     """
     if isinstance(column, np.ndarray) and _holds_whole_numbers(column):
         return hash_integers(column.astype(np.int64))
@@ -135,7 +137,7 @@ def key_codes(column: Column, matching: Matching | None = None) -> Array:
 
 
 def _holds_whole_numbers(values: Array) -> bool:
-    """Return whether an array of integers or 64-bit floats holds only whole numbers that fit a 64-bit integer."""
+    """Return whether an array of integers or 64-bit floats holds only whole numbers of at most 18 digits."""
     is_integer_type = values.dtype.kind in "iu"
     if not is_integer_type and values.dtype != np.float64:
         return False

@@ -56,6 +56,9 @@ class Extent:
     ) -> "Extent | None":
         """Return the range of a covariate's finite values on a block, or None if it has no finite value.
 
+        The result also counts those values, and the positive ones below a tenth of the fit's minimum (for log(x), on
+        the scale of x). They serve for a warning that new data may be in other units.
+
         Args:
             covariate: The covariate.
             values: Its value on each row.
@@ -92,8 +95,8 @@ class Extent:
     def is_far_from(self, fitted_low: float, fitted_high: float) -> bool:
         """Return whether new values of a covariate lie so far from its range at the fit that their units may be wrong.
 
-        They do if any value is outside that range by more than the range's width, or if many values are tiny beside the
-        fit's minimum.
+        They do if any value is outside that range by more than the range's width, or if more than a tenth of the values
+        are tiny. A tiny value is positive, and below a tenth of the fit's minimum. For log(x), that test is of x.
         """
         width = fitted_high - fitted_low
         is_far_outside = self.low < fitted_low - width or self.high > fitted_high + width
@@ -142,6 +145,8 @@ class Outline(NamedTuple):
         used_columns: Iterable[str],
     ) -> "Outline":
         """Return the summary of one block, from what its preparation found and from the types of its columns.
+
+        Only the first 100 rows are tested for dates such as 20230701.
 
         Args:
             raw_rows: The user's columns, on all the rows of the block.

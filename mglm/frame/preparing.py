@@ -116,7 +116,8 @@ class Preparation:
         """Return the model's variables on those rows of a block of the user's columns that count.
 
         A row does not count if `where` leaves it out, if it is dropped for a missing value or for a wrong count of
-        claims, or if its frequency is zero. The result's `outline` summarises all the raw rows.
+        claims, or if its frequency is zero. The result's `outline` is a summary for later checks. It has the counts of
+        rows left out, the ranges of covariates, and sums that reveal a row of totals.
         """
         left_out: dict[str, int] = {}
         chosen_rows = self.apply_where(raw_rows, left_out)
@@ -269,8 +270,9 @@ class Preparation:
     def _keep_or_refuse_missing(self, prepared: Block, raw_rows: Block, missing_masks: dict[Variable, Array]) -> None:
         """Refuse the missing values in a prepared block, apart from those that missing='keep' allows.
 
-        Under 'keep', a factor's missing values become a separate level, in place. A missing response means that the
-        margin was not observed, and the margin then needs nothing else on that row.
+        Under 'keep', a factor's missing values become a separate level, in place. That is not done for the key of a
+        unit, such as a customer. A missing response means that the margin was not observed, and the margin then needs
+        nothing else on that row.
 
         Args:
             prepared: The model's variables.
@@ -339,7 +341,7 @@ def _rows_with_exposure(readers: list[RequiredColumns], prepared: Block) -> Arra
     """Return the mask of the rows on which at least one of some margins has exposure, or None if those are all rows.
 
     `readers` are the margins that read one variable, so these are the rows on which the variable is needed. A margin
-    needs every row if it has no exposure, or if its exposure is not yet in the `prepared` block.
+    needs every row if it has no exposure variable, or if its exposure is not yet in the `prepared` block.
     """
     masks = []
     for reader in readers:
@@ -424,7 +426,8 @@ def _pad_with_missing(column: Column, is_present: Array) -> Column:
 def _round_if_nearly_whole(counts: Array) -> Array:
     """Return counts with each one rounded if it is very close to a whole number. The others stay as they are.
 
-    A count that is computed as a rate times an exposure misses a whole number by the rounding of the rate.
+    A count that is computed as a rate times an exposure misses a whole number by the rounding of the rate. Very close
+    means within a millionth of that whole number, and within 0.001. So nothing is rounded to zero.
     """
     rounded = np.rint(counts)
     if (rounded == counts).all():

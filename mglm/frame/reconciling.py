@@ -72,7 +72,8 @@ def check_without_claim_table(required: RequiredColumns, policies: Source[Block]
 def is_miscounted(table: ClaimTable, claim_count: Variable, raw_policies: Block) -> Array:
     """Return the mask of the policies whose stated count differs from their number of rows in the table of claims.
 
-    The block has the user's columns. A policy whose count is missing is not marked.
+    The block has the user's columns. A policy whose count is missing is not marked. Nor is one whose count is within
+    0.001, which is taken as rounding.
     """
     stated_counts = np.asarray(claim_count.read(raw_policies))
     counts_in_table = table.n_claims_of(table.key_numbers(raw_policies))

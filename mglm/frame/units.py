@@ -46,7 +46,9 @@ class _CombinedOrigin:
     def adopt(self, block: Block, keep_positions: bool) -> Block:
         """Record a block's origin, and return the block with source indices that say which origin each row came from.
 
-        With `keep_positions`, each row also gets its `position` among all the rows that have been adopted.
+        An origin is the function that words a row's place for a message, such as 'row 12'. With `keep_positions`,
+        `unsorted_positions` has each row's position among all the rows that have been adopted. Of the block's data,
+        only the columns, the carried columns and the repeats are kept.
         """
         if not self.origins or block.describe_row != self.origins[-1]:
             self.origins.append(block.describe_row)
@@ -82,11 +84,13 @@ def sort_into_units(
 ) -> Source[Block]:
     """Return the same rows sorted by unit, in blocks that never split a unit. A pass then sees each unit whole.
 
+    Rows that do not fit in memory are sorted through a temporary file.
+
     Args:
         source: The prepared blocks.
         key: The column that holds the integer code of each row's unit, such as its customer.
         within: A column, such as the time, by which the rows of each unit are ordered.
-        keep_positions: Whether each row records the `position` that it had before the sort.
+        keep_positions: Whether each row records, in `unsorted_positions`, the position that it had before the sort.
     """
     origin = _CombinedOrigin()
     blocks = (origin.adopt(block, keep_positions) for block in source.fetch_blocks() if block.n_rows)
@@ -157,7 +161,8 @@ def _read_buckets(
 ) -> list[Block]:
     """Return the rows of all the runs whose unit's code lies in the buckets from `start_bucket` up to `stop_bucket`.
 
-    The rows are read back from their file, and sorted by the columns `key` and `within`. No block splits a unit.
+    A run is a batch of sorted rows in a temporary file, and a bucket is one of 4,096 equal ranges of 64-bit codes. The
+    rows are read back from their file, and sorted by the columns `key` and `within`. No block splits a unit.
     """
     blocks = []
     for run in runs:

@@ -34,7 +34,7 @@ _ALLOCATOR_PRIMING_BYTES = 30_000_000
 
 
 def thread_count(threads: int | None) -> int:
-    """Return the number of threads to use: the user's number, or for None the available cores. Each has a cap."""
+    """Return the number of threads to use: the user's number up to 256, or for None the available cores up to 8."""
     if threads is None:
         return min(_available_cores(), _MAX_DEFAULT_THREADS)
     check_count("threads", threads)

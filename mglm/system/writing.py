@@ -21,7 +21,8 @@ _MAX_BORROWED_CHARACTERS = 100
 def atomic_output(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield a temporary path to write to. It replaces the file at `path` if the `with` block ends without an error.
 
-    So the file at `path` is always whole: it is either the old one or the new one.
+    So the file at `path` is always whole: it is either the old one or the new one. After an error the temporary file is
+    removed. An `OSError`, even from within the block, becomes an `MglmError` that names `path`.
 
     Args:
         path: The file to make or to replace.
@@ -53,7 +54,11 @@ def atomic_output(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> 
 
 
 def check_output_path(path: str | os.PathLike[str]) -> None:
-    """Refuse a path at which no file can be written, so that the user hears of it before any long work is done."""
+    """Refuse a path that is plainly unfit for an output file, so that the user hears of it before any long work.
+
+    That is a folder or a device, a path whose folder does not exist, or a file that cannot be replaced, as when Windows
+    has it open. Permission to make a new file is not checked.
+    """
     target = resolve_path(path)
     if os.path.exists(target) and not os.path.isfile(target):
         raise MglmError(f"Cannot write {os.fspath(path)}: it is a folder or a device. Give the name of a file.")
