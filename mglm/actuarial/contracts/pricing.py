@@ -90,7 +90,9 @@ class Pricing:
     def _unpack_and_warn(self, table: Array) -> list[Price]:
         """Return each term's prices from a table of raw prices, and warn of any that are infinite or inaccurate.
 
-        The table has three columns for each term. Its last column marks the rows with a very unlikely given response.
+        The table has three columns for each term: its mean, its numerical error, and the magnitude to judge that error
+        by. Accuracy is checked only if the user did not set the number of draws. Its last column marks the rows with a
+        very unlikely given response.
         """
         n_rows_beyond_edge = int(table[:, -1].sum())
         warn_of_findings(findings_beyond_edge(n_rows_beyond_edge))
@@ -122,7 +124,10 @@ class Pricing:
 
 
 def _warn_if_inaccurate(term: Term, price: Price) -> None:
-    """Warn if a term has a finite mean on some rows whose numerical error is above the tolerance of 1%."""
+    """Warn if, on some rows, the numerical error of a contract term's finite price is above 1% of its magnitude.
+
+    The magnitude is |mean|, unless positive and negative values of the term cancel.
+    """
     is_inaccurate = np.isfinite(price.mean) & (price.error > TOLERANCE * price.magnitude)
     rows = np.flatnonzero(is_inaccurate)
     if not rows.size:

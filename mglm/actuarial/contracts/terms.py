@@ -22,7 +22,9 @@ _THOUSANDS_SEPARATOR = re.compile(r"\d,\d{3}\b")
 def prepare_data_for_terms(terms: Sequence[Term], book: Book, data: Any, **options: Any) -> ModelFrame[Request]:
     """Return the user's data, opened with the columns that the model and the terms need. Warn of misspelt levels.
 
-    The `options` go to `Book.prepare`.
+    A term is a function of a policy's responses, such as its cost above a deductible. It is refused if it reads a
+    column that the data lack, or the observed values of a response. The `book` is the fitted model, and the `options`
+    go to `Book.prepare`.
     """
     term_columns = merge_uses(term.expression.columns for term in terms)
     try:

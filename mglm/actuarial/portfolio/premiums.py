@@ -128,7 +128,7 @@ def book_totals(book: Book, source: Source[Block], covariance: Covariance, summe
         book: The fitted model, with the options of the prediction.
         source: The policies.
         covariance: The covariance of the parameters.
-        summed: The responses that are added up in the table's last row, "total".
+        summed: The names of the responses that are added up in the table's last row, "total".
         z: The number of standard errors on each side of an interval.
     """
     n_rows, totals, gradients = source.reduce(partial(_premium_sums, book))

@@ -47,7 +47,8 @@ def cells_hit(gap_uniforms: Array, edges: Array, n_draws: int) -> tuple[Array, i
     """Return the cells that a Poisson process of rate 1 hits at least once. A cell is one row in one draw.
 
     The cells lie end to end on a line, so a cell of length h is hit with the probability 1 − exp(−h), independently of
-    the others. The work is in proportion to the hits, and not to the cells.
+    the others. The work is in proportion to the hits, and not to the cells. A simulation picks in this way the few
+    cells that may have a claim.
 
     Args:
         gap_uniforms: Independent uniforms, which become the exponential gaps between the events.
@@ -71,11 +72,15 @@ def cells_hit(gap_uniforms: Array, edges: Array, n_draws: int) -> tuple[Array, i
 
 @compiled
 def given_a_claim(claim_probabilities: Array, rows: Array, independent_uniforms: Array, loadings: Array) -> Array:
-    """Return a Gaussian copula's uniforms given at least one claim, by Karp and Luby's (1983) method for a union.
+    """Return a Gaussian copula's uniforms in cells that were picked to claim, by Karp and Luby's (1983) method.
 
     A response claims if its uniform exceeds 1 less its probability of a claim. In each cell a *leader* is chosen in
     proportion to those probabilities, and is made to claim. The other responses are drawn given the leader. If a
     response before the leader claims too, the cell's uniforms are set to zero, so that no outcome is counted twice.
+
+    A cell is one row in one draw. The caller picks it with the sum of its responses' probabilities of a claim. Every
+    way to claim then has its true probability. The cells that are not set to zero follow the copula given at least one
+    claim.
 
     Args:
         claim_probabilities: The probability of a claim, as (responses, rows).
@@ -155,8 +160,9 @@ class RareClaimSampler:
     def __call__(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
         """Return the uniforms of the cells that may have a claim, among `n_draws` draws of every row.
 
-        A Poisson process picks the cells of the rows that seldom claim, and those cells are drawn given a claim. The
-        rows that often claim are drawn in full from the copula.
+        A cell is one row in one draw, and a cell that is left out has no claim. On the rows that seldom claim, a
+        Poisson process picks the cells. Each is drawn given a claim, or is set to zero so that no outcome counts twice.
+        The rows that often claim are drawn in full from the copula.
         """
         dim = len(self.claim_probabilities)
         edges = np.append(0.0, np.cumsum(self.hazards * n_draws))

@@ -58,6 +58,9 @@ class Sampler:
     def __init__(self, margins: Margins, uses: int, shocks: TiedUniformSampler | None = None) -> None:
         """Prepare the quantile functions of the margins.
 
+        If every response of the copula can be zero, and the copula allows it, also prepare to skip the draws without a
+        claim. Rows that the model cannot rate are refused.
+
         Args:
             margins: Each response's distribution on the block.
             uses: About how many draws of each row will be made in all. It decides which tables are worth building.
@@ -102,7 +105,11 @@ class Sampler:
         return max(n_rows, n_claims, 1.0)
 
     def __call__(self, rng: np.random.Generator, n_draws: int) -> list[Claims]:
-        """Return the values of each response in `n_draws` draws of all rows: the copula's first, then the totals."""
+        """Return the values of each response in `n_draws` draws of all rows, in the order of the model's margins.
+
+        The responses that the copula joins are drawn first, and then each total cost given its count of claims. Each
+        result is a sparse table of (draw, row, value), in which whatever is not listed is zero.
+        """
         claims = self._draw_copula_responses(rng, n_draws) if self.quantile_functions else {}
         for margin in self.margins.model.roles.conditional:
             count_margin = self.margins.count_margin(margin)
@@ -134,8 +141,8 @@ class Sampler:
     def _claims_from_uniforms(self, margin: int, draws: Array, rows: Array, u: Array) -> Claims:
         """Return one margin's quantiles F⁻¹(u), in the cells that have these draws and rows.
 
-        If the response can be zero, a cell with u ≤ P(Y = 0) is dropped. Each other cell gets the quantile of Y given a
-        claim, at the tail probability (1 − u) / P(claim).
+        A cell is one row in one draw. If the response can be zero, a cell with u ≤ P(Y = 0) is dropped. Each other cell
+        gets the quantile of Y given a claim, at the tail probability (1 − u) / P(claim).
         """
         quantile_function = self.quantile_functions[margin]
         if quantile_function.claim_probability is None:
@@ -160,8 +167,9 @@ class Sampler:
     def _draw_totals(self, margin: int, count_cells: Claims, rng: np.random.Generator, n_draws: int) -> Claims:
         """Return a margin's total cost in each cell, drawn given the count of claims that `count_cells` has there.
 
-        A total is drawn at once if the sum of the claims has a known distribution, and otherwise claim by claim.
-        `n_draws` is needed only by a sampler that is given some of the totals.
+        A cell is one row in one draw, and those without a claim are left out. A total is drawn at once if the sum of
+        the claims has a known distribution, and otherwise claim by claim. `n_draws` is needed only by a sampler that is
+        given some of the totals.
         """
         draws = count_cells.draws
         rows = count_cells.rows

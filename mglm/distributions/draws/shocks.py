@@ -36,7 +36,9 @@ class TiedUniformSampler:
     def uniforms(self, process: Process, rng: np.random.Generator, n_draws: int) -> Array:
         """Return draws of every row's uniforms, as (responses, draws × rows).
 
-        Each key's state is drawn first, and then the normal scores z of its rows given that state. The result is Φ(z).
+        Rows that share a key, such as a customer, depend on its *state*: its random effect, or under ar1 the normal
+        scores of the row before its first. The state is drawn first, from its posterior if the key has a history and
+        otherwise from its prior. The normal scores z of the key's rows are drawn given that state. The result is Φ(z).
         """
         dim = process.n_responses
         state_normals = rng.standard_normal((dim, n_draws, self._groups.n_groups))

@@ -114,7 +114,7 @@ class CopulaFormula:
     def copula_with_values(self, theta: Array) -> Copula:
         """Return the copula in which the parameter that has the formula takes these values, one for each row.
 
-        Extreme values are limited to where dependence is all but perfect.
+        The values are clipped to ±100,000, where dependence is all but perfect.
         """
         return with_row_values(
             self.copula, self.parameter_index, np.clip(theta, -_MAX_ABS_THETA, _MAX_ABS_THETA), self.dim

@@ -33,11 +33,11 @@ DIFFERENCE_STEP = 1e-5
 
 
 class PerturbedSides(NamedTuple):
-    """A response's intervals of uniforms, with one predictor moved each way for a central difference.
+    """A response's bounds log F(y−) and log F(y), with one predictor moved each way for a central difference.
 
     Attributes:
-        forward: The intervals after a step up in the predictor.
-        backward: The intervals after a step down.
+        forward: The bounds after a step up in the predictor.
+        backward: The bounds after a step down.
         scaled_design: The predictor's model matrix with each row divided by twice its step, as a sparse (rows,
             coefficients) matrix. A row's forward value less its backward value, times this, is its gradient.
     """
@@ -197,7 +197,11 @@ class Marginal:
         return logliks
 
     def cdf(self, block: Block) -> Array:
-        """Return P(Y ≤ y) at each row's observed response y. It is NaN on a row that does not tell what y is."""
+        """Return P(Y ≤ y) at each row's recorded response y. On a censored row, y is the limit.
+
+        It is NaN on a row whose response is missing, or that has no exposure or no weight. In a two-part margin, a
+        weight of zero gives NaN only on a row with a claim.
+        """
         rows_by_glm = [glm.spec.informative_rows(block) for glm in self.glms]
         first_rows = rows_by_glm[0]
         main_rows = rows_by_glm[-1]
@@ -225,7 +229,10 @@ class Marginal:
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main_glm.spec.family, parameters))
 
     def _mu_and_keys(self, rows: GlmRows) -> tuple[Array, Array | None]:
-        """Return the main GLM's μ for each key and each row's key, if one key decides μ; or else μ by row and None."""
+        """Return the main GLM's μ for each key and each row's key, if one key decides μ; or else μ by row and None.
+
+        A key is the integer code of a combination of factor levels. With few of them, μ need not be worked out by row.
+        """
         predictor = self.main_glm.mean_predictor
         if predictor.values_by_key is None:
             return self.main_glm.mu(rows), None
@@ -233,9 +240,9 @@ class Marginal:
         return predictor.values_by_key, first_piece.key
 
     def side(self, block: Block, distributions: Sequence[GlmDistribution] | None = None) -> Bounds:
-        """Return each row's interval of uniforms, from F(y−) to F(y) for its response y, as a copula takes it.
+        """Return the bounds of each row's log uniform, log F(y−) and log F(y) for its response y, for a copula.
 
-        A censored row's interval goes up to 1. A row that says nothing of the response gets the whole of (0, 1).
+        A censored row's upper bound is log 1 = 0. A row that says nothing of the response gets −∞ and 0.
 
         Args:
             block: The rows, with their responses.
@@ -255,7 +262,7 @@ class Marginal:
         return Bounds.between(*_bounds_on_block((lower, upper), distributions, rows_by_glm, block.n_rows))
 
     def _side_by_pivot(self, rows: GlmRows, distributions: Sequence[GlmDistribution] | None) -> PivotBounds:
-        """Return each row's uniform F(y), to be looked up in one table of a pivot such as log(y / μ).
+        """Return each row's log F(y), to be looked up in one table of a pivot such as log(y / μ).
 
         The last of the `distributions`, if there are any, takes the place of the fitted distribution on these rows.
         """
@@ -265,7 +272,7 @@ class Marginal:
         return PivotBounds(rows.y, lambda: (distribution.mu, None), self.pivot(distribution.parameters))
 
     def checked_side(self, block: Block) -> Bounds:
-        """Return each row's interval of uniforms, F(y−) to F(y), after refusing any row that the fit cannot rate.
+        """Return each row's bounds log F(y−) and log F(y), after refusing any row that the fit cannot rate.
 
         It is for rows that the fit may not have seen.
         """
@@ -273,11 +280,11 @@ class Marginal:
         return self.side(block)
 
     def perturbed_sides(self, block: Block, step: float) -> Iterator[PerturbedSides]:
-        """Yield, for each predictor in turn, the rows' intervals of uniforms after a small step up and a step down.
+        """Yield, for each predictor in turn, the bounds log F(y−) and log F(y) after a small step up and a step down.
 
         With them comes the predictor's sparse model matrix, each row of which is divided by twice its step. So the
-        difference of any quantity between the two sets of intervals, times that matrix, is the quantity's gradient by
-        the coefficients. `step` is the relative size of these central differences.
+        difference of any quantity between the two sets of bounds, times that matrix, is the quantity's gradient by the
+        coefficients. `step` is the relative size of these central differences.
         """
         movables = [MovableGlm(glm, glm.spec.informative_rows(block), step) for glm in self.glms]
         for movable, k, forward, backward in _perturb_each_predictor(movables):

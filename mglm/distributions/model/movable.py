@@ -80,7 +80,8 @@ class MovableGlm:
         """Return the smallest ratio of a standard deviation to μ on an even sample of the rows, but at most 1.
 
         The likelihood changes over a relative distance of about that ratio, so a step in μ must be small beside it.
-        The result is 1 unless the family has a variance function and a μ that is positive.
+        Ratios of at most 1e-6 are ignored. The result is 1 unless the family has a variance function and a μ that is
+        positive.
         """
         family = self.glm.spec.family
         if not traits(family).has_variance or family.mu_range != POSITIVE:

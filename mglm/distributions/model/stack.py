@@ -203,7 +203,9 @@ class Stack:
         In the vector, a parameter is mapped to the whole line, as log(θ − 1) for a θ above 1. Near an end that scale
         stretches without limit, and a normal draw on it would throw a θ of 1.003 ± 0.01 to 2. So such a parameter is
         drawn as normal in its distance from the end, or in 1/θ if the end is infinite. The distance is then multiplied
-        by 1 + δ in place of exp(δ), where δ is the drawn change of its log. Other parameters keep their changes.
+        by 1 + δ in place of exp(δ), where δ is the drawn change of its log. That factor is at least 0.05. A parameter
+        counts as near an end if it has no formula, its range has an end, and its variance in the vector is above 1.
+        Other parameters keep their changes.
 
         Args:
             change: A draw from the normal distribution with mean zero and this covariance.

@@ -39,12 +39,19 @@ _NEUTRAL_SCORE = (0, 0, -OPEN_END, OPEN_END, 0, 1e30)
 
 @compiled
 def log_mean_weights(roots: Array, score_table: Array, state_offsets: Array, points: Array, shifts: Array) -> Array:
-    """Return the log of the mean importance weight of Genz's (1992) sequential draws, as (bundles, state values).
+    """Return the log of the sum of importance weights over the `points`, as (bundles, state values).
 
-    The weight corrects expectation propagation, which has replaced each normal score's interval by a normal *site*.
-    Each score in turn has its site divided out, and is then drawn within its interval, given the earlier draws. Its
-    factor in the weight is the probability of the interval over the density of the site. Terms that do not depend on
-    the state are left out.
+    It is the log of their mean plus log(number of points), a constant that the caller does not need. A key, such as a
+    customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. A *bundle* is some
+    consecutive rows of one key, whose normal scores are known only to lie in intervals.
+
+    Expectation propagation has replaced each interval by a noisy normal observation, its *site*. The mean weight
+    estimates P(all intervals | state) over the density of all sites given the state, up to a factor that is free of the
+    state. It serves to correct the state's normal posterior, at each of several values of one response's state.
+
+    The scores are drawn one after another (Genz, 1992). Each has its own site divided out, and is then drawn within its
+    interval, given the earlier draws and the later sites. Its factor in the weight is the probability of the interval
+    over the density of the site.
 
     Args:
         roots: The Cholesky factors of the scores' covariances given the state and all sites, as (bundles, scores,
@@ -100,8 +107,10 @@ def bundle_corrections(
 ) -> Array:
     """Return what the log-likelihood of each key's state gains if its intervals are taken jointly, and not one by one.
 
-    A key's rows are cut into bundles, counted back from its last row, and the gains of its bundles are added up. Under
-    ar1, only the last bundle counts, since the state is the last row.
+    A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. The
+    intervals are those in which its rows' normal scores are known to lie. The rows are cut into *bundles* of
+    consecutive rows, counted back from the last, and the gains of the bundles are added up. Under ar1, only the last
+    bundle counts, since the state is the last row.
 
     Args:
         process: The prior of the normal scores of a key's rows.
@@ -155,6 +164,9 @@ def _gains_by_bundle(
 ) -> Array:
     """Return what each bundle of a key's rows adds to the state's log-likelihood, if its intervals are taken jointly.
 
+    A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. A
+    *bundle* is some consecutive rows of one key. Each of their normal scores is known only to lie in an interval.
+
     Each response's state is treated in turn: the bundle's normal scores are regressed on that state, and the residual
     covariance goes to a quasi-Monte Carlo integral over the intervals.
 
@@ -193,7 +205,10 @@ def _gains_by_bundle(
 def _score_table(approximation: SiteApproximation, bundle_rows: Array) -> Array:
     """Return what `log_mean_weights` needs of each normal score in these bundles of rows, as (bundles, scores, 6).
 
-    The scores are ordered by row and then by response. Their means are given all sites. Their slopes are still zero.
+    A bundle is some consecutive rows of one key. The six columns are the score's posterior mean, its slope by the key's
+    latent state, the two ends of its interval, and its site's mean and variance. A *site* is the noisy normal
+    observation that expectation propagation puts in place of a score's interval. The scores are ordered by row and then
+    by response. Their means are given all sites. Their slopes are still zero.
     """
     site_means = approximation.site_means
     site_variances = approximation.site_variances
@@ -214,6 +229,9 @@ def _posterior_covariance(
 
     This is Gaussian conditioning, Σ − Σ·ₛ(Σₛₛ + V)⁻¹Σₛ·, where s are the scores and V their `site_variances`, as
     (bundles, scores). `bundle_rows` is (bundles, rows), with the latest row first.
+
+    A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. A
+    *bundle* is some consecutive rows of one key. The result is (bundles, responses + scores, responses + scores).
     """
     dim = process.n_responses
     group_of_bundle = groups.group_of_row[bundle_rows[:, 0]]
@@ -229,6 +247,13 @@ def _joint_less_separate_loglik(
     score_table: Array, covariance: Array, state_offsets: Array, n_points: int, shifts: Array
 ) -> Array:
     """Return the log-likelihood of a bundle's intervals taken jointly, less that of each interval on its own.
+
+    A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. A
+    *bundle* is some consecutive rows of one key, whose normal scores lie in intervals. A *site* is the noisy normal
+    observation that expectation propagation puts in place of a score's interval.
+
+    Both log-likelihoods are functions of the state, and are taken relative to those of the sites. The result is right
+    up to a constant for each bundle. Scores that are nearly exact, or whose sites say nothing, are left out.
 
     Args:
         score_table: The mean, slope, interval and site of each normal score, as `log_mean_weights` takes them.

@@ -20,7 +20,7 @@ class EarlierScores:
     """The normal scores that were observed in the history of each new row.
 
     Attributes:
-        ranges: For each earlier score, the range of its uniform on each new row.
+        ranges: For each earlier score, the bounds of its log uniform on each new row.
         correlations: The prior correlations of the new row's responses and then the earlier scores, as (rows, scores,
             scores).
     """
@@ -31,6 +31,10 @@ class EarlierScores:
     @classmethod
     def of(cls, process: Process, new_times: Array, histories: Array) -> "EarlierScores":
         """Return the observed normal scores of some keys, and their correlations with one new row of each key.
+
+        A key is a unit such as a customer. The new row can then be conditioned on these scores, as on responses that
+        are given. Each score is returned as bounds of log u, with its kind: a point, bounded below, or bounded only
+        above.
 
         Args:
             process: The prior of the normal scores of a key's rows.
@@ -68,7 +72,8 @@ class EarlierScores:
 def count_scores_by_role(histories: Array) -> Array:
     """Return how many of each key's earlier scores have each `RangeRole`, such as point or interval, as (roles, keys).
 
-    `histories` is a posterior's table of `short_histories`.
+    `histories` is (rows, 1 + 2 × responses, keys): each earlier row's time, and the lower and the upper ends of its
+    normal scores. Keys with the same counts can be integrated together.
     """
     roles = _score_roles(*_score_bounds(histories))
     return np.array([(roles == role).sum(axis=1) for role in RangeRole])

@@ -175,11 +175,12 @@ class AcrossEstimate:
 
 
 def nearest_valid_correlations(shared: Array, within_row: Array, weights: Array | None) -> Array:
-    """Return the matrix B nearest to `shared` for which both B and R − B are positive semidefinite.
+    """Return `shared` if it is a valid matrix B, and otherwise a near one: B and R − B must be positive semidefinite.
 
     B is the correlations between two rows of a key, and R = LLᵀ is those `within_row`. The condition says only that the
-    eigenvalues of L⁻¹BL⁻ᵀ lie between 0 and 1. Without `weights`, those eigenvalues are clipped. With `weights`,
-    Nesterov's accelerated projected gradient method minimises Σ weights·(B − shared)² over the entries.
+    eigenvalues of L⁻¹BL⁻ᵀ lie between 0 and 1. Without `weights`, those eigenvalues are clipped to [0, 0.999], which
+    gives the nearest matrix on that whitened scale. With `weights`, Nesterov's accelerated projected gradient method
+    minimises Σ weights·(B − shared)² over the entries, within the same limits and in a fixed number of steps.
     """
     root = np.linalg.cholesky(within_row)
     whitened = np.linalg.solve(root, np.linalg.solve(root, shared).T)

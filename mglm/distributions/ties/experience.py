@@ -39,9 +39,10 @@ class Experience:
     ) -> Iterator[tuple[Array, "Experience"]]:
         """Yield sets of keys, each with the predictive distribution of a row that comes `lags` after each key's last.
 
-        `jointly` says that several responses will be integrated together. A key whose predictive copula is far from
-        Gaussian then keeps its earlier scores, and the keys are split into sets whose histories have the same shape.
-        Otherwise all keys are one set.
+        A key is a unit such as a customer, and each set is an array of indices into the `posterior`'s keys. `jointly`
+        says that several responses will be integrated together. A key whose history is short, and whose predictive
+        copula is far from Gaussian, then keeps its earlier normal scores, and the keys are split into sets whose
+        histories have the same shape. Otherwise all keys are one set.
         """
         curves, correlations = posterior.predict_later_row(process, lags)
         experience = cls(curves, correlations)
@@ -65,10 +66,12 @@ class Experience:
         return Experience(curves, self.correlations[rows], earlier)
 
     def copula_error(self, responses: Sequence[int]) -> Array:
-        """Return about the most by which the Gaussian copula may miss a joint probability of these responses, by row.
+        """Return a rough measure of how far the Gaussian copula may miss a joint probability of these responses.
 
-        A normal predictive distribution has straight curves and an exact copula. So the measure is the size of the
-        curves' second differences. It is zero for a single response, and if the history's scores are used themselves.
+        Each row has a curve z ↦ Φ⁻¹(G(z)) for each response, where G is the cdf of its normal score given the history.
+        A normal G has straight curves and an exact copula. So a row's measure is half the sum of the absolute second
+        differences of its curves, at the central knots. It is zero for a single response, and if the history's scores
+        are used themselves.
         """
         if len(responses) < 2 or self.earlier_scores is not None:
             return np.zeros(len(self.correlations))

@@ -52,7 +52,11 @@ class History:
     panel: Panel | None = None
 
     def match_rows(self, block: Block) -> HistoryMatch:
-        """Return the block's rows whose keys have a history. Refuse a row that is not later than its history."""
+        """Return the block's rows whose keys have a history. Refuse a row that is not later than its history.
+
+        A key is a unit such as a customer. With each row come its key's index in the posterior, and the time since that
+        key's last earlier row. Exchangeable rows have no times, and so are never refused.
+        """
         if self.posterior is None:
             return HistoryMatch(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
 

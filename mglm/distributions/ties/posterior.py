@@ -89,8 +89,10 @@ class StatePosterior:
     def of(cls, process: Process, panel: Panel) -> "StatePosterior":
         """Return the posterior of each key's state, given the key's rows in the panel.
 
-        Expectation propagation gives a normal approximation. On a grid, each response's marginal is then corrected for
-        each interval on its own (Cseke and Heskes, 2011), and by quasi-Monte Carlo for the intervals' joint effect.
+        A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. The
+        panel says in which interval each normal score lies. Expectation propagation gives a normal approximation. On a
+        grid, each response's marginal is then corrected for each interval on its own (Cseke and Heskes, 2011), and by
+        quasi-Monte Carlo for the intervals' joint effect.
         """
         panel = _recent_rows(process, panel)
         groups = panel.groups
@@ -143,7 +145,9 @@ class StatePosterior:
     def _discretise(self, response: int, refinement: int) -> tuple[Array, Array]:
         """Return one response's posterior state as a discrete distribution: values and probabilities, as (keys, nodes).
 
-        The grid is `refinement` times as fine as the stored one. A cubic spline interpolates the log corrections.
+        A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. Its
+        posterior density is a truncated normal times a correction, which is stored on a grid. The new grid is
+        `refinement` times as fine as the stored one. A cubic spline interpolates the log corrections.
         """
         nodes = np.linspace(_NODES[0], _NODES[-1], refinement * (_NODES.size - 1) + 1)
         log_corrections = self.log_corrections[response].T
@@ -158,7 +162,8 @@ class StatePosterior:
     def predict_later_row(self, process: Process, lags: Array) -> tuple[list[IncreasingCurves], Array]:
         """Return the predictive distribution of the normal scores of a row that comes `lags` after each key's last.
 
-        The row's scores are z = φ·state + noise, where φ is the persistence of the process over the lag.
+        A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. The
+        later row's scores are z = φ·state + noise, where φ is 1 for a random effect, and ρ^lag under ar1.
 
         Returns:
             For each response, the curves z ↦ Φ⁻¹(G(z)), where G is the predictive cdf of z. They make z standard normal
@@ -185,6 +190,8 @@ class StatePosterior:
     def quantiles_and_copula(self) -> tuple[list[IncreasingCurves], Array]:
         """Return what is needed to draw each key's state: its marginal quantiles, joined by a Gaussian copula.
 
+        A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row.
+
         Returns:
             For each response, the curves from a standard normal number to the state's quantile. Then the Cholesky
             factors of the states' posterior correlations, as (responses, responses, keys).
@@ -202,7 +209,10 @@ class StatePosterior:
 
 
 def _recent_rows(process: Process, panel: Panel) -> Panel:
-    """Return the panel without the rows that are too old to say anything of their key's last row."""
+    """Return the panel without the rows whose AR(1) correlation with their key's last row is below 0.0001.
+
+    A key is a unit such as a customer. Exchangeable rows are all kept.
+    """
     groups = panel.groups
     ages = groups.times[groups.last_rows][groups.group_of_row] - groups.times
     is_recent = process.persistence(ages) >= _MIN_PERSISTENCE
@@ -215,7 +225,9 @@ def _base_distribution(approximation: SiteApproximation, groups: Groups, is_seri
     """Return a first guess at each state's posterior: a normal's mean, SD and two ends, as (4, responses, keys).
 
     In an AR(1) series the state is the last row's normal score, so it is that score's cavity distribution, cut to its
-    interval. A random effect has no bounds, and takes the normal posterior of expectation propagation.
+    interval. The cavity is the score's normal distribution given all other scores, by expectation propagation. For
+    exchangeable rows the state is the key's random effect. It has no bounds, and takes the normal posterior of
+    expectation propagation.
     """
     if is_series:
         cavity_mean, cavity_sd = approximation.cavity
@@ -244,9 +256,12 @@ def _interval_corrections(
 ) -> Array:
     """Return the log of the factor that corrects the normal posterior of one response's state, as (keys, nodes).
 
-    Expectation propagation has replaced each normal score's interval by a normal site. Given the state and the other
-    sites, the correction is the sum over a key's scores of log P(interval) − log density(site), up to a constant
-    (Cseke and Heskes, 2011).
+    A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. The
+    nodes are a grid of values of that state.
+
+    Expectation propagation has replaced each normal score's interval by a noisy normal observation, its *site*. Given
+    the state and the other sites, the correction is the sum over a key's scores of log P(interval) − log density(site),
+    up to a constant (Cseke and Heskes, 2011).
 
     Args:
         approximation: The result of expectation propagation.
@@ -301,8 +316,12 @@ def _joint_corrections(
 ) -> Array | float:
     """Return the further log corrections to each state's posterior that come from taking its intervals jointly.
 
-    They need quasi-Monte Carlo. A pilot on some keys measures how much they change the expected number of a rare claim.
-    The greater that effect, the more points are used. If it is negligible, the result is 0.
+    A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. The
+    intervals are those in which its rows' normal scores lie.
+
+    The corrections need quasi-Monte Carlo. A pilot on some keys measures how much they change the expected number of a
+    rare claim. The greater that effect, the more points are used. If it is below 0.4%, and the pilot did not already
+    have all keys, the result is 0.
 
     `states` are the values of the states at the nodes, and `corrections` are the log corrections so far. They and the
     result are (responses, keys, nodes).
@@ -344,8 +363,9 @@ def _interpolation_matrix() -> Array:
 def _short_histories(groups: Groups, approximation: SiteApproximation) -> Array:
     """Return a table of the rows of each key that has few, as (rows of a key, 1 + 2 × responses, keys).
 
-    A row has its time, the lower ends of its normal scores, and their upper ends. Unused entries are NaN. The table
-    serves joint probabilities of several responses, so it is empty if there is only one.
+    A key is a unit such as a customer. Its rows are few if they have at most `MAX_SCORES_PER_BUNDLE` normal scores in
+    all. A row has its time, the lower ends of its normal scores, and their upper ends. Unused entries are NaN. The
+    table serves joint probabilities of several responses, so it is empty if there is only one.
     """
     dim = len(approximation.low)
     max_scores = MAX_SCORES_PER_BUNDLE if dim > 1 else 0
@@ -364,8 +384,9 @@ def _predictive_curves(
 ) -> IncreasingCurves:
     """Return each key's curve z ↦ Φ⁻¹(G(z)), where G is the cdf of φ·state + normal noise.
 
-    The state is discrete, so G is a mixture of normals. The curve's slope is G′(z) over the normal density at its
-    value.
+    The state is what a key, such as a customer, carries over to a later row, and z is that row's normal score. The
+    state's posterior is discrete here, so G is a mixture of normals. The curve's slope is G′(z) over the normal density
+    at its value.
 
     Args:
         states: The values of the state, as (keys, nodes).

@@ -136,6 +136,9 @@ class Exchangeable:
         The observations y are `site_means`, and their noise has the `site_variances` V. Both are (responses, rows).
         Given a, a row's y has the precision P = (R − B + V)⁻¹. With B = LLᵀ and sums over a group's rows, a has the
         covariance C = L(I + LᵀΣP L)⁻¹Lᵀ and the mean m = C ΣPy. This form needs no inverse of B, which may be singular.
+
+        The result also has what gives each observation's leave-one-out prediction, the derivatives of m by y, and the
+        log-likelihood of y without its constants.
         """
         row_precision, row_log_determinants = inverse_with_added_diagonal(
             self.noise_covariance[..., None], site_variances
@@ -253,6 +256,10 @@ class Autoregressive:
 
         `site_means` are noisy observations of the normal scores, and `site_variances` are the variances of the noise.
         Both are (responses, rows). All groups are filtered together, one position at a time.
+
+        The mean and the covariance in the result are those of each group's last row. The result also has what gives
+        each observation's leave-one-out prediction, the derivatives of that mean by the observations, and their
+        log-likelihood without its constants.
         """
         # With the longest groups first, the groups that reach a position come before the groups that do not.
         longest_first = np.argsort(groups.first_rows - groups.last_rows, kind="stable")

@@ -68,6 +68,9 @@ class SiteApproximation:
 
         It is the normal log-likelihood of the sites, plus a correction for each score: the log-probability of its
         interval under the cavity, less the leave-one-out log-density of its site.
+
+        A *site* is the noisy normal observation that expectation propagation puts in place of a score's interval. A
+        score's *cavity* is its normal distribution given the sites of all other scores.
         """
         residuals = self.smoothing.weighted_residuals
         precisions = self.smoothing.precisions
@@ -85,6 +88,9 @@ def _matching_sites(
     cavity_mean: Array | float, cavity_sd: Array | float, tilted: TruncatedNormal
 ) -> tuple[Array, Array]:
     """Return the means and the variances of the sites, by matching moments.
+
+    A *site* is the noisy normal observation that expectation propagation puts in place of a score's interval. A score's
+    *cavity* is its normal distribution given the sites of all other scores.
 
     The normal cavity times the site then has the mean and the variance of the `tilted` distribution, which is the
     cavity truncated to the score's interval, in the cavity's standard units.
@@ -108,8 +114,11 @@ def _largest_mismatch(
 ) -> float:
     """Return how far expectation propagation is from its fixed point, in standard deviations.
 
-    At the fixed point, each score's tilted mean equals its mean given all sites. The rows of a large group all miss
-    the same way, so the move that their misses would together make in the group's state counts too.
+    A *site* is the noisy normal observation that expectation propagation puts in place of a score's interval. A score's
+    *tilted* mean is given its own interval and the other sites. At the fixed point, it equals the mean given all sites.
+    The rows of a large group all miss the same way, so the move that their misses would together make in the group's
+    state counts too. The state is the group's random effect, or under ar1 its last row. The result is the largest of
+    all these misses.
     """
     smoothing = approximation.smoothing
     score_misses = tilted.mean - cavity_sd * smoothing.weighted_residuals
@@ -126,7 +135,9 @@ def expectation_propagation(
 ) -> SiteApproximation:
     """Return a normal approximation to a Gaussian process whose values lie in intervals (Minka, 2001).
 
-    Each sweep smooths the process given the present sites, and then updates all sites at once by matching moments.
+    Each interval is replaced by a noisy normal observation, its *site*. Each sweep smooths the process given the
+    present sites, and then updates all sites at once by matching moments. Later sweeps take half steps. If 200 sweeps
+    do not converge, the last approximation is returned without a warning.
 
     Args:
         process: The prior of the normal scores of a key's rows.
@@ -155,7 +166,9 @@ def expectation_propagation(
 def gain_in_loglik(process: Process, panel: Panel) -> float:
     """Return the log-likelihood of the panel under the process, less its log-likelihood with independent rows.
 
-    The first comes from expectation propagation. With several responses the second does too, so that errors cancel.
+    The first comes from expectation propagation. With several responses the second does too, so that errors cancel. The
+    responses within a row keep their correlations in both. An AR(1) series is cut into independent stretches of at most
+    500 rows.
     """
     groups = panel.groups
     low, high = panel.score_bounds

@@ -65,8 +65,9 @@ class _StateMoments(NamedTuple):
     def predictive_moments(self, response: int, key_indices: Array, lags: Array) -> tuple[Array, Array]:
         """Return the mean and the variance of a response's normal score, in a row `lags` after each key's last.
 
-        The score is φ·state + noise, and its prior variance is 1. The history takes φ² times as much off that variance
-        as it takes off the variance of the state.
+        A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. The
+        score is φ·state + noise, with φ = 1 or ρ^lag, and its prior variance is 1. The history takes φ² times as much
+        off that variance as it takes off the variance of the state.
         """
         phi = self.process.persistence(lags)
         prior_variance = self.process.state_covariance[response, response]
@@ -97,8 +98,10 @@ class Sensitivity:
     def of(cls, stack: Stack, block: Block, panel: Panel) -> "Sensitivity":
         """Return how the posterior of each key's state moves with the parameters in the `stack`.
 
-        The margins' parameters move the intervals of the normal scores, which has a first-order formula. For each
-        parameter of the dependence, expectation propagation is run again a step either way.
+        A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. The
+        result serves confidence intervals and parameter risk, given a history. The margins' parameters move the
+        intervals of the normal scores, which has a first-order formula. For each parameter of the dependence,
+        expectation propagation is run again a step either way.
 
         `block` is a part of the history that splits no key, and `panel` has the same rows on the copula's scale.
         """
@@ -139,10 +142,12 @@ class Sensitivity:
         )
 
     def score_gradients(self, key_indices: Array, lags: Array) -> list[ScoreGradients]:
-        """Return the gradients of each response's predictive normal score, in rows `lags` after their keys' last rows.
+        """Return the gradients of the mean and the log SD of each response's normal score, given its key's history.
 
-        The score is φ·state + noise. So by the margins' parameters, its mean moves φ times as far as the state's mean,
-        and its variance φ² times as far as the state's variance. The columns for the dependence come after those.
+        A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row.
+        Each new row comes `lags` after that last row. Its score is φ·state + noise, with φ = 1 or ρ^lag. So by the
+        margins' parameters, its mean moves φ times as far as the state's mean, and its variance φ² times as far as the
+        state's variance. The columns for the dependence come after those.
         """
         phi = self.states.process.persistence(lags)[:, None]
         gradients = []
@@ -180,6 +185,9 @@ def _gradients_by_margins(
     stack: Stack, block: Block, panel: Panel, approximation: SiteApproximation
 ) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
     """Return the gradients of the states' posterior means, and of their variances, by the margins' parameters.
+
+    A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. A
+    score's *cavity* is its normal distribution given all other scores, by expectation propagation.
 
     A margin's parameters move the interval of each normal score in the history, and so the score's tilted moments:
     those of its cavity distribution, cut to the interval. If b is the regression of a state on the score, the state's

@@ -92,9 +92,10 @@ class Centring:
         return block.remember(self, add_columns)
 
     def undrawable_premiums(self, block: Block) -> Array:
-        """Return each response's premium on the rows whose means are too uncertain to draw.
+        """Return, for each response, the sum of the fitted means of the rows whose means are too uncertain to draw.
 
-        If the log of a mean has the standard error s, centring multiplies its median draw by exp(−s²/2). Where s is
+        If the log of a mean has the standard error s, the offset that keeps its drawn means unbiased (*centring*)
+        multiplies their median by exp(−s²/2). A row's s is judged by how far that offset lowers its mean. Where s is
         above `MAX_LOG_STANDARD_ERROR`, nearly all draws are next to nil, and a simulation would miss that row's
         premium.
         """
@@ -112,7 +113,11 @@ class Centring:
         return np.where(is_undrawable, fitted_means, 0.0).sum(axis=0)
 
     def _offset_columns(self, block: Block) -> dict[str, Array]:
-        """Return each GLM's shift in η on each row, by the name of its column. The shift cancels the bias of draws."""
+        """Return each GLM's shift in η on each row, by the name of its column. The shift cancels the bias of draws.
+
+        Under parameter risk η is drawn at random, and a curved inverse link would then bias the mean. A history of the
+        row's key takes back some of that variance, so the shift is scaled down to match.
+        """
         margins = self.book.distribution(block).margins
         variance_shares = self._variance_shares_given_history(block)
 
@@ -153,6 +158,9 @@ def _centring_shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
     the mean of the distribution's body. Under the log link the shift is −Var(η) / 2. A row without a finite shift, such
     as one without exposure, gets none. `covariance` is that of the GLM's parameters, with the mean's coefficients
     first.
+
+    If μ is not orthogonal to the other parameters, they may undo much of its error. Var(η) is then capped at the
+    variance that would move the location as much as all parameters together do.
     """
     rows = glm.new_rows(block)
     design = sparse_model_matrix(glm.mean_predictor.pieces(rows.block), glm.mean_predictor.maps, block.n_rows)
@@ -170,7 +178,10 @@ def _centring_shifts(glm: Glm, covariance: Covariance, block: Block) -> Array:
 
 
 def _mu_is_orthogonal(glm: Glm) -> bool:
-    """Return whether μ is the mean of the response or its transform, and so orthogonal to the other parameters."""
+    """Return whether μ is the mean of the response or its transform, and so orthogonal to the other parameters.
+
+    The test is that the family has a variance function, and that the response is not truncated.
+    """
     return traits(glm.spec.family).has_variance and not glm.spec.is_truncated
 
 
@@ -199,7 +210,8 @@ def _equivalent_eta_variances(glm: Glm, covariance: Covariance, block: Block) ->
     """Return the variance that η alone would need, to move each row's location as much as all parameters together do.
 
     It is the delta method's variance of the location, under the `covariance` of the GLM's parameters, divided by the
-    square of the location's derivative by η.
+    square of the location's derivative by η. The location is the mean, or the average of five quantiles where the tail
+    may be heavy.
     """
     movable = MovableGlm(glm, glm.new_rows(block), _DIFFERENCE_STEP)
     # The first predictor is η, and the others stay where they are.
@@ -214,8 +226,9 @@ def _equivalent_eta_variances(glm: Glm, covariance: Covariance, block: Block) ->
 def _shifts_under_any_link(glm: Glm, rows: GlmRows, eta_variances: Array) -> Array:
     """Return each row's shift δ with E[m(η + δ + ε)] = m(η), where m is its location and ε ~ N(0, `eta_variances`).
 
-    To the second order, δ = −(m″ / m′)·Var(ε) / 2. Where that δ is not small beside the SD of ε, the equation itself is
-    solved, with the expectation by Gauss–Hermite quadrature.
+    The location is the mean, or the average of five quantiles where the tail may be heavy. To the second order, δ =
+    −(m″ / m′)·Var(ε) / 2. Where that δ is not small beside the SD of ε, the equation itself is solved, with the
+    expectation by Gauss–Hermite quadrature.
     """
     location_at = _location_by_shift(glm, rows)
     all_rows = np.arange(eta_variances.size)

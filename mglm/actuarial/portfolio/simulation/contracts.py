@@ -51,7 +51,9 @@ class Contracts:
     def totals(self, sampler: Sampler, claims: Sequence[Claims], n_draws: int) -> Array:
         """Return each term's sum over the block's rows, as (terms, draws, levels).
 
-        `claims` are the values of each response that the `sampler` has drawn. All terms see the same single claims.
+        A term is a function of a policy's responses, such as its cost above a deductible. The levels are those of the
+        column that splits the totals. `claims` are the values of each response that the `sampler` has drawn. All terms
+        see the same single claims.
         """
         single_claims = self._single_claims(sampler, claims)
         totals = np.empty((len(self._terms), n_draws, self._n_levels))
@@ -112,7 +114,8 @@ class Contracts:
     ) -> Array:
         """Return one term's sum over the block's rows, as (draws, levels).
 
-        It is the sum that a draw without claims would have, plus the change in each cell that has a claim.
+        It is the sum that a draw without claims would have, plus the change in each cell that has a claim. A cell is
+        one row in one draw. The term is refused if it is not finite in a cell that occurs.
 
         Args:
             term: A function of a policy's responses.

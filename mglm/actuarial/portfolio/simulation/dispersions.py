@@ -73,10 +73,20 @@ def align_dispersion_with_power(
 
 
 def count_raised_means(book: Book, stack: Stack, covariance: Covariance, block: Block) -> Array:
-    """Return, for each margin, the number of the block's rows whose mean its uncertain dispersion raises by over 10%.
+    """Return, for each margin, the number of rows whose mean rises by over 10% if the dispersion φ is drawn at random.
 
-    Only a transformed response, such as the lognormal, has a mean that grows so fast with its dispersion. `stack` has
-    the fitted parameters of the `book`'s model, and `covariance` is theirs.
+    A lognormal's mean is its median times exp(φ/2), which is convex in log φ. So under parameter risk its simulated
+    mean is too high, and the counts serve a warning of that. Each row's mean is averaged over a normal log φ with its
+    standard error, while μ stays fixed. That average is compared with the fitted mean.
+
+    Only a GLM of a transformed response is checked, and only if it estimates φ and is not truncated. Any other adds 0.
+    A cost that depends on a count of claims is checked at a typical count.
+
+    Args:
+        book: The fitted model, with the options of the prediction.
+        stack: All its fitted parameters.
+        covariance: The covariance of their vector.
+        block: The policies that are simulated.
     """
     counts = np.zeros(len(book.margins), int)
     for margin, glm, span in stack.spans():

@@ -26,7 +26,8 @@ def levenberg_marquardt(residuals_at: ResidualFunction, starts: Array, tolerance
     """Return the least-squares solution of each of many problems, as (problems, unknowns), by Levenberg–Marquardt.
 
     Each iteration tries the steps −(JᵀJ + λI)⁻¹Jᵀr for several dampings λ, and takes the best. A problem is finished
-    when its residuals r are small enough, or when no step gains much.
+    when its residuals r are small enough, or when no step takes 0.2% off their norm. There are at most 60 iterations. A
+    problem that misses its tolerance keeps its best point, without an error.
 
     Args:
         residuals_at: The residuals, as a function of trial points and of the indices of their problems.

@@ -18,7 +18,8 @@ _MAX_POLICIES_PER_KEY = 20_000_000
 def single_policies(block: Block, part_size: int) -> Iterator[Block]:
     """Yield the block in parts of about `part_size` rows, with each row written out once for each of its repeats.
 
-    If the rows are tied across by a key, the rows of one key stay in one part.
+    A row with a frequency stands for several policies, and each needs draws of its own. If the rows that share a key,
+    such as a customer, are dependent, they stay in one part. Too many repeats to simulate are refused.
     """
     if not block.n_rows:
         return

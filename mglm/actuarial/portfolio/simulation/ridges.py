@@ -80,9 +80,10 @@ class LikelihoodRidge:
     def project(self, changes: Array) -> Array:
         """Return normal draws of a change in the GLM's parameters, each moved back onto the ridge of the likelihood.
 
-        The data fix some *features* of the distribution, such as its cdf, much better than they fix the parameters. So
-        a draw's target is the change in those features that the delta method gives. Each draw is moved along a few
-        directions until its true features meet that target, by weighted least squares.
+        The ridge is a curve of parameters that give nearly the same distribution, and a normal draw leaves it by its
+        tangent. The data fix some *features* of the distribution, such as its cdf, much better than they fix the
+        parameters. So a draw's target is the change in those features that the delta method gives. Each draw is moved
+        along a few directions to bring its true features near that target, by weighted least squares.
 
         `changes` and the result are (draws, parameters).
         """
@@ -188,6 +189,8 @@ class LikelihoodRidge:
         """Return the GLM's distribution after shifts in its predictors, given as (shifts, predictors, reference rows).
 
         The result is one long vector of distributions: by shift, then by row, and then once for each feature of a row.
+        The reference rows are the few on which distributions are compared. A feature is one number that is compared,
+        such as the cdf at one amount.
         """
         glm = self.glm
         rows = self._reference_rows
@@ -228,7 +231,7 @@ class LikelihoodRidge:
         return scores.reshape(*shifts.shape[:-2], -1)
 
     def _feature_weights(self, fitted_features: Array) -> Array:
-        """Return the least-squares weight exp(−z²/8) of each fitted normal score z. The tails are less well known."""
+        """Return exp(−z²/8) for each fitted normal score z, which multiplies its residual. Tails are less certain."""
         return np.exp(-(fitted_features**2) / 8)
 
     def _starting_steps(self, steps_back_to_fit: Array) -> Array:
@@ -255,7 +258,7 @@ class _RidgeOfMoments(LikelihoodRidge):
         return np.log(moments).reshape(*shifts.shape[:-2], -1)
 
     def _feature_weights(self, fitted_features: Array) -> Array:
-        """Return the least-squares weights of each row's log mean and log second moment, which is less well known."""
+        """Return the factors of the residuals in each row's log mean and in its less certain log second moment."""
         return np.resize([1.0, _WEIGHT_OF_SECOND_MOMENT], fitted_features.size)
 
     def _starting_steps(self, steps_back_to_fit: Array) -> Array:

@@ -72,8 +72,9 @@ class _BlockDraw(NamedTuple):
 def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
     """Yield one random draw of all responses on the rows of the source, as (rows, responses), in the rows' order.
 
-    Independent rows come a block at a time. Rows that are tied across are drawn in the order of their keys, and so come
-    in one table at the end.
+    Independent rows come a block at a time. Rows that are dependent within a key, such as a customer, are drawn in the
+    order of their keys, and so come in one table at the end. A warning follows if a given response is too unlikely for
+    the copula to follow. The `book` is the fitted model.
     """
     root_seed = make_root_seed(seed)
 
@@ -257,7 +258,7 @@ class _SimulationChecks:
     def conclude(self, by_response: Array) -> list[Finding]:
         """Return the doubts about a finished simulation, whose totals are (responses and terms, draws).
 
-        Refuse the simulation if much of a premium lies on policies whose means are too uncertain to draw.
+        Refuse the simulation if over 5% of a response's premium lies on policies whose means are too uncertain to draw.
         """
         # Drawn parameters do not move a response that is given on every row, and so is never drawn.
         self._has_infinite_mean[self._is_always_given] = False
@@ -378,7 +379,12 @@ class Simulation:
         return min(n_draws, max_draws)
 
     def _run_job(self, job: _Job) -> _JobResult:
-        """Simulate one block of policies in a range of draws, and return the sums of its responses and terms."""
+        """Simulate one block of policies in a range of draws, and return the sums of its responses and terms.
+
+        A term is a function of a policy's responses, such as a reinsured layer. The sums are over the policies, by draw
+        and by level of the column that splits them. Under parameter risk, each draw has its own parameters, and the
+        result also marks the draws in which they give an infinite mean.
+        """
         # SFC64 is the quickest of NumPy's generators.
         rng = np.random.Generator(np.random.SFC64([self.root_seed, _CLAIM_STREAM, job.number]))
         # Terms draw from a generator of their own, so that they change none of the responses' draws.

@@ -70,7 +70,8 @@ class ParameterRisk:
         """Return the model's parameters in each of these numbered draws, for one block of rows.
 
         They start as normal draws around the fit. A GLM whose likelihood may have a curved ridge has its draws moved
-        back onto that ridge. Every GLM gets an offset that cancels the bias which random coefficients give a mean.
+        back onto that ridge. Every GLM gets an offset that cancels the bias which random coefficients give a mean. The
+        result also has the block with the columns of those offsets, and the normal draws as they were at first.
         """
         stack = self._centring.stack
         centred_block = self._centring.with_offsets(block)
@@ -86,11 +87,11 @@ class ParameterRisk:
         return ParameterDraws(centred_block, stacks, normal_changes)
 
     def undrawable_premiums(self, block: Block) -> Array:
-        """Return each response's premium on the rows whose means are too uncertain to draw."""
+        """Return, for each response, the sum of the fitted means of the rows whose means are too uncertain to draw."""
         return self._centring.undrawable_premiums(block)
 
     def refuse_undrawable(self, undrawable_premiums: Array, simulated_means: Array) -> None:
-        """Refuse a simulation in which much of a response's premium lies on rows whose means are too uncertain to draw.
+        """Refuse a simulation if over 5% of a response's premium is on rows whose means are too uncertain to draw.
 
         Nearly all draws of such rows are nil. So a response's `simulated_means` stand for the premium of the other
         rows, and its `undrawable_premiums` make up the rest. Any means after those of the responses are ignored.
@@ -128,7 +129,8 @@ class ParameterRisk:
 
         Tempering reins in the parameters near an end of their range, and keeps a dispersion in step with its variance
         power. The seed depends only on the number of the `draw`, so every block of the book gets the same change. If
-        the copula's correlations contradict one another, the change is drawn again.
+        the copula's correlations contradict one another, the change is drawn again. After 1,000 failures, an error is
+        raised.
         """
         rng = np.random.default_rng([self.root_seed, _PARAMETER_STREAM, draw])
         stack = self.fitted
@@ -149,7 +151,8 @@ class ParameterRisk:
     def _ridges(self, block: Block) -> Iterator[tuple[slice, LikelihoodRidge]]:
         """Yield, for each GLM whose likelihood may have a curved ridge, its slice of the parameters and that ridge.
 
-        A ridge is described on the block's rows that have exposure. A GLM without such rows is left out.
+        A ridge is a curve of parameters that give nearly the same distribution. It is described on the block's rows
+        that have exposure. A GLM without such rows is left out.
         """
         for margin, glm, span in self._centring.stack.spans():
             if not may_have_a_ridge(glm):

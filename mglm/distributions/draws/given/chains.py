@@ -111,7 +111,12 @@ class RowsByGibbs:
     """
 
     def __init__(self, constraints: Constraints, rows: Array, process: Process, history: History | None) -> None:
-        """Join these `rows` of the block to their history, and find the rows and responses that the chain must have."""
+        """Join these `rows` of the block to their history, and find the rows and responses that the chain must have.
+
+        The Gibbs chain draws normal scores, Φ⁻¹(u). It needs only those that have a bound, or whose count of claims
+        must be inferred from a given cost. `constraints` holds what is given, and `process` is the prior of the scores
+        of the rows that share a key.
+        """
         self.rows = rows
         self._constraints = constraints
         self._process = process
@@ -169,7 +174,8 @@ class RowsByGibbs:
     def _run_chains(self, rng: np.random.Generator, n_draws: int) -> Array:
         """Run one Gibbs chain for each draw, and return its last normal scores as (rows, responses, draws).
 
-        A count that is known only through its cost takes a Metropolis step before each update of its score.
+        The chains run a fixed number of sweeps, with each score truncated to its bounds. A count that is known only
+        through its cost takes a Metropolis step before each update of its score.
         """
         n_rows, dim = self._low.shape
         # For exchangeable rows, the keys' random effects follow the rows in the chain. They have no bounds.

@@ -123,7 +123,7 @@ class Constraints:
         return (self.lower > -np.inf) | (self.upper < 0) | self.is_inferred
 
     def sides(self, rows: Array) -> list[Bounds]:
-        """Return the bounds of each response's uniform on these rows. Equal bounds throughout are marked as points."""
+        """Return the bounds of each response's log u on these rows. Bounds that are equal on all rows become points."""
         sides = []
         for lower, upper in zip(self.lower[:, rows], self.upper[:, rows], strict=True):
             are_points = np.array_equal(lower, upper)
@@ -131,7 +131,10 @@ class Constraints:
         return sides
 
     def values_at(self, response: int, rows: Array, sf: Array) -> Array:
-        """Return one response's quantiles at the tail probabilities `sf` = 1 − u. Both are (rows, points)."""
+        """Return one response's quantiles at the tail probabilities `sf` = 1 − u. Both are (rows, points).
+
+        No value is below the least that agrees with what is given, such as the limit of a censored response.
+        """
         values = self.quantile_functions[response](rows, np.clip(sf, MIN_SF, 1 - MIN_SF))
         # Rounding could put a value just below its bound.
         return np.maximum(values, self.min_values[response, rows, None])

@@ -83,8 +83,10 @@ class _BoxesOfOneShape:
     def draw(self, rng: np.random.Generator, n_draws: int, means: Array | None) -> Array:
         """Return normal or Student vectors that are truncated to the boxes, as (coordinates, boxes, draws).
 
-        The innovations that carry an importance weight are drawn by rejection, and the others are standard normal.
-        `means` are those before truncation. They have the shape of the result, and None stands for zeros.
+        A box has a known value, an interval or no bound for each coordinate. Each coordinate that is not known is drawn
+        from one number, its *innovation*. The innovations that carry an importance weight are drawn by rejection, and
+        the others are standard normal. `means` are those before truncation. They have the shape of the result, and None
+        stands for zeros.
         """
         n_boxes = self.boxes.size
         if means is None:
@@ -124,7 +126,9 @@ class _BoxesOfOneShape:
     def _sampler_around(self, means: Array) -> RejectionSampler:
         """Return the rejection sampler of the weighted innovations, for vectors with `means` as (steps, boxes, draws).
 
-        Each draw of a box has its own mean, and so its own weights. It counts as one row of the sampler.
+        An innovation is the normal number from which one coordinate is drawn. Its weight is the probability of the
+        later coordinates' intervals. Each draw of a box has its own mean, and so its own weights. It counts as one row
+        of the sampler.
         """
         assert self.loglik is None
         dim, n_boxes, n_draws = means.shape

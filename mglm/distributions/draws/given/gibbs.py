@@ -46,9 +46,10 @@ class _Directions(NamedTuple):
 def _whitening_matrix(process: Process, groups: Groups) -> sparse.csc_array:
     """Return the sparse matrix W that makes the vector of all normal scores white. So WᵀW is its precision matrix.
 
-    The vector has the scores row after row. In an AR(1) series, W takes a row to its standardised innovation,
-    (z − φ·previous z) / √(1 − φ²). For exchangeable rows the vector ends with each key's whitened random effect, and W
-    takes a row to its standardised difference from that effect.
+    The vector has the scores row after row. In an AR(1) series, W takes a row to its standardised innovation, (z −
+    φ·previous z) / √(1 − φ²). For exchangeable rows the vector ends with each key's whitened random effect, and W takes
+    a row to its standardised difference from that effect. In both cases, W also removes the correlations between the
+    responses of a row.
     """
     if isinstance(process, Autoregressive):
         phi = process.persistence(groups.lags)
@@ -285,10 +286,13 @@ class GibbsSampler:
         rng: np.random.Generator,
         before_single_scores: BeforeSingleScores | None,
     ) -> None:
-        """Run the Gibbs sweeps in place, so that the vectors reach their truncated normal distribution.
+        """Run the Gibbs sweeps in place, so that the vectors approach their truncated normal distribution.
 
         `vectors` and their bounds `low` and `high` are (entries, draws), and each draw is a chain of its own.
         `before_single_scores` is called before each move of single scores, and may change their bounds.
+
+        The number of sweeps is fixed, and convergence is not tested. It is 8 for an AR(1) series with moderate
+        correlations and fixed bounds, and otherwise 20.
         """
         is_easy = self._mixes_quickly and before_single_scores is None
         n_sweeps = _FEW_SWEEPS if is_easy else _MANY_SWEEPS

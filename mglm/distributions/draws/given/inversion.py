@@ -40,7 +40,7 @@ class _ResponseGivenEarlier:
         copula: The copula of all responses.
         dim: The number of its responses.
         response: The response that is the pair's first argument.
-        earlier: The bounds of the uniforms of the earlier responses, by response.
+        earlier: The bounds of the log uniforms of the earlier responses, by response.
         earlier_loglik: The copula's log-likelihood of those earlier responses alone, on each row.
     """
 
@@ -83,7 +83,7 @@ class _Conditioning(NamedTuple):
 def _conditionings(copula: Copula, dim: int, response: int, earlier: Mapping[int, Bounds]) -> list[_Conditioning]:
     """Return the h-functions that, one after another, take a response's uniform to its cdf given earlier responses.
 
-    `earlier` has the bounds of those responses' uniforms, by their index among the copula's `dim` responses. A pair
+    `earlier` has the bounds of those responses' log uniforms, by their index among the copula's `dim` responses. A pair
     copula needs one h-function, and a vine needs one for each edge that joins the response to earlier ones. Any other
     copula takes a ratio of likelihoods as its only step.
     """
@@ -162,7 +162,7 @@ class _Paths(NamedTuple):
 
     Attributes:
         rows: The row of each path, as an index into the sampler's rows.
-        earlier: For each response so far, the bounds of its uniform on each path.
+        earlier: For each response so far, the bounds of its log uniform on each path.
         path_of_cell: The path that each cell is on.
     """
 
@@ -202,8 +202,9 @@ class InvertedRows:
     def _make_rejection_sampler(self, is_constrained: Array) -> RejectionSampler:
         """Return the sampler of those innovations that carry an importance weight. Often there are none.
 
-        There is a weight if a constrained response depends on a response that is drawn before it, or if a given cost
-        tells of a count. It falls on all innovations up to the last response that `is_constrained`.
+        An innovation is the standard normal number from which one response is drawn. There is a weight if a constrained
+        response depends on a response that is drawn before it, or if a given cost tells of a count. It falls on all
+        innovations up to the last response that `is_constrained`.
         """
         # How many responses have been drawn, up to each step in the order.
         n_drawn_by_step = np.cumsum(~self._is_exact[self._order])
@@ -226,8 +227,9 @@ class InvertedRows:
     def draw_sf(self, rng: np.random.Generator, n_draws: int) -> Array:
         """Return draws of 1 − u that agree with what is given, as (responses, rows, draws).
 
-        The innovations that carry an importance weight are drawn by rejection, and the others are standard normal.
-        The entries of a response that is known are placeholders.
+        Each unknown response is drawn from one number, its *innovation*. The innovations that carry an importance
+        weight are drawn by rejection, and the others are standard normal. The entries of a response that is known are
+        placeholders. A row with a draw that is NaN is refused.
         """
         weighted = self._rejection_sampler.draw(rng, n_draws)
         unweighted = rng.standard_normal((self._n_innovations - len(weighted), self.rows.size, n_draws))
@@ -312,8 +314,9 @@ class InvertedRows:
     ) -> tuple[Array, Array]:
         """Return the cells in which a response has a claim, and the log of its uniform in each of those cells.
 
-        `log_p` is the log of each cell's conditional cdf, which the h-functions in `steps` give on each of the `paths`.
-        A cell has no claim if p is at most the conditional probability of a zero. Only the others need an inversion.
+        A cell is one row in one draw. The cells of a row whose earlier responses are equal share a *path*. `log_p` is
+        the log of each cell's conditional cdf, which the h-functions in `steps` give on each of the `paths`. A cell has
+        no claim if p is at most the conditional probability of a zero. Only the others need an inversion.
         """
         log_p = np.clip(log_p, np.log(_MIN_PROBABILITY), -_MIN_PROBABILITY)
         zero_bounds = self._atoms[response].no_claim
@@ -332,8 +335,9 @@ class InvertedRows:
     def _extend_paths(self, response: int, paths: _Paths, claim_cells: Array, log_u: Array) -> _Paths:
         """Return the paths after one more response has been drawn. A path is a distinct outcome of a row so far.
 
-        The cells without a claim stay together on their old paths, which come first. Each of the `claim_cells` starts a
-        path of its own. Its bounds are F(y−) and F(y) for the value y that its uniform, exp(`log_u`), gives.
+        A cell is one row in one draw. The cells without a claim stay together on their old paths, which come first.
+        Each of the `claim_cells` starts a path of its own. Its bounds are log F(y−) and log F(y) for the value y that
+        its uniform, exp(`log_u`), gives.
         """
         atoms = self._atoms[response]
         parents_of_claims = paths.path_of_cell[claim_cells]

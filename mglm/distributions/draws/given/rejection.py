@@ -92,7 +92,11 @@ class RejectionSampler:
         self._log_bounds = np.full(n_rows, np.nan)
 
     def draw(self, rng: np.random.Generator, n_draws: int) -> Array:
-        """Return independent draws from each row's weighted normal density, as (innovations, rows, draws)."""
+        """Return independent draws from each row's weighted normal density, as (innovations, rows, draws).
+
+        The method is rejection sampling. Where the bound on the weights comes from a pilot, the draws are exact only as
+        far as that bound holds.
+        """
         n_cells = self._n_rows * n_draws
         innovations = np.empty((self._n_innovations, n_cells))
         if self._n_innovations:
@@ -129,8 +133,9 @@ class RejectionSampler:
         """Fill the `pending` cells by empirical supremum rejection sampling (Caffo, Booth and Davison, 2002).
 
         Each row proposes from a Student distribution that a pilot has fitted. The bound on target / proposal is raised
-        whenever a proposal exceeds it. Accepted draws are written into `innovations`, which is (innovations, cells).
-        A cell's number is row × `n_draws` + draw.
+        whenever a proposal exceeds it. Accepted draws are written into `innovations`, which is (innovations, cells). A
+        cell's number is row × `n_draws` + draw. A row that still has an empty cell after `_MAX_ROUNDS` rounds is
+        refused.
         """
         pending_rows = np.unique(pending // n_draws)
         rows_without_pilot = pending_rows[np.isnan(self._log_bounds[pending_rows])]
@@ -163,7 +168,9 @@ class RejectionSampler:
         """Fit these rows' Student proposals by adaptive importance sampling, and find the bounds on target / proposal.
 
         Each pilot gives a proposal the weighted mean and SD of its quasi-random points. It is repeated for the rows
-        whose effective sample size is still small.
+        whose effective sample size is below 20% of the points, up to 10 pilots in all. The bound is the greatest ratio
+        at the points that have weight, with some headroom, so a later proposal may exceed it. A row whose target is
+        zero at every point is refused.
         """
         standard_points = _pilot_points(self._n_innovations)
         n_points = standard_points.shape[2]

@@ -21,8 +21,9 @@ def panel_with_history(
 ) -> tuple[Panel, Array]:
     """Return one panel of some rows of a block and of their keys' earlier rows, and the indices of the former in it.
 
-    The `constraints` give the bounds of the block's `rows`. An earlier row is left out if the `process` has all but
-    forgotten it by the time of its key's first new row. The panel is sorted by key, with the earlier rows first.
+    A panel has each row's key, such as a customer, its time, and the bounds of its log uniforms. The `constraints` give
+    the bounds of the block's `rows`. An earlier row is left out if its AR(1) correlation with its key's first new row
+    is below 0.001 under the `process`. The panel is sorted by key, with the earlier rows first.
     """
     groups = Groups.of(constraints.margins.block).take(rows)
     new_panel = Panel(groups, constraints.sides(rows))

@@ -60,8 +60,9 @@ def samplers_of_tied_rows(
 ) -> Iterator[EllipticalRows | RowsGivenRandomEffects | RowsByGibbs]:
     """Yield samplers that together cover every key with something to draw, each by the quickest method that suits it.
 
-    A key with only one row in the block needs only a Gaussian copula, whose margins its history may have moved.
-    Exchangeable rows are independent given their random effect. All other rows need a Gibbs sampler.
+    The rows of one key, such as a customer, are dependent. A key with only one row in the block needs only a Gaussian
+    copula, whose margins its history may have moved. Exchangeable rows are drawn given their random effect, unless it
+    has over 90% of a score's variance, or a count must be inferred from its cost. All other rows need a Gibbs sampler.
     """
     block = constraints.margins.block
     process = constraints.margins.model.stack.process()
@@ -102,7 +103,8 @@ def _any_in_group(groups: Groups, flags: Array) -> Array:
 def _lone_rows_with_history(block: Block, history: History) -> Iterator[tuple[Array, Experience]]:
     """Yield batches of rows that are their keys' only rows in the block, with their distribution given the history.
 
-    A row is left out if moved margins and a Gaussian copula do not say all that its history does.
+    That distribution is approximated by new margins and a Gaussian copula. A row is left out if it has no history. It
+    is also left out if its history is short and that copula is too rough, so that another sampler takes it.
     """
     groups = Groups.of(block)
     match = history.match_rows(block)
