@@ -36,7 +36,7 @@ class Curve(NamedTuple):
         meaning: What the effect is, such as "ratio of means".
         x: (points,) The column's values, from the least to the greatest in the training data.
         lines: For each level of any factors that the column interacts with, (3, points): the effect, and the lower and
-            upper ends of its 95% band. Each line is relative to its own mean over the exposure.
+            upper ends of its 95% band. Each line is centred on its exposure-weighted mean on the scale of η.
         edges: (bins + 1,) The edges of a histogram of the column.
         exposure: (bins,) The training data's exposure in each bin.
     """
@@ -99,7 +99,9 @@ def _curve(
 ) -> Curve:
     """Return the effect of one numeric column over its range, relative to the exposure-weighted mean of that effect.
 
-    Where the column interacts with factors, there is a line for each of the first few combinations of their levels.
+    The effect is centred on the scale of η, and is then exponentiated if the link makes it a ratio. It comes with a
+    pointwise 95% band. Where the column interacts with factors, there is a line for each of the first few combinations
+    of their levels.
 
     Args:
         fit: The fitted GLM.

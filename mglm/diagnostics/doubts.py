@@ -46,7 +46,8 @@ def warn_of_doubtful_means(book: Book, means: Array) -> Array:
 def _warn_of_vanishing_means(margin: MarginResult, means: Array) -> None:
     """Warn if some of a margin's predicted means are almost zero because a coefficient has no finite estimate.
 
-    That happens on a level that had no claim. If the affected rows cannot be told, the fit's own warning is repeated.
+    That happens on a level that had no claim. A mean counts if it is positive and below `_VANISHING_MEAN_RATIO` times a
+    typical training mean. If the affected rows cannot be told, the fit's own warning is repeated.
     """
     findings = findings_of_kind(margin.findings, FindingKind.NO_FINITE_ESTIMATE)
     if not findings:

@@ -23,7 +23,8 @@ def cells_without_claims(fit: GlmFit) -> dict[DesignTerm, Array]:
     """Return the cells that have exposure but no claim, and whose maximum likelihood mean is therefore zero.
 
     A cell is a level of a factor, or a combination of levels in an interaction. Each term that has such cells gets a
-    mask over all its cells. A cell is not marked if other cells keep its estimate finite, as under credibility.
+    mask over all its cells. A cell is not marked if other cells keep its estimate finite, as under credibility. The
+    result is empty unless the fit reported a coefficient without a finite estimate.
     """
     if not findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE):
         return {}
@@ -52,7 +53,8 @@ def cells_of_successes(fit: GlmFit) -> dict[DesignTerm, Array]:
     """Return the cells of a binomial GLM in which every trial is a success, and the fitted probability goes to one.
 
     A cell is a level of a factor, or a combination of levels in an interaction. Each term that has such cells gets a
-    mask over all its cells. Other families have none.
+    mask over all its cells. The result is empty for other families, and unless the fit reported a coefficient without a
+    finite estimate.
     """
     is_binomial = traits(fit.glm.spec.family).is_binomial
     if not is_binomial or not findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE):

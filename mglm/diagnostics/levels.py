@@ -77,7 +77,11 @@ def actual_vs_expected(
 
 
 def _sums_by_level(judged: JudgedResponse, by: Sequence[Variable], whole_block: Block) -> _SumsByLevel:
-    """Return one response's rows, exposure, actual and expected on a block, by the levels of the columns `by`."""
+    """Return one response's rows, exposure, actual and expected on a block, by the levels of the columns `by`.
+
+    `judged` is the response with its fit. The result has the totals of each column's levels, from which bands are
+    chosen, and a table with a row for each combination of levels in the block.
+    """
     totals = judged.actual_and_expected(whole_block)
     block = totals.block
     exposure, actual, expected = totals.values
@@ -111,8 +115,10 @@ def _levels_or_bands(
 ) -> pd.Categorical:
     """Return the category in which each cell is shown: its level of a grouping column, or a band of such levels.
 
-    A numeric column is put in bands if the user asked for them, as in `cut(Age, 10)`, or if a figure has no room for
-    all its values. The categories are in order, with missing values last.
+    A cell is a combination of the levels of the grouping columns. A numeric column is put in bands if the user asked
+    for them, as in `cut(Age, 10)`, or if a figure has no room for all its values. The user's bands have nearly equal
+    exposure. A figure's bands have nearly equal sums of the square root of each value's exposure. The categories are in
+    order, with missing values last.
 
     Args:
         variable: The grouping column, as the user wrote it.

@@ -47,7 +47,7 @@ class _ClaimEvents(NamedTuple):
     Attributes:
         log_no_claim: log P(no claim). It is NaN on a row that carries no information about the response.
         has_claim: 1 for a claim and 0 for none. A censored value may count as a fraction of a claim.
-        atoms: The intervals of uniforms that the margin turns into one value, such as a count.
+        atoms: The intervals of log uniforms that the margin turns into one value, such as a count.
     """
 
     log_no_claim: Array
@@ -104,7 +104,7 @@ def joint_tails(result: ModelResult, data: Any, where: str | None) -> pd.DataFra
 
     - `observed` and `at_most`: the rows on which both surely are in the tail, and both may be. Censoring parts them.
     - `copula` and `independence`: the number that is expected under the fitted copula, and under independence.
-    - `one`: the number on which one response is expected in its tail. Each row adds the geometric mean of the two
+    - `one`: the number on which a given response is expected in its tail. Each row adds the geometric mean of the two
       responses' tail probabilities, which differ if a response is discrete.
     """
     margins = _joined_margins(result)
@@ -157,7 +157,8 @@ def _joint_claim_sums(margins: list[MarginResult], copula: Copula, block: Block)
     """Return four counts of a block's rows for each pair of responses, as (pairs, 4). Repeats of a row are counted.
 
     They are the rows on which both responses are observed; those on which both have a claim; and the expected number of
-    the latter, under the `copula` and under independence.
+    the latter, under the `copula` and under independence. A claim is a value above zero, or for a response that is
+    never zero a value above a high quantile of its row.
     """
     events = [_claim_events(margin, block) for margin in margins]
 
@@ -184,7 +185,9 @@ def _joint_claim_sums(margins: list[MarginResult], copula: Copula, block: Block)
 def _claim_events(margin: MarginResult, block: Block) -> _ClaimEvents:
     """Return whether a response has a claim on each row of a block, with the fitted log-probability of no claim.
 
-    A claim is a value above zero. For a response that is never zero, it is a value above a high quantile of its row.
+    A claim is a value above zero. For a response that is never zero, it is a value above the quantile `_CLAIM_QUANTILE`
+    of its row. The result also has the margin's atoms: the intervals of log u that each give one value. The
+    log-probability is NaN on a row that carries no information about the response.
     """
     marginal = margin.marginal
     observed_bounds = marginal.checked_side(block)
@@ -209,7 +212,8 @@ def _claim_events(margin: MarginResult, block: Block) -> _ClaimEvents:
 def _share_above(bounds: Bounds, threshold: float | Array) -> Array:
     """Return the share of each row's interval of uniforms, F(y−) to F(y), that lies above a `threshold` from 0 to 1.
 
-    It is 0 or 1 for a point. An interval that straddles the threshold, as a censored value's may, gets a fraction.
+    `bounds` holds the logs of those ends, but the threshold and the share are on the scale of u itself. The share is 0
+    or 1 for a point. An interval that straddles the threshold, as a censored value's may, gets a fraction.
     """
     lower = np.exp(bounds.lower)
     upper = np.exp(bounds.upper)
@@ -220,8 +224,9 @@ def _share_above(bounds: Bounds, threshold: float | Array) -> Array:
 def _atoms_on_all_rows(atoms: Atoms, informative_rows: Array | None, n_rows: int) -> Atoms:
     """Return a margin's atoms on all `n_rows` of a block, from those on the rows that carry information about it.
 
-    An atom is an interval of uniforms that the margin turns into one value. On a row without information, all uniforms
-    give the same value, "not observed", so its one atom runs from 0 to 1. `informative_rows` is None if all rows are.
+    An atom is an interval of uniforms that the margin turns into one value, and is held as the logs of its ends. On a
+    row without information, all uniforms give the same value, "not observed", so its one atom runs from 0 to 1.
+    `informative_rows` is None if all rows are.
     """
     if informative_rows is None:
         return atoms
@@ -241,9 +246,11 @@ def _atoms_on_all_rows(atoms: Atoms, informative_rows: Array | None, n_rows: int
 def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
     """Return five counts of a block's rows for each tail and each pair of responses, as (tails × pairs, 5).
 
-    The lower tails come first, each side from its thinnest tail on. The first four counts are of the rows with both
-    responses in the tail: surely, possibly, as expected under the `copula`, and as expected under independence. The
-    last is the expected number with one response in the tail. Only rows with both responses observed are counted.
+    The lower tails come first, and then the upper, each from the thinnest on. The first four counts are of the rows
+    with both responses in the tail: surely, possibly, as expected under the `copula`, and as expected under
+    independence. The last is the sum of √(p₁p₂), where p₁ and p₂ are the two responses' probabilities of the tail. It
+    stands for the expected number with a given response in the tail. Only rows with both responses observed are
+    counted.
     """
     observed_bounds = [margin.marginal.checked_side(block) for margin in margins]
     atoms = [_claim_events(margin, block).atoms for margin in margins]
@@ -276,7 +283,9 @@ def _tail_events(atoms: Atoms, observed_bounds: Bounds, probability: float, is_u
     """Return one tail of each row's distribution, and whether the row's response lies in that tail.
 
     The tail has only the values that lie wholly within the given probability of the end. So the tail of a discrete
-    response is thinner than asked for, and may be empty.
+    response is thinner than asked for, and may be empty. The result has the tail as bounds of log u, and two indicators
+    of 0 or 1: that the response is surely inside, and that it may be. They differ for a censored value that straddles
+    the edge.
 
     Args:
         atoms: The intervals of uniforms that the margin turns into one value.

@@ -44,7 +44,8 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
     """Return a margin's relativities with their 95% intervals, with a row for each level of each term of factors.
 
     A two-part margin has the rows of both parts, told apart by a column `part`. A column `meaning` says what the
-    relativities are, for a two-part margin and wherever they are not ratios of means.
+    relativities are, for a two-part margin and wherever they are not ratios of means. Each row also has the training
+    data's `exposure`, `observed` and `fitted` totals.
     """
     part_tables = []
     for fit in margin.parts:
@@ -69,7 +70,9 @@ def term_tables(fit: GlmFit) -> Iterator[tuple[DesignTerm, pd.DataFrame]]:
     """Yield each term of factors in the formula of μ, with its rows of the rating table.
 
     A level's effect is the difference in η from the base level, whatever contrast the fit used. An interaction shows
-    what is left once the terms within it have acted. A relativity that has no finite estimate is NaN.
+    what is left once the terms within it have acted. A relativity is the exponential of the effect if the link makes
+    that a ratio, and otherwise the effect itself. A ratio that has no finite estimate is NaN, and so is the relativity
+    of a cell without exposure.
     """
     design = fit.glm.design
     is_ratio = relativity_meaning(fit.glm.spec).is_ratio
@@ -98,7 +101,8 @@ def _cell_contrasts(
     """Return the combinations of coefficients that give each of a term's cells its effect against the base policy.
 
     A cell is a combination of the term's levels, with every other factor at its base. Its contrast is its row of the
-    model matrix, less the row of the base policy, less its contrasts in the terms that lie within this term.
+    model matrix, less the row of the base policy, less its contrasts in the terms that lie within this term. The result
+    also has a mask of the cells whose effect has no finite estimate.
 
     Args:
         design: The design of the formula of μ.
@@ -131,6 +135,9 @@ def _term_table(
     fit: GlmFit, term: DesignTerm, effects: Array, variances: Array, is_infinite: Array, is_ratio: bool
 ) -> pd.DataFrame:
     """Return one term's rows of the rating table: each cell's relativity, 95% Wald interval and training totals.
+
+    A cell is a level, or a combination of levels. A credibility term also gets each level's `credibility`, and loses
+    its last row, which is for new levels. A fused term gets a `group` number, which levels with equal effects share.
 
     Args:
         fit: The fitted GLM.

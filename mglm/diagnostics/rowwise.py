@@ -98,7 +98,11 @@ def residuals(margin: MarginResult, data: Any, where: str | None, claims: Any, s
 
 
 def _residual_inputs(margin: MarginResult, block: Block) -> _ResidualInputs:
-    """Return each row's interval of uniforms, F(y−) to F(y), and its fitted mean, for one margin on a block."""
+    """Return what one margin's randomised quantile residuals on a block are made from.
+
+    For each row, that is its position in the user's table, log F(y−), log(F(y) − F(y−)) and its fitted mean. The mean
+    is NaN where the row carries no information.
+    """
     bounds = margin.marginal.checked_side(block)
     informative = margin.marginal.observed_rows(block)
     informative_means = margin.predictive.distribution(informative.block).mean()
@@ -201,9 +205,9 @@ def _vine_bounds_given_earlier(vine: Vine, box: Box, is_rotated: bool) -> Iterat
 def _log_cdf_given_earlier(copula: Copula, box: Box, position: int, log_u: Array) -> Array:
     """Return log P(U ≤ u | the earlier responses) on each row, where U is the copula's argument at this `position`.
 
-    `box` has each response's log F(y−) and log F(y). The responses before the position are given, and those after it
-    are integrated out. With three or more responses, the result is L(U ≤ u) / (L(U ≤ u) + L(U > u)), where L is the
-    likelihood of the event together with the earlier responses.
+    `log_u` is log u. `box` has each response's log F(y−) and log F(y). The responses before the position are given, and
+    those after it are integrated out. With three or more responses, the result is the log of L(U ≤ u) / (L(U ≤ u) + L(U
+    > u)), where L is the likelihood of the event together with the earlier responses.
     """
     if len(box) == 2:
         return conditional_cdf(copula, log_u, box[0], 1)

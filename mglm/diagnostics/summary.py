@@ -121,7 +121,10 @@ def _p_value_text(p_value: float) -> str:
 
 
 def _decimals_for(values: pd.Series) -> int:
-    """Return the decimals that show about four digits of a column's median size. Whole numbers mostly get none."""
+    """Return the number of decimals for a column: 4, 2, 1 or 0, as its median size reaches 0, 10, 100 or 1,000.
+
+    Zeros and values that are not finite are ignored. Whole numbers get no decimals if their median size is above 1.
+    """
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     median_size = float(sizes.median()) if len(sizes) else 1.0
     are_whole = (sizes == np.round(sizes)).all()
@@ -248,7 +251,7 @@ def describe_convergence(fit: GlmFit) -> str:
 
 
 def _describe_likelihood(loglik: float, n_parameters: float, n_obs: int) -> str:
-    """Return the words for a fit's log-likelihood, AIC and BIC. A quasi-likelihood fit has a NaN, and none of them."""
+    """Return the words for a fit's log-likelihood, AIC and BIC. A `loglik` of NaN means that it has none of them."""
     if np.isnan(loglik):
         return "no likelihood, and so no AIC or BIC"
     aic = 2 * n_parameters - 2 * loglik

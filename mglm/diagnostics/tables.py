@@ -144,7 +144,8 @@ def _bounded_estimate(parameter_range: Interval, value: float, unbounded_error: 
 
     `unbounded_error` is the standard error on the scale where the parameter's range is the whole line, such as the log
     scale of a positive parameter. The interval is symmetric on that scale. But that scale stretches without limit close
-    to an end of the range. So if the error is large, the interval is value ± 1.96 standard errors, cut at the ends.
+    to an end of the range. So if `unbounded_error` is above `_MAX_UNBOUNDED_ERROR`, the interval is value ± 1.96
+    standard errors, cut at the ends.
     """
     standard_error = unbounded_error * from_free_derivative(parameter_range, value)
     z = np.array([-_Z_95, _Z_95])
@@ -159,8 +160,9 @@ def _bounded_estimate(parameter_range: Interval, value: float, unbounded_error: 
 def parameter_table(margin: MarginResult) -> pd.DataFrame:
     """Return a margin's constant parameters, such as its dispersion, with their standard errors and 95% intervals.
 
-    The spread of each credibility term follows them. A parameter that was fixed or ended on a bound has no error, and
-    one that the data do not determine is NaN throughout. In a two-part margin, the parameters are those of the amounts.
+    The standard deviation of each credibility term's effects follows them. A parameter that was fixed or ended on a
+    bound has NaN for its error, and one that the data do not determine is NaN throughout. In a two-part margin, the
+    parameters are those of the amounts.
     """
     fit = margin.fits[-1]
     glm = fit.reported
@@ -261,6 +263,8 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
     """Return the parameters of a copula that has no formula, and then those of any ties across rows, with intervals.
 
     A parameter that is not in the model's covariance, because it was fixed or ended on a bound, has NaN for its error.
+    Ties across rows are correlations between the rows that share a key, such as a customer. The result has the labels,
+    a row of estimates for each, and the positions of the parameters that are in the covariance.
     """
     stack = result.stack
     labels = labels_of(stack.copula, stack.joined_names)
@@ -293,8 +297,8 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
 def _copula_formula_estimates(result: ModelResult) -> tuple[list[str], list[_EstimateRow]]:
     """Return the labels and the estimates, with errors and 95% intervals, of a copula that has a formula.
 
-    The formula's coefficients come first, then the copula's other estimated parameters, and then the spread of each
-    credibility term.
+    The formula's coefficients come first, then the copula's other estimated parameters, and then the standard deviation
+    of each credibility term's effects.
     """
     stack = result.stack
     formula = stack.copula_formula

@@ -41,7 +41,10 @@ class LevelAxis:
 
     @classmethod
     def of(cls, factors: Sequence[Factor], keeps_missing: bool) -> "LevelAxis":
-        """Return the axis with every label that any of the factors knows, and the special labels at its end.
+        """Return a tariff table's axis with every label that any of the factors knows.
+
+        The labels for missing values and for new levels come last, where they are needed. It is an error if a factor
+        has a level of its own with the label for new levels.
 
         Args:
             factors: One variable, as each of several GLMs has encoded it.
@@ -220,6 +223,9 @@ class CombinationAxis:
     def of(cls, factors: Sequence[CrossedFactor], keeps_missing: bool) -> "CombinationAxis":
         """Return the axis with every combination that any of the crossed factors saw.
 
+        The axis gives the rows of a tariff's table for a term such as credibility(a:b). It is an error if a level has
+        the name `REST`, which is that of the row for all other combinations.
+
         Args:
             factors: One crossed variable, as each of several GLMs has encoded it.
             keeps_missing: Whether the fit takes a missing value as a level, and does not refuse or drop its row.
@@ -326,6 +332,8 @@ Axis: TypeAlias = FactorAxis | PointAxis
 
 def factor_axis(factors: Sequence[Factor], keeps_missing: bool) -> FactorAxis:
     """Return the axis of levels, bands or combinations that is fine enough for all these factors.
+
+    An axis lists the positions at which a tariff's tables have a relativity for the variable.
 
     Args:
         factors: One variable, as each of several GLMs has encoded it.

@@ -192,6 +192,10 @@ class BasePolicy:
 
         A credibility term has a base only if the user chose one. Otherwise the result is None, and the relativities of
         that term stay against the mean of all levels.
+
+        The default is the position at which the base policy's values fall. If there is none, or more GLMs have an
+        estimate at another position, `_default_position` chooses. The user's values for a crossed term count only if
+        the base policy has a value for each of its columns.
         """
         variable = axis.variable
         is_incomplete_combination = isinstance(axis, CombinationAxis) and self._columns_without_value(variable)
@@ -245,7 +249,9 @@ class BasePolicy:
 def _exposures_on_axis(axis: FactorAxis, factors: FactorsByGlm) -> Array:
     """Return the exposure of each GLM's level at each position of an axis, as (GLMs, positions).
 
-    The exposure is given as zero where a GLM has no finite estimate, because it saw no row or no claim there.
+    The exposure is given as zero where a GLM has no finite estimate, because it saw no row or no claim there. A GLM
+    without totals for the factor's main effect gives 1 for each of its levels. The result serves to choose a base
+    level.
     """
     exposures = []
     for glm, factor in factors.items():
@@ -263,8 +269,8 @@ def _count_estimates(exposures: Array) -> Array:
 def _default_position(axis: FactorAxis, factors: FactorsByGlm) -> int:
     """Return the position on an axis that is the base if the user chooses none.
 
-    It is normally the reference level of the first GLM. If some GLM has no estimate there, it is the level with the
-    largest exposure in the first GLM, among the levels at which the most GLMs have an estimate.
+    It is normally the reference level of the first GLM. If more GLMs have an estimate elsewhere, it is the level with
+    the largest exposure in the first GLM, among the levels at which the most GLMs have an estimate.
     """
     exposures = _exposures_on_axis(axis, factors)
     first_factor = next(iter(factors.values()))
@@ -281,7 +287,8 @@ def move_bases_to_rated_cells(
     """Return base positions at which every table has a relativity, so that the base policy has a rate.
 
     Each factor may have claims at its base level while the combination of those levels has none. A greedy search then
-    takes the first table without a relativity, and moves as few of its bases as leaves fewer such tables.
+    takes the first table without a relativity, and moves as few of its bases as leaves fewer such tables. It is an
+    error if no move does so.
 
     Args:
         tables: The tariff's tables, which are NaN in the cells that have no relativity.

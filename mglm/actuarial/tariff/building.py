@@ -91,8 +91,9 @@ def build_tariff(book: Book, base: Any) -> tuple[TariffTables, list[Finding]]:
 def _define_rates(book: Book, glms: Sequence[MultiplicativeGlm]) -> tuple[GlmsByRate, dict[str, str]]:
     """Return, by the name of each rate, the GLMs whose means multiply to it, and the unit that it is a rate for.
 
-    `glms` has one GLM for each margin of the book, and each response has a rate. A cost that is conditional on a count
-    has two rates: its severity, `<cost>_per_claim`, and its pure premium, which is the frequency times the severity.
+    `glms` has one GLM for each margin of the fit in `book`, and each response has a rate. A cost that is conditional on
+    a count has two rates: its severity, `<cost>_per_claim`, and its pure premium, which is the frequency times the
+    severity.
     """
     roles = book.model.roles
     glms_by_rate = {}
@@ -114,6 +115,10 @@ def _choose_axes_and_bases(
     book: Book, glms: Sequence[MultiplicativeGlm], glms_by_rate: GlmsByRate, given_base: Any
 ) -> _AxesAndBases:
     """Return each variable's axis, the position of its base on that axis, and the base policy's columns.
+
+    An axis lists the levels, bands, combinations or numeric points at which the tariff's tables have a relativity. The
+    base policy is the one whose relativities are 1. A credibility term's base position is None, unless the user chose
+    one.
 
     Args:
         book: The fit.
@@ -182,6 +187,9 @@ def _relativity_tables(
     bases: BasePositions,
 ) -> list[RelativityTable]:
     """Return one table of relativities for each set of variables that some GLM has as a term.
+
+    An axis lists the levels, bands or points at which a variable is tabulated. A table with more than `_MAX_TABLE_ROWS`
+    rows is an error.
 
     Args:
         tabulated: Each GLM's effects on the tariff's axes.

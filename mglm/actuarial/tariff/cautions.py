@@ -21,7 +21,11 @@ _MAX_NAMED_CELLS = 5
 
 
 def findings_on_unrated_cells(tables: Sequence[RelativityTable], responses: Sequence[str]) -> Iterator[Finding]:
-    """Yield a finding for each table in which some levels have no relativity for one of the `responses`."""
+    """Yield a finding for each table in which some levels have no relativity for one of the `responses`.
+
+    A finding is a doubt that later becomes a warning. A table gets none if only its rows for new levels lack a
+    relativity.
+    """
     for table in tables:
         logs = table.log_relativities
         is_unrated = {response: np.isnan(logs[response]) for response in responses if response in logs}
@@ -63,7 +67,11 @@ def _labels_of_unrated_cells(table: RelativityTable, is_unrated: Array) -> list[
 
 
 def findings_on_exposure_in_tables(tables: Sequence[RelativityTable], book: Book) -> Iterator[Finding]:
-    """Yield a finding if a table reads a column of the exposure, so that a premium is not in proportion to it."""
+    """Yield a finding if a table reads a column of the exposure, so that a premium is not in proportion to it.
+
+    The tables are a tariff's relativities, and `book` is the fit. An exposure that is a comparison, such as
+    `cover > 0`, does not count.
+    """
     exposure_columns: set[str] = set()
     for margin in book.model.roles.order:
         exposure = book.model.exposure(margin)

@@ -111,7 +111,8 @@ def _round_grid(low: float, high: float) -> Array:
 def typical_value(covariate: Covariate, ranges: Ranges) -> float:
     """Return a covariate's default base value: a round number near its mean, or for a spline near its median.
 
-    `ranges` has the least and the greatest value of each covariate in the fit. The result lies between them.
+    `ranges` has the least and the greatest value of each covariate in the fit. The result lies between them. For a
+    spline that is not penalised, the median is that of its knots.
     """
     low, high = _fitted_range(covariate, ranges)
     if covariate.knots:
@@ -148,8 +149,12 @@ def _probes_between(knots: Sequence[float]) -> Array:
 def _curves_along(effect: TermEffect, variable_key: str, ranges: Ranges) -> _EffectCurves:
     """Return the curves that a term draws along the covariate `variable_key`, with its other variables held fixed.
 
-    Another factor is held at each of its levels, and another spline at each of its probes. Another straight line is
-    held at the two ends of its table, since a linear effect is most extreme there. `ranges` has the fit's ranges.
+    Another factor is held at each of its levels, and another spline at its knots and at equally spaced points between
+    them. Another straight line is held at the two ends of its table, since a linear effect is most extreme there.
+    `ranges` has the fit's ranges.
+
+    The result has the covariate, and its basis coefficients as (basis columns, curves). It serves to measure the error
+    of linear interpolation in the tariff's table.
     """
     dimension = effect.variable_keys.index(variable_key)
     covariate = effect.members[dimension]
@@ -185,7 +190,8 @@ def tabulation_points(
     """Return the rising points at which the tariff tabulates a numeric variable.
 
     A straight line is exact with any points, and gets a round grid. A spline gets enough points for linear
-    interpolation of its log relativity to stay within the tolerance.
+    interpolation of its log relativity to stay within the tolerance, as measured at a finite set of points. It also
+    gets a point beyond each end, which shows that it is flat there.
 
     Args:
         variable_key: The key of the variable.

@@ -68,7 +68,11 @@ class MultiplicativeGlm:
 
     @classmethod
     def of(cls, book: Book, index: int) -> "MultiplicativeGlm":
-        """Return the main GLM of the book's margin at `index`, or raise an error if its mean is no product."""
+        """Return the GLM of the margin at `index` of the fit `book`, with its mean as exp(log_constant + η).
+
+        Of a two-part margin, this is the GLM of the amount, and the constant includes log P(claim). It is an error if
+        the margin has no tariff, as when its mean is not of this form.
+        """
         reason = no_tariff_reason(book, index)
         if reason:
             margins_with_tariff = [name for i, name in enumerate(book.names) if not no_tariff_reason(book, i)]
@@ -108,6 +112,10 @@ class MultiplicativeGlm:
         self, term: DesignTerm, coefficients: Array, empty_cells: Mapping[DesignTerm, Array]
     ) -> TermEffect:
         """Return what one term adds to η in each of its cells, and which of those cells have no estimate.
+
+        A cell is a combination of the members' levels and basis columns. A cell without claims has an η near minus
+        infinity, so it is shifted to an ordinary stand-in value. It is marked as unrated, and so is a cell that the fit
+        did not see.
 
         Args:
             term: The term, whose `coding` maps its coefficients to its cells. The first member varies fastest there.
@@ -204,7 +212,11 @@ def _parameter_moves_mean(fit: GlmFit, name: str) -> bool:
 
 
 def no_tariff_reason(book: Book, index: int) -> str:
-    """Return the message that says why the book's margin at `index` has no tariff, with a remedy; or "" if it has."""
+    """Return the message that says why the margin at `index` has no tariff, with a remedy; or "" if it has one.
+
+    `book` is the fit. A tariff needs a mean that is a constant times exp(η), and coefficients with finite estimates,
+    except in cells without claims. A finding about a pattern in the response's zeros rules it out too.
+    """
     name = book.names[index]
     margin = book.margins[index]
 
@@ -226,7 +238,7 @@ def no_tariff_reason(book: Book, index: int) -> str:
 
 
 def margins_with_tariffs(book: Book) -> tuple[Book | None, list[str]]:
-    """Return a book of only the margins that have a tariff, and the reasons why other margins have none.
+    """Return the fit (a `Book`) with only the margins that have a tariff, and the reasons why other margins have none.
 
     A cost that is conditional on a count has a tariff only if that count has one too. If no margin is left, the book is
     None. The new book has no copula, which a tariff does not need.
@@ -249,6 +261,7 @@ def _two_part_reason(book: Book, index: int) -> str:
     """Return why the mean of the two-part margin at `index` is no product of relativities, or "" if it may be one.
 
     That mean is P(claim) × E[amount | claim]. It is a product only if the probability is the same for every policy.
+    `book` is the fit, and `occurrence` is the GLM of that probability.
     """
     specification = book.margins[index].specification
     occurrence, amount = specification.parts
@@ -275,7 +288,11 @@ def _two_part_reason(book: Book, index: int) -> str:
 
 
 def _not_multiplicative_reason(book: Book, index: int) -> str:
-    """Return why the mean of the margin at `index` is not a constant times exp(η), with a remedy; or "" if it is."""
+    """Return why the mean of the margin at `index` is not a constant times exp(η), with a remedy; or "" if it is.
+
+    `book` is the fit. A margin whose formula uses its own count is refused too, since its premium is then no frequency
+    times a severity.
+    """
     *occurrence_fits, fit = book.margins[index].parts
     spec = fit.glm.spec
     if occurrence_fits:

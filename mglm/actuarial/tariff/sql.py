@@ -124,7 +124,8 @@ class _RateWriter:
         """Return SQL for the base rate times each table's relativity of the rate `name`, which can never overflow.
 
         The relativities of levels, bands and splines are bounded, and are multiplied. Straight lines go on without end,
-        so their logs are added up first. A sum that is too small for a double gives 0, and one too large gives NULL.
+        so their logs are added up first. A sum that is too small for a double gives 0, and one too large gives NULL. If
+        the bounded factors could overflow among themselves, they are added up as logs too.
         """
         multiplied_tables = [table for table in tables if not _linear_axes(table)]
         max_logs = (np.nanmax(np.abs(table.log_relativities[name]), initial=0) for table in multiplied_tables)
@@ -259,6 +260,9 @@ class _RateWriter:
         """Return SQL that finds a policy's level or band on an axis, and gives the result for that position.
 
         `results` has the SQL of the result for each position of the axis.
+
+        A new level gives NULL, unless the axis has a position for new levels. The translator is told of the rows that
+        must get no rate, such as those with an infinite number or a date that cannot be read.
         """
         by_label = dict(zip(axis.labels, results, strict=True))
         missing_result = by_label.get(MISSING_LEVEL, NULL) if self.keeps_missing else NULL

@@ -254,7 +254,8 @@ class SqlTranslator:
         """Return the SQL test for a comparison such as `age >= 25`. The test is NULL where either side is missing.
 
         NaN needs a guard for that, since both databases put NaN above every number. How the sides are compared depends
-        on their kinds. `operator` is as the formula writes it.
+        on their kinds. `operator` is as the formula writes it. It is an error to compare a date with anything else, or
+        to compare text by order.
         """
         is_equality = operator in _EQUALITY_OPERATORS
         sql_operator = _EQUALITY_OPERATORS.get(operator, operator)
@@ -291,7 +292,8 @@ class SqlTranslator:
         """Return the SQL for one side of a comparison, in the form that the other side calls for.
 
         A column that is compared with True or False is read as a flag. Quoted text that spells a number or a truth
-        value, such as '30' or 'yes', becomes that number if the other side is known to be a number.
+        value, such as '30' or 'yes', becomes that number if the other side is known to be a number. Beside any other
+        column, quoted digits stay text, but carry their number as their `value`.
         """
         side = self.translate(node)
         other_side = self.translate(other_node)

@@ -169,8 +169,8 @@ def _truth_words(labels: Sequence[str]) -> list[str]:
 def _missing_and_infinite_branches(column: str, results: LevelResults) -> list[tuple[str, str]]:
     """Return the pairs of a test and a result that keep missing and infinite values from counting as new levels.
 
-    A missing value has a result of its own, and so has the text "(missing)". An infinite number gives NULL. A branch is
-    left out where it would give the same result as a new level.
+    A missing value has a result of its own, and so has the text "(missing)". An infinite number gives NULL. The branch
+    for missing or for infinite values is left out where it would give the same result as a new level.
     """
     branches = []
     if results.for_missing != results.for_new_level:
@@ -192,7 +192,8 @@ def _results_by_number(labels: Iterable[str], results: LevelResults) -> dict[flo
 def _look_up_numeral(column: str, by_number: Mapping[float, str], results: LevelResults) -> str:
     """Return SQL that finds a level by its numeric value, in a column of numbers or of text.
 
-    `by_number` has the result for each level's number. `results` has those for new levels and for missing values.
+    `by_number` has the result for each level's number. `results` has those for new levels and for missing values. Text
+    with digits that is not a plain numeral and has no letters, such as 01 or 30%, gives NULL.
     """
     by_value = _look_up_double(number_from_text(column), by_number, results.for_new_level)
     branches = [(is_numeral(column), by_value), *_missing_and_infinite_branches(column, results)]

@@ -158,7 +158,8 @@ class RelativityTable:
         """Return the columns that say which cell each row of the table is.
 
         Each variable has a column of its labels or points. Bands add their lower and upper limits, and a variable with
-        pools adds their names. Each array below has one more entry at its end, for the position −1.
+        pools adds their names. Each array of labels, limits or pools has one more entry at its end. That is for the
+        position −1, which marks the row for all unlisted combinations.
         """
         columns: dict[str, Array] = {}
 
@@ -242,7 +243,8 @@ class TariffTables:
     def means(self, block: Block) -> Array:
         """Return exposure × base rate × relativities for each policy in the block, as (rows, responses).
 
-        A row without exposure has a mean of 0. It is not looked up, so its levels need not be in the tables.
+        A row without exposure has a mean of 0. It is not looked up, so its levels need not be in the tables. It is an
+        error if a row has a negative exposure, no relativity, or no finite mean.
         """
         means = np.zeros((block.n_rows, len(self.book.names)))
         for margin, response in enumerate(self.book.names):

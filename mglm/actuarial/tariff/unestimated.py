@@ -42,7 +42,8 @@ def stand_in_shifts(fit: GlmFit, term: DesignTerm, empty_cells: Mapping[DesignTe
     """Return, for each cell of a term of factors, the change in η that gives a cell without claims an ordinary rate.
 
     That stand-in rate is the overall rate times the one-way relativity of each of the cell's levels. The change is
-    log(stand-in rate / fitted rate), and it is 0 in all other cells.
+    log(stand-in rate / fitted rate), and it is 0 in all other cells. It is 0 too within a lower-order term's cell
+    without claims, since that term makes the change.
 
     The stand-in is never exported. But main effects are measured along the base levels. If an empty cell lay there with
     its η near minus infinity, a main effect would be near zero, and the interaction would need vast numbers to undo it.

@@ -81,7 +81,7 @@ def workbook_bytes(rates: TariffTables) -> bytes:
 
 
 def _level_warnings(rates: TariffTables) -> list[str]:
-    """Return a warning for each factor with levels that a look-up in the workbook, or a reader, could confuse."""
+    """Return the warnings about levels that a look-up in the tariff's workbook, or a reader, could confuse."""
     keeps_missing = rates.book.margins[0].rows.missing == "keep"
     warnings: list[str] = []
     for table in rates.tables:

@@ -101,7 +101,7 @@ def joint_tails(table: pd.DataFrame) -> Figure:
 
     `table` is the result of `pairs.joint_tails`, with counts of rows for each tail and pair. The horizontal axis is the
     logit of the tail's edge, so the lowest tail is at the left and the highest at the right. If there are too many
-    pairs, those whose counts are furthest from independence are shown.
+    pairs, those whose counts, summed over all tails, are furthest from independence are shown.
     """
     by_pair = table.groupby("pair", sort=False)
     excess_counts = by_pair["observed"].sum() - by_pair["independence"].sum()
@@ -137,11 +137,11 @@ def joint_tails(table: pd.DataFrame) -> Figure:
 
 
 def _draw_tail_concentration(axes: Axes, counts: pd.DataFrame, is_upper: bool) -> None:
-    """Draw one side of a pair's tail concentration plot: the rows with both in a tail, over the rows with one in it.
+    """Draw the lower or upper half of a pair's tail concentration plot: P(both in a tail | a given one is in it).
 
     `counts` has a row for each probability (`share`) of the upper or the lower tail. `one` is the expected number of
-    rows with one response in that tail. The rows with both are `observed`, or with censoring `at_most` so many, and are
-    expected under the `copula` and under `independence`.
+    rows with a given response in that tail, whatever the other does. The rows with both are `observed`, or with
+    censoring `at_most` so many, and are expected under the `copula` and under `independence`.
     """
     logits = special.logit(counts["share"])
     x = -logits if is_upper else logits

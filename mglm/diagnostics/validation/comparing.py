@@ -62,7 +62,12 @@ class _BlockPredictions(NamedTuple):
 
 
 def _predict_block(responses: Sequence[JudgedResponse], block: Block) -> _BlockPredictions:
-    """Return what a fit expects of each of its `responses` on each row of a block, beside what was observed."""
+    """Return what a fit expects of each of its `responses` on each row of a block, beside what was observed.
+
+    Each response gets an array (6, rows): exposure, actual, expected, deviance, log-likelihood and actual as recorded.
+    The result also has each row's position and repeats, the copula's part of its log-likelihood, and counts of missing
+    data.
+    """
     figures = {judged.margin.name: figures_by_row(judged, block) for judged in responses}
     return _BlockPredictions(
         gaps=DataGaps.of(responses, block),
@@ -277,9 +282,10 @@ class ComparedFits:
         return self.first.likelihood_signatures[name] == self.second.likelihood_signatures[name]
 
     def _with_common_actuals(self, predictions: RowPredictions) -> RowPredictions:
-        """Return one fit's predictions, with the mean of both fits' actuals for each response that both complete.
+        """Return one fit's predictions, with the mean of both fits' actuals for each response censored in both.
 
-        Each fit completes a censored value by its own distribution, and would otherwise be scored on other data.
+        Each fit replaces a censored value by its own mean beyond the limit, and would otherwise be scored on other
+        data.
         """
         figures = dict(predictions.figures)
         for name in self.first.censored & self.second.censored:
@@ -322,7 +328,9 @@ class ComparedFits:
     def _premium_rows(self, responses: Sequence[str]) -> _PremiumRows:
         """Return both fits' premiums on each exposed row, with their ratio, the exposure and the actual total.
 
-        Each fit's premium is the sum of its means of those `responses` that it has.
+        Each fit's premium is the sum of its means of those `responses` that it has. The ratio is the second premium
+        over the first, rounded to single precision. Where the first is zero, it is the huge number
+        `_RATIO_TO_NO_PREMIUM`.
         """
         first_name, second_name = self.names
         first_premium = _premium(self.first, first_name, responses)
@@ -457,7 +465,7 @@ def _premium(predictions: RowPredictions, fit_name: str, responses: Sequence[str
 
 
 def _checked_edges(edges: Any) -> Array:
-    """Return the user's edges for a dislocation as an array. They must be finite relative changes that rise from −1."""
+    """Return the user's edges for a dislocation as an array. They must be increasing, finite changes above −1."""
     try:
         changes = np.array(edges, float)
     except (TypeError, ValueError):
@@ -489,8 +497,9 @@ class _VuongTest(NamedTuple):
 def _vuong_test(gains: Array, repeats: Array) -> _VuongTest:
     """Return the test of whether two fits are equally near the truth, from independent rows (Vuong, 1989).
 
-    The statistic is Σd / √Σ(d − mean d)², where d is a policy's log-likelihood under the second fit less that under
-    the first. It is zero if the fits differ only by their solvers' tolerance, since it would then be a ratio of noise.
+    The statistic is Σd / √Σ(d − mean d)², where d is a policy's log-likelihood under the second fit less that under the
+    first. It is set to zero if |Σd| and the denominator are both below `_NEGLIGIBLE_LOGLIK_GAIN`, since it would then
+    be a ratio of the solvers' noise. The result has Σd, the statistic and a two-sided p-value.
 
     Args:
         gains: Each row's gain in log-likelihood, which covers all its repeats.

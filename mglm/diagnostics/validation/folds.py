@@ -149,8 +149,8 @@ def _merge_problems(problems: Sequence[FitProblem]) -> FitProblem:
 def _fold_scores(observed: ObservedRows, completing_fits: Mapping[str, MarginResult]) -> pd.DataFrame:
     """Return the scores of one fold's held-out rows, by yardsticks that all folds and all formulas share.
 
-    Each deviance takes the parameters of its variance function at values that no data can move. Censored responses are
-    completed by the margins in `completing_fits`, which were fitted to all the rows.
+    Each deviance takes the parameters of its variance function at values that no data can move. A censored value is
+    replaced by its mean beyond the limit under the margins in `completing_fits`, which were fitted to all the rows.
     """
     responses = [
         replace(

@@ -101,7 +101,11 @@ def gini(rate: Array, exposure: Array, actual: Array) -> float:
 def _sums_of_block(
     responses: Sequence[JudgedResponse], whole_block: Block
 ) -> tuple[DataGaps, dict[str, ValidationSums]]:
-    """Return the counts of what a block's rows lack, such as amounts, and each response's sums for its scores."""
+    """Return the counts of what a block's rows lack, such as amounts, and each response's sums for its scores.
+
+    The sums are the totals of actual, expected, deviance and log-likelihood. For the Gini index, they also have the
+    exposure and the actual total at each distinct predicted rate.
+    """
     gaps = DataGaps.of(responses, whole_block)
     sums = {}
     for judged in responses:

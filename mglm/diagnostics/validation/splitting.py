@@ -134,7 +134,9 @@ class FoldSplit:
     def row_selector(self, fold: int, is_held_out: bool, keeps_all_rows: bool) -> Callable[[_BlockWithFolds], Block]:
         """Return a function that takes a block with its folds to the rows of one `fold`, or of all the other folds.
 
-        The function holds none of the data, since it is sent to Dask's workers.
+        The function holds none of the data, since it is sent to Dask's workers. With a `frequency`, and unless `fold`
+        is `NO_FOLD`, it shares each row's repeats among the folds. It then always drops the rows that have no repeat in
+        use.
 
         Args:
             fold: The number of the fold.

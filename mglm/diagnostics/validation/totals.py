@@ -36,8 +36,9 @@ class _GapSums(NamedTuple):
 def warnings_on_totals(observed: ObservedRows, scores: pd.DataFrame) -> Iterator[str]:
     """Yield the text of a warning for each response whose actual total on observed rows is far from the expected total.
 
-    The gap must be both material and significant, in a two-sided z-test. `scores` is the table of scores of these same
-    rows, which has the totals.
+    The gap must exceed the share `_MIN_MATERIAL_GAP` of the expected total, and be significant in a two-sided z-test. A
+    response whose totals are not finite is skipped. `scores` is the table of scores of these same rows, which has the
+    totals.
     """
     for judged in observed.responses:
         name = judged.margin.name
@@ -99,7 +100,11 @@ def _standard_error_of_gap(judged: JudgedResponse, observed: ObservedRows, short
 
 
 def _gap_sums(judged: JudgedResponse, whole_block: Block) -> _GapSums:
-    """Return a response's number of rows on a block, its squared residuals, and the gradient of its expected total."""
+    """Return a response's number of rows on a block, its squared residuals, and the gradient of its expected total.
+
+    The rows and the sum of squared residuals count each repeat of a row. The gradient is by the model's parameters.
+    They give the standard error of the actual total less the expected total.
+    """
     totals = judged.actual_and_expected(whole_block)
     block = totals.block
     actual = totals.actual

@@ -142,8 +142,8 @@ class FilePart:
     def with_only_text_columns(self, uses: Uses, context: ReadingContext) -> "FilePart":
         """Return this part of a file, set to read only the columns whose labels may spell numbers, dates or truths.
 
-        The pass that takes the census of the text then skips the other columns. Which columns it needs depends on how
-        the model `uses` them, and on how the training data was read, which is in `context`.
+        The pass that examines the text, to decide how each column is read, then skips the other columns. Which columns
+        it needs depends on how the model `uses` them, and on how the training data was read, which is in `context`.
         """
         text_fields = {}
         for name, field in self.fields.items():

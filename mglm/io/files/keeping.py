@@ -26,7 +26,8 @@ def fits_in_memory(n_rows: int, n_columns: int) -> bool:
 def store_and_convert(raw_blocks: Iterable[Block], uses: Uses, context: ReadingContext, threads: int) -> OpenedData:
     """Return a file's rows with their text converted: in memory if they fit, and otherwise in a temporary file.
 
-    The rule for text judges a column on all its rows, so no block can be converted until the last has been seen.
+    Whether a column's text is numbers, dates or labels is judged on all its rows, so no block can be converted until
+    the last has been seen.
 
     Args:
         raw_blocks: The rows, with their cells as the file holds them. They are read only once.

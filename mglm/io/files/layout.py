@@ -177,7 +177,8 @@ class Layout:
     def _looks_like_a_row(self, cells: list[str]) -> bool:
         """Return whether the cells of one line look like a row of the table, and not like a line of a long note.
 
-        A row has a field for each header. In each numeric column it has a digit, or a short marker such as NA.
+        A row has a field for each header. Its cell in each numeric column has a digit, or is short enough to be a
+        marker such as NA.
         """
         if not len(self.headers) <= len(cells) <= self.n_fields:
             return False

@@ -87,8 +87,10 @@ class ParsingPlan:
     def _choose_types(self) -> None:
         """Set the decimal mark, and the Arrow type of each column, from the cells that have been sampled.
 
-        Unless the user has set it, the mark is the one under which more columns are floats. A column that is neither
-        floats nor whole numbers is left to the rule for text.
+        Unless the user has set it, the mark is the one under which more columns are floats. Arrow parses whole numbers
+        if the model needs only numbers there. Otherwise, if they have many distinct values, they are read as digits
+        that are checked later. Every other column that is not floats is read as raw cells, which mglm interprets
+        itself.
         """
         if self._given_mark is not None:
             self.decimal_mark = self._given_mark

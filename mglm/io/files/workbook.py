@@ -86,8 +86,9 @@ def open_workbook(path: Path, request: FileRequest) -> OpenedData:
 def _mark_uncalculated_formulas(path: Path, sheet: _SheetContents, columns_in_use: set[int]) -> int:
     """Turn each formula without a true value into an error cell, in place in the sheet's rows below the header.
 
-    Only the columns at the positions `columns_in_use` are searched, in the workbook at `path`. Return the number of
-    other formulas whose saved value 0 is doubtful, and is left as it is.
+    Such a formula has no saved value, or a 0 that was saved in place of one. Only the columns at the positions
+    `columns_in_use` are searched, in the workbook at `path`. Return the number of other formulas whose saved value 0 is
+    doubtful, and is left as it is.
     """
     rows = sheet.rows
     data_rows = rows[sheet.header_index + 1 :]
@@ -203,7 +204,7 @@ def _load_workbook(path: Path) -> CalamineWorkbook:
 
 
 def _examine_sheet(path: Path, workbook: CalamineWorkbook, name: str, request: FileRequest) -> _SheetCandidate | None:
-    """Return the header row of the sheet `name`, with the number of the requested columns that it lacks.
+    """Return the sheet `name`, the index of its header row, and how many of the requested columns that row lacks.
 
     Return None if the sheet is too short to have a header. A sheet with too many cells is refused, by the `path` of its
     workbook.

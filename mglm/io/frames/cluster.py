@@ -177,7 +177,7 @@ def open_dask(frame: Any, uses: Uses, context: ReadingContext) -> OpenedData:
     """Return the columns in `uses` of a Dask frame, as a source whose passes run on the workers.
 
     If some columns hold text that may spell numbers, dates or truth values, one pass is made at once. It counts the
-    forms of their cells, so that all partitions are then converted by the same rule.
+    cells that could be each of those, so that all partitions are then converted by the same rule.
     """
     positions = locate_columns(uses, list(frame.columns))
     # The frame's own names for its columns need not be text.

@@ -105,7 +105,11 @@ def _category_values(categories: pd.Index) -> list[Any]:
 
 
 def _column_of_objects(series: pd.Series) -> Column:
-    """Return a pandas series of Python objects as numbers or as labels, by the types of its distinct values."""
+    """Return a pandas series of Python objects as numbers or as labels, by the types of its distinct values.
+
+    Whole numbers or decimals that are too large for a float to hold exactly become labels, so that keys stay distinct.
+    Whole numbers that fit 64 bits stay integers if none is missing. Lists and other containers are refused.
+    """
     try:
         # A missing value gets the code −1.
         codes, distinct_values = pd.factorize(series.to_numpy())
@@ -208,7 +212,8 @@ def _is_integer_or_float(arrow_type: pa.DataType) -> bool:
 def _floats_would_lose_digits(array: pa.Array | pa.ChunkedArray) -> bool:
     """Return whether an Arrow array has whole numbers that would become floats, but are too large for that to be exact.
 
-    Decimals become floats. Integers do so only if some are missing, because NumPy's integers have no NaN.
+    Decimals become floats, and count here only if their type has no decimal places. Integers do so only if some are
+    missing, because NumPy's integers have no NaN.
     """
     if pa.types.is_decimal(array.type):
         are_whole_floats = array.type.scale == 0

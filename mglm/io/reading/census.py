@@ -224,7 +224,8 @@ def _forms_of_dates(parsed: calendar.ParsedDates) -> Array:
 def cells_and_forms(block: Block, name: str) -> tuple[TextCells, Array]:
     """Return the distinct cells of a block's column of text, and each one's `CellForm` flags as bits.
 
-    The block remembers them, because both the census and the conversion need them.
+    The flags say what a cell can be read as, such as a number or a date. The block remembers the result, because both
+    the pass that decides how to read the column and the conversion need it.
     """
     column = block.labels(name)
     cells = TextCells(column.labels)
@@ -258,7 +259,9 @@ class Census:
     def of(cls, block: Block, name: str) -> "Census":
         """Return the census of a block's column of text: its rows, counted by the form of their cells.
 
-        Each distinct cell is examined once. A label that no row has is ignored.
+        A form is the set of `CellForm` flags that say what a cell can be read as, such as a number or a date. The
+        census also keeps the distinct numbers and dates if they are few, and an example of each unit. Each distinct
+        cell is examined once. A label that no row has is ignored.
         """
         column = block.labels(name)
         cells, forms = cells_and_forms(block, name)
@@ -371,8 +374,8 @@ class Census:
 def _rows_per_label(column: Labels, forms: Array) -> Array:
     """Return the number of rows that have each label of a column. `forms` has each label's flags, or 0 for a word.
 
-    A census only ever counts words together. So if all the labels are words, the first label is given all the rows,
-    which is quicker than counting.
+    A word is a cell that is no number, date, truth value or marker, and the caller needs only the total of all words.
+    So if all the labels are words, the first label is given all the rows, which is quicker than counting.
     """
     n_labels = len(column.labels)
     if not forms.any():
@@ -386,6 +389,8 @@ def _rows_per_label(column: Labels, forms: Array) -> Array:
 
 def _unit_examples(cells: TextCells, forms: Array, typed_numbers: Array | None) -> dict[str, str]:
     """Return the first number in each unit: each currency, "%", and "" for no unit. For example, {"£": "£5", "": "7"}.
+
+    Zeros are skipped, and so are cells that the source stored as numbers. The examples serve to warn of mixed units.
 
     Args:
         cells: The distinct cells of a column.

@@ -102,7 +102,9 @@ class TextConverter:
 
     @classmethod
     def from_census(cls, text_source: Source[Block] | None, uses: Uses, context: ReadingContext) -> "TextConverter":
-        """Return the converter for a table, after one pass that counts the forms of the cells in its columns of text.
+        """Return the converter for a table, after one pass that decides how each of its columns of text is read.
+
+        The pass counts the cells that could be numbers, dates or truth values. So all blocks are then converted alike.
 
         Args:
             text_source: The table's blocks, with at least the columns of text. With None, no pass is made.
@@ -204,7 +206,8 @@ def _normalise_labels(column: Labels) -> Labels:
 def _convert_text(column: Labels, cells: TextCells, forms: Array, use: Use, text_reading: TextReading) -> Column:
     """Return a column of text as an array of numbers or dates, as levels named by value, or as the levels written.
 
-    Levels that keep their spelling carry their parsed values along, if the model needs those too.
+    Levels that keep their spelling carry their parsed values along, if the model needs those too. A column stays as
+    such levels if some cell has no single value. That cell is refused later, if its row is used.
 
     Args:
         column: The column as its source holds it.
@@ -291,7 +294,8 @@ def _labels_as_written(column: Labels, forms: Array, text_reading: TextReading, 
 def _parse_labels(column: Labels, cells: TextCells, forms: Array, text_reading: TextReading) -> ParsedLabels:
     """Return the date or number that each distinct label spells, and which labels spell no value or two values.
 
-    Truth values are parsed as 1 and 0. A missing value or a spreadsheet's error has no value, but is not a stray label.
+    Truth values are parsed as 1 and 0. A missing value or a spreadsheet's error has no value, but is not marked as
+    unreadable.
 
     Args:
         column: The column as its source holds it.

@@ -131,7 +131,7 @@ def _findings_on_levels(
 
 
 def _findings_on_values(name: str, census: Census, text_reading: TextReading) -> Iterator[Finding]:
-    """Yield warnings about values that were parsed from text: numbers in several units, or years of two digits.
+    """Yield warnings about values that were parsed from text: numbers in several units, or years of a doubtful century.
 
     `census` counts the column's cells by form, and `text_reading` says whether they were read as numbers or as dates.
     """

@@ -84,8 +84,9 @@ def _match_by_value(levels: Sequence[str], position_of_level: dict[str, int], co
     """Return the position among a fitted factor's `levels` of each label of a column, where labels may spell values.
 
     A label is matched by its exact text, then by its standard spelling ("1.0" is "1"), and then by the number, date or
-    truth value that it spells. A label without a match gets `POSSIBLE_MISSPELLING` if it could mean the same as some
-    level, and otherwise `UNSEEN`. `position_of_level` maps the exact text of each level to its position.
+    truth value that it spells. A date is matched only by its value if the labels and the levels have opposite orders of
+    day and month. A label without a match gets `POSSIBLE_MISSPELLING` if it could mean the same as some level, and
+    otherwise `UNSEEN`. `position_of_level` maps the exact text of each level to its position.
     """
     level_meanings = _LabelMeanings(levels)
     label_meanings = _LabelMeanings(column.labels)

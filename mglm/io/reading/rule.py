@@ -177,7 +177,7 @@ class _TextColumn:
         """Return whether a column of text is read as dates. `fit_kind` is what it was in the training data, if known.
 
         It is if all its cells are dates or months, or if most are full dates. One date is enough if the training data
-        had dates. Missing cells do not count.
+        had dates. Missing cells and a spreadsheet's errors do not count.
         """
         census = self.census
         n_dates = census.count_rows(CellForm.DATE)
@@ -237,7 +237,7 @@ class _TextColumn:
         """Return whether a column of text is a factor, and not numeric, when its name stands on its own in a formula.
 
         Only a column that mostly spells numbers, which do not look like codes, can be numeric. Whether it is depends on
-        whether the source could have stored numbers as numbers.
+        whether the source could have stored numbers as numbers. A column whose cells are all missing is no factor.
         """
         census = self.census
         if not census.n_present:
@@ -262,8 +262,8 @@ class _TextColumn:
     def decide(self, options: DataFile, table_decimal_mark: str | None, table_dayfirst: bool | None) -> TextReading:
         """Return how to convert this column of text, with warnings about any doubtful choice.
 
-        The user's option comes first, then the column's own cells, then the table's other columns, and then the
-        training data.
+        For the decimal mark and the order of day and month, the user's option comes first, then the column's own cells,
+        then the table's other columns, and then the training data.
 
         Args:
             options: The user's options for the file.
@@ -337,6 +337,7 @@ class _TextColumn:
         """Return the first two cells of the column that are the same number but may be different codes, or [] if none.
 
         1.1 and 1.10 are such a pair, and so are 01 and 1. 1 and 1.0 are not. The pair is spelt with a decimal point.
+        The result is [] too if the column has so many distinct numbers that their spellings were not kept.
         """
         spellings = self.census.spellings or frozenset()
         if all(map(str.isdigit, spellings)) and not self.census.has_any(CellForm.LEADING_ZERO):

@@ -102,8 +102,9 @@ class ColumnSums(NamedTuple):
         """Return whether some rows that look like totals do add up the other rows of this column.
 
         The test is on the ratio of their sum to the sum of all other rows. Several marked rows are totals if the ratio
-        is a small whole number, since each tier of subtotals adds up the book once. A single row is a grand total if
-        the ratio is 1, or is 1/k because the other rows include subtotals.
+        is a small whole number, since each set of subtotals, such as those by region, adds up every row once. A single
+        row is a grand total if the ratio is 1, or is 1/k because the other rows include subtotals. The answer is no if
+        too few rows would be added up, since a coincidence is then likely.
 
         Args:
             mark: What makes the rows look like totals. Empty cells are weaker evidence than a label.
@@ -135,7 +136,8 @@ class ColumnSums(NamedTuple):
 def _is_a_count_of_tiers(ratio: float) -> bool:
     """Return whether a ratio of two sums is, up to rounding, a whole number from 1 to `_MAX_TIERS`.
 
-    Subtotals give such a ratio, because each tier of them adds up every row once.
+    Subtotals give such a ratio, because each tier adds up every row once. A tier is one set of subtotals, such as those
+    by region.
     """
     n_tiers = round(ratio)
     return 1 <= n_tiers <= _MAX_TIERS and abs(ratio - n_tiers) < _ROUNDING_TOLERANCE
@@ -202,7 +204,8 @@ class ColumnTotaller:
     def _sums_of_column(self, values: Array) -> ColumnSums:
         """Return the sums of a column's values over all the block's rows, and over each group that looks like totals.
 
-        Values that are missing or infinite count as zero.
+        Values that are missing or infinite count as zero. The result also has a lower bound on the number of values
+        that are not zero.
         """
         total = values.sum(dtype=float)
         if not np.isfinite(total):
@@ -220,10 +223,11 @@ class ColumnTotaller:
         return ColumnSums(total, int(np.count_nonzero(values_to_count)), marked)
 
     def _marked_end_rows(self, values: Array, total: float) -> dict[_MarkedGroup, MarkedRows]:
-        """Return those of the table's first row and last few rows that look like totals, each as a group of its own.
+        """Return those of the block's first row and last few rows that look like totals, each as a group of its own.
 
-        Such a row's mark may be in a column that is not in use. Reading those columns is slow, so it is done only if
-        the row's value could be a grand total, or adds up the rows next to it.
+        A row counts only if it is also near an end of the whole table. Its mark is a label such as "Total", or empty
+        cells, and may be in a column that is not in use. Reading those columns is slow, so it is done only if the row's
+        value could be a grand total, or adds up the rows next to it.
 
         Args:
             values: One numeric column of the block, without missing values.
@@ -276,8 +280,8 @@ class ColumnTotaller:
 def _neighbours_that_add_up_to(index: int, values: Array) -> Array:
     """Return the shortest run of values next to `values[index]` whose sum is that value, as if it were a subtotal.
 
-    The run goes down from the first row, and up from any other row. Zeros are dropped from the result, which is empty
-    if there is no such run.
+    The sum must match within the share `_ROUNDING_TOLERANCE`. The run goes down from the first row, and up from any
+    other row. Zeros are dropped from the result, which is empty if there is no such run.
     """
     target = values[index]
     neighbours = values[1:] if index == 0 else values[index - 1 :: -1]
