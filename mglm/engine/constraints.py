@@ -32,7 +32,8 @@ def definite_across(information: Information, active: LinearLimits) -> Informati
 
     A constrained maximum needs a concave likelihood only in the directions that keep the constraints. Curvature in the
     other directions changes no step that keeps them. The information is returned as it is if it is definite already, if
-    nothing helps, or if a constraint is on the eliminated large factor, whose block must stay diagonal.
+    nothing helps, or if a constraint is on a factor with many levels whose block of the information is stored as a
+    diagonal.
     """
     columns, rows = active.combinations
     if information.is_definite or not rows.size or np.isin(columns, information.level_columns).any():
@@ -54,6 +55,8 @@ def shortest_feasible_change(
 
     With `covariance` = FFᵀ, a change is Fz, and its length is |z|. So this is the quadratic programme: minimise |z|
     subject to AFz ≥ b − A·vector, where the constraints are Aβ ≥ b, and some of them are equalities.
+
+    It refuses constraints that contradict each other, as fixed relativities and a monotone order can.
 
     Returns:
         The change, and the constraints that bind after it, or None if none does.

@@ -47,7 +47,8 @@ def learn_penalty(
 ) -> tuple[Penalty, Point]:
     """Return the penalty that the restricted likelihood and BIC choose, and a point near the penalised maximum.
 
-    REML gives the smoothing parameters and the spreads of credibility. BIC chooses the levels to merge.
+    REML gives the smoothing parameters and the standard deviations of random effects (credibility terms). BIC chooses
+    the levels to merge.
 
     Args:
         designs: The design of each formula. The vector of parameters starts with their coefficients, in this order.
@@ -82,6 +83,9 @@ def _level_information(
 
     They come from one pass over `source`, in which `row_terms` gives the rows' derivatives at the parameters `vector`.
     `designs` are those of all the predictors.
+
+    A fused term is a factor whose levels may be merged. These sums stop the choice of its groups from trusting an
+    observed information that is too low.
     """
     predictor_of_term = {
         term: predictor
@@ -107,6 +111,8 @@ def _sums_by_key(row_terms: RowTermsAt, vector: Array, predictors: set[int], blo
 
     The derivatives are by the linear predictor, at the parameters `vector`. The result has an entry for each index in
     `predictors`. A row without weight is not counted.
+
+    A key is an integer for a combination of factor levels. The sums are used in choosing which levels to merge.
     """
     pieces, derivatives, weights, count = row_terms(vector, block)
     sums = {}

@@ -40,7 +40,8 @@ class LevelInformation(NamedTuple):
     def extra_information(self) -> Array:
         """Return what to add to each level's observed information, where its squared scores exceed that information.
 
-        It is the excess, but no more than the mean squared score of one row, counted from zero information.
+        It is that excess, up to a cap. The cap is the mean squared score of one row, plus what it takes to raise a
+        negative information to zero.
         """
         of_one_row = self.squared_scores / np.maximum(self.n_rows, 1)
         deficit = np.maximum(-self.information, 0)

@@ -79,8 +79,11 @@ class PenaltySearch:
     def run(self, penalty: Penalty, fused_terms: Sequence[FusibleFactor], start: Point) -> LearntPenalty:
         """Return the penalty that the data choose, with a point near the penalised maximum.
 
-        The levels of the `fused_terms` are first merged into groups. REML then gives the smoothing parameters, starting
-        from any that `penalty` has. `start` is a point of the unpenalised likelihood.
+        The levels of the factors in `fused_terms` are first merged into groups, by BIC. REML then gives the smoothing
+        parameters, starting from any that `penalty` has. `start` is a point of the unpenalised likelihood.
+
+        The result also has the fit's effective degrees of freedom. A variance of random effects that has all but
+        vanished is taken to zero.
         """
         if fused_terms:
             penalty, start = self._merge_levels(penalty, fused_terms, start)
@@ -104,9 +107,10 @@ class PenaltySearch:
     ) -> tuple[Penalty, Point]:
         """Return the penalty with constraints that merge the levels of each fused term, and an unpenalised point.
 
-        A level without claims has no finite estimate. So each fused term first gets a temporary ridge, which gives its
-        levels credibility, and the model is fitted from the unpenalised point `start`. The groups are then chosen on
-        the quadratic model at that fit, one term after another, each given the groups of the terms before it.
+        A level without claims has no finite estimate. So each of the factors in `fused_terms` first gets a temporary
+        ridge penalty, which shrinks its levels together, and the model is fitted from the unpenalised point `start`.
+        The groups are then chosen on the quadratic model at that fit, one term after another, each given the groups of
+        the terms before it.
         """
         n_permanent = len(penalty.ridges)
         with_temporary_ridges = replace(
@@ -147,6 +151,10 @@ class PenaltySearch:
         The other temporary ridges are removed too if the information is the expected one. Under an observed
         information they stay, or a thin level could be free in both a mean and a dispersion.
 
+        A temporary ridge is a quadratic penalty that keeps a factor's effects finite while its levels are grouped. It
+        would bias the choice of groups. So none of it is tried first, then a tenth, and then all, until the information
+        is positive definite. If it never is, the last point is returned.
+
         Args:
             penalty: Has `n_permanent` ridges that always stay, and then a temporary ridge for each fused term.
             n_permanent: The number of ridges that always stay.
@@ -170,6 +178,9 @@ class PenaltySearch:
         From the unpenalised point `start`, two things take turns. The smoothing parameters are updated on the
         likelihood's quadratic model, which takes no pass. The coefficients then take a step, whose pass gives a new
         model. The turns end when the step is short enough for the model to hold, both before and after an update.
+
+        The turns also end, with no error, if no step gains or after `_MAX_PASSES` turns. A state is a penalty together
+        with the quadratic model of the likelihood at one point.
         """
         state = self._first_state(penalty, start)
         final_tolerance = reml_tolerance(penalty, start.information)
@@ -197,8 +208,9 @@ class PenaltySearch:
     def _first_state(self, penalty: Penalty, start: Point) -> RemlState:
         """Return the state in which the REML search begins, from the unpenalised point `start`.
 
-        Every ridge gets a smoothing parameter. If the penalty has linear constraints, the coefficients move to the
-        nearest ones that meet them.
+        A state is a penalty with the likelihood's quadratic model at one point. Each quadratic penalty that has no
+        smoothing parameter yet gets one. If the penalty has linear constraints, the coefficients move to the nearest
+        ones that meet them. The fit is refused if the likelihood is not finite there.
         """
         dispersion = max(start.dispersion, MIN_DIVISOR) if self.has_pearson_dispersion else 1.0
         state = RemlState.start(penalty.with_given_spreads(dispersion), start)
@@ -211,7 +223,7 @@ class PenaltySearch:
         return RemlState(state.penalty, feasible)
 
     def _dispersion_has_settled(self, state: RemlState) -> bool:
-        """Return whether the step to the maximum of the quadratic model leaves the dispersion as it is.
+        """Return whether the step to the maximum of the quadratic model changes the dispersion by under 0.1%.
 
         On a small table, a step of few standard errors can remove most of the residual variance. The smoothing
         parameters must then be chosen again, at the new dispersion.
@@ -229,7 +241,8 @@ class PenaltySearch:
     def _dispersion_after_step(self, state: RemlState) -> float:
         """Return a forecast of the dispersion at the maximum of the quadratic model, or 1 if there is no dispersion.
 
-        It supposes that Pearson's statistic falls as the deviance does, by twice the gain in quasi-likelihood.
+        It supposes that Pearson's statistic falls as the deviance does, by twice the gain in quasi-likelihood. The
+        forecast is kept within a factor of 2 of the present dispersion.
         """
         if not self.has_pearson_dispersion:
             return 1.0

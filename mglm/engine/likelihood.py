@@ -36,6 +36,9 @@ class LikelihoodSums(NamedTuple):
     def of(cls, pieces: Sequence[Pieces], derivatives: Derivatives, weights: Array | None) -> "LikelihoodSums":
         """Return the sums of one block.
 
+        They are the log-likelihood, and the sums behind its score and observed information. The last two are by key,
+        which is an integer for a combination of factor levels.
+
         Args:
             pieces: Each predictor's design on the block.
             derivatives: Each row's log-likelihood, and its derivatives by the linear predictors.
@@ -56,6 +59,8 @@ def information_sums(
 
     `pieces` has each predictor's design X on the block, `derivatives` has each row's derivatives by the linear
     predictors η, and `weights` has each row's w, or is None for 1.
+
+    A key is an integer for a combination of factor levels. The sums are mapped to coefficients after the whole pass.
     """
     return {
         (i, j): cross_product_sums(pieces[i], pieces[j], -np.asarray(product_or_none(second_derivative, weights)))
@@ -67,7 +72,7 @@ def assemble_matrix(maps: Sequence[CoefficientMaps], sums: dict[tuple[int, int],
     """Return the dense symmetric matrix over all predictors' coefficients, whose block (i, j) is XᵢᵀWᵢⱼXⱼ.
 
     `sums` has the sums by key for each pair of predictors i ≤ j, and a pair that is missing gives zeros. `maps` take
-    each predictor's keys to its coefficients.
+    each predictor's keys, which number the combinations of its factor levels, to its coefficients.
     """
     edges = np.cumsum([0, *(predictor.size for predictor in maps)])
     matrix = np.zeros((edges[-1], edges[-1]))

@@ -164,13 +164,19 @@ class Solver:
         return point
 
     def _has_converged(self, point: Point, tolerance: float) -> bool:
-        """Return whether the maximum is within `tolerance` standard errors, or a tiny step on a concave surface."""
+        """Return whether the maximum is within `tolerance` standard errors, or the next step is tiny.
+
+        A tiny step moves every parameter by less than `step_tolerance`. It counts only where the likelihood is concave.
+        """
         if point.distance <= tolerance:
             return True
         return np.abs(point.step).max() < self.step_tolerance and point.information.is_definite
 
     def advance(self, point: Point, fraction: float = 1.0) -> tuple[Point | None, float]:
         """Take one Newton step, which is halved until it neither loses likelihood nor leaves the domain.
+
+        The step is first scaled down to fit `max_step_length`, and the fractions are of that shorter step. A change of
+        likelihood that is within rounding is accepted, unless the slope along the step has become steeper.
 
         Args:
             point: Where the step begins.
@@ -223,7 +229,8 @@ class Solver:
 def _is_idle_step(before: Point, after: Point, fraction: float) -> bool:
     """Return whether a step achieved nothing.
 
-    That is so if it neither gained likelihood nor came nearer to the maximum, or was a tiny `fraction` of a full step.
+    That is so if it neither gained likelihood nor cut the distance to the maximum by a tenth, or was a tiny `fraction`
+    of a full step.
     """
     has_no_gain = after.value - before.value <= _rounding_noise(before)
     if has_no_gain and after.distance > _USEFUL_DISTANCE_RATIO * before.distance:

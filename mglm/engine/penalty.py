@@ -117,7 +117,8 @@ class Penalty:
     def with_given_spreads(self, dispersion: float) -> "Penalty":
         """Return the penalty with the smoothing parameter λ = dispersion / spread² on each ridge whose spread is given.
 
-        A spread is the standard deviation of a credibility term's effects. The other ridges keep their λ.
+        A spread is the standard deviation of a credibility term's effects. A ridge is one quadratic penalty λ|Rβ|²/2.
+        The other ridges keep their λ.
         """
         spreads = np.array([ridge.spread if ridge.spread else np.nan for ridge in self.ridges])
         return replace(
@@ -167,7 +168,9 @@ class Penalty:
         """Return the point of the penalised likelihood at the same parameters, with no pass over the rows.
 
         Its step goes to the maximum of the quadratic model within the linear constraints. That is the unconstrained
-        maximum, moved into the constraints by the fewest standard errors.
+        maximum, moved into the constraints by the fewest standard errors. The point's information then records the
+        constraints that bind. If the unconstrained step is not finite, a constrained point gets the value NaN, so that
+        a solver rejects it.
 
         Args:
             unpenalised: The likelihood with its derivatives, before the penalty.

@@ -80,7 +80,8 @@ class PenaltyPosterior:
     def credibilities(self) -> list[Array]:
         """Return, for each ridge, the share of each effect's prior variance that the data remove: 1 − λ diag(RVRᵀ).
 
-        For the levels of a credibility term, whose R is the identity, this is the credibility factor Z.
+        A ridge is a penalty λ|Rβ|²/2, and V is the inverse of the penalised information. For the levels of a
+        credibility term, whose R is the identity, this is the credibility factor Z.
         """
         coefficient_variances = self.covariance.variances()
         credibilities = []
@@ -103,6 +104,10 @@ class PenaltyPosterior:
         The directions are the eigenvectors of the effects' posterior covariance. For a credibility term with many
         levels they are the levels themselves, whose correlations are then ignored. `estimates` are all the parameters,
         divided by the root of the dispersion.
+
+        A ridge is a penalty λ|Rβ|²/2, and its standardised effects √(λ/φ) Rβ have a standard normal prior. A
+        direction's credibility is 1 less its posterior variance. REML uses these to find the best λ of one ridge at a
+        time.
         """
         by_ridge = zip(self.penalty.ridges, self.penalty.smoothing_parameters, self.credibilities, strict=True)
         for ridge, smoothing_parameter, credibilities in by_ridge:
@@ -122,6 +127,9 @@ class PenaltyPosterior:
         It is the mean of the observed and the expected information (Gilmour, Thompson and Cullis, 1995), and needs no
         traces. With gⱼ = λⱼRⱼᵀRⱼβ, its entry (j, k) is δⱼₖ gⱼᵀβ − gⱼᵀVgₖ. `estimates` are the parameters β,
         divided by the root of the dispersion.
+
+        A ridge is a penalty λⱼ|Rⱼβ|²/2, which is a normal prior with the variance φ/λⱼ. V is the inverse of the
+        penalised information.
         """
         ridges = self.penalty.ridges
         gradients = np.zeros((len(ridges), estimates.size))
@@ -135,8 +143,9 @@ class PenaltyPosterior:
     def information(self) -> Array:
         """Return twice REML's expected information on the logs of the ridges' prior variances.
 
-        Let C be the posterior covariance of all the standardised effects. The entry for two ridges is the sum of the
-        squares of their block of C − I.
+        A ridge is a penalty λ|Rβ|²/2, which is a normal prior with the variance φ/λ. Let C be the posterior covariance
+        of the standardised effects √(λ/φ) Rβ of all ridges. The entry for two ridges is the sum of the squares of their
+        block of C − I.
         """
         covariances = self._effect_covariances
         n_ridges = len(covariances)
@@ -162,6 +171,9 @@ class PenaltyPosterior:
         Each entry is the sum of the squares of a block of C − I, where C = diag(d) + FFᵀ is the posterior covariance of
         the standardised effects. With the small matrix G = FⱼᵀFⱼ of this ridge, the entry for another ridge is
         trace(FₖGFₖᵀ). The ridge's own entry is trace(G²) + Σ (1 − d)(2Z − (1 − d)), where Z are its credibilities.
+
+        A ridge is a penalty λ|Rβ|²/2, and its standardised effects are √(λ/φ) Rβ. Z is 1 less an effect's posterior
+        variance. The information is on the logs of the prior variances φ/λ.
         """
         diagonal, factor = self._effect_covariances[index]
         gram = factor.T @ factor
@@ -181,6 +193,9 @@ class PenaltyPosterior:
         Directions that a constraint has fixed have no variance, and are left out. The levels of an eliminated large
         factor have the covariance D + FFᵀ, whose determinant is |D| |I + FᵀD⁻¹F|. The other effects, with the factor G,
         then contribute their covariance given those levels, which is G (I + FᵀD⁻¹F)⁻¹ Gᵀ.
+
+        A ridge is a penalty λ|Rβ|²/2, and its standardised effects are √(λ/φ) Rβ. An eliminated factor is one whose
+        diagonal block of the information is stored apart, since it has many levels.
         """
         n_columns = self.covariance.factor.shape[1]
         log_det_of_diagonal = 0.0
@@ -205,6 +220,8 @@ def _sums_of_squared_blocks(covariances: list[_EffectCovariance]) -> Array:
 
     C is the joint posterior covariance of these ridges' standardised effects, and is built as a dense matrix. The
     result is twice REML's information on the logs of their prior variances.
+
+    A ridge is a penalty λ|Rβ|²/2. Its prior variance is φ/λ, and its standardised effects are √(λ/φ) Rβ.
     """
     factor = np.vstack([covariance.factor for covariance in covariances])
     diagonal = np.concatenate([covariance.diagonal for covariance in covariances])

@@ -172,8 +172,9 @@ def formula_link(name: str, interval: Interval) -> Link:
 def flat_predictor(design: Design, link: Link, value: float, source: Source[Block]) -> Predictor:
     """Return the predictor that is nearest to one `value` on every row of `source`, as a start for a fit.
 
-    Its coefficients are those of least squares of g(`value`) − offset on the design, where g is the `link`. The same
-    pass checks the design for aliased columns, unless it has already had some dropped.
+    Its coefficients are those of least squares of g(`value`) − offset on the design, where g is the `link`. Any penalty
+    of the design's terms is added to XᵀX. The same pass checks the design for aliased columns, unless it has already
+    had some dropped.
     """
     eta = float(link.link(np.array(value)))
 

@@ -113,8 +113,9 @@ class RemlState:
     def with_given_spreads(self, dispersion: float, tolerance: float) -> "RemlState":
         """Return the state with λ = dispersion / spread² on each ridge whose spread the user gave.
 
-        If no such λ would change by more than the relative `tolerance`, this very state is returned, so that its
-        factorised information is kept.
+        A ridge is a penalty λ|Rβ|²/2, and a spread is the prior standard deviation of its effects. If no such λ would
+        change by more than the relative `tolerance`, this very state is returned, so that its factorised information is
+        kept.
         """
         updated = self.with_smoothing_parameters(self.penalty.with_given_spreads(dispersion).smoothing_parameters)
         relative_changes = np.abs(updated.penalty.smoothing_parameters / self.penalty.smoothing_parameters - 1)
@@ -122,7 +123,11 @@ class RemlState:
         return updated if largest_change > tolerance else self
 
     def penalty_without_vanished_spreads(self) -> Penalty:
-        """Return the penalty with each estimated spread that has almost no degrees of freedom left taken to zero."""
+        """Return the penalty with each estimated spread that has almost no degrees of freedom left taken to zero.
+
+        A spread is the standard deviation √(φ/λ) of a credibility term's effects. Its λ is multiplied by 1e9, and so
+        stays finite.
+        """
         has_vanished = self.penalty.is_estimated_spread & (self.posterior.edf < NEGLIGIBLE_EDF)
         factors = np.where(has_vanished, _VANISHING_FACTOR, 1)
         return replace(self.penalty, smoothing_parameters=factors * self.penalty.smoothing_parameters)
@@ -181,14 +186,17 @@ class RemlState:
     def maximise_reml(self, dispersion_of: "Callable[[RemlState], float]", tolerance: float) -> "RemlState":
         """Return the state whose smoothing parameters maximise the restricted likelihood of the quadratic model.
 
-        Each update takes the first of several candidates that raises the criterion. No pass is made over the rows.
+        A state is a penalty with a quadratic model of the likelihood. The λ of a term whose variance the user gave
+        stays as it is. Each update takes the first of several candidates that raises the criterion. No pass is made
+        over the rows.
 
         Args:
             dispersion_of: Gives the dispersion that goes with a state. It is asked again before each update.
             tolerance: How near to their best the smoothing parameters must come, in standard errors of their logs.
 
         Returns:
-            This very state if it is near enough already, or if nothing can be improved.
+            The last state, which may be short of the maximum after `_MAX_UPDATES` updates. It is this very state if
+            that is near enough already, if nothing can be improved, or if its information is not positive definite.
         """
         is_estimated = ~self.penalty.has_given_spread
         if not (is_estimated.any() and self.information.is_definite):
@@ -225,7 +233,8 @@ class RemlState:
     def _first_improvement(self, candidates: Sequence[Array], dispersion: float) -> "RemlState | None":
         """Return the state after the first candidate that raises the restricted likelihood, or None if none does.
 
-        A candidate has a factor on the prior variance φ/λ of each estimated ridge, so it divides that ridge's λ.
+        A candidate has a factor on the prior variance φ/λ of each estimated ridge, so it divides that ridge's λ. A
+        ridge is one penalty λ|Rβ|²/2. A candidate is passed over if its penalised information is not positive definite.
         """
         is_estimated = ~self.penalty.has_given_spread
         present_criterion = self.criterion(dispersion)
@@ -239,10 +248,11 @@ class RemlState:
 
     @property
     def _least_edf_of_a_spread(self) -> float:
-        """Return the fewest effective degrees of freedom of an estimated spread that has not vanished, or 1 if less.
+        """Return the fewest effective degrees of freedom of an estimated spread that has not vanished, but at most 1.
 
-        The standard error of a spread's log grows as 1 / edf. So a spread near zero must come that much nearer to its
-        best, in standard errors, to be right to the same relative error.
+        A spread is the standard deviation of a credibility term's effects. The standard error of a spread's log grows
+        as 1 / edf. So a spread near zero must come that much nearer to its best, in standard errors, to be right to the
+        same relative error.
         """
         edf = self.posterior.edf[self.penalty.is_estimated_spread]
         return float(edf[edf >= NEGLIGIBLE_EDF].min(initial=1.0))
@@ -250,13 +260,16 @@ class RemlState:
     def _propose_variance_factors(self, dispersion: float) -> _VarianceProposal:
         """Return three candidate updates of the estimated prior variances φ/λ, and the distance to the REML maximum.
 
-        Twice REML's score for the log of a ridge's prior variance is λ|Rβ|²/φ − edf, where φ is the `dispersion`. The
-        candidates are factors on the variances, in the order in which to try them:
+        A ridge is one penalty λ|Rβ|²/2. Twice REML's score for the log of a ridge's prior variance is λ|Rβ|²/φ − edf,
+        where φ is the `dispersion`. The candidates are factors on the variances, in the order in which to try them:
 
         1. Far from the maximum, each variance's best factor with the others held. Near it, Newton's step for all the
            variances together, on the average information.
         2. Half of each variance's best move with the others held, on the log scale, in case several ridges compete.
         3. The Fellner–Schall update, which is slow but the surest to gain.
+
+        The maximum counts as far if some variance's best factor is above 2 or below ½. The distance is in standard
+        errors of the log variances.
         """
         is_estimated = ~self.penalty.has_given_spread
         posterior = self.posterior.subset(is_estimated)
@@ -303,8 +316,9 @@ def _fellner_schall_factors(penalty_norms: Array, edf: Array) -> Array:
 def _newton_factors(twice_score: Array, twice_information: Array, is_free: Array) -> tuple[Array, float]:
     """Return the factors on the prior variances by one Newton step on their logs, and its length in standard errors.
 
-    `twice_score` and `twice_information` are the derivatives of twice the restricted log-likelihood by those logs. Only
-    the variances marked `is_free` move.
+    `twice_score` and `twice_information` are twice the score and information of the restricted likelihood for those
+    logs. Only the variances marked `is_free` move. Each factor is then kept within `_MAX_FACTOR` either way, but the
+    length is that of the whole step.
     """
     log_step = np.zeros(twice_score.size)
     log_step[is_free] = Information(twice_information[np.ix_(is_free, is_free)]).ascent_step(twice_score[is_free])
@@ -314,6 +328,9 @@ def _newton_factors(twice_score: Array, twice_information: Array, is_free: Array
 
 def _separate_factors(directions: Sequence[EffectDirections], imbalances: Array, edf: Array) -> tuple[Array, Array]:
     """Return the best factor on each ridge's prior variance with all others held, and each one's gain in twice REML.
+
+    A ridge is a penalty λ|Rβ|²/2, which is a normal prior with the variance φ/λ. The gains are in twice the restricted
+    log-likelihood.
 
     Args:
         directions: Each ridge's credibilities and squared standardised effects.
@@ -331,12 +348,13 @@ def _separate_factors(directions: Sequence[EffectDirections], imbalances: Array,
 
 
 def _best_factor(directions: EffectDirections, min_factor: float, max_factor: float) -> tuple[float, float]:
-    """Return the factor f on one ridge's prior variance that maximises REML, and the gain in twice its logarithm.
+    """Return the factor f on one ridge's prior variance that is best for REML, and twice the log-likelihood gained.
 
-    The other ridges are held. Each of this ridge's `directions` is taken as independent, with a credibility Z and a
-    standardised effect z. The marginal variance of its data is then multiplied by v = 1 + (f − 1)Z, so that twice the
-    restricted log-likelihood loses Σ (log v + z²(1 − f)/v). That loss is minimised by ever finer steps from f = 1,
-    between `min_factor` and `max_factor`.
+    A ridge is one quadratic penalty, and the others are held. Each of this ridge's `directions` is taken as
+    independent, with a posterior mean z and a posterior variance 1 − Z, in units where its prior is standard normal.
+    The marginal variance of its data is then multiplied by v = 1 + (f − 1)Z, so that twice the restricted
+    log-likelihood loses Σ (log v + z²(1 − f)/v). That loss is minimised by ever finer steps from f = 1, between
+    `min_factor` and `max_factor`. The finest step is a factor of 1.15, so f is rough.
     """
     credibilities = np.clip(directions.credibilities, _CREDIBILITY_MARGIN, 1 - _CREDIBILITY_MARGIN)
 
@@ -365,7 +383,8 @@ def reml_tolerance(penalty: Penalty, information: Information) -> float:
     """Return how near to their best the smoothing parameters must come, in standard errors of their logs.
 
     It depends on the cost of an update, which is that of inverting `information` after its large factor is eliminated.
-    It is fine if the penalty has a spread to report and updates are cheap, and wide if they are dear.
+    It is finest if updates are cheap and the penalty has a standard deviation of random effects to report. From 500
+    other coefficients on it is wide, and grows as the root of the number of estimated smoothing parameters.
     """
     n_dense = information.dense_columns.size
     if penalty.is_estimated_spread.any() and information.size * n_dense**2 < _CHEAP_UPDATE_OPERATIONS:

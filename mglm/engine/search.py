@@ -94,8 +94,9 @@ def maximise(
 ) -> Optimum:
     """Return the maximum of a log-likelihood of a few parameters, between the bounds `low` and `high`.
 
-    If there is a sample, the search runs on it first. For one parameter, a cubic then usually finishes in one pass over
-    all rows. Otherwise Newton's method runs on all rows.
+    If there is a sample, the search runs on it first. For one parameter, a cubic Taylor polynomial of the
+    log-likelihood then usually finishes in one pass over all rows. Otherwise Newton's method runs on all rows. A search
+    that fails raises no error, but its result is not marked `converged`.
 
     Args:
         objective: Gives the log-likelihood at several points, from one pass.
@@ -149,8 +150,9 @@ def point_from_expansion(expansion: Expansion, x: Array) -> Point:
 def _point_by_differences(objective: Objective, steps: Array, x: Array) -> Point:
     """Return the log-likelihood at `x` with its score and information, by central differences from one pass.
 
-    `steps` has the step of each parameter's difference, and is updated in place for the next call. It is lengthened
-    where the surface is so flat that rounding would swamp the differences.
+    `steps` has the step of each parameter's difference, and is updated in place for the next call. Each step becomes a
+    small share of 1/√|information|, within fixed limits. So it is longer on a flat surface, where rounding would swamp
+    the differences.
     """
     values = objective([x + steps * move for move in stencil(x.size)])
     derivatives = differentiate(list(values), list(steps))
@@ -169,7 +171,9 @@ def _newton_search(
     """Return the maximum between the bounds `low` and `high`, by up to three runs of Newton's method.
 
     Newton's method only creeps towards a maximum on a bound, because the likelihood flattens there. So after each run,
-    a parameter that seems to diverge is moved towards its bound in long steps, and the next run starts from there.
+    a parameter that seems to diverge is moved towards its bound in long steps, and the next run starts from there. If
+    `start` has no finite likelihood, the best point of a grid takes its place. If that has none either, the result has
+    the value −∞ and is not `converged`.
 
     Args:
         objective: Gives the log-likelihood at several points, from one pass.
@@ -231,7 +235,11 @@ def _move_towards_bounds(objective: Objective, point: Point, low: Array, high: A
 
     A parameter is unsettled if its next step is not below `step_tolerance`, or its standard error is above 1. Each such
     parameter in turn is moved towards its bound in `low` or `high`, in a few equal steps, for as long as the
-    log-likelihood `objective` does not fall.
+    log-likelihood `objective` does not fall. A rise far beyond what Newton's step promised is taken as rounding error,
+    and ends the move too. The bound is the nearer one, or the one ahead if the solver ran out of steps.
+
+    If no parameter is unsettled, a last tiny Newton step is taken. An optimum that was moved towards a bound has no
+    information.
     """
     x = point.vector
     loglik = point.value

@@ -108,7 +108,8 @@ def without_offset(spec: GlmSpec, y: Array, weights: Array, offset: Array | None
     """Return the responses and their weights, changed so that the GLM no longer needs its offset.
 
     Under a log link the offset is a factor f = exp(offset) on the mean. If the variance is μᵖ, then y / f with the
-    weight m f^(2 − p) has exactly the same score. In all other cases the result is only a fair start for a search.
+    weight m f^(2 − p) has exactly the same score. Under any other link, the offset is subtracted if μ can be negative,
+    and is otherwise ignored. In general the result is then only a start for a search.
     """
     if offset is None:
         return y, weights
@@ -136,9 +137,10 @@ def response_and_weight_at_fit(
 ) -> tuple[Array, Array]:
     """Return each row's response without its offset and exposure, and the weight that it then has at the current fit.
 
-    A row's mean is fμ, where μ belongs to its cell, and f is exp(offset) times any exposure that the variance does not
-    scale with. Then y / f has the mean μ, and the weight f² V(μ) / V(fμ). With those weights, the score on the cells is
-    the score on the rows.
+    A cell holds the rows that share all their factor levels. A row's mean is fμ, where μ belongs to its cell, and f is
+    exp(offset) times any exposure that the variance does not scale with. Then y / f has the mean μ, and the weight f²
+    V(μ) / V(fμ), times the row's own weight and repeats. With those weights, the score on the cells is the score on the
+    rows.
 
     Args:
         spec: The GLM. If it has an offset, its link is the log.
@@ -210,6 +212,8 @@ def _cell_sums(spec: GlmSpec, design: Design, response_and_weight: ResponseAndWe
     """Return one block's Σ m and Σ m y by cell, and Σ m y² too if the family has a dispersion.
 
     `response_and_weight` gives y and m for the GLM's rows. The cells are the combinations of the design's levels.
+
+    If the possible cells are very many, only the occupied ones are listed, each with the codes of its levels.
     """
     rows = spec.informative_rows(whole_block)
     block = rows.block
@@ -237,7 +241,11 @@ def _cell_sums(spec: GlmSpec, design: Design, response_and_weight: ResponseAndWe
 
 
 def cell_tables(source: Source[Block], designs: dict[GlmSpec, Design]) -> dict[GlmSpec, Cells]:
-    """Return the table of occupied cells for each GLM in `designs`. One pass over the source serves them all."""
+    """Return the table of occupied cells for each GLM in `designs`. One pass over the source serves them all.
+
+    A cell holds the rows that share all their factor levels. The table has each cell's weight and mean response, so
+    that a fit can run on it in place of the rows.
+    """
     if not designs:
         return {}
 

@@ -90,6 +90,9 @@ def fit_glms(
 ) -> FittedGlms:
     """Fit each GLM separately to the same rows. The GLMs share one pass for their designs, and one for their cells.
 
+    The result also has the counts of rows used and left out, and the rows as prepared for later passes. Data without
+    any rows are refused.
+
     Args:
         specs: The GLMs.
         source: Prepared blocks.
@@ -238,7 +241,9 @@ def _prepare_data(source: Source[Block], first_pass: _FirstPass, merges_equal_ro
 def _wants_cells(spec: GlmSpec, design: Design, n_rows: int) -> bool:
     """Return whether to add up the GLM's rows by cell, either to fit on the cells or to find a start there.
 
-    The closed-form estimators always need the table. For other estimators it pays only if it is small.
+    A cell holds the rows that share all their factor levels. A GLM with a formula for a parameter besides μ gets no
+    table. The closed-form estimators need one. For other estimators it must be small, and the design must depend on the
+    levels alone.
     """
     if spec.formulas:
         return False

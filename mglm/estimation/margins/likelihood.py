@@ -81,7 +81,8 @@ class RowLikelihood(MovableGlm):
         """Return the first and second derivatives of each row's log-density ℓ by η, the linear predictor number k.
 
         The family gives ℓ′ and ℓ″ by the parameter θ that η predicts: μ if k is 0, and otherwise another parameter. The
-        chain rule makes them ℓ′θ′ and ℓ″θ′² + ℓ′θ″. They are taken after all predictors have shifted by `move` steps.
+        chain rule makes them ℓ′θ′ and ℓ″θ′² + ℓ′θ″. They are taken after all predictors have shifted by `move` of their
+        small finite-difference steps. Censoring and truncation are left aside.
         """
         distribution = self.distribution(move).untruncated
         link = self.glm.predictors[k].link
@@ -165,7 +166,8 @@ class RowLikelihood(MovableGlm):
         """Return each row's scores and second derivatives by the predictors, as the GLM's separate fit uses them.
 
         With a variance function, μ is fitted by Fisher scoring. So its second derivative is the expected one, it is
-        orthogonal to the other parameters, and no log-likelihood is returned. Any other GLM gives `derivatives`.
+        orthogonal to the other parameters, and no log-likelihood is returned. A GLM that is censored or truncated, has
+        a formula besides μ's, or has no variance function gives the derivatives of its full log-likelihood.
         """
         glm = self.glm
         rows = self.rows

@@ -42,9 +42,11 @@ def direction_of_mu(family: Family) -> int:
 def direction_of_parameter(spec: GlmSpec, parameter: str, before_truncation: bool = False) -> int | None:
     """Return 1 if a GLM's mean rises with a parameter other than μ, −1 if it falls, and 0 if it stays as it is.
 
-    None means that the mean may move either way, or that its direction is not known. The answer comes from the means on
-    a grid of trial values. With `before_truncation`, the mean is that of the whole distribution, without any truncation
-    point or hurdle.
+    None means that the mean may move either way, or that its direction is not known, as under truncation. The answer
+    comes from the means on a grid of trial values. With `before_truncation`, the mean is that of the whole
+    distribution, without any truncation point or hurdle.
+
+    It serves to check that a formula for this parameter cannot undo a `monotone` or `fixed` rule on the mean.
     """
     family = spec.family
     if spec.truncated is not None and not before_truncation:

@@ -37,6 +37,9 @@ def deviance_and_loglik_given_history(
 ) -> Array:
     """Return each row's deviance and log-likelihood given the earlier rows of its key, as (rows, 2).
 
+    A key is a unit such as a customer, whose rows depend on each other over time. Its earlier rows are a row's history.
+    Both columns include repeats.
+
     Args:
         marginal: The fitted margin.
         position: Its position among the model's margins.
@@ -54,8 +57,9 @@ def _deviances(
 ) -> Array:
     """Return each row's weighted deviance, added up over the GLMs of a margin. It is NaN where a GLM has no deviance.
 
-    `variance_parameters` replace those of the main GLM's variance function. If the response's `distribution` is given a
-    history, the deviances are measured from the means given that history.
+    `variance_parameters` replace those of the main GLM's variance function. If the response's `distribution` is
+    conditional on earlier rows of the same unit, such as a customer, the deviances are measured from the conditional
+    means.
     """
     deviances = np.zeros(block.n_rows)
     for glm in marginal.glms:
@@ -81,8 +85,9 @@ def _deviances(
 def _mu_given_history(glm: Glm, distribution: GivenHistory, exposure: Array | None) -> Array:
     """Return the value that takes the place of a GLM's μ on each row, when the response has this distribution.
 
-    For the occurrence of a claim it is P(Y > 0). For an amount it is the mean given a claim, of y or of the transform
-    that the family models, such as log y. Otherwise it is the mean for one unit of exposure.
+    The distribution is conditional on earlier rows of the same unit, and the deviance is measured from this value. For
+    the GLM of whether a claim occurs, it is P(Y > 0). For an amount it is the mean given a claim, of y or of the
+    transform that the family models, such as log y. Otherwise it is the mean for one unit of exposure.
     """
     family_traits = traits(glm.spec.family)
     if glm.spec.role == "occurrence":

@@ -42,7 +42,8 @@ def term_fits(
     """Return each term's effective degrees of freedom, with the spreads of credibility terms; nothing if unpenalised.
 
     A term has as many degrees of freedom as coefficients, less those that its ridges shrink away, and less those that
-    binding limits tie down. A ridge is one quadratic penalty, and it takes away its rank less its edf.
+    binding linear constraints (limits) tie down. A ridge is one quadratic penalty, and it takes away its rank less its
+    edf. A credibility term is a random effect, and its spread is the standard deviation of its effects.
 
     Args:
         predictors: The predictors by parameter, in the order of the vector of coefficients.
@@ -97,8 +98,9 @@ def _df_lost_to_limits(binding: LinearLimits, positions: Array) -> int:
 def _log_spread_standard_errors(posterior: PenaltyPosterior) -> Array:
     """Return the standard error of the log of each ridge's spread, from Fisher's information on the REML criterion.
 
-    It is NaN for a spread that was given, or that has vanished. `posterior.information` is twice the information on the
-    log variances. A log spread is half a log variance, so its variance is half the diagonal of that matrix's inverse.
+    A ridge is a penalty λ|Rβ|²/2, and its spread is the prior standard deviation √(φ/λ). The result is NaN for a spread
+    that was given, or that has vanished. `posterior.information` is twice the information on the log variances. A log
+    spread is half a log variance, so its variance is half the diagonal of that matrix's inverse.
     """
     is_estimated = (posterior.edf >= NEGLIGIBLE_EDF) & ~posterior.penalty.has_given_spread
     standard_errors = np.full(is_estimated.size, np.nan)
@@ -111,8 +113,9 @@ def _log_spread_standard_errors(posterior: PenaltyPosterior) -> Array:
 def _with_spread(fit: TermFit, posterior: PenaltyPosterior, ridge: int, log_standard_error: float) -> TermFit:
     """Return a credibility term's fit with its spread, the standard error of the spread's log, and its credibilities.
 
-    `ridge` is the position of the term's penalty. An estimated spread is 1 / √λ, for the smoothing parameter λ and a
-    dispersion of 1. If it leaves the term next to no degrees of freedom, it is reported as exactly zero.
+    The spread is the standard deviation of the term's random effects. `ridge` is the position of the term's penalty. An
+    estimated spread is 1 / √λ, for the smoothing parameter λ and a dispersion of 1. If it leaves the term next to no
+    degrees of freedom, it is reported as exactly zero.
     """
     credibility = np.clip(posterior.credibilities[ridge], 0, 1)
     spread = posterior.penalty.ridges[ridge].spread

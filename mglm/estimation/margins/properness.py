@@ -47,7 +47,8 @@ class Properness:
 def check_properness(family: Family, link: Link) -> Properness:
     """Return which conditions for a proper GLM a family and a link violate, as seen on a grid of linear predictors.
 
-    C1 asks that every η in the link's domain gives a valid mean. C2 asks that the log-likelihood is concave in η.
+    C1 asks that every η in the link's domain gives a valid mean. C2 asks that the log-likelihood is concave in η. A
+    family without a variance function is refused.
     """
     if not (isinstance(family, ExponentialFamily) and traits(family).has_variance):
         raise MglmError(f"Properness is defined through a variance function, and {family.name} has none.")

@@ -94,7 +94,8 @@ class GlmFit:
     def parts(self) -> tuple["GlmFit", ...]:
         """Return the fit as tables and figures show it, which is usually just the fit itself.
 
-        A total with nil claims is fitted as one GLM, but shown as two parts: an occurrence and an amount.
+        A total over claims of which some are nil (unpaid) is fitted as one GLM. It is shown as two parts: the
+        occurrence of a payment, and the amount of a paid claim.
         """
         if self.glm.spec.has_nil_claims:
             return self._occurrence_part(), self._amount_part()
@@ -111,7 +112,8 @@ class GlmFit:
         """Return the model of whether a claim is paid, as a GLM in its own right, from a total with nil claims.
 
         In the fit, that probability is a parameter with a formula. Here it becomes the mean of a binomial GLM, so its
-        findings and terms lose the parameter's name.
+        findings and terms lose the parameter's name. A nil claim is one that is not paid. The log-likelihood and the
+        other measures of fit stay those of the whole fit.
         """
         spec, _ = self.glm.spec.parts
         prefix = spec.term_prefix()
@@ -133,7 +135,11 @@ class GlmFit:
         )
 
     def _amount_part(self) -> "GlmFit":
-        """Return the model of a paid claim's amount, from a total with nil claims: the fit without its occurrence."""
+        """Return the model of a paid claim's amount, from a total with nil claims: the fit without its occurrence.
+
+        Such a total is a sum over claims of which some are unpaid (nil), and its occurrence is the model of whether a
+        claim is paid. The rows with no paid claim are not counted. The log-likelihood stays that of the whole fit.
+        """
         occurrence_spec, amount_spec = self.glm.spec.parts
         prefix = occurrence_spec.term_prefix()
         findings = []

@@ -147,6 +147,8 @@ def _check_rule_holds(formulas: list[_MarginFormula], key: str, direction: str |
     """Refuse one rule on the mean, if any of the margin's `formulas` that the rule does not bind could undo it.
 
     `key` is the rule's key. `direction` is "increasing" or "decreasing" for `monotone`, and None for `fixed`.
+
+    A rule on a parameter other than μ is never refused here.
     """
     matches = _matches(formulas, key)
     target, name = matches[0]

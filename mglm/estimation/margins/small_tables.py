@@ -43,7 +43,7 @@ def variance_factor(fit: GlmFit) -> float:
     """Return the factor on the variances of estimates that rest on the maximum likelihood dispersion.
 
     That dispersion is biased low, since the mean was fitted to the same n rows. The factor is n / (n − edf), or 1 where
-    that is negligible or the fit estimates no dispersion.
+    that is at most 1.01 or the fit estimates no dispersion.
     """
     glm = fit.glm
     is_overdispersed_count = "dispersion" in traits(glm.spec.family).variance_parameters and glm.estimates_dispersion
@@ -60,6 +60,10 @@ def dispersion_factor(fit: GlmFit, data: PreparedData) -> float:
     is μ + φμ², so its φ must rise by more. With e = ∂ log V / ∂ log φ on each row, and equal leverages, one scoring
     step on the adjusted profile likelihood of Cox and Reid (1987) gives 1 + (`variance_factor` − 1) Σe / Σe². Only that
     case takes a pass over the `data`.
+
+    The result gives the dispersion of new rows. It is 1 if no dispersion is estimated, or if n / (n − edf) is at most
+    1.01. But a dispersion that multiplies the variance always gets the factor under credibility, where it is reported
+    as REML's.
     """
     if fit.glm.has_free_dispersion and fit.has_credibility:
         # This dispersion is reported as REML's, so even a negligible factor is kept.
@@ -94,7 +98,9 @@ def _elasticity_sums(glm: Glm, block: Block) -> Array:
 def with_edf_correction(fit: GlmFit, data: PreparedData) -> GlmFit:
     """Return the fit with its errors, and the dispersion of new rows, raised for the degrees of freedom of the mean.
 
-    The variances of the estimates rise by n / (n − edf). The fitted parameters and the log-likelihood stay as they are.
+    The variances of the estimates rise by n / (n − edf), if a dispersion is estimated and that factor is above 1.01.
+    Variances that rest on Pearson's dispersion have the factor already. The fitted parameters and the log-likelihood
+    stay as they are. A finding is added if the family has no dispersion to raise, and the bias is large.
     """
     glm = fit.glm
     variance_factors = np.full(glm.vector.size, variance_factor(fit))

@@ -235,8 +235,8 @@ def has_totals(family: Family) -> bool:
 def prior_weights_give_same_means(margin: MarginSpec) -> bool:
     """Return whether prior weights would give this margin the same fitted means as repeating the rows would.
 
-    Prior weights do not reach the occurrence of a claim. And they divide a dispersion, on which a lognormal's mean
-    depends, and so does any fit that needs more than the variance function.
+    Prior weights do not reach the model of whether a claim occurs, in a two-part margin. And they divide a dispersion,
+    on which a lognormal's mean depends, and so does any fit that needs more than the variance function.
     """
     if margin.occurrence is not None:
         return False
@@ -316,6 +316,8 @@ def _occurrence_and_amount(whole: GlmSpec, occurrence: str) -> tuple[GlmSpec, Gl
     """Return the two GLMs of a hurdle model: one for the probability that the response is positive, one for its size.
 
     `whole` is the margin as one GLM, and `occurrence` is the text of the formula for that probability.
+
+    It refuses a truncated response, and a family that can be negative or has its own mass at zero, as a Tweedie has.
     """
     family = whole.family
     if family.zero_mass or family.support.low < 0:
@@ -365,7 +367,11 @@ def _check_penalised_terms(specs: tuple[GlmSpec, ...]) -> None:
 
 
 def _check_nil_claims(spec: GlmSpec) -> None:
-    """Refuse a total over a count of claims, some of them nil, if the family has no distribution for such a sum."""
+    """Refuse a total over a count of claims, some of them nil, if the family has no distribution for such a sum.
+
+    A nil claim is one that is not paid. The family must be continuous, have a likelihood, and hold for the average of
+    several amounts too, as a gamma does.
+    """
     assert spec.exposure is not None
     family = spec.family
     count = spec.exposure.name

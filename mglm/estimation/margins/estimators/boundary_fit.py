@@ -46,8 +46,12 @@ def fit_to_limits(
 ) -> BoundaryFit | None:
     """Return the maximum likelihood fit of a GLM, even if that lies at a limit of its family.
 
-    A boundary search comes near the maximum, and holds any constant that diverges. Newton's method then finishes. A
-    family with a variance function needs no such search, since it starts near enough already.
+    A boundary search comes near the maximum, and holds any constant that diverges. A constant is a parameter of the
+    family that has no formula. Newton's method then finishes. A family with a variance function needs no such search,
+    since it starts near enough already.
+
+    If the density at the limit has a corner, as a Laplace density has, the covariance comes from the products of the
+    scores. A finding says which limit the search reached.
 
     Args:
         start: The GLM with a start for all its parameters.
@@ -99,7 +103,10 @@ def _point_at_estimates(
 
 
 def _corner_is_an_edge(glm: Glm) -> bool:
-    """Return whether nearly all the probability lies on one side of μ, which is where the density has its corner."""
+    """Return whether nearly all the probability lies on one side of μ, which is where the density has its corner.
+
+    It is tried at μ = 1, and nearly all means 99.9%. The answer is False if a parameter besides μ has a formula.
+    """
     if glm.formulas:
         return False
     probability_below_mu = glm.spec.family.cdf(np.ones(1), np.ones(1), **glm.parameters)[0]
@@ -110,7 +117,8 @@ def _has_corner(glm: Glm, data: PreparedData, sample_size: SampleSize) -> bool:
     """Return whether the fitted density is so sharp that it has a corner, as a Laplace density has at its median.
 
     The few rows at a corner supply all the curvature, and without bound. So the observed information on μ's
-    coefficients is then far above the sum of their squared scores. The traces of the two are compared.
+    coefficients is then far above the sum of their squared scores. A corner is declared if the trace of the first is
+    over 3 times that of the second. A family with atoms never has one.
     """
     if traits(glm.spec.family).has_atoms:
         return False

@@ -88,10 +88,11 @@ class _ConstantsProgress(NamedTuple):
 
     @property
     def has_diverged(self) -> Array:
-        """Return which constants are far out, are still heading outwards, and have a likelihood that is all but flat.
+        """Return which constants are far out, are still heading outwards, and have a vast standard error.
 
-        The further out a constant is, the smaller the standard error that shows this. Such a constant can be held at
-        once, before the other parameters have converged.
+        A constant is a parameter of the family without a formula, on the scale where its range is the whole line. Fixed
+        cutoffs decide, and the one on the standard error is lower for a constant that is extremely far from its start.
+        Such a constant can be held at once, before the other parameters have converged.
         """
         distance_travelled = np.abs(self.travel)
         is_flat = self.standard_errors > USELESS_STANDARD_ERROR * np.maximum(np.abs(self.step), 1)
@@ -110,8 +111,9 @@ class _ConstantsProgress(NamedTuple):
     def has_converged(self, distance: float) -> bool:
         """Return whether the search may stop, at this `distance` from the maximum in standard errors.
 
-        The tolerance is wider if some constant is undetermined, since the surface is then nearly flat. But a long step
-        back towards the start is on its way off a plateau, however little it gains at first.
+        The tolerance is wider if some constant of the family has a standard error above 10, since the surface is then
+        nearly flat. But a long step back towards the start is on its way off a plateau, however little it gains at
+        first.
         """
         tolerance = FLAT_LIKELIHOOD_TOLERANCE if self.is_undetermined.any() else _TOLERANCE
         is_coming_back = self.step * np.sign(self.travel) < -_STILL_MOVING
@@ -145,8 +147,10 @@ class BoundarySearch:
     def run(self) -> Glm | None:
         """Return the GLM near its maximum, with each divergent constant held; or None if the start is not finite.
 
-        A first stage fits only μ, the formulas and the first constant. Until those suit the data's location and scale,
-        the shape parameters would move to stand in for them. Any penalty is learnt at that stage too.
+        A constant is a parameter of the family without a formula. It diverges if it runs towards an end of its range. A
+        first stage fits only μ, the formulas and the first constant. Until those suit the data's location and scale,
+        the shape parameters would move to stand in for them. Any penalty is learnt at that stage too. A parameter on
+        which no row's likelihood depends is refused.
         """
         glm = replace(self.start, parameters_on_bound=tuple(self.start.free_constant_names[1:]))
         point = self._solver(glm).at(glm.vector)
@@ -166,6 +170,9 @@ class BoundarySearch:
 
     def _search_from(self, glm: Glm, point: Point | None = None, may_turn_back: bool = False) -> _SearchEnd:
         """Take Newton steps and hold a divergent constant by turns, until the other parameters are at their maximum.
+
+        A constant is a parameter of the family without a formula. One that runs towards an end of its range is held,
+        which means that later steps leave it fixed.
 
         Args:
             glm: Where to start.
@@ -240,8 +247,10 @@ class BoundarySearch:
     def _undetermined_constant(self, glm: Glm, progress: _ConstantsProgress) -> str | None:
         """Return the constant to hold after the steps have converged: the one with the largest standard error, if vast.
 
-        A constant that is undetermined where it started is at no limit, and is left free. But it is held if another
-        constant has already reached a limit, which may have made it cease to matter.
+        A constant is a parameter of the family without a formula. It is undetermined if its standard error is above 10,
+        on the scale where its range is the whole line. One that is undetermined near its start is at no limit, and is
+        left free. But it is held if another constant has already reached a limit, which may have made it cease to
+        matter.
         """
         is_candidate = progress.is_undetermined
         if not self.divergent:
@@ -251,8 +260,10 @@ class BoundarySearch:
     def _constant_to_blame(self, glm: Glm, point: Point) -> str | None:
         """Return the constant to hold when the steps can go no further than `point`, or None if none is to blame.
 
-        It has the largest product of its travel from the start and its standard error. It must have come a long way
-        and still be poorly determined, unless log μ is about to overflow, when some constant has to be held.
+        A constant is a parameter of the family without a formula. The one to blame has about the largest product of its
+        distance from the start and its standard error, on the scale where its range is the whole line. It must have
+        come a long way and still be poorly determined, unless log μ is about to overflow, when some constant has to be
+        held.
         """
         distance_travelled = np.abs(self._travel(glm, point))
         standard_errors = _standard_errors_of_constants(glm, point)
@@ -264,8 +275,9 @@ class BoundarySearch:
         """Return a likelier end than the peak at `point`, if there is one far along the first constant's ridge.
 
         As a density sharpens, single rows come to matter, and leave small peaks on the way to the limit. So if the
-        family's first constant has risen far and is poorly determined, a second search leaps far ahead. It fits the
-        other parameters there with that constant held, and then frees it. The result is None if that is no better.
+        family's first constant (a parameter without a formula) has risen far and is poorly determined, a second search
+        leaps far ahead. It fits the other parameters there with that constant held, and then frees it. The result is
+        None if that is no better. No leap is tried if log μ has itself moved far.
         """
         if not glm.free_constant_names or glm.free_constant_names[0] != self.start.free_constant_names[0]:
             return None
@@ -293,9 +305,10 @@ class BoundarySearch:
     def _try_other_direction(self, origin: Glm, name: str, loglik_at_limit: float) -> Glm | None:
         """Return a likelier GLM than the limit to which the constant `name` diverges, or None if none is found.
 
-        A limit can be a lesser peak. So a second search starts again from `origin`, with that constant held at its
-        start. If it beats `loglik_at_limit`, its end is returned with the constant free again. This is tried only for a
-        shape parameter with an open range, in a family that has another shape to move instead.
+        A constant is a parameter of the family without a formula, and a limit is an end of its range. A limit can be a
+        lesser peak. So a second search starts again from `origin`, with that constant held at its start. If it beats
+        `loglik_at_limit`, its end is returned with the constant free again. This is tried only for a shape parameter
+        with an open range, in a family that has another shape to move instead.
         """
         is_shape = name != origin.free_constant_names[0]
         has_open_range = origin.spec.family.parameters[name].closed == "neither"
@@ -322,8 +335,9 @@ class BoundarySearch:
     def _hold(self, glm: Glm, point: Point, name: str) -> Glm:
         """Return the GLM with the constant `name` held, and record in `divergent` how it diverged.
 
-        It is held where it is at `point`. But it is held at the very end of its range if that end is a valid value, and
-        is as likely.
+        A constant is a parameter of the family without a formula. It is fixed where it is at `point`. But it is held at
+        the very end of its range if that end is a valid value, and loses at most `_NEGLIGIBLE_LOSS` of log-likelihood.
+        The record says which way it ran, which other constants ran with it, and whether μ ran far too.
         """
         index = glm.free_constant_names.index(name)
         interval = glm.spec.family.parameters[name]
@@ -359,9 +373,10 @@ class BoundarySearch:
     def _with_long_steps_damped(self, glm: Glm, point: Point) -> Point:
         """Return the point with curvature added on each constant whose Newton step is too long.
 
-        Shortening the whole step would hold back all the other parameters. Adding c to one diagonal entry of the
-        information divides that parameter's step by 1 + c·V, where V is its entry of the inverse. So c is chosen to cut
-        the longest step to the limit, and that is repeated. A step under linear constraints is left as it is.
+        A constant is a parameter of the family without a formula, and its step may be `_MAX_STEP` long. Shortening the
+        whole step would hold back all the other parameters. Adding c to one diagonal entry of the information divides
+        that parameter's step by 1 + c·V, where V is its entry of the inverse. So c is chosen to cut the longest step to
+        the limit, and that is repeated. A step under linear constraints is left as it is.
         """
         if self._has_constraints:
             return point
@@ -413,7 +428,9 @@ class BoundarySearch:
     def _ridge_direction(self, glm: Glm, point: Point, name: str) -> Array:
         """Return how each free constant moves along the likelihood's ridge, as `name` goes one unit further outwards.
 
-        These are the slopes of the constants' regression on that one, from their covariance.
+        These are the slopes of the constants' regression on that one, from their covariance. Outwards means away from
+        its start, on the scale where its range is the whole line. A constant is a parameter of the family without a
+        formula.
         """
         index = glm.free_constant_names.index(name)
         covariances = _covariance_of_constants(glm, point)[index]
@@ -422,7 +439,7 @@ class BoundarySearch:
     def _log_mu_travel(self, point: Point) -> float:
         """Return how far log μ has moved on all rows alike since the search began, or 0 if it cannot move so.
 
-        That is the length of the projection of the coefficients' move on those that add 1 to log μ.
+        That is |s·Δβ| / (s·s), where Δβ is the coefficients' move and s are the coefficients that add 1 to log μ.
         """
         shift = self.log_mu_shift
         if shift is None:
@@ -445,7 +462,8 @@ def _part_of_constants(glm: Glm, vector: Array) -> Array:
 def _covariance_of_constants(glm: Glm, point: Point) -> Array:
     """Return the covariance of the GLM's free constants, which is their block of the inverse information at `point`.
 
-    Where the likelihood is not concave, the absolute values of the information's eigenvalues are used.
+    A constant is a parameter of the family without a formula, on the scale where its range is the whole line. Where the
+    likelihood is not concave, the absolute values of the information's eigenvalues are used.
     """
     n_parameters = point.vector.size
     n_constants = len(glm.free_constant_names)
@@ -462,8 +480,8 @@ def _standard_errors_of_constants(glm: Glm, point: Point) -> Array:
 def _largest_constant(glm: Glm, sizes: Array, among: Array) -> str | None:
     """Return the name of the free constant with the largest of `sizes`, of those in the mask `among`; or None.
 
-    Constants that diverge together have nearly the same size. The first of them is then named, so that the choice does
-    not turn on a small difference.
+    Constants that diverge together have nearly the same size. So the first constant that has at least 70% of the
+    largest size is named, and the choice does not turn on a small difference.
     """
     sizes = sizes * among
     if not sizes.any():

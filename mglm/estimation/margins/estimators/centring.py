@@ -43,7 +43,11 @@ class MedianCentring:
 
         Let m(θ) be log(median / μ) at the family's constants θ. With log μ = log median − m(θ), the chain rule adds
         (∂ℓ/∂log μ) · m″ to the information of θ. After a step Δθ, log μ is also corrected by m(θ) + m′Δθ − m(θ + Δθ),
-        which is what a straight step misses. Both are returned unchanged while μ lies among the data.
+        which is what a straight step misses. Both are returned unchanged while log μ is within 1.5 interquartile ranges
+        of the median of log y under the fitted distribution, or if m″ is not finite.
+
+        Towards some limits of a scale family, the likelihood's ridge is very curved in μ, but nearly straight in the
+        median.
         """
         lower_quartile, log_median, upper_quartile = self._log_quartiles(point.vector)
         is_mu_far = abs(log_median) > _MAX_INTERQUARTILE_RANGES * (upper_quartile - lower_quartile)

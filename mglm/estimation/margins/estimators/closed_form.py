@@ -81,7 +81,8 @@ class ResponseTotals:
 def takes_offset_out(spec: GlmSpec) -> bool:
     """Return whether the means in `ResponseTotals` are free of the GLM's offset.
 
-    Under the log link they are divided by exp(offset). On the whole line, the offset is subtracted from them.
+    Under the log link they are divided by exp(offset). On the whole line, the offset is subtracted from them. It stays
+    in a mean with a finite upper end, such as a probability, and in any other case.
     """
     mu_range = spec.family.mu_range
     # A probability over its offset's factor would pass for more than certainty.

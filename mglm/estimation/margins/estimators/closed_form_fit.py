@@ -43,8 +43,10 @@ class _FitAtCoefficients(NamedTuple):
 def fit_in_closed_form(problem: GlmProblem) -> Estimate:
     """Return the closed-form estimate of a GLM on factors, or under `os-cfe` one Fisher scoring step from it.
 
-    These are exactly the papers' formulas, so the step is not damped. The closed form has a sandwich covariance. One
-    step makes it efficient, so that its covariance is the inverse information.
+    The closed form is least squares on the link of each cell's mean response, where a cell holds the rows that share
+    all their levels. The step is never damped. The closed form has a sandwich covariance. One step makes it efficient,
+    so that its covariance is the inverse information. A finding is added if that step ends over half a standard error
+    from the maximum.
     """
     assert problem.cells is not None
     cells = _consistently_weighted_cells(problem, problem.cells)
@@ -100,9 +102,10 @@ def _closed_form(problem: GlmProblem, cells: Cells) -> ClosedForm:
 def _consistently_weighted_cells(problem: GlmProblem, cells: Cells) -> Cells:
     """Return the table of cells with its rows weighed by the variance function at the table's own closed form.
 
-    With an offset, or with exposure that the variance does not scale with, a row's weight in its cell can depend on
-    the fitted mean. The closed form and the table are then worked out in turns until the cells' means stop changing.
-    Each turn takes a pass over the rows. Any other table is returned as it is.
+    With an offset, or with exposure that the variance does not scale with, a row's weight in its cell can depend on the
+    fitted mean. The closed form and the table are then worked out in turns until the cells' means stop changing. The
+    turns also end, with no error, after `_MAX_REWEIGHINGS` or at a closed form that is not valid. Each turn takes a
+    pass over the rows. Any other table is returned as it is.
     """
     spec = problem.spec
     if not needs_reweighing(spec):

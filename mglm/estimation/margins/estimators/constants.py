@@ -51,6 +51,8 @@ def fit_constants(glm: Glm, data: PreparedData, sample_size: SampleSize) -> Prof
     The coefficients stay as they are, and so do constants that the user fixed. Each constant is searched on the scale
     where its range is the whole line, first on a sample if the rows are many. One that ends on a bound of the search is
     held there, and has no standard error. `sample_size` has the number and the weight of the rows.
+
+    The result also has the log-likelihood and the constants' covariance. A search that does not converge is refused.
     """
     names = glm.estimated_names
     if not names:
@@ -161,7 +163,10 @@ def _with_constants(glm: Glm, free_values: Array, is_on_bound: Array, is_at_low:
 
 
 def _covariance_of_free(best: Optimum, is_free: Array) -> Covariance:
-    """Return the inverse information of the free constants. It is unknown unless all are free, at a regular maximum."""
+    """Return the inverse information of the family's constants that `is_free` marks as off their bounds.
+
+    The result is all zeros if any constant is on a bound, or if the search gave no positive definite information.
+    """
     if best.information is None or not best.information.is_definite or not is_free.all():
         return Covariance.zeros(int(is_free.sum()))
     return best.information.inverse()
@@ -170,8 +175,10 @@ def _covariance_of_free(best: Optimum, is_free: Array) -> Covariance:
 def power_variance_profile(glm: Glm, deviance: float, loglik_constant: float, n_rows: float) -> Profile:
     """Return a normal, gamma or inverse Gaussian GLM with its maximum likelihood dispersion φ, from two sums alone.
 
-    The log-likelihood of these families is n log a(φ) − `deviance` / 2φ + `loglik_constant`, where n is `n_rows` and
+    The log-likelihood of these families is n log a(φ) − `deviance` / (2φ) + `loglik_constant`, where n is `n_rows` and
     a(φ) normalises the density. So no pass is needed. A dispersion that the user fixed stays as it is.
+
+    The result also has the log-likelihood, and the variance of the estimate of log φ.
     """
     density = traits(glm.spec.family).power_variance_density
     assert density is not None

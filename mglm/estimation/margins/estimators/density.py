@@ -93,7 +93,12 @@ def maximise_density(
 ) -> tuple[Glm, Point] | None:
     """Return the GLM at its maximum (penalised) likelihood with the solver's last point, by Newton's method.
 
-    If a constant is as likely at a valid end of its range, it is held there and the rest are fitted again.
+    A rough run comes first. If it shows a parameter on its way to infinity, no finer run follows. Otherwise the
+    smoothing parameters may be chosen again by REML, and the fit is finished. A fit that does not converge raises no
+    error.
+
+    A constant is a parameter of the family without a formula. If one is as likely at a valid end of its range, it is
+    held there and the rest are fitted again.
 
     Args:
         glm: The start.
@@ -161,7 +166,11 @@ def _row_terms(glm: Glm, vector: Array, block: Block) -> RowTerms:
 
 
 def _with_a_constant_at_its_end(glm: Glm) -> Iterator[Glm]:
-    """Yield the GLM with one free constant at a time held at the nearer end of its range, if that end is valid."""
+    """Yield the GLM with one free constant at a time held at the nearer end of its range, if that end is valid.
+
+    A constant is a parameter of the family without a formula. Its lower end counts as nearer if it is negative on the
+    scale where its range is the whole line. The caller compares the likelihood of each GLM with that of the fit.
+    """
     for name in glm.free_constant_names:
         interval = glm.spec.family.parameters[name]
         is_nearer_to_low = to_free(interval, glm.parameters[name]) < 0
@@ -175,7 +184,10 @@ def _with_a_constant_at_its_end(glm: Glm) -> Iterator[Glm]:
 
 
 def _block_sums(glm: Glm, block: Block) -> LikelihoodSums:
-    """Return one block's share of the GLM's log-likelihood, and of its score and observed information."""
+    """Return one block's share of the GLM's log-likelihood, and of its score and observed information.
+
+    For a family without a variance function, a row with almost no curvature in μ's predictor is given a little.
+    """
     likelihood = RowLikelihood(glm, glm.spec.informative_rows(block), _DIFFERENCE_STEP)
     derivatives = likelihood.derivatives()
     if not traits(glm.spec.family).has_variance:

@@ -34,8 +34,9 @@ _CONSTANT_RESPONSE = 1e-26
 def fit_on_density(problem: GlmProblem) -> Estimate:
     """Return the maximum likelihood estimate of all of a GLM's parameters at once, by Newton's method on its density.
 
-    If the variance function is known, Fisher scoring on μ alone gives the start. The fit may end at a limit of the
-    family, or with coefficients on their way to infinity, and its findings then say so.
+    If the family has a variance function, and no row is censored or truncated, Fisher scoring on μ alone gives the
+    start. The fit may end at a limit of the family, or with coefficients on their way to infinity, and its findings
+    then say so.
     """
     _check_number_of_coefficients(problem)
     if problem.edge_terms and problem.other_designs:

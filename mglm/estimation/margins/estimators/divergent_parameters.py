@@ -52,8 +52,9 @@ class DivergentParameter(NamedTuple):
 def limit_finding(glm: Glm, divergent: Sequence[DivergentParameter], has_corner: bool) -> Finding:
     """Return the one finding that tells the user about all the constants that a fit has held.
 
-    It says which end each constant reached or was heading for, which results are no estimates, and how to write the
-    family with those constants fixed. Its `parameters` are the constants that have no estimate.
+    A constant is a parameter of the family without a formula, and it is held if it runs towards an end of its range.
+    The finding says which end each constant reached or was heading for, which results are no estimates, and how to
+    write the family with those constants fixed. Its `parameters` are the constants that have no estimate.
 
     Args:
         glm: The fitted GLM.
@@ -92,6 +93,9 @@ def _ends_approached(glm: Glm, divergent: Sequence[DivergentParameter]) -> dict[
 
     The boundary search recorded the direction of the `divergent` ones. Any other held constant is at its nearer end. A
     constant that was held only because it ceased to matter has no end.
+
+    A constant is a parameter of the family without a formula. One that is still free has an end too, if it ran along
+    with a held one.
     """
     ranges = glm.spec.family.parameters
     held_by_search = {parameter.name for parameter in divergent}
@@ -154,7 +158,9 @@ def _suggested_value(glm: Glm, name: str) -> float:
 def _equivalent_family(glm: Glm) -> str | None:
     """Return the name of a built-in family that has the GLM's distribution without its held constants, if one does.
 
-    It must have just the other constants, and the same density at a few trial points.
+    It must have just the other constants, and the same density at a few trial points. A constant is held if the fit
+    left it at an end of its range. The result is None if the user fixed a parameter, or gave a formula to one besides
+    μ.
     """
     family = glm.spec.family
     if glm.formulas or fixed_parameters_of(family):

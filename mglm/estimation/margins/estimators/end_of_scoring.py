@@ -81,7 +81,10 @@ class EndOfScoring:
         return point, findings
 
     def _looks_divergent(self, point: Point) -> bool:
-        """Return whether there is a sign of an infinite estimate: an empty level, a long step or a singular matrix."""
+        """Return whether there is a sign of an infinite estimate, which is worth a finer fit.
+
+        The signs are a level without claims or with only successes, a long next step, and a singular information.
+        """
         return self.scorer.shrinkage > 0 or np.abs(point.step).max() > _SUSPECT_STEP or point.information.is_singular
 
     def _divergence_findings(self, point: Point) -> list[Finding]:

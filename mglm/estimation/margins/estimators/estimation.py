@@ -197,6 +197,8 @@ def _excess_count_totals(spec: GlmSpec, design: Design, data: PreparedData) -> R
 
     A level with no excess has the estimate μ = 0, just as a level without claims has when there is no truncation. The
     result is None for any other response, and for a design without factors.
+
+    The totals serve to choose base levels that have a finite estimate. A key stands for a combination of levels.
     """
     if not (spec.is_truncated and spec.family.discrete and design.factors):
         return None
@@ -247,7 +249,8 @@ def _shrinkage(spec: GlmSpec, overall_mean: float, parameters: Mapping[str, floa
 
     That keeps the level's coefficient finite. The share is small enough for the level to have no say in the other
     coefficients: its working weight under the log link, μ²/V(μ), must be negligible. The variance function V is taken
-    at the family's `parameters`.
+    at the family's `parameters`. The shares 1e-10, 1e-20, 1e-40 and 1e-80 are tried in turn, and the last is taken if
+    none is small enough. A family without a variance function gets 1e-10.
     """
     family = spec.family
     if not (isinstance(family, ExponentialFamily) and traits(family).has_variance):

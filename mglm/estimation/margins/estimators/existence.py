@@ -72,10 +72,11 @@ def standardised_reporting(reporting: Any) -> Any:
 def divergence_findings(
     glm: Glm, covariance: Covariance, known_findings: Sequence[Finding], is_maximum: bool
 ) -> list[Finding]:
-    """Return findings for the parameters along which the likelihood has flattened out, after a fit of all at once.
+    """Return findings for the parameters that seem to have no finite estimate, after a fit of all at once.
 
-    Their standard errors are vast. The family's constants are judged first, then the coefficients of μ, and then those
-    of the other formulas. The coefficients of μ are not reported if another finding already explains them.
+    The sign is a standard error above a fixed cutoff, or in a formula besides μ's a vast coefficient. The family's
+    parameters without a formula are judged first, then the coefficients of μ, and then those of the other formulas. The
+    coefficients of μ are not reported if another finding already explains them.
 
     Args:
         glm: The fitted GLM.
@@ -115,6 +116,10 @@ def _divergence_of_mu(glm: Glm, covariance: Covariance, known_findings: Sequence
 
     `covariance` is that of all the GLM's free parameters. If `known_findings` say that the family has run towards a
     limit, larger errors are allowed.
+
+    The cutoff is 20 under the log link, and otherwise 20 times the response's scale if μ is on the whole line. In any
+    other case nothing is reported. Without a variance function, the errors are usually taken given the family's other
+    parameters that have no formula.
     """
     spec = glm.spec
     if spec.link.multiplicative:
@@ -145,9 +150,10 @@ def _divergence_of_mu(glm: Glm, covariance: Covariance, known_findings: Sequence
 
 
 def _coefficients_with_useless_errors(glm: Glm, covariance: Covariance, eta_unit: float) -> tuple[str, ...]:
-    """Return the names of μ's coefficients whose standard errors are beyond any use, in units of `eta_unit`.
+    """Return the names of μ's coefficients whose standard errors are above 20 times `eta_unit`.
 
-    `covariance` is that of the GLM's vector of working parameters, which starts with those of μ.
+    `covariance` is that of the GLM's vector of working parameters, which starts with those of μ. Each coefficient is
+    first scaled so that the unit of its covariate does not matter.
     """
     with np.errstate(over="ignore"):
         variances = covariance.take(slice(glm.beta.size)).variances(standardised_reporting(glm.design.reporting_matrix))

@@ -82,8 +82,10 @@ def start_with_nil_claims(
 ) -> Glm:
     """Return a start for all the parameters of a total with nil claims.
 
-    The number of totals that are zero gives the probability of a payment. If they are few, the likeliest of several
-    probabilities is taken. If rows also have many claims each, the start is then moved along the likelihood's ridge.
+    Each row is the total of a known number of claims. A claim is paid with some probability, the occurrence, and is
+    otherwise nil. The number of totals that are zero gives the probability of a payment. If they are few, the likeliest
+    of several probabilities is taken. If rows also have many claims each, the start is then moved along the
+    likelihood's ridge, unless the GLM has a penalty or a shape rule.
 
     Args:
         glm: A GLM whose μ is the mean of all claims, paid or not.
@@ -186,9 +188,10 @@ def _index_of_occurrence_intercept(glm: Glm) -> int:
 def _maximise_along_ridge(glm: Glm, data: PreparedData, sample_size: SampleSize) -> Glm:
     """Return the GLM near its maximum, by Newton's method on the profile likelihood of the occurrence's intercept.
 
-    Totals of many claims fix the product of the probability of a payment and μ far better than either. The ridge of the
+    The occurrence is the formula for the probability that a claim is paid, and μ is the mean of a paid claim. Totals of
+    many claims fix the product of the probability of a payment and μ far better than either. The ridge of the
     likelihood is then narrow and curved, and ordinary steps crawl along it. So after each step, the other parameters
-    climb back onto the ridge.
+    climb back onto the ridge. A GLM without a finite likelihood is returned as it is.
     """
     solver = density_solver(glm, data, sample_size)
     indices = np.arange(glm.vector.size)
@@ -216,12 +219,14 @@ def _maximise_along_ridge(glm: Glm, data: PreparedData, sample_size: SampleSize)
 def without_false_peak(fit: BoundaryFit, data: PreparedData, sample_size: SampleSize, tolerance: float) -> BoundaryFit:
     """Return the fit of a total with nil claims, made again with its dispersion held if it has stopped at a ripple.
 
-    Totals of many claims may vary no more than the number of paid claims explains. The dispersion then falls until the
-    density has a ripple for each number, and by accident the likelihood has sharp peaks with tiny standard errors. A
-    peak is real only if it gains more than twice what BIC charges for all the parameters, over a smooth density.
+    Each row is the total of a known number of claims, of which some are nil (unpaid). Totals of many claims may vary no
+    more than the number of paid claims explains. The dispersion then falls until the density has a ripple for each
+    number, and by accident the likelihood has sharp peaks with tiny standard errors. A peak is real only if it gains
+    more than twice what BIC charges for all the parameters, over a smooth density.
 
     A fit that is refitted, to `tolerance` standard errors, gets a finding. So does one without ripples whose dispersion
-    or probability of a payment is poorly determined. Any other fit is returned as it is.
+    or probability of a payment is poorly determined. Any other fit is returned as it is. A false peak is refused if the
+    dispersion has a formula, or if the refit fails.
     """
     glm = fit.glm
     if not (glm.spec.has_nil_claims and glm.has_free_dispersion and traits(glm.spec.named_family).has_variance):
@@ -252,7 +257,9 @@ def without_false_peak(fit: BoundaryFit, data: PreparedData, sample_size: Sample
 def _with_finding_if_poorly_determined(fit: BoundaryFit) -> BoundaryFit:
     """Return the fit with a finding if its probability of a payment, or its dispersion, has too large a standard error.
 
-    A probability whose error is vast has no finite estimate, which is reported elsewhere.
+    The cutoffs are 5 for the intercept of the probability's logit, and 2 for the log of the dispersion. The new finding
+    replaces the fit's others. A probability whose error is 20 or more has no finite estimate, which is reported
+    elsewhere.
     """
     glm = fit.glm
     standard_errors = np.sqrt(fit.covariance.variances())
@@ -281,10 +288,11 @@ def _confounding_finding(glm: Glm) -> Finding:
 
 
 def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
-    """Return two sums over a block's positive totals: of log k, and of the log variance of k claims whose mean is 1.
+    """Return two sums over a block's positive totals: of log k, and of the log variance of a sum of k claims.
 
-    k is the row's expected number of paid claims, but at least 1. That variance is k times the squared coefficient of
-    variation of one paid claim. If it is small, totals of k and of k + 1 claims hardly overlap.
+    k is the row's expected number of paid claims, but at least 1. Each claim is scaled to a mean of 1, so that variance
+    is k times the squared coefficient of variation of one paid claim. If it is small, totals of k and of k + 1 claims
+    hardly overlap.
     """
     rows = glm.spec.informative_rows(block)
     positive = np.flatnonzero(rows.y)
@@ -303,8 +311,9 @@ def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
 def occurrence_totals(glm: Glm, data: PreparedData) -> dict[str, Array]:
     """Return, by term of the occurrence, each level's claims, its paid claims, and the fitted number of those.
 
-    Each array has the shape (3, levels). A total does not say how many of its claims were paid, so it counts with their
-    mean number given that total. The result is empty for a GLM without nil claims.
+    The occurrence is the formula for the probability that a claim is paid, and not nil. Each array has the shape (3,
+    levels). A total does not say how many of its claims were paid, so it counts with their mean number given that
+    total. The result is empty for a GLM without nil claims.
     """
     if not glm.spec.has_nil_claims:
         return {}
@@ -321,7 +330,8 @@ def occurrence_totals(glm: Glm, data: PreparedData) -> dict[str, Array]:
 def _claims_by_key(glm: Glm, block: Block) -> tuple[Any, ...]:
     """Return three totals of one block, for each key of the occurrence's design.
 
-    They are the claims, the expected number of paid claims given each row's total, and their fitted number.
+    The occurrence is the formula for the probability that a claim is paid, and a key is a combination of its levels.
+    The totals are the claims, the expected number of paid claims given each row's total, and their fitted number.
     """
     rows = glm.spec.informative_rows(block)
     distribution = glm.distribution(rows).untruncated

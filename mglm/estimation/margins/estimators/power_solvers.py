@@ -82,6 +82,8 @@ def nsc(scorer: Scorer, start: Point, tolerance: float) -> Point:
     This is Algorithm 1 of Asimit, Badescu and Zhou, for a Poisson or a gamma GLM whose mean is η^γ. While the Newton
     decrement λ of the self-concordant objective is large, a step is damped by 1/(1 + λ), which is sure to gain. After
     that, steps are full. `tolerance` is in standard errors. The result has the information of `scorer`.
+
+    It stops early, with no error, if the steps run out, gain nothing, or keep pressing against the edge of η's range.
     """
     newton = replace(scorer, uses_observed_information=True)
 
@@ -114,6 +116,8 @@ def alm(scorer: Scorer, start: Point, tolerance: float) -> Point:
     both its half-steps are the same quadratic problem, whose solution is the move −(A + A₀/s)⁻¹∇f with
     A = Xᵀ diag(myη²) X. The proximal term is measured by A₀, which is A at the start. That is the paper's algorithm on
     whitened covariates. The step size s is halved until f falls enough, and doubled after each step.
+
+    It stops early, with no error, if the steps run out or no step size lowers f enough.
     """
     maps = scorer.maps
     point = start

@@ -30,8 +30,8 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, n_rows: f
     The smoothing parameters and the coefficients are updated in turns. The smoothing parameters are judged at the
     maximum likelihood dispersion times n / (n − edf), and the result's `scale` is that factor.
 
-    The turns also end where the likelihood is not concave, or after so many that each gains next to nothing. The last
-    smoothing parameters are then kept. A spread is the standard deviation of a credibility term's effects.
+    The turns also end where the likelihood is not concave, or after `_MAX_TURNS` turns. The last smoothing parameters
+    are then kept. A variance of random effects that had vanished starts from a small value, so that it can grow again.
 
     Args:
         glm: The GLM, whose dispersion is among the solver's parameters.
@@ -69,7 +69,11 @@ def reml_fit(glm: Glm, solver: Solver, penalty: Penalty, point: Point, n_rows: f
 
 
 def _with_vanished_spreads_revived(state: RemlState) -> Penalty:
-    """Return the penalty with each estimated spread that had vanished set to a small one, so that it can grow again."""
+    """Return the penalty with each estimated spread that had vanished set to a small one, so that it can grow again.
+
+    A spread is the standard deviation √(φ/λ) of a credibility term's effects. Its λ is capped at 1,000 times the value
+    at which the penalty weighs as much as the data.
+    """
     penalty = state.penalty
     capped = np.minimum(penalty.smoothing_parameters, _IMBALANCE_OF_SMALL_SPREAD * state.balanced_parameters)
     return replace(
@@ -80,7 +84,8 @@ def _with_vanished_spreads_revived(state: RemlState) -> Penalty:
 def _edf_of_mean(state: RemlState, n_mean_coefficients: int) -> float:
     """Return the effective degrees of freedom of the mean's coefficients, which come first in the vector.
 
-    That is their number, less what each ridge on them takes away: its rank less its own effective degrees of freedom.
+    That is their number, less what each quadratic penalty on them takes away: its rank less its own effective degrees
+    of freedom.
     """
     is_of_mean = np.array([ridge.columns[0] < n_mean_coefficients for ridge in state.penalty.ridges], bool)
     df_taken_away = state.ranks - state.posterior.edf

@@ -95,11 +95,11 @@ class Scorer:
         return self.solver.at(beta, steps)
 
     def maximise(self, point: Point, tolerance: float, min_steps: int = 0) -> Point:
-        """Return the point within `tolerance` standard errors of the maximum, or the last from which no step gains.
+        """Return the point within `tolerance` standard errors of the maximum, or else the last that the solver reached.
 
         Fisher scoring starts at `point`, and goes on until at least `min_steps` steps have been counted. If a few steps
         do not converge, Newton's method takes over wherever the observed information is positive definite. The result
-        always has this scorer's kind of information.
+        always has this scorer's kind of information, and its `stop` says whether it converged.
         """
         if self.uses_observed_information:
             return self.solver.run(point, tolerance, min_steps)
@@ -178,6 +178,8 @@ class Scorer:
 
         With the weights m and μ′ = dμ/dη, the score is Xᵀ m(y − μ)μ′/V(μ), and Fisher's information is
         Xᵀ diag(mμ′²/V(μ)) X. `tables` are the coefficients, as each key's part of η.
+
+        The information is the observed one if the scorer asks for that. The value is NaN if some mean is not valid.
         """
         quasi_likelihood = self.quasi_likelihood(cells, tables)
         if quasi_likelihood is None:

@@ -132,7 +132,8 @@ def _alternate_with_constants(problem: GlmProblem, fit: _ScoringFit) -> _Scoring
 
     The constants include the parameters of the variance function, such as a Tweedie's power. They are orthogonal to the
     coefficients, so two or three turns are usually enough. The first turns also choose any penalty again. The turns end
-    once new constants leave the coefficients at their maximum, or if there is no finite maximum.
+    once new constants leave the coefficients at their maximum, or if there is no maximum inside μ's range. After
+    `_MAX_TURNS` they end with no error.
     """
     for turn in range(_MAX_TURNS):
         fit = _refit_constants(problem, fit)

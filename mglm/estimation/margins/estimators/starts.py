@@ -103,7 +103,7 @@ def _least_squares_start(
     """Return the coefficients of weighted least squares of g(y) − offset on the design, where g is the link.
 
     Each response y is first moved the share `shrinkage` of the way to `overall_mean`. A response that the link still
-    cannot take is left out.
+    cannot take is left out. Any penalty of the design's terms is added to XᵀWX.
     """
 
     def block_sums(cells: Cells) -> tuple[Any, Any]:
@@ -143,6 +143,9 @@ def unit_coefficients(design: Design, source: Source[Cells], totals: ResponseTot
     """Return the working coefficients β that make Xβ = 1 on every row, or None if the design may have none.
 
     They are usually just the intercept. If columns have been dropped, they take a pass over the `source`.
+
+    They let a caller shift the linear predictor of all rows alike. A design with the user's linear constraints gives
+    None.
     """
     if design.constant_coefficients is None or design.constraints is not None:
         return None
@@ -158,7 +161,8 @@ def _one_way_starts(
 
     A level's effect is the link of its mean response, less `overall_eta`, which is the link of the overall mean. Its
     mean is first moved the share `shrinkage` of the way to the overall mean. Interactions, covariates and penalised
-    terms start at zero. A design that cannot make a constant has neither start.
+    terms start at zero. Under constraints or with dropped columns, each start is projected on what the design allows. A
+    design that cannot make a constant has neither start.
     """
     if design.constant_coefficients is None:
         return

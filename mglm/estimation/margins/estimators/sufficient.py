@@ -1,7 +1,7 @@
 """A table of cells for any predictors of a normal, a gamma or an inverse Gaussian.
 
-Their likelihood needs only each cell's number of rows, Σ y and Σ c(y), where c(y) is y²/2, −log y or 1/2y. Two rows can
-be found that have the same three sufficient statistics.
+Their likelihood needs only each cell's number of rows, Σ y and Σ c(y), where c(y) is y²/2, −log y or 1/(2y). Two rows
+can be found that have the same three sufficient statistics.
 """
 
 from collections.abc import Sequence
@@ -46,8 +46,10 @@ def two_rows_per_cell(spec: GlmSpec, designs: Sequence[Design], data: PreparedDa
     """Return two rows for each cell that have the cell's sufficient statistics, to be fitted in place of the `data`.
 
     This serves a normal, gamma or inverse Gaussian GLM with a formula for its dispersion, if all its `designs` have
-    only factors. Each of the two rows is repeated half as many times as the cell has rows. Their responses give the
-    cell's mean of y and of c(y), which is y²/2, −log y or 1/2y.
+    only factors and it has no weights, exposure, offset, censoring or truncation. A cell holds the rows that share all
+    their levels. Each of the two rows is repeated half as many times as the cell has rows. Their responses give the
+    cell's mean of y and of c(y), which is y²/2, −log y or 1/(2y). The result also has the constant that turns their
+    log-likelihood into that of the real rows.
 
     The result is None for any other GLM, if the cells are too many to save time, or if rounding hides a cell's scatter.
     """
@@ -92,7 +94,7 @@ def _sufficient_sums(spec: GlmSpec, factors: Sequence[Factor], n_cells: int, blo
     """Return one block's sufficient statistics by cell, and the part of its log-likelihood that has no parameter.
 
     The statistics have the shape (3, `n_cells`): the rows, Σ y and Σ c(y) for each combination of the `factors`. c(y)
-    is y²/2, −log y or 1/2y for a normal, a gamma or an inverse Gaussian. A family that transforms y does so first.
+    is y²/2, −log y or 1/(2y) for a normal, a gamma or an inverse Gaussian. A family that transforms y does so first.
     """
     rows = spec.informative_rows(block)
     repeats = rows.block.repeat_counts

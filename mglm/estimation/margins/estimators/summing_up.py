@@ -61,7 +61,7 @@ class _ResidualSums(NamedTuple):
         squared_means: Σ mμ²/V(μ), against which Pearson's statistic is judged to be zero.
         squared_residuals: The squared residuals of the rows' totals, and not of their rates.
         variances: The variances of those totals, before the dispersion. `squared_residuals` over `variances` is the
-            dispersion of the book's total, in which large rows weigh more.
+            dispersion of the total of all rows, in which large rows weigh more.
         loglik: The log-likelihood, if it came with the rest.
     """
 
@@ -77,8 +77,9 @@ class _ResidualSums(NamedTuple):
 def fit_with_statistics(problem: GlmProblem) -> GlmFit:
     """Estimate one GLM, and return it with all its statistics.
 
-    After the estimator has run, these are added in turn: each penalised term's degrees of freedom and spread; the
-    deviance, the dispersion and the log-likelihood; notes on constants that are held; and the totals by level.
+    After the estimator has run, these are added in turn: each penalised term's degrees of freedom and any standard
+    deviation of random effects; the deviance, the dispersion and the log-likelihood; the allowance n / (n − edf) in the
+    errors; notes on parameters that are at an end of their range; and the totals by level.
     """
     estimate = estimate_glm(problem)
     spec = problem.spec
@@ -140,7 +141,11 @@ def with_recomputed_statistics(fit: GlmFit, data: PreparedData) -> GlmFit:
 
 
 def _with_term_fits(fit: GlmFit, information: Information) -> GlmFit:
-    """Return a penalised fit with each term's degrees of freedom and spread, from the penalised information."""
+    """Return a penalised fit with each term's degrees of freedom and spread, from the penalised information.
+
+    A spread is the standard deviation of a credibility term's effects. If the dispersion was fitted together with the
+    mean, its cross information is dropped and the spreads are scaled here. After scoring they are scaled later.
+    """
     glm = fit.glm
     assert glm.penalty is not None
     if glm.spec.needs_only_variance or not glm.has_free_dispersion:
@@ -155,8 +160,8 @@ def _with_term_fits(fit: GlmFit, information: Information) -> GlmFit:
 def _with_spreads_at_dispersion(fit: GlmFit, dispersion: float) -> GlmFit:
     """Return the fit with its estimated spreads, which were for a dispersion of 1, multiplied by √`dispersion`.
 
-    A ridge is a prior whose variance is the dispersion over its smoothing parameter. A spread that the user gave stays.
-    The penalty records the dispersion as its scale.
+    A spread is the standard deviation of a credibility term's effects: √(φ/λ), for the dispersion φ and the smoothing
+    parameter λ. A spread that the user gave stays. The penalty records the dispersion as its scale.
     """
     glm = fit.glm
     if glm.penalty is None:
@@ -176,8 +181,9 @@ def _with_spreads_at_dispersion(fit: GlmFit, dispersion: float) -> GlmFit:
 def _with_dispersion(fit: GlmFit, estimate: Estimate, problem: GlmProblem) -> GlmFit:
     """Return a fit by scoring with its deviance, Pearson's dispersion, the family's constants and the log-likelihood.
 
-    The constants are at their maximum likelihood given the coefficients. A model that fits every row exactly has no
-    dispersion, and gets a note that says so.
+    The constants, which are the family's parameters besides μ, are at their maximum likelihood given the coefficients.
+    A model that fits every row exactly has no dispersion, and gets a note that says so. If its family has a likelihood
+    and an estimated dispersion, the log-likelihood is then +∞. A family without a likelihood always gets NaN.
     """
     glm = fit.glm
     sums = _residual_sums(estimate, problem)
@@ -229,9 +235,11 @@ def _profile_of_constants(estimate: Estimate, problem: GlmProblem, sums: _Residu
 def _with_profile(fit: GlmFit, profile: Profile, sums: _ResidualSums, n_rows: float) -> GlmFit:
     """Return a fit by scoring with the constants and the log-likelihood of `profile`, and the covariance of everything.
 
-    The coefficients' covariance, and any spreads, are scaled by Pearson's dispersion. The constants are orthogonal to
-    the coefficients, so their covariance is a block of its own. The residual `sums` over `n_rows` rows give the ratio
-    of the residuals' variance to the family's.
+    If the family's variance is known only up to a factor, the coefficients' covariance and any variances of random
+    effects are scaled by Pearson's dispersion. The constants, which are the family's parameters besides μ, are
+    orthogonal to the coefficients, so their covariance is a block of its own. The residual `sums` over `n_rows` rows
+    give the ratio of the residuals' variance to the family's. That ratio is None for a family that transforms y or has
+    no likelihood.
     """
     family_traits = traits(fit.glm.spec.family)
     of_coefficients = fit.covariance.scaled(fit.pearson if family_traits.is_scaled else 1)
@@ -380,7 +388,8 @@ def totals_by_term(
 def _block_totals_by_key(glm: Glm, n_known: int, block: Block) -> tuple[Any, ...]:
     """Return one block's weighted exposure, observed total and fitted total by key.
 
-    The first `n_known` of these three are left out. A censored response y counts as E[Y | Y ≥ y].
+    A key is an integer for a combination of factor levels. The first `n_known` of these three are left out. A censored
+    response y counts as E[Y | Y ≥ y].
     """
     rows = glm.spec.informative_rows(block)
     pieces = glm.design.pieces(rows.block)
@@ -430,8 +439,9 @@ def exposure_histograms(glm: Glm, source: Source[Block], ranges: Ranges) -> dict
 def _bin_edges(low: float, high: float) -> Array:
     """Return the edges of equal bins that cover a covariate from `low` to `high`.
 
-    Ages and other whole numbers get the same number of whole values in each bin, with edges halfway between two values.
-    Otherwise some bins would seem fuller than their neighbours.
+    A covariate with whole ends more than 4 apart is taken as whole numbers, such as ages. It gets the same number of
+    whole values in each bin, with edges halfway between two values. Otherwise some bins would seem fuller than their
+    neighbours.
     """
     has_whole_ends = low % 1 == 0 and high % 1 == 0
     if not (has_whole_ends and _MIN_WHOLE_RANGE < high - low < _MAX_WHOLE_RANGE):
