@@ -278,6 +278,7 @@ class Student(Elliptical):
         # For a tiny W, the tail probability is (√W/|Z|)^ν / (ν·B(ν/2, ½)).
         extreme = np.flatnonzero(log_chi_square < _MIN_LOG_CHI_SQUARE)
         if extreme.size:
+            df = select_rows(df, extreme)
             log_power = df * (log_chi_square[extreme] / 2 - np.log(np.abs(z[:, extreme])))
             tail_probability = np.exp(log_power - np.log(df) - special.betaln(df / 2, 0.5))
             u[:, extreme] = np.where(z[:, extreme] < 0, tail_probability, 1 - tail_probability)

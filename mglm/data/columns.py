@@ -278,7 +278,7 @@ def _kind_of_union(first: Labels, second: Labels, all_labels: tuple[str, ...]) -
     """Return the kind of `all_labels`, which are those of two columns: the kind that both have, or else "text".
 
     A column without labels has no say. Two different declared orders declare nothing, so the labels are then ordered as
-    numbers if they all are numbers, and otherwise as text. The label "(missing)" is not a number there.
+    numbers if they all are numbers, and otherwise as text. A level for missing values has no say either.
     """
     kinds = {column.kind for column in (first, second) if column.labels}
     if "declared" in kinds and first.labels and second.labels:
@@ -286,7 +286,7 @@ def _kind_of_union(first: Labels, second: Labels, all_labels: tuple[str, ...]) -
         first_order = [label for label in first.labels if label != MISSING_LEVEL]
         second_order = [label for label in second.labels if label != MISSING_LEVEL]
         if first_order != second_order:
-            are_numbers = all(re.fullmatch(PLAIN_NUMBER, label) for label in all_labels)
+            are_numbers = all(re.fullmatch(PLAIN_NUMBER, label) for label in all_labels if label != MISSING_LEVEL)
             return "number" if are_numbers else "text"
     return kinds.pop() if len(kinds) == 1 else "text"
 

@@ -213,11 +213,12 @@ def _base_levels(
 def groups_of_equal_effects(effects: Array) -> Array:
     """Return a group number for each level, such that levels with the same effect share one, as fused levels do.
 
-    Groups are numbered from 0, in the order of their first level.
+    Groups are numbered from 0, in the order of their first level. A level whose effect is NaN is a group of its own.
     """
     order = np.argsort(effects)
-    gaps = np.diff(effects[order], prepend=effects.min())
-    starts_a_group = gaps > _EQUAL_EFFECT_TOLERANCE * np.abs(effects).max()
+    gaps = np.diff(effects[order], prepend=-np.inf)
+    largest_effect = np.abs(effects[np.isfinite(effects)]).max(initial=0)
+    starts_a_group = np.isnan(effects[order]) | (gaps > _EQUAL_EFFECT_TOLERANCE * largest_effect)
 
     ranks = np.empty(effects.size, np.intp)
     ranks[order] = np.cumsum(starts_a_group)

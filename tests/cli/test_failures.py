@@ -27,6 +27,9 @@ def start(project):
     def command(line, room=None, script=STREAMED, **streams):
         limit = None if room is None else lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
         environment = os.environ | {"TMPDIR": str(project / "scratch")}
+        if room is not None:
+            # Under `make coverage`, the process could not write its measurements, and would say so.
+            environment.pop("COVERAGE_PROCESS_CONFIG", None)
         arguments = [sys.executable, "-B", "-c", script, *line.split()]
         return subprocess.Popen(arguments, stderr=subprocess.PIPE, env=environment, preexec_fn=limit, **streams)
 
@@ -86,6 +89,7 @@ def signalled(number, on_hang_up):
     """
     return f"""
 import itertools, os, signal
+from unittest import mock
 from mglm.actuarial.portfolio import premiums
 
 def send_the_signal(_, means, calls=itertools.count()):
@@ -94,7 +98,7 @@ def send_the_signal(_, means, calls=itertools.count()):
     return means
 
 signal.signal(signal.SIGHUP, signal.{on_hang_up})
-premiums.warn_of_infinite = send_the_signal
+mock.patch.object(premiums, "warn_of_infinite_predictions", send_the_signal).start()
 {STREAMED}
 """
 

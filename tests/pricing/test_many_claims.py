@@ -372,7 +372,7 @@ def test_a_book_of_fleets_is_interpolated_between_rows(monkeypatch):
     by_lattice = alike_rows.AlikeRows._integrate_on_lattice
     monkeypatch.setattr(
         alike_rows.AlikeRows,
-        "_by_lattice",
+        "_integrate_on_lattice",
         lambda rows, *rest: batches.append(rows.block.n_rows) or by_lattice(rows, *rest),
     )
     prices = fit.expected(rows, {"cover": "max(x - 2e5, 0)"})

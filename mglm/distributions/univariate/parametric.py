@@ -260,7 +260,7 @@ class Parametric(ExplicitDistribution):
         return np.full(self.n_rows, self.min_tail_index())
 
     def min_tail_index(self) -> float:
-        """Return the smallest tail index α of the rows that have exposure and a positive μ.
+        """Return the smallest tail index α of the rows that have exposure.
 
         To save time, α is worked out only on the rows where μ, or another parameter, is smallest or largest.
 
@@ -270,7 +270,8 @@ class Parametric(ExplicitDistribution):
         if traits(self.family).has_variance:
             return np.inf
 
-        is_exposed = self.mu > 0
+        # A μ of zero marks a row without exposure, unless μ is a location that can have either sign.
+        is_exposed = (self.mu > 0) | (self.family.mu_range.low < 0)
         if self.exposure_scale is not None:
             is_exposed = is_exposed & (self.exposure_scale > 0)
         exposed_rows = np.flatnonzero(is_exposed)
