@@ -168,8 +168,8 @@ class Factor:
         """Return the ordered factor for a variable that holds numbers, whose levels are bands of equal exposure.
 
         Under `fuse` with no given number of bands, a variable with at most 100 distinct values has a level for each,
-        and a new value joins the nearest. With more values, it has up to 50 bands. Missing values get one last level. A
-        variable that has only missing values is refused.
+        and a new value joins the nearest. With more values, it has up to 50 bands. If the fit has missing values, they
+        get one last level. A variable that has only missing values is refused.
 
         Args:
             variable: The variable. Its `setting` is the number of bands, if the user gave one.
@@ -181,7 +181,8 @@ class Factor:
         values = summary.histogram.values
         exposure = summary.histogram.counts
 
-        if variable.kind != "bands" and values.size <= _MAX_FUSED_VALUES:
+        has_given_band_count = variable.kind == "bands"
+        if not has_given_band_count and values.size <= _MAX_FUSED_VALUES:
             midpoints = (values[:-1] + values[1:]) / 2
             edges = tuple(midpoints.tolist())
             levels = tuple(map(label_of, values.tolist()))

@@ -135,7 +135,7 @@ class PenaltySearch:
         merges: list[LinearLimits] = []
         for index, term in enumerate(fused_terms):
             with_earlier_merges = replace(shrunk_fit.penalty, limits=LinearLimits.joined(merges))
-            point = self._point_without_ridge(with_earlier_merges, n_permanent, n_permanent + index, quadratic_model)
+            point = self._point_with_least_ridge(with_earlier_merges, n_permanent, n_permanent + index, quadratic_model)
             covariance = point.information.inverse().scaled(dispersion)
             extra_variance = levels_by_term[index].extra_variance if levels_by_term else 0.0
             merges.append(best_merges(term, point.vector + point.step, covariance, self.n_rows, extra_variance))
@@ -143,13 +143,14 @@ class PenaltySearch:
         given_limits = [] if penalty.limits is None else [penalty.limits]
         return replace(penalty, limits=LinearLimits.joined([*given_limits, *merges])), shrunk_fit.unpenalised
 
-    def _point_without_ridge(
+    def _point_with_least_ridge(
         self, penalty: Penalty, n_permanent: int, ridge: int, unpenalised: Point
     ) -> PenalisedPoint:
         """Return the penalised point with as little of one temporary ridge as leaves the quadratic model a maximum.
 
         The other temporary ridges are removed too if the information is the expected one. Under an observed
-        information they stay, or a thin level could be free in both a mean and a dispersion.
+        information they stay. That fit may have formulas for both a mean and a dispersion, and a level of one row would
+        then be fitted exactly, with a dispersion that falls to zero.
 
         A temporary ridge is a quadratic penalty that keeps a factor's effects finite while its levels are grouped. It
         would bias the choice of groups. So none of it is tried first, then a tenth, and then all, until the information
@@ -159,10 +160,11 @@ class PenaltySearch:
             penalty: Has `n_permanent` ridges that always stay, and then a temporary ridge for each fused term.
             n_permanent: The number of ridges that always stay.
             ridge: The index of the ridge on the term whose levels are about to be merged.
-            unpenalised: The point whose quadratic model is used.
+            unpenalised: The likelihood and its derivatives without any penalty, at the estimate that has all ridges.
         """
         fractions = np.ones(len(penalty.ridges))
-        if self.level_information is None:
+        is_expected_information = self.level_information is None
+        if is_expected_information:
             fractions[n_permanent:] = 0
 
         for fraction in _RIDGE_FRACTIONS:

@@ -85,7 +85,7 @@ class ModelResult:
         part of that vector.
         """
         estimate = self.estimate
-        free_copula_parameters = tuple(i for i in estimate.free if i not in estimate.held_fixed)
+        free_copula_parameters = tuple(i for i in estimate.free if i not in estimate.without_standard_error)
         marginals = tuple(margin.marginal for margin in self.margins)
         return Stack(
             marginals, self.roles.joined, estimate.copula, free_copula_parameters, estimate.formula, estimate.across

@@ -298,7 +298,7 @@ def _restore_copula_estimate(
         copula=registry.copula(saved.copula),
         loglik=saved.loglik,
         free=saved.estimated,
-        held_fixed=saved.held,
+        without_standard_error=saved.held,
         notes=saved.notes,
         findings=[_restore_finding(finding) for finding in saved.findings],
     )
@@ -335,7 +335,7 @@ def _restore_copula_formula(
     formula = parse_formula(formula_text, response=False)
     predictor = _restore_predictor(OWNER, formula, link, saved)
 
-    constant_indices = tuple(index for index in estimate.free[1:] if index not in estimate.held_fixed)
+    constant_indices = tuple(index for index in estimate.free[1:] if index not in estimate.without_standard_error)
     return CopulaFormula(
         copula=copula, dim=dim, parameter_index=parameter_index, predictor=predictor, constant_indices=constant_indices
     )

@@ -210,7 +210,7 @@ def _saved_dependence(result: ModelResult) -> SavedDependence:
         across=across,
         loglik=estimate.loglik,
         estimated=estimate.free,
-        held=estimate.held_fixed,
+        held=estimate.without_standard_error,
         n_obs=result.n_obs,
         candidates=[_saved_candidate(candidate) for candidate in result.candidates],
         notes=estimate.notes,

@@ -228,7 +228,11 @@ class BasePolicy:
         return position
 
     def _position_of_values(self, axis: FactorAxis) -> int:
-        """Return the position on an axis at which the base policy's values fall, or raise an error if there is none."""
+        """Return the position of the base policy's level or band on one axis of a table of relativities.
+
+        The user may have given a label of the axis, or values of the columns, such as an age of 37. A level that the
+        fit did not see is refused. The axis lists every level that it did see, including those that were pooled.
+        """
         variable = axis.variable
         value = self.values.get(variable.expression_text)
         if isinstance(value, str) and value in axis.labels:

@@ -328,9 +328,10 @@ class ComparedFits:
     def _premium_rows(self, responses: Sequence[str]) -> _PremiumRows:
         """Return both fits' premiums on each exposed row, with their ratio, the exposure and the actual total.
 
-        Each fit's premium is the sum of its means of those `responses` that it has. The ratio is the second premium
-        over the first, rounded to single precision. Where the first is zero, it is the huge number
-        `_RATIO_TO_NO_PREMIUM`.
+        Each fit's premium is the sum of its means of those `responses` that it has, for the row's whole exposure. The
+        ratio is the second premium over the first. It is rounded to single precision, so that rounding errors do not
+        split rows with equal ratios. Where the first premium is not positive, the ratio is the huge number
+        `_RATIO_TO_NO_PREMIUM`. The result also says how many policies each row stands for.
         """
         first_name, second_name = self.names
         first_premium = _premium(self.first, first_name, responses)

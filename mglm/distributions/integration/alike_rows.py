@@ -309,7 +309,7 @@ class AlikeRows:
         claims leave too large an error.
         """
         details = self._complete_details(expression, details)
-        aggregates = self._aggregates(expression, details, with_detail="each")
+        aggregates = self._aggregates(expression, details, selected_detail="each")
         if not aggregates:
             return np.array(self._integrate_on_lattice(expression, details, offset))
 
@@ -352,15 +352,20 @@ class AlikeRows:
         return all_details
 
     def _aggregates(
-        self, expression: Expression, details: Mapping[int, Detail], with_detail: Detail
+        self, expression: Expression, details: Mapping[int, Detail], selected_detail: Detail
     ) -> dict[int, Aggregate]:
         """Return, by margin, the sum Σ g(claim) through which an expression sees its claims, if one sum is enough.
 
-        Only the margins whose entry in `details` is `with_detail` are considered.
+        For sum(min(cost, 1000)), g is the claim capped at 1000. Each `Aggregate` has the distribution of such a sum
+        given the count, by a Fourier transform, so that the single claims need not be drawn. g may read the given
+        responses.
+
+        `details` says, by margin, how much of the claims is to be drawn, such as only their sum or each of them. Only
+        the margins whose entry is `selected_detail` are considered.
         """
         aggregates = {}
         for margin, detail in details.items():
-            if detail != with_detail:
+            if detail != selected_detail:
                 continue
             function = only_summed_function(expression, margin, self._exactly_known)
             if function is not None:
@@ -379,7 +384,7 @@ class AlikeRows:
 
         A row is refused if its given responses have no probability, or if much of its mean lies beyond the points.
         """
-        aggregates = self._aggregates(expression, details, with_detail="aggregate")
+        aggregates = self._aggregates(expression, details, selected_detail="aggregate")
         controls = self._control_variates(expression, aggregates)
         control_slopes = {margin: control.slope for margin, control in controls.items()}
         offset = offset + sum(product_keeping_zeros(control.slope, control.mean) for control in controls.values())

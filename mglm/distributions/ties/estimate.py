@@ -90,7 +90,8 @@ class AcrossEstimate:
         """Return the parameters that the user has fixed with `rho`, for a Gaussian `copula` of `dim` responses.
 
         For exchangeable rows, one number is the share of every normal score's variance that a key's rows have in
-        common. A list has each response's share. A matrix is the correlations between two rows themselves.
+        common. A list has each response's share. A matrix is the correlations between two rows themselves. Under
+        ar1, which has a `time`, one number is the correlation at a lag of 1. `Across` has already checked its range.
         """
         if across.rho is None:
             example = replace(across, rho=0.1)

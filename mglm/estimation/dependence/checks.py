@@ -35,7 +35,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     check itself.
     """
     copula = estimate.copula
-    interior = [i for i in estimate.free if i not in estimate.held_fixed]
+    interior = [i for i in estimate.free if i not in estimate.without_standard_error]
     if not interior or estimate.formula is not None:
         return estimate
     # Continuous rows always determine one parameter, or a matrix of correlations.
@@ -56,7 +56,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
         "the responses are observed together."
     )
     findings = [*estimate.findings, Finding(FindingKind.UNDETERMINED, text, undetermined)]
-    return replace(estimate, held_fixed=[*estimate.held_fixed, *flat], findings=findings)
+    return replace(estimate, without_standard_error=[*estimate.without_standard_error, *flat], findings=findings)
 
 
 def _has_one_kind_of_parameter(copula: Copula, dim: int) -> bool:

@@ -19,8 +19,8 @@ class CopulaEstimate:
         copula: The copula, with a value for every parameter. With a `formula`, it is the copula of the median row.
         loglik: What the dependence adds to the margins' log-likelihood. This includes the ties `across` rows.
         free: The positions of the estimated parameters. With a `formula`, the parameter that has it comes first.
-        held_fixed: The positions of the estimated parameters that standard errors treat as fixed, because they ended on
-            a bound or the data do not determine them.
+        without_standard_error: The positions of the estimated parameters that standard errors treat as fixed, because
+            they ended on a bound or the data do not determine them.
         notes: Remarks for the summary.
         findings: Doubts about the estimate.
         formula: The regression for one of the copula's parameters, if there is one.
@@ -31,7 +31,7 @@ class CopulaEstimate:
     copula: Any
     loglik: float
     free: list[int] = field(default_factory=list)
-    held_fixed: list[int] = field(default_factory=list)
+    without_standard_error: list[int] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     formula: CopulaFormula | None = None

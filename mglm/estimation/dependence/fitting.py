@@ -206,12 +206,14 @@ def _joint_start_under_selection(result: ModelResult) -> ModelResult:
     ):
         return result
 
-    still_on_bound = [i for i in estimate.held_fixed if i not in moved_inside]
+    still_on_bound = [i for i in estimate.without_standard_error if i not in moved_inside]
     findings = list(estimate.findings)
     if not still_on_bound:
         findings = [finding for finding in findings if finding.kind != FindingKind.BOUNDARY]
     copula = with_values(estimate.copula, values, dim)
-    return replace(result, estimate=replace(estimate, copula=copula, held_fixed=still_on_bound, findings=findings))
+    return replace(
+        result, estimate=replace(estimate, copula=copula, without_standard_error=still_on_bound, findings=findings)
+    )
 
 
 def candidate_summary(candidate: ifm.Candidate, margins: Sequence[MarginResult]) -> CandidateSummary:
@@ -224,7 +226,7 @@ def candidate_summary(candidate: ifm.Candidate, margins: Sequence[MarginResult])
         reason = candidate.failure.in_file
         return CandidateSummary(candidate.copula, n_parameters=0, copula_loglik=np.nan, aic=np.nan, note=reason)
     aic = estimate.aic + sum(margin.aic for margin in margins)
-    note = "on the boundary" if estimate.held_fixed else ""
+    note = "on the boundary" if estimate.without_standard_error else ""
     return CandidateSummary(candidate.copula, estimate.n_parameters, float(estimate.loglik), float(aic), note)
 
 

@@ -245,7 +245,7 @@ class CopulaRegression:
             formula.copula,
             loglik=without_penalty(point).value,
             free=[start.parameter_index, *start.constant_indices],
-            held_fixed=[*at_ends, *undetermined],
+            without_standard_error=[*at_ends, *undetermined],
             findings=[finding.with_subject(OWNER) for finding in findings],
             formula=formula,
             terms=term_fits({formula.parameter_name: formula.predictor}, formula.penalty, covariance),
@@ -261,7 +261,7 @@ class CopulaRegression:
         values = values_of(copula, self.dim)
         ranges = ranges_of(copula, self.dim)
         index = varying_parameter(copula, self.dim, constant_fit.free)
-        for i in (index, *constant_fit.held_fixed):
+        for i in (index, *constant_fit.without_standard_error):
             free_value = np.clip(to_free(ranges[i], values[i]), -_MAX_FREE_START, _MAX_FREE_START)
             values[i] = from_free(ranges[i], free_value)
 

@@ -217,9 +217,9 @@ def _fit_candidate(
 ) -> CopulaEstimate:
     """Return the fit of one copula to the margins' uniforms, with a finding if it ended on a bound of its range.
 
-    The copula is first fitted with the same parameters on all rows. A `regression` then starts from that fit. It
-    refuses a fit whose log-likelihood is not finite. The finding is left out if there is already one about undetermined
-    parameters.
+    The copula is first fitted with the same parameters on all rows. A `regression`, which lets a parameter depend on
+    covariates, then starts from that fit. The final fit is refused if its log-likelihood is not finite. The finding is
+    left out if there is already one about undetermined parameters.
     """
     check_dim(copula, observations.dim)
     with progress_stage(copula.name):
@@ -229,7 +229,7 @@ def _fit_candidate(
 
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
-    if estimate.held_fixed and not findings_of_kind(estimate.findings, FindingKind.UNDETERMINED):
+    if estimate.without_standard_error and not findings_of_kind(estimate.findings, FindingKind.UNDETERMINED):
         estimate.findings.append(Finding(FindingKind.BOUNDARY, _boundary_warning(estimate, observations)))
     return estimate
 
@@ -242,7 +242,7 @@ def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations
     copula = estimate.copula
     labels = labels_of(copula, observations.names)
     values = values_of(copula, observations.dim)
-    on_bounds = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.held_fixed), quote=False)
+    on_bounds = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.without_standard_error), quote=False)
 
     if estimate.loglik < _INDEPENDENCE_LOGLIK:
         others = "rotation=90, rotation=270 or 'frank'" if observations.dim == 2 else "'gaussian' or 'vine'"

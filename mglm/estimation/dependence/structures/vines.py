@@ -83,7 +83,7 @@ class VineStructure(ParametricStructure):
         findings = []
         for positions, estimate in zip(_parameter_positions(edges), estimates, strict=True):
             free += [positions.start + i for i in estimate.free]
-            on_boundary += [positions.start + i for i in estimate.held_fixed]
+            on_boundary += [positions.start + i for i in estimate.without_standard_error]
             findings += estimate.findings
 
         # The edges of a given structure that lie beyond the truncation keep their places.

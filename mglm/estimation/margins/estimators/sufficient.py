@@ -51,7 +51,8 @@ def two_rows_per_cell(spec: GlmSpec, designs: Sequence[Design], data: PreparedDa
     cell's mean of y and of c(y), which is y²/2, −log y or 1/(2y). The result also has the constant that turns their
     log-likelihood into that of the real rows.
 
-    The result is None for any other GLM, if the cells are too many to save time, or if rounding hides a cell's scatter.
+    The result is None for any other GLM, if the cells are too many to save time, if rounding hides a cell's scatter,
+    or if that constant is not finite.
     """
     factors = list({factor.variable.key: factor for design in designs for factor in design.factors}.values())
     n_cells = prod(factor.size for factor in factors)
@@ -76,10 +77,12 @@ def two_rows_per_cell(spec: GlmSpec, designs: Sequence[Design], data: PreparedDa
     if (has_scatter & (scatter < _MIN_RELATIVE_SCATTER * np.abs(mean_of_c))).any():
         return None
 
+    # A lognormal is a normal on the log scale, so its pairs are taken back to amounts.
     y = family_traits.to_response_scale(np.concatenate(density.equivalent_pair(mean_of_y, scatter)))
     repeats = np.tile(n_rows / 2, 2)
     columns = block_of_cells(factors, np.tile(occupied, 2)).columns
     if spec.exposure is not None:
+        # Here an exposure only says which rows are informative, as for the amount of a two-part margin.
         columns[spec.exposure.key] = np.ones(y.size)
     block = Block(columns | {spec.response.key: y}, range(y.size), describe_row_by_number, repeats)
 
