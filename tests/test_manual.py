@@ -96,6 +96,7 @@ def test_the_funds_stop_loss_is_within_what_it_paid(real):
     assert found["by_year"].median() < found["paid"].mean() < found["by_year"].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
 def test_each_example_configuration_finds_the_books_dependence(config):
     assert mglm.Model.from_config(config).fit().pairs["tau"].iloc[0] > 0.2

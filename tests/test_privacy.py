@@ -148,6 +148,7 @@ def test_a_band_of_one_row_in_a_comparison(tmp_path):
     assert not PRIVATE.search((tmp_path / "comparison.html").read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 def test_the_labels_of_figures(tmp_path, monkeypatch):
     labels = []
 

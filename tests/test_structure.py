@@ -12,6 +12,7 @@ import mglm
 ROOT = Path(mglm.__file__).parent
 
 
+@pytest.mark.slow
 def test_no_modules_import_each_other_in_a_circle():
     graph = pytest.importorskip("grimp").build_graph("mglm", cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
@@ -43,6 +44,7 @@ def test_the_names_that_outputs_must_not_use_still_exist():
     assert not QUESTIONS - defined
 
 
+@pytest.mark.slow
 def test_outputs_do_not_ask_whether_a_margin_has_two_parts_or_is_given_a_count():
     asked = [
         f"{path}:{node.lineno}"

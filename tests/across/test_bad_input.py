@@ -73,6 +73,7 @@ def test_what_cannot_go_with_it(settings, message):
         Model([Margin("a ~ x", "poisson"), Margin("b ~ x", "poisson")], across=EXCHANGEABLE, **settings)
 
 
+@pytest.mark.slow
 def test_bad_calls(table, tmp_path):
     fit, series, new = model(KINDS, EXCHANGEABLE).fit(table), model(KINDS, AR1).fit(table), next_year(table)
     table.to_csv(path := tmp_path / "panel.csv")

@@ -56,6 +56,7 @@ def test_keys_may_be_scattered_over_any_source(table, across, source, tmp_path, 
     assert np.corrcoef(drawn[:, 0], table["x"])[0, 1] > 0.15
 
 
+@pytest.mark.slow
 def test_rows_to_be_priced_may_be_on_dask(table):
     fit, new = model(KINDS, EXCHANGEABLE).fit(table), next_year(table)
     found = fit.predict(dd.from_pandas(new, npartitions=2), history=table)
@@ -122,6 +123,7 @@ def priced(table, tmp_path):
     return ratios
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "earlier"),
     [

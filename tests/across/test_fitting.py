@@ -130,6 +130,7 @@ def test_the_likelihood_is_that_of_whole_keys(across, truth, kinds, tolerance):
     assert tied.loglik - plain.loglik == pytest.approx(gain, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_repeats_are_rows():
     kinds = ["poisson", "rare"]
     table = panel(5, [2, 5, 20] * 60, kinds, WITHIN, SHARED).assign(x=lambda t: np.sign(t["x"])).drop(columns="year")

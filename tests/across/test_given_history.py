@@ -44,6 +44,7 @@ def shares(fit):
     return fit.dependence["estimate"].filter(like="across").to_numpy()
 
 
+@pytest.mark.slow
 def test_a_normal_response_has_the_interval_of_buhlmanns_premium():
     fit = Model([Margin("a ~ x", "gaussian")], across=TIES["exchangeable"]).fit(BOOK)
     intercept, slope = fit.margins["a"].coefficients["estimate"]
@@ -181,6 +182,7 @@ def test_a_lognormals_deviance_is_from_the_mean_of_its_log_given_the_history():
     assert fit.score(LATER, history=EARLIER).loc["log", "deviance"] == pytest.approx(residuals @ residuals, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_censored_value_is_completed_given_the_history():
     fit = Model([Margin("min(a, 12) ~ x", "gaussian", censored="a > 12", name="a")], across=TIES["ar1"]).fit(BOOK)
     terms = {"above": "a * (a > 12)", "chance": "a > 12"}

@@ -104,6 +104,7 @@ def test_a_joint_chance_is_the_samplers(truth):
         assert abs(found.loc[i, "both"] - exact) < found.loc[i, "both_error"] < 0.015 * exact
 
 
+@pytest.mark.slow
 def test_a_large_groups_mean_is_one_quadrature():
     table = panel(4, [3000, 400, 50], ["rare"], 1.0, [[0.1]])
     fit, new = tied(["rare"], table, 1.0, [[0.1]]), next_year(table)

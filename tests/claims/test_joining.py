@@ -115,6 +115,7 @@ def test_what_does_not_match_is_refused_with_its_keys(faulty):
         MODEL.fit(faulty[0], claims=faulty[1], on="id")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["drop", "keep"])
 def test_missing_says_what_to_do_with_it(faulty, tmp_path, missing):
     policies, claims = faulty
@@ -190,6 +191,7 @@ def test_clustered_errors_take_each_policys_cluster(tables):
     assert_allclose(fit.margins["n"].coefficients, COUNT.fit(tables[0], cluster="customer").coefficients, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ifm", "joint"])
 def test_the_copula_of_the_counts_is_as_it_was(tables, method):
     other = Margin("m ~ use", "poisson", exposure="years")
@@ -202,6 +204,7 @@ def test_the_copula_of_the_counts_is_as_it_was(tables, method):
     assert fit.aic == pytest.approx(counts.aic + fit.margins["amount"].aic)
 
 
+@pytest.mark.slow
 def test_diagnostics_and_tests_judge_single_claims(tables):
     (policies, claims), rows = tables, joined(*tables)
     fit, plain = AMOUNT.fit(policies, claims=claims, on="id"), Margin(AMOUNT.formula, "lognormal")

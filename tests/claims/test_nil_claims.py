@@ -214,6 +214,7 @@ def test_totals_that_cannot_tell_nil_from_small_claims_keep_their_premiums_and_s
     assert not mended.warnings
 
 
+@pytest.mark.slow
 def test_if_every_claim_is_paid_the_premiums_are_those_without_occurrence():
     book = BOOK.assign(cost=np.random.default_rng(2).gamma(2 * BOOK["n"], 200))
     with pytest.warns(MglmWarning, match="If every claim is paid, leave occurrence out"):
@@ -230,6 +231,7 @@ def test_a_level_without_a_paid_claim_gets_no_silent_price():
         fit.predict(book)
 
 
+@pytest.mark.slow
 def test_a_level_of_the_occurrence_without_a_paid_claim_is_named_at_each_prediction():
     with pytest.warns(MglmWarning, match="no finite estimate"):
         fit = fit_of(cost(), BOOK.assign(cost=BOOK["cost"] * (BOOK["use"] == "private")))
@@ -237,6 +239,7 @@ def test_a_level_of_the_occurrence_without_a_paid_claim_is_named_at_each_predict
         fit.predict(ROWS)
 
 
+@pytest.mark.slow
 def test_clustered_errors_are_the_sandwich():
     fit = fit_of(cost(), cluster="customer")
     theta = estimates(fit)
@@ -406,6 +409,7 @@ def test_a_cost_of_zero_can_be_given_with_claims(form):
         fitted(form).predict(rows.assign(cost=5.0), given=["n", "cost"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_history_moves_the_cost_by_its_count(form):
     model = Model([COUNT, cost(form)], across="exchangeable(by='customer')")
@@ -489,6 +493,7 @@ def test_the_meaning_is_saved_and_pickled(form, tmp_path):
     assert_allclose(again.rating_table()["observed"], fit.rating_table()["observed"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["toml", "dask"])
 def test_other_sources(source, tmp_path):
     if source == "dask":

@@ -99,6 +99,7 @@ def test_draws(spec):
     assert (np.abs(own - default) <= 4.5 * np.sqrt(2 * own * (1 - own) / count) + 2e-4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "dim"), [*product(["clayton", "gumbel", "joe"], [2, 5]), ("frank", 2), ("bb1", 2)])
 def test_ranges(name, dim):
     copula = mglm.copula(name)

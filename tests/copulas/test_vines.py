@@ -189,6 +189,7 @@ def test_a_rotation_keeps_the_attributes_of_its_copula():
     assert not hasattr(turned, "generator")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rotation", [0, 90, 180, 270])
 @pytest.mark.parametrize("name", [*PAIRS, "independence"])
 def test_a_pair_has_the_same_density_both_ways(name, rotation):

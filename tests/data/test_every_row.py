@@ -63,6 +63,7 @@ def test_a_dask_frame_that_changes_between_passes():
         MEAN.fit(dd.from_map(lambda _: BOOK[: next(sizes)], [0], meta=BOOK[:0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_portfolio_reads_each_partition_once(shuffled):
     reads = []
@@ -88,6 +89,7 @@ def workbook(tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", "AC")
 @pytest.mark.parametrize(
     ("cell", "name"), [("#DIV/0!", "#DIV/0!"), ("#N/A", "#N/A"), ("=1+1", "without a saved value")]

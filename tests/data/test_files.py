@@ -51,6 +51,7 @@ def test_a_row_whose_used_cells_are_empty_is_not_an_empty_row(file):
         MEAN.fit(file("id,y\na,1\nb,\nc,3\n"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["Value", "Claim_Cost"])
 def test_one_stray_word_is_an_error_with_its_line(file, column):
     table = CLEAN.astype({column: object})
@@ -87,6 +88,7 @@ def test_two_sheets_with_the_columns(tmp_path):
     assert MEAN.fit(DataFile(path, sheet="Year 2")).coefficients.iloc[0, 0] == pytest.approx(2.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("late", "value"), [("2.5", 2.5), ("1e3", 1000), ('"1,234.5"', 1234.5), ("€7", 7), ("(3)", -3), (str(10**17), 1e17)]
 )

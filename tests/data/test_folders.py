@@ -63,6 +63,7 @@ def test_the_values_of_partitions_are_judged_together(keys, levels, stream, tmp_
     assert (fit.n_obs, len(fit.predict(tmp_path)), list(fit.rating_table()["level"])) == (30, 30, levels)
 
 
+@pytest.mark.slow
 def test_numbered_parts_and_folders_are_read_in_the_order_of_their_numbers(tmp_path):
     for month, number in np.ndindex(11, 11):
         (tmp_path / f"month={month}").mkdir(exist_ok=True)

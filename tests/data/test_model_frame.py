@@ -46,6 +46,7 @@ def model(use="use", count="n"):
     return Model([Margin("n ~ use", "poisson"), Margin(f"cost ~ {use}", "gamma", exposure=count)], "independence")
 
 
+@pytest.mark.slow
 def test_two_spellings_of_a_factor_give_one_table_from_one_opening(book, file, openings):
     fit = model(use="USE", count="N").fit(file)
     assert len(openings) == 1
@@ -61,6 +62,7 @@ def test_an_absent_frequency_takes_no_second_opening(book, tmp_path, openings):
     assert_allclose(2 * total, fit.total_premium(book))
 
 
+@pytest.mark.slow
 def test_settings_follow_the_spelling_of_their_column(book, file):
     book["times"] = np.arange(len(book)) % 7
     book.to_csv(file, index=False)
@@ -93,6 +95,7 @@ def test_by_where_and_contracts_take_any_spelling(book, file):
     assert_allclose(prices["trade"], fit.predict(book)["cost"] * (book.use == "trade"), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_selection_and_folds_take_two_spellings(book, file):
     margin = Margin("n ~ bonus + I(Bonus^2)", "poisson")
     same = Margin("n ~ bonus + I(bonus^2)", "poisson")

@@ -48,6 +48,7 @@ def test_a_model_of_version_1_reads_as_its_fit_did(file):
         fit.predict({"zone": ["01"], "value": [37]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "new"),
     [
@@ -85,6 +86,7 @@ def test_two_encodings_of_a_label_are_one_level():
     assert_allclose(np.exp(fit.coefficients["estimate"]), [2, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["value", "log(value)", "bs(value, 4)", "cut(value, [20000, 40000])"])
 @pytest.mark.parametrize("scale", [1e-3, 1e2])
 def test_a_covariate_in_other_units_warns(term, scale, tmp_path):
@@ -107,6 +109,7 @@ def test_every_use_of_new_data_warns(file, streamed):
         fit.predict(dd.from_pandas(far, npartitions=2)).compute()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "formula", "exposure"),
     [
@@ -131,6 +134,7 @@ COVERS = pd.DataFrame(
 )
 
 
+@pytest.mark.slow
 def test_nothing_is_asked_of_a_row_without_exposure():
     counts = Margin("n ~ log(cover) + zone + offset(sqrt(size))", "poisson", exposure="cover > 0")
     model = Model([counts, Margin("cost ~ log(cover) + zone", "gamma", exposure="n")])

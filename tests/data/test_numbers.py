@@ -88,6 +88,7 @@ def test_what_is_not_a_number_is_named(word, source):
         MEAN.fit(source(y=[*map(str, Y), word]))
 
 
+@pytest.mark.slow
 def test_dressed_amounts_are_numeric(source):
     x = np.arange(-10, 50) * 1000
     fit = Margin("y ~ x", "gamma").fit(source(x=[f"(£{-k:,})" if k < 0 else f"£{k:,}" if k else "-" for k in x], y=Y))
@@ -166,6 +167,7 @@ def test_objects_that_are_numbers_stay_exact():
     assert_array_equal(read({"x": np.array([1.234, "1,5", "-"], object)}), [1.234, 1.5, 0])
 
 
+@pytest.mark.slow
 def test_where_may_leave_the_words_out(source):
     assert MEAN.fit(source(y=[*map(str, Y), "pending"]), where="y != 'pending'").n_obs == 60
 
@@ -205,6 +207,7 @@ def test_mixed_units_warn(cells):
         MEAN.fit({"y": cells})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["x ~ 1", "y ~ x", "y ~ x + C(x > 0)"])
 def test_a_number_with_the_other_mark_is_never_missing(file, formula):
     path = file("x;y\n" + "".join(f"{i}.5;{1 + i % 3}\n" for i in range(40)) + "0,25;1\n")
@@ -262,5 +265,6 @@ def test_a_partition_without_values_decides_nothing():
         assert names("y ~ x", frame, missing="drop") == ["x"]
 
 
+@pytest.mark.slow
 def test_quoted_digits_beside_dressed_amounts_are_a_number(source):
     assert MEAN.fit(source(x=["£900", "£12,000", "£31,000"] * 20, y=Y), where="x >= '10000'").n_obs == 40

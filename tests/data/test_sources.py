@@ -134,6 +134,7 @@ def test_streamed_files(large, streaming, tmp_path, write):
     assert_allclose(fits["costs"].predict(path), fits["costs"].predict(book))
 
 
+@pytest.mark.slow
 def test_a_bad_file_in_a_folder_is_named(large, streaming, tmp_path):
     folder, model = write_folder(large[0], tmp_path), MODELS["counts"]
     for table, message in (
@@ -203,6 +204,7 @@ def interruptible():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("run", [map_long_jobs, map_short_jobs])
 def test_ctrl_c_stops_the_jobs_that_have_not_started(run):

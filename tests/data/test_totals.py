@@ -144,6 +144,7 @@ def test_missing_levels_among_small_counts_are_not_taken_for_totals():
         assert Margin("y ~ g", "gaussian").fit(table, missing="keep").n_obs == rows
 
 
+@pytest.mark.slow
 def test_a_rounded_covariate_around_zero_is_not_taken_for_subtotals():
     for seed in range(25):
         rng = np.random.default_rng(seed)

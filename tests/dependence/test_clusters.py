@@ -22,6 +22,7 @@ def fleets(rows=3000, size=200):
     return book.assign(fleet=fleet, n=rng.poisson(mean * book["years"]), y=rng.gamma(2, mean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", ["fleet", True])
 def test_a_margin_matches_statsmodels(cluster):
     book = fleets()
@@ -90,6 +91,7 @@ def test_a_premiums_error_allows_for_what_count_and_cost_share(tmp_path):
     assert found["std_error"] == pytest.approx(np.sqrt((sums**2).sum() * 200 / 199) / len(book), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_configuration_takes_every_new_argument(tmp_path):
     book = fleets().query("y > 0.1")
     (tmp_path / "model.toml").write_text(
@@ -142,6 +144,7 @@ def test_a_level_without_claims_keeps_its_endless_error():
     assert errors["zone[C]"] > 100 and errors.drop("zone[C]").max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cluster", "message"),
     [
@@ -165,6 +168,7 @@ def test_refusals(options, cluster, message):
         Margin("y ~ zone", "gamma", **options).fit(book, cluster=cluster, missing="keep")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", ["size", "use"])
 def test_the_floor_under_a_thin_level_of_an_interaction_does_not_depend_on_the_base_level(other):
     rng = np.random.default_rng(5)

@@ -145,6 +145,7 @@ def test_a_plugin_that_raises_is_a_failed_candidate():
     assert len(fit.warnings) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"where": None}, {"frequency": None}, {"standard_errors": True}], ids=str)
 def test_an_argument_that_equals_its_default_overrides_the_configuration(given):
     book = books.costs(books.pair("frank", 3, rows=300))

@@ -176,6 +176,7 @@ def test_a_vine_finds_its_trees_and_families():
     assert_recovered(fit, [3, 2])
 
 
+@pytest.mark.slow
 def test_a_mix_of_every_kind_of_margin():
     u = books.gaussian(np.full((4, 4), 0.5) + 0.5 * np.eye(4), 4000)
     book = books.counts(u[:, :1], frequency=1).assign(loss=np.minimum(stats.lognorm.ppf(u[:, 1], 1), 4))
@@ -194,6 +195,7 @@ def test_a_mix_of_every_kind_of_margin():
     assert fit.margins["premium"].parameters["power"] == pytest.approx(1.5, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "book_of"),
     [
@@ -210,6 +212,7 @@ def test_frequency_gives_the_result_of_repeated_rows(model, book_of):
     assert (found.n_obs, found.bic) == pytest.approx((expected.n_obs, expected.bic))
 
 
+@pytest.mark.slow
 @books.MISFIT
 def test_rows_far_in_the_tail_are_counted():
     for book, model, value in (

@@ -113,6 +113,7 @@ def test_a_spread_vanishes_or_is_given():
     assert given.aic == pytest.approx(Model(MARGINS).fit(book).aic, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_joint_fit_and_clusters_keep_the_penalty(by_region):
     book, _, fit = by_region
     joint = Model(MARGINS, dependence="~ credibility(region)", method="joint").fit(book)
@@ -186,6 +187,7 @@ def test_a_constant_beside_credibility_from_a_configuration(tmp_path):
     assert np.isfinite(fit.portfolio(book.head(20), 50, 0, parameter_risk=True).totals).all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_constant_that_runs_to_its_end_is_held_there():
     book, _ = regions(0)
     with pytest.warns(MglmWarning, match=r"boundary of its range \(df = 1000\)"):

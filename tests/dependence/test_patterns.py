@@ -158,6 +158,7 @@ def test_the_default_copula_joins_nothing_in_silence(tmp_path):
     assert mglm.load(tmp_path / "model.json").warnings == ()
 
 
+@pytest.mark.slow
 def test_an_average_under_the_joint_fit_gets_no_tariff_and_its_mean_is_doubted(tmp_path):
     book = counts_and_averages(0.5)
     book["average"] = book["average"].where(book["n"] > 0)

@@ -163,6 +163,7 @@ def test_spliced_recovers_its_law_from_censored_and_truncated_claims():
     assert not fit.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [1.3, 0.05])
 def test_the_truncated_mean_holds_across_the_jump(sigma):
     own = {**SPLICED, "sigma": sigma}

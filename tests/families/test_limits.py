@@ -94,6 +94,7 @@ def test_errors_at_a_corner_are_those_of_the_laplace():
         assert fit.coefficients.loc["x", "std_error"] == pytest.approx(0.3 / np.sqrt(400), rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["laplace", "pareto"])
 def test_a_sharp_margin_leaves_the_copulas_error_intact(law):
     table = amounts(law).assign(other=amounts("gamma", seed=2)["y"])
@@ -114,6 +115,7 @@ def test_a_constant_response_is_refused(family, value):
         fitted(amounts("gamma").assign(y=value), family)
 
 
+@pytest.mark.slow
 def test_a_fit_at_a_limit_is_saved_and_can_learn(tmp_path):
     table = amounts("gamma")
     fit = fitted(table, "gb2", "y ~ s(x)")
@@ -123,6 +125,7 @@ def test_a_fit_at_a_limit_is_saved_and_can_learn(tmp_path):
     assert_allclose(mglm.load(tmp_path / "fit.json").predict(table), fitted(table, "gb2").predict(table), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_real_amounts_with_ties_reach_the_double_pareto(real):
     """On log amounts that is an asymmetric Laplace, whose maximum has a closed form."""
     table = real("freMTPL2sev").head(5000)

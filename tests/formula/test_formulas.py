@@ -140,6 +140,7 @@ def test_malformed_formulas_are_refused_with_their_cause(formula, message):
         mglm.Margin(formula, "gamma").fit(TABLE)
 
 
+@pytest.mark.slow
 def test_an_identifier_used_twice_is_refused_before_any_large_allocation():
     table = pd.DataFrame({"id": np.arange(60_000), "copy": np.arange(60_000), "y": 1})
     for right in ("C(id) + C(copy)", "C(id):C(copy)"):
@@ -186,6 +187,7 @@ def test_any_text_gives_a_fit_or_a_refusal():
     assert fitted_places == {"formula", "response", "where", "exposure"}
 
 
+@pytest.mark.slow
 def test_the_standard_spelling_parses_back():
     parsed = []
 

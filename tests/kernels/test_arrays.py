@@ -151,6 +151,7 @@ def test_likelihoods_of_counts(both, compiled, rng, rows):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1.01, 1.5, 1.97, None])
 def test_the_tweedie_density(both, rng, rows, power):
     y, dispersion = magnitudes(rng, rows, -8, 3) * (rng.random(rows) < 0.8), magnitudes(rng, rows, -4, 3)

@@ -105,6 +105,7 @@ def test_an_unseen_level_or_combination_gets_no_adjustment(motor):
     assert "a00:u" not in set(fit.rating_table()["level"])
 
 
+@pytest.mark.slow
 def test_a_combination_is_the_factor_that_spells_it(motor):
     book = motor.assign(cell=motor["area"] + ":" + motor["bonus"].astype(str))
     crossed, spelt, nested = (

@@ -107,6 +107,7 @@ def test_two_stage_errors_are_the_margins_own_where_the_family_holds(fitted):
     assert rho["std_error"] == pytest.approx((1 - rho["estimate"] ** 2) / np.sqrt(6000), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_sandwich_by_cell_takes_the_penalty_too(motor, monkeypatch):
     model = Model([Margin(f"{y} ~ credibility(area) + fuse(make)", "gamma") for y in ("cost", "other")], "frank")
     by_cell = model.fit(motor).covariance

@@ -23,6 +23,7 @@ def drawn_curves(figure):
     return curves, stairs.get_data()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", ["s(age)", "bs(age, 4)", "age + I(age^2)", "s(age, by=fuel)", "age * fuel"])
 def test_a_curve_is_the_prediction_over_its_mean_with_the_exposure_beneath(motor, terms):
     fit = Margin(f"claims ~ {terms} + make", "poisson", exposure="years").fit(motor)

@@ -47,6 +47,7 @@ def test_a_table_s_ratio_is_that_of_the_restricted_likelihood(shape):
     assert_allclose([found.likelihood_ratio, found.spread], [loss(0) - best.fun, best.x], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_pair_that_acts_is_first_and_alone_is_selected():
     book, rng = policies(0)
     book["y"] = rng.poisson(0.3 * book["risk"] * book["pair"])

@@ -231,6 +231,7 @@ def test_given_knots_are_those_of_a_b_spline(motor):
     assert_allclose(fit.coefficients["estimate"], poisson("claims ~ bs(age, knots=[25, 60])", motor).params, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [

@@ -77,6 +77,7 @@ def test_a_band_covers_a_known_curve_about_as_often_as_it_says():
     assert 0.93 < np.mean(covered) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["cost ~ s(age) + s(bonus) + make", "cost ~ s(age, by=fuel) + s(bonus):years"])
 def test_few_values_as_a_key_give_what_the_basis_does(motor, monkeypatch, formula):
     keyed = Margin(formula, "gamma", estimator="mle").fit(motor)

@@ -47,6 +47,7 @@ def test_the_closed_form_of_a_saturated_model_is_the_mle(book):
     assert mglm.Margin("y0 ~ zone * use", "gamma", estimator="cfe").fit(book).distance_to_mle < 1e-9
 
 
+@pytest.mark.slow
 def test_one_step_warns_on_a_sparse_table_where_auto_converges():
     book = books.counts(np.random.default_rng(0).random((4000, 1)), frequency=0.3)
     formula = "y0 ~ zone + use + C(age)"
@@ -178,6 +179,7 @@ def test_nsc_and_alm_end_with_a_vanishing_score(family, gamma, estimator, seed):
     assert np.abs(terms.sum(axis=0) / np.linalg.norm(terms, axis=0)).max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["nsc", "mle"])
 @pytest.mark.parametrize("gamma", [1, 2])
 def test_a_maximum_on_the_boundary_is_found_and_reported(estimator, gamma):

@@ -72,6 +72,7 @@ def test_a_censored_row_far_in_the_tail_still_counts():
     assert (fit.coefficients["estimate"].iloc[0], fit.loglik) == pytest.approx((best.x, -best.fun), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrasts", ["treatment", "treatment(reference='a')", "sum"])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial(dispersion=0.2)", "tweedie(power=1.5)"])
 def test_a_base_without_claims_spoils_no_other_relativity(family, contrasts):
@@ -90,6 +91,7 @@ def test_a_coefficient_without_an_estimate_is_not_printed_as_one():
     assert not any(map(str.isdigit, line))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options", "oracle"),
     [
@@ -125,6 +127,7 @@ class Twice(mglm.Family):
         return stats.norm.cdf(y, mu + shift, scale)
 
 
+@pytest.mark.slow
 def test_a_flat_likelihood_is_a_finding_and_never_a_variance():
     book = pd.DataFrame({"y": np.random.default_rng(0).normal(size=500)})
     with pytest.warns(MglmWarning, match="not positive definite|do not determine"):

@@ -134,6 +134,7 @@ def test_a_plugins_formulas_act_on_the_scale_of_their_range():
     assert_allclose(fit.predict(book.head()), law(fit.coefficients["estimate"].to_numpy()).mean()[:5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plugin_that_cannot_take_an_array_keeps_its_constants():
     class Scalar(mglm.Family):
         name, support, parameters = "scalar", Interval(0, np.inf), {"shape": Interval(0, np.inf)}

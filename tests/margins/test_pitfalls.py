@@ -113,6 +113,7 @@ def test_bands_are_closed_on_the_right_and_pools_take_unseen_levels():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "slope"),
     [

@@ -48,6 +48,7 @@ def test_a_mean_that_the_log_link_can_only_approach(family, y, x):
         assert_allclose(found.predict(pd.DataFrame({"x": x}))[[0, 5]], [np.mean(y[:3]), 0], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "gamma", "negative_binomial", "tweedie"])
 def test_an_offset_without_its_log_is_named(family):
     with pytest.warns(MglmWarning):

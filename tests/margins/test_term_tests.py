@@ -110,6 +110,7 @@ def test_noise_on_real_costs(real):
     assert stats.kstest(noise_tests("freMTPL2", "gamma", 48)["p_value"], "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_columns_agree_with_two_fits_where_terms_learn():
     rng = np.random.default_rng(0)
     book = pd.DataFrame({"area": rng.integers(30, size=3000), "age": rng.integers(18, 70, 3000)})

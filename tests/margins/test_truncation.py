@@ -215,6 +215,7 @@ def test_rows_that_only_add_up_alike_are_not_taken_for_one():
     assert truncated.group_repeated_rows([np.full(1000, 1e20), np.arange(1000.0) % 2]) is None
 
 
+@pytest.mark.slow
 def test_a_hurdles_base_with_single_claims_alone_gives_way():
     book = books.counts(books.pair("frank", 2, rows=4000), frequency=2)
     book["y0"] = book["y0"].clip(upper=np.where(book["zone"] == "A", 1, np.inf))

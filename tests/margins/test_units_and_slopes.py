@@ -39,6 +39,7 @@ def skewed(rows=3000):
     return rng, rng.exponential(10, rows)
 
 
+@pytest.mark.slow
 def test_a_steep_slope_of_the_inflation():
     rng, x = skewed()
     y = rng.poisson(3, x.size) * (rng.random(x.size) > special.expit(2 - x))

@@ -94,6 +94,7 @@ def test_a_dense_inverse_is_condensed_where_its_levels_do_not_cross():
     assert condensed.factor.shape == (52, 12) and condensed.links.nnz == 40
 
 
+@pytest.mark.slow
 def test_draws_have_the_covariance():
     covariance, matrix = example()
     rng = np.random.default_rng(0)
@@ -102,6 +103,7 @@ def test_draws_have_the_covariance():
     assert np.abs((np.cov(draws.T) - matrix) / np.outer(errors, errors)).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pairs", "crossed", "singular"])
 def test_a_sparse_root(kind):
     rng = np.random.default_rng(0)

@@ -15,6 +15,7 @@ from mglm.numerics.rectangles import log_rectangle_probability
 from mglm.numerics.tables import tabulate
 
 
+@pytest.mark.slow
 def test_log1mexp_keeps_its_digits():
     x = -np.geomspace(1e-300, 700, 400)
     with mpmath.workdps(400):

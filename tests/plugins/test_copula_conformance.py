@@ -136,6 +136,7 @@ MISTAKES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "plugin", "message"), MISTAKES)
 def test_each_check_can_fail(name, plugin, message):
     (check,) = (check for check in checks(plugin) if str(check).endswith(f": {name}"))

@@ -37,6 +37,7 @@ def test_a_book_without_the_column_has_one_policy_to_a_row(on_cells):
     assert on_cells.total_premium(CELLS[["use"]]).loc["n", "mean"] == pytest.approx(on_cells.predict(CELLS)["n"].sum())
 
 
+@pytest.mark.slow
 def test_repeats_are_independent_policies(on_cells):
     book = on_cells.portfolio(CELLS, 600, seed=1, by="use", terms={"any": "n > 0"})
     assert stats.kstest(book.totals["n"], stats.poisson(CLAIMS).cdf).pvalue > 0.001

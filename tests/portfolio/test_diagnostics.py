@@ -80,6 +80,7 @@ def test_residuals_are_normal_only_under_the_right_family():
     assert stats.kstest(right, "norm").pvalue > 0.01 > stats.kstest(wrong, "norm").pvalue
 
 
+@pytest.mark.slow
 def test_joint_claims_beyond_a_vines_first_tree():
     book = books.costs(books.gaussian(np.full((3, 3), 0.6) + 0.4 * np.eye(3), 6000))
     vine, gaussian = (

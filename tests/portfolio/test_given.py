@@ -114,6 +114,7 @@ def test_a_far_value_under_tail_dependence():
         assert_follows(normal_of(fit, name).sf(drawn[name]), lambda u: v**-3 * (u**-2 + v**-2 - 1) ** -1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["portfolio", "simulate"])
 def test_the_response_between_two_of_a_vine_is_drawn_where_both_put_it(method):
     """The two values contradict each other, so the one between them is far from where either alone would put it."""
@@ -163,6 +164,7 @@ def test_a_pair_that_is_not_exchangeable(copula, given, other):
     assert_alike(draws_given(fit, **{given: 2})[other], plain.loc[plain[given] == 2, other])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copula", ["gaussian", "gumbel"])
 def test_each_row_has_the_dependence_of_its_formula(copula):
     rows = table().assign(y=lambda t: np.where(t["zone"] == "a", 0.9 * t["x"] + 0.44 * t["y"], 0.2 * t["x"] + t["y"]))

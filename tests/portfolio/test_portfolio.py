@@ -193,6 +193,7 @@ def test_parameter_risk_adds_the_variance_of_the_premium(motor):
     assert totals["y0"].var() == pytest.approx(2 * book["y0"].sum(), rel=0.22)
 
 
+@pytest.mark.slow
 def test_intervals_for_means_match_statsmodels(motor):
     book = motor[0].assign(claim=lambda b: (b["y0"] > 0) * 1)
     for response, family, oracle in (

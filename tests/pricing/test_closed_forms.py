@@ -328,6 +328,7 @@ def test_a_conditional_mean_beyond_the_points_is_refused(book, rho):
         heavy_mean_given_x(book, rho)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* times the observed total")
 def test_a_power_whose_mean_lies_beyond_the_points_is_refused_and_has_a_price_once_capped(book):
     fit, row = Model([Margin("heavy ~ 1", "lomax(shape=2.002)"), Margin("x ~ 1", "lognormal")]).fit(book), book.head(1)

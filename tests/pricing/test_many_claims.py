@@ -138,6 +138,7 @@ def test_other_counts(margin, chances_of):
     assert_prices(prices, "cover", gamma_excess(shape_of(fit) * counts, mean * counts, 250 * mean) @ chances)
 
 
+@pytest.mark.slow
 def test_a_count_that_is_a_column_or_is_given():
     rows = pd.DataFrame({"n": [0, 1, 37, 5_000_000], "years": 1.0})
     for fit, given in ((fitted(GAMMA), []), (fitted(POISSON, GAMMA), ["n"])):
@@ -148,6 +149,7 @@ def test_a_count_that_is_a_column_or_is_given():
         assert_prices(prices, "cover", [0, *gamma_excess(shapes, totals, attachments)])
 
 
+@pytest.mark.slow
 def test_a_count_that_is_a_total_itself():
     events = Margin("cars ~ 1", "poisson", exposure="years")
     fit = fitted(events, Margin("n ~ 1", "poisson", exposure="cars"), GAMMA)
@@ -219,6 +221,7 @@ def test_an_excess_of_loss_with_an_aggregate_deductible(margin):
     assert_prices(atoms, "full", np.exp(-2000 * size.sf(9000)) * 2000 * size.sf(11000))
 
 
+@pytest.mark.slow
 def test_a_layer_that_many_claims_reach():
     fit = fitted(POISSON, GAMMA)
     size = stats.gamma(shape_of(fit), scale=np.exp(intercept(fit, "x")) / shape_of(fit))
@@ -243,6 +246,7 @@ def test_sums_of_whole_numbers_stay_whole():
     assert_prices(many, "many", stats.poisson.sf(limit, rate))
 
 
+@pytest.mark.slow
 def test_claims_that_can_be_negative():
     fit = with_sizes("gaussian")
     counts, chances = counts_and_chances(stats.poisson(200))
@@ -288,6 +292,7 @@ def test_a_count_given_its_history():
     assert prices[0]["cover"] > 1.5 * fit.expected(row, {"cover": "max(x - 7e5, 0)"})["cover"].item()
 
 
+@pytest.mark.slow
 def test_claims_that_leave_a_sum_undefined_or_infinite():
     fit = with_sizes("gamma")
     for term in ("max(sum(log(x - 100)), 0)", "max(sum(1 / (x > 100)), 0)"):
@@ -340,6 +345,7 @@ def test_it_agrees_with_single_claims(monkeypatch):
         assert (gaps > 0).all() and (gaps < np.hypot(by_claim[f"{name}_error"], by_transform[f"{name}_error"])).all()
 
 
+@pytest.mark.slow
 def test_the_stated_error_covers_a_grid_that_is_too_coarse(monkeypatch):
     fit = fitted(GAMMA)
     total = 200 * np.exp(intercept(fit, "x"))

@@ -122,6 +122,7 @@ def test_what_is_given_must_be_possible(fit, book):
         fit.predict(book.head(2).assign(n=[2, 40]), given=["n"])
 
 
+@pytest.mark.slow
 def test_gross_ceded_and_net_each_get_their_risk(fit, book):
     ceded = "sum(max(cost - 1000, 0))"
     terms = {"gross": "cost + part", "ceded": ceded, "net": f"cost + part - {ceded}"}

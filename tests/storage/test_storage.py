@@ -63,6 +63,7 @@ def opened(name):
     return fit, rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", READABLE_VERSIONS)
 def test_every_format_version_still_opens(version):
     fit, rows = opened(f"version{version}")
@@ -79,6 +80,7 @@ def test_every_format_version_with_formulas_still_opens(version):
     assert list(fit.margins) == ["claims", "loss"] and "clustered by customer" in str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", READABLE_VERSIONS[1:])
 def test_every_format_version_that_learns_still_opens(version):
     fit, _ = opened(f"version{version}-learning")
@@ -150,6 +152,7 @@ def test_a_margin_on_its_own(saved, table_d):
     assert_allclose(mglm.load(saved).predict(table_d), [2, 2, 6, 6])
 
 
+@pytest.mark.slow
 def test_a_saved_model_has_its_configuration_and_no_rows(tmp_path):
     sizes = []
     for rows in (200, 20_000):
@@ -255,6 +258,7 @@ def test_the_warnings_of_version_1_get_their_kinds(saved, table_d):
     assert mglm.load(saved).warnings == loaded.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize("version", READABLE_VERSIONS)
 def test_every_format_version_has_its_tariff(version):

@@ -59,6 +59,7 @@ def test_a_curve_has_round_points_and_flat_ends(book):
     assert line.iloc[:, 0].tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_saved_model_has_the_same_tariff(book, tmp_path):
     fit = counts("s(age) + fuse(power) + credibility(zone:lump(brand, 100)) + log(value)", book)
     fit.save(tmp_path / "fit.json")

@@ -17,6 +17,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_it_is_the_prediction_at_an_exposure_of_one(name, book, quotes):
     fit = mglm.Model(MODELS[name]).fit(book)

@@ -92,6 +92,7 @@ def test_contrasts_and_rules(options, book, quotes, tmp_path):
         assert tariff.tables["use"]["claims"].tolist() == pytest.approx([1, 1.1])
 
 
+@pytest.mark.slow
 def test_constraints(book, quotes, tmp_path):
     margin = mglm.Margin("claims ~ use + age", "quasipoisson", exposure="years", constraints=[[0, 1, 1, 0]])
     assert_rates(margin.fit(book), quotes, tmp_path)
@@ -116,6 +117,7 @@ def test_families_whose_mean_is_a_product(response, family, options, book, quote
     assert_rates(fit, quotes.assign(claims=2) if "per_claim" in options else quotes, tmp_path, workbook=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
 @pytest.mark.parametrize(
     ("family", "options", "reason"),

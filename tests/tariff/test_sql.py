@@ -196,6 +196,7 @@ def test_a_column_of_dates_and_an_open_end(database):
     assert_as_predicted(database, fit, {"end": [date(2023, 1, 5), date(9999, 12, 31), None]}, zone="Asia/Tokyo")
 
 
+@pytest.mark.slow
 def test_a_timestamp_has_no_rate_if_its_zone_is_unknown(database):
     zoned = pa.table({"start": STARTS.tz_localize("Europe/Paris")})
     assert rates_in(database, fitted("month(start)", {"start": STARTS}).tariff(), zoned)["y"].isna().all()

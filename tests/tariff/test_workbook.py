@@ -16,6 +16,7 @@ def sheets_of(levels, folder):
     return openpyxl.load_workbook(folder / "rates.xlsx")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "cells"),
     [

@@ -34,6 +34,7 @@ def completed(fit, rows):
     return rows["y"].mask(rows["capped"], beyond / stats.gamma.sf(LIMIT, shape, scale=means / shape))
 
 
+@pytest.mark.slow
 def test_every_table_completes_them(losses):
     fit = AMOUNT.fit(losses)
     actual = completed(fit, losses)

@@ -14,6 +14,7 @@ def by_actual(table):
     return table.sort_values("actual").to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [COUNT, mglm.Model([COUNT, COST])], ids=["margin", "model"])
 def test_each_fold_is_a_fit_to_the_others(model, book):
     """With as many folds as groups, the folds are known."""
@@ -34,6 +35,7 @@ def test_claims_follow_their_policies(book):
     np.testing.assert_allclose(by_actual(found), by_actual(pd.concat(expected)), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_every_row_is_held_out_once_and_the_seed_deals(book):
     rows = mglm.Margin("one ~ zone", "quasipoisson")
     data = book.assign(one=1 + book.index % 2 * 1e-9)
@@ -44,6 +46,7 @@ def test_every_row_is_held_out_once_and_the_seed_deals(book):
     assert first["actual"].sum() == other["actual"].sum() == book["claims"].sum()
 
 
+@pytest.mark.slow
 def test_groups_keep_a_customers_claims_from_leaking(book):
     shared = book.assign(
         claims=np.random.default_rng(0).poisson(np.random.default_rng(1).gamma(1, 3, 1250)[book["policy"]])
@@ -102,6 +105,7 @@ def test_a_row_of_totals_is_refused(book):
             COUNT.cross_validate(pd.concat([rows, total]), 2, seed=seed)
 
 
+@pytest.mark.slow
 def test_repeats_are_dealt_as_the_rows_that_they_stand_for(book, tmp_path):
     """Kept together, the policies without a claim would go to one fold, and those with a claim to another."""
     margin = mglm.Margin("claims ~ zone + use", "quasipoisson")

@@ -53,6 +53,7 @@ def tweedie(**options):
     return Margin("cost ~ x", "tweedie(power=1.4)", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "has_deviance", "has_loglik"),
     [
@@ -81,6 +82,7 @@ def test_folds_share_one_scale_with_other_formulas():
     assert folds["deviance"].sum() == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "actual"),
     [

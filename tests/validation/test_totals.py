@@ -105,6 +105,7 @@ def test_the_gap_is_counted_in_errors_of_both_samples():
     assert f"{(held_out['n'].sum() - expected) / variance**0.5:.1f} standard errors" in text
 
 
+@pytest.mark.slow
 def test_chance_in_a_small_fit_is_no_alarm():
     held_out = policies(99)
     assert not any(held_out_warnings(MODEL.fit(policies(seed, rows=300)), held_out) for seed in range(10))
