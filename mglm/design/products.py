@@ -257,11 +257,11 @@ def linear_predictor(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Ar
     return reduce(np.add, contributions)
 
 
-def _keys_and_relativities(pieces: Pieces, tables: Sequence[Array]) -> tuple[list[Array], list[Array]] | None:
-    """Return each piece's keys, and its table of relativities exp(effect), whose product over the pieces is exp(Xβ).
+def exp_linear_predictor(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
+    """Return exp(Xβ) on a block as a product of relativities, which is quicker than an exponential on every row.
 
-    `tables` has each key's effect on Xβ. Return None if some piece is not just a key, or if the tables' largest
-    absolute effects add up to 200 or more, or to NaN. The product might then overflow.
+    `tables` has, for each piece of X, each key's effect on Xβ. Return None if some piece is not just a key, or if the
+    product might overflow. The caller must then take the exponential.
 
     A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
     levels, and sometimes numeric columns.
@@ -272,22 +272,8 @@ def _keys_and_relativities(pieces: Pieces, tables: Sequence[Array]) -> tuple[lis
     eta_bound = sum(abs(table).max() for table in tables)
     if np.isnan(eta_bound) or eta_bound >= _MAX_ETA_FOR_PRODUCTS:
         return None
-    return keys, [np.exp(table) for table in tables]
 
-
-def exp_linear_predictor(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
-    """Return exp(Xβ) on a block as a product of relativities, which is quicker than an exponential on every row.
-
-    `tables` has, for each piece of X, each key's effect on Xβ. Return None if some piece is not just a key, or if the
-    product might overflow. The caller must then take the exponential.
-
-    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
-    levels, and sometimes numeric columns.
-    """
-    keys_and_relativities = _keys_and_relativities(pieces, tables)
-    if keys_and_relativities is None:
-        return None
-    keys, relativities = keys_and_relativities
+    relativities = [np.exp(table) for table in tables]
     multiply = True
     return look_up(keys, relativities, multiply)
 
