@@ -27,6 +27,12 @@ _TRIAL_LOWER_SHARES = [[0.5, 0, 1, 0.7, 1], [0.6, 0.3, 0.5, 1, 0], [1.0, 1.0, 1.
 _TRIAL_TOLERANCE = 1e-5
 # The draws for each trial value. A share of so many has a standard error of at most 0.008.
 _N_TRIAL_DRAWS = 4000
+# The trial values of a parameter on its free scale: a low, a middle and a high one, none of which is near an end.
+_TRIAL_FREE_VALUES = [-1.5, 0.4, 1.5]
+# Those of a correlation that all pairs share. Among three responses it must be above −½, so the low one is milder.
+_TRIAL_FREE_CORRELATIONS = [-0.5, 0.4, 1.5]
+# During a trial, any other parameter that has no value is here on its free scale. Any point inside its range would do.
+_FREE_VALUE_OF_OTHERS = 0.7
 
 
 def names_of(copula: Copula, dim: int) -> list[str]:
@@ -223,33 +229,36 @@ def _with_named_values(copula: Copula, values: Mapping[str, Any]) -> Copula:
 
 
 def accepts_row_values(copula: Copula, index: int, dim: int) -> bool:
-    """Return whether a copula's methods work when entry `index` of its flat parameters has a value for each row.
+    """Return whether a copula for `dim` responses still works when its parameter `index` has a value for each row.
 
-    A plugin does not declare that. So it is tried with three values at once, against the same values one at a time.
+    A formula for the dependence needs this, and a plugin does not declare it. So the copula is tried with three values
+    at once, against the same values one at a time. For a correlation, each value stands for all pairs of responses.
 
-    A formula for the dependence needs this. A trial that crashes gives False, and so does a vine. Only the error
-    `IncompleteSubclass` is passed on.
+    A vine gives False. So does a trial that crashes, unless it finds a subclass whose inherited
+    methods describe another copula: that error is raised.
     """
     if isinstance(copula, Composite):
-        # A rotation is as able as its inner copula. A vine takes no values by row.
-        return copula.part_dim is None and accepts_row_values(copula.parts[0], index, dim)
+        # A rotation's one part joins all the responses, while a vine's parts are pairs.
+        is_rotation = copula.part_dim is None
+        return is_rotation and accepts_row_values(copula.parts[0], index, dim)
 
     name = names_of(copula, dim)[index]
     ranges = copula.parameter_ranges(dim)
-    # A parameter that has no value yet gets one from inside its range.
-    other_values = {
-        other: float(from_free_inside(ranges[other], 0.7)) for other in ranges if other not in copula._fixed
-    }
-    # Three responses cannot all have a correlation below −½, so a correlation's lowest trial is milder.
-    lowest_free_value = -0.5 if isinstance(copula, Correlated) else -1.5
-    trial_values = from_free_inside(ranges[name], np.array([lowest_free_value, 0.4, 1.5]))
+    free_values = _TRIAL_FREE_CORRELATIONS if isinstance(copula, Correlated) else _TRIAL_FREE_VALUES
+    trial_values = from_free_inside(ranges[name], np.array(free_values))
+
+    known_values = copula._fixed
+    unknown_names = [other for other in ranges if other not in known_values]
+    other_values = {other: float(from_free_inside(ranges[other], _FREE_VALUE_OF_OTHERS)) for other in unknown_names}
+
+    # Three responses show as much as more do, unless `dim` responses have other parameters than the class declares.
+    has_declared_parameters = ranges.keys() == copula.parameters.keys()
+    trial_dim = min(dim, 3) if has_declared_parameters else dim
 
     try:
         with np.errstate(all="ignore"):
             singles = [with_parameter_values(copula, other_values | {name: value}) for value in trial_values.tolist()]
             varying = with_parameter_values(copula, other_values | {name: trial_values})
-            # Three responses show as much as more do, unless the parameters depend on their number.
-            trial_dim = min(dim, 3) if ranges.keys() == copula.parameters.keys() else dim
             return _likelihoods_agree(varying, singles, trial_dim) and _draws_agree(varying, singles, trial_dim)
     except IncompleteSubclass:
         raise

@@ -17,7 +17,7 @@ from mglm.copulas.clayton import Clayton
 from mglm.copulas.joe import Joe
 from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
-from mglm.numerics.special import log_abs_expm1, log_add_exp, log_diff_exp, softplus
+from mglm.numerics.special import LOG_TINY, log_abs_expm1, log_add_exp, log_diff_exp, softplus
 
 # Only their formulas are used, which take θ as an argument.
 _CLAYTON = Clayton()
@@ -26,8 +26,6 @@ _JOE = Joe()
 # A search starts from odds τ/(1 − τ) between these. Nearer to either end, the likelihood is flat on the search's scale.
 _MIN_START_ODDS = 0.15
 _MAX_START_ODDS = 5.0
-# Below this log of t, log(1 + t) equals t to the last digit.
-_LOG_TINY = -40
 
 
 class _BBCopula(Archimedean, InVinecopulib):
@@ -162,7 +160,7 @@ class BB7(_BBCopula):
         """Return log |ψ⁽ᵏ⁾(t)| up to the order k = 2, by the chain rule on Joe's generator at s = log(1 + t)/δ."""
         log1p_t = softplus(log_t)
         log_delta = np.log(delta)
-        log_s = np.where(log_t < _LOG_TINY, log_t, np.log(log1p_t)) - log_delta
+        log_s = np.where(log_t < LOG_TINY, log_t, np.log(log1p_t)) - log_delta
         log_ds = -log1p_t - log_delta
         log_d2s = -2 * log1p_t - log_delta
         return _log_derivative_by_chain_rule(_JOE, theta, order, log_s, log_ds, log_d2s)

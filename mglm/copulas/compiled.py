@@ -168,20 +168,26 @@ def _student_tables(module: Any, df: float) -> list[Any] | None:
 
 
 def _side_for_kernel(copula: Copula, scale: Scale, side: Bounds) -> _KernelSide:
-    """Return one response's bounds as a copula's kernel takes them: as log u, and on the copula's `scale`.
+    """Return one response's bounds F(y−) and F(y) on each row, in the two forms that a pair copula's C++ code takes.
 
-    For Student's copula, the scale gives normal scores, which are then turned into t quantiles.
+    `side` has the logs of the bounds, which are the first form. The second is `scale` of those logs. For Student's
+    copula, `scale` always gives normal scores, and the second form is the t quantiles at those scores.
     """
     lower = side.lower_on(scale)
     upper = side.upper_on(scale)
-    if type(copula) is Student:
+    # The C++ code serves the built-in classes alone, so `copula` is never of a subclass.
+    if type(copula) is not Student:
+        return _KernelSide(side.lower, side.upper, lower, upper)
 
-        def new_cache() -> Any:
-            return lru_cache(_N_CACHED_DFS)(partial(_quantiles_at_scores, lower, upper))
+    def new_cache() -> Any:
+        """Return the function from a t distribution to these quantiles, which keeps those of the last few df."""
+        return lru_cache(_N_CACHED_DFS)(partial(_quantiles_at_scores, lower, upper))
 
-        cached_quantiles = side.remember("quantiles", new_cache)
-        return _KernelSide(side.lower, side.upper, *cached_quantiles(copula.standard_distribution()))
-    return _KernelSide(side.lower, side.upper, lower, upper)
+    # A t quantile is slow, and a response is in many pairs. So the cache is made once, and stays with the side.
+    quantiles_under = side.remember("quantiles", new_cache)
+    t_distribution = copula.standard_distribution()
+    lower_quantiles, upper_quantiles = quantiles_under(t_distribution)
+    return _KernelSide(side.lower, side.upper, lower_quantiles, upper_quantiles)
 
 
 def _quantiles_at_scores(

@@ -13,6 +13,7 @@ from mglm.copulas.frailty import Frailty
 from mglm.numerics import Array
 from mglm.numerics.special import (
     LOG_HALF,
+    LOG_TINY,
     log_abs_expm1,
     log_add_exp,
     log_hazard,
@@ -27,8 +28,7 @@ _MAX_THETA_FOR_LINEAR_TAU = 1e-4
 # Beyond these, the density loses too many digits outside logs.
 _MAX_THETA_FOR_DIRECT_DENSITY = 15
 _MAX_DIM_FOR_DIRECT_DENSITY = 20
-# Below these logs of x, log(1 + x) equals x: to the last digit, and to about one rounding error.
-_LOG_TINY = -40
+# Below this log of x, log(1 + x) equals x to about one rounding error.
 _LOG_EPSILON = -36
 # Above this log, a number is so large that rounding it to a whole number makes no difference to its log.
 _LOG_HUGE_COUNT = 35
@@ -114,7 +114,7 @@ class Frank(Frailty):
         log_one_minus_z = _log_one_minus_z(theta, t, log_t, log_abs_z)
 
         if order == 0:
-            log_polylogarithm = np.where(log_abs_z < _LOG_TINY, log_abs_z, np.log(np.abs(log_one_minus_z)))
+            log_polylogarithm = np.where(log_abs_z < LOG_TINY, log_abs_z, np.log(np.abs(log_one_minus_z)))
             return log_polylogarithm - np.log(abs(theta))
 
         log_eulerian: Any = 0.0

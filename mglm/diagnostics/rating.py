@@ -60,6 +60,7 @@ def rating_table(margin: MarginResult) -> pd.DataFrame:
             table["meaning"] = meaning_text
         part_tables.append(table)
 
+    # An empty table would turn the other tables' columns into objects. If all are empty, one gives the headers.
     tables_with_rows = [table for table in part_tables if len(table)]
     if not tables_with_rows:
         return pd.concat(part_tables[:1], ignore_index=True)

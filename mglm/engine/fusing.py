@@ -163,11 +163,14 @@ def _without_row_and_column(matrix: Array, index: int) -> Array:
 
 
 def _adaptive_weights(effects: Array, covariance: Array, is_ordered: bool) -> Array:
-    """Return the adaptive fused lasso's weight on each pair of levels, with the sign of their difference.
+    """Return the matrix of the adaptive fused lasso's weights on pairs of levels, from their estimated `effects` b.
 
-    For ordered levels it is 1 / (bᵢ − bⱼ) on neighbours, and 0 on other pairs. Otherwise it is
-    √((nᵢ + nⱼ)/n) / (bᵢ − bⱼ), as in Gertheiss and Tutz (2010), where a level's precision stands for its rows nᵢ. So a
-    weight is large where the estimates `effects` are close, and well known according to their `covariance`.
+    For ordered levels, entry (i, j) is 1 / (bᵢ − bⱼ) on neighbours, and 0 on other pairs. Otherwise it is
+    √((nᵢ + nⱼ)/n) / (bᵢ − bⱼ), as in Gertheiss and Tutz (2010). A level's number of rows nᵢ is replaced by its rough
+    precision, which comes from the `covariance` of the effects. The diagonal is 0.
+
+    The penalty's weight is the absolute value of an entry. The sign is kept so that the sum of row i is the penalty's
+    derivative by effect i. A difference of zero counts as a tiny one.
     """
     n_levels = effects.size
     differences = _nonzero_differences(effects)
@@ -175,15 +178,26 @@ def _adaptive_weights(effects: Array, covariance: Array, is_ordered: bool) -> Ar
         neighbours = np.eye(n_levels, k=1) + np.eye(n_levels, k=-1)
         return neighbours / differences
 
-    # The variances of the effects depend on the base level, but those of their differences do not. Each is near the
-    # sum of the two levels' own variances. So a level's least one is its own plus that of the best known level.
-    variances = covariance.diagonal()
-    difference_variances = np.maximum(variances[:, None] + variances - 2 * covariance, 0)
-    with_best_partner = np.sort(difference_variances, axis=1)[:, 1]
-    precisions = 1 / np.maximum(with_best_partner - with_best_partner.min() / 2, MIN_DIVISOR)
-
+    precisions = _rough_precisions(covariance)
     pair_weights = np.sqrt((precisions[:, None] + precisions) / precisions.sum())
     return pair_weights * (1 - np.eye(n_levels)) / differences
+
+
+def _rough_precisions(covariance: Array) -> Array:
+    """Return about 1 / variance for each level of a factor, from the `covariance` of its effects, whatever their base.
+
+    The variance of an effect depends on the base level, but that of a difference of two effects does not. It is near
+    vᵢ + vⱼ, where v is the variance that a level's own rows leave. One difference cannot tell its two parts apart, so
+    the two best known levels are given equal variances. That understates the precision of a level that has most rows.
+    """
+    variances = covariance.diagonal()
+    difference_variances = np.maximum(variances[:, None] + variances - 2 * covariance, 0)
+
+    # A row's least entry is the zero on the diagonal. The next is the difference from the best known other level.
+    with_best_partner = np.sort(difference_variances, axis=1)[:, 1]
+    best_level_variance = with_best_partner.min() / 2
+    level_variances = with_best_partner - best_level_variance
+    return 1 / np.maximum(level_variances, MIN_DIVISOR)
 
 
 def _nonzero_differences(effects: Array) -> Array:

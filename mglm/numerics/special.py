@@ -25,8 +25,8 @@ _MAX_SERIES_ARGUMENT = 0.01
 _MAX_TABULATED_COUNT = 4096
 # The smallest positive float, whose log is finite.
 _SMALLEST_FLOAT = 5e-324
-# Below this log, a probability p and its cumulative hazard −log(1 − p) are the same number.
-_LOG_TINY_PROBABILITY = -40
+# Below this log of x, log(1 + x) equals x to the last digit. So do −log(1 − x) and 1 − e⁻ˣ.
+LOG_TINY = -40
 
 
 def compiled_elementwise(reference: Callable[..., Array]) -> Callable[..., Array]:
@@ -114,7 +114,7 @@ def log_hazard(log_p: Array) -> Array:
     For a tiny p that is log p itself, which holds even where p underflows.
     """
     with np.errstate(divide="ignore"):
-        return np.where(log_p < _LOG_TINY_PROBABILITY, log_p, np.log(-log1mexp(log_p)))
+        return np.where(log_p < LOG_TINY, log_p, np.log(-log1mexp(log_p)))
 
 
 def log_probability_from_hazard(log_t: Array) -> Array:
@@ -122,7 +122,7 @@ def log_probability_from_hazard(log_t: Array) -> Array:
 
     It is the inverse of `log_hazard`. For a tiny t it is log t itself, which holds even where t underflows.
     """
-    return np.where(log_t < _LOG_TINY_PROBABILITY, log_t, log1mexp(-np.exp(log_t)))
+    return np.where(log_t < LOG_TINY, log_t, log1mexp(-np.exp(log_t)))
 
 
 @compiled_elementwise

@@ -231,20 +231,26 @@ def _check_deviance(family: ExponentialFamily, case: FamilyCase, t: Array) -> No
 
 
 def derivatives_match_density(family: Family) -> None:
-    """Check a family's own derivatives of its log-density, by μ and by each parameter, against finite differences.
+    """Raise an AssertionError unless a family's own derivatives of its log-density agree with central differences.
 
-    A family without derivatives of its own passes. A parameter that is fixed at an end of its range is skipped.
+    The first two derivatives are compared, by μ and by each parameter, for a few trial distributions of the family.
+    They must agree to 1e-4, which is relative for values above 1 and absolute below. A family without derivatives of
+    its own passes. A parameter that is fixed at an end of its range is skipped, since no difference can straddle it.
     """
     if not traits(family).has_derivatives:
         return
 
     for case in family_cases(family):
+        # The first and last quantiles lie too far out in the tails for differences to be accurate.
         y = trial_quantiles(case)[1:-1]
-        # Differences cannot straddle a parameter that is fixed at an end of its range, where its free slope is zero.
-        movable = [
-            name for name, value in case.parameters.items() if from_free_derivative(family.parameters[name], value) != 0
-        ]
-        for by in ("mu", *movable):
+
+        names_inside_range = ["mu"]
+        for name, value in case.parameters.items():
+            interval = family.parameters[name]
+            if interval.low < value < interval.high:
+                names_inside_range.append(name)
+
+        for by in names_inside_range:
             derivatives = family.logpdf_derivatives(by, y, np.full(y.size, case.mu), **case.parameters)
             by_differences = generic.logpdf_derivatives(family, by, y, np.full(y.size, case.mu), case.parameters)
             mistake = f"at {case}, logpdf_derivatives by {by} are not those of logpdf"

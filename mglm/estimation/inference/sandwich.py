@@ -98,45 +98,102 @@ def clustered_covariance(
 def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> Covariance:
     """Return the covariance of all parameters of a two-stage (IFM) fit on independent rows.
 
-    Each margin's block is the covariance from that margin's fit, so that a prediction has one error whichever method is
-    asked for it. The blocks between margins are pooled over the rows. The copula's block is the Godambe sandwich, times
-    the margins' allowance for degrees of freedom. The copula's covariance with the margins follows from how its
-    estimate moves with theirs.
+    The margins' parameters come first, and then the copula's. One pass over the rows gives the sums for these blocks:
 
-    `cell_pass` is the shortcut that adds up the sums by cell, if the model allows it. `NotDefinite` is raised if the
-    sandwich needs the inverse of a matrix that is not positive definite.
+    - Within a margin: the covariance V from that margin's own fit, so that a prediction has only one standard error.
+    - Between two margins: V₁ Cov(score₁, score₂) V₂. The scores of a row are taken to have the same correlation on all
+      rows, or on all rows whose copula parameter lies in one band. That correlation is *pooled* over those rows.
+    - The copula's: a sandwich that allows for the errors of the margins' estimates. It has a second form, which needs
+      no dense matrix, for a copula whose formula has a factor of very many levels.
+
+    Args:
+        result: The fitted model. Its `stack` has the parameters of all the margins and of the copula.
+        data: The rows of the fit.
+        cell_pass: A shortcut that adds up the same sums for each combination of factor levels, if the model allows it.
+
+    Raises:
+        NotDefinite: If the sandwich needs the inverse of a matrix that is not positive definite.
     """
     stack = result.stack
-    fits = [fit for margin in result.margins for fit in margin.fits]
+    glm_fits = [fit for margin in result.margins for fit in margin.fits]
     pooling = ScorePooling.of(result, data)
     if not pooling.pairs:
-        return Covariance.independent([fit.covariance for fit in fits])
+        # No two margins have scores that can be correlated, as with a count and its cost. So there is no copula either.
+        return Covariance.independent([fit.covariance for fit in glm_fits])
 
     sums = _sums_by_cell(stack, cell_pass)
     if sums is None:
         sums = sandwich_sums(stack, data, pool_scores=partial(pooled_scores, pooling.pairs, pooling.stratum_edges))
     assert sums.pooled is not None
-    margins_block = pooling.covariance(sums.pooled, fits)
-    if not stack.dependence_predictors:
+    margins_block = pooling.covariance(sums.pooled, glm_fits)
+
+    copula_is_estimated = bool(stack.dependence_predictors)
+    if not copula_is_estimated:
         return margins_block
-
+    df_allowance = copula_variance_factor(result)
     if _copula_has_large_factor(stack):
-        meat = meat_with_priors(
-            stack, Covariance.from_sparse(symmetric_block_matrix(_maps_of_scores(stack), sums.products))
-        )
-        score_covariance = meat.take(slice(margins_block.size, None)).scaled(copula_variance_factor(result))
-        # The copula's score is uncorrelated with the margins' scores (Joe, 2005).
-        margins_and_score = Covariance.independent([margins_block, score_covariance])
-        return _covariance_from_copula_score(stack, sums, margins_and_score)
+        return _add_copula_by_propagation(stack, sums, margins_block, df_allowance)
+    return _add_copula_by_godambe(stack, sums, margins_block, df_allowance)
 
-    sensitivity = _copula_sensitivity(stack, sums, _margins_inverse_information(stack, sums.information))
+
+def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covariance, df_allowance: float) -> Covariance:
+    """Return the covariance of the margins' estimates and the copula's, whose own block is the Godambe sandwich.
+
+    That block is `df_allowance` · L B Lᵀ. L has the derivatives of the copula's estimate by the summed scores of the
+    margins and the copula. B is the sum of the outer products of the rows' scores, plus the prior variance of any
+    penalty's gradient. The result is positive semidefinite.
+
+    Args:
+        stack: The fitted margins and copula.
+        sums: The sums over the rows of the scores' products and derivatives.
+        margins_block: The covariance of the margins' estimates, which the result keeps as it is.
+        df_allowance: The mean of n / (n − edf) over the margins that the copula joins.
+    """
+    margins_bread = _margins_inverse_information(stack, sums.information)
+    sensitivity = _copula_sensitivity(stack, sums, margins_bread)
     influence = sensitivity.to_scores
-    copula_block = influence @ (symmetric_block_matrix(_maps_of_scores(stack), sums.products) @ influence.T)
+
+    copula_block = influence @ (_outer_products_of_scores(stack, sums) @ influence.T)
     prior_meat = _prior_meat(stack)
     if prior_meat is not None:
         copula_block += influence @ (prior_meat @ influence.T)
-    copula_block = copula_variance_factor(result) * (copula_block + copula_block.T) / 2
+
+    # Rounding leaves the product a little asymmetric.
+    copula_block = df_allowance * (copula_block + copula_block.T) / 2
     return _join_margins_and_copula(margins_block, sensitivity.to_margins, copula_block)
+
+
+def _add_copula_by_propagation(
+    stack: Stack, sums: ScoreSums, margins_block: Covariance, df_allowance: float
+) -> Covariance:
+    """Return the covariance of the margins' estimates and the copula's, without a dense matrix for the copula.
+
+    The copula's score is uncorrelated with the margins' scores (Joe, 2005). So the error of the copula's estimate has
+    two uncorrelated parts: that from its own score, and that which the margins' errors pass on. On large samples this
+    agrees with the Godambe sandwich, which estimates those zero covariances from the rows.
+
+    Args:
+        stack: The fitted margins and copula. The copula's formula has a factor of very many levels.
+        sums: The sums over the rows of the scores' products and derivatives.
+        margins_block: The covariance of the margins' estimates, which the result keeps as it is.
+        df_allowance: The mean of n / (n − edf) over the margins that the copula joins. It multiplies the variance of
+            the copula's score alone, since `margins_block` allows for the degrees of freedom already.
+    """
+    meat = Covariance.from_sparse(_outer_products_of_scores(stack, sums))
+    meat = meat_with_priors(stack, meat)
+    copula_parameters = slice(margins_block.size, None)
+    score_covariance = meat.take(copula_parameters).scaled(df_allowance)
+
+    margins_and_score = Covariance.independent([margins_block, score_covariance])
+    return _covariance_from_copula_score(stack, sums, margins_and_score)
+
+
+def _outer_products_of_scores(stack: Stack, sums: ScoreSums) -> Any:
+    """Return Σ s sᵀ over the rows, where s is a row's score by the margins' parameters and then by the copula's.
+
+    The matrix is sparse if a factor has very many levels.
+    """
+    return symmetric_block_matrix(_maps_of_scores(stack), sums.products)
 
 
 def margins_covariance(result: ModelResult, data: PreparedData) -> Covariance:

@@ -268,9 +268,10 @@ class _SimulationChecks:
             self._parameter_risk.refuse_undrawable(self._undrawable_premiums, by_response.mean(axis=1))
 
         names = self._book.names
+        margins_tail_indices = self.tail_indices[: len(names)]
         return [
             *findings_beyond_edge(self._n_beyond_edge),
-            *findings_on_infinite_means(names, self._has_infinite_mean, self.tail_indices),
+            *findings_on_infinite_means(names, self._has_infinite_mean, margins_tail_indices),
             *findings_on_raised_means(names, self._n_raised_means),
         ]
 

@@ -184,19 +184,22 @@ def findings_on_infinite_means(
 ) -> list[Finding]:
     """Return a finding for each margin whose mean is finite as fitted, but infinite under some drawn parameters.
 
+    A simulation with parameter risk draws the parameters from their sampling distribution. The VaR stays finite under
+    any of them, and so does a contract's term that has a cap.
+
     Args:
         names: The name of each margin.
         has_infinite_mean: Whether a draw's parameters give an infinite mean, as (margins, draws).
-        fitted_tail_indices: The order from which each margin's fitted moments are infinite. Later entries are ignored.
+        fitted_tail_indices: For each margin as fitted, the order from which its moments are infinite.
     """
     findings = []
-    for name, is_infinite, tail_index in zip(names, has_infinite_mean, fitted_tail_indices, strict=False):
+    for name, is_infinite, tail_index in zip(names, has_infinite_mean, fitted_tail_indices, strict=True):
         if is_infinite.any() and not lacks_moment(tail_index, 1):
             text = (
                 f"Margin {name!r}: its tail is so uncertain that in {counted(int(is_infinite.sum()), 'draw')} of "
                 f"{is_infinite.size:,} the drawn parameters give an infinite mean. Its simulated mean and TVaR are "
                 "then unstable, whatever their errors say. The VaR and capped terms are not affected. Use those, or "
-                "fix the tail's parameter in the family's name."
+                "fix the tail's parameter, as in family='burr(power=2, shape=1)'."
             )
             findings.append(Finding(FindingKind.OTHER, text))
     return findings
