@@ -1,4 +1,4 @@
-"""Several claim responses at once: closed-form GLM margins, tied together by a copula.
+"""Several claim responses at once: GLM margins, tied together by a copula.
 
 The names in `__all__`, `mglm.sklearn` and `mglm.testing` are the public interface. Every other module is private.
 """
@@ -91,5 +91,5 @@ if not TYPE_CHECKING:
         raise AttributeError(f"module 'mglm' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        """Return the public names, including those that have not been imported yet."""
+        """Return the public names, even those that have not been imported yet. The optional `sklearn` is left out."""
         return [*__all__, "testing"]

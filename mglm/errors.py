@@ -1,4 +1,4 @@
-"""The one error and the one warning, and the helpers that word them."""
+"""The error and the warning that users see, two private exceptions, and the helpers that word messages."""
 
 import difflib
 import os
@@ -15,7 +15,7 @@ _NO_BREAK_SPACE = "\xa0"
 
 
 class MglmError(ValueError):
-    """A refusal. Its message names the cause and the remedy.
+    """The error by which mglm refuses an input or a request. Its message names the cause and the remedy.
 
     The message is for the screen, and may quote keys and cells. If it does, `text` gives it again without them.
     """

@@ -35,7 +35,7 @@ class FindingKind(StrEnum):
 
 @dataclass(frozen=True)
 class Examples:
-    """A part of a message that quotes the data, and that so may appear only on the screen.
+    """A part of a message that quotes the data, and may therefore appear only on the screen.
 
     Attributes:
         on_screen: The part as the screen shows it.

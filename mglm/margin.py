@@ -35,7 +35,8 @@ class Margin:
         family: A name such as "gamma" or "tweedie(power=1.5)", or a `Family`.
         link: A name or a `Link`; by default, the family's usual link.
         exposure: A column or expression. The response is a total over this many years, claims or trials.
-        weights: A column or expression of prior weights: a row's dispersion is φ/w.
+        weights: A column or expression of prior weights w. A row's dispersion is φ/w. For counts, and any family
+            without a dispersion, w multiplies the row's log-likelihood instead.
         contrasts: One for all factors, or a mapping from column to contrast, where "*" stands for the others.
         constraints: A matrix R. The model then has a coefficient for every level, with Rβ = 0.
         estimator: "auto", "cfe", "os-cfe", "mle", "nsc" or "alm".
@@ -205,10 +206,13 @@ class Margin:
     ) -> pd.DataFrame:
         """Return a table of what dropping each term would do: `df`, `likelihood_ratio`, `p_value` and `aic_change`.
 
-        A term that an interaction contains is not tested. A negative `aic_change` favours dropping the term.
-        Where the errors use Pearson's dispersion, the ratio is the deviance over that dispersion. If shuffles of the
-        term then contradict the chi-square distribution, `p_value` is the share of the shuffles that gain as much.
-        In a margin with smoothing or credibility, `df` is effective, and `p_value` compares marginal likelihoods.
+        A term is not tested if an interaction contains it, or if it has `fixed` relativities. A negative `aic_change`
+        favours dropping the term.
+
+        Where the errors use Pearson's dispersion, the ratio is the rise in deviance divided by that dispersion. If a
+        permutation test then contradicts the chi-square distribution, `p_value` is that of the permutation test.
+        In a GLM with `s()`, `credibility()`, `fuse()`, `monotone` or `fixed`, `df` is the effective degrees of freedom,
+        and `p_value` compares marginal likelihoods.
 
         `cluster` is as for `fit`. Each ratio is then divided by the term's design effect, and `p_value` allows for
         dependence within the clusters (Rao and Scott, 1984).
@@ -276,9 +280,10 @@ class Margin:
     ) -> pd.DataFrame:
         """Return a table that tests every pair of the formula's columns that no term joins yet, strongest first.
 
-        `term` is the credibility term that would add the pair, with numbers in 16 bands. `cells` and `df` give its
-        size, and `sd` its spread. `likelihood_ratio` is twice its gain in marginal log-likelihood, beyond the two
-        columns' own effects; `p_value` makes no allowance for the number of pairs.
+        `term` is the credibility term that would add the pair, with a numeric column in up to 16 bands. `cells` and
+        `df` give its size, and `sd` the standard deviation of its effects. `likelihood_ratio` is twice its gain in
+        marginal log-likelihood, beyond the two columns' own effects. `p_value` makes no allowance for the number of
+        pairs.
         """
         options = FitOptions(where=where, missing=missing, frequency=frequency, threads=threads, claims=claims, on=on)
         with numerical_work(), progress_stage("Testing pairs"):

@@ -63,7 +63,7 @@ class Model:
 
     Args:
         margins: The margins. One whose exposure or `per_claim` is another's response, as a cost's is its count,
-            is conditional on that one and stays outside the copula.
+            is conditional on that one and stays outside the copula. No margin with `per_claim` is in the copula.
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
         dependence: A formula such as "~ Area + s(Age)" for the copula's parameter. Any other parameter is a constant.
@@ -307,11 +307,14 @@ class Model:
         The scores are those of the margins. So the copula is fitted only under method="joint", where it moves the
         margins. Arguments not named below are those of `fit`.
 
+        Unlike in `score`, a deviance does not use the fitted Tweedie power or negative binomial dispersion. It uses the
+        value that the user fixed, or else the family's starting value, so that all folds share one scale.
+
         Args:
             data: The rows, which are read once.
-            folds: How many parts to deal the rows into.
+            folds: How many parts to split the rows into.
             groups: A column, such as the customer. Rows that share its value stay in one fold.
-            seed: Deals other folds. Without one they are always the same, so that two models meet the same rows.
+            seed: Gives another split. Without one, the split is always the same, so that two models can be compared.
         """
         options = FitOptions(
             where=where,

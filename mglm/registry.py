@@ -80,7 +80,7 @@ class PluginEntry:
 
     @property
     def full_name(self) -> str:
-        """Return the name after that of its package, as in `mglm.gamma`. No other package's entry has it."""
+        """Return the name with its package in front, as in `mglm.gamma`. No other package's entry has it."""
         package = re.sub(r"\W", "_", self.package)
         return f"{package}.{self.name}"
 

@@ -184,9 +184,9 @@ class MarginRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.categorical = True
         tags.input_tags.string = True
         tags.input_tags.sparse = True
-        # The formula may leave out the columns that matter.
+        # scikit-learn's checks must not expect a good score, since the formula may leave out the columns that matter.
         tags.regressor_tags.poor_score = True
-        # It is for `fit` to refuse an unknown family.
+        # An unknown family is refused by `fit`, and not here.
         with suppress(MglmError):
             tags.target_tags.positive_only = registry.family(self.family).support.low >= 0
         return tags

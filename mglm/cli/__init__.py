@@ -238,7 +238,7 @@ def main() -> None:
         except ClosedPipe:
             _exit_with_error(_CLOSED_PIPE, exit_code=1)
         except OSError as error:
-            # The commands word their failures to write. Only the help and the version fail with a bare OSError.
+            # A command turns a failure to write into one of the errors above. Only --help and --version do not.
             is_disk_full = error.errno in (errno.ENOSPC, errno.EFBIG)
             if error.filename or not (is_disk_full or is_a_closed_pipe(error)):
                 raise

@@ -39,7 +39,7 @@ _TERM_PATTERN = re.compile(r"([^=<>!]*[^=<>!\s])\s*=(?!=)(.+)", re.DOTALL)
 
 # `mglm simulate` prints the VaR and the TVaR at these levels.
 _RISK_LEVELS = (0.9, 0.99, 0.995)
-# A level needs about five draws beyond it. The half keeps rounding from ruling out exactly five.
+# A level needs about five draws beyond it. The limit is 4.5, since 50 × (1 − 0.9) is just below 5 in floating point.
 _MIN_TAIL_DRAWS = 4.5
 
 
@@ -142,7 +142,7 @@ def predict(
             frame = pricing.prepare(data_file, kept_columns)
         source = frame.checked_rows(adding_up=False)
 
-    # Rows that go to the terminal are their own sign of progress.
+    # If the table goes to the terminal, there is no progress line, which would be drawn among its rows.
     is_to_terminal = output_path is None and sys.stdout is not None and sys.stdout.isatty()
     progress = nullcontext() if is_to_terminal else progress_stage("Predicting")
     tables = _prediction_tables(source, book, pricing, kept_columns, headers)

@@ -169,7 +169,8 @@ def _safe_for_spreadsheets(table: pa.Table) -> pa.Table:
 def _escape_formulas(texts: Any) -> Any:
     """Return an Arrow array of text with an apostrophe before each cell that a spreadsheet would run as a formula.
 
-    Such a cell starts with =, +, -, @, a tab or a carriage return. A signed number is left as it is.
+    Such a cell starts with a tab or a carriage return, or with =, +, - or @ after any white space. A signed number is
+    left as it is.
     """
     is_signed_number = pc.match_substring_regex(texts, _SIGNED_NUMBER)
     escaped = pc.replace_substring_regex(texts, _FORMULA_START, r"'\1")

@@ -171,8 +171,8 @@ def _base_rate_table(rates: TariffTables) -> ReportTable:
 def _base_policy_entry(rates: TariffTables, table: RelativityTable, column: LookupColumn) -> tuple[str, str]:
     """Return the name of a rating factor and its value for the base policy, for one look-up column of a table.
 
-    A curve of one column of the data is shown in that column's unit: as the power, say, and not as its log. A term
-    without a base level, as under credibility, is named as a whole.
+    A curve of one column of the data is shown in that column's unit: for the term log(power), the entry has the value
+    of `power`. A term without a base level, as under credibility, is named as a whole.
     """
     data_column, *other_data_columns = column.axis.variable.uses
     is_curve_of_one_column = isinstance(column.axis, PointAxis) and not other_data_columns

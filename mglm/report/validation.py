@@ -180,7 +180,8 @@ class HeldOutScores:
             subject: The fit.
             data: The held-out policies.
             claims: The table of their single claims, if the fit has one.
-            where: A condition that chooses among them. None stands for the fit's condition, unless it chooses no row.
+            where: A condition that chooses among them. None stands for the fit's condition, unless that chooses no
+                row or the data lack its columns.
         """
         margins = subject.result.margins
         where_of_fit = margins[0].rows.where

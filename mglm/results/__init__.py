@@ -1,1 +1,1 @@
-"""What a fit returns to the user: immutable, without rows of data, and readable when printed."""
+"""The results that users get: immutable, and readable when printed. A fit keeps no rows of data."""

@@ -60,13 +60,14 @@ class ModelChecks(Fitted):
         """Return each response's `actual` and `expected` totals, `deviance`, `loglik` and `gini` on observed rows.
 
         The columns are as for `FittedMargin.score`. A cost is scored as a pure premium, but its `deviance` and `loglik`
-        are given its count.
+        are conditional on its observed count.
 
         Args:
             data: The policies, with their responses.
             where: An expression that selects the rows.
             claims: The table of single claims, as for `Model.fit`.
-            history: Earlier rows, as for `predict`. Every column is then given the earlier rows of each policy's key.
+            history: Earlier rows, as for `predict`. Each policy's distribution is then conditional on the earlier rows
+                of its key.
         """
         return self._score(self._observed_rows(data, where, claims, history=history))
 
@@ -119,7 +120,7 @@ class ModelChecks(Fitted):
 
     @progress_stage("Counting joint claims")
     def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
-        """Return, for each pair of responses, the number of rows with a claim on both.
+        """Return, for each pair of responses that the copula joins, the number of rows with a claim on both.
 
         The number is given as `observed`, and as expected under the `copula` and under `independence`. For a response
         that is never zero, a claim is a value in the top tenth of its row's distribution. `where` selects among the
@@ -137,7 +138,7 @@ class ModelChecks(Fitted):
             data: The policies, with their responses.
             where: An expression that selects the rows.
             claims: The table of single claims, as for `Model.fit`. Each claim counts in the row of its policy.
-            history: Earlier rows, as for `predict`. Each row is then given the earlier rows of its key.
+            history: Earlier rows, as for `predict`. Each row is then conditional on the earlier rows of its key.
         """
         book = self._book_given_history(data, where, history)
         return rowwise.logpdf(book, data, where, claims)

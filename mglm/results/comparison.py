@@ -78,7 +78,8 @@ class Comparison:
         """Return, by response, the second fit's `gain` in log-likelihood, and Vuong's `statistic` with its `p_value`.
 
         A positive statistic favours the second fit. It is NaN where the likelihoods are not of the same thing, as a
-        Tweedie's and a severity's are not. With several responses, the row `total` has them all, and the copulas.
+        Tweedie's and a severity's are not. If both fits have the same responses, more than one, and all can be
+        compared, a row `total` tests the whole models with their copulas.
         """
         return self._rivals.vuong()
 

@@ -71,9 +71,10 @@ class Fitted(ABC):
 
     @progress_stage("Making the tariff")
     def tariff(self, base: Mapping[str, Any] | None = None) -> Tariff:
-        """Return a base rate and a table of relativities for every term, whose product is the prediction.
+        """Return a base rate and a table of relativities for every term.
 
-        If the prediction cannot be written as such a product, the error says why.
+        Their product is the predicted mean of one unit of exposure. If the mean cannot be written as such a product,
+        the error says why.
 
         Args:
             base: The level or value of some columns at which relativities are 1, as in {"Area": "C", "Age": 40}.
@@ -127,7 +128,7 @@ class Fitted(ABC):
             claims: The table of single claims of the fit, if it had one.
             held_out_claims: The table of single claims of the held-out rows, if that is another table.
             held_out_where: Chooses among the held-out rows. By default the fit's `where` does, unless it would choose
-                none.
+                none or they lack its columns.
             base: As for `tariff`, so that the report has the base rates of the export.
         """
         from mglm.report.fit import render

@@ -76,8 +76,12 @@ class FittedMargin(Fitted):
     def coefficients(self) -> pd.DataFrame:
         """Return each coefficient's `estimate`, `std_error`, `z`, `p_value` and 95% `lower` and `upper`, by name.
 
-        Errors use the Pearson dispersion, as R does. A two-part margin's first names start with `occurrence.`. The
-        names in a parameter's formula start with that parameter, as in `dispersion.Intercept`.
+        Where the variance is φ·V(μ) with an unknown φ, errors use Pearson's dispersion, as R does. They come from the
+        full likelihood instead with censoring, truncation, a formula for another parameter, or method="joint". Under
+        `cluster` they come from the sandwich.
+
+        A two-part margin's first names start with `occurrence.`. The names in a parameter's formula start with that
+        parameter, as in `dispersion.Intercept`.
         """
         return tables.coefficients(self._result)
 
@@ -133,12 +137,15 @@ class FittedMargin(Fitted):
 
     @property
     def steps(self) -> int:
-        """Return the number of scoring steps taken after the start. For two parts, it is the larger number."""
+        """Return the number of steps that the solver took after the start. For two parts, it is the larger number."""
         return max(fit.steps for fit in self._result.fits)
 
     @property
     def distance_to_mle(self) -> float:
-        """Return the Newton decrement: no coefficient is further from the MLE than this many standard errors."""
+        """Return the Newton decrement √(SᵀI⁻¹S), with S the score and I the information.
+
+        To first order, no coefficient is further from the MLE than this many standard errors.
+        """
         return float(np.linalg.norm([fit.distance for fit in self._result.fits]))
 
     @progress_stage("Predicting")
@@ -170,7 +177,7 @@ class FittedMargin(Fitted):
         return evaluate_on_all_rows(model_frame, data, intervals_of_block, premiums.COLUMNS)
 
     def rating_table(self) -> pd.DataFrame:
-        """Return the relativities, with a row for every level of every factor.
+        """Return the relativities, with a row for every level of every factor in the formula of the mean.
 
         The columns are `factor`, `level`, `relativity`, `lower`, `upper`, `exposure`, `observed` and `fitted`.
         Relativities are against each factor's base level. An interaction's apply on top of those of its main effects.
@@ -187,7 +194,7 @@ class FittedMargin(Fitted):
     def score(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
         """Return the `actual` and `expected` totals, the `deviance` and `loglik` of all rows, and the `gini` index.
 
-        A censored response counts as actual with its mean beyond the limit.
+        In `actual`, a response that is censored at y counts as its fitted mean beyond that limit, E[Y | Y ≥ y].
 
         Args:
             data: The policies, with their responses.
@@ -221,7 +228,8 @@ class FittedMargin(Fitted):
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.Series:
         """Return each row's log-likelihood, with its weight and its repeats.
 
-        On the training data it adds up to `loglik`. `data`, `where` and `claims` are as for `score`.
+        On the training data it adds up to `loglik`. Under `per_claim` it still has a value for each policy, which is
+        the sum over that policy's claims. `data`, `where` and `claims` are as for `score`.
         """
         return rowwise.logpdf(self._book, data, where, claims)
 
@@ -256,7 +264,7 @@ class FittedMargin(Fitted):
         There are at most `bins` bands, of nearly equal exposure. `data`, `where` and `claims` are as for `score`.
 
         Give it held-out rows. The columns' sums are then the held-out deviance and log-likelihood. `deviance` is NaN
-        where the fit has none, as under a hurdle, but `loglik` always serves.
+        where the fit has none, as under a hurdle. `loglik` is NaN under a quasi-likelihood.
         """
         observed = self._observed_rows(data, where, claims)
         return observed.by_response(partial(lift, bins=bins))[self._result.name]
@@ -275,7 +283,7 @@ class FittedMargin(Fitted):
     ) -> "Figure":
         """Return the figure of `actual_vs_expected`, which takes the same arguments.
 
-        A numeric column is shown in bands. Two columns give a grid of the ratios of actual to expected.
+        A numeric column with many values is shown in bands. Two columns give a grid of ratios of actual to expected.
         """
         open_rows = partial(self._observed_rows, data, where, claims)
         return figures().actual_vs_expected(self._tables_by_level(open_rows, by, for_a_figure=True))

@@ -59,8 +59,9 @@ class FittedModel(ModelChecks):
     def dependence(self) -> pd.DataFrame:
         """Return the copula's parameters: `estimate`, `std_error` and the 95% `lower` and `upper`.
 
-        Errors cover both stages. They are NaN for a parameter that was fixed or ended on its boundary, and under
-        `standard_errors=False`. A parameter that the data do not determine is NaN throughout.
+        Errors allow for the estimation of the margins too. They are NaN for a parameter that was fixed or ended on its
+        boundary, and under method="ifm" with `standard_errors=False`. A parameter that the data do not determine is NaN
+        throughout.
 
         Under a formula, the rows are its coefficients, such as `theta.Intercept`, then any constant, and then any
         spread, such as `theta.sd[region]`. The parameters of `across` come last, under names that start with "across".
@@ -76,7 +77,8 @@ class FittedModel(ModelChecks):
     def covariance(self) -> pd.DataFrame:
         """Return the covariance of every margin's parameters, named `response:name`, and of the copula's parameters.
 
-        Under IFM it is the Godambe sandwich. It is NaN under `standard_errors=False`.
+        Under method="ifm" it is the Godambe sandwich, or NaN with `standard_errors=False`. Under method="joint" it is
+        the inverse information, or with `cluster` a sandwich.
         """
         return tables.model_covariance(self._result)
 
@@ -122,7 +124,8 @@ class FittedModel(ModelChecks):
         Args:
             data: The policies. One may be a dict of single values.
             given: Responses whose values the data have. The means are then conditional on those, to within 1%.
-            history: Under `across`, earlier rows with their responses. Each mean is then given those of its key.
+            history: Under `across`, earlier rows with their responses. Each mean is then conditional on the earlier
+                rows of its key.
             per_unit: Whether to give the means of one unit of exposure, which the data then need not have.
         """
         book = self._conditional_book(data, given, history, per_unit)
@@ -182,8 +185,8 @@ class FittedModel(ModelChecks):
             given: Responses whose values the data have. The means are then conditional on those.
             history: As for `predict`.
             per_unit: Whether to price one unit of exposure. The exposure is then 1 in the terms too.
-            draws: About how many points each row gets. By default, as many as bring its error below 1%.
-            seed: Moves the points. Without one they are always the same, so that a quote can be repeated.
+            draws: About how many integration points each row gets. By default, as many as bring its error below 1%.
+            seed: Moves those points. Without one they are always the same, so that a quote can be repeated.
         """
         book = self._conditional_book(data, given, history, per_unit)
         pricing = Pricing.of(book, terms, draws, seed)

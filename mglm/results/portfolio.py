@@ -22,7 +22,7 @@ class Portfolio:
     """The totals of a book in many simulated draws, as `FittedModel.portfolio` returns them.
 
     Methods that take `total` add up the responses that it names: by default all of them, or only the amounts if there
-    are counts too. A term is in the total only if `total` names it.
+    are counts too. A term of a contract is in the total only if `total` names it.
     """
 
     # The fit that was simulated, and the totals that were drawn.

@@ -1,4 +1,4 @@
-"""A factored covariance as a saved model has it, and back. Zeros at the ends of a column are left out."""
+"""Converts a factored covariance to and from its saved form. Zeros at the ends of a column are not saved."""
 
 from typing import Any
 

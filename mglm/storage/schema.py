@@ -53,7 +53,10 @@ class SavedFactor(_Record):
 
 
 class SavedCovariate(_Record):
-    """How a numeric variable enters a formula: less its `centre` and over its `scale`, or as a spline on `knots`."""
+    """How a numeric variable x enters a formula: as (x − `centre`) / `scale`, or as a spline on `knots`.
+
+    A smooth `s(x)` is a spline that is zero at its `centre`.
+    """
 
     centre: float
     scale: float
@@ -68,7 +71,7 @@ class SavedPredictor(_Record):
         factors: The categorical variables, by key.
         covariates: The numeric variables, by key.
         crossed: For credibility on several factors, the numbers of the combinations that are its levels.
-        dropped: The columns of the design that no row identified.
+        dropped: The positions of the columns of the design that no row identified.
         unseen: By term, the combinations of levels that had no row and so caused that.
         basis: Under constraints, the basis in which the working coefficients are given.
         working: The coefficients on centred and scaled covariates. Predictions use these.
@@ -154,7 +157,7 @@ class SavedGlm(_Record):
         mean: The predictor of μ.
         formulas: The predictor of each other parameter that has a formula, by the parameter's name.
         parameters: The family's constant parameters, by maximum likelihood.
-        dispersion_factor: The dispersion of a new row, over the maximum likelihood dispersion.
+        dispersion_factor: The dispersion of a new row, divided by the maximum likelihood dispersion.
         held: The names of the parameters that ended on a bound.
         spread: The scale of the response, which sizes finite differences.
         loglik: The log-likelihood, without any penalty.
