@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 # The environment variable with which a user chooses a path.
 _PATH_VARIABLE = "MGLM_KERNELS"
-# Work that takes so many seconds through NumPy would have been noticeably shorter with the kernels.
+# Work that takes longer than this through NumPy would have been noticeably shorter with the kernels.
 _MIN_SLOW_SECONDS = 5.0
 
 

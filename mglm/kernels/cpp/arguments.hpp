@@ -40,7 +40,7 @@ class Argument {
     // Write the pivots, y − location or log y − location, of `n_in_strip` rows from row `start` into `out`.
     // Lanes beyond the last row get a pivot of zero, which is safe to compute with.
     INLINE void read_pivots(Size start, Size n_in_strip, Strip<>& out) const {
-        // The responses are fetched from memory so many strips before they are needed.
+        // The responses are fetched from memory this many strips before they are needed.
         constexpr Size STRIPS_AHEAD = 4;
         const Size later_start = start + STRIPS_AHEAD * STRIP;
         prefetch(y.data(), later_start, std::min(later_start + STRIP, length(y)));

@@ -2,7 +2,7 @@
 //
 // A row's box has one *side* for each response: the interval from F(y−) to F(y), in which its uniform lies. For a
 // continuous response the side is a point. The likelihood is the box's probability divided by the widths of its
-// intervals, and that probability is a signed sum over the box's corners:
+// intervals. With the sides (u₀, u₁) and (v₀, v₁), that probability is a signed sum over the box's corners:
 //
 //   two intervals   C(u₁, v₁) − C(u₀, v₁) − C(u₁, v₀) + C(u₀, v₀)
 //   one point       P(V ≤ v₁ | U = u) − P(V ≤ v₀ | U = u)
@@ -26,6 +26,7 @@ constexpr Size lower_bound_of(Size side) { return 2 * side; }
 constexpr Size upper_bound_of(Size side) { return 2 * side + 1; }
 
 // The terms that `box_terms` returns for each row. copulas/compiled.py reads them in this order.
+// For a side that is a point, the whole derivative is given to the upper bound, and the lower bound gets zero.
 enum BoxTerm : std::uint8_t {
     VALUE,                                           // The log-likelihood.
     BY_THETA,                                        // Its derivative by the copula's parameter θ: the score.
@@ -36,8 +37,8 @@ enum BoxTerm : std::uint8_t {
     N_BOX_TERMS_WITHOUT_BOUNDS = BY_THETA_TWICE + 1  // The number of terms if the bounds are held fixed.
 };
 
-// The corners of a small box nearly cancel. A row is given up, as NaN, unless its probability is so many times its
-// error, which leaves seven digits, and is far from underflow. Python then computes that row by another method.
+// The corners of a small box nearly cancel. A row is given up, as NaN, unless its probability is at least 10⁷ times its
+// error, which leaves about seven digits, and is far from underflow. Python then computes that row by another method.
 constexpr double MIN_PROBABILITY_TO_ERROR = 1e7;
 constexpr double MIN_BOX_PROBABILITY = 1e-250;
 
@@ -133,7 +134,7 @@ class BoxLikelihood {
     std::array<CornerList, N_KINDS> corner_lists;
     // Each row's probability and its derivatives, by `BoxTerm`. For a row of two points, they are of the log-density.
     std::array<Strip<>, N_BOX_TERMS> corner_sums;
-    // A bound on the absolute error of each row's probability.
+    // The rough size of the absolute error of each row's probability.
     Strip<> error_sums;
 
     // Keep pointers to the four columns of side 0 or 1, after checking their lengths.
@@ -147,7 +148,7 @@ class BoxLikelihood {
 
     // Return which bounds of side 0 or 1 of a row's box enter the sum over corners, and whether the side is mirrored.
     //
-    // Small probabilities keep their digits when they are subtracted. So a symmetric copula mirrors an interval that
+    // Small probabilities keep their digits when they are subtracted. So an elliptical copula mirrors an interval that
     // lies mostly above zero on its scale: (a, b) becomes (−b, −a). A bottom end at probability zero adds nothing.
     INLINE SideShape side_shape(Size row, Size side) const {
         const Size lower = lower_bound_of(side);
@@ -200,7 +201,8 @@ class BoxLikelihood {
     }
 
     // Return the copula's argument x for side 0 or 1, and dx/d(log u), at `n_corners` corners, which fill the lanes.
-    // Spare lanes repeat the last corner. The derivative is zero where u is 1, and if no term needs it.
+    // Spare lanes repeat the last corner. The derivative is zero where u is 1, and if no term needs it. Both results
+    // change their sign if the side is mirrored.
     CornerArgument argument_at(const Corner* corners, Size n_corners, Size side) const {
         // u = 1 is at x = −∞ on some scales. There a power of 1 − u is as good as zero at this x, and gives no NaN.
         constexpr double MINUS_INFINITY_STAND_IN = -700;
@@ -304,8 +306,9 @@ class BoxLikelihood {
     // Turn each box's probability P and its derivatives into the terms of its log-likelihood, log(P/widths), and write
     // the current strip's terms to `out`. Term k of the strip's row i goes to `out[k·n_rows + i]`.
     //
-    // The derivatives are (log P)ₐ = Pₐ/P and (log P)ₐᵦ = Pₐᵦ/P − (Pₐ/P)·(Pᵦ/P). The sums of a row of two points are
-    // those of a log already. A row with an unobserved side says nothing about the copula, so its terms are zero.
+    // The derivatives are (log P)ₐ = Pₐ/P and (log P)ₐᵦ = Pₐᵦ/P − (Pₐ/P)·(Pᵦ/P). A row of two points holds the
+    // log-density and its derivatives already, so they are copied. A row with an unobserved side says nothing about the
+    // copula, so its terms are zero.
     void write_log_likelihood(double* out) const {
         for (Size i = 0; i < n_in_strip; i += LANES) {
             const Size n_remaining = n_in_strip - i;
@@ -329,7 +332,7 @@ class BoxLikelihood {
             const Real corner_sum = load(&corner_sums[VALUE][i]);
             const Real min_probability = MIN_PROBABILITY_TO_ERROR * load(&error_sums[i]) + MIN_BOX_PROBABILITY;
             const Real inverse_probability = corner_sum > min_probability ? 1 / corner_sum : broadcast(NOT_A_NUMBER);
-            // For a row that is a log already, these two make the formulas below change nothing.
+            // For a row of two points, `factor` is 1 and `score_in_correction` is 0, so its sums pass unchanged.
             const Real factor = is_log_already ? broadcast(1) : inverse_probability;
             const Real score = factor * load(&corner_sums[BY_THETA][i]);
             const Real score_in_correction = is_log_already ? Real{} : score;

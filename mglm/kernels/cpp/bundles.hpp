@@ -1,7 +1,11 @@
 // Importance sampling of a *bundle*: some correlated normal scores of one key, each known only to lie in an interval.
 //
-// Expectation propagation has replaced each interval by a *reading*: a noisy normal observation of the score.
-// That makes the scores jointly normal. The importance weights here measure what this approximation leaves out.
+// A key, such as a customer, has a *state*: its random effect, or under ar1 the normal scores of its last row. A *move*
+// is a value of the state less its posterior mean.
+//
+// Expectation propagation has replaced each interval by a *site*: a noisy normal observation of the score, whose value
+// is the `reading`. That makes the scores jointly normal. The importance weights here measure what this approximation
+// leaves out.
 #pragma once
 
 #include <vector>
@@ -12,11 +16,11 @@ namespace mglm::MGLM_MODULE {
 
 // What is known of one normal score in a bundle. Python passes these six numbers in this order.
 struct BundleScore {
-    double mean;              // Given all the readings.
+    double mean;              // Given all the sites.
     double mean_by_move;      // The slope of that mean, as the key's state moves from its own mean.
     double low;               // The lower end of the score's interval.
     double high;              // The upper end.
-    double reading;           // The normal observation that stands in for the interval.
+    double reading;           // The site's mean: the normal observation that stands in for the interval.
     double reading_variance;  // The variance of that observation.
 };
 constexpr Size N_SCORE_FIELDS = 6;
@@ -39,7 +43,7 @@ class BundleSampler {
     // Return the log of the sum of the points' importance weights for one bundle, at a vector of the state's moves.
     //
     // `scores` is (scores, N_SCORE_FIELDS), and `cholesky` is the (scores, scores) lower Cholesky factor of their
-    // covariance given the state and all readings. Score i uses the points plus √(i + 1)·`shift`, modulo 1.
+    // covariance given the state and all sites. Score i uses the points plus √(i + 1)·`shift`, modulo 1.
     INLINE Real log_total_weight(const double* scores, const double* cholesky, Real move, double shift) {
         const Size n_scores = length(points, 1);
         std::fill(log_weights.begin(), log_weights.end(), Real{});
@@ -65,10 +69,10 @@ class BundleSampler {
     std::vector<Real> innovations;
     // The rest have one entry for each point.
     std::vector<Real> log_weights;
-    std::vector<Real> offsets;        // The current score's conditional mean, less its reading.
+    std::vector<Real> offsets;        // The current score's conditional mean, less its site's mean.
     std::vector<Real> probabilities;  // The current score's draw, as a value of the normal cdf.
 
-    // Set `offsets` to the conditional mean of score i, less its reading, at each point.
+    // Set `offsets` to the conditional mean of score i, less its site's mean, at each point.
     // Given the state's `move` and the earlier scores, that mean is mean + slope·move + Σ Lᵢₖ·innovationₖ over k < i,
     // where Lᵢ is `cholesky_row`.
     INLINE void set_offsets(Size i, const BundleScore& score, const double* cholesky_row, Real move) {
@@ -83,11 +87,11 @@ class BundleSampler {
 
     // Multiply each point's importance weight by the factor for score i, and then draw that score within its interval.
     //
-    // Given the earlier scores and all readings, the score is normal with the standard deviation `sd`. Dividing its own
-    // reading out leaves the *cavity* distribution. That normal's variance, and the distance of its mean from the
-    // reading, are larger by the factor 1/(1 − sd²/reading variance). The weight's factor is the interval's probability
-    // under the cavity, over the reading's density under the cavity, but for a constant. The draw is from the cavity,
-    // truncated to the interval, by inversion of the point's uniform plus `shift`, modulo 1.
+    // Given the earlier scores and all sites, the score is normal with the standard deviation `sd`. Dividing its own
+    // site out leaves the *cavity* distribution. That normal's variance, and the distance of its mean from the site's,
+    // are larger by the factor 1/(1 − sd²/site variance). The weight's factor is the interval's probability under the
+    // cavity, over the density of the site's observation under the cavity, but for a constant. The draw is from the
+    // cavity, truncated to the interval, by inversion of the point's uniform plus `shift`, modulo 1.
     INLINE void weigh_and_draw(Size i, const BundleScore& score, double sd, double shift) {
         const double widening = 1 / (1 - sd * sd / score.reading_variance);
         const double cavity_sd = sd * std::sqrt(widening);
@@ -129,10 +133,12 @@ class BundleSampler {
     }
 };
 
-// Return the log of each bundle's mean importance weight, but for a constant, at each move of its key's state.
-// A weight compares the probability of the scores' intervals with the density of the readings that stand in for them.
+// Return the log of the sum of each bundle's importance weights over the `points`, at each move of its key's state.
 //
-//   cholesky  (bundles, scores, scores)  Lower Cholesky factors of the covariances, given the state and all readings
+// The mean weight estimates the probability of the scores' intervals, over the density of the sites that stand in for
+// them, both given the state. A factor that does not depend on the state is left out.
+//
+//   cholesky  (bundles, scores, scores)  Lower Cholesky factors of the covariances, given the state and all sites
 //   scores    (bundles, scores, 6)       The fields of a `BundleScore`
 //   moves     (bundles, moves)           The distances of the state from its mean. The result has this shape too.
 //   points    (points, scores)           Quasi-Monte Carlo points in the unit cube

@@ -40,7 +40,7 @@ enum CellSum : std::uint8_t {
 };
 
 // The weighted sums over all cells: the other products of scores, the other derivatives of s, and then s itself, the
-// copula's log-likelihood and the responses that lie beyond the tables. Python reads these in this order too.
+// copula's log-likelihood and the count of responses beyond the tables. Python reads these in this order too.
 enum OverallSum : std::uint8_t {
     D1_D1,
     D1_D2,

@@ -6,11 +6,13 @@
 //   log_density(x, y, θ)         log c(u, v), where c = ∂²C/∂u∂v
 //   conditional_cdf(x, y, θ)     P(V ≤ v | U = u) = ∂C/∂u. All are exchangeable, so (y, x, θ) gives ∂C/∂v.
 //   cdf(x, y, θ)                 C(u, v)
-//   cdf_error(x, y, cdf)         A bound on the absolute error of `cdf`
+//   cdf_error(x, y, cdf)         The rough size of the absolute error of `cdf`
 //   scale_derivative(x, log u)   dx/d(log u)
-//   CAN_MIRROR                   Whether changing the sign of one argument only changes the sign of the parameter
+//   CAN_MIRROR                   Whether (−x, y) follows the same copula as (x, y), with the parameter −θ
 //
-// The first three take and return jets. A result is not finite where the formula would lose its digits.
+// The first three take and return jets. They give up a row, as NaN, where a sum of powers underflows and where Frank's
+// θ is near zero. Where a power overflows, the derivatives are not finite, but a cdf's value may wrongly be zero. As
+// Clayton's θ tends to zero, its values stay accurate, but its derivatives by θ lose digits and are not marked.
 #pragma once
 
 #include "jets.hpp"
@@ -26,11 +28,11 @@ constexpr double APPROXIMATION_ERROR = 1e-14;
 // A sum of powers below this is close to the least double, so it may have lost a term to underflow.
 constexpr double MIN_POWER_SUM = 1e-290;
 
-// What the Archimedean copulas share: they have no mirror symmetry, and their cdfs have closed forms.
+// What the Archimedean copulas share: their arguments are never mirrored, and their cdfs have closed forms.
 struct Archimedean {
     static constexpr bool CAN_MIRROR = false;
 
-    // Return the absolute error of a cdf in closed form, which comes from rounding alone.
+    // Return the rough size of the absolute error of a cdf in closed form, which comes from rounding alone.
     static INLINE Real cdf_error(Real /*x*/, Real /*y*/, Real cdf) { return ROUNDING_ERROR * cdf; }
 };
 
@@ -166,7 +168,7 @@ struct Joe : Archimedean {
     }
 
     // Return Joe's C(u, v) = 1 − S^(1/θ), where S = 1 − (1 − e^θx)(1 − e^θy), x = log(1 − u) and y = log(1 − v).
-    // Where S is near 1, its log is taken from S − 1, which has the digits.
+    // Where S is near 1, its log is taken from S − 1, which is computed without cancellation.
     static INLINE FullJet cdf(XJet x, YJet y, ThetaJet theta) {
         const FullJet s = power_sum(x, y, theta);
         const FullJet s_minus_one = -expm1(theta * x) * expm1(theta * y);
@@ -291,8 +293,9 @@ struct Gaussian : Elliptical<Gaussian> {
 
     // Return P(X ≤ x, Y ≤ y) for a standard normal pair: Φ(x)·Φ(y), plus the integral of ∂C/∂ρ from 0 to ρ.
     //
-    // The variable of integration is r, the eighth root of e = exp(atanh ρ), so de = 8·r⁷·dr. That is nearly as good as
-    // log e, and needs no exponential. The rule's nodes lie in (0, 1), and are stretched over r from 1 to its end.
+    // The variable of integration is r, the eighth root of e = exp(atanh ρ), so de = 8·r⁷·dr. The integrand is nearly
+    // as smooth in r as in atanh ρ, and e = r⁸ needs no exponential at each node. The rule's nodes lie in (0, 1), and
+    // are mapped linearly to the range of r, which runs from 1 to exp(atanh(ρ)/8).
     INLINE Real cdf_value(Real x, Real y, Real rho) const {
         const Real twice_atanh_rho = log1p(2 * rho / (1 - rho));
         const Real range_of_r = expm1(twice_atanh_rho * (1.0 / 16));
@@ -307,7 +310,7 @@ struct Gaussian : Elliptical<Gaussian> {
         return normal_cdf(x) * normal_cdf(y) + 8 * range_of_r * sum;
     }
 
-    // Return a bound on the absolute error of the Gaussian `cdf` at the normal scores (x, y).
+    // Return the rough size of the absolute error of the Gaussian `cdf` at the normal scores (x, y).
     // If ρ < 0, the cdf is Φ(x)·Φ(y) less an integral, so its error is relative to that larger product.
     static INLINE Real cdf_error(Real x, Real y, Real cdf) {
         return APPROXIMATION_ERROR * max(cdf, normal_cdf(x) * normal_cdf(y));
@@ -383,7 +386,7 @@ struct Student : Elliptical<Student> {
         return sum;
     }
 
-    // Return a bound on the absolute error of Student's `cdf`. No term is negative, so the error is relative.
+    // Return the rough size of the absolute error of Student's `cdf`. No term is negative, so the error is relative.
     static INLINE Real cdf_error(Real /*x*/, Real /*y*/, Real cdf) { return APPROXIMATION_ERROR * cdf; }
 };
 

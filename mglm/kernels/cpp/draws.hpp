@@ -130,7 +130,8 @@ struct ClaimingStrip {
         for (Size k = 0; k < n_responses; ++k) to_normal_quantiles(sources[k], STRIP);
     }
 
-    // Set the copula's uniform for one response in `n_cells` cells: u = Φ(Σₖ loadings[leader, response, k]·sourceₖ).
+    // Set the copula's uniform for one response in `n_cells` cells: u = Φ(Σₖ loadings[leader, response, k]·zₖ).
+    // Here z₀ = −`sources[0]` is the leader's normal score, and zₖ = `sources[k]` for k ≥ 1.
     // Lanes differ in their leader, so the sum is computed for every possible leader, and each lane keeps its own.
     INLINE void set_uniforms(Size response, const InputArray<double, 3>& loadings, Size n_cells) {
         // This strip holds the normal scores first, and then their cdf.
@@ -231,7 +232,8 @@ INLINE GammaProposal propose_gamma(Real shape, Real z, Real log_uniform) {
 //
 // `proposal_uniforms` give the proposal's normal, and `test_uniforms` decide whether it is accepted. For a shape a
 // below 1, a gamma of the shape a + 1 is multiplied by U^(1/a), which needs a third uniform U. Given acceptance, the
-// ratio of the test's uniform to its limit is such a uniform. Reference: `gamma_trials` in families/gamma.py.
+// ratio of the test's uniform to the acceptance probability is such a uniform.
+// Reference: `gamma_trials` in families/gamma.py.
 inline nb::object gamma_trials(const Column& shapes, const Column& proposal_uniforms, const Column& test_uniforms) {
     const Size n_rows = length(shapes);
     require_length(proposal_uniforms, n_rows);

@@ -76,6 +76,7 @@ INLINE Real exp(Real x) {
 }
 
 // Return eˣ − 1, as 2ᵏ·(eʳ − 1) + (2ᵏ − 1) where x = k·log 2 + r. Near x = 0, k is zero and nothing cancels.
+// For x between 709.44 and 709.78, just below overflow, 2ᵏ is infinite and r is negative, so the result is NaN.
 INLINE Real expm1(Real x) {
     const auto [power_of_two, expm1_remainder] = exp_parts(x);
     return power_of_two * expm1_remainder + (power_of_two - 1);

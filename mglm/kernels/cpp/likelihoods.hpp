@@ -90,7 +90,8 @@ struct PoissonSums {
 //
 // They are the deviance, Pearson's Σ w·(y − m)²/m, Σ w·(y − m)², Σ w·m and the log-likelihood, in that order. The
 // log-likelihood is that of the saturated model, Σ w·(y·log y − y − log y!), less half the deviance. An `exposure` or
-// `weights` of None count as ones. Reference: `_residual_sums` in estimation/margins/estimators/summing_up.py.
+// `weights` of None count as ones. The counts must be whole numbers.
+// Reference: `_block_residual_sums` in estimation/margins/estimators/summing_up.py, which is also the caller.
 inline std::array<double, 5> poisson_sums(const Column& y, const Column& mu, const Weights& exposure,
                                           const Weights& weights) {
     const Size n_rows = length(y);
@@ -160,8 +161,9 @@ INLINE Real log_tweedie_sum(Real log_z, Real alpha, Real first_count, Real strid
 
 // Return each row's log Σ zʲ/(j!·Γ(jα)), the series in the Tweedie's density (Dunn and Smyth, 2005).
 //
-// A Tweedie is a Poisson number j of gamma claims, each of the shape α. A row's sum is over `n_terms` values of j,
-// which start at `first_counts` and rise by `strides`. Reference: `tweedie_series` in families/tweedie.py.
+// A Tweedie is the sum of a Poisson number j of gamma claims, each of the shape α. Here z = λx^α, where λ is the
+// Poisson rate and x is the response divided by a claim's scale. A row's sum is over `n_terms` values of j, which start
+// at `first_counts` and rise by `strides`. Reference: `tweedie_series` in families/tweedie.py.
 inline nb::object tweedie_series(const Column& log_z, const Column& alpha, const Column& first_counts,
                                  const Column& strides, const Column& n_terms) {
     const auto series = [](auto... vectors) { return log_tweedie_sum(vectors...); };

@@ -16,7 +16,7 @@ INLINE std::uint64_t scramble(std::uint64_t word) {
 }
 
 // The distinct values seen so far, each with its code: 0, 1, 2, … in order of appearance.
-// It is a hash table with linear probing. It is kept at most half full, so a look-up nearly always ends at once.
+// It is a hash table with linear probing. It is kept at most half full, so a look-up tries few slots on average.
 class Dictionary {
    public:
     // For each code, the first row that had that value.
@@ -72,7 +72,7 @@ class Dictionary {
     }
 };
 
-// A 64-bit word holds so many bytes of text, and keeps its top byte for a mark.
+// A 64-bit word holds this many bytes of text. Its top byte holds a short string's length, or marks a long string.
 constexpr Size TEXT_BYTES_PER_WORD = 7;
 
 // A column of strings as Arrow holds it: row r is the `bytes` from `offsets[r]` up to `offsets[r + 1]`.

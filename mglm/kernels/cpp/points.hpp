@@ -15,8 +15,8 @@ struct LikelihoodSums {
 
 // Return a pair copula's log-likelihood Σ w·log c(x, y; θ), and its first and second derivatives by θ.
 //
-// `x` and `y` give each row's two responses on the copula's scale. The result is not finite if any row's formula would
-// lose its digits. Reference: the copula's own density. The caller is `point_sums` in copulas/compiled.py.
+// `x` and `y` give each row's two responses on the copula's scale. The result is not finite if the copula gives up any
+// row (see copulas.hpp). Reference: the copula's own density. The caller is `point_sums` in copulas/compiled.py.
 template <class Copula>
 std::array<double, 3> point_sums(const Copula& copula, double theta, Argument& x, Argument& y, const Weights& weights) {
     const Size n_rows = x.n_rows();

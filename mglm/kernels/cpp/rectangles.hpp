@@ -10,19 +10,21 @@ namespace mglm::MGLM_MODULE {
 
 // Return the log of each row's integral over an Archimedean copula's frailty v: log Σ w·vᵏ·exp(−vt)·Πⱼ(1 − exp(−vδⱼ)).
 //
-// Given v, the responses are independent, with the cdf exp(−v·ψ⁻¹(u)), where ψ is the generator. So an interval's
-// probability is a factor in the product, and each of the k = `n_points` continuous responses gives a factor v.
+// Given v, the responses are independent, with the cdf exp(−v·ψ⁻¹(u)), where ψ is the generator. So an interval has
+// the probability exp(−v·ψ⁻¹(upper bound))·(1 − exp(−vδ)). Each of the k = `n_points` continuous responses gives
+// v·exp(−v·ψ⁻¹(u)), which is its density but for a factor that is free of v and is left to the caller.
 //
-//   log_t        (rows)             log t, where t is the sum of ψ⁻¹ over the upper bounds
-//   log_widths   (intervals, rows)  log δ, where δ is an interval's width on the scale of ψ⁻¹
+//   log_t        (rows)             log t, where t is the sum of ψ⁻¹ over the upper bounds and the points
+//   log_widths   (intervals, rows)  log δ, where δ is an interval's width on the scale of ψ⁻¹. It must be finite.
 //   log_nodes    (nodes)            log v at the nodes of a quadrature rule for the frailty's distribution
 //   log_weights  (nodes)            log w, the weights of that rule
 //
 // Reference: `over_frailty` in base/boxes/from_frailty.py.
 inline nb::object over_frailty(const Column& log_t, const Matrix& log_widths, int n_points, const Column& log_nodes,
                                const Column& log_weights) {
-    // For a hazard h = vδ below e⁻⁴⁰, 1 − exp(−h) equals h to rounding, so the rest of h can be added as a log. No
-    // factor is then below e⁻⁴⁰, and a product of sixteen stays in floating-point range. That saves most of the logs.
+    // For a hazard h = vδ below e⁻⁴⁰, 1 − exp(−h) equals h to rounding, so the factor is taken as e⁻⁴⁰, and
+    // log h + 40 is added to the log of the term. No factor is then below e⁻⁴⁰, and a product of sixteen stays in
+    // floating-point range. So one log serves sixteen factors.
     constexpr double MIN_LOG_HAZARD = -40;
     constexpr Size FACTORS_PER_LOG = 16;
 

@@ -51,7 +51,8 @@ class Table {
     INLINE Position locate(Real x) const {
         const Real steps = clip((x - low) * steps_per_unit, 0, n_steps);
         const Real steps_or_zero = steps == steps ? steps : Real{};
-        // To subtract a half and round to the nearest integer is to round down.
+        // Subtracting a half and rounding to the nearest integer rounds down. Ties go to the even integer, so an x
+        // exactly on an odd knot gets the piece before it, with a fraction of 1.
         const Real piece = (steps_or_zero - 0.5) + ROUNDER;
         const Real fraction = steps - (piece - ROUNDER);
         return {piece, fraction};
