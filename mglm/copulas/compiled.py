@@ -39,7 +39,7 @@ LOGLIK = 0
 SCORE = 1
 SECOND_DERIVATIVE = 2
 # Then come the derivatives of the log-likelihood, and of its score by θ, by four bounds as log u: the first side's
-# lower and upper bounds, and then the second side's. A point's derivative is shared between its two bounds.
+# lower and upper bounds, and then the second side's. At a point, the upper bound has the whole derivative.
 LOGLIK_BY_BOUNDS = slice(3, 7)
 SCORE_BY_BOUNDS = slice(7, 11)
 # A caller asks for the first so many terms.
@@ -221,10 +221,12 @@ def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array
     if kernel is None:
         return None
     first, second = (_side_for_kernel(copula, kernel.scale, side) for side in sides)
-    terms = kernel.compiled.box_terms(np.array(kernel.theta, float, ndmin=1), first, second, with_bounds)[:n_terms]
+    kernel_terms = kernel.compiled.box_terms(np.array(kernel.theta, float, ndmin=1), first, second, with_bounds)
 
-    # The kernel gives up a row whose corners cancel, and marks it with NaN.
-    failed_rows = np.flatnonzero(~np.isfinite(terms.sum(axis=0)))
+    # The kernel gives up a row whose corners cancel, and marks it with NaN. A power that overflows shows only in the
+    # derivatives, so those are checked even if they are not wanted.
+    failed_rows = np.flatnonzero(~np.isfinite(kernel_terms.sum(axis=0)))
+    terms = kernel_terms[:n_terms]
     if failed_rows.size:
         failed_sides = [side.take(failed_rows) for side in sides]
         terms[:, failed_rows] = _terms_by_differences(

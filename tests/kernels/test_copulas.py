@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import integrate, special, stats
 
 import mglm
 from mglm.base.bounds import Bounds
@@ -47,6 +47,57 @@ def test_log_likelihoods(compiled, on, spec, spread):
     expected = on("numpy", lambda: copula.box_log_likelihood(box(spread, spread)))
     # Student's corners are quadratures on both paths, whose error shows in a box that is 1e-7 wide.
     assert_allclose(found, expected, rtol=1e-7, atol=3e-5 if "student" in spec and spread == 10 else 3e-6)
+
+
+def one_box(first, second):
+    """A box of one row, from each side's two bounds as log u."""
+    return [Bounds(np.array([lower]), np.array([upper])) for lower, upper in (first, second)]
+
+
+@pytest.mark.parametrize(
+    ("spec", "tail"), [("clayton(50)", (5e-7, 1e-6)), ("clayton(20)", (2e-16, 8e-16)), ("gumbel(300)", (1e-5, 4e-5))]
+)
+def test_a_power_that_overflows_gives_no_wrong_likelihood(compiled, spec, tail):
+    # Given so low a first uniform, the second is certain to be below ½. So the likelihood is 1 / ½.
+    sides = one_box(np.log(tail), (-np.inf, np.log(0.5)))
+    assert_allclose(compiled(lambda: pairs.log_likelihood(mglm.copula(spec), sides)), np.log(2))
+
+
+@pytest.mark.parametrize(
+    ("rho", "first", "second"),
+    [(-0.3, (-9.9, -9.8), (-10.1, -9.8)), (-0.6, (-13, -12), (-2, -1)), (0.9, (-17, -16), (-5, -4))],
+)
+def test_a_gaussian_box_far_in_the_tails(compiled, rho, first, second):
+    def first_density_times_second_probability(x):
+        lower, upper = (np.array(second) - rho * x) / np.sqrt(1 - rho**2)
+        probability = (
+            stats.norm.sf(lower) - stats.norm.sf(upper) if lower > 0 else np.diff(special.ndtr([lower, upper]))
+        )
+        return stats.norm.pdf(x) * np.squeeze(probability)
+
+    probability, _ = integrate.quad(first_density_times_second_probability, *first, epsabs=0)
+    widths = np.diff(special.ndtr([first, second]))
+    sides = one_box(special.log_ndtr(first), special.log_ndtr(second))
+    loglik = compiled(lambda: pairs.log_likelihood(mglm.copula(f"gaussian({rho})"), sides))
+    assert_allclose(loglik, np.log(probability / widths.prod()), atol=1e-5)
+
+
+def test_a_student_box_beyond_the_table_of_tails(compiled):
+    rho, df, interval, log_v = 0.99, 3, np.array([-30.03, -29.1]), -4.3
+    y = stats.t.ppf(np.exp(log_v), df)
+    given_y = stats.t(df + 1, rho * y, np.sqrt((1 - rho**2) * (df + y**2) / (df + 1)))
+    probability = np.diff(given_y.cdf(stats.t.ppf(np.exp(interval), df)))
+
+    sides = one_box(interval, (log_v, log_v))
+    loglik = compiled(lambda: pairs.log_likelihood(mglm.copula(f"student({rho}, {df})"), sides))
+    assert_allclose(loglik, np.log(probability / np.diff(np.exp(interval))), atol=1e-5)
+
+
+def test_franks_density_where_its_denominator_underflows(compiled):
+    # Away from the ends of the diagonal, the density on it tends to θ / 4.
+    log_u = np.log(np.linspace(0.7, 0.9, 201))
+    loglik = compiled(lambda: pairs.log_likelihood(mglm.copula("frank(900)"), [Bounds(log_u), Bounds(log_u)]))
+    assert_allclose(loglik, np.log(900 / 4))
 
 
 @pytest.mark.parametrize("spec", USUAL)

@@ -48,7 +48,7 @@ _MAX_CELLS = 8192
 _LOCATION_1, _DISPERSION_1, _LOCATION_2, _DISPERSION_2, _COPULA = range(5)
 _RAW_SCORES_OF_SIDES = ((_LOCATION_1, _DISPERSION_1), (_LOCATION_2, _DISPERSION_2))
 
-# The kernel (`CellSums` in kernels/cpp/points.hpp) returns one vector of sums. The pair (a, b) stands for the sum of
+# The sums of the kernel `cell_sums` (kernels/cpp/cells.hpp) form one vector. The pair (a, b) stands for the sum of
 # raw score a times raw score b. The pair (_DERIVATIVE, b) stands for the sum of the derivative of the copula's score by
 # b's parameter, which is a location, the log of a dispersion, or θ.
 _DERIVATIVE = -1

@@ -251,7 +251,7 @@ class BoxLikelihood {
 
             const FullJet result = formula(x_jet(x, x_by_log_u), y_jet(y, y_by_log_u), theta_jet(theta, theta_sign));
             const Real error =
-                kind == NO_POINT ? copula.cdf_error(x, y, result.value) : APPROXIMATION_ERROR * result.value;
+                kind == NO_POINT ? copula.cdf_error(x, y, result.value) : copula.conditional_error(result.value);
             add_to_rows(corners, n_corners, result, error);
         }
     }

@@ -7,12 +7,13 @@
 //   conditional_cdf(x, y, θ)     P(V ≤ v | U = u) = ∂C/∂u. All are exchangeable, so (y, x, θ) gives ∂C/∂v.
 //   cdf(x, y, θ)                 C(u, v)
 //   cdf_error(x, y, cdf)         The rough size of the absolute error of `cdf`
+//   conditional_error(value)     The same for `conditional_cdf`
 //   scale_derivative(x, log u)   dx/d(log u)
 //   CAN_MIRROR                   Whether (−x, y) follows the same copula as (x, y), with the parameter −θ
 //
 // The first three take and return jets. They give up a row, as NaN, where a sum of powers underflows and where Frank's
-// θ is near zero. Where a power overflows, the derivatives are not finite, but a cdf's value may wrongly be zero. As
-// Clayton's θ tends to zero, its values stay accurate, but its derivatives by θ lose digits and are not marked.
+// θ is near zero. Where a power overflows, only the derivatives show it, so a caller must check that those are finite
+// too. As Clayton's θ tends to zero, its values stay accurate, but its derivatives by θ lose digits and are not marked.
 #pragma once
 
 #include "jets.hpp"
@@ -34,6 +35,9 @@ struct Archimedean {
 
     // Return the rough size of the absolute error of a cdf in closed form, which comes from rounding alone.
     static INLINE Real cdf_error(Real /*x*/, Real /*y*/, Real cdf) { return ROUNDING_ERROR * cdf; }
+
+    // Return the rough size of the absolute error of a conditional cdf that has this `value`.
+    static INLINE Real conditional_error(Real value) { return APPROXIMATION_ERROR * value; }
 };
 
 // Clayton's copula, C = S^(−1/θ) with S = u^−θ + v^−θ − 1. Its arguments are x = log u and y = log v.
@@ -109,14 +113,15 @@ struct Frank : Archimedean {
     // Return du/d(log u), which is u.
     static INLINE Real scale_derivative(Real u, Real /*log_u*/) { return u; }
 
-    // Return D = (1 − e^−θ) − (1 − e^−θu)(1 − e^−θv), the denominator in Frank's formulas. It is NaN if θ is near zero.
-    // The product is multiplied out, so that the ones cancel exactly.
+    // Return D = (1 − e^−θ) − (1 − e^−θu)(1 − e^−θv), the denominator in Frank's formulas. It is NaN if θ is near zero,
+    // or so large that D underflows. The product is multiplied out, so that the ones cancel exactly.
     template <class U, class V>
     static INLINE FullJet denominator(U u, V v, ThetaJet theta) {
         const auto exp_u = exp(-theta * u);
         const auto exp_v = exp(-theta * v);
         const auto checked_theta = nan_unless(abs(theta.value) > MIN_ABS_THETA, theta);
-        return exp_u + exp_v - exp_u * exp_v - exp(-checked_theta);
+        const FullJet d = exp_u + exp_v - exp_u * exp_v - exp(-checked_theta);
+        return nan_unless(abs(d.value) > MIN_POWER_SUM, d);
     }
 
     // Return Frank's log c, with c = θ·(1 − e^−θ)·e^(−θ(u + v))/D² and D = (1 − e^−θ) − (1 − e^−θu)(1 − e^−θv).
@@ -267,6 +272,9 @@ struct Elliptical {
 
 // The Gaussian copula. Its arguments are the normal scores x = Φ⁻¹(u) and y = Φ⁻¹(v).
 struct Gaussian : Elliptical<Gaussian> {
+    // Below this normal score, the integrand of the cdf has too narrow a peak for the quadrature rule.
+    static constexpr double MIN_RESOLVED_SCORE = -8;
+
     using Elliptical::Elliptical;
 
     // Return exp(−q/2), the probability that a normal pair's squared Mahalanobis distance exceeds q.
@@ -311,15 +319,25 @@ struct Gaussian : Elliptical<Gaussian> {
     }
 
     // Return the rough size of the absolute error of the Gaussian `cdf` at the normal scores (x, y).
-    // If ρ < 0, the cdf is Φ(x)·Φ(y) less an integral, so its error is relative to that larger product.
+    //
+    // If ρ < 0, the cdf is Φ(x)·Φ(y) less an integral, so its error is relative to that larger product. Far in the
+    // tail the quadrature fails, and the cdf is only known to lie below both Φ(x) and Φ(y).
     static INLINE Real cdf_error(Real x, Real y, Real cdf) {
-        return APPROXIMATION_ERROR * max(cdf, normal_cdf(x) * normal_cdf(y));
+        const Real u = normal_cdf(x);
+        const Real v = normal_cdf(y);
+        return min(x, y) < MIN_RESOLVED_SCORE ? min(u, v) : APPROXIMATION_ERROR * max(cdf, u * v);
     }
+
+    // Return the rough size of the absolute error of a conditional cdf that has this `value`.
+    static INLINE Real conditional_error(Real value) { return APPROXIMATION_ERROR * value; }
 };
 
 // Student's copula with ν = `df` degrees of freedom. Its arguments are the quantiles of u and v in Student's t.
 // One coordinate given the other is a t with ν + 1 degrees of freedom, so two t distributions are needed.
 struct Student : Elliptical<Student> {
+    // The tables of tails end at about this probability, and a smaller one counts as zero.
+    static constexpr double MIN_TABULATED_TAIL = 1e-19;
+
     double df;
     double log_peak;              // The log of the density at zero, with ν degrees of freedom.
     double conditional_log_peak;  // The same with ν + 1.
@@ -386,8 +404,15 @@ struct Student : Elliptical<Student> {
         return sum;
     }
 
-    // Return the rough size of the absolute error of Student's `cdf`. No term is negative, so the error is relative.
-    static INLINE Real cdf_error(Real /*x*/, Real /*y*/, Real cdf) { return APPROXIMATION_ERROR * cdf; }
+    // Return the rough size of the absolute error of Student's `cdf` at the quantiles (x, y).
+    // No term is negative, so the error is relative. But the Fréchet bound, if above zero, is from a table of tails.
+    static INLINE Real cdf_error(Real x, Real y, Real cdf) {
+        const Real lost_tail = x + y > 0 ? broadcast(MIN_TABULATED_TAIL) : Real{};
+        return APPROXIMATION_ERROR * cdf + lost_tail;
+    }
+
+    // Return the rough size of the absolute error of a conditional cdf that has this `value`, from a table of tails.
+    static INLINE Real conditional_error(Real value) { return APPROXIMATION_ERROR * value + MIN_TABULATED_TAIL; }
 };
 
 }  // namespace mglm::MGLM_MODULE
