@@ -39,8 +39,8 @@ _TERM_PATTERN = re.compile(r"([^=<>!]*[^=<>!\s])\s*=(?!=)(.+)", re.DOTALL)
 
 # `mglm simulate` prints the VaR and the TVaR at these levels.
 _RISK_LEVELS = (0.9, 0.99, 0.995)
-# A level needs about five draws beyond it. The limit is 4.5, since 50 × (1 − 0.9) is just below 5 in floating point.
-_MIN_TAIL_DRAWS = 4.5
+# A level needs five draws beyond it. The limit is a little lower, since 50 × (1 − 0.9) is below 5 in floating point.
+_MIN_TAIL_DRAWS = 5 - 1e-9
 
 
 def _data_file(path: Path, read_items: list[str]) -> DataFile:

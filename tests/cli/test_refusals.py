@@ -39,8 +39,8 @@ def test_read_options_rename_a_column_and_take_a_truth_value(folder, run):
 
 
 def test_few_draws_give_totals_but_no_risk_measures(folder, run):
-    code, out, err = run("simulate model.json rows.csv --draws 40 --seed 1")
-    assert (code, len(out.splitlines())) == (0, 41)
+    code, out, err = run("simulate model.json rows.csv --draws 49 --seed 1")
+    assert (code, len(out.splitlines())) == (0, 50)
     assert "needs at least 50 draws" in err
 
 
