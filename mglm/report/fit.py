@@ -288,21 +288,26 @@ def _dependence_section(result: ModelResult, data: Any) -> _DependenceSection:
 
 
 def _copula_tables(result: ModelResult) -> list[ReportTable]:
-    """Return the tables that a fit has of its copula: parameters, terms, each pair's dependence, and the candidates."""
+    """Return the report's tables of a fit's dependence. Those that do not apply are left out.
+
+    They show its parameters; the edf and spread of each term, if its formula has a penalty; Kendall's τ and the tail
+    dependence of each pair of responses; and the AIC of each copula that was tried, even if that was only one.
+    """
     joins_responses = result.stack.dim > 1
-    ties_rows = result.estimate.across is not None
+    has_dependence_across_rows = result.estimate.across is not None
+    has_penalised_formula = bool(result.estimate.terms)
     tables = []
 
     parameters = result_tables.dependence_table(result)
     if len(parameters):
         tables.append(ReportTable.of("Parameters", parameters, index_header="name"))
-        if result.estimate.terms:
+        if has_penalised_formula:
             tables.append(ReportTable.of("Terms", summary.copula_term_table(result), index_header="term"))
         if joins_responses:
             tables.append(
                 ReportTable.of("Strength of dependence", result_tables.pair_table(result), index_header="pair")
             )
 
-    if joins_responses or ties_rows:
+    if joins_responses or has_dependence_across_rows:
         tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidate_table(result)))
     return tables
