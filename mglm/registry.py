@@ -2,6 +2,9 @@
 
 import inspect
 import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module, metadata
@@ -32,6 +35,9 @@ BUILT_IN = "mglm"
 _MAX_TEXT_LENGTH = 5_000_000
 # A refusal of an unknown name lists up to this many valid ones, which is enough for all the built-ins of a kind.
 _MAX_NAMES_LISTED = 40
+
+# The classes that some names stand for, by (kind, name), inside `names_standing_for`. Each thread has its own.
+_redirected_names: ContextVar[Mapping[tuple[str, str], type]] = ContextVar("redirected_names")
 
 _hookspec = pluggy.HookspecMarker("mglm")
 
@@ -166,6 +172,10 @@ class Registry:
         If a plugin has the name of a built-in, the built-in is returned with a warning. If two other packages share
         the name, neither has the better claim, so it is refused.
         """
+        redirected = _redirected_names.get({})
+        if (kind, name) in redirected:
+            return redirected[kind, name]
+
         if "." in name:
             for entry in self.entries:
                 if entry.kind == kind and entry.full_name == name and entry.plugin is not None:
@@ -308,6 +318,19 @@ def register(plugin: object) -> None:
         registry().forget(provider, entries)
         reasons = "; ".join(failures).rstrip(".")
         raise MglmError(f"The plugin cannot be registered: {reasons}.")
+
+
+@contextmanager
+def names_standing_for(classes: Mapping[tuple[str, str], type]) -> Iterator[None]:
+    """Within the block, let each (kind, name) stand for its class in `classes`, whichever class has that name now.
+
+    A saved model is read in this way, since a built-in may have taken the name of one of its plugins.
+    """
+    token = _redirected_names.set(classes)
+    try:
+        yield
+    finally:
+        _redirected_names.reset(token)
 
 
 def build(kind: str, spec: Any, **extra_keywords: Any) -> Any:

@@ -64,35 +64,28 @@ def _saved_plugin(kind: str, plugin: Any) -> SavedPlugin:
     )
 
 
-def check_plugins_installed(plugins: Sequence[SavedPlugin]) -> None:
-    """Refuse to load a saved model if any of the plugins that it needs is missing, and say how to supply it."""
-    for plugin in plugins:
-        if _installed_entry(plugin) is not None:
-            continue
+def installed_classes(plugins: Sequence[SavedPlugin]) -> dict[tuple[str, str], type]:
+    """Return today's class for each plugin of a saved model, by its kind and by the name that it had when it was saved.
 
-        if plugin.name in registry.registry().built_in_entries(plugin.kind):
-            remedy = (
-                f"A built-in now has that name. Set the class's name to {_fallback_name(plugin)!r}, and register it."
-            )
-        else:
-            remedy = "Install or register that plugin; `mglm plugins` lists those that were found."
-        description = f"the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
-        raise MglmError(f"it needs {description}, which is missing. {remedy}")
-
-
-def with_current_family_name(family_text: str, plugins: Sequence[SavedPlugin]) -> str:
-    """Return a saved family's text, such as "burr(shape=2)", with the name that reaches the same class today.
-
-    The name changes only if the family is among the model's `plugins`, and another class has since taken its name.
+    If one is missing, the model is refused, and the message says how to supply the plugin.
     """
-    saved_name, _, _ = family_text.partition("(")
+    classes: dict[tuple[str, str], type] = {}
     for plugin in plugins:
         entry = _installed_entry(plugin)
-        if entry is not None and plugin.kind == "family" and plugin.name == saved_name:
-            # Here a failure means that the short name is taken. The name with its package still reaches the class.
-            current_name = entry.full_name if entry.failure else entry.name
-            return current_name + family_text.removeprefix(saved_name)
-    return family_text
+        if entry is None or entry.plugin is None:
+            raise _missing_plugin_error(plugin)
+        classes[plugin.kind, plugin.name] = entry.plugin
+    return classes
+
+
+def _missing_plugin_error(plugin: SavedPlugin) -> MglmError:
+    """Return the error for a saved model that needs a plugin which is not installed or registered."""
+    if plugin.name in registry.registry().built_in_entries(plugin.kind):
+        remedy = f"A built-in now has that name. Set the class's name to {_fallback_name(plugin)!r}, and register it."
+    else:
+        remedy = "Install or register that plugin; `mglm plugins` lists those that were found."
+    description = f"the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
+    return MglmError(f"it needs {description}, which is missing. {remedy}")
 
 
 def _installed_entry(plugin: SavedPlugin) -> registry.PluginEntry | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mglm import registry
+from mglm.base.contrast import Contrast
 from mglm.base.link import Link
 from mglm.base.parameters import names_of, ranges_of
 from mglm.data.uses import Reading, Readings
@@ -34,14 +35,13 @@ from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.storage.covariances import restore_covariance
-from mglm.storage.plugins import check_plugins_installed, with_current_family_name
+from mglm.storage.plugins import installed_classes
 from mglm.storage.schema import (
     SavedCandidate,
     SavedContent,
     SavedDependence,
     SavedFinding,
     SavedGlm,
-    SavedPlugin,
     SavedPredictor,
     SavedReadings,
     SavedTerm,
@@ -55,7 +55,12 @@ _NEAR_ZERO_TOLERANCE = 1e-12
 
 def restore_result(content: SavedContent) -> ModelResult | MarginResult:
     """Return the fitted model that a file describes, or the fitted margin if the file has no copula."""
-    check_plugins_installed(content.plugins)
+    with registry.names_standing_for(installed_classes(content.plugins)):
+        return _restore_with_plugins(content)
+
+
+def _restore_with_plugins(content: SavedContent) -> ModelResult | MarginResult:
+    """Return the fitted model or margin of a file. Each name in the file must already reach the class that it meant."""
     margins = _restore_margins(content)
 
     dependence = content.dependence
@@ -83,7 +88,7 @@ def _restore_margins(content: SavedContent) -> list[MarginResult]:
     rows_used = _restore_rows_used(content)
     margins = []
     for arguments, saved_glms in zip(content.configuration["margins"], content.margins, strict=True):
-        specification = _restore_specification(arguments, len(saved_glms), content.plugins)
+        specification = _restore_specification(arguments, len(saved_glms))
         fits = [_restore_glm_fit(spec, saved) for spec, saved in zip(specification.specs, saved_glms, strict=True)]
         margins.append(MarginResult(specification=specification, fits=tuple(fits), rows=rows_used))
     return margins
@@ -118,25 +123,30 @@ def _restore_readings(saved: SavedReadings) -> Readings:
     )
 
 
-def _restore_specification(arguments: dict[str, Any], n_glms: int, plugins: Sequence[SavedPlugin]) -> MarginSpec:
+def _restore_specification(arguments: dict[str, Any], n_glms: int) -> MarginSpec:
     """Return a saved margin as it was asked for.
 
     Args:
         arguments: The arguments of `Margin`, as the file's configuration has them. Defaults are left out there.
         n_glms: The number of GLMs that were saved for the margin.
-        plugins: The plugins that the file needs, of which the margin's family may be one.
     """
     # An occurrence shares one GLM with its amounts only where the exposure is a count of claims.
     exposure_is_count = arguments.get("occurrence") is not None and n_glms == 1
 
+    # The margin keeps its plugins as objects, since their saved names may stand for other classes after the load.
     unread = dict(arguments)
+    family = registry.family(unread.pop("family"))
+    link_text = unread.pop("link", None)
+    link = None if link_text is None else registry.link(link_text)
+    contrasts = _restore_contrasts(unread.pop("contrasts", "treatment"))
+
     return MarginSpec(
-        family=with_current_family_name(unread.pop("family"), plugins),
+        family=family,
         formula=unread.pop("formula"),
-        link=unread.pop("link", None),
+        link=link,
         exposure=unread.pop("exposure", None),
         weights=unread.pop("weights", None),
-        contrasts=unread.pop("contrasts", "treatment"),
+        contrasts=contrasts,
         constraints=unread.pop("constraints", None),
         estimator=unread.pop("estimator", "auto"),
         occurrence=unread.pop("occurrence", None),
@@ -151,6 +161,13 @@ def _restore_specification(arguments: dict[str, Any], n_glms: int, plugins: Sequ
         # Nothing is left unless the file was edited. An unknown key then raises a TypeError, and is not ignored.
         **unread,
     )
+
+
+def _restore_contrasts(saved: str | dict[str, str]) -> Contrast | dict[str, Contrast]:
+    """Return a saved margin's argument `contrasts` as objects: one for all factors, or one for each column named."""
+    if isinstance(saved, str):
+        return registry.contrast(saved)
+    return {column: registry.contrast(text) for column, text in saved.items()}
 
 
 def _restore_glm_fit(spec: GlmSpec, saved: SavedGlm) -> GlmFit:

@@ -35,7 +35,7 @@ def saved_content(result: ModelResult | MarginResult) -> SavedContent:
     plugins = saved_plugins(result)
     if isinstance(result, ModelResult):
         margins = result.margins
-        configuration = dict(result.configuration)
+        configuration = _configuration_of_model(result)
         dependence = _saved_dependence(result)
     else:
         margins = (result,)
@@ -55,6 +55,19 @@ def saved_content(result: ModelResult | MarginResult) -> SavedContent:
         covariance=_saved_joint_covariance(result),
         margins_covariance=_saved_margins_covariance(result),
     )
+
+
+def _configuration_of_model(result: ModelResult) -> dict[str, Any]:
+    """Return a model as it was asked for, with each margin's family, link and contrasts under their present names.
+
+    Those differ from the names in the configuration if the model was loaded after one of its plugins had been renamed.
+    """
+    margins = []
+    for arguments, margin in zip(result.configuration["margins"], result.margins, strict=True):
+        present = margin.specification.plain_arguments()
+        plugin_names = {key: present[key] for key in ("family", "link", "contrasts") if key in present}
+        margins.append(arguments | plugin_names)
+    return dict(result.configuration) | {"margins": margins}
 
 
 def _configuration_of_margin(margin: MarginResult) -> dict[str, Any]:

@@ -1,11 +1,11 @@
-"""A built-in keeps its name from a plugin, and a saved model keeps its family."""
+"""A built-in keeps its name from a plugin, and a saved model keeps its plugins."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mglm
-from mglm import Margin, MglmError, MglmWarning
+from mglm import Margin, MglmError, MglmWarning, Model
 from mglm.registry import registry
 
 Burr = type(mglm.family("burr"))
@@ -55,6 +55,48 @@ def test_a_saved_plugin_still_opens_when_a_built_in_takes_its_name(tmp_path, reg
     registry().entries = built_ins
     registry().add(Package(), "my-laws", "1.0")
     assert mglm.load(tmp_path / "fit.json").predict(TABLE).equals(fit.predict(TABLE))
+
+
+def under_another_name(kind, spec, name):
+    return type("Mine", (type(getattr(mglm, kind)(spec)),), {"name": name})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+@pytest.mark.parametrize(
+    ("kind", "spec", "name", "copula"),
+    [
+        ("family", "gamma", "inverse_gaussian", "gumbel"),
+        ("link", "log", "inverse", "gumbel"),
+        ("contrast", "sum", "helmert", "gumbel"),
+        ("copula", "clayton", "joe", "joe"),
+        ("copula", "clayton", "joe", "vine(families=['joe'])"),
+    ],
+)
+def test_a_saved_model_keeps_a_plugin_of_any_kind_and_can_be_saved_again(tmp_path, register, kind, spec, name, copula):
+    hook = {"family": "families"}.get(kind, f"{kind}s")
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(-np.log1p(-mglm.copula("clayton(2)").sample(300, 2, seed=0)), columns=["y", "z"])
+    table["a"] = rng.choice(list("pqr"), 300)
+    table["y"] *= np.where(table["a"] == "p", 2, 1)
+
+    built_ins = list(registry().entries)
+    registry().entries = [entry for entry in built_ins if (entry.kind, entry.name) != (kind, name)]
+    register(**{hook: [under_another_name(kind, spec, name)]})
+    arguments = {"family": "gamma", "link": "log"}
+    if kind != "copula":
+        arguments["contrasts" if kind == "contrast" else kind] = name
+    fit = Model([Margin("y ~ a", **arguments), Margin("z ~ 1", "gamma")], copula).fit(table)
+    fit.save(tmp_path / "first.json")
+
+    registry().entries = list(built_ins)
+    register(**{hook: [under_another_name(kind, spec, f"my_{name}")]})
+    loaded = mglm.load(tmp_path / "first.json")
+    loaded.save(tmp_path / "second.json")
+    for model in (loaded, mglm.load(tmp_path / "second.json")):
+        np.testing.assert_allclose(model.logpdf(table), fit.logpdf(table))
+        pd.testing.assert_frame_equal(model.margins["y"].coefficients, fit.margins["y"].coefficients)
+    assert type(getattr(mglm, kind)(name)).__name__ != "Mine"
 
 
 def test_variance_power_cannot_be_a_method():

@@ -99,7 +99,7 @@ def _checked_edge(pair: _WrittenPair, families: Mapping[str, Copula]) -> Edge:
 
     check_dim(copula, 2)
     # The name must be bare, without arguments of its own, and every parameter must have a value.
-    if family.name != pair.family_name or np.isnan(values_of(copula, 2)).any():
+    if not pair.family_name.isidentifier() or np.isnan(values_of(copula, 2)).any():
         raise MglmError(_INVALID_PAIRS_MESSAGE)
     return replace(edge, copula=copula)
 
