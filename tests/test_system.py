@@ -12,7 +12,7 @@ from mglm import MglmError
 from mglm.system.paths import expand_home
 from mglm.system.progress import progress, progress_stage
 from mglm.system.threads import map_short_jobs
-from mglm.system.writing import check_output_path, explain_scratch_errors
+from mglm.system.writing import atomic_output, check_output_path, explain_scratch_errors
 
 
 class Terminal(io.StringIO):
@@ -60,3 +60,14 @@ def test_a_terminal_shows_nested_stages_with_their_counts(monkeypatch, kind):
             while step == 1 and line not in terminal.getvalue() and time.monotonic() < deadline:
                 time.sleep(0.005)
     assert line in terminal.getvalue()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such permissions.")
+def test_a_private_file_stays_private_while_it_is_replaced(tmp_path):
+    path = tmp_path / "rates.csv"
+    path.touch()
+    path.chmod(0o640)
+    with atomic_output(path) as temporary:
+        assert temporary.stat().st_mode & 0o077 == 0
+        temporary.write_text("new")
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o640)

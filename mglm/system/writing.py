@@ -35,7 +35,8 @@ def atomic_output(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> 
     target = resolve_path(path)
     temporary = target.with_name(f".{target.name[:_MAX_BORROWED_CHARACTERS]}.{secrets.token_hex(4)}.part")
     try:
-        temporary.touch(exist_ok=False)
+        # A file that is replaced may be private. So its successor is private too, until it takes the same permissions.
+        temporary.touch(mode=0o600 if target.exists() else 0o666, exist_ok=False)
         yield temporary
 
         # The contents must be on the disk before the old file is given up.
