@@ -65,7 +65,7 @@ def test_a_power_that_overflows_gives_no_wrong_likelihood(compiled, spec, tail):
 
 @pytest.mark.parametrize(
     ("rho", "first", "second"),
-    [(-0.3, (-9.9, -9.8), (-10.1, -9.8)), (-0.6, (-13, -12), (-2, -1)), (0.9, (-17, -16), (-5, -4))],
+    [(-0.3, (-9.9, -9.8), (-10.1, -9.8)), (0.6, (-22, -21), (-3, -2)), (0.3, (-25, -24), (-2, -1))],
 )
 def test_a_gaussian_box_far_in_the_tails(compiled, rho, first, second):
     def first_density_times_second_probability(x):
@@ -94,10 +94,11 @@ def test_a_student_box_beyond_the_table_of_tails(compiled):
 
 
 def test_franks_density_where_its_denominator_underflows(compiled):
-    # Away from the ends of the diagonal, the density on it tends to θ / 4.
-    log_u = np.log(np.linspace(0.7, 0.9, 201))
-    loglik = compiled(lambda: pairs.log_likelihood(mglm.copula("frank(900)"), [Bounds(log_u), Bounds(log_u)]))
-    assert_allclose(loglik, np.log(900 / 4))
+    # Under so large a θ, and away from the corners, v − u is logistic with the scale 1 / θ.
+    u = np.linspace(0.78, 0.79, 201)
+    sides = [Bounds(np.log(u)), Bounds(np.log(u + 0.001))]
+    loglik = compiled(lambda: pairs.log_likelihood(mglm.copula("frank(900)"), sides))
+    assert_allclose(loglik, stats.logistic.logpdf(0.001, scale=1 / 900))
 
 
 @pytest.mark.parametrize("spec", USUAL)
