@@ -332,7 +332,11 @@ def mean(family: Any, mu: Array, parameters: Parameters) -> Array:
 
 
 def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
-    """Return each row's mean Σ y·P(Y = y) for a family of counts, from the first count that matters."""
+    """Return each row's mean Σ y·P(Y = y) for a family of counts, whose location `mu` need not be its mean.
+
+    The sum starts at a quantile below which the probability is negligible. It ends once nearly all the probability is
+    in and a term is negligible. A sum that cannot end within a limit on its terms is refused.
+    """
     first_counts = family.quantile(np.full(mu.size, _NEGLIGIBLE_IN_A_MEAN), mu, **parameters)
 
     def probabilities(rows: Array, counts: Array) -> Array:
@@ -344,9 +348,9 @@ def _summed_mean(family: Any, mu: Array, parameters: Parameters) -> Array:
 
     too_long = f"The mean of {family.name} does not converge as a sum, and may be infinite. Give it a mean method."
     return SumOverCounts(
-        probabilities,
-        lambda rows, counts: counts,
-        first_counts,
+        probabilities=probabilities,
+        values=lambda rows, counts: counts,
+        first=first_counts,
         total_probability=np.ones(mu.size),
         last=family.support.high,
         tolerance=_NEGLIGIBLE_IN_A_MEAN,

@@ -251,7 +251,8 @@ def accepts_row_values(copula: Copula, index: int, dim: int) -> bool:
     unknown_names = [other for other in ranges if other not in known_values]
     other_values = {other: float(from_free_inside(ranges[other], _FREE_VALUE_OF_OTHERS)) for other in unknown_names}
 
-    # Three responses show as much as more do, unless `dim` responses have other parameters than the class declares.
+    # A trial on three responses is quicker, and shows as much. But some copulas gain a parameter with each response,
+    # and must be tried on all of them.
     has_declared_parameters = ranges.keys() == copula.parameters.keys()
     trial_dim = min(dim, 3) if has_declared_parameters else dim
 

@@ -205,10 +205,13 @@ def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array
 
     The result is (n_terms, rows), and `n_terms` is 1, 3 or 11. Term 0 is the log-likelihood. Terms 1 and 2 are its
     first and second derivatives by the copula's first parameter. Terms 3 to 6 are its derivatives by the logs of the
-    four bounds, and terms 7 to 10 are those of term 1 by the same.
+    first response's lower and upper bounds, and then of the second's. Terms 7 to 10 are those of term 1 by the same.
 
-    `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response. A row
-    that the kernel cannot do is worked out by differences.
+    `sides` has each response's bounds, F(y−) and F(y). The likelihood is the copula's probability of that box, divided
+    by the widths of its sides, so it is 1 under independence. At a point, as for a continuous response, the bounds are
+    equal and the likelihood is the limit. The upper bound then has the whole derivative.
+
+    A row that the kernel cannot do is worked out by the copula's own method, with derivatives by differences.
     """
     with_bounds = n_terms > N_THETA_TERMS
     if type(copula) is Rotated:

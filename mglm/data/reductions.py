@@ -119,11 +119,14 @@ class _DistinctRows:
         return cls([distinct])
 
     def __add__(self, other: "_DistinctRows") -> "_DistinctRows":
-        """Return the distinct rows of two parts of the data together, or give up if a merge leaves over a million."""
+        """Return the distinct rows of two parts of the data together, or give up if a merge leaves over a million.
+
+        Merges are put off, so a row may still be in several blocks of the result. The caller makes the last merge.
+        """
         if self.blocks is None or other.blocks is None:
             return _DistinctRows(None)
 
-        # The first block holds the result of the last merge. A merge reads it all again, so it waits for many new rows.
+        # After a merge, the first block holds its result. A merge reads that again, so it waits for many new rows.
         blocks = self.blocks + other.blocks
         n_unmerged_rows = sum(block.n_rows for block in blocks[1:])
         if n_unmerged_rows < _MAX_DISTINCT_ROWS / 2:

@@ -170,7 +170,7 @@ def _adaptive_weights(effects: Array, covariance: Array, is_ordered: bool) -> Ar
     precision, which comes from the `covariance` of the effects. The diagonal is 0.
 
     The penalty's weight is the absolute value of an entry. The sign is kept so that the sum of row i is the penalty's
-    derivative by effect i. A difference of zero counts as a tiny one.
+    derivative by effect i, at b. A difference of zero counts as a tiny one.
     """
     n_levels = effects.size
     differences = _nonzero_differences(effects)

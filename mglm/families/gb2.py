@@ -230,7 +230,7 @@ def _derivatives_by_first_shape(z: Array, p: Any, q: Any) -> tuple[Array, Array]
 
 
 def _beta_cdf_at_logit(z: Array, p: Any, q: Any) -> Array:
-    """Return the cdf of Beta(p, q) at the x whose logit is z, with its digits kept for any z and any shapes.
+    """Return the cdf of Beta(p, q) at the x whose logit is z, with its digits kept however far out z is.
 
     It works from the smaller of x and 1 − x, since the larger has lost digits. Above a half, the cdf is the sf of
     Beta(q, p) at 1 − x.
@@ -249,7 +249,7 @@ def _beta_cdf_at_logit(z: Array, p: Any, q: Any) -> Array:
     if cancels.any():
         sf[cancels] = special.betaincc(a[cancels], b[cancels], small_x[cancels])
 
-    # Far out x may underflow, but its log is z, and the cdf is x^a / (a · B(a, b)).
+    # Far out x may underflow, but its log is `small_z`, and the cdf is x^a / (a · B(a, b)).
     is_far = small_z + np.log1p(b) < _MAX_LOG_FOR_FIRST_TERM
     if is_far.any():
         log_cdf = a[is_far] * small_z[is_far] - np.log(a[is_far]) - _log_beta_function(a[is_far], b[is_far])

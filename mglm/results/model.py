@@ -119,19 +119,24 @@ class FittedModel(ModelChecks):
     def predict(
         self, data: Any, *, given: Sequence[str] | None = None, history: Any = None, per_unit: bool = False
     ) -> pd.DataFrame:
-        """Return the mean of each response for each row. For a cost given its count, that is the pure premium.
+        """Return the mean of each response for each row.
+
+        For a cost whose exposure is a modelled count, that is the pure premium, unless the count is in `given`.
 
         Args:
             data: The policies. One may be a dict of single values.
-            given: Responses whose values the data have. The means are then conditional on those, to within 1%.
-            history: Under `across`, earlier rows with their responses. Each mean is then conditional on the earlier
-                rows of its key.
+            given: Responses whose values the data have. The means are then conditional on those, and are integrated
+                numerically to an error of about 1% at most.
+            history: For a model that was fitted with `across`, earlier rows with their responses. Each mean is then
+                conditional on the earlier rows of its key, such as its customer.
             per_unit: Whether to give the means of one unit of exposure, which the data then need not have.
         """
+        # A `Book` is the fit as it applies to new policies. It carries `given` and `history` to each block of rows.
         book = self._conditional_book(data, given, history, per_unit)
         if book.given_responses:
             # A conditional mean is an integral over the copula, so each response is priced as a term of a contract.
-            pricing = Pricing(book, responses_as_terms(book), Effort())
+            default_effort = Effort()
+            pricing = Pricing(book, responses_as_terms(book), default_effort)
             return evaluate_on_all_rows(pricing.prepare(data), data, pricing, book.names, finish=pricing.means)
 
         model_frame = book.prepare(data, for_mean=True)

@@ -51,8 +51,10 @@ def cells_hit(gap_uniforms: Array, edges: Array, n_draws: int) -> tuple[Array, i
     cells that may have a claim.
 
     Args:
-        gap_uniforms: Independent uniforms, which become the exponential gaps between the events.
-        edges: Row r spans the line from `edges[r]` to `edges[r + 1]`. Its draws share that stretch equally.
+        gap_uniforms: Independent uniforms, which become the exponential gaps between the events. The caller gives so
+            many that the events pass the end of the line, except with a negligible probability.
+        edges: Row r spans the line from `edges[r]` to `edges[r + 1]`, and the line starts at 0. A row's draws share its
+            stretch equally.
         n_draws: The number of draws of each row.
 
     Returns:

@@ -107,6 +107,12 @@ class _EffectPosterior:
     """
 
     def __init__(self, panel: Panel, response: int, rho: float) -> None:
+        """Place Gauss–Hermite nodes around each group's posterior mode of its effect a, and find their probabilities.
+
+        A row's normal score √ρ·a + √(1 − ρ)·ε is known to lie between Φ⁻¹(F(y−)) and Φ⁻¹(F(y)). For a continuous
+        response that is a very short interval. The prior of a is standard normal. A larger ρ makes the posterior less
+        normal, and gets more nodes.
+        """
         groups = panel.groups
         self.groups = groups
         self.response = response
@@ -116,15 +122,15 @@ class _EffectPosterior:
 
         # In units of the noise's standard deviation, a row's interval moves down by slope × a.
         noise_sd = np.sqrt(1 - rho)
-        low = self.low[response] / noise_sd
-        high = self.high[response] / noise_sd
+        scaled_low = self.low[response] / noise_sd
+        scaled_high = self.high[response] / noise_sd
         slope = self.loading / noise_sd
-        mode, self.precision = _posterior_mode(groups, low, high, slope)
+        mode, self.precision = _posterior_mode(groups, scaled_low, scaled_high, slope)
 
         standard_nodes, weights = hermegauss(_MIN_NODES + int(_NODES_PER_UNIT_OF_RHO * rho))
         self.nodes = mode[:, None] + standard_nodes / np.sqrt(self.precision)[:, None]
         logliks = log_masses_by_group(
-            low, high, np.full(groups.n_rows, slope), groups.repeats, groups.group_of_row, self.nodes
+            scaled_low, scaled_high, np.full(groups.n_rows, slope), groups.repeats, groups.group_of_row, self.nodes
         )
         # The rule's weights hold a standard normal density at its nodes, which is exchanged for the prior at a.
         log_prior_ratios = (standard_nodes * standard_nodes - self.nodes**2) / 2

@@ -101,10 +101,12 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
     The margins' parameters come first, and then the copula's. One pass over the rows gives the sums for these blocks:
 
     - Within a margin: the covariance V from that margin's own fit, so that a prediction has only one standard error.
-    - Between two margins: V₁ Cov(score₁, score₂) V₂. The scores of a row are taken to have the same correlation on all
-      rows, or on all rows whose copula parameter lies in one band. That correlation is *pooled* over those rows.
+    - Between two margins: V₁ Cov(score₁, score₂) V₂. The scores by the two linear predictors are taken to have one
+      correlation, which is *pooled* over the rows, since a thin level's own residuals say too little. Under a formula
+      for the dependence, it is pooled within each *stratum*: a band of the copula's parameter.
     - The copula's: a sandwich that allows for the errors of the margins' estimates. It has a second form, which needs
       no dense matrix, for a copula whose formula has a factor of very many levels.
+    - Between the copula and the margins: the derivative of its estimate by theirs, times the margins' covariance.
 
     Args:
         result: The fitted model. Its `stack` has the parameters of all the margins and of the copula.
@@ -141,7 +143,10 @@ def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covaria
 
     That block is `df_allowance` · L B Lᵀ. L has the derivatives of the copula's estimate by the summed scores of the
     margins and the copula. B is the sum of the outer products of the rows' scores, plus the prior variance of any
-    penalty's gradient. The result is positive semidefinite.
+    penalty's gradient.
+
+    The block between the copula and the margins is the derivative of its estimate by theirs, times `margins_block`. It
+    is scaled down where that is needed to keep the whole matrix positive semidefinite.
 
     Args:
         stack: The fitted margins and copula.

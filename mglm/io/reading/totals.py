@@ -344,8 +344,9 @@ def _finding_on_double_counting(
     Args:
         name: The column's name.
         column_sums: The column's sums over the whole table.
-        mark: What makes a group of rows look like totals.
-        marked_rows: The column's sum over that group.
+        mark: What makes a group of rows look like totals: a label such as "Total", or empty cells.
+        marked_rows: What is known of that group: the column's sum over it, whether it adds up the rows next to it, and
+            a function that says where its first row in use is. That function is None if the model uses none of them.
     """
     if marked_rows.locate_first_in_use is None:
         # The marked rows are left out, and do no harm. But they may show that other totals are still in use.
@@ -354,7 +355,10 @@ def _finding_on_double_counting(
         fault = f"A row of totals is left out, but in {name!r} the other rows add up to a multiple of it"
         return Finding(FindingKind.READING, f"{fault}, so they include subtotals. {_REMEDY}")
 
-    if marked_rows.is_subtotal or column_sums.are_totals(mark, marked_rows):
+    add_up_their_neighbours = marked_rows.is_subtotal
+    add_up_the_column = column_sums.are_totals(mark, marked_rows)
+    if add_up_their_neighbours or add_up_the_column:
+        # The location is marked as an example from the data, which a saved model leaves out.
         location = Examples(f" ({marked_rows.locate_first_in_use()})")
         fault = f": its {name!r} adds up other rows, which would then count twice. {_REMEDY}"
         return Finding.from_parts(FindingKind.READING, "There is a row of totals", location, fault)
