@@ -48,17 +48,23 @@ def _saved_plugin(kind: str, plugin: Any) -> SavedPlugin:
     A saved model holds no code. So the model is refused unless the object's text, such as "tweedie(power=1.5)", builds
     the same class again.
     """
+    entry = next((entry for entry in registry.registry().entries if entry.plugin is type(plugin)), None)
+    if entry is not None and entry.failure:
+        raise MglmError(
+            f"The model cannot be saved, because another {kind} has the name {entry.name!r}. In {entry.package}, set "
+            f"the class's name to {_fallback_name(entry.name)!r}. Then fit or load the model again."
+        )
+
     try:
         rebuilt = registry.build(kind, str(plugin))
     except MglmError:
         rebuilt = None
-    if type(rebuilt) is not type(plugin):
+    if entry is None or type(rebuilt) is not type(plugin):
         raise MglmError(
             f"The model cannot be saved, because {str(plugin)!r} does not name its {kind}. Add that class with "
             "mglm.register, or install it as a plugin; its arguments must be numbers, text or lists."
         )
 
-    entry = next(entry for entry in registry.registry().entries if entry.plugin is type(plugin))
     return SavedPlugin.model_validate(
         {"kind": kind, "name": entry.name, "package": entry.package, "version": entry.version}
     )
@@ -81,7 +87,8 @@ def installed_classes(plugins: Sequence[SavedPlugin]) -> dict[tuple[str, str], t
 def _missing_plugin_error(plugin: SavedPlugin) -> MglmError:
     """Return the error for a saved model that needs a plugin which is not installed or registered."""
     if plugin.name in registry.registry().built_in_entries(plugin.kind):
-        remedy = f"A built-in now has that name. Set the class's name to {_fallback_name(plugin)!r}, and register it."
+        new_name = _fallback_name(plugin.name)
+        remedy = f"A built-in now has that name. Set the class's name to {new_name!r}, and register it."
     else:
         remedy = "Install or register that plugin; `mglm plugins` lists those that were found."
     description = f"the {plugin.kind} plugin {plugin.name!r}, from {plugin.package} {plugin.version}".rstrip()
@@ -105,9 +112,9 @@ def _installed_entry(plugin: SavedPlugin) -> registry.PluginEntry | None:
         is_original = entry.kind == plugin.kind and entry.name == plugin.name and entry.package == plugin.package
         if is_original and entry.plugin is not None:
             return entry
-    return usable_entries.get(_fallback_name(plugin))
+    return usable_entries.get(_fallback_name(plugin.name))
 
 
-def _fallback_name(plugin: SavedPlugin) -> str:
+def _fallback_name(name: str) -> str:
     """Return the name under which a saved model finds a plugin whose first name a built-in has taken."""
-    return f"my_{plugin.name}"
+    return f"my_{name}"

@@ -55,6 +55,8 @@ def test_a_saved_plugin_still_opens_when_a_built_in_takes_its_name(tmp_path, reg
     registry().entries = built_ins
     registry().add(Package(), "my-laws", "1.0")
     assert mglm.load(tmp_path / "fit.json").predict(TABLE).equals(fit.predict(TABLE))
+    with pytest.raises(MglmError, match="In my-laws, set the class's name to 'my_burr'"):
+        mglm.load(tmp_path / "fit.json").save(tmp_path / "clash.json")
 
 
 def under_another_name(kind, spec, name):
