@@ -24,8 +24,11 @@ _SAME_DISPERSION = 1e-3
 # Smoothing parameters that still move after so many passes do so by little, and are kept as they are.
 _MAX_PASSES = 30
 
-# The next two are lengths of the coefficients' step, in standard errors.
-# Over a shorter step than this, the quadratic model holds.
+# The next three are lengths of the coefficients' step, in standard errors.
+# The search ends at a shorter step than this. A level with few claims has so wide a standard error that a longer step
+# changes its information, and with that the best smoothing parameters.
+_FINAL_STEP = 0.03
+# Over a shorter step than this, the quadratic model is good enough for a search at the final tolerance.
 _SHORT_STEP = 3.0
 # Over a longer step than this, the quadratic model misleads, and the smoothing parameters are not updated.
 _LONG_STEP = 60.0
@@ -179,7 +182,7 @@ class PenaltySearch:
 
         From the unpenalised point `start`, two things take turns. The smoothing parameters are updated on the
         likelihood's quadratic model, which takes no pass. The coefficients then take a step, whose pass gives a new
-        model. The turns end when the step is short enough for the model to hold, both before and after an update.
+        model. The turns end when the step is too short to change the model, both before and after an update.
 
         The turns also end, with no error, if no step gains or after `_MAX_PASSES` turns. A state is a penalty together
         with the quadratic model of the likelihood at one point.
@@ -191,14 +194,14 @@ class PenaltySearch:
             state = state.with_given_spreads(self._dispersion(state), _GIVEN_SPREAD_TOLERANCE)
             point = self._penalised_point(state)
             step_length = _unpenalised_step_length(state.penalty, point)
-            model_holds = step_length < _SHORT_STEP
+            is_near = step_length < _SHORT_STEP
 
             if step_length < _LONG_STEP:
-                tolerance = final_tolerance if model_holds else step_length / _ROUGH_SMOOTHING_RATIO
+                tolerance = final_tolerance if is_near else step_length / _ROUGH_SMOOTHING_RATIO
                 state = state.maximise_reml(self._dispersion_after_step, tolerance)
                 point = self._penalised_point(state)
                 longer_step = max(step_length, _unpenalised_step_length(state.penalty, point))
-                if longer_step < _SHORT_STEP and self._dispersion_has_settled(state):
+                if longer_step < _FINAL_STEP and self._dispersion_has_settled(state):
                     break
 
             next_point, _ = state.penalty.penalised_solver(self.solver).advance(point)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import mglm
 from mglm import Margin
@@ -85,6 +85,36 @@ def test_thin_levels_of_counts_show_their_spread_and_need_no_claim():
         spreads.append(fit.parameter_table.loc["sd[post]", "estimate"])
         covered.append((bands["lower"] < rates) & (rates < bands["upper"]))
     assert np.mean(spreads) == pytest.approx(0.3, rel=0.05) and 0.93 < np.mean(covered) < 0.97
+
+
+@pytest.mark.slow
+@MISFIT
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_spread_of_sparse_counts_is_at_the_maximum_of_reml(family, seed):
+    rng, levels = np.random.default_rng(seed), 300
+    code = np.repeat(np.arange(levels), 5)
+    rates = 0.2 * np.exp(rng.normal(0, 1.2, levels))[code]
+    y = rng.poisson(rates if family == "poisson" else rates * rng.gamma(2, 0.5, code.size))
+    book = pd.DataFrame({"unit": code, "y": y})
+    fit = Margin("y ~ credibility(unit)", family).fit(book)
+    spread = fit.parameter_table.loc["sd[unit]"]
+    effects = fit.coefficients["estimate"].filter(like="unit").to_numpy()
+    mu = np.asarray(fit.predict(book))
+
+    def loss(phi):
+        return -stats.nbinom.logpmf(y, 1 / phi, 1 / (1 + phi * mu)).sum()
+
+    phi = 0 if family == "poisson" else optimize.minimize_scalar(loss, bounds=(1e-4, 5), method="bounded").x
+    design = np.column_stack([np.ones(code.size), np.eye(levels)[code]])
+    prior_precisions = np.append(0, np.full(levels, spread["estimate"] ** -2))
+    covariance = np.linalg.inv((design.T * (mu / (1 + phi * mu))) @ design + np.diag(prior_precisions))
+
+    # At the maximum, the penalised score is zero, and the variance is the effects' sum of squares over their edf.
+    score = design.T @ ((y - mu) / (1 + phi * mu)) - prior_precisions * np.append(0, effects)
+    assert score @ covariance @ score < 0.02**2
+    edf = levels - covariance.diagonal() @ prior_precisions
+    assert abs(np.sqrt(effects @ effects / edf) - spread["estimate"]) < 0.01 * spread["std_error"]
 
 
 def test_levels_that_are_alike_have_no_spread():

@@ -146,7 +146,9 @@ def _alternate_with_constants(problem: GlmProblem, fit: _ScoringFit) -> _Scoring
         if has_converged or fit.findings:
             break
 
-        is_last_turn = fit.point.distance < _NEGLIGIBLE_MOVE
+        # If the search for the penalty has moved the coefficients, the constants are out of date and need another turn.
+        constants_are_current = fit.profile is not None
+        is_last_turn = constants_are_current and fit.point.distance < _NEGLIGIBLE_MOVE
         point, findings = _solve_coefficients(problem, fit.scorer, fit.point, problem.tolerance)
         fit = fit._replace(point=point, findings=findings, profile=None)
         if is_last_turn:
