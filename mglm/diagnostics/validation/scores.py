@@ -68,7 +68,7 @@ def _by_rate(rate: Array, exposure: Array, actual: Array) -> Array:
 
 
 def _stable_order(values: Array) -> Array:
-    """Return what a stable `np.argsort` gives for 32-bit floats, about three times sooner.
+    """Return what a stable `np.argsort` gives for 32-bit floats, two or three times sooner if they are unsorted.
 
     Each value becomes an integer that sorts as the value does. It fills the upper half of 64 bits, and the row's number
     fills the lower half. A plain sort of those integers then orders the rows by value, and ties by position.
