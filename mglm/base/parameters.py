@@ -234,8 +234,8 @@ def accepts_row_values(copula: Copula, index: int, dim: int) -> bool:
     A formula for the dependence needs this, and a plugin does not declare it. So the copula is tried with three values
     at once, against the same values one at a time. For a correlation, each value stands for all pairs of responses.
 
-    A vine gives False. So does a trial that crashes, unless it finds a subclass whose inherited
-    methods describe another copula: that error is raised.
+    A vine gives False. So does a trial that crashes, unless it finds a subclass whose inherited methods describe
+    another copula. That error is raised.
     """
     if isinstance(copula, Composite):
         # A rotation's one part joins all the responses, while a vine's parts are pairs.

@@ -355,9 +355,8 @@ def _finding_on_double_counting(
         fault = f"A row of totals is left out, but in {name!r} the other rows add up to a multiple of it"
         return Finding(FindingKind.READING, f"{fault}, so they include subtotals. {_REMEDY}")
 
-    add_up_their_neighbours = marked_rows.is_subtotal
-    add_up_the_column = column_sums.are_totals(mark, marked_rows)
-    if add_up_their_neighbours or add_up_the_column:
+    # A subtotal adds up the rows next to it, while totals add up the whole column.
+    if marked_rows.is_subtotal or column_sums.are_totals(mark, marked_rows):
         # The location is marked as an example from the data, which a saved model leaves out.
         location = Examples(f" ({marked_rows.locate_first_in_use()})")
         fault = f": its {name!r} adds up other rows, which would then count twice. {_REMEDY}"

@@ -250,8 +250,8 @@ class BoxLikelihood {
             const Real theta = theta_sign * from_lanes(theta_lanes);
 
             const FullJet result = formula(x_jet(x, x_by_log_u), y_jet(y, y_by_log_u), theta_jet(theta, theta_sign));
-            const Real error =
-                kind == NO_POINT ? copula.cdf_error(x, y, result.value) : copula.conditional_error(result.value);
+            const Real error = kind == NO_POINT ? copula.cdf_error(x, y, result.value)
+                                                : APPROXIMATION_ERROR * result.value + Copula::MIN_TAIL_PROBABILITY;
             add_to_rows(corners, n_corners, result, error);
         }
     }

@@ -7,7 +7,7 @@
 //   conditional_cdf(x, y, θ)     P(V ≤ v | U = u) = ∂C/∂u. All are exchangeable, so (y, x, θ) gives ∂C/∂v.
 //   cdf(x, y, θ)                 C(u, v)
 //   cdf_error(x, y, cdf)         The rough size of the absolute error of `cdf`
-//   conditional_error(value)     The same for `conditional_cdf`
+//   MIN_TAIL_PROBABILITY         The probability below which a tail of `conditional_cdf` counts as zero
 //   scale_derivative(x, log u)   dx/d(log u)
 //   CAN_MIRROR                   Whether (−x, y) follows the same copula as (x, y), with the parameter −θ
 //
@@ -32,12 +32,10 @@ constexpr double MIN_POWER_SUM = 1e-290;
 // What the Archimedean copulas share: their arguments are never mirrored, and their cdfs have closed forms.
 struct Archimedean {
     static constexpr bool CAN_MIRROR = false;
+    static constexpr double MIN_TAIL_PROBABILITY = 0;
 
     // Return the rough size of the absolute error of a cdf in closed form, which comes from rounding alone.
     static INLINE Real cdf_error(Real /*x*/, Real /*y*/, Real cdf) { return ROUNDING_ERROR * cdf; }
-
-    // Return the rough size of the absolute error of a conditional cdf that has this `value`.
-    static INLINE Real conditional_error(Real value) { return APPROXIMATION_ERROR * value; }
 };
 
 // Clayton's copula, C = S^(−1/θ) with S = u^−θ + v^−θ − 1. Its arguments are x = log u and y = log v.
@@ -274,6 +272,7 @@ struct Elliptical {
 struct Gaussian : Elliptical<Gaussian> {
     // Below this normal score, the integrand of the cdf has too narrow a peak for the quadrature rule.
     static constexpr double MIN_RESOLVED_SCORE = -8;
+    static constexpr double MIN_TAIL_PROBABILITY = 0;
 
     using Elliptical::Elliptical;
 
@@ -327,16 +326,13 @@ struct Gaussian : Elliptical<Gaussian> {
         const Real v = normal_cdf(y);
         return min(x, y) < MIN_RESOLVED_SCORE ? min(u, v) : APPROXIMATION_ERROR * max(cdf, u * v);
     }
-
-    // Return the rough size of the absolute error of a conditional cdf that has this `value`.
-    static INLINE Real conditional_error(Real value) { return APPROXIMATION_ERROR * value; }
 };
 
 // Student's copula with ν = `df` degrees of freedom. Its arguments are the quantiles of u and v in Student's t.
 // One coordinate given the other is a t with ν + 1 degrees of freedom, so two t distributions are needed.
 struct Student : Elliptical<Student> {
     // The tables of tails end at about this probability, and a smaller one counts as zero.
-    static constexpr double MIN_TABULATED_TAIL = 1e-19;
+    static constexpr double MIN_TAIL_PROBABILITY = 1e-19;
 
     double df;
     double log_peak;              // The log of the density at zero, with ν degrees of freedom.
@@ -407,12 +403,9 @@ struct Student : Elliptical<Student> {
     // Return the rough size of the absolute error of Student's `cdf` at the quantiles (x, y).
     // No term is negative, so the error is relative. But the Fréchet bound, if above zero, is from a table of tails.
     static INLINE Real cdf_error(Real x, Real y, Real cdf) {
-        const Real lost_tail = x + y > 0 ? broadcast(MIN_TABULATED_TAIL) : Real{};
+        const Real lost_tail = x + y > 0 ? broadcast(MIN_TAIL_PROBABILITY) : Real{};
         return APPROXIMATION_ERROR * cdf + lost_tail;
     }
-
-    // Return the rough size of the absolute error of a conditional cdf that has this `value`, from a table of tails.
-    static INLINE Real conditional_error(Real value) { return APPROXIMATION_ERROR * value + MIN_TABULATED_TAIL; }
 };
 
 }  // namespace mglm::MGLM_MODULE
