@@ -21,13 +21,14 @@ from mglm.numerics import MIN_DIVISOR, Array
 
 # The smoothing parameters were chosen at the right dispersion if their step changes it by less than this share.
 _SAME_DISPERSION = 1e-3
-# Smoothing parameters that still move after so many passes do so by little, and are kept as they are.
-_MAX_PASSES = 30
+# Smoothing parameters that still move after so many passes do so by little, and are kept as they are. Most searches
+# take under ten passes, but a Tweedie on levels with very uneven costs can take over thirty.
+_MAX_PASSES = 100
 
 # The next three are lengths of the coefficients' step, in standard errors.
 # The search ends at a shorter step than this. A level with few claims has so wide a standard error that a longer step
 # changes its information, and with that the best smoothing parameters.
-_FINAL_STEP = 0.03
+_FINAL_STEP = 0.01
 # Over a shorter step than this, the quadratic model is good enough for a search at the final tolerance.
 _SHORT_STEP = 3.0
 # Over a longer step than this, the quadratic model misleads, and the smoothing parameters are not updated.
@@ -194,10 +195,10 @@ class PenaltySearch:
             state = state.with_given_spreads(self._dispersion(state), _GIVEN_SPREAD_TOLERANCE)
             point = self._penalised_point(state)
             step_length = _unpenalised_step_length(state.penalty, point)
-            is_near = step_length < _SHORT_STEP
+            is_step_short = step_length < _SHORT_STEP
 
             if step_length < _LONG_STEP:
-                tolerance = final_tolerance if is_near else step_length / _ROUGH_SMOOTHING_RATIO
+                tolerance = final_tolerance if is_step_short else step_length / _ROUGH_SMOOTHING_RATIO
                 state = state.maximise_reml(self._dispersion_after_step, tolerance)
                 point = self._penalised_point(state)
                 longer_step = max(step_length, _unpenalised_step_length(state.penalty, point))

@@ -117,6 +117,22 @@ def test_the_spread_of_sparse_counts_is_at_the_maximum_of_reml(family, seed):
     assert abs(np.sqrt(effects @ effects / edf) - spread["estimate"]) < 0.01 * spread["std_error"]
 
 
+@pytest.mark.slow
+@MISFIT
+@pytest.mark.parametrize("family", ["tweedie", "tweedie(power=1.654)"])
+def test_the_spread_of_very_uneven_costs_settles(family):
+    rng, levels = np.random.default_rng(2), 400
+    code = np.repeat(np.arange(levels), 5)
+    counts = rng.poisson(0.1 * np.exp(rng.normal(0, 1.2, levels))[code])
+    sizes = np.exp(rng.normal(0, 1.5, levels))[code]
+    book = pd.DataFrame({"unit": code, "y": rng.gamma(0.5 * counts, sizes)})
+    fit = Margin("y ~ credibility(unit)", family).fit(book)
+
+    # The spread is that of penalised scoring and Fellner–Schall updates on the dense design, iterated to convergence.
+    assert fit.parameters["power"] == pytest.approx(1.654, abs=1e-4)
+    assert fit.parameter_table.loc["sd[unit]", "estimate"] == pytest.approx(3.7461, rel=1.5e-3)
+
+
 def test_levels_that_are_alike_have_no_spread():
     book = pd.DataFrame({"g": np.repeat(list("abcd"), 50), "y": np.tile([0, 1, 2, 1, 1], 40)})
     fit = Margin("y ~ credibility(g)", "poisson").fit(book)

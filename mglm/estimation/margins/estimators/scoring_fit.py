@@ -23,8 +23,10 @@ from mglm.findings import Finding
 _ROUGH_TOLERANCE = 1.0
 # Turns usually converge in two or three rounds, so this only stops those that never would.
 _MAX_TURNS = 30
-# A variance's parameters have settled by then, and groups that kept changing would never let the turns end.
-_MAX_LEARNING_TURNS = 3
+# After so many turns, fused levels keep their groups. Groups that kept changing would never let the turns end.
+_MAX_REGROUPING_TURNS = 3
+# Smoothing parameters have settled once a turn changes none of them by more than this share.
+_SETTLED_SMOOTHING = 1e-3
 # A move of the coefficients by fewer standard errors than this does not change the variance's parameters.
 _NEGLIGIBLE_MOVE = 1e-3
 
@@ -86,11 +88,15 @@ def _first_valid_start(problem: GlmProblem, scorer: Scorer) -> Point:
     raise problem.no_start_error()
 
 
-def _learn_penalty(problem: GlmProblem, scorer: Scorer, point: Point) -> tuple[Scorer, Point]:
+def _learn_penalty(
+    problem: GlmProblem, scorer: Scorer, point: Point, *, keep_groups: bool = False
+) -> tuple[Scorer, Point]:
     """Return the scorer with the penalty that the data choose, and its point near the penalised maximum.
 
     REML gives the smoothing parameters, and BIC the levels to merge. The search starts at `point`, and from the
     scorer's smoothing parameters if it has any. The new scorer's residual degrees of freedom allow for the penalty.
+
+    With `keep_groups`, the levels that the scorer's penalty has merged stay merged, and only REML is run again.
     """
     n_rows = problem.sample_size.n_rows
     has_pearson_dispersion = has_unknown_scale(problem.spec.family)
@@ -102,11 +108,14 @@ def _learn_penalty(problem: GlmProblem, scorer: Scorer, point: Point) -> tuple[S
     solver = replace(scorer, penalty=None, residual_df=n_rows).solver
 
     penalty = Penalty.of(problem.design)
+    fused_terms = [] if keep_groups else list(fusible_factors(problem.design))
     if scorer.penalty is not None:
         penalty = replace(penalty, smoothing_parameters=scorer.penalty.smoothing_parameters)
+        if keep_groups:
+            penalty = replace(penalty, limits=scorer.penalty.limits)
 
     search = PenaltySearch(solver, n_rows, has_pearson_dispersion)
-    learnt = search.run(penalty, list(fusible_factors(problem.design)), start)
+    learnt = search.run(penalty, fused_terms, start)
     return replace(scorer, penalty=learnt.penalty, residual_df=n_rows - learnt.edf), learnt.point
 
 
@@ -131,14 +140,20 @@ def _alternate_with_constants(problem: GlmProblem, fit: _ScoringFit) -> _Scoring
     """Return the fit after maximising in turns over the family's constants and over the coefficients.
 
     The constants include the parameters of the variance function, such as a Tweedie's power. They are orthogonal to the
-    coefficients, so two or three turns are usually enough. The first turns also choose any penalty again. The turns end
+    coefficients, so two or three turns are usually enough. Any penalty is chosen again, until it has settled. The turns end
     once new constants leave the coefficients at their maximum, or if there is no maximum inside μ's range. After
     `_MAX_TURNS` they end with no error.
     """
+    smoothing_has_settled = False
     for turn in range(_MAX_TURNS):
         fit = _refit_constants(problem, fit)
-        if fit.scorer.penalty is not None and turn < _MAX_LEARNING_TURNS:
-            scorer, point = _learn_penalty(problem, fit.scorer, fit.point)
+        keep_groups = turn >= _MAX_REGROUPING_TURNS
+        penalty_is_final = keep_groups and smoothing_has_settled
+        if fit.scorer.penalty is not None and not penalty_is_final:
+            scorer, point = _learn_penalty(problem, fit.scorer, fit.point, keep_groups=keep_groups)
+            assert scorer.penalty is not None
+            changes = scorer.penalty.smoothing_parameters / fit.scorer.penalty.smoothing_parameters - 1
+            smoothing_has_settled = bool((abs(changes) < _SETTLED_SMOOTHING).all())
             profile = fit.profile if point.vector is fit.point.vector else None
             fit = fit._replace(scorer=scorer, point=point, profile=profile)
 
