@@ -140,8 +140,8 @@ def _alternate_with_constants(problem: GlmProblem, fit: _ScoringFit) -> _Scoring
     """Return the fit after maximising in turns over the family's constants and over the coefficients.
 
     The constants include the parameters of the variance function, such as a Tweedie's power. They are orthogonal to the
-    coefficients, so two or three turns are usually enough. Any penalty is chosen again, until it has settled. The turns end
-    once new constants leave the coefficients at their maximum, or if there is no maximum inside μ's range. After
+    coefficients, so two or three turns are usually enough. Any penalty is chosen again, until it has settled. The turns
+    end once new constants leave the coefficients at their maximum, or if there is no maximum inside μ's range. After
     `_MAX_TURNS` they end with no error.
     """
     smoothing_has_settled = False
