@@ -92,6 +92,7 @@ class _TopSection(_Section):
     method: Literal["ifm", "joint"] = Field("ifm", description='"ifm" or "joint"')
     dependence: str | None = Field(None, description='a formula in quotes, such as "~ Area"')
     across: str | None = Field(None, description="text, such as \"exchangeable(by='policy')\"")
+    size_copula: str | Copula | list[str | Copula] = Field("independence", description="a name, or a list of names")
     data: _DataSection = Field(default_factory=lambda: _DataSection.model_validate({}), description="a [data] section")
 
 
@@ -107,10 +108,11 @@ class Config:
     Attributes:
         origin: What messages call the configuration: its path, if it is a file.
         margin_arguments: For each margin, the arguments of `Margin` that were given.
-        copula: The argument of `Model` of this name, as are the next three.
+        copula: The argument of `Model` of this name, as are the next four.
         method: "ifm" or "joint".
         dependence: The formula for the copula's parameter.
         across: The ties between rows.
+        size_copula: The copula of the claims' sizes.
         data_file: The data's path and reading options. The path is empty if the configuration has none.
         fit_defaults: The arguments of `Model.fit` that were given under [data].
     """
@@ -121,6 +123,7 @@ class Config:
     method: str
     dependence: str | None
     across: str | None
+    size_copula: Any
     data_file: DataFile
     fit_defaults: dict[str, Any]
 
@@ -159,6 +162,7 @@ def read_config(path_or_mapping: str | os.PathLike[str] | Mapping[str, Any]) -> 
         method=top.method,
         dependence=top.dependence,
         across=top.across,
+        size_copula=top.size_copula,
         data_file=data_file,
         fit_defaults=fit_defaults,
     )

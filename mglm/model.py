@@ -14,7 +14,6 @@ from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.copulas.independence import Independence
 from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
@@ -25,8 +24,9 @@ from mglm.estimation.across.balance import experience_balance_findings
 from mglm.estimation.dependence.formula import OWNER, formula_refusal
 from mglm.estimation.dependence.ifm import auto_candidates
 from mglm.estimation.dependence.inputs import check_inputs, check_outcomes, count_aliases, link_margins_to_counts
+from mglm.estimation.dependence.sizes import SIZE_COPULA, asks_for_dependence, sizes_to_join
 from mglm.estimation.dependence.unused import check_nothing_is_ignored
-from mglm.estimation.fitting import FitOptions, FitProblem, fit_model
+from mglm.estimation.fitting import DependenceSpec, FitOptions, FitProblem, fit_model
 from mglm.estimation.margins.properness import Properness, check_properness
 from mglm.estimation.margins.specification import MarginSpec
 from mglm.estimation.result import ModelResult
@@ -63,12 +63,14 @@ class Model:
 
     Args:
         margins: The margins. One whose exposure or `per_claim` is another's response, as a cost's is its count,
-            is conditional on that one and stays outside the copula. No margin with `per_claim` is in the copula.
+            is conditional on that one and stays outside `copula`. No margin with `per_claim` is in `copula`.
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
         dependence: A formula such as "~ Area + s(Age)" for the copula's parameter. Any other parameter is a constant.
         across: Ties the rows that share a key too, under the Gaussian copula: "exchangeable(by='policy')", or
             "ar1(by='policy', time='year')", which fades with time. A `rho=` among its arguments is fixed.
+        size_copula: Joins the sizes of the claims: costs given their counts, or the `per_claim` parts of one claim. It
+            takes all that `copula` takes.
     """
 
     def __init__(
@@ -79,6 +81,7 @@ class Model:
         method: str = "ifm",
         dependence: str | None = None,
         across: str | None = None,
+        size_copula: str | Copula | Sequence[str | Copula] = "independence",
     ) -> None:
         margin_list = list(margins) if hasattr(margins, "__iter__") else []
         if not margin_list or not all(isinstance(margin, Margin) for margin in margin_list):
@@ -87,6 +90,7 @@ class Model:
 
         self._method = method
         self._copula_argument = copula
+        self._size_copula_argument = size_copula
         self._dependence_text = dependence
         self._assemble([margin._specification for margin in margin_list], across)
 
@@ -108,7 +112,7 @@ class Model:
 
         self._copulas, self._copula_as_text = _candidate_copulas(self._copula_argument, self._dim)
         check_nothing_is_ignored(self._copulas, self._dim)
-        if self._dim > 1 and not all(is_independence(copula) for copula in self._copulas):
+        if self._dim > 1 and asks_for_dependence(self._copulas):
             check_likelihoods(joined_specs, "any copula but 'independence'")
 
         self._dependence_formula: Formula | None = None
@@ -117,6 +121,20 @@ class Model:
             self._copulas = self._copulas_that_take_a_formula()
 
         self._across = None if across_text is None else self._parse_across(across_text)
+        self._size_copulas, self._size_copula_as_text = self._candidate_size_copulas()
+
+    def _candidate_size_copulas(self) -> tuple[list[Copula], str | list[str]]:
+        """Return the copulas to try on the sizes of the claims, and the user's argument as text for a configuration.
+
+        Any copula but independence is refused unless the model has one group of sizes for it to join.
+        """
+        main_specs = [margin.main_spec for margin in self._margins]
+        dim = len(Roles.of(main_specs).sizes)
+        with prefix_errors(SIZE_COPULA):
+            copulas, as_text = _candidate_copulas(self._size_copula_argument, dim)
+        if asks_for_dependence(copulas):
+            sizes_to_join(main_specs)
+        return copulas, as_text
 
     def _joined_specs(self) -> list[GlmSpec]:
         """Return the main GLM of each margin that the copula joins. Margins that are given a count are left out."""
@@ -170,8 +188,8 @@ class Model:
         are opened for the margins alone, and the columns of the copula's formula are not read.
         """
         check_outcomes([margin.specs for margin in self._margins])
-        copulas, dependence_formula = self._second_stage(with_copula)
-        problem = options.open(self._margins, data, dependence_formula, self._count_aliases, copulas)
+        dependence = self._second_stage(with_copula)
+        problem = options.open(self._margins, data, dependence.formula, self._count_aliases, dependence.copulas)
         names = problem.frame.names
         if not names.spellings:
             return self, problem
@@ -185,14 +203,14 @@ class Model:
             check_outcomes([margin.specs for margin in model._margins])
         return model, problem
 
-    def _second_stage(self, with_copula: bool) -> tuple[list[Copula], Formula | None]:
-        """Return the copulas to try after the margins, and the formula for their parameter.
+    def _second_stage(self, with_copula: bool = True) -> DependenceSpec:
+        """Return the copulas to try after the margins, and the formula for the copula's parameter.
 
-        Without `with_copula` only the margins are wanted, so the one candidate is independence.
+        Without `with_copula` only the margins are wanted, so all responses are independent.
         """
         if with_copula:
-            return self._copulas, self._dependence_formula
-        return [Independence()], None
+            return DependenceSpec(self._copulas, self._dependence_formula, self._size_copulas)
+        return DependenceSpec()
 
     def __repr__(self) -> str:
         formulas = [margin.formula for margin in self._margins]
@@ -207,6 +225,8 @@ class Model:
             settings["dependence"] = str(self._dependence_text)
         if self._across is not None:
             settings["across"] = str(self._across)
+        if asks_for_dependence(self._size_copulas):
+            settings[SIZE_COPULA] = self._size_copula_as_text
         return settings
 
     @classmethod
@@ -225,7 +245,12 @@ class Model:
 
         with prefix_errors(config.origin):
             model = cls(
-                margins, config.copula, method=config.method, dependence=config.dependence, across=config.across
+                margins,
+                config.copula,
+                method=config.method,
+                dependence=config.dependence,
+                across=config.across,
+                size_copula=config.size_copula,
             )
         model._configured_file = config.data_file
         model._fit_defaults = config.fit_defaults
@@ -280,7 +305,7 @@ class Model:
         with numerical_work(), progress_stage("Fitting"):
             model, problem = self._open(options, data)
             configuration = model._configuration(problem, data, claims)
-            result = fit_model(problem, model._copulas, model._dependence_formula, configuration)
+            result = fit_model(problem, model._second_stage(), configuration)
             if self._across is not None:
                 result.estimate.findings.extend(experience_balance_findings(result.stack, problem.frame.source))
 
@@ -335,8 +360,7 @@ class Model:
             return problem
 
         def fit_fold(problem: FitProblem) -> FittedModel:
-            copulas, dependence_formula = model._second_stage(with_copula)
-            return FittedModel(fit_model(problem, copulas, dependence_formula, model._settings))
+            return FittedModel(fit_model(problem, model._second_stage(with_copula), model._settings))
 
         with numerical_work(), progress_stage("Cross-validating"):
             return cross_validate(open_problem, fit_fold, options, self._data_to_fit(data), folds, groups, seed)

@@ -166,6 +166,10 @@ class Bounds:
             return Bounds(self.lower[rows])
         return Bounds(self.lower[rows], self.upper[rows])
 
+    def subset(self, rows: Array) -> "Bounds":
+        """Return the bounds of the rows at these positions, declared as points if none of them has an interval."""
+        return Bounds.between(self.lower[rows], self.upper[rows])
+
     def take_on(self, scale: Scale, rows: Array) -> "Bounds":
         """Return the bounds of some rows, with their values on a copula's `scale` already cached.
 
@@ -230,6 +234,12 @@ Box: TypeAlias = Sequence[Bounds]
 def all_points(sides: Box) -> bool:
     """Return whether every response is a point on every row, so that the likelihood is the copula's density."""
     return all(side.all_points for side in sides)
+
+
+def rows_with_two_responses(sides: Box) -> Array:
+    """Return the positions of the rows on which two or more responses are observed. Only those inform a copula."""
+    n_observed = np.sum([side.is_observed for side in sides], axis=0)
+    return np.flatnonzero(n_observed > 1)
 
 
 def group_by_pattern(codes: Array) -> Iterator[tuple[Array, Array]]:

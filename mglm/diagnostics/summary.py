@@ -344,7 +344,7 @@ def _table_of_terms(penalised_terms: Iterable[tables.PenalisedTerm]) -> pd.DataF
 
 def _shown_dependence(result: ModelResult) -> pd.DataFrame:
     """Return the table of a copula's parameters, without the coefficients of smooths and of credibility."""
-    table = tables.dependence_table(result)
+    table = tables.copula_table(result)
     formula = result.estimate.formula
     is_shown = [] if formula is None else _is_coefficient_shown([formula.predictor.design])
     # The rows after the formula's coefficients are constants and spreads.
@@ -406,20 +406,27 @@ def model_parts(result: ModelResult) -> list[Part]:
     for index, margin in enumerate(result.margins):
         parts += margin_parts(margin, is_in_a_model=True)
         parts += [f"Note: {note}" for note in result.notes_on(index)]
-    parts += _copula_parts(result)
+    parts += _copula_parts(result, "Copula")
+    if result.stack.size_copula is not None:
+        parts += _copula_parts(result.of_sizes, "Size copula")
+    else:
+        parts += warning_lines(result.size_estimate.findings)
 
-    if len(result.candidates) > 1:
-        candidates = pd.DataFrame(result.candidates).set_index("copula").rename_axis(None)
+    if len(result.candidates) > 1 or len(result.size_candidates) > 1:
+        candidates = tables.candidate_table(result).set_index("copula").rename_axis(None)
         if not candidates["note"].any():
             candidates = candidates.drop(columns="note")
         parts += [Heading("Copulas tried"), candidates]
     return parts
 
 
-def _copula_parts(result: ModelResult) -> list[Part]:
-    """Return the summary of a model's copula: its parameters, the strength of each pair, and its notes and warnings."""
+def _copula_parts(result: ModelResult, noun: str) -> list[Part]:
+    """Return the summary of a model's copula: its parameters, the strength of each pair, and its notes and warnings.
+
+    The heading starts with the `noun`.
+    """
     estimate = result.estimate
-    parts: list[Part] = [Heading(f"Copula: {copula_title(result)}, log-likelihood {format_number(estimate.loglik)}")]
+    parts: list[Part] = [Heading(f"{noun}: {copula_title(result)}, log-likelihood {format_number(estimate.loglik)}")]
 
     parameters = _shown_dependence(result)
     if len(parameters):
@@ -428,7 +435,7 @@ def _copula_parts(result: ModelResult) -> list[Part]:
         if estimate.terms:
             parts.append(copula_term_table(result))
         if result.stack.dim > 1:
-            parts.append(tables.pair_table(result))
+            parts.append(tables.copula_pair_table(result))
 
     parts += [f"Note: {note}" for note in estimate.notes]
     parts += warning_lines(estimate.findings)

@@ -13,7 +13,9 @@ from scipy import sparse, special
 from mglm.base.interval import REAL, Interval, from_free, from_free_derivative, to_free
 from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.design.terms import DesignTerm
+from mglm.distributions.copulas import is_vine
 from mglm.errors import MglmError
+from mglm.estimation.criteria import akaike_criterion
 from mglm.estimation.dependence.structure import pair_summaries
 from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
@@ -22,6 +24,8 @@ from mglm.findings import FindingKind, findings_of_kind, parameters_without_esti
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
+# The names of the size copula's parameters and candidates start with this.
+SIZE_PREFIX = "size."
 # A 95% interval reaches this many standard errors to either side.
 _Z_95 = float(special.ndtri(0.975))
 # The dense covariance of so many parameters takes 800 MB.
@@ -266,7 +270,7 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
     Ties across rows are correlations between the rows that share a key, such as a customer. The result has the labels,
     a row of estimates for each, and the positions of the parameters that are in the covariance.
     """
-    stack = result.stack
+    stack = result.stack.without_size_copula
     labels = labels_of(stack.copula, stack.joined_names)
     values = values_of(stack.copula, stack.dim)
     ranges = list(ranges_of(stack.copula, stack.dim))
@@ -282,7 +286,7 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
 
     free_scale_standard_errors = np.full(values.size, np.nan)
     if result.covariance is not None:
-        dependence_covariance = result.covariance.take(slice(stack.n_margin_parameters, None))
+        dependence_covariance = result.covariance.take(slice(stack.n_margin_parameters, stack.vector.size))
         free_scale_standard_errors[free_indices] = np.sqrt(dependence_covariance.variances())
     rows = [_bounded_estimate(ranges[i], values[i], free_scale_standard_errors[i]) for i in range(values.size)]
 
@@ -339,6 +343,25 @@ def _copula_formula_estimates(result: ModelResult) -> tuple[list[str], list[_Est
 
 
 def dependence_table(result: ModelResult) -> pd.DataFrame:
+    """Return the parameters of a model's copula, of its ties across rows, and of its size copula, in this order."""
+    table = copula_table(result)
+    if result.stack.size_copula is None:
+        return table
+    size_table = copula_table(result.of_sizes).set_axis(_size_copula_labels(result))
+    return pd.concat([table, size_table])
+
+
+def _size_copula_labels(result: ModelResult) -> list[str]:
+    """Return what tables call the size copula's parameters, such as "size.theta". One correlation is "size.rho"."""
+    sizes = result.stack.of_sizes
+    labels = labels_of(sizes.copula, sizes.joined_names)
+    pair_of_names = f"[{','.join(sizes.joined_names)}]"
+    if sizes.dim == 2 and not is_vine(sizes.copula):
+        labels = [label.removesuffix(pair_of_names) for label in labels]
+    return [f"{SIZE_PREFIX}{label}" for label in labels]
+
+
+def copula_table(result: ModelResult) -> pd.DataFrame:
     """Return the parameters of a model's copula, and of any ties across rows, with standard errors and 95% intervals.
 
     A parameter that the data do not determine is NaN throughout.
@@ -370,6 +393,9 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
     else:
         names += stack.copula_formula.coefficient_names
         names += [labels_of(stack.copula, stack.joined_names)[i] for i in stack.copula_formula.constant_indices]
+    if stack.size_copula is not None:
+        size_labels = _size_copula_labels(result)
+        names += [size_labels[i] for i in stack.size_copula.free_indices]
     _check_covariance_size(len(names))
 
     if result.covariance is None:
@@ -379,11 +405,37 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
 
 
 def pair_table(result: ModelResult) -> pd.DataFrame:
-    """Return Kendall's τ and the lower and upper tail dependence of each pair of responses, or each edge of a vine."""
+    """Return Kendall's τ and the tail dependence of each pair of responses, and then of each pair of joined sizes."""
+    table = copula_pair_table(result)
+    if result.stack.size_copula is None:
+        return table
+    size_table = copula_pair_table(result.of_sizes)
+    return size_table if table.empty else pd.concat([table, size_table])
+
+
+def copula_pair_table(result: ModelResult) -> pd.DataFrame:
+    """Return Kendall's τ and the lower and upper tail dependence of each pair in the copula, or each edge of a vine."""
     rows = pair_summaries(result.estimate.copula, result.stack.joined_names) if result.stack.dim > 1 else []
     return pd.DataFrame(rows, columns=["pair", "copula", "tau", "lower_tail", "upper_tail"]).set_index("pair")
 
 
 def candidate_table(result: ModelResult) -> pd.DataFrame:
-    """Return a row for each copula that the fit tried, best first, with its log-likelihood and AIC."""
-    return pd.DataFrame(result.candidates, columns=CandidateSummary._fields)
+    """Return a row for each copula that the fit tried, best first, and then for each size copula, best first.
+
+    A row's AIC is that of the whole model, with the best candidate for the other of the two copulas.
+    """
+    lines = list(result.candidates)
+    if not result.size_candidates:
+        return pd.DataFrame(lines, columns=CandidateSummary._fields)
+
+    def added_to_aic(line: CandidateSummary) -> float:
+        return akaike_criterion(line.copula_loglik, line.n_parameters)
+
+    aic_without_size_copula = lines[0].aic if lines else sum(margin.aic for margin in result.margins)
+    if result.stack.dim < 2 and result.stack.across is None:
+        lines = []
+    lines = [line._replace(aic=line.aic + added_to_aic(result.size_candidates[0])) for line in lines]
+    for line in result.size_candidates:
+        aic = aic_without_size_copula + added_to_aic(line)
+        lines.append(line._replace(copula=f"{SIZE_PREFIX}{line.copula}", aic=aic))
+    return pd.DataFrame(lines, columns=CandidateSummary._fields)

@@ -99,7 +99,35 @@ def check_given(margins: Margins, given: Sequence[int]) -> Array:
         count_margin = margins.count_margin(margin)
         if count_margin is not None:
             _check_cost_against_count(margins, margin, count_margin, count_is_given=count_margin in given)
+    _check_given_parts(margins, given)
     return is_beyond_edge
+
+
+def _check_given_parts(margins: Margins, given: Sequence[int]) -> None:
+    """Refuse the rows on which one part's total over several claims is given, and another part depends on it.
+
+    A total does not say how it is shared among the claims, and the size copula joins the parts claim by claim.
+    """
+    model = margins.model
+    parts = [margin for margin in model.dependent_sizes if margin in model.roles.per_claim]
+    given_parts = [margin for margin in parts if margin in given]
+    if not given_parts:
+        return
+
+    n_known = np.sum([~np.isnan(_observed_values(margins, margin)) for margin in given_parts], axis=0)
+    count_margin = margins.count_margin(parts[0])
+    if count_margin is None:
+        counts = margins.count(parts[0]).mean()
+    elif count_margin in given:
+        counts = _observed_values(margins, count_margin)
+    else:
+        return
+    fault = (
+        f"{model.specs[given_parts[0]].owner}: its total over several claims is given, which does not say how large "
+        "each claim was, and the size copula joins the parts claim by claim"
+    )
+    remedy = "Give each claim a row of its own, with a count of 1. Or give the count alone."
+    margins.block.refuse((counts > 1) & (n_known > 0) & (n_known < len(parts)), fault, remedy)
 
 
 def findings_beyond_edge(n_rows: int) -> list[Finding]:

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from mglm.base.bounds import Bounds, Box, group_by_pattern
+from mglm.base.bounds import Bounds, Box, group_by_pattern, rows_with_two_responses
+from mglm.data.block import Block
+from mglm.design.products import scatter_rows
 from mglm.distributions.copulas import precise_logliks
 from mglm.distributions.integration.coupling import gaussian_copula_logliks
 from mglm.distributions.margins import Margins
+from mglm.distributions.model.stack import Stack
 from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.univariate.given_history import log_likelihood_ratios, transformed_log_uniforms
@@ -30,22 +33,42 @@ def history_logliks(margin: int, margins: Margins) -> Array:
 
 
 def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
-    """Return what the copula and the history add to the margins' log-likelihoods, for one policy of each row.
+    """Return what the copulas and the history add to the margins' log-likelihoods, for one policy of each row.
 
     The history is the earlier rows of the row's key, such as a customer. A row may stand for several identical
     policies, and the result is not multiplied by their number. A likelihood that needs quasi-random points gets at
-    least as many as it did in a fit of `n_fitted_rows` rows.
+    least as many as it did in a fit of `n_fitted_rows` rows. A copula of the parts of a claim is left out, since it
+    needs the single claims.
     """
-    stack = margins.model.stack
+    model = margins.model
     block = margins.block
-    is_independent = margins.experience is None and margins.model.coupling.is_independent
-    if not block.n_rows or is_independent:
-        return np.zeros(block.n_rows)
+    logliks = np.zeros(block.n_rows)
+    if not block.n_rows:
+        return logliks
 
-    box = [marginal.checked_side(block) for marginal in stack.joined_marginals]
-    if margins.experience is None:
-        return precise_logliks(stack.copula_on(block), box, n_fitted_rows)
-    return _dependence_logliks_given_history(margins.experience, box)
+    if margins.experience is not None:
+        box = [marginal.checked_side(block) for marginal in model.stack.joined_marginals]
+        logliks += _dependence_logliks_given_history(margins.experience, box)
+    elif not model.coupling.is_independent:
+        box = [marginal.checked_side(block) for marginal in model.stack.joined_marginals]
+        logliks += precise_logliks(model.stack.copula_on(block), box, n_fitted_rows)
+
+    if model.dependent_sizes and model.dependent_sizes == model.roles.costs:
+        logliks += size_copula_logliks(model.stack.of_sizes, block)
+    return logliks
+
+
+def size_copula_logliks(sizes: Stack, block: Block) -> Array:
+    """Return what the size copula adds to each row's log-likelihood. It is zero unless two sizes are observed.
+
+    `sizes` has their margins with that copula. The rows are policies for costs, and claims for the parts of a claim.
+    """
+    box = [marginal.checked_side(block) for marginal in sizes.joined_marginals]
+    rows = rows_with_two_responses(box)
+    if not rows.size:
+        return np.zeros(block.n_rows)
+    logliks = precise_logliks(sizes.copula, [side.subset(rows) for side in box], rows.size)
+    return scatter_rows(logliks, rows, block.n_rows)
 
 
 def _dependence_logliks_given_history(experience: Experience, box: Box) -> Array:

@@ -140,6 +140,33 @@ class Margins:
                 needed.add(count_margin)
         return needed
 
+    def needed_jointly(self, margins: Iterable[int]) -> set[int]:
+        """Return these margins, and the totals and counts without which they have no joint distribution.
+
+        Those are their counts, and in a vine of sizes any size that stands between two of them.
+        """
+        needed = set(margins)
+        sizes = self.model.dependent_sizes
+        if sizes:
+            positions = [position for position, margin in enumerate(sizes) if margin in needed]
+            needed.update(sizes[i] for i in self.model.of_sizes(sizes).coupling.positions_needed_for(positions))
+        return self.with_their_counts(needed)
+
+    def of_sizes(self, sizes: tuple[int, ...], rows: Array, counts: Mapping[int, Array]) -> "Margins":
+        """Return the distributions of some claim sizes given their counts, as the margins of a model of their own.
+
+        Its copula is the size copula. A cost's margin is that of its total, and a part's is that of one claim.
+
+        Args:
+            sizes: The margins, which are a result of `JointModel.sizes_drawn_with`.
+            rows: The numbers of the rows, which may repeat.
+            counts: The number of claims on each of those rows, for each margin that will be used.
+        """
+        block = replace(self.block.take(rows), repeat_counts=None, unit_column=None)
+        for margin, counts_of_margin in counts.items():
+            block = self.claim_sizes(margin).at_counts(block, counts_of_margin)
+        return Margins(self.model.of_sizes(sizes), block)
+
     def depends_on_count(self, margin: int) -> bool:
         """Return whether the size of a margin's claims depends on their count, which the model predicts."""
         return bool(self.model.variables_made_from_count(margin))

@@ -49,14 +49,20 @@ class Outcome(NamedTuple):
     aggregates: Mapping[int, Array] = MappingProxyType({})
 
     @classmethod
-    def of_one_claim_each(cls, rows: Array, values: Mapping[int, Array]) -> "Outcome":
+    def of_one_claim_each(cls, expression: "Expression", rows: Array, values: Mapping[int, Array]) -> "Outcome":
         """Return the outcome in which each response that is not zero consists of exactly one claim.
 
-        `rows` gives the row of each cell, and `values` gives each margin's response in each cell.
+        `rows` gives the row of each cell, and `values` gives each margin's response in each cell. Margins that share a
+        sum() of the `expression` are the parts of that one claim.
         """
+        has_claim = {margin: amounts != 0 for margin, amounts in values.items()}
+        parts = {part for claim_sum in expression.sums.values() if len(claim_sum.parts) > 1 for part in claim_sum.parts}
+        for part in parts:
+            has_claim[part] = np.any([values[other] != 0 for other in parts], axis=0)
+
         singles = {}
         for margin, amounts in values.items():
-            claiming_cells = np.flatnonzero(amounts)
+            claiming_cells = np.flatnonzero(has_claim[margin])
             singles[margin] = SingleClaims(claiming_cells, amounts[claiming_cells])
         return cls(rows, values, singles)
 
@@ -65,12 +71,17 @@ class ClaimSum(NamedTuple):
     """One sum() in a term, such as sum(min(cost, 1000)).
 
     Attributes:
-        margin: The margin over whose single claims it adds.
-        summand: What it adds for each claim. In this expression, the margin's name stands for one claim.
+        parts: The margin over whose single claims it adds; or several margins, which are parts of each claim.
+        summand: What it adds for each claim. In this expression, each of those margins' names stands for one claim.
     """
 
-    margin: int
+    parts: tuple[int, ...]
     summand: "Expression"
+
+    @property
+    def margin(self) -> int:
+        """The first of the margins whose single claims the sum reads."""
+        return self.parts[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,14 +184,17 @@ def _sum_over_claims(claim_sum: ClaimSum, columns: Block, outcome: Outcome) -> A
     A cell is one row at one point of an integral, or in one draw. The value is Σ g(claim) over the cell's claims, for
     the summand g. If the outcome holds that sum already, as an aggregate, it is returned as it is.
     """
-    margin, summand = claim_sum
+    margin = claim_sum.margin
+    summand = claim_sum.summand
     if margin in outcome.aggregates:
         return outcome.aggregates[margin]
 
     # Each claim is evaluated as a cell, with the columns and the other responses of the cell that it belongs to.
     claims = outcome.singles[margin]
-    responses = {other: outcome.values[other][claims.cells] for other in summand.responses if other != margin}
-    responses[margin] = claims.values
+    others = [other for other in summand.responses if other not in claim_sum.parts]
+    responses = {other: outcome.values[other][claims.cells] for other in others}
+    # The parts of one claim have the same place in their margins' lists.
+    responses |= {part: outcome.singles[part].values for part in claim_sum.parts}
     contributions = summand.evaluate(columns, Outcome(outcome.rows[claims.cells], responses, singles={}))
     if claims.weights is not None:
         contributions = contributions * claims.weights

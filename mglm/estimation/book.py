@@ -89,7 +89,7 @@ class Book:
     def model(self) -> JointModel:
         """Return the joint model of new rows, whose dispersions allow for the degrees of freedom."""
         # A single claim is conditional on no count.
-        roles = Roles(parents={}, order=(0,)) if self.one_claim else self.result.roles
+        roles = Roles.all_joined(1) if self.one_claim else self.result.roles
         return JointModel(self.result.predictive, roles, self.per_unit)
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from mglm.base.copula import Copula
 from mglm.copulas.compiled import has_point_kernel
@@ -11,23 +11,23 @@ from mglm.copulas.independence import Independence
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
 from mglm.data.reductions import PreparedData
 from mglm.data.uses import Reading
-from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.ties.specification import Across
 from mglm.errors import MglmError, shorten
 from mglm.estimation.across.fitting import with_across
-from mglm.estimation.dependence.fitting import candidate_summary, fit_dependence
+from mglm.estimation.dependence.fitting import NO_COPULA_TO_FIT, candidate_summary, fit_dependence
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.dependence.ifm import Candidate
 from mglm.estimation.dependence.merging import merge_models, with_shared_rows
 from mglm.estimation.dependence.on_cells import CellPass
+from mglm.estimation.dependence.sizes import asks_for_dependence, independence_findings, with_size_copula_of_costs
 from mglm.estimation.dependence.unused import unused_copula_findings
 from mglm.estimation.inference.balance import with_findings_on_joint_totals
 from mglm.estimation.inference.checks import fit_and_check
 from mglm.estimation.inference.covariances import with_clustered_errors, with_errors_across_rows, with_two_stage_errors
 from mglm.estimation.margins.fitting import FittedGlms, left_out_by_reason
-from mglm.estimation.margins.result import MarginResult, RowsUsed
+from mglm.estimation.margins.result import GlmFit, MarginResult, RowsUsed
 from mglm.estimation.margins.specification import MarginSpec, mark_count_exposures
 from mglm.estimation.margins.spelling import respell_margin
 from mglm.estimation.result import ModelResult
@@ -37,6 +37,7 @@ from mglm.formula.variables import Variable
 from mglm.frame.claims import claim_tables_by_margin, key_columns
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.names import ColumnNames
+from mglm.frame.parts import refuse_different_tables, source_of_parts
 from mglm.frame.preparing import without_carried
 from mglm.frame.request import Argument, Request, RequiredColumns
 from mglm.kernels import native
@@ -321,6 +322,8 @@ class FitProblem:
         files: The files and folders that the data were read from.
         claim_problems: A separate problem for each margin that is `per_claim`.
         findings_on_claims: In one of the `claim_problems`, the doubts from joining the claims to their policies.
+        table_number: In one of the `claim_problems`, a number that it shares with those that have the same table.
+        has_claim_table: In one of the `claim_problems`, whether there is a table of claims at all.
     """
 
     margins: Sequence[MarginSpec]
@@ -328,6 +331,8 @@ class FitProblem:
     files: tuple[Path, ...]
     claim_problems: Sequence["FitProblem"] = ()
     findings_on_claims: Sequence[Finding] = ()
+    table_number: int = 0
+    has_claim_table: bool = False
 
     @classmethod
     def of(cls, frame: ModelFrame[FitRequest], files: tuple[Path, ...]) -> "FitProblem":
@@ -335,7 +340,14 @@ class FitProblem:
         margins = frame.request.margins
         per_claim_margins = [margin for margin in margins if margin.per_claim is not None]
         claim_problems = [
-            cls([margin], frame.of_claims(number), files, findings_on_claims=frame.claims[number].findings)
+            cls(
+                [margin],
+                frame.of_claims(number),
+                files,
+                findings_on_claims=frame.claims[number].findings,
+                table_number=frame.table_numbers[number],
+                has_claim_table=frame.claims[number].has_table,
+            )
             for number, margin in enumerate(per_claim_margins)
         ]
         if claim_problems:
@@ -444,87 +456,171 @@ def _count_policies(problem: FitProblem) -> tuple[int, dict[str, int]]:
     return round(n_policies), left_out_by_reason(outline)
 
 
-def fit_model(
-    problem: FitProblem, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
-) -> ModelResult:
-    """Return the fitted margins and copula, with their standard errors as the options ask.
+class DependenceSpec(NamedTuple):
+    """The dependence within a row that a fit is asked for.
+
+    Attributes:
+        copulas: The copula, or several candidates to choose from.
+        formula: The formula of the copula's parameter, if there is one.
+        size_copulas: The candidates for the copula of the claims' sizes. With none, the sizes are not even checked.
+    """
+
+    copulas: Sequence[Copula] = (Independence(),)
+    formula: Formula | None = None
+    size_copulas: Sequence[Copula] = ()
+
+
+def fit_model(problem: FitProblem, dependence: DependenceSpec, configuration: Mapping[str, Any]) -> ModelResult:
+    """Return the fitted margins and copulas, with their standard errors as the options ask.
 
     A finding is added if the copula joins nothing, although the user could have expected it to join something.
 
     Args:
         problem: The margins with their data.
-        copulas: The copula, or several candidates to choose from.
-        dependence: The formula of the copula's parameter, if there is one.
+        dependence: The copulas to fit.
         configuration: The model as it was asked for. It names the method, and is kept with the result.
     """
-    if problem.claim_problems:
-        result = _fit_with_claims(problem, copulas, dependence, configuration)
-    else:
-        result = _fit_on_one_table(problem, copulas, dependence, problem.options.across, configuration)
-
     main_specs = [margin.main_spec for margin in problem.margins]
+    roles = Roles.of(main_specs)
+    if problem.claim_problems:
+        result = _fit_with_claims(problem, dependence, roles, configuration)
+    else:
+        result = _fit_policies(problem, dependence, roles, configuration)
+
     copula_is_automatic = configuration.get("copula") == "auto"
-    result.estimate.findings.extend(unused_copula_findings(main_specs, copulas, copula_is_automatic))
+    result.estimate.findings.extend(unused_copula_findings(main_specs, dependence.copulas, copula_is_automatic))
     return result
 
 
 def _fit_with_claims(
-    problem: FitProblem, copulas: Sequence[Copula], dependence: Formula | None, configuration: Mapping[str, Any]
+    problem: FitProblem, dependence: DependenceSpec, roles: Roles, configuration: Mapping[str, Any]
 ) -> ModelResult:
-    """Return the fitted model, where some margins are `per_claim`. The arguments are those of `fit_model`.
+    """Return the fitted model, where some margins are `per_claim`. `roles` are those of all its margins.
 
-    The likelihood of single claims, given their count, shares no parameter with the rest. So each such margin is fitted
-    separately, outside the copula, and then merged with the model of the policies.
+    The likelihood of single claims, given their count, shares no parameter with the rest. So each kind of claim is
+    fitted separately, outside the copula, and then merged with the model of the policies.
     """
-    claim_results = [
-        _fit_on_one_table(claim_problem, [Independence()], dependence=None, across=None, configuration=configuration)
-        for claim_problem in problem.claim_problems
-    ]
+    names_in_order = [margin.main_spec.name for margin in problem.margins]
+    problems_by_claim: dict[tuple[tuple[int, ...], int], list[FitProblem]] = {}
+    for margin, claim_problem in zip(roles.per_claim, problem.claim_problems, strict=True):
+        problems_by_claim.setdefault((roles.parts_with(margin), claim_problem.table_number), []).append(claim_problem)
+
+    claim_results = []
+    for (parts, _), part_problems in problems_by_claim.items():
+        is_joined = parts == roles.sizes and asks_for_dependence(dependence.size_copulas)
+        if is_joined and len(part_problems) < len(parts):
+            refuse_different_tables([names_in_order[margin] for margin in parts])
+        if is_joined:
+            claim_results.append(_fit_claims(part_problems, dependence.size_copulas, roles, configuration))
+        else:
+            left_independent = [Independence()] if dependence.size_copulas else []
+            claim_results.append(_fit_claims(part_problems, left_independent, roles, configuration))
 
     policy_margins = [margin for margin in problem.margins if margin.per_claim is None]
     if policy_margins:
         policy_problem = replace(problem, margins=policy_margins, claim_problems=())
-        policy_result = _fit_on_one_table(policy_problem, copulas, dependence, problem.options.across, configuration)
+        policy_result = _fit_policies(policy_problem, dependence, roles, configuration)
         rows_used = policy_result.margins[0].rows
     else:
         # An empty model stands for the policies, and only counts them.
         n_policies, left_out = _count_policies(problem)
-        first_result = claim_results[0]
-        policy_result = replace(first_result, margins=(), n_obs=n_policies, candidates=())
-        rows_used = replace(first_result.margins[0].rows, left_out=left_out)
-
-    names_in_order = [margin.main_spec.name for margin in problem.margins]
+        policy_result = ModelResult.independent((), n_policies, configuration)
+        policy_result.estimate.notes.append(NO_COPULA_TO_FIT)
+        rows_used = replace(claim_results[0].margins[0].rows, left_out=left_out)
     return merge_models(policy_result, claim_results, names_in_order, rows_used)
 
 
-def _fit_on_one_table(
-    problem: FitProblem,
-    copulas: Sequence[Copula],
-    dependence: Formula | None,
-    across: Across | None,
-    configuration: Mapping[str, Any],
+def _fit_claims(
+    problems: Sequence[FitProblem], size_copulas: Sequence[Copula], roles: Roles, configuration: Mapping[str, Any]
 ) -> ModelResult:
-    """Return the fitted model of margins that share their rows: first the margins, then the copula, then the errors.
+    """Return the fitted model of one kind of claim, whose copula joins the claim's parts.
+
+    Each part is fitted to its own rows. The copula and the errors then take one row for each claim.
 
     Args:
-        problem: The margins with their data, which are policies or single claims.
-        copulas: The copula, or several candidates to choose from.
-        dependence: The formula of the copula's parameter, if there is one.
-        across: The ties between rows that share a key, which are estimated after the copula.
+        problems: A problem for each part of the claim. They have one count and one table, and there may be only one.
+        size_copulas: The candidate copulas. With none, the parts are independent, and that is not checked.
+        roles: The roles of the whole model's margins.
+        configuration: The model as it was asked for.
+    """
+    margins, fitted = _fit_parts(problems)
+
+    # Ties across rows do not reach the sizes of claims, though their key still clusters the errors.
+    configuration = {name: value for name, value in configuration.items() if name != "across"}
+    start = replace(ModelResult.independent(margins, fitted.n_obs, configuration), has_only_sizes=True)
+    dependence = DependenceSpec(size_copulas or [Independence()])
+    result = _with_copula_and_errors(start, dependence, None, fitted, problems[0].options)
+
+    if len(margins) > 1 and size_copulas and not asks_for_dependence(size_copulas):
+        marginals = result.stack.joined_marginals
+        result.estimate.findings += independence_findings(marginals, fitted.data.source, bool(roles.sizes))
+    return result
+
+
+def _fit_parts(problems: Sequence[FitProblem]) -> tuple[tuple[MarginResult, ...], FittedGlms]:
+    """Fit each part of a claim to its own rows. Return their results, and the GLMs with the parts side by side."""
+    if len(problems) == 1:
+        return problems[0].fit()
+
+    margins: tuple[MarginResult, ...] = ()
+    fits: dict[GlmSpec, GlmFit] = {}
+    for problem in problems:
+        of_part, fitted = problem.fit()
+        margins += of_part
+        fits |= fitted.fits
+
+    response_keys = [margin.specification.main_spec.response.key for margin in margins]
+    sources = [problem.frame.source for problem in problems]
+    source = source_of_parts(sources, response_keys, problems[0].has_claim_table)
+    n_rows, n_obs = source.reduce(lambda block: (block.n_rows, block.n_rows_with_repeats))
+    return margins, replace(fitted, fits=fits, data=PreparedData(source, n_rows), n_obs=round(n_obs))
+
+
+def _fit_policies(
+    problem: FitProblem, dependence: DependenceSpec, roles: Roles, configuration: Mapping[str, Any]
+) -> ModelResult:
+    """Return the fitted model of the margins whose rows are policies: the margins, the copulas, and then the errors.
+
+    Args:
+        problem: Those margins, with their data.
+        dependence: The copulas to fit.
+        roles: The roles of the whole model's margins, which may have some more that are `per_claim`.
         configuration: The model as it was asked for. Its method may be "joint", for full maximum likelihood.
     """
-    options = problem.options
-    n_joined = len(Roles.of([margin.main_spec for margin in problem.margins]).joined)
-    needs_copula_passes = n_joined > 1 and not all(is_independence(copula) for copula in copulas)
+    needs_copula_passes = len(roles.joined) > 1 and asks_for_dependence(dependence.copulas)
     margins, fitted = problem.fit(for_copula=needs_copula_passes)
+    result = ModelResult.independent(margins, fitted.n_obs, configuration)
+
+    if len(roles.costs) > 1 and asks_for_dependence(dependence.size_copulas):
+        result = with_size_copula_of_costs(result, dependence.size_copulas, fitted)
+    elif len(roles.costs) > 1 and dependence.size_copulas:
+        marginals = result.of_sizes.stack.joined_marginals
+        result.size_estimate.findings += independence_findings(marginals, fitted.data.source, bool(roles.sizes))
+    return _with_copula_and_errors(result, dependence, problem.options.across, fitted, problem.options)
+
+
+def _with_copula_and_errors(
+    start: ModelResult, dependence: DependenceSpec, across: Across | None, fitted: FittedGlms, options: FitOptions
+) -> ModelResult:
+    """Return a model of fitted margins that share their rows, with its copula and then its errors.
+
+    Args:
+        start: The fitted margins, with any copula of their costs' sizes. Its method may be "joint".
+        dependence: The candidate copulas, and the formula of their parameter.
+        across: The ties between rows that share a key, which are estimated after the copula.
+        fitted: The margins' fits with their rows, which are policies or single claims.
+        options: The other arguments of `fit`.
+    """
+    margins = start.margins
+    copulas = dependence.copulas
 
     # For some two-stage fits, the last pass of the copula's search can add up the sandwich as well, by cell.
-    is_simple_two_stage = dependence is None and across is None and configuration.get("method") != "joint"
+    is_simple_two_stage = dependence.formula is None and across is None and start.configuration.get("method") != "joint"
     cell_pass = None
     if options.standard_errors and is_simple_two_stage and len(copulas) == 1:
         cell_pass = CellPass.of(margins, copulas[0], fitted.data, fitted.n_obs)
 
-    result, not_missing_at_random = fit_dependence(margins, copulas, dependence, fitted, configuration, cell_pass)
+    result, not_missing_at_random = fit_dependence(start, copulas, dependence.formula, fitted, cell_pass)
     if result.is_joint:
         result = _with_balance_checks(result, margins, fitted.data, not_missing_at_random)
 
@@ -537,7 +633,7 @@ def _fit_on_one_table(
 
     # Penalties and the like served only the rows of the fit, and are dropped.
     result = replace(result, estimate=result.estimate.for_new_rows())
-    if any(spec.has_penalty_or_shape_rule for spec in problem.specs):
+    if any(spec.has_penalty_or_shape_rule for spec in fitted.fits):
         result = replace(result, margins=tuple(margin.for_new_rows() for margin in result.margins))
     return result
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mglm.data.block import Block
+from mglm.data.block import Block, join_blocks
 from mglm.data.source import Source
 from mglm.design.products import scatter_rows
+from mglm.distributions.likelihood import size_copula_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.censoring import mean_unrecorded, mean_unrecorded_given_history
 from mglm.distributions.model.glm import Glm
@@ -20,6 +21,7 @@ from mglm.estimation.margins.measures import deviance_and_loglik, deviance_and_l
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed, open_policies
 from mglm.formula.variables import Variable
+from mglm.frame.parts import side_by_side
 from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
 from mglm.numerics.special import product_or_none
@@ -300,14 +302,17 @@ class JudgedByClaim(JudgedTotal):
     claims: Callable[[Block], list[Block]]
     has_table: bool
 
+    def claims_of(self, policies: Block) -> list[Block]:
+        """Return the single claims of a block of policies. The block remembers them."""
+        return policies.remember(self, partial(self.claims, policies))
+
     def _sum_by_policy(self, policies: Block, figures_of: Callable[[Block], Iterable[Array]], n_figures: int) -> Array:
         """Return the sums of some figures over each policy's claims, as (figures, policies).
 
         `figures_of` takes a block of claims to `n_figures` arrays, each with a value for every claim.
         """
         sums = np.zeros((n_figures, policies.n_rows))
-        claim_blocks = policies.remember(self, partial(self.claims, policies))
-        for claims in claim_blocks:
+        for claims in self.claims_of(policies):
             assert claims.policy_positions is not None
             sums += [np.bincount(claims.policy_positions, figure, policies.n_rows) for figure in figures_of(claims)]
         return sums
@@ -476,13 +481,32 @@ def figures_by_row(judged: JudgedResponse, whole_block: Block) -> Array:
     return np.array([scatter_rows(figure, totals.rows, whole_block.n_rows) for figure in figures])
 
 
-def dependence_logliks(book: Book, block: Block) -> Array:
-    """Return what the copula and the history add to each row's log-likelihood, times the row's repeats.
+def dependence_logliks(responses: Sequence[JudgedResponse], block: Block) -> Array:
+    """Return what the copulas and the history add to each policy's log-likelihood, times the policy's repeats.
 
     It takes the fit's parameters as they were estimated, so the dispersions have no allowance for degrees of freedom.
+    `responses` has every margin of the fit.
     """
-    joint = book.distribution(block, book.result.stack)
-    return joint.dependence_logpdf(book.result.n_obs)
+    book = responses[0].book
+    stack = book.result.stack
+    logliks = book.distribution(block, stack).dependence_logpdf(book.result.n_obs)
+
+    parts = [responses[margin] for margin in book.model.dependent_sizes if margin in book.model.roles.per_claim]
+    if parts:
+        claims = claims_with_all_parts(parts, block)
+        claim_logliks = size_copula_logliks(stack.of_sizes, claims) * claims.repeat_counts_or_ones
+        assert claims.policy_positions is not None
+        logliks = logliks + np.bincount(claims.policy_positions.astype(np.intp), claim_logliks, block.n_rows)
+    return logliks
+
+
+def claims_with_all_parts(parts: Sequence[JudgedResponse], policies: Block) -> Block:
+    """Return the single claims of a block of policies, with these parts of each claim side by side."""
+    blocks = []
+    for part in parts:
+        assert isinstance(part, JudgedByClaim)
+        blocks.append(join_blocks(part.claims_of(policies)))
+    return side_by_side(blocks, [part.margin.specification.main_spec.response.key for part in parts])
 
 
 def joint_logliks(responses: Sequence[JudgedResponse], block: Block) -> Array:
@@ -490,7 +514,7 @@ def joint_logliks(responses: Sequence[JudgedResponse], block: Block) -> Array:
 
     It includes the log-likelihoods of the policy's single claims, and counts as often as the policy is repeated.
     """
-    total = dependence_logliks(responses[0].book, block)
+    total = dependence_logliks(responses, block)
     for judged in responses:
         total = total + judged.loglik(block)
     return total

@@ -19,6 +19,7 @@ from mglm.estimation.requests import grouping_argument, request_like_the_fit
 from mglm.findings import warn_of_findings
 from mglm.frame.claims import claim_tables_by_margin, has_table_per_margin
 from mglm.frame.model_frame import ModelFrame
+from mglm.frame.parts import refuse_different_tables, source_of_parts
 from mglm.frame.request import Request
 
 
@@ -45,10 +46,19 @@ def open_policies(
         request = replace(request, arguments=(*book.history.across.arguments, *request.arguments))
 
     frame = _open_with_claims(book.margins, request, data, claims)
+    _check_parts_share_a_table(book, frame)
     if book.history is not None:
         check_keys(book.history, frame.source)
         check_not_in_history(book.history, book.model.stack, frame.source)
     return frame
+
+
+def _check_parts_share_a_table(book: Book, frame: ModelFrame[Request]) -> None:
+    """Refuse the parts of a claim that the fit's size copula joins, if the user has given them different tables."""
+    table_by_margin = dict(zip(book.model.roles.per_claim, frame.table_numbers, strict=True))
+    parts = [margin for margin in book.model.dependent_sizes if margin in table_by_margin]
+    if len({table_by_margin[margin] for margin in parts}) > 1:
+        refuse_different_tables([book.names[margin] for margin in parts])
 
 
 def open_observed(
@@ -59,9 +69,9 @@ def open_observed(
     dependence: Predictor | None = None,
     claims: Any = None,
 ) -> Source[Block]:
-    """Return checked blocks of rows with their responses: policies, or the claims of one margin that is `per_claim`.
+    """Return checked blocks of rows with their responses: policies, or the claims of margins that are `per_claim`.
 
-    If some margin is `per_claim`, the blocks have the claims of the first such margin.
+    If the margins are `per_claim`, the blocks have their claims. Several such margins must be the parts of one claim.
 
     Args:
         margins: The fitted margins whose columns are read.
@@ -73,9 +83,16 @@ def open_observed(
     """
     request = _request_with_responses(margins, where, by, dependence)
     frame = _open_with_claims(margins, request, data, claims)
-    if frame.claims:
-        frame = frame.of_claims(0)
-    return frame.checked_rows(adding_up=True)
+    if not frame.claims:
+        return frame.checked_rows(adding_up=True)
+    if len(set(frame.table_numbers)) > 1:
+        refuse_different_tables([margin.name for margin in margins])
+
+    sources = [frame.of_claims(number).checked_rows(adding_up=True) for number in range(len(frame.claims))]
+    if len(sources) == 1:
+        return sources[0]
+    response_keys = [margin.specification.main_spec.response.key for margin in margins]
+    return source_of_parts(sources, response_keys, frame.claims[0].has_table)
 
 
 def _request_with_responses(

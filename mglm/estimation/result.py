@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-from mglm.copulas.independence import Independence
+import numpy as np
+
+from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles
-from mglm.distributions.model.stack import Stack
+from mglm.distributions.model.stack import SizeCopula, Stack
 from mglm.errors import MglmError
 from mglm.estimation.criteria import akaike_criterion, schwarz_criterion
 from mglm.estimation.dependence.estimate import CopulaEstimate
@@ -56,6 +58,9 @@ class ModelResult:
         margins_only_covariance: Without joint errors, the covariance of the margins' parameters, if margins are
             correlated. A model from an earlier release has both covariances, since its totals and its intervals had
             different errors.
+        size_estimate: The fitted copula of the claims' sizes.
+        size_candidates: The size copulas that were tried.
+        has_only_sizes: Whether this is the model of another model's sizes, in which the copula joins every margin.
     """
 
     margins: tuple[MarginResult, ...]
@@ -66,15 +71,20 @@ class ModelResult:
     covariance: Covariance | None = field(default=None, repr=False)
     is_joint: bool = False
     margins_only_covariance: Covariance | None = field(default=None, repr=False)
+    size_estimate: CopulaEstimate = field(default_factory=CopulaEstimate.of_independence)
+    size_candidates: tuple[CandidateSummary, ...] = ()
+    has_only_sizes: bool = False
 
     @classmethod
     def independent(cls, margins: tuple[MarginResult, ...], n_obs: int, configuration: Mapping[str, Any]) -> Self:
         """Return the model in which these fitted margins are independent: its copula adds nothing to the likelihood."""
-        return cls(margins, CopulaEstimate(Independence(), loglik=0.0), n_obs, configuration)
+        return cls(margins, CopulaEstimate.of_independence(), n_obs, configuration)
 
     @cached_property
     def roles(self) -> Roles:
         """Return which margins the copula joins, and which are conditional on a count."""
+        if self.has_only_sizes:
+            return Roles.all_joined(len(self.margins))
         return Roles.of([margin.specification.main_spec for margin in self.margins])
 
     @cached_property
@@ -84,11 +94,42 @@ class ModelResult:
         A parameter of the copula that ended on a bound, or that the data do not determine, has no error. So it is no
         part of that vector.
         """
-        estimate = self.estimate
-        free_copula_parameters = tuple(i for i in estimate.free if i not in estimate.without_standard_error)
-        marginals = tuple(margin.marginal for margin in self.margins)
+        size_copula = None
+        if not is_independence(self.size_estimate.copula):
+            size_copula = SizeCopula(self.roles.sizes, self.size_estimate.copula, self.size_estimate.with_error)
         return Stack(
-            marginals, self.roles.joined, estimate.copula, free_copula_parameters, estimate.formula, estimate.across
+            marginals=tuple(margin.marginal for margin in self.margins),
+            joined=self.roles.joined,
+            copula=self.estimate.copula,
+            free_indices=self.estimate.with_error,
+            copula_formula=self.estimate.formula,
+            across=self.estimate.across,
+            size_copula=size_copula,
+        )
+
+    @cached_property
+    def of_sizes(self) -> "ModelResult":
+        """Return the model of just the claims' sizes given their counts, with the size copula as its copula.
+
+        Whatever shows or checks a copula then serves the size copula too. The covariance is the block of those margins
+        and of the size copula. If the model has no sizes to join, the result has no margins.
+        """
+        sizes = self.roles.sizes
+        covariance = None
+        if self.covariance is not None and sizes:
+            all_positions = np.arange(self.covariance.size)
+            of_margins = [all_positions[span] for margin, _, span in self.stack.spans() if margin in sizes]
+            of_size_copula = all_positions[self.covariance.size - self.stack.n_size_copula_parameters :]
+            covariance = self.covariance.take(np.concatenate([*of_margins, of_size_copula]))
+        return ModelResult(
+            margins=tuple(self.margins[margin] for margin in sizes),
+            estimate=self.size_estimate,
+            n_obs=self.n_obs,
+            configuration={"method": self.configuration.get("method")},
+            candidates=self.size_candidates,
+            covariance=covariance,
+            is_joint=self.is_joint,
+            has_only_sizes=True,
         )
 
     @cached_property
@@ -104,17 +145,26 @@ class ModelResult:
         if margin not in self.roles.parents:
             return []
         count_margin = self.margins[self.roles.parents[margin]]
+        size_copula = self.stack.size_copula
+        if size_copula is not None and margin in size_copula.joined:
+            return [f"This margin is conditional on {count_margin.name}, and is joined by the size copula."]
         return [f"This margin is conditional on {count_margin.name}, outside the copula."]
 
     @property
     def n_parameters(self) -> float:
-        """Return the effective number of parameters of the margins and the copula together."""
-        return sum(margin.n_parameters for margin in self.margins) + self.estimate.n_parameters
+        """Return the effective number of parameters of the margins and the copulas together."""
+        n_margin_parameters = sum(margin.n_parameters for margin in self.margins)
+        return n_margin_parameters + self.estimate.n_parameters + self.size_estimate.n_parameters
+
+    @property
+    def dependence_loglik(self) -> float:
+        """Return what the copula, the ties across rows and the size copula add to the margins' log-likelihood."""
+        return float(self.estimate.loglik + self.size_estimate.loglik)
 
     @property
     def loglik(self) -> float:
-        """Return the model's log-likelihood: that of the margins, plus what the copula adds."""
-        return sum(margin.loglik for margin in self.margins) + float(self.estimate.loglik)
+        """Return the model's log-likelihood: that of the margins, plus what the dependence adds."""
+        return sum(margin.loglik for margin in self.margins) + self.dependence_loglik
 
     @property
     def aic(self) -> float:
@@ -126,9 +176,9 @@ class ModelResult:
 
     @property
     def findings(self) -> list[Finding]:
-        """Return every doubt about the fit: first those of the margins, and then those of the copula."""
+        """Return every doubt about the fit: those of the margins, of the copula, and then of the size copula."""
         margin_findings = [finding for margin in self.margins for finding in margin.findings]
-        return [*margin_findings, *self.estimate.findings]
+        return [*margin_findings, *self.estimate.findings, *self.size_estimate.findings]
 
     def with_covariance(self, covariance: Covariance) -> Self:
         """Return the model with this covariance of all its parameters, and each margin with its diagonal block."""

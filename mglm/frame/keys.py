@@ -49,15 +49,21 @@ def with_key_codes(source: Source[Block], keys: Sequence[Variable]) -> Source[Bl
     memory, a key that need not match another table is numbered from zero. Any other key gets codes that depend on its
     value alone, and that therefore agree between blocks and between tables.
     """
-    if not keys:
-        return source
+    (coded,) = with_shared_key_codes([source], keys)
+    return coded
 
-    if isinstance(source, MemorySource):
-        for key in keys:
-            must_match_another_table = key.setting is not None
-            if not must_match_another_table:
-                _put_key_numbers(source.blocks, key)
-    return source.map(partial(_block_with_codes, keys))
+
+def with_shared_key_codes(sources: Sequence[Source[Block]], keys: Sequence[Variable]) -> list[Source[Block]]:
+    """Return each source as `with_key_codes` does, such that a key has the same code in all those held in memory."""
+    if not keys:
+        return list(sources)
+
+    blocks_in_memory = [block for source in sources if isinstance(source, MemorySource) for block in source.blocks]
+    for key in keys:
+        must_match_another_table = key.setting is not None
+        if blocks_in_memory and not must_match_another_table:
+            _put_key_numbers(blocks_in_memory, key)
+    return [source.map(partial(_block_with_codes, keys)) for source in sources]
 
 
 def _block_with_codes(keys: Sequence[Variable], block: Block) -> Block:

@@ -13,9 +13,10 @@ from mglm.errors import MglmError, NoColumn
 from mglm.findings import warn_of_findings
 from mglm.formula.variables import Variable
 from mglm.frame.claims import ClaimRows, claim_rows, open_claims
-from mglm.frame.keys import with_key_codes
+from mglm.frame.keys import with_key_codes, with_shared_key_codes
 from mglm.frame.names import ColumnNames
 from mglm.frame.outline import Outline, Ranges
+from mglm.frame.parts import number_tables
 from mglm.frame.preparing import Preparation
 from mglm.frame.request import Request
 from mglm.frame.resolving import Resolver
@@ -39,6 +40,7 @@ class ModelFrame(Generic[R]):
         converter: How the text in the data was read.
         preparation: The function that made the prepared blocks from the user's columns.
         claims: The single claims of each margin that is `per_claim`.
+        table_numbers: For each such margin, a number that is equal for those whose claims come from one table.
     """
 
     request: R
@@ -47,6 +49,7 @@ class ModelFrame(Generic[R]):
     converter: TextConverter
     preparation: Preparation
     claims: Sequence[ClaimRows] = ()
+    table_numbers: Sequence[int] = ()
 
     @classmethod
     def open(
@@ -85,12 +88,11 @@ class ModelFrame(Generic[R]):
         raw_policies = opened.source.split(block_rows)
         policies = with_key_codes(raw_policies.map(preparation), resolved.request.keys_of_policies)
 
-        claims_by_margin = []
-        for plan in resolved.joins:
-            rows = claim_rows(plan, raw_policies, policies, preparation, opened.converter)
-            coded_claims = with_key_codes(rows.source, resolved.request.keys_of_claims)
-            claims_by_margin.append(rows._replace(source=coded_claims))
-        return cls(resolved.request, resolved.names, policies, opened.converter, preparation, claims_by_margin)
+        uncoded = [claim_rows(plan, raw_policies, policies, preparation, opened.converter) for plan in resolved.joins]
+        sources = with_shared_key_codes([rows.source for rows in uncoded], resolved.request.keys_of_claims)
+        claims_by_margin = [rows._replace(source=source) for rows, source in zip(uncoded, sources, strict=True)]
+        numbers = number_tables(claims)
+        return cls(resolved.request, resolved.names, policies, opened.converter, preparation, claims_by_margin, numbers)
 
     def of_claims(self, index: int) -> "ModelFrame[R]":
         """Return the frame whose rows are one margin's single claims. `index` counts the margins with `per_claim`."""

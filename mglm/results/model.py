@@ -56,6 +56,11 @@ class FittedModel(ModelChecks):
         return self._result.estimate.copula
 
     @property
+    def size_copula(self) -> Copula:
+        """Return the fitted copula of the claims' sizes, with all its parameters. By default it is independence."""
+        return self._result.size_estimate.copula
+
+    @property
     def dependence(self) -> pd.DataFrame:
         """Return the copula's parameters: `estimate`, `std_error` and the 95% `lower` and `upper`.
 
@@ -64,7 +69,8 @@ class FittedModel(ModelChecks):
         throughout.
 
         Under a formula, the rows are its coefficients, such as `theta.Intercept`, then any constant, and then any
-        spread, such as `theta.sd[region]`. The parameters of `across` come last, under names that start with "across".
+        spread, such as `theta.sd[region]`. The parameters of `across` follow, under names that start with "across".
+        Those of the size copula come last, under names that start with "size.".
         """
         return tables.dependence_table(self._result)
 
@@ -86,7 +92,8 @@ class FittedModel(ModelChecks):
     def candidates(self) -> pd.DataFrame:
         """Return the copulas that the fit tried, best first.
 
-        The columns are `copula`, `n_parameters`, `copula_loglik`, `aic`, and any failure's `note`.
+        The columns are `copula`, `n_parameters`, `copula_loglik`, `aic`, and any failure's `note`. The size copulas
+        that were tried come last, best first, under names that start with "size.".
         """
         return tables.candidate_table(self._result)
 
@@ -98,7 +105,7 @@ class FittedModel(ModelChecks):
     @property
     def copula_loglik(self) -> float:
         """Return what the dependence adds to the log-likelihood: `loglik` less the log-likelihoods of the margins."""
-        return float(self._result.estimate.loglik)
+        return self._result.dependence_loglik
 
     @property
     def aic(self) -> float:
@@ -254,6 +261,7 @@ class FittedModel(ModelChecks):
         )
         findings += findings_of_kind(self._margin_findings, FindingKind.NO_FINITE_ESTIMATE)
         findings += findings_of_kind(self._result.estimate.findings, FindingKind.UNDETERMINED)
+        findings += findings_of_kind(self._result.size_estimate.findings, FindingKind.UNDETERMINED)
         return findings
 
     @progress_stage("Simulating")

@@ -38,8 +38,9 @@ def _plugins_in_use(result: ModelResult | MarginResult) -> Iterator[tuple[str, A
 
     if isinstance(result, ModelResult):
         # A vine or a rotation is made of other copulas, each of which may be a plugin.
-        for copula in reversed(plugins_of(result.estimate.copula)):
-            yield "copula", copula
+        for estimate in (result.estimate, result.size_estimate):
+            for copula in reversed(plugins_of(estimate.copula)):
+                yield "copula", copula
 
 
 def _saved_plugin(kind: str, plugin: Any) -> SavedPlugin:

@@ -77,6 +77,12 @@ def _restore_with_plugins(content: SavedContent) -> ModelResult | MarginResult:
         candidates=tuple(_restore_candidate(candidate) for candidate in dependence.candidates),
         is_joint=content.configuration.get("method") == "joint",
     )
+    if content.size_dependence is not None:
+        result = replace(
+            result,
+            size_estimate=_restore_copula_estimate(content.size_dependence, margins, content.configuration),
+            size_candidates=tuple(_restore_candidate(candidate) for candidate in content.size_dependence.candidates),
+        )
     return _with_saved_covariances(result, content)
 
 

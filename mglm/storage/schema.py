@@ -303,6 +303,7 @@ class SavedContent(_Record):
         ranges: The least and the greatest value of each numeric covariate.
         margins: One GLM, or two, for each margin of the configuration.
         dependence: The copula. A margin on its own has none.
+        size_dependence: The copula of the claims' sizes, if the model has sizes that one could join.
         covariance: The covariance of all the model's parameters, if it has joint errors.
         margins_covariance: The covariance of the margins' parameters, or None if it is a block of `covariance`.
     """
@@ -314,5 +315,7 @@ class SavedContent(_Record):
     ranges: dict[str, tuple[float, float]]
     margins: list[list[SavedGlm]]
     dependence: SavedDependence | None
+    # Formats before 8 have none.
+    size_dependence: SavedDependence | None = None
     covariance: SavedCovariance | None
     margins_covariance: SavedCovariance | None

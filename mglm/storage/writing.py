@@ -33,10 +33,13 @@ from mglm.storage.schema import (
 def saved_content(result: ModelResult | MarginResult) -> SavedContent:
     """Return all that a file holds of a fitted model, or of a margin that was fitted on its own."""
     plugins = saved_plugins(result)
+    size_dependence = None
     if isinstance(result, ModelResult):
         margins = result.margins
         configuration = _configuration_of_model(result)
         dependence = _saved_dependence(result)
+        if result.roles.groups_of_sizes:
+            size_dependence = _saved_dependence(result.of_sizes)
     else:
         margins = (result,)
         configuration = _configuration_of_margin(result)
@@ -52,6 +55,7 @@ def saved_content(result: ModelResult | MarginResult) -> SavedContent:
         ranges=dict(rows_used.ranges),
         margins=[[_saved_glm(fit) for fit in margin.fits] for margin in margins],
         dependence=dependence,
+        size_dependence=size_dependence,
         covariance=_saved_joint_covariance(result),
         margins_covariance=_saved_margins_covariance(result),
     )

@@ -166,18 +166,19 @@ def _extract_sums(tree: Node, text: str, book: Book) -> tuple[Node, dict[str, Cl
             raise MglmError("sum() takes one expression of a single claim, with no other sum() inside it.")
 
         summand = Expression(node.arguments[0], book.names, known_sums={})
-        claim_sums[node_text(node)] = ClaimSum(_summed_margin(summand, book), summand)
+        claim_sums[node_text(node)] = ClaimSum(_summed_margins(summand, book), summand)
         return Name(node_text(node))
 
     return substitute_nodes(tree, name_for_sum), claim_sums
 
 
-def _summed_margin(summand: Expression, book: Book) -> int:
-    """Return the margin over whose single claims a sum(summand) adds. The summand must name exactly one such margin."""
-    margins = [margin for margin in summand.responses if book.model.has_single_claims(margin)]
-    if len(margins) > 1:
+def _summed_margins(summand: Expression, book: Book) -> tuple[int, ...]:
+    """Return the margins over whose single claims a sum(summand) adds: one margin, or several parts of one claim."""
+    margins = tuple(margin for margin in summand.responses if book.model.has_single_claims(margin))
+    if margins and not set(margins) <= set(book.model.roles.parts_with(margins[0])):
         raise MglmError(
-            f"sum() adds over the claims of one margin, not of {len(margins)}. Give each a sum() of its own."
+            f"sum() adds over the claims of one margin, not of {len(margins)}, unless they are the parts of one claim: "
+            "margins that have the same per_claim. Give each a sum() of its own."
         )
     if not margins:
         choices = [name for margin, name in enumerate(book.names) if book.model.has_single_claims(margin)]
@@ -186,4 +187,4 @@ def _summed_margin(summand: Expression, book: Book) -> int:
             "sum() adds over single claims, so it needs the response of a margin with per_claim, or of a gamma whose "
             f"exposure is another margin's count. {advice}; for the policy's total, leave sum() out."
         )
-    return margins[0]
+    return margins

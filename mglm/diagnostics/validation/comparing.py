@@ -73,7 +73,7 @@ def _predict_block(responses: Sequence[JudgedResponse], block: Block) -> _BlockP
         gaps=DataGaps.of(responses, block),
         positions=np.asarray(block.source_indices, np.intp),
         repeats=block.repeat_counts_or_ones,
-        dependence_logliks=dependence_logliks(responses[0].book, block),
+        dependence_logliks=dependence_logliks(responses, block),
         figures=figures,
     )
 

@@ -3,13 +3,13 @@
 A *cell* is one row in one draw.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mglm.distributions.copulas import draw_uniforms
 from mglm.distributions.draws.claiming import CellUniforms, RareClaimSampler, every_cell
+from mglm.distributions.draws.claims import Claims
 from mglm.distributions.draws.shocks import TiedUniformSampler
+from mglm.distributions.draws.sizes import SizeUnits
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import SingleClaims
 from mglm.distributions.univariate.quantile_function import QuantileFunction
@@ -18,24 +18,6 @@ from mglm.numerics import Array
 
 # A tail probability is kept this far from 0 and 1, where a quantile may be infinite.
 MIN_SF = 2.0**-53
-
-
-class Claims(NamedTuple):
-    """The simulated values of one response, as a sparse table of cells. Every cell that is not listed is zero.
-
-    Attributes:
-        draws: The number of each cell's draw.
-        rows: The index of each cell's row.
-        values: The response in each cell.
-        counts: For a total over a count of claims, the count in each cell.
-        singles: For such a total, its single claims, if they were drawn one by one.
-    """
-
-    draws: Array
-    rows: Array
-    values: Array
-    counts: Array | None = None
-    singles: SingleClaims | None = None
 
 
 @compiled
@@ -52,7 +34,7 @@ class Sampler:
     """A sampler of all responses on one block of rows.
 
     The responses that the copula joins are drawn by inverting their cdfs at the copula's uniforms. A total over a count
-    of claims is then drawn given its count.
+    of claims is then drawn given its count. Where a size copula joins several of them, they are drawn together.
     """
 
     def __init__(self, margins: Margins, uses: int, shocks: TiedUniformSampler | None = None) -> None:
@@ -111,11 +93,28 @@ class Sampler:
         result is a sparse table of (draw, row, value), in which whatever is not listed is zero.
         """
         claims = self._draw_copula_responses(rng, n_draws) if self.quantile_functions else {}
+        counts = {}
         for margin in self.margins.model.roles.conditional:
             count_margin = self.margins.count_margin(margin)
-            counts = self._counts_from_data(margin, n_draws) if count_margin is None else claims[count_margin]
-            claims[margin] = self._draw_totals(margin, counts, rng, n_draws)
+            counts[margin] = self._counts_from_data(margin, n_draws) if count_margin is None else claims[count_margin]
+            claims[margin] = self._draw_totals(margin, counts[margin], rng, n_draws)
+
+        dependent_sizes = self.margins.model.dependent_sizes
+        if dependent_sizes:
+            units = SizeUnits.of(self.margins, {margin: counts[margin] for margin in dependent_sizes})
+            if units.cell_codes.size:
+                one_draw_of_units = self._sampler_of_sizes(units.margins)(rng, 1)
+                for margin, of_units in zip(dependent_sizes, one_draw_of_units, strict=True):
+                    claims[margin] = units.replace_sizes(claims[margin], of_units, self._known_totals(margin))
         return [claims[margin] for margin in range(len(claims))]
+
+    def _sampler_of_sizes(self, sizes: Margins) -> "Sampler":
+        """Return the sampler for one draw of dependent sizes given their counts, which are a model of their own."""
+        return Sampler(sizes, uses=1)
+
+    def _known_totals(self, margin: int) -> Array:
+        """Return a margin's total on each row where it is given, and NaN elsewhere. Here none is given."""
+        return np.full(self.margins.block.n_rows, np.nan)
 
     def _draw_copula_responses(self, rng: np.random.Generator, n_draws: int) -> dict[int, Claims]:
         """Return draws of the responses that the copula joins, by margin. Each is its quantile at a copula uniform."""

@@ -6,6 +6,7 @@ The modules are listed from the top down:
 - `alike_rows` chooses a closed form or an integral. It reads `tails` to see whether the mean is finite, and in a large
   book leaves most rows to `interpolation`.
 - `outcomes` splits the integral into strata, and turns points into responses (`coupling`, `with_history`) and into
-  claims (`claims`, `aggregates`). `stretch` moves the points into the upper tail.
+  claims (`claims`, `aggregates`). Sizes that depend on one another go through `joint_sizes`, and many claims of several
+  parts through `parts_of_claims`. `stretch` moves the points into the upper tail.
 - `integral` decides how many points each row needs, and `rules` adds them up.
 """

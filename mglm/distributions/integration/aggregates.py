@@ -7,7 +7,7 @@ but zero to the aggregate.
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Expression, Outcome, refuse_undefined
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.claim_sums import ClaimSums, paying_count_quantiles, rungs_around
-from mglm.distributions.univariate.discretised import MAX_MAGNITUDE, discretise_claim
+from mglm.distributions.univariate.discretised import MAX_MAGNITUDE, Slices, discretise_claim
 from mglm.distributions.univariate.distribution import ExplicitDistribution, product_keeping_zeros
 from mglm.distributions.univariate.hurdle import Hurdle
 from mglm.distributions.univariate.parametric import Parametric
@@ -45,27 +45,30 @@ _KINDS_PER_BATCH = 8
 _MAX_COUNT = 2.0**53
 
 
-def only_summed_function(expression: Expression, margin: int, exactly_known: Collection[int]) -> Expression | None:
-    """Return the function g, if the expression depends on a margin's claims only through one sum Σ g(claim); or None.
+def only_summed_function(
+    expression: Expression, parts: Collection[int], exactly_known: Collection[int]
+) -> Expression | None:
+    """Return the function g, if the expression depends on some claims only through one sum Σ g(claim); or None.
 
-    For the margin's total, g is the claim itself. g may also read columns, and the responses that are `exactly_known`.
+    `parts` is one margin, or several that are the parts of each claim. For a margin's total, g is the claim itself. g
+    may also read columns, and the responses that are `exactly_known`.
     """
     functions = {}
-    uses_total = margin in expression.responses
-    for summed_margin, summand in expression.sums.values():
-        if summed_margin == margin:
-            functions[summand.node] = summand
-        elif margin in summand.responses:
-            uses_total = True
-    if uses_total:
+    totals = set(expression.responses)
+    for claim_sum in expression.sums.values():
+        if claim_sum.margin in parts:
+            functions[claim_sum.summand.node] = claim_sum.summand
+        else:
+            totals.update(claim_sum.summand.responses)
+    for margin in totals.intersection(parts):
         claim = Name(expression.names[margin])
         functions[claim] = expression.part(claim)
 
-    function, *other_functions = functions.values()
-    reads_unknown_response = not set(function.responses) <= {margin, *exactly_known}
-    if other_functions or reads_unknown_response:
+    if len(functions) != 1:
         return None
-    return function
+    (function,) = functions.values()
+    reads_unknown_response = not set(function.responses) <= {*parts, *exactly_known}
+    return None if reads_unknown_response else function
 
 
 def mean_counts_given_a_claim(margins: Margins, margin: int, known_values: Mapping[int, Array]) -> Array:
@@ -100,14 +103,19 @@ class Aggregate:
     _cached_claim_sums: dict[tuple[int, bytes], ClaimSums] = field(default_factory=dict, init=False, repr=False)
 
     @property
+    def summed_margins(self) -> tuple[int, ...]:
+        """The margins whose single claims the aggregate stands for, so that they need not be drawn."""
+        return (self.sizes.margin,)
+
+    @property
     def is_total(self) -> bool:
         """Whether the claims themselves are summed, and not some function of them."""
         return isinstance(self.function.node, Name)
 
     def kinds(self, rows: Array) -> Array:
         """Return an integer for each of these rows, which is the same for rows that can share Fourier transforms."""
-        claims, _ = self._claims_and_scales(rows, counts=np.ones(rows.size))
-        kind_of_row, _ = kinds_of_equal_rows(self._claim_parameters(claims, rows).T, rows.size)
+        parameters = self._claim_parameters(rows, counts=np.ones(rows.size))
+        kind_of_row, _ = kinds_of_equal_rows(parameters.T, rows.size)
         return kind_of_row
 
     @cached_property
@@ -202,8 +210,12 @@ class Aggregate:
 
         # In the tables, `MAX_MAGNITUDE` stands for infinity.
         aggregates = np.where(np.abs(aggregates) > MAX_MAGNITUDE / 2, np.copysign(np.inf, aggregates), aggregates)
+        return product_keeping_zeros(aggregates, self._scales(rows, counts))
+
+    def _scales(self, rows: Array, counts: Array) -> Array:
+        """Return the factor by which the tabulated sum is multiplied, on each of these rows at its count."""
         _, scales = self._claims_and_scales(rows, counts)
-        return product_keeping_zeros(aggregates, scales)
+        return scales
 
     def _tabulated_counts_around(self, counts: Array, fineness: int) -> tuple[Array, Array]:
         """Return the counts below and above each count at which the distribution of one claim is worked out.
@@ -211,7 +223,7 @@ class Aggregate:
         They lie on a geometric ladder, which a greater `fineness` makes denser. If a claim's size does not depend on
         the count, a count of 1 serves for all.
         """
-        if self.sizes.depend_on_count:
+        if any(self.sizes.model.variables_made_from_count(margin) for margin in self.summed_margins):
             return rungs_around(counts, _COUNTS_PER_DOUBLING ** (fineness + 1))
         return np.ones(counts.size), np.ones(counts.size)
 
@@ -236,8 +248,8 @@ class Aggregate:
         """
         pair_of_cell, example_cells = kinds_of_equal_rows([rows, counts], rows.size)
         pair_rows = rows[example_cells]
-        claims, _ = self._claims_and_scales(pair_rows, counts[example_cells])
-        parameters = self._claim_parameters(claims, pair_rows)
+        pair_counts = counts[example_cells]
+        parameters = self._claim_parameters(pair_rows, pair_counts)
         kind_of_pair, example_pairs = kinds_of_equal_rows(parameters.T, example_cells.size)
 
         sums_by_kind = []
@@ -245,18 +257,24 @@ class Aggregate:
             key = (fineness, parameters[pair].tobytes())
             if key not in self._cached_claim_sums:
                 row = pair_rows[pair]
-                slices = discretise_claim(claims.take([pair]), partial(self._contributions, row), fineness)
+                slices = self._discretise(row, pair_counts[pair], fineness)
                 if np.isnan(slices.mean).any():
                     refuse_undefined(self.sizes.block, row)
                 self._cached_claim_sums[key] = ClaimSums(slices, fineness)
             sums_by_kind.append(self._cached_claim_sums[key])
         return sums_by_kind, kind_of_pair[pair_of_cell]
 
-    def _claim_parameters(self, claims: ExplicitDistribution, rows: Array) -> Array:
+    def _discretise(self, row: int, count: float, fineness: int) -> Slices:
+        """Return the distribution of what one claim adds to the sum, on one row with this count, as narrow slices."""
+        claim, _ = self._claims_and_scales(np.array([row]), np.array([count]))
+        return discretise_claim(claim, lambda amounts: self._contributions(row, {self.sizes.margin: amounts}), fineness)
+
+    def _claim_parameters(self, rows: Array, counts: Array) -> Array:
         """Return the numbers that fix the distribution of what one claim adds to the aggregate, as (rows, numbers).
 
-        They are the parameters of the `claims` on these `rows`, and a code for all else that the summed function reads.
+        They are the parameters of a claim on these rows and counts, and a code for all else that the function reads.
         """
+        claims, _ = self._claims_and_scales(rows, counts)
         coordinates = Coordinates(smooth=[], exact=[self._kinds_by_other_inputs[rows]])
         coordinates.add_distribution(claims)
         return np.column_stack([*coordinates.smooth, *coordinates.exact])
@@ -264,7 +282,7 @@ class Aggregate:
     @cached_property
     def _other_responses(self) -> dict[int, Array]:
         """The values of the given responses that the summed function reads beside the claim, by margin."""
-        return {i: self.known_values[i] for i in self.function.responses if i != self.sizes.margin}
+        return {i: self.known_values[i] for i in self.function.responses if i not in self.summed_margins}
 
     @cached_property
     def _kinds_by_other_inputs(self) -> Array:
@@ -275,11 +293,10 @@ class Aggregate:
         kind_of_row, _ = kinds_of_equal_rows(inputs, self.sizes.block.n_rows)
         return kind_of_row
 
-    def _contributions(self, row: int, amounts: Array) -> Array:
-        """Return g(amount) for claims of these amounts on one row: what each claim adds to the sum Σ g(claim)."""
-        rows = np.full(amounts.size, row)
-        responses = {margin: values[rows] for margin, values in self._other_responses.items()}
-        responses[self.sizes.margin] = amounts
+    def _contributions(self, row: int, amounts: Mapping[int, Array]) -> Array:
+        """Return g(claim) for some claims on one row: what each adds to the sum. `amounts` has them by margin."""
+        rows = np.full(amounts[self.sizes.margin].size, row)
+        responses = {margin: values[rows] for margin, values in self._other_responses.items()} | dict(amounts)
         return self.function.evaluate(carried_block(self.sizes.block), Outcome(rows, responses, singles={}))
 
 

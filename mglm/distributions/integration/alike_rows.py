@@ -20,8 +20,10 @@ from mglm.distributions.integration.aggregates import (
 from mglm.distributions.integration.claims import Detail
 from mglm.distributions.integration.integral import Integral
 from mglm.distributions.integration.interpolation import MIN_INTERPOLATED_ROWS, Coordinates, interpolate_prices
+from mglm.distributions.integration.joint_sizes import JointSizes
 from mglm.distributions.integration.outcomes import Outcomes
 from mglm.distributions.integration.parts import TermPart
+from mglm.distributions.integration.parts_of_claims import AggregateOfParts, with_one_sum_of_parts
 from mglm.distributions.integration.price import ROUNDING_ERROR, TOLERANCE, Price
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.tails import Tails
@@ -82,7 +84,7 @@ def relevant_margins(margins: Margins, responses: Iterable[int]) -> list[int]:
     """
     if margins.model.coupling.needs_intervals:
         return list(range(len(margins.model.names)))
-    return sorted(margins.with_their_counts(responses))
+    return sorted(margins.needed_jointly(responses))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,7 @@ class AlikeRows:
         only their total or its mean. The result also has each mean's numerical error, and the magnitude to judge it by.
         """
         expression = part.expression
-        summed_margins = [claim_sum.margin for claim_sum in expression.sums.values()]
+        summed_margins = [margin for claim_sum in expression.sums.values() for margin in claim_sum.parts]
         for margin in summed_margins:
             if margin in self.known:
                 refuse_sum_of_given_total(self.margins, margin)
@@ -154,15 +156,23 @@ class AlikeRows:
                 return price
             return price._replace(error=_HISTORY_ERROR * price.magnitude)
 
-        margin, *other_margins = expression.margins
-        is_linear_in_one_total = part.is_linear and not other_margins and not self.margins.is_joined(margin)
-        if not is_linear_in_one_total:
+        if not (part.is_linear and self._are_one_kind_of_claim(expression.margins)):
             return self._price_by_integration(expression, dict.fromkeys(summed_margins, "each"))
-        if self.margins.depends_on_count(margin):
+        if any(map(self.margins.depends_on_count, expression.margins)):
             # The claims are not independent of their count, so the count must be integrated over.
-            detail: Detail = "one" if expression.sums else "mean"
-            return self._price_by_integration(expression, {margin: detail})
-        return self._price_by_walds_identity(expression, margin)
+            needs_a_claim = expression.sums or len(expression.margins) > 1
+            detail: Detail = "one" if needs_a_claim else "mean"
+            return self._price_by_integration(expression, dict.fromkeys(expression.margins, detail))
+        return self._price_by_walds_identity(expression)
+
+    def _are_one_kind_of_claim(self, margins: list[int]) -> bool:
+        """Return whether these margins are one total or the parts of one claim, of which no given size tells."""
+        model = self.margins.model
+        first = margins[0]
+        if self.margins.is_joined(first) or not set(margins) <= set(model.roles.parts_with(first)):
+            return False
+        telling_sizes = model.dependent_sizes if first in model.dependent_sizes else margins
+        return self.known.keys().isdisjoint(telling_sizes)
 
     def _value_at(self, expression: Expression, responses: Mapping[int, Array]) -> Array:
         """Return an expression on each row, at these values of some responses, by margin. The others are zero.
@@ -171,9 +181,8 @@ class AlikeRows:
         """
         n_rows = self.block.n_rows
         all_responses = {margin: responses.get(margin, np.zeros(n_rows)) for margin in expression.margins}
-        return expression.evaluate(
-            carried_block(self.block), Outcome.of_one_claim_each(np.arange(n_rows), all_responses)
-        )
+        outcome = Outcome.of_one_claim_each(expression, np.arange(n_rows), all_responses)
+        return expression.evaluate(carried_block(self.block), outcome)
 
     def _value_at_means(self, expression: Expression, means: Mapping[int, Array]) -> Array:
         """Return the mean of a linear expression on each row, which is its value at the responses' `means`, by margin.
@@ -192,22 +201,26 @@ class AlikeRows:
             values = values + product_keeping_zeros(change, np.array(np.inf))
         return values
 
-    def _price_by_walds_identity(self, expression: Expression, margin: int) -> Price:
-        """Return the mean of an expression a + Σ g(claim) over one margin's claims, as a + E[N]·E[g(claim)].
+    def _price_by_walds_identity(self, expression: Expression) -> Price:
+        """Return the mean of an expression a + Σ g(claim) over one kind of claim, as a + E[N]·E[g(claim)].
 
         This is Wald's identity, which needs the claims to be independent of their count N.
         """
-        count = self._mean_count(expression, margin)
+        parts = expression.margins
+        count = self._mean_count(expression, parts[0])
         intercepts = self._value_at(expression, {})
 
         # E[g(claim)] is the mean of the expression for exactly one claim, less the intercept a.
         if expression.sums:
             one_if_exposed = np.where(count.mean > 0, 1.0, 0.0)
-            with_one_claim = AlikeRows(self.margins.with_fixed_counts(margin, one_if_exposed), {}, self.effort)
-            claim = with_one_claim._price_by_integration(expression, {margin: "one"}, offset=-intercepts)
+            margins = self.margins
+            for part in margins.model.roles.parts_with(parts[0]):
+                margins = margins.with_fixed_counts(part, one_if_exposed)
+            with_one_claim = AlikeRows(margins, {}, self.effort)
+            claim = with_one_claim._price_by_integration(expression, dict.fromkeys(parts, "one"), offset=-intercepts)
         else:
-            mean_claim = self.margins.one_claim_distribution(margin).mean()
-            claim = Price.exact(self._value_at_means(expression, {margin: mean_claim}) - intercepts)
+            mean_claims = {part: self.margins.one_claim_distribution(part).mean() for part in parts}
+            claim = Price.exact(self._value_at_means(expression, mean_claims) - intercepts)
 
         mean = intercepts + product_keeping_zeros(count.mean, claim.mean)
         error_of_product = product_keeping_zeros(count.mean, claim.error) + product_keeping_zeros(
@@ -308,6 +321,9 @@ class AlikeRows:
         its Fourier transform. This is done on rows with many claims, and as a second attempt on rows where single
         claims leave too large an error.
         """
+        for group in self._joint_sizes(expression):
+            if group.are_parts:
+                expression = with_one_sum_of_parts(expression, group.drawn)
         details = self._complete_details(expression, details)
         aggregates = self._aggregates(expression, details, selected_detail="each")
         if not aggregates:
@@ -324,6 +340,9 @@ class AlikeRows:
             for batch, aggregated_margins in batches_sharing_transforms(aggregates, uses_aggregate, rows):
                 batch_details = dict(details)
                 for margin in aggregated_margins:
+                    # One margin stands for all the parts of a claim.
+                    for part in set(aggregates[margin].summed_margins) - {margin}:
+                        del batch_details[part]
                     batch_details[margin] = "aggregate"
                 price = self.take(batch)._integrate_on_lattice(expression, batch_details, offset[batch])
                 is_worse = price.error > errors[batch]
@@ -338,12 +357,22 @@ class AlikeRows:
             improve_prices(np.flatnonzero(needs_retry), dict.fromkeys(aggregates, needs_retry))
         return prices
 
+    def _joint_sizes(self, expression: Expression) -> list[JointSizes]:
+        """Return the groups of totals that the mean of an expression needs together, given the known responses."""
+        return JointSizes.needed_for(expression, self.margins, self.known)
+
     def _complete_details(self, expression: Expression, details: Mapping[int, Detail]) -> dict[int, Detail]:
         """Return how much to draw of every unknown total that an expression needs, with each count before its claims.
 
         A total that is not in `details` is drawn whole if its family has a distribution for it, or else claim by claim.
+        The parts of a claim that are drawn together all get the detail of any one of them.
         """
-        needed = self.margins.with_their_counts([*expression.margins, *self.known])
+        details = dict(details)
+        for group in self._joint_sizes(expression):
+            if group.are_parts and "one" in map(details.get, group.drawn):
+                details |= dict.fromkeys(group.drawn, "one")
+
+        needed = self.margins.needed_jointly([*expression.margins, *self.known])
         all_details: dict[int, Detail] = {}
         for margin in self.margins.model.roles.conditional:
             if margin in needed and margin not in self.known:
@@ -363,17 +392,36 @@ class AlikeRows:
         `details` says, by margin, how much of the claims is to be drawn, such as only their sum or each of them. Only
         the margins whose entry is `selected_detail` are considered.
         """
+        group_of_margin = {margin: group for group in self._joint_sizes(expression) for margin in group.drawn}
         aggregates = {}
         for margin, detail in details.items():
             if detail != selected_detail:
                 continue
-            function = only_summed_function(expression, margin, self._exactly_known)
-            if function is not None:
-                usual_counts = mean_counts_given_a_claim(self.margins, margin, self._known_values)
-                aggregates[margin] = Aggregate(
-                    self.margins.claim_sizes(margin), function, self._known_values, usual_counts
-                )
+            aggregate = self._aggregate(expression, margin, group_of_margin.get(margin))
+            if aggregate is not None:
+                aggregates[margin] = aggregate
         return aggregates
+
+    def _aggregate(self, expression: Expression, margin: int, group: JointSizes | None) -> Aggregate | None:
+        """Return the one sum through which an expression sees a margin's claims, or None if it needs more than that.
+
+        `group` has the totals that are drawn together with this margin, if any are. The parts of a claim have one
+        aggregate, which is listed under the first part that it reads. Costs under a size copula have none, and nor do
+        parts of which one is given.
+        """
+        if group is not None and (group.known or not group.are_parts):
+            return None
+        parts = (margin,) if group is None else group.drawn
+        function = only_summed_function(expression, parts, self._exactly_known)
+        if function is None or margin != min(set(function.responses).intersection(parts)):
+            return None
+
+        sizes = self.margins.claim_sizes(margin)
+        usual_counts = mean_counts_given_a_claim(self.margins, margin, self._known_values)
+        if group is None:
+            return Aggregate(sizes, function, self._known_values, usual_counts)
+        tail_index = float(self._tails.expression_indices(expression).min(initial=np.inf))
+        return AggregateOfParts(sizes, function, self._known_values, usual_counts, parts=group, tail_index=tail_index)
 
     def _integrate_on_lattice(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Price:
         """Return the finite mean of an expression plus `offset` on each row, by stratified quasi-Monte Carlo.
@@ -401,7 +449,8 @@ class AlikeRows:
         payoff_tails = replace(self._tails, control_slopes=control_slopes)
         tail_index = float(payoff_tails.expression_indices(expression).min(initial=np.inf))
         joined = self._needed_copula_margins(expression, details)
-        outcomes = Outcomes(self.margins, self.known, joined, details, tail_index, aggregates)
+        joint_sizes = [group for group in self._joint_sizes(expression) if aggregates.keys().isdisjoint(group.drawn)]
+        outcomes = Outcomes(self.margins, self.known, joined, details, tail_index, aggregates, joint_sizes)
 
         cost_per_point = 1 + 2 * self._mean_claims_per_point(details)
         strata = list(outcomes.strata(payoff, self.effort.seed))
@@ -476,14 +525,15 @@ class AlikeRows:
             # A control needs an exact mean, and a mean given other responses has no closed form.
             return {}
 
+        aggregate_of_margin = {margin: of for of in aggregates.values() for margin in of.summed_margins}
         controls = {}
         for margin in expression.margins:
             tail_index = self._tails.least_index(margin)
             grows_with_count = self.margins.depends_on_count(margin)
-            if margin in aggregates:
+            if margin in aggregate_of_margin:
                 stretch = Stretch(tail_index, n_coordinates=1)
                 truncation_error = stretch.truncation_error(grows_with_count, is_lightened=False)
-                if truncation_error < _NEGLIGIBLE_ERROR or not aggregates[margin].is_total:
+                if truncation_error < _NEGLIGIBLE_ERROR or not aggregate_of_margin[margin].is_total:
                     continue
 
             has_mean = tail_index > 1
@@ -500,7 +550,7 @@ class AlikeRows:
         Any of them, or of the totals in `details`, is refused if its family has only a mean and a variance.
         """
         model = self.margins.model
-        needed = self.margins.with_their_counts([*expression.margins, *self.known])
+        needed = self.margins.needed_jointly([*expression.margins, *self.known])
         positions = [position for position, margin in enumerate(model.roles.joined) if margin in needed]
         joined = [model.roles.joined[position] for position in model.coupling.positions_needed_for(positions)]
         check_likelihoods((model.specs[margin] for margin in (*joined, *details)), _NEEDS_A_DISTRIBUTION)

@@ -21,7 +21,7 @@ def needs_joint_distribution(margins: Margins, terms: Sequence[Term], given: Seq
     joined = set(margins.model.roles.joined)
     for term in terms:
         for part in split_into_parts(term.expression):
-            involved = margins.with_their_counts([*part.expression.margins, *given])
+            involved = margins.needed_jointly([*part.expression.margins, *given])
             if len(involved & joined) > 1:
                 return True
     return False
@@ -59,10 +59,11 @@ def _price_part(margins: Margins, part: TermPart, given: Sequence[int], effort: 
     The mean is conditional on the responses that are `given`. The magnitude is the amount against which the error is
     judged, usually |mean|. Identical rows are priced only once.
     """
-    # Unless the copula ties the part to other responses, a given response matters only if they share a margin or count.
+    # Unless a copula ties the part to other responses, a given response matters only if they share a margin or count.
     needed = margins.with_their_counts(part.expression.margins)
     is_tied_by_copula = not margins.model.coupling.is_independent and any(map(margins.is_joined, needed))
-    if not is_tied_by_copula:
+    is_tied_by_size_copula = not set(given).isdisjoint(margins.model.dependent_sizes)
+    if not (is_tied_by_copula or is_tied_by_size_copula):
         given = [margin for margin in given if needed & margins.with_their_counts([margin])]
 
     relevant = relevant_margins(margins, [*needed, *given])

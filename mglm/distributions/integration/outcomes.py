@@ -14,6 +14,7 @@ from mglm.base.copula import Copula
 from mglm.distributions.conditioning import GivenResponse, cost_likelihood
 from mglm.distributions.integration.aggregates import USUAL_FINENESS, Aggregate
 from mglm.distributions.integration.claims import Detail, claims_at_points
+from mglm.distributions.integration.joint_sizes import JointSizes
 from mglm.distributions.integration.rules import Stratum
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.with_history import draw_given_history
@@ -99,6 +100,7 @@ class Outcomes:
         details: How much is drawn of each total over a count. A count comes before the totals over it.
         tail_index: The α of the integrand, whose survival function falls as y^−α.
         aggregates: The aggregate of each margin whose detail is "aggregate".
+        joint_sizes: The groups of totals that are drawn together, and not one by one.
         fineness: How fine the grids of those aggregates' Fourier transforms are.
         depth: No point has a tail probability below about exp(−depth).
     """
@@ -109,6 +111,7 @@ class Outcomes:
     details: Mapping[int, Detail]
     tail_index: float
     aggregates: Mapping[int, Aggregate]
+    joint_sizes: Sequence[JointSizes] = ()
     fineness: int = USUAL_FINENESS
     depth: float = MAX_LOGIT
 
@@ -144,12 +147,20 @@ class Outcomes:
                 likelihoods.append((count_margin, likelihood))
         return likelihoods
 
+    @cached_property
+    def _drawn_jointly(self) -> set[int]:
+        """The totals that are drawn together with others, under their size copula or as the parts of one claim."""
+        return {margin for group in self.joint_sizes for margin in group.drawn}
+
     @property
     def has_steps(self) -> bool:
         """Whether the integrand jumps because a count is drawn: a discrete response, or a number of claims that pay."""
         if any(aggregate.is_thinned for aggregate in self.aggregates.values()):
             return True
-        specs = self.margins.model.specs
+        model = self.margins.model
+        if any(model.marginals[margin].can_be_zero for margin in self._drawn_jointly):
+            return True
+        specs = model.specs
         drawn_specs = [specs[margin] for margin in (*self.joined, *self.details) if margin not in self.known]
         return any(spec.family.discrete or spec.has_nil_claims for spec in drawn_specs)
 
@@ -301,6 +312,8 @@ class Outcomes:
         single_claims = {}
         aggregate_values = {}
         for margin, detail in self.details.items():
+            if margin in self._drawn_jointly:
+                continue
             if self._state_of_count(pattern, margin) == ClaimState.NONE:
                 responses[margin] = np.zeros(row_of_cell.size)
                 single_claims[margin] = SingleClaims(np.zeros(0, np.intp), np.zeros(0))
@@ -321,6 +334,15 @@ class Outcomes:
                 single_claims[margin] = claims.singles
                 point_weights = claims.weights
             weights = weights * point_weights
+
+        for group in self.joint_sizes:
+            claiming = [margin for margin in group.drawn if self._state_of_count(pattern, margin) != ClaimState.NONE]
+            details = {margin: self.details[margin] for margin in claiming}
+            counts_by_margin = {i: self._claim_counts(i, row_of_cell, responses) for i in (*claiming, *group.known)}
+            sizes = group.at_points(details, rows, counts_by_margin, points, stretch)
+            responses |= sizes.totals
+            single_claims |= sizes.singles
+            weights = weights * sizes.weights
 
         payoffs = payoff(Outcome(row_of_cell, responses, single_claims, aggregate_values)).reshape(shape)
         return self._finite_payoffs(payoffs, weights, rows), weights

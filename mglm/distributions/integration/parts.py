@@ -41,7 +41,7 @@ def split_into_parts(term: Expression) -> list[TermPart]:
     Summands that share no response go into different parts. A summand with a band, such as 100 < y < 101, is always a
     separate part. Its payment could otherwise fall between the points that suit the rest of the term.
     """
-    summands = list(_summands(term.node))
+    summands = list(signed_summands(term.node))
     bands = [summand for summand in summands if _has_band(term, summand)]
     if not bands:
         return _split_by_responses(term)
@@ -49,7 +49,7 @@ def split_into_parts(term: Expression) -> list[TermPart]:
     parts = [TermPart(term.part(band), (band,)) for band in bands]
     other_summands = [summand for summand in summands if summand not in bands]
     if other_summands:
-        parts += _split_by_responses(term.part(_sum_node(other_summands)))
+        parts += _split_by_responses(term.part(sum_node(other_summands)))
     return parts
 
 
@@ -61,7 +61,7 @@ def _split_by_responses(term: Expression) -> list[TermPart]:
     """
     constant_summands = []
     groups: list[_SummandGroup] = []
-    for summand in _summands(term.node):
+    for summand in signed_summands(term.node):
         margins = set(term.part(summand).margins)
         if not margins:
             constant_summands.append(summand)
@@ -79,24 +79,24 @@ def _split_by_responses(term: Expression) -> list[TermPart]:
     if not other_groups:
         return [TermPart(term, tuple(first_group.summands))]
 
-    first_sum = _sum_node(first_group.summands + constant_summands)
+    first_sum = sum_node(first_group.summands + constant_summands)
     parts = [TermPart(term.part(first_sum), tuple(first_group.summands))]
     for group in other_groups:
-        parts.append(TermPart(term.part(_sum_node(group.summands)), tuple(group.summands)))
+        parts.append(TermPart(term.part(sum_node(group.summands)), tuple(group.summands)))
     return parts
 
 
-def _summands(node: Node) -> Iterator[Node]:
+def signed_summands(node: Node) -> Iterator[Node]:
     """Yield the summands of a syntax tree, each with its sign: a − (b + c) gives a, −b and −c."""
     if not (isinstance(node, Chain) and set(node.operators) <= {"+", "-"}):
         yield node
         return
     for sign, operand in zip(("+", *node.operators), node.operands, strict=True):
-        for summand in _summands(operand):
+        for summand in signed_summands(operand):
             yield summand if sign == "+" else Unary("-", summand)
 
 
-def _sum_node(summands: list[Node]) -> Node:
+def sum_node(summands: list[Node]) -> Node:
     """Return the syntax tree of the sum of one or more summands."""
     if len(summands) == 1:
         return summands[0]

@@ -152,7 +152,7 @@ class Tails:
         shape = np.broadcast_shapes((1, self.block.n_rows), *(amounts.shape for amounts in probes.values()))
         n_probes, n_rows = shape
         responses = {i: np.broadcast_to(probes.get(i, other_amount), shape).ravel() for i in expression.margins}
-        outcome = Outcome.of_one_claim_each(np.tile(np.arange(n_rows), n_probes), responses)
+        outcome = Outcome.of_one_claim_each(expression, np.tile(np.arange(n_rows), n_probes), responses)
 
         values = expression.evaluate(self._user_columns, outcome)
         controls = sum(slopes[outcome.rows] * responses[margin] for margin, slopes in self.control_slopes.items())

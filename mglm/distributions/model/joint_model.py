@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from mglm.copulas.independence import Independence
 from mglm.data.uses import Uses, merge_uses
 from mglm.distributions.integration.coupling import Coupling
 from mglm.distributions.model.marginal import Marginal
@@ -57,6 +58,34 @@ class JointModel:
     def coupling(self) -> Coupling:
         """Return the copula in the form that integration and conditional draws use."""
         return Coupling(self.stack.copula, self.stack.dim)
+
+    @property
+    def dependent_sizes(self) -> tuple[int, ...]:
+        """Return the margins whose claim sizes a copula joins, or none if all sizes are independent."""
+        size_copula = self.stack.size_copula
+        return () if size_copula is None else size_copula.joined
+
+    def sizes_drawn_with(self, margin: int) -> tuple[int, ...]:
+        """Return the margins whose claims go with this margin's: those of its size copula, or its claim's parts."""
+        if margin in self.dependent_sizes:
+            return self.dependent_sizes
+        return self.roles.parts_with(margin)
+
+    def of_sizes(self, sizes: tuple[int, ...]) -> "JointModel":
+        """Return the model of just these margins given their counts, in which the size copula joins every margin.
+
+        `sizes` is a result of `sizes_drawn_with`. If no size copula joins those margins, they are independent.
+        """
+        if sizes == self.dependent_sizes:
+            return self._of_dependent_sizes
+        marginals = tuple(self.marginals[margin] for margin in sizes)
+        roles = Roles.all_joined(len(sizes))
+        return JointModel(Stack(marginals, roles.joined, Independence(), free_indices=()), roles)
+
+    @cached_property
+    def _of_dependent_sizes(self) -> "JointModel":
+        """The model of the sizes that the size copula joins. It is kept, since its `coupling` takes time to prepare."""
+        return JointModel(self.stack.of_sizes, Roles.all_joined(len(self.dependent_sizes)))
 
     def exposure(self, margin: int) -> Variable | None:
         """Return the variable that new data give as this margin's exposure, or None if it has no exposure.

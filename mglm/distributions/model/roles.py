@@ -18,11 +18,21 @@ class Roles:
         order: All the margins, arranged so that a count comes before what is conditional on it.
         per_claim: The margins that are fitted to single claims. They are outside the copula, even where their count is
             only a column of the data.
+        costs: The margins of amounts that are fitted to each policy's total, given a predicted count.
+        parts: Each group of two or more `per_claim` margins that have one count. They are the *parts* of one claim,
+            such as a loss and its expenses.
     """
 
     parents: dict[int, int]
     order: tuple[int, ...]
     per_claim: tuple[int, ...] = ()
+    costs: tuple[int, ...] = ()
+    parts: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def all_joined(cls, n_margins: int) -> "Roles":
+        """Return the roles of so many margins of which none is conditional on another, so that a copula joins all."""
+        return cls(parents={}, order=tuple(range(n_margins)))
 
     @property
     def joined(self) -> tuple[int, ...]:
@@ -33,6 +43,24 @@ class Roles:
     def conditional(self) -> tuple[int, ...]:
         """Return the margins outside the copula, each of which is a total over a count. Counts come first."""
         return tuple(margin for margin in self.order if margin not in self.joined)
+
+    @property
+    def groups_of_sizes(self) -> list[tuple[int, ...]]:
+        """Return each group of margins that a size copula could join: two or more costs, or the parts of one claim."""
+        return [group for group in (self.costs, *self.parts) if len(group) > 1]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Return the margins that the size copula joins. There are none unless the model has exactly one such group."""
+        groups = self.groups_of_sizes
+        return groups[0] if len(groups) == 1 else ()
+
+    def parts_with(self, margin: int) -> tuple[int, ...]:
+        """Return all the parts of the claim that this margin is a part of, or else the margin alone."""
+        for group in self.parts:
+            if margin in group:
+                return group
+        return (margin,)
 
     @property
     def margins_with_cdf(self) -> list[int]:
@@ -68,7 +96,22 @@ class Roles:
                 parents[margin] = parent
 
         per_claim = tuple(margin for margin, spec in enumerate(specs) if spec.per_claim is not None)
-        return cls(parents, _order_with_counts_first(len(specs), parents), per_claim)
+        costs = tuple(margin for margin in parents if margin not in per_claim and _is_amount(specs[margin]))
+        order = _order_with_counts_first(len(specs), parents)
+        return cls(parents, order, per_claim, costs, _parts_of_claims(specs, per_claim))
+
+
+def _is_amount(spec: GlmSpec) -> bool:
+    """Return whether a GLM gives its response a distribution, and the response is no count."""
+    return spec.family.has_likelihood and not spec.family.discrete
+
+
+def _parts_of_claims(specs: Sequence[GlmSpec], per_claim: Sequence[int]) -> tuple[tuple[int, ...], ...]:
+    """Return each group of two or more margins that have one count, among those at the positions `per_claim`."""
+    margins_by_count: dict[Variable | None, list[int]] = {}
+    for margin in per_claim:
+        margins_by_count.setdefault(specs[margin].per_claim, []).append(margin)
+    return tuple(tuple(margins) for margins in margins_by_count.values() if len(margins) > 1)
 
 
 def _check_distinct_margins(specs: Sequence[GlmSpec]) -> None:

@@ -39,13 +39,27 @@ class GlmSpan(NamedTuple):
     span: slice
 
 
+class SizeCopula(NamedTuple):
+    """The copula that joins the sizes of claims, given their counts.
+
+    Attributes:
+        joined: The positions of the margins that it joins.
+        copula: The copula, with the values of its parameters.
+        free_indices: The positions, among the copula's parameters, of those that are estimated.
+    """
+
+    joined: tuple[int, ...]
+    copula: Copula
+    free_indices: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """All the parameters of a model: those of its margins, of its copula, and of any ties across rows.
+    """All the parameters of a model: those of its margins, of its copulas, and of any ties across rows.
 
-    Its `vector` has the margins in order, then the copula's estimated parameters or its formula, and last the
-    estimated parameters of the ties. A parameter without a formula is on the *free scale* there, on which its range is
-    the whole line.
+    Its `vector` has the margins in order, then the copula's estimated parameters or its formula, then the estimated
+    parameters of the ties, and last those of the size copula. A parameter without a formula is on the *free scale*
+    there, on which its range is the whole line.
 
     Attributes:
         marginals: The model of each response.
@@ -54,6 +68,7 @@ class Stack:
         free_indices: The positions, among the copula's parameters, of those that are estimated.
         copula_formula: The copula's regression, if one of its parameters differs from row to row.
         across: The ties between the rows that share a key, if the model has any.
+        size_copula: The copula of the claims' sizes, or None if they are independent.
     """
 
     marginals: tuple[Marginal, ...]
@@ -62,6 +77,28 @@ class Stack:
     free_indices: tuple[int, ...]
     copula_formula: CopulaFormula | None = None
     across: AcrossEstimate | None = None
+    size_copula: SizeCopula | None = None
+
+    @cached_property
+    def of_sizes(self) -> "Stack":
+        """Return the stack of just the claims' sizes, with the size copula as its copula. The model must have one.
+
+        On rows whose counts of claims are known, the sizes are a model like any other.
+        """
+        assert self.size_copula is not None
+        joined, copula, free_indices = self.size_copula
+        marginals = tuple(self.marginals[margin] for margin in joined)
+        return Stack(marginals, tuple(range(len(joined))), copula, free_indices)
+
+    @cached_property
+    def without_size_copula(self) -> "Stack":
+        """Return the same margins, copula and ties, with sizes that are independent."""
+        return replace(self, size_copula=None)
+
+    @property
+    def n_size_copula_parameters(self) -> int:
+        """Return the number of the size copula's estimated parameters, which end the vector."""
+        return 0 if self.size_copula is None else len(self.size_copula.free_indices)
 
     @property
     def dim(self) -> int:
@@ -99,10 +136,12 @@ class Stack:
 
     @cached_property
     def dependence_predictors(self) -> Sequence[Predictor | Constant]:
-        """Return the predictors of the estimated parameters of dependence: the copula's, then those across rows.
+        """Return the predictors of the estimated parameters of dependence: the copula's, the ties', the size copula's.
 
         A parameter without a formula is a constant predictor, whose link maps its range to the whole line.
         """
+        if self.size_copula is not None:
+            return [*self.without_size_copula.dependence_predictors, *self.of_sizes.dependence_predictors]
         if self.copula_formula is not None:
             return self.copula_formula.predictors
 
@@ -133,7 +172,7 @@ class Stack:
     def penalties(self) -> list[PenaltyPart]:
         """Return each GLM's penalty on the log-likelihood, with its number of parameters.
 
-        If the copula has a formula, its penalty comes last.
+        If the copula has a formula, its penalty follows them. No later parameter is penalised.
         """
         parts = [PenaltyPart(glm.penalty_on_loglik, glm.vector.size) for glm in self.glms]
         if self.copula_formula is not None:
@@ -148,27 +187,34 @@ class Stack:
     def at(self, vector: Array) -> "Stack":
         """Return a copy whose parameters are taken from this vector.
 
-        The vector has each margin's parameters, then the copula's, then those of any ties across rows. Parameters
-        without a formula are mapped to the whole line in it.
+        The vector has each margin's parameters, then the copula's, then those of any ties across rows, and last the
+        size copula's. Parameters without a formula are mapped to the whole line in it.
         """
         margin_ends = np.cumsum([marginal.vector.size for marginal in self.marginals])
-        *margin_vectors, copula_vector = np.split(vector, margin_ends)
+        start_of_size_copula = vector.size - self.n_size_copula_parameters
+        *margin_vectors, copula_vector, size_vector = np.split(vector, [*margin_ends, start_of_size_copula])
         marginals = tuple(marginal.at(part) for marginal, part in zip(self.marginals, margin_vectors, strict=True))
         stack = replace(self, marginals=marginals)
 
+        if self.size_copula is not None:
+            size_copula = self.size_copula._replace(copula=self.of_sizes._copula_at(size_vector))
+            stack = replace(stack, size_copula=size_copula)
         if self.copula_formula is not None:
             return replace(stack, copula_formula=self.copula_formula.at(copula_vector))
         if self.across is not None:
             copula_vector, across_vector = np.split(copula_vector, [len(self.free_indices)])
             stack = replace(stack, across=self.across.at(across_vector))
+        return replace(stack, copula=self._copula_at(copula_vector))
 
+    def _copula_at(self, free_values: Array) -> Copula:
+        """Return the copula whose estimated parameters have these values, each of which is mapped to the whole line."""
+        if not self.free_indices:
+            return self.copula
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
-        for i, free_value in zip(self.free_indices, copula_vector, strict=True):
+        for i, free_value in zip(self.free_indices, free_values, strict=True):
             values[i] = from_free(ranges[i], free_value)
-        if not self.free_indices:
-            return stack
-        return replace(stack, copula=with_values(self.copula, values, self.dim))
+        return with_values(self.copula, values, self.dim)
 
     def process(self) -> Process:
         """Return the process that ties the normal scores of a key's rows. The model must have ties across rows."""

@@ -133,6 +133,35 @@ def discretise_claim(claim: ExplicitDistribution, function: Callable[[Array], Ar
     return slices.take(np.argsort(slices.magnitude, kind="stable"))
 
 
+def discretise_sample(values: Array, weights: Array, fineness: int) -> Slices:
+    """Return the distribution of some weighted values as narrow slices, in rising order of magnitude.
+
+    A value that occurs more than once is an atom, and stays exact. The others are gathered by the logit of their cdf,
+    into slices that are as narrow as those of `discretise_claim`. Each slice keeps its weight and its mean. If some
+    value is undefined, and not too rare to count, then so is a slice's mean.
+    """
+    probabilities = weights / weights.sum()
+    is_negligible = (probabilities == 0) | (np.isnan(values) & (probabilities < special.expit(-_NEGLIGIBLE_LOGIT)))
+    values = np.clip(values[~is_negligible], -MAX_MAGNITUDE, MAX_MAGNITUDE)
+    values[np.abs(values) < 1 / MAX_MAGNITUDE] = 0.0
+    distinct, distinct_of_value, n_occurrences = np.unique(values, return_inverse=True, return_counts=True)
+    probabilities = np.bincount(distinct_of_value, probabilities[~is_negligible])
+
+    # Each tail is added up from its own end, to keep its digits.
+    logits = np.log(np.cumsum(probabilities)) - np.log(np.cumsum(probabilities[::-1])[::-1])
+    intervals = np.searchsorted(_initial_logit_edges(fineness + 1), logits)
+    is_atom = n_occurrences > 1
+    starts_a_slice = (np.diff(intervals) > 0) | is_atom[1:] | is_atom[:-1]
+    starts = np.append(0, np.flatnonzero(starts_a_slice) + 1)
+
+    low = distinct[starts]
+    high = np.maximum.reduceat(distinct, starts)
+    probability = np.add.reduceat(probabilities, starts)
+    mean = np.clip(np.add.reduceat(probabilities * distinct, starts) / probability, low, high)
+    slices = Slices(low, high, mean, probability)
+    return slices.take(np.argsort(slices.magnitude, kind="stable"))
+
+
 def _initial_logit_edges(fineness: int) -> Array:
     """Return the edges of the first intervals, as logits of a claim's cdf. Each step of `fineness` halves the gaps.
 

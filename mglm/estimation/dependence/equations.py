@@ -6,9 +6,9 @@ A *box* holds, for each response, the bounds F(y−) and F(y) of every row's uni
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from mglm.base.bounds import Box
+from mglm.base.bounds import Box, rows_with_two_responses
 from mglm.copulas.compiled import has_kernel
 from mglm.data.block import Block
 from mglm.design.maps import CoefficientMaps
@@ -38,6 +38,11 @@ class CopulaEquations:
     """
 
     stack: Stack
+
+    @property
+    def joined(self) -> tuple[int, ...]:
+        """Return the positions of the margins whose uniforms the equations read. A box has a side for each."""
+        return self.stack.joined
 
     @property
     def maps(self) -> CoefficientMaps:
@@ -183,8 +188,122 @@ class _EquationsWithTies(CopulaEquations):
         return LinearisedScores(scores, jacobian, score_change, within_row.is_noisy)
 
 
+@dataclass(frozen=True, eq=False)
+class _SizeEquations(CopulaEquations):
+    """The estimating equations of the size copula, which is the copula of the `stack`.
+
+    Only a row with two or more sizes has a score, and in most books those rows are few. `sizes` has the positions of
+    the margins in the whole model.
+    """
+
+    sizes: tuple[int, ...]
+
+    @property
+    def joined(self) -> tuple[int, ...]:
+        return self.sizes
+
+    def scores(self, block: Block, box: Box) -> Array:
+        """Return each row's scores of the size copula, as (parameters, rows). `box` has the bounds of the sizes."""
+        return self.linearised(block, box).scores
+
+    def linearised(self, block: Block, box: Box) -> LinearisedScores:
+        """Return the rows' scores, with how they change with the size copula's parameters and with the uniforms."""
+        rows = rows_with_two_responses(box)
+        n_parameters = len(self.stack.free_indices)
+        no_scores = np.zeros((n_parameters, block.n_rows))
+        if not rows.size:
+            return LinearisedScores(no_scores, np.zeros((n_parameters, n_parameters)), lambda moved_box: no_scores)
+
+        short_box = [side.subset(rows) for side in box]
+        on_few_rows = super().linearised(block.take(rows), short_box)
+
+        def on_all_rows(scores: Array) -> Array:
+            scattered = no_scores.copy()
+            scattered[:, rows] = scores
+            return scattered
+
+        def score_change(moved_box: Box) -> Array:
+            # A side that has not moved must stay the same object, since that is how a move is told.
+            short_moved_box = list(short_box)
+            for position, moved_side in enumerate(moved_box):
+                if moved_side is not box[position]:
+                    short_moved_box[position] = moved_side.subset(rows)
+            return on_all_rows(on_few_rows.score_change(short_moved_box))
+
+        return on_few_rows._replace(scores=on_all_rows(on_few_rows.scores), score_change=score_change)
+
+
+@dataclass(frozen=True, eq=False)
+class _EquationsOfTwoCopulas(CopulaEquations):
+    """The estimating equations `of_copula` and of any ties, followed by those `of_sizes`, which are the size copula's.
+
+    The two sets have no unknown and no margin in common. A box has the sides of the first, and then of the second.
+    """
+
+    of_copula: CopulaEquations
+    of_sizes: CopulaEquations
+
+    @property
+    def joined(self) -> tuple[int, ...]:
+        return self.of_copula.joined + self.of_sizes.joined
+
+    @property
+    def maps(self) -> CoefficientMaps:
+        """Return the maps that take sums over rows to the unknowns of the first set, and then of the second."""
+        return CoefficientMaps.joined([self.of_copula.maps, self.of_sizes.maps])
+
+    def _split(self, box: Box) -> tuple[Box, Box]:
+        """Return the sides of a box that the copula joins, and then those that the size copula joins."""
+        n_first = len(self.of_copula.joined)
+        return box[:n_first], box[n_first:]
+
+    def scores(self, block: Block, box: Box) -> Array:
+        """Return each row's scores of the copula and then of the size copula, as (predictors, rows)."""
+        copula_box, size_box = self._split(box)
+        return np.vstack([self.of_copula.scores(block, copula_box), self.of_sizes.scores(block, size_box)])
+
+    def linearised(self, block: Block, box: Box) -> LinearisedScores:
+        """Return the linearised equations of both sets, one above the other. Their Jacobian is block diagonal."""
+        boxes = self._split(box)
+        both = [self.of_copula.linearised(block, boxes[0]), self.of_sizes.linearised(block, boxes[1])]
+
+        def score_change(moved_box: Box) -> Array:
+            changes = []
+            for linearised, sides, moved_sides in zip(both, boxes, self._split(moved_box), strict=True):
+                has_moved = any(moved is not side for side, moved in zip(sides, moved_sides, strict=True))
+                changes.append(linearised.score_change(moved_sides) if has_moved else np.zeros_like(linearised.scores))
+            return np.vstack(changes)
+
+        scores = np.vstack([linearised.scores for linearised in both])
+        jacobians = [linearised.jacobian for linearised in both]
+        if sparse.issparse(jacobians[0]):
+            jacobian = sparse.csr_array(sparse.block_diag(jacobians))
+        else:
+            jacobian = linalg.block_diag(*jacobians)
+        return LinearisedScores(scores, jacobian, score_change, any(linearised.is_noisy for linearised in both))
+
+    def pieces(self, block: Block, scores: Array) -> Pieces:
+        """Return the (predictors, rows) scores of both sets as the pieces of one design."""
+        copula_scores, size_scores = np.split(scores, [-self.of_sizes.maps.size])
+        return [*self.of_copula.pieces(block, copula_scores), *self.of_sizes.pieces(block, size_scores)]
+
+    def inverse_curvature(self, jacobian: Array) -> Array | None:
+        """Return the block-diagonal bread of both sets, or None if either estimate is no strict maximum."""
+        n_first = self.of_copula.maps.size
+        of_copula = self.of_copula.inverse_curvature(jacobian[:n_first, :n_first])
+        of_sizes = self.of_sizes.inverse_curvature(jacobian[n_first:, n_first:])
+        if of_copula is None or of_sizes is None:
+            return None
+        return linalg.block_diag(of_copula, of_sizes)
+
+
 def equations_of(stack: Stack) -> CopulaEquations:
-    """Return the estimating equations of a fitted model's dependence: with ties across rows, a formula, or neither."""
+    """Return the estimating equations of a fitted model's dependence: of its copula, its ties and its size copula."""
+    if stack.size_copula is not None and stack.size_copula.free_indices:
+        of_sizes = _SizeEquations(stack.of_sizes, stack.size_copula.joined)
+        if not stack.without_size_copula.dependence_predictors:
+            return of_sizes
+        return _EquationsOfTwoCopulas(stack, equations_of(stack.without_size_copula), of_sizes)
     if stack.across is not None and stack.across.free:
         return _EquationsWithTies(stack, stack.across)
     if stack.copula_formula is not None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mglm.base.copula import Copula
+from mglm.copulas.independence import Independence
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.estimation.criteria import akaike_criterion
@@ -37,6 +38,17 @@ class CopulaEstimate:
     formula: CopulaFormula | None = None
     across: AcrossEstimate | None = None
     terms: tuple[TermFit, ...] = ()
+
+    @classmethod
+    def of_independence(cls) -> "CopulaEstimate":
+        """Return the estimate of the independence copula, which has no parameters and adds nothing to a likelihood."""
+        return cls(Independence(), loglik=0.0)
+
+    @property
+    def with_error(self) -> tuple[int, ...]:
+        """Return the positions of the parameters that are estimated and have a standard error."""
+        without_error = set(self.without_standard_error)
+        return tuple(i for i in self.free if i not in without_error)
 
     @property
     def n_parameters(self) -> float:

@@ -9,9 +9,8 @@ import numpy as np
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
-from mglm.data.reductions import PreparedData
 from mglm.distributions.copulas import is_independence, is_vine
-from mglm.distributions.model.stack import MAX_JOINT_PARAMETERS
+from mglm.distributions.model.stack import MAX_JOINT_PARAMETERS, Stack
 from mglm.errors import MglmError
 from mglm.estimation.dependence import ifm
 from mglm.estimation.dependence.checks import with_undetermined_parameters
@@ -33,13 +32,14 @@ from mglm.formula.terms import Formula
 # about 0.1 above the lower end of the range. Nearer to that end, the likelihood is too flat to start from.
 _MIN_FREE_START = -2.3
 
+NO_COPULA_TO_FIT = "There is no copula to fit: it takes two margins that are not conditional on a count."
+
 
 def fit_dependence(
-    margins: tuple[MarginResult, ...],
+    result: ModelResult,
     copulas: Sequence[Copula],
     formula: Formula | None,
     fitted_glms: FittedGlms,
-    configuration: Mapping[str, Any],
     cell_pass: CellPass | None,
 ) -> tuple[ModelResult, list[str]]:
     """Return the model with its fitted copula, and the names of the responses that are not missing at random.
@@ -50,25 +50,29 @@ def fit_dependence(
     the only candidate, the margins are returned as independent.
 
     Args:
-        margins: The fitted margins. The copula joins those that are not conditional on a count.
+        result: The fitted margins, with any size copula. The copula joins those that are not conditional on a count.
+            The "method" and "across" of its configuration matter here.
         copulas: The candidate copulas.
         formula: A regression formula for the copula's parameter, or None for the same copula on all rows.
         fitted_glms: The margins' fits, with the rows that they were fitted to.
-        configuration: The model as the user asked for it. Its "method" and "across" matter here.
         cell_pass: The shortcut that shares one pass between the search and the standard errors, if it applies.
     """
     data = fitted_glms.data
-    result = ModelResult.independent(margins, fitted_glms.n_obs, configuration)
+    margins = result.margins
+    configuration = result.configuration
+    is_joint = configuration.get("method") == "joint"
     marginals = [margins[i].marginal for i in result.roles.joined]
     zero_patterns = ZeroPatterns.of(marginals, data, fitted_glms.n_obs)
     if len(marginals) < 2 or all(is_independence(copula) for copula in copulas):
-        return _without_copula(result, zero_patterns, has_ties="across" in configuration), []
+        result = _without_copula(result, zero_patterns, has_ties="across" in configuration)
+        if is_joint and result.stack.size_copula is not None:
+            result = fit_jointly(result, data)
+        return result, []
 
     ifm.check_responses(marginals, fitted_glms)
     observations = replace(ifm.pseudo_observations(marginals, fitted_glms), cell_pass=cell_pass)
 
     # A response that is missing because of another biases a fit in two stages, but not the joint fit.
-    is_joint = configuration.get("method") == "joint"
     has_missing_responses = any(margins[i].fits[0].n_obs < fitted_glms.n_obs for i in result.roles.joined)
     selections: list[Selection] = []
     if has_missing_responses and not all(acts_as_independence(copula) for copula in copulas):
@@ -81,13 +85,14 @@ def fit_dependence(
     regression = None
     if formula is not None:
         regression = CopulaRegression(formula, marginals, data.source, fitted_glms.n_obs)
-    result = _with_best_candidate(result, copulas, observations, regression)
+    result = with_best_candidate(result, copulas, observations, regression)
     result.estimate.findings += selection_findings
 
     if is_joint:
         if selections:
             result = _joint_start_under_selection(result)
-        result = _checked_joint_fit(result, data, observations)
+        check_joint_fit(result.stack, observations)
+        result = fit_jointly(result, data)
 
     estimate = with_median_copula(result.estimate, data.source)
     estimate.findings += zero_patterns.findings(estimate.copula)
@@ -105,13 +110,13 @@ def _without_copula(result: ModelResult, zero_patterns: ZeroPatterns, has_ties: 
     """
     estimate = result.estimate
     if len(result.roles.joined) < 2 and not has_ties:
-        estimate.notes.append("There is no copula to fit: it takes two margins that are not conditional on a count.")
+        estimate.notes.append(NO_COPULA_TO_FIT)
     estimate.findings += zero_patterns.findings(estimate.copula)
     summary = candidate_summary(ifm.Candidate("independence", estimate), result.margins)
     return replace(result, candidates=(summary,))
 
 
-def _with_best_candidate(
+def with_best_candidate(
     result: ModelResult,
     copulas: Sequence[Copula],
     observations: PseudoObservations,
@@ -230,19 +235,14 @@ def candidate_summary(candidate: ifm.Candidate, margins: Sequence[MarginResult])
     return CandidateSummary(candidate.copula, estimate.n_parameters, float(estimate.loglik), float(aic), note)
 
 
-def _checked_joint_fit(start: ModelResult, data: PreparedData, observations: PseudoObservations) -> ModelResult:
-    """Return the joint maximum likelihood fit of the margins and the copula, from the two-stage fit `start`.
-
-    It refuses a copula that has no exact likelihood on these `observations`, and a model with too many parameters.
-    """
-    stack = start.stack
+def check_joint_fit(stack: Stack, observations: PseudoObservations) -> None:
+    """Refuse a joint fit whose copula has no exact likelihood on these uniforms, or that has too many parameters."""
     if not has_full_likelihood(stack.copula, observations):
         raise MglmError(
             f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
-            "responses with counts or zeros. Use method='ifm', an Archimedean copula, or a 'vine'."
+            "responses with counts, zeros or gaps. Use method='ifm', an Archimedean copula, or a 'vine'."
         )
     if stack.vector.size > MAX_JOINT_PARAMETERS:
         raise MglmError(
             f"method='joint' takes at most {MAX_JOINT_PARAMETERS:,} parameters. Use method='ifm', or lump()."
         )
-    return fit_jointly(start, data)

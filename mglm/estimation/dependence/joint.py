@@ -43,12 +43,17 @@ _TOLERANCE = 1e-3
 _MAX_DISTANCE = 0.05
 
 
+def _n_copula_predictors(stack: Stack) -> int:
+    """Return the number of estimated parameters of the copula and the size copula. One with a formula counts once."""
+    return len(stack.free_indices) + stack.n_size_copula_parameters
+
+
 def _uses_hessian(stack: Stack) -> bool:
     """Return whether the model has few enough predictors for a Hessian by differences.
 
     With more, the outer product of the scores stands in for the observed information.
     """
-    n_predictors = len(stack.margin_maps) + len(stack.free_indices)
+    n_predictors = len(stack.margin_maps) + _n_copula_predictors(stack)
     return n_predictors <= _MAX_PREDICTORS_FOR_HESSIAN
 
 
@@ -72,8 +77,12 @@ def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
         start.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
 
     margins = _margins_at_joint_estimate(start, stack, point, data)
+    size_estimate = start.size_estimate
+    if stack.size_copula is not None:
+        size_loglik = data.source.reduce(partial(_copula_loglik, stack.of_sizes))
+        size_estimate = replace(size_estimate, copula=stack.size_copula.copula, loglik=size_loglik)
     joint_loglik = without_penalty(point).value
-    copula_loglik = joint_loglik - sum(margin.loglik for margin in margins)
+    copula_loglik = joint_loglik - sum(margin.loglik for margin in margins) - size_estimate.loglik
     estimate = replace(start.estimate, copula=stack.copula, formula=stack.copula_formula, loglik=copula_loglik)
 
     origin = "observed information" if _uses_hessian(stack) else "outer product of the scores"
@@ -82,7 +91,7 @@ def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
         text = f"The joint fit did not converge: it is {point.distance:.3g} standard errors from the maximum."
         estimate.findings.append(Finding(FindingKind.NOT_CONVERGED, f"{text} Use method='ifm'."))
 
-    result = replace(start, margins=tuple(margins), estimate=estimate, is_joint=True)
+    result = replace(start, margins=tuple(margins), estimate=estimate, size_estimate=size_estimate, is_joint=True)
     if not has_standard_errors:
         return result.with_covariance_of_margins(Covariance.zeros(stack.n_margin_parameters).scaled(np.nan))
     # The covariance of a large factor's levels stays in factored form.
@@ -91,30 +100,41 @@ def fit_jointly(start: ModelResult, data: PreparedData) -> ModelResult:
     return result.with_covariance(covariance.scaled(variance_factors(start)))
 
 
+def _copula_loglik(stack: Stack, block: Block) -> float:
+    """Return what the copula of a stack adds to its margins' log-likelihood on one block."""
+    box = [marginal.side(block) for marginal in stack.joined_marginals]
+    return weighted_sum(stack.copula.box_log_likelihood(box), block.repeat_counts)
+
+
 def variance_factors(result: ModelResult) -> Array:
     """Return the allowance for degrees of freedom on the variance of each parameter in the model's vector.
 
-    All the parameters of one GLM share its factor, which is n / (n − edf) or 1. The copula's parameters come last, and
+    All the parameters of one GLM share its factor, which is n / (n − edf) or 1. A copula's parameters come last, and
     have the mean factor of the margins that it joins.
     """
     fits = [fit for margin in result.margins for fit in margin.fits]
     factor_by_glm = [variance_factor(fit) for fit in fits]
     n_parameters_by_glm = [fit.glm.vector.size for fit in fits]
     margin_factors = np.repeat(factor_by_glm, n_parameters_by_glm)
-
-    n_copula_parameters = result.stack.vector.size - margin_factors.size
-    copula_factors = np.full(n_copula_parameters, copula_variance_factor(result))
-    return np.concatenate([margin_factors, copula_factors])
+    return np.concatenate([margin_factors, dependence_variance_factors(result)])
 
 
-def copula_variance_factor(result: ModelResult) -> float:
-    """Return the allowance for degrees of freedom on the variances of the copula's parameters.
+def dependence_variance_factors(result: ModelResult) -> Array:
+    """Return the allowance for degrees of freedom on the variance of each parameter of a model's dependence.
 
-    They are estimated from the residuals of the margins that the copula joins. So the factor is the mean of those
-    margins' factors, each of which is n / (n − edf) or 1.
+    A copula is estimated from the residuals of the margins that it joins. So its factor is the mean of those margins'
+    factors, each of which is n / (n − edf) or 1. The size copula's parameters come last.
     """
-    factors = [variance_factor(result.margins[i].fits[-1]) for i in result.roles.joined]
-    return float(np.mean(factors)) if factors else 1.0
+
+    def mean_factor(margins: tuple[int, ...]) -> float:
+        factors = [variance_factor(result.margins[i].fits[-1]) for i in margins]
+        return float(np.mean(factors)) if factors else 1.0
+
+    stack = result.stack
+    n_of_size_copula = stack.n_size_copula_parameters
+    n_of_copula = stack.vector.size - stack.n_margin_parameters - n_of_size_copula
+    factors = [mean_factor(result.roles.joined), mean_factor(result.roles.sizes)]
+    return np.repeat(factors, [n_of_copula, n_of_size_copula])
 
 
 def _margins_at_joint_estimate(
@@ -176,13 +196,23 @@ def _maximise_joint_likelihood(start: Stack, data: PreparedData) -> Point:
 
 
 def _row_logliks(margins: MarginsLikelihood, move: Array) -> Array:
-    """Return each row's joint log-likelihood, the margins' plus the copula's, after a small move of the predictors.
+    """Return each row's joint log-likelihood, the margins' plus the copulas', after a small move of the predictors.
 
-    `move` has a number for each predictor of the margins and then of the copula, in units of the differences' steps.
+    `move` has a number for each predictor of the margins, of the copula and then of the size copula, in units of the
+    differences' steps.
     """
-    n_margin_predictors = margins.zero_move.size
-    copula = margins.stack.copula_on(margins.block, move[n_margin_predictors:] * _STEP)
-    return margins.independence_loglik(move) + copula.box_log_likelihood(margins.box(move))
+    stack = margins.stack
+    start_of_size_copula = move.size - stack.n_size_copula_parameters
+    _, copula_move, size_move = np.split(move * _STEP, [margins.zero_move.size, start_of_size_copula])
+
+    logliks = margins.independence_loglik(move)
+    if stack.dim > 1:
+        copula = stack.copula_on(margins.block, copula_move)
+        logliks = logliks + copula.box_log_likelihood(margins.box(move))
+    if stack.size_copula is not None:
+        size_copula = stack.of_sizes.copula_on(margins.block, size_move)
+        logliks = logliks + size_copula.box_log_likelihood(margins.box_of(stack.size_copula.joined, move))
+    return logliks
 
 
 def _block_loglik(stack: Stack, block: Block) -> float:
@@ -196,7 +226,7 @@ def _block_loglik(stack: Stack, block: Block) -> float:
 
 def _difference_steps(margins: MarginsLikelihood) -> list[Any]:
     """Return the step of the central differences in each predictor: the margins' first, and then the copula's."""
-    copula_steps = [_STEP] * len(margins.stack.free_indices)
+    copula_steps = [_STEP] * _n_copula_predictors(margins.stack)
     return [*margins.steps, *copula_steps]
 
 

@@ -113,7 +113,11 @@ class MarginsLikelihood:
 
     def box(self, move: Array) -> Sequence[Bounds]:
         """Return log F(y−) and log F(y) of each response that the copula joins, after a move of the predictors."""
-        return [self._cached(self._margin_bounds, margin, move) for margin in self.stack.joined]
+        return self.box_of(self.stack.joined, move)
+
+    def box_of(self, margins: Sequence[int], move: Array) -> Sequence[Bounds]:
+        """Return log F(y−) and log F(y) of the responses at these positions, after a move of the predictors."""
+        return [self._cached(self._margin_bounds, margin, move) for margin in margins]
 
     def independence_loglik(self, move: Array) -> Any:
         """Return each row's log-likelihood added over all margins, with no copula, after a move of the predictors."""

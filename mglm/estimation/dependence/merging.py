@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mglm.errors import counted
+from mglm.estimation.dependence.sizes import SIZE_COPULA, with_sizes_of
 from mglm.estimation.margins.result import MarginResult, RowsUsed
 from mglm.estimation.result import ModelResult
 from mglm.numerics.covariance import Covariance
@@ -50,21 +51,30 @@ def merge_models(
 
     Args:
         policy_model: The fit of the margins that have a row for each policy, with the copula. It may have no margins.
-        claim_models: The fit of each margin that has a row for each claim.
+        claim_models: The fit of each kind of claim. If it has several parts, its copula is the size copula.
         names: The names of all the margins, in the order that the result is to have.
         policy_rows: The record of how the policies were chosen and read.
     """
     models = [policy_model, *claim_models]
     margins = [margin for model in models for margin in model.margins]
     margins.sort(key=lambda margin: names.index(margin.name))
-    distinct_findings = dict.fromkeys(finding for model in models for finding in model.estimate.findings)
-    claims_aic = sum(model.margins[0].aic for model in claim_models)
+    claims_aic = sum(margin.aic for model in claim_models for margin in model.margins)
     merged_model = replace(
         policy_model,
         margins=tuple(with_shared_rows(margins, policy_rows)),
-        estimate=replace(policy_model.estimate, findings=list(distinct_findings)),
         candidates=tuple(line._replace(aic=line.aic + claims_aic) for line in policy_model.candidates),
     )
+
+    findings = list(policy_model.estimate.findings)
+    for model in claim_models:
+        if len(model.margins) == 1:
+            findings += model.estimate.findings
+        elif SIZE_COPULA in model.configuration:
+            merged_model = with_sizes_of(merged_model, model)
+        else:
+            merged_model.size_estimate.findings += model.estimate.findings
+    distinct_findings = list(dict.fromkeys(findings))
+    merged_model = replace(merged_model, estimate=replace(policy_model.estimate, findings=distinct_findings))
 
     fitted_models = [model for model in models if model.margins]
     full_covariances = [model.covariance for model in fitted_models if model.covariance is not None]
@@ -79,7 +89,7 @@ def _block_diagonal(
 ) -> Covariance:
     """Return the covariances of several uncorrelated fits as one, with the parameters in the merged model's order.
 
-    That order is the margins as they come in `names`, and then the copula. Each of the `covariances` belongs to one of
+    That order is the margins as they come in `names`, and then the copulas. Each of the `covariances` belongs to one of
     the `models`, and has that model's margins followed by any parameters of its copula.
     """
     copula_rank = len(names)

@@ -18,8 +18,8 @@ _DEFAULT_COPULA = "gaussian"
 # The parts that the refusal and the finding have in common.
 _REASON = "it takes two margins, and a cost that is given its count stays outside the copula"
 _REMEDY = (
-    "Leave copula out, or add another response. To tie the size of claims to their number, put the count in the "
-    "cost's formula, as in 'cost ~ log(n)'."
+    "Leave copula out, or add another response. To tie several costs, or the parts of one claim, use size_copula. To "
+    "tie the size of claims to their number, put the count in the cost's formula, as in 'cost ~ log(n)'."
 )
 
 
@@ -58,8 +58,7 @@ def acts_as_independence(copula: Copula) -> bool:
 def unused_copula_findings(specs: Sequence[GlmSpec], copulas: Sequence[Copula], is_auto: bool) -> list[Finding]:
     """Return a finding if the copula joins nothing, although the user could have expected it to join something.
 
-    The user could expect that after naming a copula other than the default. So could a user whose model has several
-    conditional margins, of which at least one is of single claims.
+    The user could expect that after naming a copula other than the default.
 
     Args:
         specs: The main GLM of each margin.
@@ -67,17 +66,8 @@ def unused_copula_findings(specs: Sequence[GlmSpec], copulas: Sequence[Copula], 
         is_auto: Whether the candidates come from copula="auto", and so were not named by the user.
     """
     dependent_copulas = [copula for copula in copulas if not acts_as_independence(copula)]
-    roles = Roles.of(specs)
-    if len(roles.joined) >= 2 or not dependent_copulas:
+    if len(Roles.of(specs).joined) >= 2 or not dependent_copulas:
         return []
-
-    if roles.per_claim and len(roles.conditional) > 1:
-        names = listing(specs[i].name for i in roles.conditional)
-        text = (
-            f"The copula joins nothing: {names} are independent given their counts. To tie the amounts of one claim, "
-            "fit the table of claims itself, without per_claim. If they are independent, use copula='independence'."
-        )
-        return [Finding(FindingKind.OTHER, text)]
 
     if is_auto or all(str(copula) == _DEFAULT_COPULA for copula in dependent_copulas):
         return []

@@ -131,7 +131,7 @@ def with_clustered_errors(
             result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
     covers_copula = covariance is not None
     if not covers_copula and not result.is_joint:
-        margins_only = replace(stack, free_indices=(), copula_formula=None, across=None)
+        margins_only = replace(stack, free_indices=(), copula_formula=None, across=None, size_copula=None)
         covariance = _sandwich_or_none(margins_only, result, data, clusters)
 
     copula_predictors = [] if stack.copula_formula is None else [stack.copula_formula.predictor]

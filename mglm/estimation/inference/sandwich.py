@@ -23,7 +23,7 @@ from mglm.design.maps import CoefficientMaps
 from mglm.distributions.model.stack import Stack
 from mglm.engine.penalty import Penalty, PenaltyPart
 from mglm.estimation.dependence.equations import equations_of
-from mglm.estimation.dependence.joint import copula_variance_factor
+from mglm.estimation.dependence.joint import dependence_variance_factors
 from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.dependence.score_sums import ScoreSums
 from mglm.estimation.inference.clusters import Clusters
@@ -132,13 +132,13 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
     copula_is_estimated = bool(stack.dependence_predictors)
     if not copula_is_estimated:
         return margins_block
-    df_allowance = copula_variance_factor(result)
+    df_allowance = dependence_variance_factors(result)
     if _copula_has_large_factor(stack):
         return _add_copula_by_propagation(stack, sums, margins_block, df_allowance)
     return _add_copula_by_godambe(stack, sums, margins_block, df_allowance)
 
 
-def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covariance, df_allowance: float) -> Covariance:
+def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covariance, df_allowance: Array) -> Covariance:
     """Return the covariance of the margins' estimates and the copula's, whose own block is the Godambe sandwich.
 
     That block is `df_allowance` · L B Lᵀ. L has the derivatives of the copula's estimate by the summed scores of the
@@ -152,7 +152,7 @@ def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covaria
         stack: The fitted margins and copula.
         sums: The sums over the rows of the scores' products and derivatives.
         margins_block: The covariance of the margins' estimates, which the result keeps as it is.
-        df_allowance: The mean of n / (n − edf) over the margins that the copula joins.
+        df_allowance: For each parameter of a copula, the mean of n / (n − edf) over the margins that it joins.
     """
     margins_bread = _margins_inverse_information(stack, sums.information)
     sensitivity = _copula_sensitivity(stack, sums, margins_bread)
@@ -164,12 +164,13 @@ def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covaria
         copula_block += influence @ (prior_meat @ influence.T)
 
     # Rounding leaves the product a little asymmetric.
-    copula_block = df_allowance * (copula_block + copula_block.T) / 2
+    copula_block = (copula_block + copula_block.T) / 2
+    copula_block *= np.sqrt(np.outer(df_allowance, df_allowance))
     return _join_margins_and_copula(margins_block, sensitivity.to_margins, copula_block)
 
 
 def _add_copula_by_propagation(
-    stack: Stack, sums: ScoreSums, margins_block: Covariance, df_allowance: float
+    stack: Stack, sums: ScoreSums, margins_block: Covariance, df_allowance: Array
 ) -> Covariance:
     """Return the covariance of the margins' estimates and the copula's, without a dense matrix for the copula.
 
@@ -181,8 +182,8 @@ def _add_copula_by_propagation(
         stack: The fitted margins and copula. The copula's formula has a factor of very many levels.
         sums: The sums over the rows of the scores' products and derivatives.
         margins_block: The covariance of the margins' estimates, which the result keeps as it is.
-        df_allowance: The mean of n / (n − edf) over the margins that the copula joins. It multiplies the variance of
-            the copula's score alone, since `margins_block` allows for the degrees of freedom already.
+        df_allowance: For each parameter of a copula, the mean of n / (n − edf) over the margins that it joins. It
+            multiplies the variance of the copula's score alone, since `margins_block` has its allowance already.
     """
     meat = Covariance.from_sparse(_outer_products_of_scores(stack, sums))
     meat = meat_with_priors(stack, meat)

@@ -107,7 +107,7 @@ def _block_sums(
     coupling = {}
     if stack.dependence_predictors:
         equations = equations_of(stack)
-        linearised = equations.linearised(block, margins.box(margins.zero_move))
+        linearised = equations.linearised(block, margins.box_of(equations.joined, margins.zero_move))
         copula_scores = equations.pieces(block, linearised.scores)
         copula_jacobian = linearised.jacobian
         coupling = _coupling_sums(margins, linearised)
@@ -135,7 +135,7 @@ def row_scores(stack: Stack, block: Block) -> list[Pieces]:
     scores = [scale_rows(pieces, score) for pieces, score in zip(margins.pieces, eta_scores, strict=True)]
     if stack.dependence_predictors:
         equations = equations_of(stack)
-        copula_scores = equations.scores(block, margins.box(margins.zero_move))
+        copula_scores = equations.scores(block, margins.box_of(equations.joined, margins.zero_move))
         scores.append(equations.pieces(block, copula_scores))
     return scores
 
@@ -190,7 +190,7 @@ def _row_score_products(
 def _coupling_sums(margins: MarginsLikelihood, linearised: LinearisedScores) -> dict[int, Any]:
     """Return the sums behind the derivatives of the copula's summed scores by the coefficients of each margin.
 
-    They are by predictor, for the margins that the copula joins. Each predictor η is moved a little on all rows, which
+    They are by predictor, for the margins that a copula joins. Each predictor η is moved a little on all rows, which
     moves the rows' uniforms. The finite difference of the copula's scores is multiplied by that predictor's design.
 
     Args:
@@ -199,11 +199,12 @@ def _coupling_sums(margins: MarginsLikelihood, linearised: LinearisedScores) -> 
     """
     block = margins.block
     equations = equations_of(margins.stack)
+    box_after = partial(margins.box_of, equations.joined)
     repeats = block.repeat_counts_or_ones
 
     if linearised.is_noisy:
         n_steps = _STEPS_IF_NOISY
-    elif all_points(margins.box(margins.zero_move)):
+    elif all_points(box_after(margins.zero_move)):
         n_steps = _STEPS_ON_POINTS
     else:
         n_steps = _STEPS_ON_INTERVALS
@@ -211,12 +212,12 @@ def _coupling_sums(margins: MarginsLikelihood, linearised: LinearisedScores) -> 
     n_steps_spanned = 2 * n_steps if is_central else n_steps
 
     sums = {}
-    for margin in margins.stack.joined:
+    for margin in equations.joined:
         for predictor in range(margins.predictor_offsets[margin], margins.predictor_offsets[margin + 1]):
             direction = np.eye(margins.zero_move.size)[predictor]
-            score_change = linearised.score_change(margins.box(n_steps * direction))
+            score_change = linearised.score_change(box_after(n_steps * direction))
             if is_central:
-                score_change = score_change - linearised.score_change(margins.box(-n_steps * direction))
+                score_change = score_change - linearised.score_change(box_after(-n_steps * direction))
             weights = repeats / (n_steps_spanned * margins.steps[predictor])
             sums[predictor] = cross_product_sums(
                 equations.pieces(block, score_change), margins.pieces[predictor], weights

@@ -10,7 +10,8 @@ import numpy as np
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.design.products import scatter_rows
-from mglm.distributions.draws.sampling import Claims, Sampler
+from mglm.distributions.draws.claims import Claims
+from mglm.distributions.draws.sampling import Sampler
 from mglm.distributions.terms import Outcome, SingleClaims, Term, refuse_undefined
 from mglm.errors import prefix_errors
 from mglm.numerics import Array
@@ -45,7 +46,7 @@ class Contracts:
                 # Every term gets the same columns, and checks those that it uses.
                 self._columns = term.checked_columns(block)
                 zeros = dict.fromkeys(term.expression.margins, np.zeros(block.n_rows))
-                no_claims = Outcome.of_one_claim_each(np.arange(block.n_rows), zeros)
+                no_claims = Outcome.of_one_claim_each(term.expression, np.arange(block.n_rows), zeros)
                 self._claim_free_values.append(term.expression.evaluate(self._columns, no_claims))
 
     def totals(self, sampler: Sampler, claims: Sequence[Claims], n_draws: int) -> Array:
@@ -72,10 +73,10 @@ class Contracts:
     def _single_claims(self, sampler: Sampler, claims: Sequence[Claims]) -> dict[int, SingleClaims]:
         """Return the single claims behind the simulated totals of each margin that some term has inside a sum()."""
         # An error is reported under the name of a term that needs the margin's claims.
-        term_names = {}
+        term_names: dict[int, str] = {}
         for term in self._terms:
-            for margin, _ in term.expression.sums.values():
-                term_names[margin] = term.owner
+            for claim_sum in term.expression.sums.values():
+                term_names |= dict.fromkeys(claim_sum.parts, term.owner)
 
         single_claims = {}
         for margin in sorted(term_names):

@@ -22,7 +22,8 @@ from mglm.data.columns import Column, Labels, union_of_labels
 from mglm.data.source import MemorySource, Source
 from mglm.design.encodings import level_order
 from mglm.distributions.conditioning import findings_beyond_edge
-from mglm.distributions.draws.sampling import Claims, Sampler
+from mglm.distributions.draws.claims import Claims
+from mglm.distributions.draws.sampling import Sampler
 from mglm.distributions.draws.seeds import make_root_seed
 from mglm.distributions.joint import Joint
 from mglm.distributions.model.stack import Stack

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds
+from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.conditioning import cost_likelihood, group_by_known_responses
 from mglm.distributions.draws.sampling import MIN_SF
+from mglm.distributions.likelihood import size_copula_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
@@ -71,6 +73,26 @@ class Constraints:
         self.is_inferred = np.zeros(shape, bool)
         for cost in self._costs:
             self.is_inferred[cost.count_response, cost.rows] = ~self.is_exact[cost.count_response, cost.rows]
+
+        self._given_costs_are_joined = self._joins_costs_without_counts()
+        if margins.model.stack.across is not None:
+            fault = "Two costs that the size copula joins are given, and their counts cannot be drawn under across"
+            margins.block.refuse(self._given_costs_are_joined, fault, "Give their counts too.")
+
+    def _joins_costs_without_counts(self) -> Array:
+        """Return a mask of the rows on which the size copula joins two given costs, of which some count is inferred.
+
+        The likelihood of those costs is then no product over their counts.
+        """
+        model = self.margins.model
+        n_given = np.zeros(self.margins.block.n_rows)
+        infers_count = np.zeros(self.margins.block.n_rows, bool)
+        for margin in set(model.dependent_sizes) & set(model.roles.costs):
+            count_margin = model.roles.parents[margin]
+            is_given = ~np.isnan(self.known_values[margin]) & (self.known_values[count_margin] != 0)
+            n_given += is_given
+            infers_count |= is_given & np.isnan(self.known_values[count_margin])
+        return infers_count & (n_given > 1)
 
     def _read_given_responses(self, given: Sequence[int]) -> None:
         """Record the values of the `given` margins, and the bounds log F(y−) and log F(y) of those in the copula."""
@@ -168,7 +190,40 @@ class Constraints:
             if inferred.size:
                 counts = self.values_at(response, rows[inferred], sf[response, inferred])
                 logliks[inferred] += self.cost_loglik_at_counts(response, rows[inferred], counts)
+        if self._given_costs_are_joined[rows].any():
+            logliks += self._size_copula_loglik_at_sf(rows, sf)
         return logliks
+
+    def _size_copula_loglik_at_sf(self, rows: Array, sf: Array) -> Array:
+        """Return what the size copula adds to the log-likelihood of the costs that are given, as (rows, points).
+
+        The counts that are not known are the quantiles at the tail probabilities `sf`, as (responses, rows, points).
+        """
+        model = self.margins.model
+        row_of_cell = np.repeat(rows, sf.shape[2])
+        counts = {}
+        costs = {}
+        for margin in model.dependent_sizes:
+            count_margin = model.roles.parents[margin]
+            counts[margin] = self.known_values[count_margin, row_of_cell]
+            if count_margin in self.copula_margins:
+                response = self.copula_margins.index(count_margin)
+                drawn_counts = self.values_at(response, rows, sf[response]).ravel()
+                counts[margin] = np.where(np.isnan(counts[margin]), drawn_counts, counts[margin])
+
+            # A cost that contradicts its count has no likelihood anyway, and is left out like one that is not given.
+            given_costs = self.known_values[margin, row_of_cell]
+            support = self.margins.claim_sizes(margin).only_claim.support
+            is_possible = (counts[margin] > 0) & support.contains(given_costs)
+            counts[margin] = np.where(is_possible, counts[margin], 0.0)
+            costs[model.specs[margin].response.key] = np.where(is_possible, given_costs, np.nan)
+
+        kind_of_cell, examples = kinds_of_equal_rows([row_of_cell, *counts.values()], row_of_cell.size)
+        example_counts = {margin: of_cells[examples] for margin, of_cells in counts.items()}
+        sizes = self.margins.of_sizes(model.dependent_sizes, row_of_cell[examples], example_counts)
+        for key, of_cells in costs.items():
+            sizes.block.set_column(key, of_cells[examples])
+        return size_copula_logliks(sizes.model.stack, sizes.block)[kind_of_cell].reshape(sf.shape[1:])
 
     def refuse(self, rows: Array) -> None:
         """Raise an error that names these rows, for which no draw can be found."""

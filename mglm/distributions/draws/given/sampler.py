@@ -11,11 +11,12 @@ from mglm.copulas.elliptical import Elliptical
 from mglm.distributions.conditioning import refuse_sum_of_given_total
 from mglm.distributions.copulas import draw_uniforms, is_elliptical
 from mglm.distributions.draws.claiming import every_cell
+from mglm.distributions.draws.claims import Claims
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.elliptical import EllipticalRows
 from mglm.distributions.draws.given.inversion import InvertedRows
 from mglm.distributions.draws.given.ties import samplers_of_tied_rows
-from mglm.distributions.draws.sampling import Claims, Sampler
+from mglm.distributions.draws.sampling import Sampler
 from mglm.distributions.integration.coupling import correlations_of
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import SingleClaims
@@ -66,6 +67,7 @@ class GivenSampler(Sampler):
             history: The earlier rows of the block's keys, if any.
         """
         super().__init__(margins, uses)
+        self._given = given
         self._constraints = Constraints(margins, given, self.quantile_functions)
         self._row_samplers: list[_RowSampler] = []
         if margins.model.stack.across is None:
@@ -148,6 +150,17 @@ class GivenSampler(Sampler):
         count_cells = Claims(count_cells.draws[cells], count_cells.rows[cells], count_cells.values[cells])
         drawn_totals = super()._draw_totals(margin, count_cells, rng, n_draws)
         return _concatenate_claims([self._known_claims(margin, n_draws), drawn_totals])
+
+    def _sampler_of_sizes(self, sizes: Margins) -> Sampler:
+        """Return the sampler for one draw of dependent sizes, given their counts and those of them that are given."""
+        dependent_sizes = self.margins.model.dependent_sizes
+        given_positions = [position for position, margin in enumerate(dependent_sizes) if margin in self._given]
+        if not given_positions:
+            return super()._sampler_of_sizes(sizes)
+        return GivenSampler(sizes, 1, given_positions, history=None)
+
+    def _known_totals(self, margin: int) -> Array:
+        return self._constraints.known_values[margin]
 
     def _known_claims(self, margin: int, n_draws: int) -> Claims:
         """Return a margin's values that are known and are not zero, once in each draw."""
