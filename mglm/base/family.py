@@ -48,7 +48,8 @@ class Family(ParametricPlugin, ABC):
         mu_range: The values that μ can take.
         default_link: The name of the link to use when none is given.
         exposure_law: What exposure e does. "rate": μ becomes eμ. "average": y/e has prior weight e. "trials": the
-            methods get `trials=e`. None: exposure is refused.
+            methods get `trials=e`. None: a family of counts refuses exposure. Any other takes a count of claims as e,
+            and is then the distribution of the average claim y/e, whatever e is.
         scale_family: Whether y/μ has the same distribution for every μ, which lets its cdf be tabulated.
         response_link: The name of a link t, if μ is the mean of t(y): "log" for the lognormal. `variance` and
             `deviance` are then those of t(y).
@@ -285,6 +286,16 @@ def trial_responses(family: Family) -> Array:
 def has_dispersion(family: Family) -> bool:
     """Return whether a family has a φ that prior weights divide: it is continuous, with a parameter `dispersion`."""
     return "dispersion" in family.parameters and not family.discrete
+
+
+def has_totals(family: Family) -> bool:
+    """Return whether the average of several amounts follows the family too, with a smaller dispersion."""
+    return family.exposure_law == "average" and has_dispersion(family)
+
+
+def lacks_totals(family: Family) -> bool:
+    """Return whether a family does not say how a total changes with its exposure, as the lognormal does not."""
+    return family.exposure_law not in ("rate", "trials") and not has_totals(family)
 
 
 def has_unknown_scale(family: Family) -> bool:

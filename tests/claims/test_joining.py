@@ -140,10 +140,10 @@ def test_without_a_table_the_policies_with_one_claim_are_used(tables):
 
 
 def test_the_remedies_for_a_lognormal_with_exposure_work(tables):
-    with pytest.raises(MglmError, match=r"write per_claim='n' in place of exposure.*occurrence=.*offset"):
-        Margin("amount ~ zone", "lognormal", exposure="n")
     policies, claims = tables
     policies["amount"] = policies["id"].map(claims.groupby("id")["amount"].first()).fillna(0)
+    with pytest.raises(MglmError, match=r"'years' has fractions.*offset.*occurrence="):
+        Margin("amount ~ zone", "lognormal", exposure="years").fit(policies)
     assert Margin("amount ~ zone", "lognormal", exposure="years", occurrence="~ zone").fit(policies).n_obs == 3000
     timed = policies.query("n > 0").eval("amount = amount * years")
     assert Margin("amount ~ offset(log(years))", "lognormal").fit(timed).n_obs == len(timed)

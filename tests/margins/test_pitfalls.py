@@ -269,7 +269,6 @@ def test_a_response_outside_the_support(family, y, message):
         ({"link": "power"}, r"power\(gamma, negative\)"),
         ({"estimator": "oscfe"}, "Did you mean 'os-cfe'"),
         ({"contrasts": {"zon": "sum"}}, "Did you mean 'zone'"),
-        ({"family": "lognormal", "exposure": "e"}, "no law for a total"),
         ({"family": "poisson", "censored": "c"}, "continuous"),
         ({"family": "tweedie", "occurrence": "~ 1"}, "positive amounts"),
         ({"exposure": 3}, "must be text"),

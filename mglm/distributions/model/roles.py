@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from mglm.base.family import has_dispersion
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError
 from mglm.formula.variables import Variable
@@ -156,12 +157,17 @@ def _order_with_counts_first(n_margins: int, parents: dict[int, int]) -> tuple[i
 
 
 def variables_using_count(spec: GlmSpec) -> list[Variable]:
-    """Return the GLM's covariates and offsets that use its own exposure or count of claims, as log(claims) does."""
+    """Return the GLM's covariates and offsets that use its own exposure or count of claims, as log(claims) does.
+
+    The weights of an average claim are among them if they use the count and divide a dispersion.
+    """
     count = spec.volume
     if count is None:
         return []
-    distinct_variables = dict.fromkeys((*spec.covariates, *spec.offsets))
-    return [variable for variable in distinct_variables if variable.contains(count)]
+    variables = [*spec.covariates, *spec.offsets]
+    if spec.describes_average_claim and spec.weights is not None and has_dispersion(spec.family):
+        variables.append(spec.weights)
+    return [variable for variable in dict.fromkeys(variables) if variable.contains(count)]
 
 
 def check_likelihoods(specs: Iterable[GlmSpec], purpose: str) -> None:

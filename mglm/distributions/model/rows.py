@@ -9,7 +9,7 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.contrast import Contrast
-from mglm.base.family import Family, has_dispersion, has_unknown_scale
+from mglm.base.family import Family, has_dispersion, has_unknown_scale, lacks_totals
 from mglm.base.interval import contains_all
 from mglm.base.link import Link
 from mglm.data.block import Block
@@ -17,6 +17,7 @@ from mglm.data.source import Source
 from mglm.distributions.traits import traits
 from mglm.errors import counted
 from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
+from mglm.formula.syntax import node_text
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -26,6 +27,8 @@ from mglm.numerics.special import product_or_none, weighted_sum
 UNOBSERVED = "with the response not observed"
 _ZERO_EXPOSURE = "with zero exposure"
 _ZERO_WEIGHT = "with zero weight"
+# The way to fit an average claim where some claims are nil, as it stands in messages.
+COUNT_PAID_CLAIMS = "count only the paid claims, or at least set the count to 0 in the data where nothing was paid"
 # This stands in for an exposure of zero in an offset, since zero has no log.
 _MIN_EXPOSURE = 1e-300
 # With a larger mean weight than this, a search's tolerance grows with it, since rounding would hide a smaller gain.
@@ -49,6 +52,8 @@ class GlmRows:
         index: The positions of these rows in the block that they came from, or None if they are all of it.
         n_uninformative: How many rows of that block carry no information, repeats included, for each reason.
         n_nil: How many of these rows, repeats included, have claims of which none was paid.
+        exposure_adds_precision: Whether a row with more exposure says more of μ. It does not if the family is that
+            of the average claim, whatever the number of claims.
     """
 
     block: Block
@@ -61,16 +66,22 @@ class GlmRows:
     index: Array | None = None
     n_uninformative: dict[str, float] = field(default_factory=dict)
     n_nil: float = 0.0
+    exposure_adds_precision: bool = True
+
+    @property
+    def exposure_weights(self) -> Array | None:
+        """Return the weight that each row has from its exposure: as a rule, that exposure. None means ones."""
+        return self.exposure if self.exposure_adds_precision else None
 
     @property
     def fitting_weights(self) -> Array | None:
         """Return each row's weight in the estimating equations: exposure × prior weight × repeats. None means ones."""
-        return product_or_none(self.exposure, self.weights, self.block.repeat_counts)
+        return product_or_none(self.exposure_weights, self.weights, self.block.repeat_counts)
 
     @property
     def precision(self) -> Array | None:
         """Return what divides the dispersion of each row's rate: exposure × prior weight. None means ones."""
-        return product_or_none(self.exposure, self.weights)
+        return product_or_none(self.exposure_weights, self.weights)
 
     @property
     def rate(self) -> Array:
@@ -278,6 +289,15 @@ class GlmSpec:
         return self.exposure is not None and (self.role == "whole" or self.is_hurdle)
 
     @property
+    def describes_average_claim(self) -> bool:
+        """Return whether the family is the distribution of the average claim, y / exposure, at any number of claims.
+
+        That is the meaning of an exposure for a continuous family without a distribution for sums, such as the
+        lognormal. The count then scales the total, but neither narrows the distribution nor weighs the row.
+        """
+        return self.takes_exposure and not self.family.discrete and lacks_totals(self.family)
+
+    @property
     def _exposure_is_offset(self) -> bool:
         """Return whether log(exposure) is an offset of this GLM, as it is for the occurrence of a claim."""
         return self.role == "occurrence" and self.exposure is not None
@@ -408,12 +428,20 @@ class GlmSpec:
 
     @property
     def integer_variables(self) -> tuple[Variable, ...]:
-        """Return the variables that must be whole numbers: a discrete response, and a binomial's number of trials."""
+        """Return the variables that must be whole numbers: a discrete response, and a number of trials or claims."""
+        if self._needs_whole_exposure:
+            assert self.exposure is not None
+            return (self.exposure,)
         if not self.family.discrete:
             return ()
         if self.exposure is not None and self.family.exposure_law == "trials":
             return (self.response, self.exposure)
         return (self.response,)
+
+    @property
+    def _needs_whole_exposure(self) -> bool:
+        """Return whether the exposure must count claims, and only its whole numbers can show that it does."""
+        return self.describes_average_claim and not self.exposure_is_count
 
     def band_weights(self, block: Block) -> Array | None:
         """Return how much each row counts for when a covariate is cut into bands of equal size. None means ones.
@@ -446,7 +474,15 @@ class GlmSpec:
             exposure = None
         if exposure is not None:
             self._refuse_fractional_exposure(block, exposure)
-        return GlmRows(block, np.zeros(0), exposure, weights, offset, self._threshold(block))
+        return GlmRows(
+            block,
+            np.zeros(0),
+            exposure,
+            weights,
+            offset,
+            self._threshold(block),
+            exposure_adds_precision=not self.describes_average_claim,
+        )
 
     def _nonnegative_column(self, block: Block, variable: Variable | None, noun: str) -> Array | None:
         """Return the values of an exposure or a weight, or None if the GLM or the block has no such variable.
@@ -523,6 +559,8 @@ class GlmSpec:
         if self.has_nil_claims:
             rows.n_nil = weighted_sum((rows.y == 0).astype(float), rows.block.repeat_counts)
 
+        if self._needs_whole_exposure:
+            self._refuse_exposure_in_time(rows)
         self._refuse_outside_support(rows)
         self._refuse_below_threshold(rows)
         return rows
@@ -530,8 +568,8 @@ class GlmSpec:
     def _uninformative_masks(self, block: Block, y: Array) -> dict[str, Array]:
         """Return a mask of the block's rows for each reason why some of them say nothing of their response y.
 
-        The reasons are a missing response, an exposure of zero and a weight of zero. A row with a missing response is
-        marked for that reason alone.
+        The reasons are a missing response, an exposure of zero and a weight of zero. A row is marked only for the
+        first of these that it has.
         """
         masks = {}
         is_missing = block.missing_mask(self.response.key)
@@ -545,6 +583,8 @@ class GlmSpec:
         weights = self._nonnegative_column(block, self.weights, "weight")
         if weights is not None and not weights.all():
             masks[_ZERO_WEIGHT] = (weights == 0) & ~np.isnan(y)
+            if _ZERO_EXPOSURE in masks:
+                masks[_ZERO_WEIGHT] &= ~masks[_ZERO_EXPOSURE]
         return masks
 
     def _refuse_impossible_claims(self, block: Block, y: Array, is_unexposed: Array | None) -> None:
@@ -559,6 +599,25 @@ class GlmSpec:
             remedy = f"A two-part margin needs amounts of zero or more: net the refunds off, or {self._how_to_omit}."
             block.refuse(y < 0, f"{self.owner}: the response is negative", remedy, y)
 
+    def _refuse_exposure_in_time(self, rows: GlmRows) -> None:
+        """Raise an error if the exposure of an average claim has fractions, and so is a time or an amount insured."""
+        assert self.exposure is not None and rows.exposure is not None
+        fault = (
+            f"{self.owner}: the {self.family.name} family has no law for a total over exposure, so it takes only a "
+            f"count of claims there, and {self.exposure.name!r} has fractions"
+        )
+        remedy = (
+            f"If it is a time, leave exposure out and put offset(log({node_text(self.exposure.node)})) in the formula."
+        )
+        if self._takes_occurrence:
+            remedy += " But if some rows have no claim, keep exposure and add occurrence='~ …'."
+        rows.block.refuse(rows.exposure > np.floor(rows.exposure), fault, remedy, rows.exposure)
+
+    @property
+    def _takes_occurrence(self) -> bool:
+        """Return whether the family has only positive values, so that a part for the occurrence could give zeros."""
+        return not self.family.zero_mass and self.family.support.low >= 0
+
     def _refuse_outside_support(self, rows: GlmRows) -> None:
         """Raise an error if some response is one that the family cannot give.
 
@@ -568,8 +627,10 @@ class GlmSpec:
         y = rows.y
         subject = f"{self.owner}: the {family.name} family"
 
+        if self.describes_average_claim:
+            self._refuse_average_outside_support(rows)
         # An occurrence is 0 or 1, whatever the column of the response holds.
-        if self.role != "occurrence" and not contains_all(family.support, rows.block.extremes(self.response.key)):
+        elif self.role != "occurrence" and not contains_all(family.support, rows.block.extremes(self.response.key)):
             is_outside = ~family.support.contains(y)
             fault = f"{subject} needs a response in {family.support}, but it has other values"
             rows.block.refuse(is_outside, fault, self._remedy_outside_support(y[is_outside]), y)
@@ -582,6 +643,15 @@ class GlmSpec:
             trials = 1 if rows.exposure is None else rows.exposure
             remedy = "Give the number of trials as exposure, or use a response such as 'claims > 0'."
             rows.block.refuse(y > trials, f"{subject} has more successes than trials", remedy, y)
+
+    def _refuse_average_outside_support(self, rows: GlmRows) -> None:
+        """Raise an error if some row's average claim, y / exposure, is one that the family cannot give."""
+        family = self.family
+        is_outside = ~family.support.contains(rows.rate)
+        if is_outside.any():
+            subject = f"{self.owner}: the {family.name} family"
+            fault = f"{subject} needs an average claim in {family.support}, but it has other values"
+            rows.block.refuse(is_outside, fault, self._remedy_outside_support(rows.y[is_outside]), rows.rate)
 
     def _refuse_below_threshold(self, rows: GlmRows) -> None:
         """Raise an error if some response does not exceed the truncation point that the user gave for its row."""
@@ -610,14 +680,23 @@ class GlmSpec:
         """
         family = self.family
         if self.truncated is not None:
-            takes_occurrence = not family.zero_mass and family.support.low >= 0
-            instead = "use occurrence='~ …' in place of truncated" if takes_occurrence else "fit without truncated"
+            instead = (
+                "use occurrence='~ …' in place of truncated" if self._takes_occurrence else "fit without truncated"
+            )
             return f"Data with zeros are not truncated there: {instead}, or {self._how_to_omit}."
         if family.discrete:
             instead = "use poisson or negative_binomial" if self.exposure_is_count else "add occurrence='~ …'"
             return f"For zeros, {instead}. A plugin that allows them needs closed='left' in its support."
         if self.per_claim is not None:
             return f"For claims that were closed without payment, add occurrence='~ …'. Or {self._how_to_omit}."
+        if self.describes_average_claim:
+            if_count = f"{COUNT_PAID_CLAIMS}. Or use gamma or inverse_gaussian with occurrence='~ …'"
+            if self.exposure_is_count:
+                return f"For claims that were closed without payment, {if_count}."
+            return (
+                f"If the exposure counts claims, {if_count}, in a Model that has the margin of that count too. If it "
+                "is a time, add occurrence='~ …'."
+            )
         if self.exposure_is_count:
             return "For claims that were closed without payment, add occurrence='~ …'. Or count only the paid claims."
         if self.exposure is not None:

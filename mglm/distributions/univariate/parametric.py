@@ -15,7 +15,7 @@ from mglm.base.interval import REAL, Interval, from_free_derivative
 from mglm.base.link import Link, mean_of
 from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection
+from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection, product_keeping_zeros
 from mglm.numerics import Array
 from mglm.numerics.special import log_binomial_coefficient, product_or_none
 
@@ -60,6 +60,7 @@ class Parametric(ExplicitDistribution):
         - "rate": μ becomes e·μ.
         - "average": y/e follows the family, with the dispersion divided by e.
         - "trials": e is the number of trials.
+        - None: e is a count of claims. The average claim y/e follows the family, with the same parameters at any e.
         """
         exposure = rows.exposure
         exposure_rule = None if exposure is None else family.exposure_law
@@ -100,7 +101,24 @@ class Parametric(ExplicitDistribution):
 
     @property
     def support(self) -> Interval:
-        return self.family.support
+        """Return the family's support. If that is of an average and has an end besides 0, return a wider interval.
+
+        The exposure then moves that end from row to row, and the result holds the total at any exposure.
+        """
+        support = self.family.support
+        if not self._exposure_moves_support:
+            return support
+        low = 0.0 if support.low >= 0 else -np.inf
+        high = 0.0 if support.high <= 0 else np.inf
+        return Interval(low, high, "left" if support.low == 0 and support.contains(0) else "neither")
+
+    @property
+    def _exposure_moves_support(self) -> bool:
+        """Return whether the family is that of an average, with a least or greatest value that is not zero."""
+        if self.exposure_scale is None:
+            return False
+        support = self.family.support
+        return support.low not in (0, -np.inf) or support.high not in (0, np.inf)
 
     @property
     def is_discrete(self) -> bool:
@@ -118,7 +136,7 @@ class Parametric(ExplicitDistribution):
     @property
     def exposure_scale(self) -> Array | None:
         """Return the exposure if it is the average y / exposure that follows the family, and otherwise None."""
-        return self.exposure if self.family.exposure_law == "average" else None
+        return None if self.family.exposure_law in ("rate", "trials") else self.exposure
 
     @property
     def log_probabilities(self) -> tuple[Array, Array]:
@@ -150,7 +168,13 @@ class Parametric(ExplicitDistribution):
 
     def _to_family_scale(self, y: Array) -> Array:
         """Return the value that follows the family: y / exposure if the family is that of an average, or else y."""
-        return y if self.exposure_scale is None else y / self.exposure_scale
+        if self.exposure_scale is None:
+            return y
+        average = y / self.exposure_scale
+        if self._exposure_moves_support:
+            # A total may then be out of one row's reach, and a family's methods need not hold beyond its support.
+            return np.clip(average, self.family.support.low, self.family.support.high)
+        return average
 
     def _to_response_scale(self, x: Array) -> Array:
         """Return the response from a value x of the family: x · exposure if x is an average, or else x."""
@@ -167,6 +191,8 @@ class Parametric(ExplicitDistribution):
         log_density = self.family.logpdf(self._to_family_scale(y), self.mu, **self.parameters)
         if self.exposure_scale is None:
             return log_density
+        if self._exposure_moves_support:
+            log_density = np.where(self.family.support.contains(y / self.exposure_scale), log_density, -np.inf)
         if self.family.zero_mass:
             # The probability of the atom at zero takes no Jacobian.
             return log_density - np.log(self.exposure_scale) * (y != 0)
@@ -182,6 +208,10 @@ class Parametric(ExplicitDistribution):
     def logpdf_derivatives(self, by: str, y: Array) -> tuple[Array, Array]:
         """Return the first and second derivatives of the log-density at y. `by` is "mu", or a parameter's name."""
         return self.family.logpdf_derivatives(by, self._to_family_scale(y), self.mu, **self.parameters)
+
+    def residuals_on_mu_scale(self, y: Array) -> Array:
+        """Return t(x) − μ, where μ is the mean of t(x), such as log x. x is the response y, or its average."""
+        return traits(self.family).to_mu_scale(self._to_family_scale(y)) - self.mu
 
     def sf(self, y: Array) -> Array:
         """Return P(Y > y), from the family's survival function."""
@@ -222,7 +252,9 @@ class Parametric(ExplicitDistribution):
     def mean(self) -> Array:
         """Return each row's mean for its whole exposure. It need not be μ: a lognormal's μ is the mean of log y."""
         family_mean = np.asarray(self.family.mean(self.mu, **self.parameters), dtype=float)
-        return self._to_response_scale(family_mean)
+        if self.exposure_scale is None:
+            return family_mean
+        return product_keeping_zeros(self.exposure_scale, family_mean)
 
     def variance(self) -> Array:
         """Return each row's variance, for a family with a variance function V.

@@ -1,7 +1,7 @@
 """The distribution of a response that is in the data only because it exceeds a threshold."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from mglm.base.generic import least_count
 from mglm.base.interval import Interval, from_free, from_free_derivative, to_free
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection
+from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection, product_keeping_zeros
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.numerics import Array
 from mglm.numerics.keys import group_repeated_rows
@@ -147,6 +147,12 @@ class Truncated(ExplicitDistribution):
         As a rule it uses E(Y − t)⁺ = E(Y) − t + E(t − Y)⁺, which holds however long the tail is. Far out in the tail
         those terms cancel, so there E(Y − t)⁺ is summed or integrated directly. A row without exposure gets zero.
         """
+        exposure = self.untruncated.exposure_scale
+        if exposure is not None:
+            # The average y / exposure has the family's own support, over which the integrals run.
+            of_average = Truncated(replace(self.untruncated, exposure=None), self.threshold / exposure)
+            return product_keeping_zeros(exposure, of_average._mean_of_every_row())
+
         untruncated_mean = self.untruncated.mean()
         sf_at_threshold = np.exp(self.log_sf_at_threshold)
         lower_end = self.support.low
@@ -173,10 +179,7 @@ class Truncated(ExplicitDistribution):
             mean_difference = (untruncated_mean - t)[near_rows] / sf_at_threshold[near_rows]
             lower_moment = self.take(near_rows)._partial_moment(direction=-1)
             means[near_rows] = t[near_rows] + mean_difference + lower_moment
-
-        if self.untruncated.exposure_scale is None:
-            return means
-        return np.where(self.untruncated.exposure_scale == 0, 0.0, means)
+        return means
 
     def _partial_moment(self, direction: int) -> Array:
         """Return a first partial moment of the untruncated Y about the threshold t, divided by P(Y > t).

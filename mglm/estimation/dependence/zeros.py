@@ -15,13 +15,13 @@ import numpy as np
 
 from mglm.base.bounds import Bounds, unobserved
 from mglm.base.copula import Copula
+from mglm.base.family import has_totals
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.design.products import scatter_rows
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import listing
-from mglm.estimation.margins.specification import has_totals
 from mglm.findings import Finding, FindingKind, name_of_total
 from mglm.formula.syntax import node_text
 from mglm.numerics import Array
@@ -269,7 +269,8 @@ def _remedy_for_a_total(spec: GlmSpec, count: str, every_claim_is_paid: bool) ->
     advice = f"Give the margin of {spec.name!r}"
     if spec.family.discrete:
         return f"{advice} exposure={count!r} and the binomial family, without occurrence."
-    if has_totals(spec.family):
+    # Without occurrence, any continuous family takes a count as its exposure.
+    if has_totals(spec.family) or every_claim_is_paid or spec.family.zero_mass:
         advice += f" exposure={count!r}"
     else:
         advice += f" per_claim={count!r} and no exposure"

@@ -258,7 +258,7 @@ def _tail_candidates(distribution: Parametric, y: Array) -> Array:
         residuals = y - distribution.mean()
         standard_deviations = np.sqrt(distribution.variance())
     else:
-        residuals = traits(family).to_mu_scale(y) - distribution.mu
+        residuals = distribution.residuals_on_mu_scale(y)
         standard_deviations = np.sqrt(distribution.parameters["dispersion"])
     return np.flatnonzero(residuals > _MIN_SDS_IN_TAIL * standard_deviations)
 

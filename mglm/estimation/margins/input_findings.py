@@ -120,7 +120,14 @@ def input_notes(glm: Glm, sample_size: SampleSize) -> list[str]:
             verb = "carries" if rows == "1 row" else "carry"
             notes.append(f"{rows} {reason} {verb} no information.")
 
-    if glm.spec.censored is not None:
+    spec = glm.spec
+    if spec.describes_average_claim:
+        assert spec.exposure is not None
+        notes.append(
+            f"The {spec.family.name} family describes the average claim: the response divided by the count "
+            f"{spec.exposure.name!r}. The likelihood is that of the total."
+        )
+    if spec.censored is not None:
         notes.append("In tables, a censored amount counts as observed with its fitted mean beyond the limit.")
 
     factors = [factor for predictor in glm.formula_predictors for factor in predictor.design.factors]

@@ -176,7 +176,7 @@ class RowLikelihood(MovableGlm):
 
         # The quasi-likelihood's terms are for a unit of weight and of dispersion.
         score, information = QuasiLikelihood.on_rows(glm, rows).score_and_information()
-        precision: Any = rows.exposure
+        precision: Any = rows.exposure_weights
         if has_dispersion(glm.spec.family):
             precision = product_or_none(rows.precision, np.array(1 / glm.parameters["dispersion"]))
         mean_scores = [product_or_none(score, precision)]

@@ -15,6 +15,7 @@ from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.distribution import Distribution
 from mglm.distributions.univariate.given_history import GivenHistory
+from mglm.distributions.univariate.parametric import Parametric
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
 from mglm.numerics.special import product_or_none
@@ -92,6 +93,10 @@ def _mu_given_history(glm: Glm, distribution: GivenHistory, exposure: Array | No
     family_traits = traits(glm.spec.family)
     if glm.spec.role == "occurrence":
         return np.asarray(distribution.claim_probability)
+    if glm.spec.describes_average_claim and not family_traits.mu_is_mean:
+        assert isinstance(distribution.a_priori, Parametric)
+        average_claim = replace(distribution, a_priori=replace(distribution.a_priori, exposure=None))
+        return average_claim.mean_given_a_claim(family_traits.to_mu_scale)
     if glm.spec.role == "amount" or not family_traits.mu_is_mean:
         return distribution.mean_given_a_claim(family_traits.to_mu_scale)
     mean = distribution.mean()

@@ -37,6 +37,7 @@ def _glm_deviance_scale(spec: GlmSpec) -> Hashable:
         variance_function,
         spec.family.response_link,
         weighing_exposure,
+        spec.describes_average_claim,
         spec.weights,
         spec.per_claim,
     )

@@ -8,8 +8,8 @@ import numpy as np
 
 from mglm import registry
 from mglm.base.contrast import Contrast
-from mglm.base.family import Family, fixed_parameters_of, has_dispersion
-from mglm.distributions.model.rows import GlmSpec
+from mglm.base.family import Family, fixed_parameters_of, has_dispersion, has_totals, lacks_totals
+from mglm.distributions.model.rows import COUNT_PAID_CLAIMS, GlmSpec
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError, check_choice, prefix_errors, suggestion
 from mglm.estimation.margins import shape_rules
@@ -227,11 +227,6 @@ def mark_count_exposures(margins: Sequence[MarginSpec]) -> list[MarginSpec]:
     return marked_margins
 
 
-def has_totals(family: Family) -> bool:
-    """Return whether the average of several amounts follows the family too, with a smaller dispersion."""
-    return family.exposure_law == "average" and has_dispersion(family)
-
-
 def prior_weights_give_same_means(margin: MarginSpec) -> bool:
     """Return whether prior weights would give this margin the same fitted means as repeating the rows would.
 
@@ -386,6 +381,7 @@ def _check_nil_claims(spec: GlmSpec) -> None:
     remedy = "Use gamma or inverse_gaussian"
     if family.has_likelihood:
         remedy += f", or write per_claim={count!r} in place of exposure"
+        remedy += f". Or leave occurrence out, and {COUNT_PAID_CLAIMS}"
     raise MglmError(
         f"Its exposure is the count {count!r}, so with occurrence it is the sum of the claims that are paid. The "
         f"{family.name} family has no distribution for such a sum. {remedy}."
@@ -413,11 +409,12 @@ def _check_per_claim(spec: GlmSpec) -> None:
 def _check_family_suits_data(spec: GlmSpec) -> None:
     """Refuse an exposure, a censoring or a truncation that has no meaning for this GLM's family or response."""
     family = spec.family
-    # An average over an exposure has its dispersion divided by that exposure, and so needs a dispersion.
-    cannot_take_exposure = family.exposure_law is None or (family.exposure_law == "average" and not has_totals(family))
-    if spec.takes_exposure and cannot_take_exposure:
-        remedy = _alternatives_to_exposure(spec)
-        raise MglmError(f"The {family.name} family has no law for a total over exposure. {remedy}")
+    if spec.takes_exposure and family.discrete and lacks_totals(family):
+        assert spec.exposure is not None
+        raise MglmError(
+            f"The {family.name} family has no law for a total over exposure. Leave exposure out, and put "
+            f"offset(log({node_text(spec.exposure.node)})) in the formula instead."
+        )
     if spec.censored is not None and family.discrete:
         raise MglmError(f"censored is for continuous families, and {family.name} is for counts. Leave it out.")
     if spec.truncated is not None and spec.truncated.reads_all_columns_of(spec.response):
@@ -427,23 +424,6 @@ def _check_family_suits_data(spec: GlmSpec) -> None:
         )
     if spec.is_truncated and spec.is_bernoulli:
         raise MglmError("A single trial that is known to exceed zero says nothing. Give the trials as exposure.")
-
-
-def _alternatives_to_exposure(spec: GlmSpec) -> str:
-    """Return advice for a GLM whose family cannot take its exposure: use an offset, `per_claim` or `occurrence`."""
-    assert spec.exposure is not None
-    family = spec.family
-    use_offset = f"put offset(log({node_text(spec.exposure.node)})) in the formula instead"
-    if family.discrete:
-        return f"Leave exposure out, and {use_offset}."
-
-    name = spec.exposure.name
-    if_count = f"If {name!r} counts claims, write per_claim={name!r} in place of exposure."
-    can_be_zero = family.zero_mass or family.support.low < 0
-    if can_be_zero:
-        return f"{if_count} If it is a time, {use_offset}."
-    use_occurrence = "If it is a time and some rows have no claim, add occurrence='~ …'"
-    return f"{if_count} {use_occurrence}; without such rows, {use_offset}."
 
 
 def _check_likelihood_is_available(spec: GlmSpec) -> None:

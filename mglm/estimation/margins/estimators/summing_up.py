@@ -318,7 +318,7 @@ def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
         sums = sums._replace(loglik_constant=loglik_constant)
     if family_traits.has_atoms:
         # A residual is for one unit of exposure, so its square takes the row's volume twice to become that of a total.
-        volume = rows.precision if family_traits.has_dispersion else rows.exposure
+        volume = rows.precision if family_traits.has_dispersion else rows.exposure_weights
         sums = sums._replace(
             squared_residuals=weighted_sum(squares, product_or_none(weights, volume)),
             variances=weighted_sum(quasi_likelihood.variance, weights),
@@ -345,11 +345,11 @@ def _held_constant_note(glm: Glm, name: str) -> str:
 def _level_totals(glm: Glm, problem: GlmProblem) -> dict[str, Array]:
     """Return each level's exposure, observed total and fitted total by term, reusing what the fit has already summed.
 
-    The fit's own sums are of no use if the family transforms the response. Its totals by key are also of no use if an
-    offset was taken out of them, or if some responses are censored.
+    The fit's own sums are of no use if the family transforms the response, or if they add up average claims. Its totals
+    by key are also of no use if an offset was taken out of them, or if some responses are censored.
     """
     spec = problem.spec
-    if traits(spec.family).transform is not None:
+    if traits(spec.family).transform is not None or spec.describes_average_claim:
         return totals_by_term(glm, problem.data)
 
     known_totals: tuple[Any, ...] = ()
