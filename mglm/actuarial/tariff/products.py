@@ -305,15 +305,15 @@ def _not_multiplicative_reason(book: Book, index: int) -> str:
             "its mean above a threshold does not move in proportion to μ. Fit the reported amounts without truncated, "
             "or take the relativities of the law before truncation from rating_table()."
         )
+    weights_change_dispersion = spec.weights is not None and "dispersion" in spec.family.parameters
+    if weights_change_dispersion and _parameter_moves_mean(fit, "dispersion"):
+        return "its weights change the dispersion, and so the mean. Leave them out, or use a family such as gamma."
     if book.model.variables_made_from_count(index):
         return "its formula uses its count, so the premium is not a frequency times a severity. Take the count out."
 
     for name in spec.formulas:
         if _parameter_moves_mean(fit, name):
             return f"the formula for its {name} moves the mean too. Leave that formula out of parameters."
-    weights_change_dispersion = spec.weights is not None and "dispersion" in spec.family.parameters
-    if weights_change_dispersion and _parameter_moves_mean(fit, "dispersion"):
-        return "its weights change the dispersion, and so the mean. Leave them out, or use a family such as gamma."
 
     return _family_or_link_reason(fit)
 

@@ -70,7 +70,12 @@ def _with_count_written_out(margin: MarginSpec, count: GlmSpec) -> MarginSpec:
     formula = rewrite(margin.formula)
 
     if margin.per_claim is None:
-        return replace(margin, formula=formula, occurrence=occurrence, parameters=parameters, exposure=expression)
+        weights = margin.weights
+        if weights and margin.main_spec.describes_average_claim:
+            weights = expression if weights == count.name else rewrite(weights)
+        return replace(
+            margin, formula=formula, occurrence=occurrence, parameters=parameters, weights=weights, exposure=expression
+        )
     return replace(margin, formula=formula, occurrence=occurrence, parameters=parameters, per_claim=expression)
 
 
@@ -115,7 +120,8 @@ def _check_inputs_given_count(
 ) -> None:
     """Refuse a margin that is conditional on a count, if it reads more of the other responses than that count.
 
-    The count may be the margin's exposure, and may be part of its covariates and offsets, but not of its weights.
+    The count may be the margin's exposure, and may be part of its covariates and offsets. It may be part of its
+    weights only for an average claim, since any other family allows for the count already.
 
     Args:
         specs: The margin's GLMs, with the main one last.
@@ -129,10 +135,10 @@ def _check_inputs_given_count(
         _check_count_as_covariate(main_spec, count, count_is_conditional)
 
     for variable in _predictive_inputs(specs):
-        may_use_count = variable is main_spec.exposure or (
-            variable in made_from_count and variable != main_spec.weights
-        )
-        if may_use_count:
+        may_use_count = variable in made_from_count
+        if variable == main_spec.weights:
+            may_use_count = main_spec.describes_average_claim
+        if may_use_count or variable is main_spec.exposure:
             # The count is blanked out, so that the checks see only what else the variable reads.
             variable = variable.with_name_for(count.response, "")
         _check_reads_no_response(main_spec, variable, other_responses)
