@@ -6,6 +6,7 @@ from typing import Any
 
 from mglm.actuarial.contracts.spelling import warnings_of_absent_levels, warnings_of_unfitted_levels
 from mglm.data.uses import merge_uses
+from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.terms import ClaimSum, Expression, Term
 from mglm.errors import MglmError, NoColumn, listing, prefix_errors, shorten, warn
 from mglm.estimation.book import Book
@@ -181,6 +182,8 @@ def _summed_margins(summand: Expression, book: Book) -> tuple[int, ...]:
             "margins that have the same per_claim. Give each a sum() of its own."
         )
     if not margins:
+        for margin in summand.responses:
+            _refuse_average_claim(book.model.specs[margin])
         choices = [name for margin, name in enumerate(book.names) if book.model.has_single_claims(margin)]
         advice = f"Use {listing(choices)}" if choices else "This model has none"
         raise MglmError(
@@ -188,3 +191,14 @@ def _summed_margins(summand: Expression, book: Book) -> tuple[int, ...]:
             f"exposure is another margin's count. {advice}; for the policy's total, leave sum() out."
         )
     return margins
+
+
+def _refuse_average_claim(spec: GlmSpec) -> None:
+    """Refuse a sum(…) over the claims of this GLM, if its family describes only their average."""
+    if spec.describes_average_claim:
+        assert spec.exposure is not None
+        raise MglmError(
+            f"sum() adds over single claims, but the {spec.family.name} family of {spec.name!r} describes a policy's "
+            f"average claim. Write per_claim={spec.exposure.name!r} in place of exposure, and fit with a table of "
+            "claims. For the policy's total, leave sum() out."
+        )

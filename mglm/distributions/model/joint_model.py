@@ -164,6 +164,8 @@ class JointModel:
         """
         if margin in self.roles.per_claim:
             return True
+        if self.specs[margin].describes_average_claim:
+            return False
         family_traits = traits(self.specs[margin].named_family)
         is_gamma = (
             family_traits.power == 2
