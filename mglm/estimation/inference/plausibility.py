@@ -14,7 +14,7 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.errors import counted
 from mglm.estimation.inference.adequacy import SIGNIFICANCE_LEVEL
-from mglm.estimation.inference.remedies import advice_to_cap
+from mglm.estimation.inference.remedies import advice_to_cap, advice_to_use_count
 from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -135,7 +135,7 @@ def findings_on_retransformed_total(glm: Glm, data: PreparedData, totals_by_term
         f"The {spec.family.name} family's means add up to {ratio:.2f} times the observed total, so "
         f"premiums and simulated risk are too {direction}. Use family='gamma', whose "
         f"means follow the data's. If that warns of its variance or its tail, "
-        f"try 'gb2' or 'spliced(threshold=…)', or {advice_to_cap(spec)}."
+        f"try 'gb2' or 'spliced(threshold=…)', or {advice_to_cap(spec)}.{advice_to_use_count(spec)}"
     )
     return [Finding(FindingKind.MISFIT, text)]
 

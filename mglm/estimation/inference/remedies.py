@@ -5,6 +5,7 @@ from typing import NamedTuple
 from mglm.base.family import fixed_parameters_of
 from mglm.base.interval import POSITIVE
 from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.roles import variables_using_count
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.formula.syntax import Call, node_text
@@ -17,7 +18,9 @@ class _HeavierFamilies(NamedTuple):
     for_totals: str
 
 
-_PER_CLAIM = "per_claim with family='gb2' or 'spliced(threshold=…)' if the exposure is a count of claims"
+_IF_COUNT = "if the exposure is a count of claims"
+_HEAVY_TAILS = "family='lognormal', 'gb2' or 'spliced(threshold=…)'"
+_PER_CLAIM = "per_claim with family='gb2' or 'spliced(threshold=…)'"
 # By the power p of the present family's variance function μ^p.
 _HEAVIER_BY_VARIANCE_POWER: dict[float | None, _HeavierFamilies] = {
     0: _HeavierFamilies(
@@ -25,11 +28,8 @@ _HEAVIER_BY_VARIANCE_POWER: dict[float | None, _HeavierFamilies] = {
         for_totals="family='gamma' or 'tweedie', if no amount is negative",
     ),
     1: _HeavierFamilies(without_exposure="family='negative_binomial'", for_totals="family='negative_binomial'"),
-    2: _HeavierFamilies(
-        without_exposure="family='lognormal', 'gb2' or 'spliced(threshold=…)'",
-        for_totals=f"family='inverse_gaussian', or {_PER_CLAIM}",
-    ),
-    3: _HeavierFamilies(without_exposure="family='lognormal', 'gb2' or 'spliced(threshold=…)'", for_totals=_PER_CLAIM),
+    2: _HeavierFamilies(without_exposure=_HEAVY_TAILS, for_totals="family='inverse_gaussian'"),
+    3: _HeavierFamilies(without_exposure=_HEAVY_TAILS, for_totals=""),
 }
 # By the number of the present family's parameters beside μ: the families for positive amounts that have more.
 _HEAVIER_BY_N_PARAMETERS = {
@@ -54,8 +54,8 @@ def remedy_for_light_family(spec: GlmSpec) -> str:
 
     heavier_families = _heavier_families(spec)
     if not heavier_families:
-        return f"Try a heavier family from a plugin, or {last_resort}."
-    return f"Try {heavier_families}. If that warns too, {last_resort}."
+        return f"Try a heavier family from a plugin, or {last_resort}.{advice_to_use_count(spec)}"
+    return f"Try {heavier_families}. If that warns too, {last_resort}.{advice_to_use_count(spec)}"
 
 
 def _heavier_families(spec: GlmSpec) -> str:
@@ -63,7 +63,9 @@ def _heavier_families(spec: GlmSpec) -> str:
 
     They take the same response and the same exposure. With nil claims, they replace the family of the paid amounts.
     """
-    is_total = spec.takes_exposure
+    # A family of the average claim can give way to any other, as one without an exposure can.
+    is_total = spec.takes_exposure and not spec.describes_average_claim
+    has_nil_claims = spec.has_nil_claims
     spec = spec.parts[-1]
     family = spec.family
     family_traits = traits(family)
@@ -89,7 +91,32 @@ def _heavier_families(spec: GlmSpec) -> str:
     heavier = _HEAVIER_BY_VARIANCE_POWER.get(family_traits.power)
     if heavier is None:
         return ""
-    return heavier.for_totals if is_total else heavier.without_exposure
+    if not is_total:
+        return heavier.without_exposure
+    if heavier.without_exposure != _HEAVY_TAILS:
+        return heavier.for_totals
+
+    # The heavy-tailed families take a total only over a count, and take nil claims only one by one.
+    heavy_tails = _PER_CLAIM if has_nil_claims else f"{_HEAVY_TAILS} for the average claim"
+    if not spec.exposure_is_count:
+        heavy_tails += f" {_IF_COUNT}"
+    return f"{heavier.for_totals}, or {heavy_tails}" if heavier.for_totals else heavy_tails
+
+
+def advice_to_use_count(spec: GlmSpec) -> str:
+    """Return a sentence, after a space, that advises letting an average claim change with its count; or else "".
+
+    The average of many skewed claims varies less than one claim, and has a higher median. There is no advice if the GLM
+    uses its count already, or is not that of an average claim.
+    """
+    if not spec.describes_average_claim or variables_using_count(spec):
+        return ""
+    assert spec.exposure is not None
+    log_count = f"log({node_text(spec.exposure.node)})"
+    advice = f" If many policies have several claims, first add {log_count} to the formula"
+    if "dispersion" in spec.family.parameters and "dispersion" not in fixed_parameters_of(spec.family):
+        return f"{advice}, and to one for the dispersion in parameters."
+    return f"{advice}."
 
 
 def remedy_for_wrong_total(glm: Glm) -> str:
@@ -116,7 +143,7 @@ def remedy_for_wrong_total(glm: Glm) -> str:
         return f"Look for a missing term or an extreme covariate, or {advice_to_cap(spec)}."
     return (
         "Use family='gamma' with the log link, whose means follow the data more closely. If that warns too, look for "
-        f"a missing term or an extreme covariate, or {advice_to_cap(spec)}."
+        f"a missing term or an extreme covariate, or {advice_to_cap(spec)}.{advice_to_use_count(spec)}"
     )
 
 
