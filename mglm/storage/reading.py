@@ -27,7 +27,7 @@ from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.estimation.margins.result import ExposureProfile, GlmFit, MarginResult, RowsUsed
-from mglm.estimation.margins.specification import MarginSpec
+from mglm.estimation.margins.specification import MarginSpec, mark_count_exposures
 from mglm.estimation.result import CandidateSummary, ModelResult
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
@@ -93,11 +93,23 @@ def _restore_margins(content: SavedContent) -> list[MarginResult]:
     """
     rows_used = _restore_rows_used(content)
     margins = []
-    for arguments, saved_glms in zip(content.configuration["margins"], content.margins, strict=True):
-        specification = _restore_specification(arguments, len(saved_glms))
+    for specification, saved_glms in zip(_restore_specifications(content), content.margins, strict=True):
         fits = [_restore_glm_fit(spec, saved) for spec, saved in zip(specification.specs, saved_glms, strict=True)]
         margins.append(MarginResult(specification=specification, fits=tuple(fits), rows=rows_used))
     return margins
+
+
+def _restore_specifications(content: SavedContent) -> list[MarginSpec]:
+    """Return the margins of a file as they were asked for, each knowing whether its exposure is a count of claims."""
+    all_arguments = content.configuration["margins"]
+    as_saved = [_restore_specification(*margin) for margin in zip(all_arguments, content.margins, strict=True)]
+
+    # Not every file records it, but the other margins show it. With occurrence, the saved GLMs have settled it.
+    specifications = []
+    for margin, marked_margin in zip(as_saved, mark_count_exposures(as_saved), strict=True):
+        is_settled = margin.exposure_is_count or margin.occurrence is not None
+        specifications.append(margin if is_settled else marked_margin)
+    return specifications
 
 
 def _restore_rows_used(content: SavedContent) -> RowsUsed:
@@ -129,15 +141,16 @@ def _restore_readings(saved: SavedReadings) -> Readings:
     )
 
 
-def _restore_specification(arguments: dict[str, Any], n_glms: int) -> MarginSpec:
+def _restore_specification(arguments: dict[str, Any], saved_glms: Sequence[SavedGlm]) -> MarginSpec:
     """Return a saved margin as it was asked for.
 
     Args:
         arguments: The arguments of `Margin`, as the file's configuration has them. Defaults are left out there.
-        n_glms: The number of GLMs that were saved for the margin.
+        saved_glms: The GLMs that were saved for the margin.
     """
     # An occurrence shares one GLM with its amounts only where the exposure is a count of claims.
-    exposure_is_count = arguments.get("occurrence") is not None and n_glms == 1
+    has_nil_claims = arguments.get("occurrence") is not None and len(saved_glms) == 1
+    exposure_is_count = has_nil_claims or any(glm.exposure_is_count for glm in saved_glms)
 
     # The margin keeps its plugins as objects, since their saved names may stand for other classes after the load.
     unread = dict(arguments)

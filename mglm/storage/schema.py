@@ -169,6 +169,7 @@ class SavedGlm(_Record):
         totals: For each term of factors, the exposure, observed and fitted totals of its levels, as (3, levels).
         occurrence_totals: For a total with nil claims, the same for the occurrence of a paid claim.
         nil_rows: For a total with nil claims, the number of rows that have no paid claim.
+        exposure_is_count: Whether the exposure was another margin's count of claims in the model that was fitted.
         terms: The fit of each term, if the GLM has a penalty or limits.
         profiles: For each numeric covariate, the edges of its bins and the exposure in them.
         notes: Remarks for the summary.
@@ -191,6 +192,7 @@ class SavedGlm(_Record):
     # No format before 8 has these two.
     occurrence_totals: dict[str, list[list[float]]] = {}
     nil_rows: int = 0
+    exposure_is_count: bool = False
     terms: list[SavedTerm]
     profiles: dict[str, tuple[list[float], list[float]]]
     notes: list[str]

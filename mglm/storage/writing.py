@@ -143,6 +143,7 @@ def _saved_glm(fit: GlmFit) -> SavedGlm:
         totals={term: totals.tolist() for term, totals in fit.totals.items()},
         occurrence_totals={term: totals.tolist() for term, totals in fit.occurrence_totals.items()},
         nil_rows=fit.n_nil_rows,
+        exposure_is_count=glm.spec.exposure_is_count,
         terms=[_saved_term(term) for term in fit.terms],
         profiles={key: (edges.tolist(), exposure.tolist()) for key, (edges, exposure) in fit.profiles.items()},
         notes=list(fit.notes),
