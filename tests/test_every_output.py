@@ -45,6 +45,15 @@ MARGINS = {
     "burr": [Margin("y1 ~ use", "burr")],
     "nil claims in a cost": [COUNT, Margin("paid_cost ~ use", "gamma", exposure="n0", occurrence="~ use")],
     "nil claims, per claim": [COUNT, Margin("paid_loss ~ use", "lognormal", per_claim="n0", occurrence="~ use")],
+    "lognormal average claim": [COUNT, Margin("cost ~ use", "lognormal", exposure="n0")],
+    "gb2 average claim, censored": [
+        COUNT,
+        Margin("cost ~ use", "gb2(shape1=2)", exposure="n0", censored="cost > 1500"),
+    ],
+    "spliced average claim": [COUNT, Margin("cost ~ use", "spliced(threshold=200)", exposure="n0")],
+    "plugin's average claim": [COUNT, Margin("cost ~ use", "weibull", exposure="n0")],
+    "average claim, count as weights": [COUNT, Margin("cost ~ use", "lognormal", exposure="n0", weights="n0")],
+    "average claim, stated count": [Margin("cost ~ use", "lognormal", exposure="n0")],
 }
 NO_PRODUCTS = {
     "gaussian",
@@ -59,6 +68,8 @@ NO_PRODUCTS = {
     "per claim, truncated",
     "nil claims in a cost",
     "nil claims, per claim",
+    "spliced average claim",
+    "average claim, count as weights",
 }
 # The response that is given, and a third one for a vine.
 GIVEN = Margin("tied_amount ~ 1", "gamma")
@@ -262,6 +273,12 @@ REFUSALS = [
         MARGINS["cost given a hurdle"],
         lambda fit: fit.expected(LATER, {"each": "sum(min(cost, 100))"}),
         "adds over single claims",
+        "The model has no single claims",
+    ),
+    (
+        MARGINS["lognormal average claim"],
+        lambda fit: fit.expected(LATER, {"each": "sum(min(cost, 100))"}),
+        "average claim. Write per_claim='n0'",
         "The model has no single claims",
     ),
     (
