@@ -10,6 +10,7 @@ from functools import cache
 from importlib import import_module, metadata
 from typing import Any
 
+import numpy as np
 import pluggy
 
 from mglm._version import __version__
@@ -18,7 +19,10 @@ from mglm.base.contrast import Contrast
 from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
-from mglm.copulas.rotation import rotate
+from mglm.base.parameters import values_of
+from mglm.copulas.from_tau import has_own_tau, keywords_from_tau
+from mglm.copulas.rotation import rotate, unrotated
+from mglm.copulas.singular import singular_form
 from mglm.copulas.vinecopulib import is_from_pyvinecopulib, spelling
 from mglm.copulas.vines.arguments import resolve_vine_arguments
 from mglm.copulas.vines.vine import Vine
@@ -333,7 +337,7 @@ def names_standing_for(classes: Mapping[tuple[str, str], type]) -> Iterator[None
         _redirected_names.reset(token)
 
 
-def build(kind: str, spec: Any, **extra_keywords: Any) -> Any:
+def build(kind: str, spec: Any, /, **extra_keywords: Any) -> Any:
     """Return the family, link, contrast or copula that a user has asked for.
 
     Args:
@@ -362,7 +366,8 @@ def _build_from_text(kind: str, text: str, extra_keywords: dict[str, Any]) -> An
     """Return the object of one kind, such as "copula", that a text such as "clayton(2, rotation=180)" names.
 
     The text is parsed and never run: it is a name, or a call with constant arguments. `extra_keywords` override its
-    keywords. A copula's `rotation` is not passed to its class, but applied to the copula afterwards.
+    keywords. A copula's `rotation` is not passed to its class, but applied to the copula afterwards. Its `tau`
+    is turned into its parameter.
     """
     node = parse(text, kind, limit=_MAX_TEXT_LENGTH)
     call = Call(node.name, ()) if isinstance(node, Name) else node
@@ -374,6 +379,9 @@ def _build_from_text(kind: str, text: str, extra_keywords: dict[str, Any]) -> An
     keywords = {name: constant_of(value) for name, value in call.keywords} | extra_keywords
     rotation = keywords.pop("rotation", 0) if kind == "copula" else 0
     arguments = [constant_of(argument) for argument in call.arguments]
+
+    if kind == "copula" and "tau" in keywords and not has_own_tau(plugin):
+        keywords = keywords_from_tau(plugin, arguments, keywords, rotation)
 
     instance = _construct(plugin, arguments, keywords)
     if rotation:
@@ -395,8 +403,37 @@ def _construct(plugin: Any, arguments: list[Any], keywords: dict[str, Any]) -> A
     if plugin is Vine:
         # A vine's arguments name other copulas, which only the registry can build.
         vine_arguments = {name: value for name, value in values_by_name.items() if name != "self"}
-        return Vine(**resolve_vine_arguments(vine_arguments, copula))
+        return _construct_vine(vine_arguments)
     return plugin(*arguments, **keywords)
+
+
+def _construct_vine(arguments: dict[str, Any]) -> Vine:
+    """Return the vine that has these arguments, as a user writes them. A pair copula without a density is refused."""
+    if isinstance(arguments.get("pairs"), list):
+        arguments = arguments | {"pairs": [_pair_with_values(pair) for pair in arguments["pairs"]]}
+    vine = Vine(**resolve_vine_arguments(arguments, copula))
+
+    for pair_copula in (*vine.parts, *(vine.families or ())):
+        if singular_form(pair_copula, 2) is not None:
+            raise MglmError(
+                f"A vine's pair copulas need a density, and {pair_copula} has none. Weaken that pair, or give a "
+                "singular matrix to 'gaussian' or 'student' in place of the vine."
+            )
+    return vine
+
+
+def _pair_with_values(pair: Any) -> Any:
+    """Return an item of a vine's `pairs` with its parameters in their list, if its family's text has them instead.
+
+    So [0, 1, [], 'gumbel(tau=0.5)', 0, []] becomes [0, 1, [], 'gumbel', 0, [2.0]]. Any other item stays as it is.
+    """
+    match pair:
+        case [first, second, given, str(text), int(rotation), []] if "(" in text and "rotation" not in text:
+            pair_copula = unrotated(copula(text, rotation=rotation))
+            values = values_of(pair_copula, 2)
+            if not np.isnan(values).any():
+                return [first, second, given, text.partition("(")[0].strip(), rotation, values.tolist()]
+    return pair
 
 
 def family(spec: str | Family) -> Family:
@@ -414,7 +451,9 @@ def contrast(spec: str | Contrast) -> Contrast:
     return build("contrast", spec)
 
 
-def copula(spec: Any, *, families: Any = None, structure: Any = None, truncate: int | None = None) -> Copula:
+def copula(
+    spec: Any, *, families: Any = None, structure: Any = None, truncate: int | None = None, **parameters: Any
+) -> Copula:
     """Return the copula that a string such as "clayton(theta=2, rotation=180)" names.
 
     Args:
@@ -423,6 +462,9 @@ def copula(spec: Any, *, families: Any = None, structure: Any = None, truncate: 
         structure: For "vine": its first trees, as edges such as [0, 1] and [0, 2, [1]]; or an `RVineStructure` of
             pyvinecopulib, or its matrix.
         truncate: For "vine": the number of trees that may have dependence.
+        parameters: Further arguments for the copula that the string names, such as `theta=2` or `rotation=180`.
+            `rho` may be an array, or a frame whose labels are matched to a model's responses. `nearest=True` repairs
+            a matrix that is not valid. `tau` stands in place of `rho`, or of a copula's only parameter.
     """
     vine_arguments = {"families": families, "structure": structure, "truncate": truncate}
     given = {name: value for name, value in vine_arguments.items() if value is not None}
@@ -430,4 +472,10 @@ def copula(spec: Any, *, families: Any = None, structure: Any = None, truncate: 
     if given and not names_a_vine:
         first_name = next(iter(given))
         raise MglmError(f"Only a vine takes {listing(given)}. Write mglm.copula('vine', {first_name}=…).")
-    return build("copula", spec, **given)
+
+    parameters = {name: value for name, value in parameters.items() if value is not None}
+    if parameters and not isinstance(spec, str):
+        raise MglmError(
+            f"To give {listing(parameters)}, name the copula in a string, as in mglm.copula('gumbel', theta=2)."
+        )
+    return build("copula", spec, **given, **parameters)

@@ -48,6 +48,9 @@ def extends(old, new):
 
     Those that can only be named may stand anywhere among their kind.
     """
+    if "**" not in old:
+        # Keywords of any name come last, and no call needs them.
+        new = re.sub(r", \*\*\w+\)$", ")", new)
     if "*, " in old and "*, " in new:
         start, _, named = new[:-1].partition("*, ")
         kept = [own for own in named.split(", ") if "=" not in own or f" {own.partition('=')[0]}=" in old]

@@ -110,7 +110,8 @@ def labels_of(copula: Copula, response_names: Sequence[str]) -> list[str]:
 def with_values(copula: Copula, values: Array, dim: int) -> Copula:
     """Return a copula of the same kind for `dim` responses, whose flat list of parameters is `values`.
 
-    The list has an entry for each correlation of a matrix, and for each parameter of each pair copula of a vine.
+    The list has an entry for each correlation of a matrix, and for each parameter of each pair copula of a vine. Values
+    that make a matrix singular are refused, so that searches and drawn parameters keep a density.
     """
     if isinstance(copula, Composite):
         part_dim = _dim_of_parts(copula, dim)
@@ -126,10 +127,17 @@ def with_values(copula: Copula, values: Array, dim: int) -> Copula:
         n_pairs = dim * (dim - 1) // 2
         rho = values[0] if dim == 2 else correlation_matrix_of(values[:n_pairs], dim)
         new_copula = type(copula)(rho, *values[n_pairs:])
+        if new_copula.is_singular(dim) and not copula.is_singular(dim):
+            raise MglmError("These correlations make a singular matrix, which can be given but is never an estimate.")
         new_copula.pairwise = copula.pairwise
         return new_copula
 
     return type(copula)(**dict(zip(names_of(copula, dim), values.tolist(), strict=True)))
+
+
+def with_values_from(copula: Copula, source: Copula, names: Sequence[str]) -> Copula:
+    """Return a copula with the parameters of these names as they are in the `source`. Either may be rotated."""
+    return _with_named_values(copula, {name: source._fixed[name] for name in names})
 
 
 def perturb_parameters(copula: Copula, dim: int, indices: Sequence[int], steps: Any) -> Copula:

@@ -2,21 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from mglm.base.copula import MAX_DIMENSIONS, BoxCopula, Copula, check_max_dim, row_parameters
+from mglm.base.correlation_tables import is_table, read_correlations
 from mglm.base.interval import Interval
 from mglm.base.overrides import complete_parent
 from mglm.base.plugin import RowValues
 from mglm.errors import MglmError
 from mglm.numerics import Array
+from mglm.numerics.nearest_correlation import nearest_correlation_matrix
+from mglm.numerics.singular import MIN_EIGENVALUE
 
-# A user's matrix may miss symmetry, or ones on its diagonal, by this much, as rounding can leave it.
-_MATRIX_ROUNDING = 1e-9
-# A matrix with an eigenvalue as small as this is singular but for rounding.
-_MIN_EIGENVALUE = 1e-12
+# Rounding can take the zero eigenvalue of a singular matrix this far below zero.
+_MAX_NEGATIVE_EIGENVALUE = 1e-9
 
 
 class Composite(BoxCopula):
@@ -58,29 +60,66 @@ class Composite(BoxCopula):
 class Correlated(BoxCopula):
     """A copula whose first parameter, `rho`, holds correlations.
 
-    `rho` is one correlation for all pairs, or a vector with such a correlation for each row, or a matrix.
+    `rho` is one correlation for all pairs, or a vector with such a correlation for each row, or a matrix. A matrix may
+    be singular. With it, the constructor also takes `names`, which label its rows if it is not a frame, and
+    `nearest=True`, which repairs a matrix that is not valid.
+
+    Attributes:
+        response_names: The labels of the matrix, or None if its rows are in the order of a model's responses.
     """
 
     # Set on a fit by pairs, so that a block which happens to hold only points solves the same equations.
     pairwise = False
+    response_names: tuple[str, ...] | None = None
 
     def __init__(self, *args: Any, **fixed: Any) -> None:
         """Check and keep the parameters that are given, of which the first, `rho`, may be a correlation matrix."""
-        rho = args[0] if args else fixed.get("rho")
-        if isinstance(rho, str | RowValues) or not hasattr(rho, "__len__"):
+        names = fixed.pop("names", None)
+        nearest = fixed.pop("nearest", False)
+        rho: Any = args[0] if args else fixed.get("rho")
+        is_matrix = is_table(rho) and not isinstance(rho, RowValues)
+        if not isinstance(nearest, bool | np.bool_):
+            raise MglmError(f"nearest must be True or False, not {nearest!r}.")
+        if (names is not None and not is_matrix) or (nearest and rho is None):
+            raise MglmError("names and nearest describe a matrix of correlations. Give it as rho, or leave them out.")
+        is_number = isinstance(rho, Real) and not isinstance(rho, bool)
+        if is_number and abs(rho) > 1:
+            raise MglmError(f"The rho of {self.name} must be a number in [-1, 1], not {rho}.")
+        is_perfect = is_number and abs(rho) == 1
+        if not is_matrix and not is_perfect:
             super().__init__(*args, **fixed)
             return
 
-        # The base class takes no matrix, so a zero keeps the matrix's position among the arguments.
+        if is_matrix:
+            table = read_correlations(rho, names, "rho")
+            rho, self._least_eigenvalue_of_matrix = _valid_matrix(table.matrix, nearest)
+            self.response_names = table.names
+        else:
+            rho = float(rho)
+
+        # The base class takes no matrix, and no end of the open range of an estimate. So a zero keeps the position.
         if args:
             args = (0.0, *args[1:])
         else:
             fixed = fixed | {"rho": 0.0}
         super().__init__(*args, **fixed)
 
-        matrix = _checked_matrix(rho)
-        self._fixed["rho"] = matrix
-        self._arguments.keywords["rho"] = matrix
+        self._fixed["rho"] = rho
+        self._arguments.keywords["rho"] = rho
+        if self.response_names is not None:
+            self._arguments.keywords["names"] = self.response_names
+
+    def _least_eigenvalue(self, dim: int) -> float:
+        """Return the least eigenvalue of the matrix of `dim` responses, where `rho` is one number or a matrix."""
+        if np.ndim(self.rho) == 2:
+            return self._least_eigenvalue_of_matrix
+        return float(min(1 - self.rho, 1 + (dim - 1) * self.rho))
+
+    def is_singular(self, dim: int) -> bool:
+        """Return whether `rho` is given, and makes some of `dim` responses follow exactly from the others."""
+        if "rho" not in self._fixed or np.ndim(self.rho) == 1:
+            return False
+        return -_MAX_NEGATIVE_EIGENVALUE <= self._least_eigenvalue(dim) <= MIN_EIGENVALUE
 
     def matrix(self, dim: int) -> Array:
         """Return the correlation matrix of `dim` responses, where `rho` is one number or already a matrix."""
@@ -97,9 +136,11 @@ class Correlated(BoxCopula):
         if np.ndim(self.rho) == 2 and len(self.rho) != dim:
             raise MglmError(f"rho is a matrix for {len(self.rho)} responses, but there are {dim}. Give it {dim} rows.")
         # Beyond two responses, one negative correlation for all pairs may be impossible.
-        varies_by_row = np.ndim(self.rho) == 1
-        if dim > 2 and not varies_by_row:
-            _checked_matrix(self.matrix(dim))
+        if np.ndim(self.rho) == 0 and self._least_eigenvalue(dim) < -_MAX_NEGATIVE_EIGENVALUE:
+            raise MglmError(
+                f"{dim} responses cannot all have a correlation of {self.rho:.3g}: that matrix is not positive "
+                f"definite, or even semidefinite. Give a rho of at least -1/{dim - 1}, or a matrix."
+            )
         return self.parameters
 
 
@@ -110,29 +151,18 @@ def correlation_matrix_of(correlations: Array, dim: int) -> Array:
     return upper_triangle + upper_triangle.T + np.eye(dim)
 
 
-def _checked_matrix(value: Any) -> Array:
-    """Return a user's `rho` as an array, or refuse it unless it is a positive definite correlation matrix."""
-    try:
-        matrix = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        matrix = None
-    if matrix is None or not _is_symmetric_with_unit_diagonal(matrix):
-        raise MglmError("rho must be one number, or a symmetric matrix with ones on its diagonal.")
+def _valid_matrix(matrix: Array, nearest: bool) -> tuple[Array, float]:
+    """Return a symmetric matrix with a unit diagonal as a valid correlation matrix, and its least eigenvalue.
 
-    least_eigenvalue = np.linalg.eigvalsh(matrix)[0]
-    if least_eigenvalue <= _MIN_EIGENVALUE:
-        raise MglmError(
-            f"The correlations contradict one another: their matrix is not positive definite (its least eigenvalue is "
-            f"{least_eigenvalue:.3g}). Weaken them until they can all hold at once."
-        )
-    return matrix
-
-
-def _is_symmetric_with_unit_diagonal(matrix: Array) -> bool:
-    """Return whether an array is a finite, symmetric matrix of at least two rows, with ones on its diagonal."""
-    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 1
-    if not is_square or not np.isfinite(matrix).all():
-        return False
-    asymmetry = np.abs(matrix - matrix.T).max()
-    diagonal_error = np.abs(np.diag(matrix) - 1).max()
-    return bool(asymmetry <= _MATRIX_ROUNDING and diagonal_error <= _MATRIX_ROUNDING)
+    A matrix that is not positive semidefinite is repaired if `nearest` is true, and is otherwise refused.
+    """
+    least_eigenvalue = float(np.linalg.eigvalsh(matrix)[0])
+    if least_eigenvalue >= -_MAX_NEGATIVE_EIGENVALUE:
+        return matrix, least_eigenvalue
+    if nearest:
+        return nearest_correlation_matrix(matrix), 0.0
+    raise MglmError(
+        "The correlations contradict one another: their matrix is not positive definite, or even semidefinite (its "
+        f"least eigenvalue is {least_eigenvalue:.3g}). Add nearest=True for the nearest valid matrix, or weaken them "
+        "until they can all hold at once."
+    )

@@ -4,6 +4,7 @@ from mglm.base.copula import Copula
 from mglm.base.plugin import hookimpl
 from mglm.copulas.bb import BB1, BB6, BB7, BB8
 from mglm.copulas.clayton import Clayton
+from mglm.copulas.comonotone import Comonotone
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.gumbel import Gumbel
@@ -16,4 +17,4 @@ from mglm.copulas.vines.vine import Vine
 @hookimpl
 def mglm_copulas() -> list[type[Copula]]:
     """Return the built-in copulas, which the registry finds through the same hook as any plugin's."""
-    return [Independence, Gaussian, Student, Clayton, Frank, Gumbel, Joe, Vine, BB1, BB6, BB7, BB8, Tawn]
+    return [Independence, Gaussian, Student, Clayton, Frank, Gumbel, Joe, Vine, BB1, BB6, BB7, BB8, Tawn, Comonotone]

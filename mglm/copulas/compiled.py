@@ -94,6 +94,8 @@ def kernel_of(copula: Copula, dim: int) -> Kernel | None:
     module = native()
     if module is None or dim != 2 or copula_class not in _SCALES:
         return None
+    if isinstance(copula, Gaussian | Student) and copula.is_singular(dim):
+        return None
 
     theta = copula.pair_correlation if isinstance(copula, Gaussian | Student) else copula.theta
     if copula_class is Gaussian:

@@ -1,6 +1,7 @@
 """The Gaussian and Student copulas."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from mglm.base.structures import Correlated
 from mglm.copulas import exchangeable
 from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.errors import MglmError
-from mglm.numerics import Array, elliptic
+from mglm.numerics import Array, elliptic, singular
 from mglm.numerics.rectangles import log_rectangle_probability, normal_rectangle_derivatives
 from mglm.numerics.special import normal_cdf, select_rows
 
@@ -92,7 +93,8 @@ class Elliptical(Correlated, InVinecopulib):
         A box of more than two intervals is integrated by quasi-Monte Carlo. `points` is the number of nodes for that:
         one number, or one for each row.
 
-        If `rho` differs by row, a row on which so many responses cannot all have that correlation gets −∞.
+        If `rho` differs by row, a row on which so many responses cannot all have that correlation gets −∞. Under a
+        singular matrix, a box that cannot occur gets −∞, and points that follow from one another are refused.
         """
         if np.ndim(self.rho) != 1:
             return self._box_loglik_at(self.matrix(len(sides)), sides, points)
@@ -114,7 +116,8 @@ class Elliptical(Correlated, InVinecopulib):
         is_by_row = rho.ndim == 1
         distribution = self.standard_distribution()
         upper = self.quantiles(sides)
-        if all_points(sides):
+        is_singular = self.is_singular(len(sides))
+        if all_points(sides) and not is_singular:
             log_density_and_form = exchangeable.log_density_and_form if is_by_row else _log_density_and_form
             log_density, _ = log_density_and_form(distribution, upper, rho)
             return log_density
@@ -122,7 +125,11 @@ class Elliptical(Correlated, InVinecopulib):
         n_rows = sides[0].size
         lower = self.quantiles(sides, lower=True)
         n_nodes = np.broadcast_to(n_nodes, n_rows)
-        log_box_probability = exchangeable.log_box_probability if is_by_row else _log_box_probability
+        log_box_probability: Callable[..., Any] = (
+            exchangeable.log_box_probability if is_by_row else _log_box_probability
+        )
+        if is_singular:
+            log_box_probability = _log_singular_box_probability
 
         loglik = -sum(side.log_width for side in sides) + np.zeros(n_rows)
         for kinds, rows in sides[0].remember(("elliptical", *sides[1:]), lambda: _group_rows_by_kinds(sides)):
@@ -166,6 +173,8 @@ class Elliptical(Correlated, InVinecopulib):
         """Return log P(U ≤ u | the pair's other uniform equals `given`), which is the same for either argument."""
         conditional, centre, scale = self._conditional_location_scale(log_given)
         x = self.standard_distribution().quantile_at_score(normal_scale(log_u))
+        if self.is_singular(2):
+            return np.where(x >= centre, 0.0, -np.inf)
         return conditional.log_cdf((x - centre) / scale)
 
     def log_conditional_quantile(self, log_p: Array, log_given: Array, which: int) -> Array:
@@ -187,9 +196,9 @@ class Elliptical(Correlated, InVinecopulib):
 
         # z becomes L·z in place, from the last response upwards. One matrix product could be threaded, and so round
         # differently from one run to the next.
-        cholesky_factor = np.linalg.cholesky(self.matrix(dim))
+        root = singular.triangular_root(self.matrix(dim))
         for i in range(dim - 1, 0, -1):
-            z[i] = np.einsum("i,ij->j", cholesky_factor[i, : i + 1], z[: i + 1])
+            z[i] = np.einsum("i,ij->j", root[i, : i + 1], z[: i + 1])
         return z
 
 
@@ -260,7 +269,10 @@ class Student(Elliptical):
 
         ν is the copula's `df`, and T is Student's cdf with ν + 1 degrees of freedom.
         """
-        coefficient = 2 * special.stdtr(self.df + 1, -np.sqrt((self.df + 1) * (1 - self.rho) / (1 + self.rho)))
+        # At ρ = −1 the ratio is infinite, and the coefficient is 0.
+        with np.errstate(divide="ignore"):
+            squared_distance = np.divide((self.df + 1) * (1 - self.rho), 1 + self.rho)
+        coefficient = 2 * special.stdtr(self.df + 1, -np.sqrt(squared_distance))
         return coefficient, coefficient
 
     @sampler
@@ -359,3 +371,30 @@ def _log_box_probability(
     if not len(low):
         return log_density
     return log_density + log_rectangle_probability(distribution, low, high, matrix, n_nodes)
+
+
+def _log_singular_box_probability(
+    distribution: elliptic.StandardNormal, matrix: Array, x_points: Array, low: Array, high: Array, n_nodes: Array
+) -> Any:
+    """Return `_log_box_probability`, which describes the arguments, for some sides of a copula with a singular matrix.
+
+    The points have a density only if their own matrix is not singular. Otherwise they are refused.
+    """
+    if not matrix.size or not singular.is_singular(matrix):
+        return _log_box_probability(distribution, matrix, x_points, low, high, n_nodes)
+
+    n_points = len(x_points)
+    log_density: Any = 0.0
+    if n_points:
+        among_points = matrix[:n_points, :n_points]
+        if singular.is_singular(among_points):
+            raise MglmError(
+                "This copula has no density, so continuous responses have no likelihood under it: it is comonotone, or "
+                "its matrix of correlations is singular, and some responses follow exactly from others. For prices and "
+                "simulations, give it to with_copula of a fitted model. For a likelihood, weaken the correlations."
+            )
+        log_density, _ = _log_density_and_form(distribution, x_points, among_points)
+
+    all_low = np.vstack([x_points, low])
+    all_high = np.vstack([x_points, high])
+    return log_density + singular.log_box_probability(distribution, matrix, all_low, all_high, n_points, n_nodes.max())

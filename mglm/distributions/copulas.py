@@ -16,6 +16,7 @@ from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Elliptical, Gaussian, Student
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated, unrotated
+from mglm.copulas.singular import singular_form
 from mglm.copulas.vines.draws import draw_from_vine
 from mglm.copulas.vines.edges import ConditionalBounds
 from mglm.copulas.vines.vine import Vine
@@ -39,6 +40,17 @@ def is_elliptical(copula: Copula) -> bool:
     A subclass that overrides a method does not count, because a shortcut would bypass its method.
     """
     return behaves_as(copula, Gaussian) or behaves_as(copula, Student)
+
+
+def elliptical_form(copula: Copula, dim: int) -> Elliptical | None:
+    """Return a copula of `dim` responses as the Gaussian or Student copula that it is, or None if it is neither.
+
+    The comonotone copula counts, as the Gaussian whose correlations are all 1.
+    """
+    if is_elliptical(copula):
+        assert isinstance(copula, Elliptical)
+        return copula
+    return singular_form(copula, dim)
 
 
 def _is_closed_under_margins(copula: Copula) -> bool:

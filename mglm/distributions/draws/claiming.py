@@ -11,10 +11,13 @@ import numpy as np
 from scipy import special
 
 from mglm.base.copula import Copula, row_parameters, sample_uniforms
+from mglm.copulas.comonotone import Comonotone
 from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.independence import Independence
+from mglm.distributions.copulas import elliptical_form
 from mglm.kernels import compiled
 from mglm.numerics import Array
+from mglm.numerics.singular import triangular_root
 
 # A row whose probabilities of a claim add up to more than this is quicker to draw in full.
 _MAX_PICK_PROBABILITY = 0.6
@@ -116,13 +119,13 @@ def given_a_claim(claim_probabilities: Array, rows: Array, independent_uniforms:
 def _loadings_by_leader(correlations: Array) -> Array:
     """Return, for each response as the leader, a matrix L with LLᵀ = `correlations`, as (leaders, responses, normals).
 
-    L is the Cholesky factor with the leader first. So in L·e, the leader's normal score is the first normal in e.
+    L is the triangular root with the leader first. So in L·e, the leader's normal score is the first normal in e.
     """
     dim = len(correlations)
     loadings = []
     for leader in range(dim):
         leader_first = np.roll(np.arange(dim), -leader)
-        root = np.linalg.cholesky(correlations[np.ix_(leader_first, leader_first)])
+        root = triangular_root(correlations[np.ix_(leader_first, leader_first)])
         loadings.append(root[np.argsort(leader_first)])
     return np.array(loadings)
 
@@ -151,13 +154,14 @@ class RareClaimSampler:
         self.frequent_rows = np.flatnonzero(is_frequent)
         self.hazards = -np.log1p(-np.where(is_frequent, 0.0, pick_probabilities))
 
-        correlations = copula.matrix(dim) if isinstance(copula, Gaussian) else np.eye(dim)
+        gaussian = elliptical_form(copula, dim)
+        correlations = np.eye(dim) if gaussian is None else gaussian.matrix(dim)
         self.loadings = _loadings_by_leader(correlations)
 
     @staticmethod
     def supports(copula: Copula) -> bool:
-        """Return whether the copula is the built-in Gaussian or independence, with the same parameters on every row."""
-        return type(copula) in (Gaussian, Independence) and not row_parameters(copula)
+        """Return whether the copula is the built-in Gaussian, comonotone or independence, alike on every row."""
+        return type(copula) in (Gaussian, Comonotone, Independence) and not row_parameters(copula)
 
     def __call__(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
         """Return the uniforms of the cells that may have a claim, among `n_draws` draws of every row.

@@ -2,6 +2,7 @@
 
 An elliptical copula is drawn one response after another, each within its range (Genz, 1992). Any other is drawn from
 the Gaussian copula that is most like it, and weighted by its likelihood, which is all that a copula has to offer.
+The comonotone copula is an elliptical one with a singular matrix, under which some responses need no draw.
 
 The code works with sf = 1 − u, the probability of a larger value, which keeps its digits for large claims. Responses
 are numbered by their *position* in the copula.
@@ -19,7 +20,9 @@ from mglm.base.bounds import UNIFORM_EDGE, Bounds, normal_scale
 from mglm.base.copula import Copula, works_in_logs
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.rotation import unrotated
+from mglm.copulas.singular import singular_form
 from mglm.distributions.copulas import (
+    elliptical_form,
     is_elliptical,
     is_independence,
     is_vine,
@@ -32,6 +35,7 @@ from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.lattice import N_COSETS, LatticePoints, lattice_indices
+from mglm.numerics.singular import draw_in_boxes, triangular_root
 from mglm.numerics.special import normal_cdf, normal_score
 
 # The Gaussian proposal takes its correlations from so many draws of the copula.
@@ -322,6 +326,44 @@ def _draw_independently(ranges: Mapping[int, UniformRange], points: LatticePoint
     return WeightedDraws(relative_sf, weights)
 
 
+def _draw_with_singular_matrix(
+    copula: Elliptical, dim: int, ranges: Mapping[int, UniformRange], points: LatticePoints, stretch: Stretch
+) -> WeightedDraws:
+    """Return weighted draws from an elliptical copula of `dim` responses whose matrix is singular.
+
+    A response that follows from earlier ones takes no coordinate of the `points`. Its range narrows that of the last
+    response that moves it (Genz and Kwong, 2000). `ranges` are by position, in the order of their roles.
+    """
+    positions = list(ranges)
+    roles = np.array([uniform_range.role for uniform_range in ranges.values()])
+    distribution = copula.standard_distribution()
+    root = triangular_root(copula.matrix(dim)[np.ix_(positions, positions)])
+
+    # A coordinate is the quantile of 1 − u, so it is minus the quantile of u.
+    sides = [uniform_range.side for uniform_range in ranges.values()]
+    low = -copula.quantiles(sides)[..., None]
+    high = -copula.quantiles(sides, lower=True)[..., None]
+    stretch_weights = [np.ones(points.n_points)]
+
+    def log_uniforms(members: list[int]) -> Array:
+        """Return the logs of the next uniforms, which are stretched if they move a response whose value is drawn."""
+        if (roles[members] == RangeRole.DRAWN).any():
+            uniforms, weights = stretch(points)
+            stretch_weights.append(weights)
+        else:
+            uniforms = points.next_folded_coordinate()
+        return np.log(_inside_unit_interval(uniforms))[None]
+
+    n_known = int(np.count_nonzero(roles == RangeRole.POINT))
+    draws = draw_in_boxes(distribution, root, low, high, n_known, log_uniforms)
+    relative_sf = {}
+    for position, x in zip(positions, draws.coordinates, strict=True):
+        if ranges[position].role == RangeRole.DRAWN:
+            sf = SequentialDraws.cdf(distribution, x)
+            relative_sf[position] = np.clip(sf / ranges[position].max_sf, _MIN_RELATIVE_SF, 1 - _MIN_GAP_TO_ONE)
+    return WeightedDraws(relative_sf, np.exp(draws.log_constant + draws.log_varying) * np.prod(stretch_weights, axis=0))
+
+
 @dataclass(frozen=True, eq=False)
 class Coupling:
     """A model's copula, with what integration and conditional draws need of it.
@@ -358,7 +400,7 @@ class Coupling:
         uniform that is drawn within an interval. The last response in the order needs only the probability of its
         interval.
         """
-        if self.is_independent or not is_elliptical(self.copula):
+        if self.is_independent or elliptical_form(self.copula, self.dim) is None:
             return 0
         n_intervals = roles.count(RangeRole.NARROW) + roles.count(RangeRole.WIDE)
         last_is_interval = n_intervals > 0 and max(roles) != RangeRole.DRAWN
@@ -394,6 +436,9 @@ class Coupling:
         ranges = _in_drawing_order(ranges)
         if self.is_independent or len(ranges) < 2:
             return _draw_independently(ranges, points, stretch)
+        singular_copula = singular_form(copula, self.dim)
+        if singular_copula is not None:
+            return _draw_with_singular_matrix(singular_copula, self.dim, ranges, points, stretch)
         if not is_elliptical(copula):
             return self._draw_from_gaussian_proposal(copula, ranges, atom_bounds, points, stretch)
 

@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from mglm.base.bounds import Bounds, unobserved
+from mglm.copulas.singular import singular_form
 from mglm.data.block import Block
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Expression, Outcome
@@ -30,6 +31,8 @@ _RISING_PROBES = np.ceil(1.5 ** np.arange(2.0, 100))
 _OTHER_AMOUNTS = (0.0, 1.0, 1e12)
 # Two tail probabilities, as small as every copula can still work with.
 _SMALL_SF = np.array([1e-8, 1e-10])
+# Under a singular copula, several points have no density. So this narrow interval of uniforms stands for the median.
+_AROUND_MEDIAN = (0.499, 0.501)
 # A tail with a higher index is as good as light.
 _MAX_HEAVY_INDEX = 30.0
 # A term whose power of growth is below this is taken to be bounded.
@@ -113,7 +116,7 @@ class Tails:
         log-probability against log s, between two small values of s. Responses that are given are put at their medians.
 
         κ is at least 1, and is 1 if it cannot be measured. If one of the responses is outside the copula, they are
-        taken to be independent.
+        taken to be independent. κ is infinite if a singular copula rules out that they are all so large.
         """
         joined = self.margins.model.roles.joined
         all_are_joined = set(margins) <= set(joined)
@@ -123,17 +126,25 @@ class Tails:
 
         in_top_fraction = Bounds(np.log1p(-_SMALL_SF), np.zeros(2))
         anywhere = unobserved(2)
+        copula = self.margins.model.stack.copula
+        is_singular = singular_form(copula, len(joined)) is not None
+        at_median = Bounds(np.log([0.5, 0.5]))
+        if is_singular:
+            at_median = Bounds(*(np.full(2, np.log(end)) for end in _AROUND_MEDIAN))
+
         box = []
         for margin in joined:
             if margin in margins:
                 box.append(in_top_fraction)
             elif margin in self.given:
-                box.append(Bounds(np.log([0.5, 0.5])))
+                box.append(at_median)
             else:
                 box.append(anywhere)
 
         # A box's likelihood is its probability over its widths, which is s^κ / s^len(margins).
-        logliks = self.margins.model.stack.copula.box_log_likelihood(box)
+        logliks = copula.box_log_likelihood(box)
+        if is_singular and np.isneginf(logliks).all():
+            return np.inf
         log_sf = np.log(_SMALL_SF)
         order = len(margins) + (logliks[1] - logliks[0]) / (log_sf[1] - log_sf[0])
         return float(max(order, 1.0)) if np.isfinite(order) else 1.0

@@ -15,11 +15,13 @@ import numpy as np
 from mglm.base.bounds import group_by_pattern, normal_scale
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.rejection import LogWeights, RejectionSampler
+from mglm.distributions.draws.given.singular import SingularVectorSampler
 from mglm.distributions.integration.coupling import SequentialDraws
 from mglm.distributions.ties.experience import Experience
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal
 from mglm.numerics.rectangles import log_interval_probability
+from mglm.numerics.singular import is_singular
 from mglm.numerics.special import normal_score
 from mglm.numerics.truncated import truncated_normal_quantiles
 
@@ -290,7 +292,8 @@ class EllipticalRows:
             constraints: What is given on the block.
             rows: The rows of the block to draw.
             distribution: The standard normal, or the copula's standard Student distribution.
-            correlations: The copula's correlations, as (rows or 1, responses, responses).
+            correlations: The copula's correlations, as (rows or 1, responses, responses). One for all rows may be
+                singular.
             experience: What a history says of the rows. The copula then joins the scores that its curves have moved.
         """
         self.rows = rows
@@ -314,9 +317,15 @@ class EllipticalRows:
             constraints.refuse(rows[subset])
 
         is_inferred = constraints.is_inferred[:, rows]
-        self._sampler = TruncatedVectorSampler(
-            distribution, correlations, low, high, refuse, has_loglik=is_inferred, loglik=cost_loglik
-        )
+        self._sampler: SingularVectorSampler | TruncatedVectorSampler
+        if len(correlations) == 1 and is_singular(correlations[0]):
+            self._sampler = SingularVectorSampler(
+                distribution, correlations[0], low, high, refuse, has_loglik=is_inferred, loglik=cost_loglik
+            )
+        else:
+            self._sampler = TruncatedVectorSampler(
+                distribution, correlations, low, high, refuse, has_loglik=is_inferred, loglik=cost_loglik
+            )
 
     def draw_sf(self, rng: np.random.Generator, n_draws: int) -> Array:
         """Return draws of 1 − u that agree with what is given, as (responses, rows, draws)."""
