@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from mglm.base.copula import Copula, check_dim
+from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
 from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.independence import Independence
@@ -13,6 +13,7 @@ from mglm.distributions.copulas import is_independence
 from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within_row_correlations
 from mglm.distributions.ties.specification import OWNER, Across, check_across
 from mglm.errors import MglmError
+from mglm.estimation.dependence.completing import CompletedCopula, complete_copula, kept_estimate
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind
@@ -43,78 +44,87 @@ def with_dependence(result: ModelResult, copula: Copula | None, across: Across |
 
     Args:
         result: The fitted model.
-        copula: The new copula, with a value for every parameter. None keeps the fitted one.
+        copula: The new copula. A parameter that it leaves open stays as fitted. None keeps the whole fitted copula.
         across: The new ties, with their correlations. `AS_FITTED` keeps the fitted ones, and None removes them.
     """
     fitted = result.estimate
-    keeps_copula = copula is None
     had_ties = fitted.across is not None
     has_ties = had_ties if across is AS_FITTED else across is not None
     keeps_ties = has_ties and across is AS_FITTED
     ties_are_unchanged = keeps_ties or not (had_ties or has_ties)
+    completed = None if copula is None else _completed_copula(result, copula, has_ties)
+    if completed is not None and completed.is_unchanged:
+        completed = None
+    keeps_copula = completed is None
     if keeps_copula and ties_are_unchanged:
         return result
 
-    if copula is None:
-        estimate = _estimate_with_fitted_copula(result, has_ties)
+    if completed is None:
+        estimate = _estimate_with_fitted_copula(result)
+        copula_entries = None
     else:
-        estimate = _estimate_with_given_copula(result, copula, has_ties)
+        estimate, copula_entries = kept_estimate(completed, fitted, result.stack.joined_names)
+        if is_independence(estimate.copula) and not has_ties:
+            estimate.loglik = 0.0
+    if has_ties:
+        _check_no_formula(estimate)
+        estimate.copula = _copula_for_tied_rows(estimate.copula, result.stack.dim)
 
     if isinstance(across, Across):
         estimate.across = _given_ties(result, across, estimate.copula)
-    elif has_ties and copula is not None:
-        estimate.across = _fitted_ties_under_copula(result, copula, estimate.copula)
+    elif has_ties and completed is not None:
+        estimate.across = _fitted_ties_under_copula(result, completed.copula, estimate.copula)
     if estimate.across is not None:
         estimate.notes.append(f"Rows are tied by {estimate.across.across}.")
 
     estimate.findings = [
-        finding for finding in fitted.findings if _finding_still_holds(finding, result, keeps_copula, keeps_ties)
+        finding
+        for finding in fitted.findings
+        if finding in estimate.findings or _finding_still_holds(finding, result, keeps_copula, keeps_ties)
     ]
     return replace(
         result,
         estimate=estimate,
-        configuration=_new_configuration(result, estimate, keeps_copula),
+        configuration=_new_configuration(result, estimate, completed),
         candidates=(),
-        covariance=_remaining_covariance(result, estimate, keeps_copula),
+        covariance=_remaining_covariance(result, estimate, copula_entries),
     )
 
 
-def _estimate_with_fitted_copula(result: ModelResult, has_ties: bool) -> CopulaEstimate:
+def _estimate_with_fitted_copula(result: ModelResult) -> CopulaEstimate:
     """Return the model's fitted copula without its ties across rows, for a model whose ties are being changed.
 
-    `has_ties` says whether the new model will have ties, which the caller adds. The log-likelihood is NaN, since the
-    new model has not been evaluated on the data. It refuses ties beside a formula for the dependence.
+    The log-likelihood is NaN, since the new model has not been evaluated on the data.
     """
-    fitted = result.estimate
-    if has_ties and fitted.formula is not None:
+    note = "The ties across rows were changed after the fit, so this model has not been evaluated on the data."
+    return replace(result.estimate, loglik=np.nan, notes=[note], findings=[], across=None)
+
+
+def _check_no_formula(estimate: CopulaEstimate) -> None:
+    """Refuse an estimate that has a formula for the dependence, in a model that will have ties across rows."""
+    if estimate.formula is not None:
         raise MglmError(
             "across does not go with a formula for the dependence. Give a copula for all rows too, as in "
             "with_copula('gaussian(rho=0.3)', across=…)."
         )
-    copula = _copula_for_tied_rows(fitted.copula, result.stack.dim) if has_ties else fitted.copula
-    note = "The ties across rows were changed after the fit, so this model has not been evaluated on the data."
-    return replace(fitted, copula=copula, loglik=np.nan, notes=[note], findings=[], across=None)
 
 
-def _estimate_with_given_copula(result: ModelResult, copula: Copula, has_ties: bool) -> CopulaEstimate:
-    """Return the estimate for a copula that the user gives in place of the fitted one, once it has been checked.
+def _completed_copula(result: ModelResult, copula: Copula, has_ties: bool) -> CompletedCopula:
+    """Return the copula that the user gives, checked against the model and with its open parameters as fitted.
 
-    `has_ties` says whether the new model will have ties across rows, which the caller adds. The log-likelihood is NaN,
-    since the new model has not been evaluated on the data. For independence without ties, it is known to be zero.
+    `has_ties` says whether the new model will have ties across rows.
     """
     dim = result.stack.dim
     if has_ties and dim == 1 and _is_gaussian_without_correlation(copula):
         # With one response, "gaussian" names only the copula of the ties.
         copula = Independence()
-    _check_given_copula(copula, dim)
-
-    notes = ["This copula was given, not fitted, and has not been evaluated on the data."]
-    if result.estimate.formula is not None:
-        notes.append("It is the same on every row, and replaces the fitted formula for the dependence.")
-    if has_ties:
-        return CopulaEstimate(_copula_for_tied_rows(copula, dim), loglik=np.nan, notes=notes)
-    loglik = 0.0 if is_independence(copula) else np.nan
-    return CopulaEstimate(copula, loglik, notes=notes)
+    if dim < 2 and not is_independence(copula):
+        raise MglmError(
+            f"A copula joins at least 2 responses that are not conditional on a count, and this model has {dim}. "
+            "Fit a model with more of them, such as the policies' totals with occurrence. For independent "
+            "responses, use 'independence'. To change only the ties between rows, give across alone."
+        )
+    return complete_copula(copula, result.estimate.copula, result.stack.joined_names)
 
 
 def _is_gaussian_without_correlation(copula: Copula) -> bool:
@@ -130,27 +140,16 @@ def _copula_for_tied_rows(copula: Copula, dim: int) -> Copula:
     return Gaussian(rho=0.0) if dim > 1 and is_independence(copula) else copula
 
 
-def _check_given_copula(copula: Copula, dim: int) -> None:
-    """Refuse a copula that cannot join the model's `dim` responses, or that leaves some parameter without a value."""
-    if dim < 2 and not is_independence(copula):
-        raise MglmError(
-            f"A copula joins at least 2 responses that are not conditional on a count, and this model has {dim}. "
-            "Fit a model with more of them, such as the policies' totals with occurrence. For independent "
-            "responses, use 'independence'. To change only the ties between rows, give across alone."
-        )
-    check_dim(copula, dim)
-    if np.isnan(values_of(copula, dim)).any():
-        raise MglmError(
-            f"with_copula needs every parameter, as in 'gumbel(theta=2)', but {copula} leaves some open. "
-            "To keep the fitted copula, leave the copula out. To estimate the parameters, fit a Model with that copula."
-        )
-
-
 def _given_ties(result: ModelResult, across: Across, copula: Copula) -> AcrossEstimate:
     """Return the ties across rows that the user gives, once they are checked against the margins and the `copula`."""
+    _check_copula_takes_ties(result, copula)
+    return AcrossEstimate.from_given_rho(across, copula, result.stack.dim)
+
+
+def _check_copula_takes_ties(result: ModelResult, copula: Copula) -> None:
+    """Refuse a copula within a row, or margins, with which the model's rows cannot be tied across."""
     joined = [result.margins[i].specification.main_spec for i in result.roles.joined]
     check_across([] if is_independence(copula) else [copula], joined)
-    return AcrossEstimate.from_given_rho(across, copula, len(joined))
 
 
 def _fitted_ties_under_copula(result: ModelResult, requested: Copula, copula: Copula) -> AcrossEstimate:
@@ -175,6 +174,7 @@ def _fitted_ties_under_copula(result: ModelResult, requested: Copula, copula: Co
             "To keep the ties, give a Gaussian copula, as in 'gaussian(rho=0.8)'. To remove them, add across=None, "
             "and compare with with_copula(across=None), which has none either."
         )
+    _check_copula_takes_ties(result, copula)
     if ties.across.time is not None:
         return ties
 
@@ -258,36 +258,41 @@ def _finding_still_holds(finding: Finding, result: ModelResult, keeps_copula: bo
     return keeps_copula and not had_ties
 
 
-def _new_configuration(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> dict[str, object]:
+def _new_configuration(
+    result: ModelResult, estimate: CopulaEstimate, completed: CompletedCopula | None
+) -> dict[str, object]:
     """Return the configuration of the model `result`, changed to describe the new dependence in `estimate`.
 
-    A new copula also removes any formula for the dependence. A fitted copula that stays keeps its entry, which leaves
-    its parameters to be estimated. Any other copula is written with its values. With ties and only one response, the
-    entry is "gaussian".
+    `completed` is the new copula, or None if the fitted one stays. The entry for the copula leaves open the parameters
+    that are still estimates, and has the values of the others. With ties and only one response, it is "gaussian". A
+    formula for the dependence stays only if its parameter does.
     """
     configuration = dict(result.configuration)
     configuration.pop("across", None)
-    if not keeps_copula:
+    if estimate.formula is None:
         configuration.pop("dependence", None)
     ties = estimate.across
     if ties is not None:
         configuration["across"] = str(ties.across)
 
-    keeps_estimated_copula = keeps_copula and bool(estimate.free)
     if ties is not None and ties.dim == 1:
         # With one response, "gaussian" names only the copula of the ties.
         configuration["copula"] = "gaussian"
-    elif not keeps_estimated_copula:
+    elif not estimate.free:
         configuration["copula"] = str(estimate.copula)
+    elif completed is not None:
+        configuration["copula"] = str(completed.requested)
     return configuration
 
 
-def _remaining_covariance(result: ModelResult, estimate: CopulaEstimate, keeps_copula: bool) -> Covariance | None:
+def _remaining_covariance(
+    result: ModelResult, estimate: CopulaEstimate, copula_entries: Array | None
+) -> Covariance | None:
     """Return the block of the fitted covariance for the parameters that are still estimates under the new dependence.
 
     The covariance in `result` has the margins' parameters, then the copula's, and last those of the ties across rows.
-    The margins' always stay. The copula's stay if `keeps_copula`, and the ties' if they are free in the new `estimate`.
-    The result is None if the fit has no covariance of all its parameters.
+    The margins' always stay. Of the copula's block, the `copula_entries` stay, where None means all. The ties' stay if
+    they are free in the new `estimate`. The result is None if the fit has no covariance of all its parameters.
     """
     if result.covariance is None:
         return None
@@ -295,8 +300,11 @@ def _remaining_covariance(result: ModelResult, estimate: CopulaEstimate, keeps_c
     fitted_tie_parameters = () if fitted_ties is None else fitted_ties.free
     start_of_ties = result.covariance.size - len(fitted_tie_parameters)
 
-    n_leading = start_of_ties if keeps_copula else result.stack.n_margin_parameters
-    positions = list(range(n_leading))
+    n_margin_parameters = result.stack.n_margin_parameters
+    copula_positions = np.arange(n_margin_parameters, start_of_ties)
+    if copula_entries is not None:
+        copula_positions = copula_positions[copula_entries]
+    positions = [*range(n_margin_parameters), *copula_positions]
     if estimate.across is not None:
         positions += [start_of_ties + fitted_tie_parameters.index(i) for i in estimate.across.free]
     return result.covariance.take(np.array(positions))
