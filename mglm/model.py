@@ -14,6 +14,7 @@ from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.copulas.labels import for_responses
 from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
@@ -25,6 +26,7 @@ from mglm.estimation.dependence.formula import OWNER, formula_refusal
 from mglm.estimation.dependence.ifm import auto_candidates
 from mglm.estimation.dependence.inputs import check_inputs, check_outcomes, count_aliases, link_margins_to_counts
 from mglm.estimation.dependence.sizes import SIZE_COPULA, asks_for_dependence, sizes_to_join
+from mglm.estimation.dependence.unfittable import check_can_be_fitted
 from mglm.estimation.dependence.unused import check_nothing_is_ignored
 from mglm.estimation.fitting import DependenceSpec, FitOptions, FitProblem, fit_model
 from mglm.estimation.margins.properness import Properness, check_properness
@@ -110,7 +112,8 @@ class Model:
         self._dim = len(joined_specs)
         check_inputs([margin.specs for margin in self._margins])
 
-        self._copulas, self._copula_as_text = _candidate_copulas(self._copula_argument, self._dim)
+        joined_names = [spec.name for spec in joined_specs]
+        self._copulas, self._copula_as_text = _candidate_copulas(self._copula_argument, joined_names)
         check_nothing_is_ignored(self._copulas, self._dim)
         if self._dim > 1 and asks_for_dependence(self._copulas):
             check_likelihoods(joined_specs, "any copula but 'independence'")
@@ -396,23 +399,27 @@ class Model:
         return configuration
 
 
-def _candidate_copulas(copula: Any, dim: int) -> tuple[list[Copula], str | list[str]]:
+def _candidate_copulas(copula: Any, names: Sequence[str]) -> tuple[list[Copula], str | list[str]]:
     """Return the copulas that a model should try, and the user's argument as text for a configuration.
 
-    `copula` is that argument: "auto", one copula or a list of them. `dim` is the number of responses to join.
+    `copula` is that argument: "auto", one copula or a list of them. `names` are those of the responses to join.
     """
+    dim = len(names)
     if isinstance(copula, str) and copula == "auto":
         return auto_candidates(dim), copula
 
     if not isinstance(copula, list | tuple):
-        only_candidate = registry.copula(copula)
+        only_candidate = for_responses(registry.copula(copula), names)
+        check_can_be_fitted(only_candidate, dim)
         if dim > 1:
             check_dim(only_candidate, dim)
         return [only_candidate], str(only_candidate)
 
     if not copula:
         raise MglmError("The list of copulas is empty. Name at least one, or use 'auto'.")
-    candidates = [registry.copula(item) for item in copula]
+    candidates = [for_responses(registry.copula(item), names) for item in copula]
+    for candidate in candidates:
+        check_can_be_fitted(candidate, dim)
     return candidates, [str(candidate) for candidate in candidates]
 
 

@@ -12,6 +12,7 @@ from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula, random_generator
 from mglm.copulas.rotation import Rotated, unrotated
+from mglm.copulas.singular import singular_form
 from mglm.copulas.vines.draws import drawing_order
 from mglm.copulas.vines.edges import ConditionalBounds, ConditionalKey
 from mglm.copulas.vines.vine import Vine
@@ -21,6 +22,7 @@ from mglm.design.products import scatter_rows
 from mglm.diagnostics.row_frames import evaluate_on_observed_rows, frame_of_some_rows
 from mglm.distributions.copulas import is_independence, marginal_logliks
 from mglm.distributions.model.roles import check_likelihoods
+from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.judged import ObservedRows, joint_logliks
 from mglm.estimation.margins.result import MarginResult
@@ -148,6 +150,11 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
     joined = result.stack.joined
     if len(joined) > 1 and block.n_rows:
         copula = result.stack.copula_on(block)
+        if singular_form(copula, len(joined)) is not None:
+            raise MglmError(
+                "rosenblatt cannot judge a copula that has no density: it is comonotone, or its matrix of correlations "
+                "is singular, and some responses follow exactly from others. Use joint_claims or plot_dependence."
+            )
         if not is_independence(copula):
             box = [bounds[i] for i in joined]
             for position, conditional_bounds in _bounds_given_earlier(copula, box):

@@ -348,8 +348,9 @@ class FittedModel(ModelChecks):
         """Return the same margins under another dependence. What the call does not name stays as it was fitted.
 
         Args:
-            copula: A copula whose parameters are all given, as in "gumbel(theta=2)". It holds for every row, so it
-                replaces a formula for the dependence. Under "independence", each response keeps its own ties.
+            copula: A copula such as "gumbel(tau=0.5)" or "comonotone". A parameter that it leaves open stays as fitted,
+                with its error and any formula, so "student(df=4)" keeps fitted correlations. A value that it gives
+                holds for every row. Under "independence", each response keeps its own ties.
             across: Other ties between rows, as in "exchangeable(by='region', rho=0.02)". None removes the ties.
         """
         given_copula = None if copula is None else registry.copula(copula)

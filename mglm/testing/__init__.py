@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm import registry
+from mglm.copulas.singular import singular_form
 from mglm.errors import MglmError, suggestion
 from mglm.findings import record_warnings
 from mglm.system.progress import progress_stage
@@ -115,9 +116,11 @@ def _plugins_named(text: str) -> list[_PluginUnderTest]:
 
 
 def _check_functions(kind: str, plugin: Any) -> list[Callable[[Any], None]]:
-    """Return the functions that check a plugin of this kind. A family without a likelihood has a shorter list."""
+    """Return the functions that check a plugin of this kind. One without a density has a shorter list."""
     if kind == "family" and not plugin.has_likelihood:
         return list(families.QUASI_CHECKS)
+    if kind == "copula" and singular_form(plugin, 2) is not None:
+        return list(copulas.SINGULAR_CHECKS)
     return _CHECKS[kind]
 
 

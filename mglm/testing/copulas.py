@@ -157,3 +157,5 @@ CHECKS = [
     *copula_hooks.CHECKS,
     parameters_are_recovered,
 ]
+# The checks that need no density, for the comonotone copula and for a singular matrix.
+SINGULAR_CHECKS = [margins_are_uniform, samples_match_cdf]

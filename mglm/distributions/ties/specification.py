@@ -200,6 +200,11 @@ def check_across(copulas: Sequence[Copula], joined: Sequence[GlmSpec]) -> None:
             f"across needs the Gaussian copula, not {listing(non_gaussian)}: only its scores split into a shared part "
             "and a row's own. Use 'gaussian', or 'gaussian(rho=0)' for responses that are independent within a row."
         )
+    if any(isinstance(copula, Gaussian) and copula.is_singular(len(joined)) for copula in copulas):
+        raise MglmError(
+            "across needs a matrix of correlations that is not singular, so that each response has some noise of its "
+            "own. Multiply the correlations off the diagonal by 0.999, or remove the ties with across=None."
+        )
     if not joined:
         raise MglmError("across ties responses of policies, and every margin here is per_claim. Add one for the count.")
     check_likelihoods(joined, OWNER)

@@ -7,9 +7,8 @@ import numpy as np
 
 from mglm.base.bounds import Atoms, group_by_pattern
 from mglm.base.copula import Copula
-from mglm.copulas.elliptical import Elliptical
 from mglm.distributions.conditioning import refuse_sum_of_given_total
-from mglm.distributions.copulas import draw_uniforms, is_elliptical
+from mglm.distributions.copulas import draw_uniforms, elliptical_form
 from mglm.distributions.draws.claiming import every_cell
 from mglm.distributions.draws.claims import Claims
 from mglm.distributions.draws.given.constraints import Constraints
@@ -93,9 +92,8 @@ class GivenSampler(Sampler):
         rows = np.flatnonzero(has_unknown & has_constraint)
         if not rows.size:
             return
-        if not coupling.is_independent and is_elliptical(self.copula):
-            copula = self.copula.on_rows(rows)
-            assert isinstance(copula, Elliptical)
+        copula = elliptical_form(self.copula.on_rows(rows), coupling.dim)
+        if not coupling.is_independent and copula is not None:
             yield EllipticalRows(
                 constraints, rows, copula.standard_distribution(), correlations_of(copula, coupling.dim)
             )
