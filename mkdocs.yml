@@ -37,6 +37,7 @@ nav:
       - Experience rating: across.md
       - Pricing contracts: pricing.md
       - Portfolio risk: portfolio.md
+      - Giving and stressing a copula: stresses.md
   - Data:
       - Columns: data.md
       - Files: files.md
