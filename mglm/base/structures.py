@@ -92,7 +92,7 @@ class Correlated(BoxCopula):
 
         if is_matrix:
             table = read_correlations(rho, names, "rho")
-            rho, self._least_eigenvalue_of_matrix = _valid_matrix(table.matrix, nearest)
+            rho, self._least_eigenvalue_of_matrix = _valid_matrix(table.matrix, bool(nearest))
             self.response_names = table.names
         else:
             rho = float(rho)
@@ -119,6 +119,9 @@ class Correlated(BoxCopula):
         """Return whether `rho` is given, and makes some of `dim` responses follow exactly from the others."""
         if "rho" not in self._fixed or np.ndim(self.rho) == 1:
             return False
+        if dim == 2 and np.ndim(self.rho) == 0:
+            # A pair's formulas hold up to the last float before ±1, where a search may end.
+            return bool(abs(self.rho) == 1)
         return -_MAX_NEGATIVE_EIGENVALUE <= self._least_eigenvalue(dim) <= MIN_EIGENVALUE
 
     def matrix(self, dim: int) -> Array:
