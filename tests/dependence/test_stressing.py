@@ -97,8 +97,9 @@ def test_correlations_stay_when_the_ties_go():
 
 
 def test_a_doubt_about_a_parameter_stays_with_it():
-    # Tails that are lighter than the normal's send the degrees of freedom to their bound.
-    table = pd.DataFrame(np.exp(np.random.default_rng(1).random((800, 2))), columns=list("ab"))
+    # Scores on a circle are never extreme together, which sends the degrees of freedom to their bound.
+    angles = np.arange(800)
+    table = pd.DataFrame({"a": np.exp(np.cos(angles)), "b": np.exp(np.sin(angles))})
     fit = Model([Margin(f"{name} ~ 1", "lognormal") for name in "ab"], "student").fit(table)
     assert any("boundary" in warning for warning in fit.with_copula("student(rho=0.2)").warnings)
     assert not any("boundary" in warning for warning in fit.with_copula("student(df=4)").warnings)
