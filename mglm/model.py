@@ -25,7 +25,12 @@ from mglm.estimation.across.balance import experience_balance_findings
 from mglm.estimation.dependence.formula import OWNER, formula_refusal
 from mglm.estimation.dependence.ifm import auto_candidates
 from mglm.estimation.dependence.inputs import check_inputs, check_outcomes, count_aliases, link_margins_to_counts
-from mglm.estimation.dependence.sizes import SIZE_COPULA, asks_for_dependence, sizes_to_join
+from mglm.estimation.dependence.sizes import (
+    SIZE_COPULA,
+    asks_for_dependence,
+    is_only_independence,
+    refuse_nothing_to_join,
+)
 from mglm.estimation.dependence.unfittable import check_can_be_fitted
 from mglm.estimation.dependence.unused import check_nothing_is_ignored
 from mglm.estimation.fitting import DependenceSpec, FitOptions, FitProblem, fit_model
@@ -132,12 +137,11 @@ class Model:
         Any copula but independence is refused unless the model has one group of sizes for it to join.
         """
         main_specs = [margin.main_spec for margin in self._margins]
-        dim = len(Roles.of(main_specs).sizes)
+        names = [main_specs[margin].name for margin in Roles.of(main_specs).sizes]
+        if not names and not is_only_independence(self._size_copula_argument):
+            refuse_nothing_to_join(main_specs)
         with prefix_errors(SIZE_COPULA):
-            copulas, as_text = _candidate_copulas(self._size_copula_argument, dim)
-        if asks_for_dependence(copulas):
-            sizes_to_join(main_specs)
-        return copulas, as_text
+            return _candidate_copulas(self._size_copula_argument, names, f"{SIZE_COPULA}=")
 
     def _joined_specs(self) -> list[GlmSpec]:
         """Return the main GLM of each margin that the copula joins. Margins that are given a count are left out."""
@@ -399,10 +403,11 @@ class Model:
         return configuration
 
 
-def _candidate_copulas(copula: Any, names: Sequence[str]) -> tuple[list[Copula], str | list[str]]:
+def _candidate_copulas(copula: Any, names: Sequence[str], keyword: str = "") -> tuple[list[Copula], str | list[str]]:
     """Return the copulas that a model should try, and the user's argument as text for a configuration.
 
     `copula` is that argument: "auto", one copula or a list of them. `names` are those of the responses to join.
+    `keyword` stands before the copula where a message suggests a call of `with_copula`.
     """
     dim = len(names)
     if isinstance(copula, str) and copula == "auto":
@@ -410,7 +415,7 @@ def _candidate_copulas(copula: Any, names: Sequence[str]) -> tuple[list[Copula],
 
     if not isinstance(copula, list | tuple):
         only_candidate = for_responses(registry.copula(copula), names)
-        check_can_be_fitted(only_candidate, dim)
+        check_can_be_fitted(only_candidate, dim, keyword)
         if dim > 1:
             check_dim(only_candidate, dim)
         return [only_candidate], str(only_candidate)
@@ -419,7 +424,7 @@ def _candidate_copulas(copula: Any, names: Sequence[str]) -> tuple[list[Copula],
         raise MglmError("The list of copulas is empty. Name at least one, or use 'auto'.")
     candidates = [for_responses(registry.copula(item), names) for item in copula]
     for candidate in candidates:
-        check_can_be_fitted(candidate, dim)
+        check_can_be_fitted(candidate, dim, keyword)
     return candidates, [str(candidate) for candidate in candidates]
 
 

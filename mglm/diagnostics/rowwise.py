@@ -134,8 +134,8 @@ def _open_margin_rows(
 def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], block: Block) -> Array:
     """Return the Rosenblatt transform of a block's responses, as an interval of uniforms for each row and response.
 
-    The interval runs from F(y− | earlier responses) to F(y | earlier responses). A response that the copula does not
-    join keeps its margin's own interval, and a missing response has NaN.
+    The interval runs from F(y− | earlier responses) to F(y | earlier responses). A response that no copula joins
+    keeps its margin's own interval, and a missing response has NaN.
 
     Args:
         result: The fitted model.
@@ -147,17 +147,14 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
     """
     bounds = {i: result.margins[i].marginal.checked_side(block) for i in margin_indices}
 
-    joined = result.stack.joined
-    if len(joined) > 1 and block.n_rows:
-        copula = result.stack.copula_on(block)
-        if singular_form(copula, len(joined)) is not None:
-            raise MglmError(
-                "rosenblatt cannot judge a copula that has no density: it is comonotone, or its matrix of correlations "
-                "is singular, and some responses follow exactly from others. Use joint_claims or plot_dependence."
-            )
-        if not is_independence(copula):
+    stack = result.stack
+    copulas = [(stack.joined, stack)]
+    if stack.size_copula is not None and stack.size_copula.joined == result.roles.costs:
+        copulas.append((stack.size_copula.joined, stack.of_sizes))
+    for joined, with_copula in copulas:
+        if len(joined) > 1 and block.n_rows and not is_independence(with_copula.copula):
             box = [bounds[i] for i in joined]
-            for position, conditional_bounds in _bounds_given_earlier(copula, box):
+            for position, conditional_bounds in _bounds_given_earlier(with_copula.copula_on(block), box):
                 bounds[joined[position]] = conditional_bounds
 
     is_missing = []
@@ -177,6 +174,12 @@ def _bounds_given_earlier(copula: Copula, box: Box) -> Iterator[tuple[int, Bound
     `box` has each response's log F(y−) and log F(y). The responses are taken in that order, and the first is skipped
     because nothing comes before it. A vine of three or more responses takes them in an order of its own.
     """
+    if singular_form(copula, len(box)) is not None:
+        raise MglmError(
+            "rosenblatt cannot judge a copula that has no density: it is comonotone, or its matrix of correlations "
+            "is singular, and some responses follow exactly from others. Use joint_claims or plot_dependence."
+        )
+
     unrotated_copula = unrotated(copula)
     if len(box) > 2 and isinstance(unrotated_copula, Vine):
         yield from _vine_bounds_given_earlier(unrotated_copula, box, is_rotated=isinstance(copula, Rotated))

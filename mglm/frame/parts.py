@@ -6,7 +6,7 @@ Each part is a margin that is `per_claim`, and has had its rows prepared on its 
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def number_tables(tables: Sequence[Any]) -> list[int]:
     return [identities.index(of_table) for of_table in identities]
 
 
-def refuse_different_tables(names: Sequence[str]) -> None:
+def refuse_different_tables(names: Sequence[str]) -> NoReturn:
     """Raise the error for parts of a claim that a size copula should join, and that come from different tables."""
     raise MglmError(
         f"size_copula joins {listing(names)} as the parts of one claim, but they come from different tables of claims. "

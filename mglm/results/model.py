@@ -22,7 +22,7 @@ from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.ties.specification import Across
 from mglm.errors import MglmError, check_count
 from mglm.estimation.book import Book
-from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence
+from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence, with_size_copula
 from mglm.estimation.requests import grouping_argument
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind, warn_of_findings
@@ -343,7 +343,11 @@ class FittedModel(ModelChecks):
         return Portfolio(book, totals, by, findings, [term.name for term in contract_terms])
 
     def with_copula(
-        self, copula: str | Copula | None = None, *, across: str | Unchanged | None = AS_FITTED
+        self,
+        copula: str | Copula | None = None,
+        *,
+        size_copula: str | Copula | None = None,
+        across: str | Unchanged | None = AS_FITTED,
     ) -> "FittedModel":
         """Return the same margins under another dependence. What the call does not name stays as it was fitted.
 
@@ -351,12 +355,17 @@ class FittedModel(ModelChecks):
             copula: A copula such as "gumbel(tau=0.5)" or "comonotone". A parameter that it leaves open stays as fitted,
                 with its error and any formula, so "student(df=4)" keeps fitted correlations. A value that it gives
                 holds for every row. Under "independence", each response keeps its own ties.
+            size_copula: The same for the copula of the claims' sizes.
             across: Other ties between rows, as in "exchangeable(by='region', rho=0.02)". None removes the ties.
         """
+        result = self._result
+        if size_copula is not None:
+            result = with_size_copula(result, registry.copula(size_copula))
+
         given_copula = None if copula is None else registry.copula(copula)
         if across is None or across is AS_FITTED:
-            return FittedModel(with_dependence(self._result, given_copula, across))
-        return FittedModel(with_dependence(self._result, given_copula, Across.from_text(across)))
+            return FittedModel(with_dependence(result, given_copula, across))
+        return FittedModel(with_dependence(result, given_copula, Across.from_text(across)))
 
 
 def _key_of_levels(by: str) -> str:

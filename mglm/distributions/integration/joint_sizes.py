@@ -15,7 +15,7 @@ from mglm.base.bounds import Atoms, Bounds, group_by_pattern, unobserved
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.design.products import scatter_rows
 from mglm.distributions.conditioning import GivenResponse
-from mglm.distributions.copulas import draw_uniforms, is_elliptical, marginal_logliks
+from mglm.distributions.copulas import draw_uniforms, elliptical_form, marginal_logliks
 from mglm.distributions.integration.claims import Detail
 from mglm.distributions.integration.coupling import AtomBounds, Coupling, WeightedDraws
 from mglm.distributions.integration.stretch import Stretch
@@ -272,7 +272,8 @@ class JointSizes:
 
         # The weights have the probabilities of the known intervals, which belong to the margins' likelihood.
         log_factors = -sum((side.log_width for side in observed.values()), np.zeros(1))
-        if is_elliptical(coupling.copula) and any(response.count_is_unknown for response in self.known.values()):
+        infers_a_count = any(response.count_is_unknown for response in self.known.values())
+        if infers_a_count and elliptical_form(coupling.copula, coupling.dim) is not None:
             # An elliptical copula is conditioned on points, and its weights lack their density.
             exact = {position: ranges[position].side for position, side in observed.items() if side.is_point[0]}
             if len(exact) > 1:

@@ -115,18 +115,25 @@ class Tails:
         κ is the number of responses under independence, and 1 under tail dependence. It is measured as the slope of the
         log-probability against log s, between two small values of s. Responses that are given are put at their medians.
 
-        κ is at least 1, and is 1 if it cannot be measured. If one of the responses is outside the copula, they are
+        κ is at least 1, and is 1 if it cannot be measured. Responses that neither copula joins all of are
         taken to be independent. κ is infinite if a singular copula rules out that they are all so large.
         """
-        joined = self.margins.model.roles.joined
+        model = self.margins.model
+        joined = model.roles.joined
+        copula = model.stack.copula
+        given = self.given
+        if margins[0] in model.dependent_sizes:
+            joined = model.dependent_sizes
+            copula = model.stack.of_sizes.copula
+            # A size that is given may have had no claim, and then lightens no tail.
+            given = ()
         all_are_joined = set(margins) <= set(joined)
-        n_in_copula = len({*margins, *self.given} & set(joined))
+        n_in_copula = len({*margins, *given} & set(joined))
         if not all_are_joined or n_in_copula < 2:
             return float(len(margins))
 
         in_top_fraction = Bounds(np.log1p(-_SMALL_SF), np.zeros(2))
         anywhere = unobserved(2)
-        copula = self.margins.model.stack.copula
         is_singular = singular_form(copula, len(joined)) is not None
         at_median = Bounds(np.log([0.5, 0.5]))
         if is_singular:
@@ -136,7 +143,7 @@ class Tails:
         for margin in joined:
             if margin in margins:
                 box.append(in_top_fraction)
-            elif margin in self.given:
+            elif margin in given:
                 box.append(at_median)
             else:
                 box.append(anywhere)

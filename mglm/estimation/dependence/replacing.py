@@ -12,11 +12,12 @@ from mglm.copulas.independence import Independence
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within_row_correlations
 from mglm.distributions.ties.specification import OWNER, Across, check_across
-from mglm.errors import MglmError
+from mglm.errors import MglmError, prefix_errors
 from mglm.estimation.dependence.completing import CompletedCopula, complete_copula, kept_estimate
 from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.sizes import SIZE_COPULA, refuse_nothing_to_join
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding, FindingKind
+from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 
@@ -87,7 +88,49 @@ def with_dependence(result: ModelResult, copula: Copula | None, across: Across |
         estimate=estimate,
         configuration=_new_configuration(result, estimate, completed),
         candidates=(),
+        size_candidates=(),
         covariance=_remaining_covariance(result, estimate, copula_entries),
+    )
+
+
+def with_size_copula(result: ModelResult, copula: Copula) -> ModelResult:
+    """Return the fitted model with another copula for the sizes of its claims. Nothing is refitted.
+
+    A parameter that `copula` leaves open stays as fitted, with its error. The margins and all the other dependence stay
+    too. The table of candidates is dropped, and the log-likelihood becomes NaN unless the sizes are now independent.
+    """
+    if not result.roles.sizes:
+        if is_independence(copula):
+            return result
+        refuse_nothing_to_join([margin.specification.main_spec for margin in result.margins])
+
+    fitted = result.size_estimate
+    names = [result.margins[margin].name for margin in result.roles.sizes]
+    with prefix_errors(SIZE_COPULA):
+        completed = complete_copula(copula, fitted.copula, names)
+    if completed.is_unchanged:
+        return result
+
+    estimate, kept_entries = kept_estimate(completed, fitted, names)
+    estimate.findings += findings_of_kind(fitted.findings, *_KINDS_ABOUT_THE_DATA)
+    configuration = dict(result.configuration)
+    if is_independence(estimate.copula):
+        estimate.loglik = 0.0
+        configuration.pop(SIZE_COPULA, None)
+    else:
+        configuration[SIZE_COPULA] = str(completed.requested)
+
+    covariance = result.covariance
+    if covariance is not None:
+        start_of_size_copula = covariance.size - result.stack.n_size_copula_parameters
+        covariance = covariance.take(np.append(np.arange(start_of_size_copula), start_of_size_copula + kept_entries))
+    return replace(
+        result,
+        size_estimate=estimate,
+        configuration=configuration,
+        candidates=(),
+        size_candidates=(),
+        covariance=covariance,
     )
 
 
@@ -121,8 +164,9 @@ def _completed_copula(result: ModelResult, copula: Copula, has_ties: bool) -> Co
     if dim < 2 and not is_independence(copula):
         raise MglmError(
             f"A copula joins at least 2 responses that are not conditional on a count, and this model has {dim}. "
-            "Fit a model with more of them, such as the policies' totals with occurrence. For independent "
-            "responses, use 'independence'. To change only the ties between rows, give across alone."
+            "To join costs or the parts of a claim, give size_copula. Or fit a model with more such responses, as the "
+            "policies' totals with occurrence are. For independent responses, use 'independence'. To change only the "
+            "ties between rows, give across alone."
         )
     return complete_copula(copula, result.estimate.copula, result.stack.joined_names)
 
@@ -290,15 +334,17 @@ def _remaining_covariance(
 ) -> Covariance | None:
     """Return the block of the fitted covariance for the parameters that are still estimates under the new dependence.
 
-    The covariance in `result` has the margins' parameters, then the copula's, and last those of the ties across rows.
-    The margins' always stay. Of the copula's block, the `copula_entries` stay, where None means all. The ties' stay if
-    they are free in the new `estimate`. The result is None if the fit has no covariance of all its parameters.
+    The covariance in `result` has the margins' parameters, the copula's, those of the ties across rows, and last the
+    size copula's. The first and the last always stay. Of the copula's block, the `copula_entries` stay, where None
+    means all. The ties' stay if they are free in the new `estimate`. The result is None if the fit has no covariance of
+    all its parameters.
     """
     if result.covariance is None:
         return None
     fitted_ties = result.estimate.across
     fitted_tie_parameters = () if fitted_ties is None else fitted_ties.free
-    start_of_ties = result.covariance.size - len(fitted_tie_parameters)
+    start_of_size_copula = result.covariance.size - result.stack.n_size_copula_parameters
+    start_of_ties = start_of_size_copula - len(fitted_tie_parameters)
 
     n_margin_parameters = result.stack.n_margin_parameters
     copula_positions = np.arange(n_margin_parameters, start_of_ties)
@@ -307,4 +353,5 @@ def _remaining_covariance(
     positions = [*range(n_margin_parameters), *copula_positions]
     if estimate.across is not None:
         positions += [start_of_ties + fitted_tie_parameters.index(i) for i in estimate.across.free]
+    positions += range(start_of_size_copula, result.covariance.size)
     return result.covariance.take(np.array(positions))

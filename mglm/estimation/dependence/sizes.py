@@ -7,11 +7,12 @@ So only the policies with claims on two or more perils say anything of the size 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from scipy import special
 
+from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
 from mglm.data.block import Block, join_blocks
@@ -41,15 +42,21 @@ _LEVEL_OF_CLEAR_EVIDENCE = 0.001
 _MIN_NOTABLE_CORRELATION = 0.1
 
 
-def sizes_to_join(specs: Sequence[GlmSpec]) -> tuple[int, ...]:
-    """Return the positions of the margins that a size copula joins. Refuse a model without exactly one such group.
+def is_only_independence(argument: Any) -> bool:
+    """Return whether the user's argument `size_copula`, which is one copula or a list, names only independence."""
+    items = argument if isinstance(argument, list | tuple) else [argument]
+    if any(isinstance(item, str) and item == "auto" for item in items):
+        return False
+    with prefix_errors(SIZE_COPULA):
+        return not asks_for_dependence([registry.copula(item) for item in items])
+
+
+def refuse_nothing_to_join(specs: Sequence[GlmSpec]) -> NoReturn:
+    """Raise the error for a size copula in a model that has no group of sizes, or has several.
 
     `specs` has the main GLM of each margin.
     """
     roles = Roles.of(specs)
-    if roles.sizes:
-        return roles.sizes
-
     groups = [listing(specs[margin].name for margin in group) for group in roles.groups_of_sizes]
     if groups:
         raise MglmError(
