@@ -317,6 +317,8 @@ class Outcomes:
             if self._state_of_count(pattern, margin) == ClaimState.NONE:
                 responses[margin] = np.zeros(row_of_cell.size)
                 single_claims[margin] = SingleClaims(np.zeros(0, np.intp), np.zeros(0))
+                if detail == "aggregate":
+                    aggregate_values[margin] = np.zeros(row_of_cell.size)
                 continue
 
             counts = self._claim_counts(margin, row_of_cell, responses)

@@ -24,6 +24,7 @@ from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, counted, listing, prefix_errors
 from mglm.estimation.dependence import ifm
+from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.fitting import check_joint_fit, with_best_candidate
 from mglm.estimation.margins.fitting import FittedGlms
 from mglm.estimation.result import ModelResult
@@ -100,6 +101,9 @@ def with_size_copula_of_costs(result: ModelResult, copulas: Sequence[Copula], fi
         if has_open_parameters:
             _check_enough_rows(marginals, on_joint_rows.n_obs)
             ifm.check_responses(marginals, on_joint_rows)
+        elif not on_joint_rows.n_obs:
+            # A copula that is given needs no rows, and without any it adds nothing to the likelihood.
+            return replace(result, size_estimate=CopulaEstimate(copulas[0], loglik=0.0))
         observations = ifm.pseudo_observations(marginals, on_joint_rows)
         sizes = with_best_candidate(sizes, copulas, observations, regression=None)
         if result.configuration.get("method") == "joint":
