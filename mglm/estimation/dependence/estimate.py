@@ -27,6 +27,8 @@ class CopulaEstimate:
         formula: The regression for one of the copula's parameters, if there is one.
         across: The ties between the rows of a key, if there are any.
         terms: The fit of each term of a penalised formula.
+        held_inside_range: Those of `without_standard_error` that are not on a bound. The `findings` give their cause.
+            It serves only during the fit, and is not saved.
     """
 
     copula: Any
@@ -38,6 +40,18 @@ class CopulaEstimate:
     formula: CopulaFormula | None = None
     across: AcrossEstimate | None = None
     terms: tuple[TermFit, ...] = ()
+    held_inside_range: list[int] = field(default_factory=list)
+
+    @property
+    def on_bound(self) -> list[int]:
+        """Return the positions of the estimated parameters that ended on a bound of their range."""
+        return sorted(set(self.without_standard_error) - set(self.held_inside_range))
+
+    @property
+    def with_standard_error(self) -> list[int]:
+        """Return the positions of the estimated parameters that standard errors cover."""
+        held = set(self.without_standard_error)
+        return [i for i in self.free if i not in held]
 
     @classmethod
     def of_independence(cls) -> "CopulaEstimate":

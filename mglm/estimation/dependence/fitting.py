@@ -231,7 +231,11 @@ def candidate_summary(candidate: ifm.Candidate, margins: Sequence[MarginResult])
         reason = candidate.failure.in_file
         return CandidateSummary(candidate.copula, n_parameters=0, copula_loglik=np.nan, aic=np.nan, note=reason)
     aic = estimate.aic + sum(margin.aic for margin in margins)
-    note = "on the boundary" if estimate.without_standard_error else ""
+    note = ""
+    if estimate.on_bound:
+        note = "on the boundary"
+    elif estimate.held_inside_range:
+        note = "not fully determined"
     return CandidateSummary(candidate.copula, estimate.n_parameters, float(estimate.loglik), float(aic), note)
 
 

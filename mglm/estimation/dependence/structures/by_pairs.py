@@ -4,10 +4,10 @@ Given the degrees of freedom, each pair's term has a correlation to itself. The 
 of the pairs in order, and then Student's degrees of freedom.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from mglm.estimation.dependence.pseudo_observations import PseudoObservations, U
 from mglm.estimation.dependence.structures.cholesky import MAX_DF, MIN_DF, is_nearly_singular
 from mglm.estimation.dependence.structures.linear import (
     ALL_BOX_TERMS,
+    LOG_DF_STEP,
     LinearisedScores,
     first_order_change,
     shifts_of_bounds,
@@ -40,8 +41,7 @@ from mglm.numerics import Array
 from mglm.numerics.information import Information
 from mglm.numerics.special import weighted_sum
 
-# Nothing has a closed derivative by the degrees of freedom. These are the steps of differences in log df and in 1/df.
-_LOG_DF_STEP = 1e-2
+# Nothing has a closed derivative by the degrees of freedom. This is the step of a difference in 1/df.
 _INVERSE_DF_STEP = 5e-4
 # The bound on z = log((1 + ρ)/(1 − ρ)) in the search. It keeps each correlation about 1e-4 away from ±1.
 _MAX_Z = 10
@@ -74,7 +74,7 @@ def linearised_by_pairs(copula: Any, box: Box, free: Sequence[int], count: Array
 
     copulas: list[Any] = [copula]
     if estimates_df:
-        copulas += [perturb_parameters(copula, dim, [df_index], [step]) for step in (_LOG_DF_STEP, -_LOG_DF_STEP)]
+        copulas += [perturb_parameters(copula, dim, [df_index], [step]) for step in (LOG_DF_STEP, -LOG_DF_STEP)]
     if not all(has_kernel(member.pair(0, 1, dim)) for member in copulas):
         return None
 
@@ -95,12 +95,12 @@ def linearised_by_pairs(copula: Any, box: Box, free: Sequence[int], count: Array
 
         if estimates_df:
             above, below = terms_at_other_dfs
-            terms_by_df = (above - below) / (2 * _LOG_DF_STEP)
+            terms_by_df = (above - below) / (2 * LOG_DF_STEP)
             second_difference = above[LOGLIK] - 2 * terms[LOGLIK] + below[LOGLIK]
             scores[df_index] += terms_by_df[LOGLIK]
             df_score_by_bounds[[i, j]] += terms_by_df[LOGLIK_BY_BOUNDS].reshape(2, 2, -1)
             jacobian[k, df_index] = jacobian[df_index, k] = weighted_sum(terms_by_df[SCORE], count) * drho_dz
-            jacobian[df_index, df_index] += weighted_sum(second_difference, count) / _LOG_DF_STEP**2
+            jacobian[df_index, df_index] += weighted_sum(second_difference, count) / LOG_DF_STEP**2
 
     def score_change(moved_box: Box) -> Array:
         """Return the change in each row's scores, to first order, when the uniforms move to `moved_box`."""
@@ -180,38 +180,106 @@ def _student_likelihood(
 ) -> Point:
     """Return the pairwise log-likelihood of Student's copula at `vector`, with its score and information.
 
-    `vector` has z = log((1 + ρ)/(1 − ρ)) for each pair, and then 1/df. The derivatives by 1/df are central differences,
-    from the same pass. A correlation enters only its own pair's likelihood, so the Hessian is diagonal but for its last
-    row and column. Unless `estimates_df`, 1/df gets a score of 0 and an information of 1, so that it does not move.
+    `vector` has z = log((1 + ρ)/(1 − ρ)) for each pair, and then 1/df. A correlation enters only its own pair's
+    likelihood, so the information is diagonal but for its last row and column, and only those parts are held. Unless
+    `estimates_df`, 1/df gets a score of 0 and an information of 1, so that it does not move.
     """
     rhos = from_free(structure.copula.parameters["rho"], vector[:-1])
-    moves = np.array([0, 1, -1] if estimates_df else [0]) * _INVERSE_DF_STEP
-    dfs = 1 / (vector[-1] + moves)
-    sums = observations.weight * observations.source.reduce(partial(_student_sums_by_pair, structure, rhos, dfs))
+    inverse_df = vector[-1:] if estimates_df else np.zeros(0)
+    pairs = pairwise_likelihood(structure, observations, np.ones(rhos.size, dtype=bool), rhos, inverse_df)
 
-    (pair_logliks, rho_scores, rho_hessians), *sums_at_other_dfs = sums
-    score = np.append(rho_scores, 0.0)
-    hessian = np.diag(np.append(rho_hessians, -1.0))
+    score = np.append(pairs.scores, 0.0)
+    last_column = np.append(np.zeros(rhos.size), 1.0)
     if estimates_df:
-        above, below = sums_at_other_dfs
-        sums_by_inverse_df = (above - below) / (2 * _INVERSE_DF_STEP)
-        second_differences = above[LOGLIK] - 2 * pair_logliks + below[LOGLIK]
-        score[-1] = sums_by_inverse_df[LOGLIK].sum()
-        hessian[-1, :-1] = hessian[:-1, -1] = sums_by_inverse_df[SCORE]
-        hessian[-1, -1] = second_differences.sum() / _INVERSE_DF_STEP**2
-    return Point(vector, pair_logliks.sum(), score, Information(-hessian))
+        score = np.append(pairs.scores, pairs.df_score)
+        last_column = -np.append(pairs.cross_hessians, pairs.df_hessian)
+    # Where a pair's likelihood is not concave, the size of its curvature still gives a step uphill.
+    information = Information(last_column[:, None], level_columns=np.arange(rhos.size), pivots=np.abs(pairs.hessians))
+    return Point(vector, pairs.logliks.sum(), score, information)
 
 
-def _student_sums_by_pair(structure: ParametricStructure, rhos: Array, dfs: Array, block: UniformBlock) -> Array:
-    """Return each pair's Student log-likelihood on one block, with two derivatives by its correlation, at several dfs.
+class PairwiseLikelihood(NamedTuple):
+    """An elliptical copula's pairwise log-likelihood, with its derivatives by each correlation and by 1/df.
 
-    The result is (dfs, 3, pairs). `rhos` has a correlation for each pair of responses. The derivatives are by
-    z = log((1 + ρ)/(1 − ρ)).
+    The arrays for 1/df have one entry or row if Student's degrees of freedom are estimated, and otherwise none.
+
+    Attributes:
+        logliks: Each pair's log-likelihood.
+        scores: Its derivative by the pair's z = log((1 + ρ)/(1 − ρ)).
+        hessians: Its second derivative by z.
+        cross_hessians: Its second derivative by 1/df and z, as (1 or 0, pairs).
+        df_score: The derivative of the pairs' sum by 1/df.
+        df_hessian: The second derivative of that sum by 1/df.
     """
-    sums = np.empty((dfs.size, rhos.size, 3))
-    for d, df in enumerate(dfs.tolist()):
-        for k, (rho, sides) in enumerate(zip(rhos.tolist(), combinations(block.sides, 2), strict=True)):
-            pair_copula = with_parameter_values(structure.copula, {"rho": rho, "df": df})
-            derivatives = ParametricStructure(pair_copula, structure.structure_of).row_derivatives(sides, 0)
-            sums[d, k] = [weighted_sum(term, block.count) for term in derivatives]
+
+    logliks: Array
+    scores: Array
+    hessians: Array
+    cross_hessians: Array
+    df_score: Array
+    df_hessian: Array
+
+    def by_correlation(self, rhos: Array) -> "PairwiseLikelihood":
+        """Return the same likelihood at the correlations `rhos`, with derivatives by ρ in place of those by z."""
+        drho_dz = (1 - rhos**2) / 2
+        return self._replace(
+            scores=self.scores / drho_dz,
+            hessians=(self.hessians + rhos * self.scores) / drho_dz**2,
+            cross_hessians=self.cross_hessians / drho_dz,
+        )
+
+
+def pairwise_likelihood(
+    structure: ParametricStructure, observations: PseudoObservations, is_used: Array, rhos: Array, inverse_df: Array
+) -> PairwiseLikelihood:
+    """Return the pairwise log-likelihood of a Gaussian or Student copula with its derivatives, from one pass.
+
+    Args:
+        structure: Holds the copula, with Student's degrees of freedom if they are given.
+        observations: The margins' uniforms.
+        is_used: Whether each pair counts. The others get zeros.
+        rhos: Each pair's correlation. Together they need not make a valid matrix.
+        inverse_df: One value of 1/df, by which central differences are taken; or none, if df is not estimated.
+    """
+    other_values: list[dict[str, float]] = [{}]
+    if inverse_df.size:
+        dfs = 1 / (inverse_df + np.array([0, 1, -1]) * _INVERSE_DF_STEP)
+        other_values = [{"df": df} for df in dfs.tolist()]
+    block_sums = partial(_sums_by_pair, structure, is_used, rhos, other_values)
+    (logliks, scores, hessians), *sums_at_other_dfs = observations.weight * observations.source.reduce(block_sums)
+    if not inverse_df.size:
+        return PairwiseLikelihood(logliks, scores, hessians, np.zeros((0, rhos.size)), np.zeros(0), np.zeros(0))
+
+    above, below = sums_at_other_dfs
+    sums_by_inverse_df = (above - below) / (2 * _INVERSE_DF_STEP)
+    second_differences = above[LOGLIK] - 2 * logliks + below[LOGLIK]
+    return PairwiseLikelihood(
+        logliks,
+        scores,
+        hessians,
+        cross_hessians=sums_by_inverse_df[SCORE][None],
+        df_score=sums_by_inverse_df[LOGLIK].sum(keepdims=True),
+        df_hessian=second_differences.sum(keepdims=True) / _INVERSE_DF_STEP**2,
+    )
+
+
+def _sums_by_pair(
+    structure: ParametricStructure,
+    is_used: Array,
+    rhos: Array,
+    other_values: Sequence[Mapping[str, float]],
+    block: UniformBlock,
+) -> Array:
+    """Return each pair's log-likelihood on one block, with two derivatives by z = log((1 + ρ)/(1 − ρ)).
+
+    They are worked out for each of the `other_values` of the copula's other parameters, as (values, 3, pairs). `rhos`
+    has a correlation for each pair of responses. A pair that `is_used` does not mark gets zeros.
+    """
+    pair_boxes = list(combinations(block.sides, 2))
+    sums = np.zeros((len(other_values), rhos.size, 3))
+    for position, values in enumerate(other_values):
+        for k in np.flatnonzero(is_used):
+            pair_copula = with_parameter_values(structure.copula, {"rho": float(rhos[k]), **values})
+            derivatives = ParametricStructure(pair_copula, structure.structure_of).row_derivatives(pair_boxes[k], 0)
+            sums[position, k] = [weighted_sum(term, block.count) for term in derivatives]
     return sums.transpose(0, 2, 1)

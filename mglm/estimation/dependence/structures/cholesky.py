@@ -5,22 +5,28 @@ angle between rows i and j of L. So any entries below the diagonal give a valid 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from mglm.base.parameters import values_of, with_values
 from mglm.base.structures import correlation_matrix_of
+from mglm.errors import listing
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
-from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations
+from mglm.estimation.dependence.structures.implicit_newton import hollow_matrix_of
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
-from mglm.numerics.special import weighted_sum
 
 # The least eigenvalue that the search allows a correlation matrix.
 MIN_EIGENVALUE = 1e-4
 # The search only approaches that limit, so a matrix with an eigenvalue below this counts as being on the boundary.
-_BOUNDARY_EIGENVALUE = 20 * MIN_EIGENVALUE
+_BOUNDARY_EIGENVALUE = 2 * MIN_EIGENVALUE
+# A response takes part in such an eigenvalue if its loading is at least this share of the largest.
+_MIN_SHARE_OF_LOADING = 0.1
 # The range in which Student's degrees of freedom are looked for.
 MIN_DF = 1.0
 MAX_DF = 1000.0
@@ -65,29 +71,41 @@ def fit_by_cholesky(structure: Any, observations: PseudoObservations, start: Arr
     if observations.sample is not None:
         start = values_of(fit_by_cholesky(structure, observations.sample, start).copula, dim)
     free = np.flatnonzero(np.isnan(values_of(structure.copula, dim))).tolist()
-    start_vector = _cholesky_vector(start, dim)
+    estimates_correlations = 0 in free
+    # Given correlations need no factor, and stay as they are.
+    entries = _factor_entries(start[:n_pairs], dim) if estimates_correlations else np.zeros(n_pairs)
+    start_vector = np.append(entries, 1 / start[n_pairs:])
     # The optimiser's x is the free part of the vector over this unit, which is about one standard error.
     unit = observations.n_obs**-0.5
 
-    def copula_and_jacobian(x: Array) -> tuple[Any, Array]:
-        """Return the copula at the optimiser's x, and the Jacobian by x of its parameters on their free scale."""
+    def vector_at(x: Array) -> Array:
+        """Return the factor's entries and any 1/df, at the optimiser's x."""
         vector = start_vector.copy()
         vector[free] = x * unit
-        all_values, jacobian = _values_and_jacobian(vector, dim)
+        return vector
+
+    def copula_at(vector: Array) -> Any:
+        """Return the copula whose estimated parameters come from this vector."""
+        all_values = np.append(_correlations_of(vector[:n_pairs], dim), 1 / vector[n_pairs:])
         values = start.copy()
         values[free] = all_values[free]
-        return with_values(structure.copula, values, dim), jacobian[np.ix_(free, free)] * unit
+        return with_values(structure.copula, values, dim)
 
     def loss_and_gradient(x: Array) -> tuple[float, Array]:
         """Return minus the log-likelihood at the optimiser's x, and its gradient by the chain rule."""
-        copula, jacobian = copula_and_jacobian(x)
-        block_sums = partial(_loglik_and_score, structure.structure_of(copula), free)
+        vector = vector_at(x)
+        block_sums = partial(structure.structure_of(copula_at(vector)).loglik_and_score, free)
         sums = observations.weight * observations.source.reduce(block_sums)
         if not np.isfinite(sums).all():
             return _INFINITE_LOSS, np.zeros(x.size)
+
         loglik = sums[0]
-        score = sums[1:]
-        return -loglik, -score @ jacobian
+        score = np.zeros(vector.size)
+        score[free] = sums[1:]
+        entry_scores = _score_by_entries(score[:n_pairs], vector[:n_pairs], dim)
+        # The score of df is by log df, which is −log(1/df).
+        inverse_df_score = -score[n_pairs:] / vector[n_pairs:]
+        return -loglik, -np.append(entry_scores, inverse_df_score)[free] * unit
 
     entry_bounds = [(-_MAX_FACTOR_ENTRY, _MAX_FACTOR_ENTRY)] * n_pairs
     bounds = np.array([*entry_bounds, (1 / MAX_DF, 1 / MIN_DF)])
@@ -102,86 +120,84 @@ def fit_by_cholesky(structure: Any, observations: PseudoObservations, start: Arr
         options={"gtol": tolerance, **_LBFGS_OPTIONS},
     )
 
-    fitted, _ = copula_and_jacobian(optimum.x)
-    on_boundary = _parameters_on_boundary(fitted, free, dim)
-    interior_gradients = [gradient for i, gradient in zip(free, optimum.jac, strict=True) if i not in on_boundary]
-    has_stalled = any(abs(gradient) > _MAX_FINAL_GRADIENT for gradient in interior_gradients)
+    fitted = copula_at(vector_at(optimum.x))
+    is_singular = estimates_correlations and is_nearly_singular(fitted.matrix(dim))
+    df_is_on_bound = n_pairs in free and not _MIN_INTERIOR_DF < fitted.df < _MAX_INTERIOR_DF
+    is_interior = np.append(np.full(n_pairs, not is_singular), not df_is_on_bound)
+    has_stalled = bool((np.abs(optimum.jac[is_interior[free]]) > _MAX_FINAL_GRADIENT).any())
+
     loglik = -optimum.fun if optimum.fun < _INFINITE_LOSS else -np.inf
     findings = convergence_findings(fitted, has_converged=not has_stalled)
-    return CopulaEstimate(fitted, loglik, free, on_boundary, findings=findings)
+    estimate = CopulaEstimate(fitted, loglik, free, [n_pairs] if df_is_on_bound else [], findings=findings)
+    return _with_singular_pairs_held(estimate, observations.names) if is_singular else estimate
 
 
-def _parameters_on_boundary(copula: Any, free: Sequence[int], dim: int) -> list[int]:
-    """Return the positions of an elliptical copula's estimated parameters that ended on the boundary of the search.
+def _with_singular_pairs_held(estimate: CopulaEstimate, names: Sequence[str]) -> CopulaEstimate:
+    """Return the fit of a nearly singular matrix, without errors for the responses that make it so, and a finding.
 
-    That is all the correlations if their matrix is nearly singular, and the degrees of freedom if they are at an end of
-    their range. `free` are the positions of the estimated parameters, among which the correlations come first.
+    Those responses load on an eigenvector whose eigenvalue is on the boundary of the search. Only the correlations
+    among them lose their errors. Of two responses, the one correlation is simply on its bound, and needs no finding.
     """
-    n_pairs = dim * (dim - 1) // 2
-    df_index = n_pairs
-    estimates_correlations = 0 in free
+    dim = len(names)
+    if dim == 2:
+        return replace(estimate, without_standard_error=[0, *estimate.without_standard_error])
 
-    on_boundary: list[int] = []
-    if estimates_correlations and is_nearly_singular(copula.matrix(dim)):
-        on_boundary += range(n_pairs)
-    if df_index in free and not _MIN_INTERIOR_DF < copula.df < _MAX_INTERIOR_DF:
-        on_boundary.append(df_index)
-    return on_boundary
-
-
-def _cholesky_vector(values: Array, dim: int) -> Array:
-    """Return the search's vector for an elliptical copula's `values`, which are its correlations and then any df.
-
-    The vector has the entries below the diagonal of the correlation matrix's Cholesky factor, after each row has been
-    divided by its diagonal entry. Then comes 1/df, for Student's copula.
-    """
-    n_pairs = dim * (dim - 1) // 2
-    factor = np.linalg.cholesky(correlation_matrix_of(values[:n_pairs], dim))
-    unit_diagonal_factor = factor / np.diag(factor)[:, None]
-    return np.append(unit_diagonal_factor[np.tril_indices(dim, -1)], 1 / values[n_pairs:])
-
-
-def _values_and_jacobian(vector: Array, dim: int) -> tuple[Array, Array]:
-    """Return an elliptical copula's correlations and any df from the search's vector, and the Jacobian of that map.
-
-    The vector has the entries below the diagonal of a triangular L with a unit diagonal, and then any 1/df. With
-    eᵢ = Lᵢ/‖Lᵢ‖ for row i, the correlations are ρᵢⱼ = (1 − ε) eᵢ·eⱼ. The small ε is a floor on the eigenvalues.
-
-    The Jacobian is (parameters, entries of the vector). It is of z = log((1 + ρ)/(1 − ρ)) and of log df, since the
-    scores are on those scales. It uses ∂(eᵢ·eⱼ)/∂Lᵢ = (eⱼ − (eᵢ·eⱼ) eᵢ)/‖Lᵢ‖ and dz/dρ = 2/(1 − ρ²).
-    """
-    n_pairs = dim * (dim - 1) // 2
+    eigenvalues, eigenvectors = np.linalg.eigh(estimate.copula.matrix(dim))
+    loadings = np.linalg.norm(eigenvectors[:, eigenvalues < _BOUNDARY_EIGENVALUE], axis=1)
+    is_involved = loadings >= _MIN_SHARE_OF_LOADING * loadings.max()
     first, second = np.triu_indices(dim, 1)
-    row_of_entry, column_of_entry = np.tril_indices(dim, -1)
-    inverse_df = vector[n_pairs:]
+    held = np.flatnonzero(is_involved[first] & is_involved[second]).tolist()
 
+    involved = listing(compress(names, is_involved))
+    text = (
+        f"The responses {involved} all but determine one another, so the {estimate.copula.name} copula's matrix ended "
+        "on the boundary, where it is nearly singular. The correlations among them have no errors. The margins are not "
+        "affected. Remove one of these responses, or add rows if there are hardly more rows than responses."
+    )
+    return replace(
+        estimate,
+        without_standard_error=held + estimate.without_standard_error,
+        held_inside_range=held,
+        findings=[*estimate.findings, Finding(FindingKind.BOUNDARY, text)],
+    )
+
+
+def _factor_entries(rhos: Array, dim: int) -> Array:
+    """Return the entries below the diagonal of the correlations' Cholesky factor, with its rows scaled to end in 1."""
+    factor = np.linalg.cholesky(correlation_matrix_of(rhos, dim))
+    unit_diagonal_factor = factor / np.diag(factor)[:, None]
+    return unit_diagonal_factor[np.tril_indices(dim, -1)]
+
+
+def _factor_of(entries: Array, dim: int) -> Array:
+    """Return the lower triangular matrix with ones on its diagonal, and these entries below it."""
     factor = np.eye(dim)
-    factor[row_of_entry, column_of_entry] = vector[:n_pairs]
+    factor[np.tril_indices(dim, -1)] = entries
+    return factor
+
+
+def _correlations_of(entries: Array, dim: int) -> Array:
+    """Return the correlations of the pairs, from the `entries` below the diagonal of the factor L.
+
+    With eᵢ = Lᵢ/‖Lᵢ‖ for row i, they are ρᵢⱼ = (1 − ε) eᵢ·eⱼ. The small ε is a floor on the eigenvalues.
+    """
+    factor = _factor_of(entries, dim)
+    directions = factor / np.linalg.norm(factor, axis=1)[:, None]
+    return (1 - MIN_EIGENVALUE) * (directions @ directions.T)[np.triu_indices(dim, 1)]
+
+
+def _score_by_entries(z_scores: Array, entries: Array, dim: int) -> Array:
+    """Return the score by the `entries` of the factor L, from each pair's score by z = log((1 + ρ)/(1 − ρ)).
+
+    The chain rule uses dz/dρ = 2/(1 − ρ²) and ∂(eᵢ·eⱼ)/∂Lᵢ = (eⱼ − (eᵢ·eⱼ) eᵢ)/‖Lᵢ‖, where eᵢ = Lᵢ/‖Lᵢ‖.
+    """
+    factor = _factor_of(entries, dim)
     norms = np.linalg.norm(factor, axis=1)[:, None]
     directions = factor / norms
-    cosines = (directions @ directions.T)[first, second, None]
-    rho = (1 - MIN_EIGENVALUE) * cosines
+    rhos = _correlations_of(entries, dim)
 
-    log_df_by_inverse_df = -1 / inverse_df
-    jacobian = np.diag(np.append(np.zeros(n_pairs), log_df_by_inverse_df))
-    # A correlation depends on two rows of the factor, which are taken in turn.
-    for moving_row, other_row in ((first, second), (second, first)):
-        cosine_by_row = (directions[other_row] - cosines * directions[moving_row]) / norms[moving_row]
-        z_by_row = cosine_by_row * 2 * (1 - MIN_EIGENVALUE) / (1 - rho**2)
-        entry_is_in_row = moving_row[:, None] == row_of_entry
-        jacobian[:n_pairs, :n_pairs] += entry_is_in_row * z_by_row[:, column_of_entry]
-    return np.append(rho, 1 / inverse_df), jacobian
-
-
-def _loglik_and_score(structure: Any, free: list[int], block: UniformBlock) -> Array:
-    """Return one block's (full or pairwise) log-likelihood, followed by its score for each parameter in `free`.
-
-    `structure` is the `CorrelationStructure` of an elliptical copula. The block is taken in parts, so that the array of
-    every row's scores stays small.
-    """
-
-    def sums_of_part(part: UniformBlock) -> Array:
-        row_terms = [structure.row_objective(part.sides), *structure.scores(part.sides, free)]
-        return np.array([weighted_sum(term, part.count) for term in row_terms])
-
-    return np.sum([sums_of_part(part) for part in block.split(len(free))], axis=0)
+    by_cosines = hollow_matrix_of(z_scores * 2 * (1 - MIN_EIGENVALUE) / (1 - rhos**2), dim)
+    by_directions = by_cosines @ directions
+    along_directions = (by_directions * directions).sum(axis=1, keepdims=True)
+    by_rows = (by_directions - along_directions * directions) / norms
+    return by_rows[np.tril_indices(dim, -1)]

@@ -3,38 +3,31 @@
 from collections.abc import Sequence
 from copy import copy
 from functools import partial
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
 
 from mglm.base.bounds import Box, all_points, normal_scale
-from mglm.base.parameters import names_of, perturb_parameters, values_of, with_values
-from mglm.base.structures import correlation_matrix_of
+from mglm.base.interval import from_free
+from mglm.base.parameters import names_of, perturb_parameters, ranges_of, values_of, with_values
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
-from mglm.engine.newton import Point, Solver, Stop
-from mglm.errors import MglmError, listing
+from mglm.engine.newton import Stop
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock, for_parallel_fits
 from mglm.estimation.dependence.structures.by_pairs import fit_student_by_pairs, linearised_by_pairs
-from mglm.estimation.dependence.structures.cholesky import MAX_DF, MIN_DF, MIN_EIGENVALUE, fit_by_cholesky
+from mglm.estimation.dependence.structures.cholesky import MAX_DF, MIN_DF, fit_by_cholesky
+from mglm.estimation.dependence.structures.cross_products import gaussian_information, maximise_from_cross_products
 from mglm.estimation.dependence.structures.linear import LinearisedScores
+from mglm.estimation.dependence.structures.pair_support import PairSupport
 from mglm.estimation.dependence.structures.parametric import DIFFERENCE_STEP, ParametricStructure, cached_pair_scores
+from mglm.estimation.dependence.structures.repair import OwnEstimates, fit_repaired_matrix
 from mglm.kernels import native
 from mglm.numerics import Array
-from mglm.numerics.information import Information
+from mglm.numerics.elliptic import StandardNormal, StandardStudent
 from mglm.numerics.special import product_or_none, weighted_sum
 from mglm.system.threads import map_short_jobs
-
-# Correlations that make no valid matrix are shrunk to this share of the size at which their matrix would be singular.
-_SHRINKAGE = 0.95
-# A correlation matrix of normal scores with an eigenvalue below this is singular, but for rounding.
-_SINGULAR_EIGENVALUE = 1e-9
-# A response takes part in that singularity if its loading on the eigenvector is above this.
-_MIN_LOADING = 1e-4
-# In standard errors. Newton's method on cross products needs no pass over the rows, so it can be tight.
-_TOLERANCE = 1e-4
 
 # The full likelihood by quasi-Monte Carlo shares about so many points among the rows.
 _TOTAL_POINTS = 1e6
@@ -71,25 +64,24 @@ class CorrelationStructure(ParametricStructure):
 
         The fit maximises the full likelihood where that is exact and quick. Otherwise it maximises the pairwise
         (composite) likelihood. The reported log-likelihood is always the full one, so that AICs can be compared.
-        `start` is on the scale where a correlation's range is the whole line. It serves only a Gaussian pair with
-        intervals.
+        `start` is on the scale where each parameter's range is the whole line. It serves only a pair with intervals.
         """
-        dim = observations.dim
         is_pairwise = not self.has_full_likelihood(observations)
         copula = copy(self.copula)
-        values = values_of(copula, dim)
-        has_free_parameters = bool(np.isnan(values).any())
-        has_only_correlations = values.size == dim * (dim - 1) // 2
+        is_free = np.isnan(values_of(copula, observations.dim))
         # The copula remembers how it was fitted, since the sandwich needs the scores of the same likelihood.
-        copula.pairwise = is_pairwise and has_free_parameters
+        copula.pairwise = is_pairwise and bool(is_free.any())
 
         structure = CorrelationStructure(copula, self.structure_of)
-        if not has_free_parameters:
+        estimates_correlations = is_free[0]
+        if not is_free.any():
             estimate = CopulaEstimate(copula, loglik=np.nan)
-        elif has_only_correlations:
-            estimate = structure._fit_gaussian(observations, start)
+        elif not estimates_correlations:
+            estimate = fit_by_cholesky(structure, observations, structure._start_with_default_df(observations.dim))
+        elif observations.all_points:
+            estimate = structure._fit_on_points(observations)
         else:
-            estimate = structure._fit_student(observations)
+            estimate = structure._fit_on_intervals(observations, start)
 
         if is_pairwise or np.isnan(estimate.loglik):
             estimate.loglik = observations.source.reduce(partial(_full_loglik, estimate.copula, observations.n_rows))
@@ -98,67 +90,105 @@ class CorrelationStructure(ParametricStructure):
             estimate.notes.append(f"{method}The log-likelihood is the full one, by seeded quasi-Monte Carlo.")
         return estimate
 
-    def _fit_student(self, observations: PseudoObservations) -> CopulaEstimate:
-        """Return the fit of Student's copula, over its correlations, its degrees of freedom, or both.
+    def estimate_as_edge(self, observations: PseudoObservations, start: Array) -> CopulaEstimate:
+        """Return the maximum likelihood fit on an edge of a vine, however few rows bear on it."""
+        if observations.all_points or not np.isnan(values_of(self.copula, 2)[0]):
+            return self.estimate(observations)
+        return self._fit_pair(observations, start)
 
-        The correlations start from a Gaussian fit, on the subsample if there is one. If some uniforms are intervals,
-        Newton's method on the pairwise likelihood is tried first. The search over a Cholesky factor is the fallback,
-        and also serves continuous responses and given correlations.
+    @property
+    def _is_gaussian(self) -> bool:
+        """Return whether the copula has nothing but correlations."""
+        return len(self.copula.parameters) == 1
+
+    def _start_with_default_df(self, dim: int, rhos: Array | None = None) -> Array:
+        """Return the first values of Student's parameters: `rhos` or the given correlations, and then a df."""
+        values = values_of(self.copula, dim)
+        if rhos is not None:
+            values[:-1] = rhos
+        return np.nan_to_num(values, nan=self.copula.start_from_tau(0)["df"])
+
+    def _fit_on_points(self, observations: PseudoObservations) -> CopulaEstimate:
+        """Return the maximum likelihood fit of the correlations, and of any df, on continuous responses.
+
+        For the Gaussian copula, the cross products of the normal scores are sufficient, and take one pass. Student's
+        copula starts from that fit, on the subsample if there is one, and is searched over a Cholesky factor.
         """
         dim = observations.dim
-        values = values_of(self.copula, dim)
-        estimates_correlations = np.isnan(values[0])
-        if estimates_correlations:
-            gaussian = Gaussian()
-            gaussian.pairwise = self.copula.pairwise
-            rows = observations if observations.sample is None else observations.sample
-            gaussian_fit = CorrelationStructure(gaussian, self.structure_of)._fit_gaussian(rows, start=None)
-            values[: dim * (dim - 1) // 2] = values_of(gaussian_fit.copula, dim)
-        default_df = self.copula.start_from_tau(0)["df"]
-        start = np.nan_to_num(values, nan=default_df)
+        rows = observations if self._is_gaussian or observations.sample is None else observations.sample
+        point = maximise_from_cross_products(rows.weight * rows.source.reduce(_normal_score_cross_products), rows)
+        if not self._is_gaussian:
+            return fit_by_cholesky(self, observations, self._start_with_default_df(dim, point.vector))
 
-        if estimates_correlations and not observations.all_points:
-            estimate = fit_student_by_pairs(self, observations, start)
+        fitted = with_values(self.copula, point.vector, dim)
+        findings = convergence_findings(fitted, has_converged=point.stop == Stop.CONVERGED)
+        return CopulaEstimate(fitted, point.value, free=list(range(point.vector.size)), findings=findings)
+
+    def _fit_on_intervals(self, observations: PseudoObservations, start: Array | None) -> CopulaEstimate:
+        """Return the fit of the correlations, and of any df, that maximises the pairwise likelihood.
+
+        Each pair's likelihood has a correlation of its own. So the Gaussian's pairs are fitted one by one, and
+        Student's by Newton's method from there. The matrix is repaired if some pair lacks the rows for that, or if the
+        results make no positive definite matrix. `start` serves only two responses.
+        """
+        dim = observations.dim
+        support = PairSupport.of(observations)
+        if support.is_ample and dim == 2:
+            return self._fit_pair(observations, start)
+
+        may_fit_student = support.is_ample and not self._is_gaussian
+        rows = observations
+        if may_fit_student and observations.sample is not None:
+            rows = observations.sample
+        starts_on_sample = rows is not observations
+        own = self._own_estimates(rows, support.has_peak)
+        if self._is_gaussian and support.is_ample and own.are_valid(dim):
+            return CopulaEstimate(with_values(self.copula, own.rhos, dim), np.nan, free=list(range(own.rhos.size)))
+        if may_fit_student and (starts_on_sample or not own.is_at_end.any()):
+            rhos = np.where(own.is_at_end, 0.0, own.rhos)
+            estimate = fit_student_by_pairs(self, observations, self._start_with_default_df(dim, rhos))
             if estimate is not None:
                 return estimate
-        return fit_by_cholesky(self, observations, start)
 
-    def _fit_gaussian(self, observations: PseudoObservations, start: Array | None) -> CopulaEstimate:
-        """Return the fit of all the correlations of a Gaussian copula, by the quickest way that the uniforms allow.
+        if starts_on_sample:
+            own = self._own_estimates(observations, support.has_peak)
+        return fit_repaired_matrix(self, observations, support, own)
 
-        For continuous responses, the cross products of the normal scores are sufficient, and take one pass. Two
-        responses with intervals take the general search for one parameter, from `start` if it is given. More take the
-        pairwise likelihood.
+    def _fit_pair(self, observations: PseudoObservations, start: Array | None) -> CopulaEstimate:
+        """Return the maximum likelihood fit of the correlation, and of any df, of two responses with intervals.
+
+        `start` is on the scale where each parameter's range is the whole line. Without it, Student's copula starts from
+        the Gaussian's fit. If Newton's method fails for Student's copula, the search over a Cholesky factor takes over.
         """
-        dim = observations.dim
-        if observations.all_points:
-            cross_products = observations.weight * observations.source.reduce(_normal_score_cross_products)
-            point = _maximise_from_cross_products(cross_products, observations)
-            fitted = with_values(self.copula, point.vector, dim)
-            findings = convergence_findings(fitted, has_converged=point.stop == Stop.CONVERGED)
-            return CopulaEstimate(fitted, point.value, free=list(range(point.vector.size)), findings=findings)
-        if dim == 2:
+        if self._is_gaussian:
             return super().estimate(observations, start)
-        return self._fit_gaussian_by_pairs(observations)
 
-    def _fit_gaussian_by_pairs(self, observations: PseudoObservations) -> CopulaEstimate:
-        """Return the Gaussian copula that maximises the pairwise likelihood. The caller works out its log-likelihood.
+        if start is None:
+            rows = observations if observations.sample is None else observations.sample
+            values = self._start_with_default_df(2, self._own_estimates(rows, np.array([True])).rhos)
+        else:
+            values = np.array([from_free(*item) for item in zip(ranges_of(self.copula, 2), start, strict=True)])
+            given_values = values_of(self.copula, 2)
+            values = np.where(np.isnan(given_values), values, given_values)
+        estimate = fit_student_by_pairs(self, observations, values)
+        if estimate is None:
+            return fit_by_cholesky(self, observations, values)
+        return estimate
 
-        Each pair's likelihood has a correlation of its own, so the pairs are fitted one by one. If the results make a
-        positive definite matrix, they are the maximum. If not, they are shrunk towards zero until they do, and start a
-        search over a Cholesky factor.
-        """
-        dim = observations.dim
+    def _own_estimates(self, observations: PseudoObservations, has_peak: Array) -> OwnEstimates:
+        """Return the correlation of a Gaussian copula on each pair alone, for the pairs that `has_peak` marks."""
         rows, n_threads = for_parallel_fits(observations)
-        rows_by_pair = [rows.select(pair) for pair in combinations(range(dim), 2)]
-        fit_pair = ParametricStructure(Gaussian(), self.structure_of).estimate
-        rhos = np.array([fit.copula.rho for fit in map_short_jobs(fit_pair, rows_by_pair, n_threads)])
+        gaussian = ParametricStructure(Gaussian(), self.structure_of)
 
-        least_eigenvalue = np.linalg.eigvalsh(correlation_matrix_of(rhos, dim))[0]
-        if least_eigenvalue > MIN_EIGENVALUE:
-            return CopulaEstimate(with_values(self.copula, rhos, dim), loglik=np.nan, free=list(range(rhos.size)))
-        # Multiplying all correlations by c turns the least eigenvalue λ into 1 − c(1 − λ).
-        return fit_by_cholesky(self, observations, start=rhos * _SHRINKAGE / (1 - least_eigenvalue))
+        def fit_pair(pair: Sequence[int]) -> tuple[float, bool]:
+            """Return a pair's correlation, and whether it ran to an end of its range."""
+            fit = gaussian.estimate(rows.select(pair))
+            return fit.copula.rho, bool(fit.without_standard_error)
+
+        pairs = list(compress(combinations(range(observations.dim), 2), has_peak))
+        fits = np.zeros((has_peak.size, 2))
+        fits[has_peak] = np.reshape(list(map_short_jobs(fit_pair, pairs, n_threads)), (-1, 2))
+        return OwnEstimates(rhos=fits[:, 0], is_at_end=fits[:, 1] > 0)
 
     def _is_pairwise(self, box: Box) -> bool:
         """Return whether the pairwise likelihood applies: the copula was fitted by it, or some uniform is an interval.
@@ -212,6 +242,24 @@ class CorrelationStructure(ParametricStructure):
                 scores[k] = (weighted_p[i] * p[j] - precision[i, j]) * drho_dz
         return scores
 
+    def loglik_and_score(self, free: Sequence[int], block: UniformBlock) -> Array:
+        """Return one block's full or pairwise log-likelihood, followed by its score for each parameter in `free`.
+
+        These are the sums of `row_objective` and of `scores`, but no array has an entry for each pair on each row.
+        """
+        box = block.sides
+        dim = len(box)
+        n_pairs = dim * (dim - 1) // 2
+        if not self._is_pairwise(box):
+            return _sums_on_points(self.copula, free, block)
+
+        sums = [weighted_sum(self.row_objective(box), block.count)]
+        if 0 in free:
+            sums += [weighted_sum(self.scores(box, [index])[0], block.count) for index in range(n_pairs)]
+        if n_pairs in free:
+            sums.append(weighted_sum(self._score_by_difference(box, n_pairs), block.count))
+        return np.array(sums)
+
     def _score_by_difference(self, box: Box, index: int) -> Array:
         """Return the derivative of each row's full or pairwise log-likelihood by parameter number `index`.
 
@@ -232,8 +280,7 @@ class CorrelationStructure(ParametricStructure):
         parameters, and `count` says how often each row is repeated.
         """
         is_pairwise = self._is_pairwise(box)
-        is_gaussian = len(self.copula.parameters) == 1
-        if is_gaussian and not is_pairwise:
+        if self._is_gaussian and not is_pairwise:
             return self._linearised_gaussian_density(box, free, count)
         if is_pairwise or len(box) == 2:
             by_pairs = linearised_by_pairs(self.copula, box, free, count)
@@ -261,7 +308,7 @@ class CorrelationStructure(ParametricStructure):
             cross_products = (x * count) @ x.T
 
         drho_dz = (1 - matrix[first, second] ** 2) / 2
-        information = _gaussian_information(matrix, cross_products, n_obs) * drho_dz * drho_dz[:, None]
+        information = gaussian_information(matrix, cross_products, n_obs) * drho_dz * drho_dz[:, None]
         precision = np.linalg.inv(matrix)
         p = precision @ x
 
@@ -278,6 +325,47 @@ class CorrelationStructure(ParametricStructure):
         return LinearisedScores(self.scores(box, free), -information[np.ix_(free, free)], score_change)
 
 
+def _sums_on_points(copula: Any, free: Sequence[int], block: UniformBlock) -> Array:
+    """Return Student's log-likelihood on a block of continuous responses, and its scores for the parameters in `free`.
+
+    The scores are the sums of those of `CorrelationStructure.scores`, and come from products of matrices. The quantiles
+    of all responses are worked out together, so that many short columns share one table.
+    """
+    dim = len(block.sides)
+    n_pairs = dim * (dim - 1) // 2
+    normal_scores = np.array([side.upper_on(normal_scale) for side in block.sides])
+    n_obs = normal_scores.shape[1] if block.count is None else block.count.sum()
+    matrix = copula.matrix(dim)
+    precision = np.linalg.inv(matrix)
+    log_determinant = np.linalg.slogdet(matrix).logabsdet
+
+    def loglik_of(distribution: StandardNormal, x: Array) -> float:
+        """Return the log-likelihood of the distribution's quantiles x: their joint density over their marginal ones."""
+        log_joint = distribution.log_density_generator(np.einsum("ij,ij->j", precision @ x, x), dim)
+        log_marginals = distribution.log_density_generator(x * x, 1).sum(axis=0)
+        return weighted_sum(log_joint - log_marginals, block.count) - n_obs * log_determinant / 2
+
+    def loglik_at_other_df(step: float) -> float:
+        moved_distribution = StandardStudent(copula.df * np.exp(step))
+        return loglik_of(moved_distribution, quantiles_under(moved_distribution))
+
+    def quantiles_under(distribution: StandardNormal) -> Array:
+        return distribution.quantile_at_score(normal_scores.ravel()).reshape(normal_scores.shape)
+
+    distribution = copula.standard_distribution()
+    x = quantiles_under(distribution)
+    sums = [loglik_of(distribution, x)]
+    if 0 in free:
+        p = precision @ x
+        weights = distribution.likelihood_weight(np.einsum("ij,ij->j", p, x), dim)
+        by_correlations = product_or_none(p * weights, block.count) @ p.T - n_obs * precision
+        sums.extend((by_correlations * (1 - matrix**2) / 2)[np.triu_indices(dim, 1)])
+    if n_pairs in free:
+        difference = loglik_at_other_df(DIFFERENCE_STEP) - loglik_at_other_df(-DIFFERENCE_STEP)
+        sums.append(difference / (2 * DIFFERENCE_STEP))
+    return np.array(sums)
+
+
 def _normal_score_cross_products(block: UniformBlock) -> Array:
     """Return Σ xxᵀ over one block's rows, with their repeats, for the normal scores x = Φ⁻¹(u). It is (dim, dim)."""
     kernels = native()
@@ -286,68 +374,6 @@ def _normal_score_cross_products(block: UniformBlock) -> Array:
         return lower_triangle + np.tril(lower_triangle, -1).T
     normal_scores = np.array([side.upper_on(normal_scale) for side in block.sides])
     return product_or_none(normal_scores, block.count) @ normal_scores.T
-
-
-def _gaussian_information(correlation_matrix: Array, cross_products: Array, n_obs: float) -> Array:
-    """Return a Gaussian copula's observed information on its correlations, as (pairs, pairs).
-
-    `cross_products` is S = Σ xxᵀ over the normal scores x of `n_obs` rows. With P the inverse of the correlation matrix
-    and Q = PSP, the score of ρᵢⱼ is (Q − nP)ᵢⱼ. The entry for two pairs is minus the derivative of that by ρₖₗ:
-
-        T(P, Q − nP) + T(Q, P),   where T(A, B) = AᵢₖBⱼₗ + AᵢₗBⱼₖ.
-    """
-    first, second = np.triu_indices(len(correlation_matrix), 1)
-
-    def pair_product(a: Array, b: Array) -> Array:
-        return a[first][:, first] * b[second][:, second] + a[first][:, second] * b[second][:, first]
-
-    p = np.linalg.inv(correlation_matrix)
-    q = p @ cross_products @ p
-    return np.asarray(sum([pair_product(p, q - n_obs * p), pair_product(q, p)]))
-
-
-def _maximise_from_cross_products(cross_products: Array, observations: PseudoObservations) -> Point:
-    """Return the maximum likelihood correlations of a Gaussian copula on continuous responses, as the solver's point.
-
-    `cross_products` is Σ xxᵀ over the normal scores x of the n rows. With M = Σ xxᵀ/n, the log-likelihood of the
-    correlation matrix R is −(n/2)(log|R| + tr(R⁻¹M − M)). The diagonal of R must be 1, so the maximum is not simply M
-    scaled to a unit diagonal. Newton's method on the entries above the diagonal starts there, and reads no rows.
-    """
-    dim = len(cross_products)
-    n_obs = observations.n_obs
-    above_diagonal = np.triu_indices(dim, 1)
-    moments = cross_products / n_obs
-    sample_correlations = moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
-    _check_not_singular(sample_correlations, observations.names)
-
-    def likelihood(rhos: Array) -> Point | None:
-        """Return the log-likelihood, score and information at these correlations, or None if they are not valid."""
-        matrix = correlation_matrix_of(rhos, dim)
-        eigenvalues = np.linalg.eigvalsh(matrix)
-        if eigenvalues[0] <= 0:
-            return None
-        precision = np.linalg.inv(matrix)
-        log_determinant = np.log(eigenvalues).sum()
-        loglik = -0.5 * n_obs * (log_determinant + np.trace(precision @ moments - moments))
-        score = n_obs * (precision @ moments @ precision - precision)[above_diagonal]
-        return Point(rhos, loglik, score, Information(_gaussian_information(matrix, cross_products, n_obs)))
-
-    solver = Solver(likelihood)
-    start = solver.at(sample_correlations[above_diagonal])
-    if start is None:
-        raise MglmError("The responses' normal scores are not finite. Check the margins, or try another copula.")
-    return solver.run(start, _TOLERANCE)
-
-
-def _check_not_singular(correlation_matrix: Array, names: Sequence[str]) -> None:
-    """Refuse responses whose normal scores are linearly dependent, and name those that load on the null direction."""
-    eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(correlation_matrix))
-    if eigenvalues[0] < _SINGULAR_EIGENVALUE:
-        loadings = np.abs(eigenvectors[:, 0])
-        involved = listing(name for name, loading in zip(names, loadings, strict=True) if loading > _MIN_LOADING)
-        raise MglmError(
-            f"The responses {involved} determine one another, so their correlation is singular. Remove one."
-        )
 
 
 def _full_loglik(copula: Any, n_rows: int, block: UniformBlock) -> float:

@@ -10,6 +10,8 @@ from mglm.numerics import Array
 
 # Asks `box_terms` for all its terms, which include the derivatives by the bounds of both uniforms.
 ALL_BOX_TERMS = 11
+# Nothing has a closed derivative by Student's degrees of freedom. This is the step of a difference in log df.
+LOG_DF_STEP = 1e-2
 # The probability of a box is a signed sum of the cdf at its corners. With more sides than this, they are many.
 _MAX_SIDES_WITHOUT_NOISE = 4
 
@@ -43,11 +45,11 @@ def shifts_of_bounds(box: Box, moved_box: Box) -> dict[int, Array]:
     shift_by_side = {}
     for position, (side, moved_side) in enumerate(zip(box, moved_box, strict=True)):
         if moved_side is not side:
-            shift_by_side[position] = _shift_of_side(side, moved_side)
+            shift_by_side[position] = shift_of_side(side, moved_side)
     return shift_by_side
 
 
-def _shift_of_side(side: Bounds, moved_side: Bounds) -> Array:
+def shift_of_side(side: Bounds, moved_side: Bounds) -> Array:
     """Return the change in log F(y−) and log F(y), as (2, rows). A bound of log 0 = −∞ counts as not moving."""
     shift = np.array([moved_side.lower - side.lower, moved_side.upper - side.upper])
     return np.where(np.isfinite(shift), shift, 0.0)

@@ -73,6 +73,10 @@ class ParametricStructure:
             start = free_start_of(self.copula, _STARTING_TAU, observations.dim)
         return search.estimate(observations, start)
 
+    def estimate_as_edge(self, observations: PseudoObservations, start: Array) -> CopulaEstimate:
+        """Return the fit of the copula on an edge of a vine, which judges for itself whether the rows show enough."""
+        return self.estimate(observations, start)
+
     def has_full_likelihood(self, observations: PseudoObservations) -> bool:
         """Return whether the copula's likelihood on these uniforms is smooth and quick enough to be maximised."""
         return True
@@ -231,6 +235,12 @@ class RotatedStructure(ParametricStructure):
         """Return the fit of a rotated copula, which is the fit of the unrotated one to the rotated uniforms."""
         rotated_observations = observations.transform(self.copula.inner_box, observations.names)
         estimate = self.inner.estimate(rotated_observations, start)
+        return replace(estimate, copula=self.copula.with_parts([estimate.copula]))
+
+    def estimate_as_edge(self, observations: PseudoObservations, start: Array) -> CopulaEstimate:
+        """Return the fit of a rotated copula on an edge of a vine, from the unrotated one on the rotated uniforms."""
+        rotated_observations = observations.transform(self.copula.inner_box, observations.names)
+        estimate = self.inner.estimate_as_edge(rotated_observations, start)
         return replace(estimate, copula=self.copula.with_parts([estimate.copula]))
 
     def has_full_likelihood(self, observations: PseudoObservations) -> bool:
