@@ -25,7 +25,7 @@ from mglm.numerics.quadrature import sobol
 from mglm.system.progress import progress_stage
 
 # A vine's edges grow with the square of its responses. So many responses have 435 pair copulas to choose and fit.
-_MAX_RESPONSES = 30
+MAX_VINE_RESPONSES = 30
 # The quasi-random draws behind a probability, and behind Kendall's τ. Sobol' points are most even in powers of two.
 _N_DRAWS_FOR_PROBABILITIES = 2**17
 _N_DRAWS_FOR_TAU = 2**14
@@ -117,9 +117,9 @@ class Vine(Composite):
 
     def parameter_ranges(self, dim: int) -> Mapping[str, Interval]:
         """Check that the vine can join `dim` responses. Return no ranges: its pair copulas hold the parameters."""
-        if not 2 <= dim <= _MAX_RESPONSES:
+        if not 2 <= dim <= MAX_VINE_RESPONSES:
             raise MglmError(
-                f"A vine joins at least 2 and at most {_MAX_RESPONSES} responses, not {dim}. Use 'gaussian'."
+                f"A vine joins at least 2 and at most {MAX_VINE_RESPONSES} responses, not {dim}. Use 'gaussian'."
             )
         if self._chosen_edges is not None and dim != self._dim:
             raise MglmError(f"This vine joins {self._dim} responses, not {dim}. Fit a new one.")

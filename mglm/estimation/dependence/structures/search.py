@@ -23,7 +23,7 @@ from mglm.base.parameters import (
 )
 from mglm.copulas.compiled import box_terms, log_likelihood, point_sums
 from mglm.copulas.rotation import Rotated
-from mglm.engine.newton import Solver, Stop
+from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.search import expansion_by_differences, maximise, point_from_expansion
 from mglm.errors import MglmError
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
@@ -42,6 +42,9 @@ _MAX_SCREENING_STEP = 1.0
 _MAX_DISTANCE_TO_PEAK = 0.5
 # The screening adds this to its bound on the log-likelihood, to be on the safe side.
 _SCREENING_MARGIN = 1
+# Within this many standard errors of a maximum, a parabola gives its height well. The search takes at most these steps.
+_ROUGH_TOLERANCE = 2.0
+_MAX_ROUGH_STEPS = 6
 
 
 def default_search_range(parameter_range: Interval) -> tuple[float, float]:
@@ -196,6 +199,22 @@ class CopulaSearch:
             loglik_bound = point.value + point.decrement**2 + _SCREENING_MARGIN
         peak = point.vector + np.clip(point.step, -_MAX_SCREENING_STEP, _MAX_SCREENING_STEP)
         return FamilyScreening(loglik_bound, peak)
+
+    def near_maximum(self, observations: PseudoObservations, z: float) -> Point | None:
+        """Return a point within a few standard errors of the maximum over the one estimated parameter.
+
+        Newton's method starts at `z`, on the scale where the parameter's range is the whole line. The result is None if
+        a few steps are not enough.
+        """
+        derivatives = partial(self._loglik_and_derivatives, observations)
+        solver = Solver(
+            partial(point_from_expansion, derivatives), max_step_length=_MAX_SCREENING_STEP, max_steps=_MAX_ROUGH_STEPS
+        )
+        point = solver.at(np.array([z]))
+        if point is None:
+            return None
+        point = solver.run(point, _ROUGH_TOLERANCE)
+        return point if point.is_maximum else None
 
     def _logliks(self, observations: PseudoObservations, trials: Sequence[Array]) -> Array:
         """Return the log-likelihood at each of several trial values of the search's vector z, all from one pass."""

@@ -1,4 +1,4 @@
-"""Exact derivatives of a vine's scores, by the chain rule through its trees.
+"""The derivatives of a vine's scores, by the chain rule through its trees.
 
 Each edge takes two uniforms as its inputs. Its two outputs are the conditional uniforms of each input given the other
 (the h-functions), and they are inputs in the next tree. So a change in a margin, or in an edge's parameter, reaches the
@@ -6,19 +6,31 @@ scores of the later edges. A `ConditionalKey` names such a uniform, by its respo
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from mglm.base.bounds import Bounds, Box
 from mglm.base.interval import from_free_derivative
-from mglm.base.parameters import ranges_of, value_of
-from mglm.copulas.compiled import SCORE, SCORE_BY_BOUNDS, SECOND_DERIVATIVE, box_terms, conditional_terms
+from mglm.base.parameters import perturb_parameters, ranges_of, value_of
+from mglm.copulas.compiled import (
+    LOGLIK,
+    LOGLIK_BY_BOUNDS,
+    SCORE,
+    SCORE_BY_BOUNDS,
+    SECOND_DERIVATIVE,
+    box_terms,
+    conditional_terms,
+)
 from mglm.copulas.vines.edges import ConditionalKey, Edge
 from mglm.estimation.dependence.structures.linear import (
     ALL_BOX_TERMS,
+    LOG_DF_STEP,
     LinearisedScores,
     first_order_change,
+    shift_of_side,
     shifts_of_bounds,
 )
 from mglm.numerics import Array
@@ -32,7 +44,7 @@ class _EdgeOutput(NamedTuple):
 
     Attributes:
         bounds: The bounds of the conditional uniform.
-        by_parameter: Their derivatives by the edge's parameter, as (2, rows).
+        by_parameter: Their derivatives by the edge's first parameter, as (2, rows).
         by_same_input: The derivative of each by the matching bound of the input that it is made from, as (2, rows).
         by_other_input: Their derivatives by the two bounds of the input that is given, as (2, 2, rows).
     """
@@ -75,36 +87,81 @@ class _EdgeOutput(NamedTuple):
         return np.asarray(shift)
 
 
+class _ParameterDerivatives(NamedTuple):
+    """The derivatives by one parameter of a vine's edge, on the scale where the parameter's range is the whole line.
+
+    Attributes:
+        score: The derivative of each row's log-likelihood on this edge.
+        hessians: The derivatives of that score by each of the edge's parameters, as (parameters, rows). They may lack a
+            term in the score, whose sum is zero at the estimate.
+        score_by_bounds: The derivatives of that score by the four bounds of the edge's inputs, as (4, rows).
+        output_shifts: The derivatives of the bounds of each conditional uniform that later edges need, as (2, rows).
+    """
+
+    score: Array
+    hessians: Array
+    score_by_bounds: Array
+    output_shifts: dict[ConditionalKey, Array]
+
+
 class _EdgeDerivatives:
     """The derivatives of one edge of a vine on a block of rows.
 
-    They are by z, which is the edge's parameter θ on the scale where its range is the whole line.
-
     Attributes:
         edge: The edge, with its fitted pair copula.
-        dtheta_dz: The derivative of θ by z.
-        score: The derivative by z of each row's log-likelihood on this edge.
-        hessian: The derivative of that score by z, but for a term in the score, whose sum is zero at the estimate.
-        score_by_bounds: The derivatives of that score by the four bounds of the edge's inputs, as (4, rows).
         outputs: The conditional uniforms that later edges need, by the position of the input that each is made from.
+        parameters: The derivatives by the copula's first parameter, and then by Student's degrees of freedom.
     """
 
     def __init__(self, edge: Edge, inputs: Box, needed: set[ConditionalKey]) -> None:
         """Work out the edge's derivatives on the bounds of its two `inputs`, and the outputs that are `needed`."""
         self.edge = edge
-        self.dtheta_dz = from_free_derivative(ranges_of(edge.copula, 2)[0], value_of(edge.copula, 2, 0))
+        self.outputs = {which: _EdgeOutput.of(edge, inputs, which) for which in (0, 1) if edge.outputs[which] in needed}
+
+        dtheta_dz = from_free_derivative(ranges_of(edge.copula, 2)[0], value_of(edge.copula, 2, 0))
         terms = box_terms(edge.copula, inputs, ALL_BOX_TERMS)
         assert terms is not None
-        self.score = terms[SCORE] * self.dtheta_dz
-        self.hessian = terms[SECOND_DERIVATIVE] * self.dtheta_dz**2
-        self.score_by_bounds = terms[SCORE_BY_BOUNDS] * self.dtheta_dz
-        self.outputs = {which: _EdgeOutput.of(edge, inputs, which) for which in (0, 1) if edge.outputs[which] in needed}
+        by_theta = _ParameterDerivatives(
+            score=terms[SCORE] * dtheta_dz,
+            hessians=terms[SECOND_DERIVATIVE][None] * dtheta_dz**2,
+            score_by_bounds=terms[SCORE_BY_BOUNDS] * dtheta_dz,
+            output_shifts={edge.outputs[which]: out.by_parameter * dtheta_dz for which, out in self.outputs.items()},
+        )
+        self.parameters = [by_theta]
+        if len(edge.copula.parameters) > 1:
+            by_df = self._by_log_df(inputs, terms[LOGLIK], dtheta_dz)
+            self.parameters = [by_theta._replace(hessians=np.vstack([by_theta.hessians, by_df.hessians[0]])), by_df]
+
+    def _by_log_df(self, inputs: Box, loglik: Array, drho_dz: float) -> _ParameterDerivatives:
+        """Return the derivatives of a Student edge by log df, which are central differences of the kernel's terms.
+
+        `loglik` is each row's log-likelihood at the estimate, and `drho_dz` takes the correlation to its free scale.
+        """
+        edge_above, edge_below = (
+            replace(self.edge, copula=perturb_parameters(self.edge.copula, 2, [1], [step]))
+            for step in (LOG_DF_STEP, -LOG_DF_STEP)
+        )
+        above = np.asarray(box_terms(edge_above.copula, inputs, ALL_BOX_TERMS))
+        below = np.asarray(box_terms(edge_below.copula, inputs, ALL_BOX_TERMS))
+        terms_by_df = (above - below) / (2 * LOG_DF_STEP)
+        second_derivative = (above[LOGLIK] - 2 * loglik + below[LOGLIK]) / LOG_DF_STEP**2
+
+        output_shifts = {}
+        for which in self.outputs:
+            shift = shift_of_side(edge_below.conditional(inputs, which), edge_above.conditional(inputs, which))
+            output_shifts[self.edge.outputs[which]] = shift / (2 * LOG_DF_STEP)
+        return _ParameterDerivatives(
+            score=terms_by_df[LOGLIK],
+            hessians=np.array([terms_by_df[SCORE] * drho_dz, second_derivative]),
+            score_by_bounds=terms_by_df[LOGLIK_BY_BOUNDS],
+            output_shifts=output_shifts,
+        )
 
 
 class VineChainRule:
     """The chain rule through a vine's trees, on one block of rows.
 
-    Every edge must have one parameter and a compiled kernel, or be independence.
+    Every edge must have a compiled kernel, or be independence.
 
     Attributes:
         edges: All the edges, tree by tree.
@@ -153,35 +210,40 @@ class VineChainRule:
                         known_shifts[output_name] = shift
                 continue
 
-            change_by_edge[edge] = first_order_change(derivatives.score_by_bounds, *input_shifts)
+            change_by_edge[edge] = [
+                first_order_change(parameter.score_by_bounds, *input_shifts) for parameter in derivatives.parameters
+            ]
             for which, output in derivatives.outputs.items():
                 known_shifts[edge.outputs[which]] = output.shift(input_shifts[which], input_shifts[1 - which])
 
         no_change = np.zeros(self.box[0].size)
-        return np.array([change_by_edge.get(edge, no_change) for edge in self.derivatives])
+        changes = []
+        for edge, derivatives in self.derivatives.items():
+            changes += change_by_edge.get(edge, [no_change] * len(derivatives.parameters))
+        return np.array(changes)
 
     def linearised(self, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return the scores of a vine that is fitted tree by tree, with how they change with its parameters and inputs.
 
-        Each edge solves its own score equation, with the earlier trees held fixed. So the Jacobian is lower triangular.
-        Its diagonal has each edge's own Hessian. Below that is the effect of an edge's parameter on the later edges'
-        scores, through the conditional uniforms that it passes on.
+        Each edge solves its own score equation, with the earlier trees held fixed. So the Jacobian is block lower
+        triangular. Its diagonal has each edge's own Hessian. Below that is the effect of an edge's parameters on the
+        later edges' scores, through the conditional uniforms that it passes on.
 
         Args:
-            free: The positions of the estimated parameters, of which each dependent edge has one.
+            free: The positions of the estimated parameters.
             count: How often each row is repeated, or None.
         """
-        by_parameter = list(self.derivatives.values())
+        by_parameter = [parameter for edge in self.derivatives.values() for parameter in edge.parameters]
         free = list(free)
 
-        jacobian = np.diag([weighted_sum(derivatives.hessian, count) for derivatives in by_parameter])
+        own_hessians = [
+            [[weighted_sum(hessian, count) for hessian in parameter.hessians] for parameter in edge.parameters]
+            for edge in self.derivatives.values()
+        ]
+        jacobian = linalg.block_diag(*own_hessians)
         for i in free:
-            derivatives = by_parameter[i]
-            output_shifts = {
-                derivatives.edge.outputs[which]: output.by_parameter * derivatives.dtheta_dz
-                for which, output in derivatives.outputs.items()
-            }
-            jacobian[:, i] += [weighted_sum(change, count) for change in self._score_changes(output_shifts)]
+            changes = self._score_changes(by_parameter[i].output_shifts)
+            jacobian[:, i] += [weighted_sum(change, count) for change in changes]
 
         def score_change(moved_box: Box) -> Array:
             shift_by_response = shifts_of_bounds(self.box, moved_box)

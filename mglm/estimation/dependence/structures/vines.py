@@ -6,7 +6,7 @@ The data's own Kendall's τ is never used: where most counts are zero, it measur
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import islice, permutations
 from typing import NamedTuple
 
@@ -17,10 +17,10 @@ from mglm.base.bounds import Atoms, Bounds, Box
 from mglm.base.copula import Copula
 from mglm.base.parameters import free_start_of, from_free_inside, names_of, ranges_of, values_of, with_values
 from mglm.copulas.compiled import has_kernel
-from mglm.copulas.elliptical import Gaussian, Student
+from mglm.copulas.elliptical import Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.independence import Independence
-from mglm.copulas.rotation import Rotated, rotate, unrotated
+from mglm.copulas.rotation import unrotated
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.edges import ConditionalBounds, ConditionalKey, Edge
 from mglm.copulas.vines.vine import Vine
@@ -30,16 +30,21 @@ from mglm.estimation.dependence.pseudo_observations import PseudoObservations, f
 from mglm.estimation.dependence.structures.linear import LinearisedScores
 from mglm.estimation.dependence.structures.pairs import PairSummary
 from mglm.estimation.dependence.structures.parametric import ParametricStructure, cached_pair_scores
-from mglm.estimation.dependence.structures.search import CopulaSearch, NoLikelihood
+from mglm.estimation.dependence.structures.rotations import rotated_versions
+from mglm.estimation.dependence.structures.search import CopulaSearch, FamilyScreening, NoLikelihood
+from mglm.estimation.dependence.structures.student_profile import screen_student
 from mglm.estimation.dependence.structures.vine_chain_rule import VineChainRule
 from mglm.numerics import Array
 from mglm.system.progress import progress
 from mglm.system.threads import map_short_jobs
 
-# The families that each edge tries by default. On continuous responses it tries Student's copula too.
-_DEFAULT_FAMILIES = ("gaussian", "frank", "clayton", "gumbel", "joe")
+# The families that each edge tries by default.
+_DEFAULT_FAMILIES = ("gaussian", "frank", "clayton", "gumbel", "joe", "student")
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
 _MIN_LOGLIK_GAIN = 3.32
+# Counts and zeros say little about Student's df, and its pairs make draws and prices slower. So among the default
+# families it must gain 1.92, half the 95% point of a chi-square, and not only the 1 that AIC asks. This is the rest.
+_STUDENT_HANDICAP_ON_INTERVALS = 0.92
 # Two fits whose AIC differs by less than this are one, to the tolerance of their searches.
 _AIC_TOLERANCE = 0.02
 # Enough for every order of four parameters.
@@ -48,10 +53,6 @@ _MAX_PERMUTATIONS = 24
 _FRANK_STARTING_TAU = 0.2
 # The other families start at Frank's τ, but within ± this, since their parameters run to infinity at ±1.
 _MAX_STARTING_TAU = 0.95
-# With so many degrees of freedom, Student's copula is a small step away from the Gaussian.
-_NEARLY_GAUSSIAN_DF = 100.0
-# A low and a high parameter on the free scale, at which a family shows which signs of dependence it has.
-_LOW_AND_HIGH_Z = (-1.5, 1.5)
 
 
 class _FittedEdge(NamedTuple):
@@ -113,12 +114,12 @@ class VineStructure(ParametricStructure):
     def linearised(self, box: Box, free: Sequence[int], count: Array | None) -> LinearisedScores:
         """Return a vine's scores on a block, with how they change with its parameters and with the uniforms in `box`.
 
-        The derivatives are exact, by the chain rule, if every dependent edge has one parameter and a compiled kernel.
-        Otherwise they are differences. `free` are the positions of the estimated parameters, and `count` says how often
+        The derivatives come from the chain rule if every dependent edge has a compiled kernel. Otherwise they
+        are differences. `free` are the positions of the estimated parameters, and `count` says how often
         each row is repeated.
         """
         dependent_pairs = [copula for copula in self.copula.parts if not is_independence(copula)]
-        if all(len(copula.parameters) == 1 and has_kernel(copula) for copula in dependent_pairs):
+        if all(has_kernel(copula) for copula in dependent_pairs):
             return VineChainRule(self.copula.edges, box).linearised(free, count)
         return super().linearised(box, free, count)
 
@@ -235,11 +236,13 @@ class _PairCopulaSelector:
     Attributes:
         families: The families to try.
         order_dependent_families: Those that are also tried with the edge's two responses swapped.
+        student_handicap: What is taken off the log-likelihood of Student's copula when families are compared.
         structure_of: Returns the object that fits any copula.
     """
 
     families: Sequence[Copula]
     order_dependent_families: Sequence[Copula]
+    student_handicap: float
     structure_of: Callable[[Copula], ParametricStructure]
 
     @classmethod
@@ -248,11 +251,14 @@ class _PairCopulaSelector:
     ) -> "_PairCopulaSelector":
         """Return the selector among the pair families that the vine names, or else among the default ones.
 
-        The defaults include Student's copula only if every response `is_continuous`. `structure_of` fits any copula.
+        Among the defaults, Student's copula has a handicap unless every response `is_continuous`. `structure_of` fits
+        any copula.
         """
+        student_handicap = 0.0
         if vine.families is None:
-            names = (*_DEFAULT_FAMILIES, "student") if is_continuous else _DEFAULT_FAMILIES
-            families = [registry.copula(name) for name in names]
+            families = [registry.copula(name) for name in _DEFAULT_FAMILIES]
+            if not is_continuous:
+                student_handicap = _STUDENT_HANDICAP_ON_INTERVALS
         else:
             families = list(vine.families)
         # A family that is named twice is tried once.
@@ -262,7 +268,7 @@ class _PairCopulaSelector:
         order_dependent_families = []
         if vine.families is not None and not vine.structure:
             order_dependent_families = [family for family in families if _depends_on_order(unrotated(family))]
-        return cls(families, order_dependent_families, structure_of)
+        return cls(families, order_dependent_families, student_handicap, structure_of)
 
     def fit_edge(self, edge: Edge, observations: PseudoObservations, frank_fit: CopulaEstimate) -> _FittedEdge:
         """Return a vine's edge with the pair copula that has the lowest AIC on the edge's two uniforms.
@@ -300,28 +306,37 @@ class _PairCopulaSelector:
             if _is_unrestricted_frank(family):
                 estimates.append(frank_fit)
             elif not is_independence(family):
-                candidates += _rotated_versions(family, is_positive=tau >= 0)
+                candidates += rotated_versions(family, is_positive=tau >= 0)
 
-        screenings = [
-            CopulaSearch(copula, 2).screen(observations, free_start_of(copula, tau, 2)) for copula in candidates
-        ]
-        # The most promising come first. Student's copula comes last, since it is tried only after the Gaussian's fit.
+        screenings = [_screening(copula, observations, tau) for copula in candidates]
+        # The most promising come first. Student's copula comes last, since it is the slowest to fit.
         order = sorted(
             range(len(candidates)), key=lambda k: (type(candidates[k]) is Student, -screenings[k].loglik_bound)
         )
         for k in order:
-            copula = candidates[k]
-            may_win = screenings[k].loglik_bound >= max(estimate.loglik for estimate in estimates)
-            if may_win and _is_worth_fitting(copula, observations, estimates):
+            bound = screenings[k].loglik_bound - self._handicap(candidates[k])
+            if bound >= max(estimate.loglik for estimate in estimates):
                 # A family whose support leaves out some rows of this edge just loses it.
                 with suppress(NoLikelihood):
-                    estimates.append(self.structure_of(copula).estimate(observations, screenings[k].start))
+                    structure = self.structure_of(candidates[k])
+                    estimates.append(structure.estimate_as_edge(observations, screenings[k].start))
 
         finite_estimates = [estimate for estimate in estimates if np.isfinite(estimate.loglik)]
-        best = min(finite_estimates, key=lambda estimate: estimate.aic)
+        best = min(finite_estimates, key=lambda estimate: estimate.aic + 2 * self._handicap(estimate.copula))
         if best.loglik <= _MIN_LOGLIK_GAIN:
             best = independence
         return _FittedEdge(replace(edge, copula=best.copula), best)
+
+    def _handicap(self, copula: Copula) -> float:
+        """Return what is taken off a candidate's log-likelihood when it is compared with the others."""
+        return self.student_handicap if type(copula) is Student else 0.0
+
+
+def _screening(copula: Copula, observations: PseudoObservations, tau: float) -> FamilyScreening:
+    """Return a bound on a candidate's log-likelihood on an edge, and a start for its search, from Kendall's `tau`."""
+    if type(copula) is Student and str(copula) == Student.name:
+        return screen_student(observations, tau)
+    return CopulaSearch(copula, 2).screen(observations, free_start_of(copula, tau, 2))
 
 
 def _depends_on_order(family: Copula) -> bool:
@@ -352,61 +367,3 @@ def _depends_on_order(family: Copula) -> bool:
 def _is_unrestricted_frank(family: Copula) -> bool:
     """Return whether this is the built-in Frank copula with no given parameter, which every edge has already fitted."""
     return type(family) is Frank and str(family) == Frank.name
-
-
-def _rotated_versions(family: Copula, is_positive: bool) -> list[Copula]:
-    """Return the rotations of a pair family that are worth trying for positive dependence, or for negative.
-
-    A family that is named with a rotation is tried with that one alone.
-    """
-    if isinstance(family, Rotated):
-        return [family]
-    return [rotate(family, angle) for angle in _useful_angles(type(family), is_positive)]
-
-
-@cache
-def _useful_angles(family: type[Copula], is_positive: bool) -> list[int]:
-    """Return the rotations, in degrees, that give a pair family dependence of this sign, without duplicates.
-
-    0° and 180° keep the sign of the dependence, and 90° and 270° reverse it. The family's own signs are found from
-    C(½, ½) > ¼ (Blomqvist's β > 0), at a low and at a high value of its parameters. A radially symmetric density, with
-    c(u) = c(1 − u), gains nothing from a further 180°. If it also takes both signs, it needs no rotation at all.
-    """
-    ranges = ranges_of(family(), 2)
-    members = []
-    for z in _LOW_AND_HIGH_Z:
-        values = np.array([from_free_inside(parameter_range, z) for parameter_range in ranges])
-        members.append(with_values(family(), values, 2))
-
-    centre = np.array([[0.5, 0.5]])
-    signs_are_positive = {bool(np.all(member.cdf(centre) > 0.25)) for member in members}
-    has_this_sign = is_positive in signs_are_positive
-    has_opposite_sign = (not is_positive) in signs_are_positive
-    u = np.array([[0.1, 0.2], [0.3, 0.95]])
-    is_symmetric = all(np.allclose(member.logpdf(u), member.logpdf(1 - u)) for member in members)
-
-    if is_symmetric:
-        return [0] if has_this_sign else [90]
-    angles = []
-    if has_this_sign:
-        angles += [0, 180]
-    if has_opposite_sign:
-        angles += [90, 270]
-    return angles
-
-
-def _is_worth_fitting(copula: Copula, observations: PseudoObservations, estimates: list[CopulaEstimate]) -> bool:
-    """Return False if this is Student's copula and it shows no gain over the Gaussian, and True for any other copula.
-
-    Student's copula is slow to fit. So if the edge's `estimates` so far include a Gaussian, Student's is first tried at
-    the Gaussian's correlation and at many degrees of freedom. That small step must raise the log-likelihood.
-    """
-    if type(copula) is not Student:
-        return True
-    for estimate in estimates:
-        if type(estimate.copula) is Gaussian:
-            nearly_gaussian = Student(estimate.copula.rho, _NEARLY_GAUSSIAN_DF)
-            has_gain = observations.total(nearly_gaussian.box_log_likelihood) > estimate.loglik
-            if not has_gain:
-                return False
-    return True
