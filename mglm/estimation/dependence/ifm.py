@@ -4,20 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, values_of
+from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.model.marginal import Marginal
 from mglm.errors import MglmError, counted, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import CopulaRegression
+from mglm.estimation.dependence.installed import installed_candidates
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structure import fit_copula
+from mglm.estimation.dependence.structures.pair_support import MIN_ROWS_FOR_ESTIMATE
 from mglm.estimation.margins.fitting import FittedGlms
 from mglm.findings import Examples, Finding, FindingKind, findings_of_kind
 from mglm.numerics import Array
@@ -48,7 +52,8 @@ class Candidate:
 def auto_candidates(dim: int) -> list[Copula]:
     """Return the copulas that copula="auto" tries for `dim` responses.
 
-    Rotations by 90° and 270° exist only for two responses, and a vine needs at least three.
+    Rotations by 90° and 270° exist only for two responses. A vine needs at least three, and has a limit. The copulas of
+    plugins come last, so that a built-in wins a tie.
     """
     rotations = ["", "(rotation=180)"]
     if dim == 2:
@@ -56,9 +61,9 @@ def auto_candidates(dim: int) -> list[Copula]:
 
     names = ["independence", "gaussian", "student", "frank"]
     names += [family + rotation for family in ("clayton", "gumbel", "joe") for rotation in rotations]
-    if dim > 2:
+    if 2 < dim <= MAX_VINE_RESPONSES:
         names.append("vine")
-    return [registry.copula(name) for name in names]
+    return [registry.copula(name) for name in names] + installed_candidates(dim)
 
 
 def _uniforms_of_block(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
@@ -128,30 +133,56 @@ def _constant_series(keys: Sequence[str], source: Source[Block]) -> Array:
 
     The series are the responses in the columns `keys`, followed by the ratio of each pair of them.
     """
-    # (blocks, series, 2), with the least and the greatest value.
-    extremes = np.array(source.reduce(partial(_extremes_of_series, keys)))
-    low = extremes[..., 0].min(axis=0)
-    high = extremes[..., 1].max(axis=0)
+    by_block = source.reduce(partial(_summary_of_series, keys))
+    low = np.min([summary.low for summary in by_block], axis=0)
+    high = np.max([summary.high for summary in by_block], axis=0)
     is_constant = np.isfinite(high - low) & (high - low <= _CONSTANT_TOLERANCE * np.abs(high))
 
     # A ratio of zero says only that one response is zero wherever the other is observed.
     ratios = slice(len(keys), None)
     is_constant[ratios] &= high[ratios] != 0
+    # Two responses that are seldom observed together may have one ratio by chance, as they must on a single row.
+    n_values = np.sum([summary.n_values for summary in by_block], axis=0)
+    is_ever_missing = np.any([summary.is_ever_missing for summary in by_block], axis=0)
+    is_constant[ratios] &= (n_values[ratios] >= MIN_ROWS_FOR_ESTIMATE) | ~is_ever_missing
     return np.flatnonzero(is_constant)
 
 
-def _extremes_of_series(keys: Sequence[str], block: Block) -> list[Array]:
-    """Return one block's least and greatest value of each response, and then of the ratio of each pair of responses.
+class _SeriesSummary(NamedTuple):
+    """A block's summary of each response, and then of the ratio of each pair of responses.
 
-    `keys` name the responses' columns, and NaNs are skipped. The (series, 2) array comes in a list of one, so that a
-    pass joins the blocks' arrays and does not add them.
+    Attributes:
+        low: The least value of each series.
+        high: Its greatest value.
+        n_values: The number of its values that are not NaN.
+        is_ever_missing: For each pair alone, whether some row has one of its responses and lacks the other.
+    """
+
+    low: Array
+    high: Array
+    n_values: Array
+    is_ever_missing: Array
+
+
+def _summary_of_series(keys: Sequence[str], block: Block) -> list[_SeriesSummary]:
+    """Return one block's range of each response, and then of the ratio of each pair of responses.
+
+    `keys` name the responses' columns, and NaNs are skipped. The summary comes in a list of one, so that a pass joins
+    the blocks' summaries and does not add them.
     """
     responses = [np.asarray(block.columns[key]) for key in keys]
     ratios = (first / second for first, second in combinations(responses, 2))
-    extremes = []
+    low = []
+    high = []
+    n_values = []
     for series in chain(responses, ratios):
-        extremes.append([np.fmin.reduce(series, initial=np.inf), np.fmax.reduce(series, initial=-np.inf)])
-    return [np.array(extremes)]
+        low.append(np.fmin.reduce(series, initial=np.inf))
+        high.append(np.fmax.reduce(series, initial=-np.inf))
+        n_values.append(series.size - np.count_nonzero(np.isnan(series)))
+
+    is_missing = [np.isnan(response) for response in responses]
+    is_ever_missing = [not np.array_equal(first, second) for first, second in combinations(is_missing, 2)]
+    return [_SeriesSummary(np.array(low), np.array(high), np.array(n_values), np.array(is_ever_missing))]
 
 
 def fit_candidates(
@@ -201,13 +232,18 @@ def failed_candidate_findings(candidates: Sequence[Candidate]) -> list[Finding]:
             text = f"The candidate {candidate.copula} could not be fitted, so the choice is among the others only."
             findings.append(
                 Finding.from_parts(
-                    FindingKind.FAILED_CANDIDATE, text, " Correct it or leave it out. ", candidate.failure
+                    FindingKind.FAILED_CANDIDATE,
+                    text,
+                    " Correct it, or list the copulas without it. ",
+                    candidate.failure,
                 )
             )
         elif findings_of_kind(candidate.estimate.findings, FindingKind.NOT_CONVERGED):
             text = f"The candidate {candidate.copula} did not converge, so it may fit better than its AIC says."
             findings.append(
-                Finding(FindingKind.FAILED_CANDIDATE, f"{text} Fix some of its parameters, or leave it out.")
+                Finding(
+                    FindingKind.FAILED_CANDIDATE, f"{text} Fix some of its parameters, or list the copulas without it."
+                )
             )
     return findings
 
@@ -219,7 +255,7 @@ def _fit_candidate(
 
     The copula is first fitted with the same parameters on all rows. A `regression`, which lets a parameter depend on
     covariates, then starts from that fit. The final fit is refused if its log-likelihood is not finite. The finding is
-    left out if there is already one about undetermined parameters.
+    left out if the regression already has one about undetermined parameters.
     """
     check_dim(copula, observations.dim)
     with progress_stage(copula.name):
@@ -229,7 +265,8 @@ def _fit_candidate(
 
     if not np.isfinite(estimate.loglik):
         raise MglmError(f"The copula {copula} gives some rows no likelihood. Try another copula, or other parameters.")
-    if estimate.without_standard_error and not findings_of_kind(estimate.findings, FindingKind.UNDETERMINED):
+    explained_by_formula = regression is not None and findings_of_kind(estimate.findings, FindingKind.UNDETERMINED)
+    if estimate.on_bound and not explained_by_formula:
         estimate.findings.append(Finding(FindingKind.BOUNDARY, _boundary_warning(estimate, observations)))
     return estimate
 
@@ -242,7 +279,7 @@ def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations
     copula = estimate.copula
     labels = labels_of(copula, observations.names)
     values = values_of(copula, observations.dim)
-    on_bounds = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.without_standard_error), quote=False)
+    on_bounds = listing((f"{labels[i]} = {values[i]:.4g}" for i in estimate.on_bound), quote=False)
 
     if estimate.loglik < _INDEPENDENCE_LOGLIK:
         others = "rotation=90, rotation=270 or 'frank'" if observations.dim == 2 else "'gaussian' or 'vine'"
