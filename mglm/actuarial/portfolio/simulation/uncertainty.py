@@ -25,8 +25,11 @@ from mglm.numerics.covariance import Covariance
 _ROWS_FOR_TAILS = 256
 # The share of a response's premium that may lie on policies whose mean cannot be drawn.
 _MAX_UNDRAWABLE_SHARE = 0.05
-# If so many draws in a row give a copula that is not valid, its parameters are too uncertain to draw from.
-_MAX_ATTEMPTS = 1000
+# If so many draws in a row give a copula that is not valid, the last is shrunk towards the estimate until it is valid.
+_MAX_ATTEMPTS = 30
+# Each step of that shrinks the copula's change by this factor, and so many steps leave next to nothing of it.
+_SHRINKAGE = 0.8
+_MAX_SHRINKING_STEPS = 100
 # The part of a seed that sets the random numbers of the parameters apart from those of the claims and the terms.
 _PARAMETER_STREAM = 1
 
@@ -129,8 +132,8 @@ class ParameterRisk:
 
         Tempering reins in the parameters near an end of their range, and keeps a dispersion in step with its variance
         power. The seed depends only on the number of the `draw`, so every block of the book gets the same change. If
-        the copula's correlations contradict one another, the change is drawn again. After 1,000 failures, an error is
-        raised.
+        the copula's correlations contradict one another, the change is drawn again. Many uncertain correlations may do so
+        in every draw, and the copula's change is then shrunk until they do not.
         """
         rng = np.random.default_rng([self.root_seed, _PARAMETER_STREAM, draw])
         stack = self.fitted
@@ -141,11 +144,13 @@ class ParameterRisk:
                 glm_covariance = self.covariance.take(span)
                 tempered[span] = align_dispersion_with_power(glm, glm_covariance, normal[span], tempered[span])
 
-            try:
-                stack.at(stack.vector + tempered)
-            except MglmError:
-                continue
-            return normal, tempered
+            if _is_valid_change(stack, tempered):
+                return normal, tempered
+
+        for _ in range(_MAX_SHRINKING_STEPS):
+            tempered[stack.n_margin_parameters :] *= _SHRINKAGE
+            if _is_valid_change(stack, tempered):
+                return normal, tempered
         raise MglmError("The copula's parameters are too uncertain to draw from. Leave parameter_risk out.")
 
     def _ridges(self, block: Block) -> Iterator[tuple[slice, LikelihoodRidge]]:
@@ -216,3 +221,12 @@ def check_drawable(book: Book) -> None:
             f"parameter_risk needs an estimate and an error for every parameter. {obstacles[0].text} "
             "Or leave parameter_risk out."
         )
+
+
+def _is_valid_change(stack: Stack, change: Array) -> bool:
+    """Return whether the parameters still make a model after this change, as correlations need not."""
+    try:
+        stack.at(stack.vector + change)
+    except MglmError:
+        return False
+    return True
