@@ -17,6 +17,7 @@ from mglm.distributions.copulas import is_vine
 from mglm.errors import MglmError
 from mglm.estimation.criteria import akaike_criterion
 from mglm.estimation.dependence.structure import pair_summaries
+from mglm.estimation.inference.large_matrices import has_separate_errors, positions_of_correlations
 from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
 from mglm.estimation.result import CandidateSummary, ModelResult
@@ -401,6 +402,12 @@ def model_covariance(result: ModelResult) -> pd.DataFrame:
     if result.covariance is None:
         return pd.DataFrame(np.nan, index=names, columns=names)
     matrix = result.covariance.transformed(stack.reporting_jacobian()).matrix()
+    if has_separate_errors(result):
+        # Of a large matrix's correlations, only the variances are known.
+        variances = matrix.diagonal().copy()
+        correlations = positions_of_correlations(stack)
+        matrix[correlations] = matrix[:, correlations] = np.nan
+        np.fill_diagonal(matrix, variances)
     return pd.DataFrame(matrix, index=names, columns=names, copy=False)
 
 

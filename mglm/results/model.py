@@ -23,6 +23,7 @@ from mglm.distributions.ties.specification import Across
 from mglm.errors import MglmError, check_count
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence, with_size_copula
+from mglm.estimation.inference.large_matrices import covariance_for_draws
 from mglm.estimation.requests import grouping_argument
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind, warn_of_findings
@@ -321,7 +322,7 @@ class FittedModel(ModelChecks):
         """
         check_count("draws", draws)
         level_key = None if by is None else _key_of_levels(by)
-        covariance = self._result.joint_covariance("parameter_risk") if parameter_risk else None
+        covariance = covariance_for_draws(self._result) if parameter_risk else None
         check_likelihoods(self._book.model.specs, "a simulation")
 
         book = self._conditional_book(

@@ -18,6 +18,11 @@ from mglm.estimation.dependence.joint import joint_scores, variance_factors
 from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.inference.clusters import ALL_ROWS, ClusterSupport
 from mglm.estimation.inference.floors import shortfall_to_floor
+from mglm.estimation.inference.large_matrices import (
+    NO_CLUSTERED_ERRORS_OF_MATRIX,
+    has_large_matrix,
+    with_separate_errors,
+)
 from mglm.estimation.inference.meat import MeatTooLarge
 from mglm.estimation.inference.sandwich import (
     clustered_covariance,
@@ -48,10 +53,13 @@ def with_two_stage_errors(result: ModelResult, data: PreparedData, cell_pass: Ce
     """
     if result.is_joint:
         return result
-    reason = _reason_for_no_sandwich(result.stack)
+    is_large = has_large_matrix(result.stack)
+    reason = _reason_for_no_sandwich(replace(result.stack, free_indices=()) if is_large else result.stack)
     if reason:
         result.estimate.notes.append(f"There are no two-stage standard errors, because {reason}.")
         return result
+    if is_large:
+        return with_separate_errors(result, data)
 
     covariance = _sandwich_or_none(result.stack, result, data, cell_pass=cell_pass)
     if covariance is None:
@@ -117,6 +125,11 @@ def with_clustered_errors(
     """
     stack = result.stack
     reason = _reason_for_no_sandwich(stack)
+    if reason and has_large_matrix(stack):
+        reason = _reason_for_no_sandwich(_margins_only(stack))
+        if both_stages:
+            result.estimate.notes.append(NO_CLUSTERED_ERRORS_OF_MATRIX)
+        both_stages = False
     if reason:
         raise MglmError(f"There can be no clustered errors, because {reason}; or leave cluster out.")
     fits = [fit for margin in result.margins for fit in margin.fits]
@@ -131,8 +144,7 @@ def with_clustered_errors(
             result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
     covers_copula = covariance is not None
     if not covers_copula and not result.is_joint:
-        margins_only = replace(stack, free_indices=(), copula_formula=None, across=None, size_copula=None)
-        covariance = _sandwich_or_none(margins_only, result, data, clusters)
+        covariance = _sandwich_or_none(_margins_only(stack), result, data, clusters)
 
     copula_predictors = [] if stack.copula_formula is None else [stack.copula_formula.predictor]
     *glm_supports, copula_support = clusters.supports(copula_predictors)
@@ -151,6 +163,11 @@ def with_clustered_errors(
     if covers_copula:
         return result.with_covariance(covariance)
     return result.with_covariance_of_margins(covariance)
+
+
+def _margins_only(stack: Stack) -> Stack:
+    """Return the model in which only the margins' parameters are estimated."""
+    return replace(stack, free_indices=(), copula_formula=None, across=None, size_copula=None)
 
 
 def _reason_for_no_sandwich(stack: Stack) -> str:
