@@ -100,6 +100,25 @@ def test_separate_errors_are_those_of_the_whole_sandwich(kind, copula, monkeypat
     assert_allclose(separate.total_premium(book), whole.total_premium(book), rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_size_copula_keeps_its_error_beside_separate_errors(monkeypatch, tmp_path):
+    book = books.counts(uniforms(3000, 3), frequency=2)
+    size_uniforms = books.pair("gaussian", 0.5, rows=3000)
+    margins = [Margin(f"y{j} ~ zone + use", "poisson", exposure="years") for j in range(3)]
+    for j in range(2):
+        book[f"c{j}"] = np.nan_to_num(stats.gamma.ppf(size_uniforms[:, j], 2 * book[f"y{j}"]))
+        margins.insert(0, Margin(f"c{j} ~ 1", "gamma", exposure=f"y{j}"))
+    model = Model(margins, size_copula="gaussian")
+
+    whole = model.fit(book)
+    monkeypatch.setattr(large_matrices, "MAX_RESPONSES_WITH_COVARIANCE", 2)
+    model.fit(book).save(tmp_path / "fit.json")
+    separate = mglm.load(tmp_path / "fit.json")
+    assert_allclose(separate.dependence["std_error"], whole.dependence["std_error"], rtol=0.03)
+    assert np.isnan(separate.covariance.loc["size.rho", "rho[y0,y1]"])
+    assert np.isfinite(separate.covariance.loc["size.rho", "c0:Intercept"])
+
+
 def test_students_df_has_no_error_beside_separate_errors(monkeypatch):
     monkeypatch.setattr(large_matrices, "MAX_RESPONSES_WITH_COVARIANCE", 2)
     table = normal_table(500, 3, df=4)

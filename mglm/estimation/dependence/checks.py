@@ -40,7 +40,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     """
     copula = estimate.copula
     dim = observations.dim
-    interior = estimate.with_standard_error
+    interior = estimate.with_error
     if not interior or estimate.formula is not None:
         return estimate
     # Continuous rows always determine one parameter, or a matrix of correlations.

@@ -47,12 +47,6 @@ class CopulaEstimate:
         """Return the positions of the estimated parameters that ended on a bound of their range."""
         return sorted(set(self.without_standard_error) - set(self.held_inside_range))
 
-    @property
-    def with_standard_error(self) -> list[int]:
-        """Return the positions of the estimated parameters that standard errors cover."""
-        held = set(self.without_standard_error)
-        return [i for i in self.free if i not in held]
-
     @classmethod
     def of_independence(cls) -> "CopulaEstimate":
         """Return the estimate of the independence copula, which has no parameters and adds nothing to a likelihood."""

@@ -23,10 +23,10 @@ from mglm.design.maps import CoefficientMaps
 from mglm.design.products import Piece, cross_product_sums
 from mglm.distributions.copulas import is_elliptical
 from mglm.distributions.model.stack import Stack
-from mglm.estimation.dependence.joint import copula_variance_factor
+from mglm.estimation.dependence.joint import dependence_variance_factors
 from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.structures.linear import first_order_change, shift_of_side
-from mglm.estimation.inference.sandwich import margins_covariance
+from mglm.estimation.inference.sandwich import two_stage_covariance
 from mglm.estimation.result import NO_JOINT_STANDARD_ERRORS, ModelResult
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
@@ -51,11 +51,16 @@ def has_large_matrix(stack: Stack) -> bool:
     return stack.across is None and any(index < _n_pairs(stack) for index in stack.free_indices)
 
 
+def positions_of_correlations(stack: Stack) -> slice:
+    """Return where a large matrix's correlations are in the model's vector: after the margins, and before the rest."""
+    return slice(stack.n_margin_parameters, stack.n_margin_parameters + len(stack.free_indices))
+
+
 def has_separate_errors(result: ModelResult) -> bool:
     """Return whether a model's covariance has only the variances of its correlations, and not their covariances."""
     if result.covariance is None or not has_large_matrix(result.stack):
         return False
-    return bool(result.covariance.diagonal[result.stack.n_margin_parameters :].any())
+    return bool(result.covariance.diagonal[positions_of_correlations(result.stack)].any())
 
 
 def covariance_for_draws(result: ModelResult) -> Covariance:
@@ -66,25 +71,34 @@ def covariance_for_draws(result: ModelResult) -> Covariance:
     covariance = result.joint_covariance("parameter_risk")
     if not has_separate_errors(result):
         return covariance
-    is_of_margin = np.arange(covariance.size) < result.stack.n_margin_parameters
-    return covariance.scaled(is_of_margin.astype(float))
+    multipliers = np.ones(covariance.size)
+    multipliers[positions_of_correlations(result.stack)] = 0.0
+    return covariance.scaled(multipliers)
 
 
 @progress_stage("standard errors")
 def with_separate_errors(result: ModelResult, data: PreparedData) -> ModelResult:
-    """Return the model with the covariance of its margins, and with the two-stage variance of each correlation.
+    """Return the model with each correlation's two-stage variance, and the covariance of all its other parameters.
 
     The rows must be independent. Student's degrees of freedom are taken as known. A note says what is left out.
     """
     stack = result.stack
-    margins_block = margins_covariance(result, data)
+    with_matrix_fixed = replace(result, estimate=replace(result.estimate, without_standard_error=result.estimate.free))
+    try:
+        other_parameters = two_stage_covariance(with_matrix_fixed, data, cell_pass=None)
+    except np.linalg.LinAlgError:
+        result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
+        return result
+
+    margins_block = other_parameters.take(slice(stack.n_margin_parameters))
+    df_allowance = dependence_variance_factors(result)[0]
     if unrotated(stack.copula).pairwise:
-        variances = _variances_by_pairs(stack, data, margins_block, copula_variance_factor(result))
+        variances = _variances_by_pairs(stack, data, margins_block, df_allowance)
     else:
-        variances = _variances_on_points(stack, data, result.n_obs) * copula_variance_factor(result)
+        variances = _variances_on_points(stack, data, result.n_obs) * df_allowance
 
     pairs = [index for index in stack.free_indices if index < _n_pairs(stack)]
-    if not (margins_block.is_finite and np.isfinite(variances[pairs]).all()):
+    if not (other_parameters.is_finite and np.isfinite(variances[pairs]).all()):
         result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
         return result
 
@@ -101,7 +115,12 @@ def with_separate_errors(result: ModelResult, data: PreparedData) -> ModelResult
         notes=[*result.estimate.notes, note],
     )
     copula_block = Covariance(diagonal=variances[pairs], factor=np.zeros((len(pairs), 0)))
-    return replace(result, estimate=estimate).with_covariance(Covariance.independent([margins_block, copula_block]))
+    covariance = Covariance.independent([other_parameters, copula_block])
+    if stack.size_copula is not None:
+        # The size copula's parameters come last in the model's vector.
+        margins, sizes, correlations = np.split(np.arange(covariance.size), [margins_block.size, other_parameters.size])
+        covariance = covariance.take(np.concatenate([margins, correlations, sizes]))
+    return replace(result, estimate=estimate).with_covariance(covariance)
 
 
 def _n_pairs(stack: Stack) -> int:

@@ -132,8 +132,8 @@ class ParameterRisk:
 
         Tempering reins in the parameters near an end of their range, and keeps a dispersion in step with its variance
         power. The seed depends only on the number of the `draw`, so every block of the book gets the same change. If
-        the copula's correlations contradict one another, the change is drawn again. Many uncertain correlations may do so
-        in every draw, and the copula's change is then shrunk until they do not.
+        the copula's correlations contradict one another, the change is drawn again. Many uncertain correlations may do
+        so in every draw, and the copula's change is then shrunk until they do not.
         """
         rng = np.random.default_rng([self.root_seed, _PARAMETER_STREAM, draw])
         stack = self.fitted
