@@ -32,6 +32,7 @@ nav:
   - Several responses:
       - Costs and their counts: costs.md
       - Several perils: dependence.md
+      - Dependent claim sizes: sizes.md
       - Vines: vines.md
       - Standard errors: standard-errors.md
       - Experience rating: across.md

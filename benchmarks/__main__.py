@@ -48,6 +48,7 @@ JOBS = {
     "layer": pricing.layer,
     "expenses": pricing.expenses,
     "danish": sizes.danish,
+    "size-risk": sizes.risk,
     "panel": across.panel,
     "experience": across.experience,
     "panel-coverage": across.coverage,

@@ -145,3 +145,44 @@ def danish():
         ],
     ]
     return markdown(["", "Price", "Stated error, or three standard errors", "Time", "mglm is faster by"], rows)
+
+
+def _motor_lines_of_the_fund():
+    """LGPIF's four motor lines, on the entities that insure all four; and those entities in 2010."""
+    lines = ["PN", "PO", "CN", "CO"]
+    fund = real("LGPIF")
+    fund = fund[(fund[[f"Coverage{line}" for line in lines]] > 0).all(axis=1)]
+    counts = [mglm.Margin(f"Freq{line} ~ log(Coverage{line})", "negative_binomial") for line in lines]
+    costs = [mglm.Margin(f"Claim{line} ~ log(Freq{line})", "lognormal", exposure=f"Freq{line}") for line in lines]
+    return mglm.Model(counts + costs, size_copula="gaussian").fit(fund), fund[fund["Year"] == 2010]
+
+
+def _liability_claims():
+    """The loss and the expenses of 1,500 liability claims, each of which is a policy with one claim."""
+    claims = real("lossalaefull").assign(n=1)
+    loss = mglm.Margin("Loss ~ 1", "lognormal", per_claim="n", censored="Censored")
+    return mglm.Model([loss, mglm.Margin("ALAE ~ 1", "lognormal", per_claim="n")], size_copula="gumbel").fit(claims)
+
+
+def _value_at_risk(fit, book, draws):
+    total = fit.portfolio(book, draws, seed=1).risk([0.995]).set_index("response").loc["total"]
+    return total["var"], total["var_error"]
+
+
+def risk():
+    with warnings.catch_warnings(action="ignore", category=mglm.MglmWarning):
+        motor, entities = _motor_lines_of_the_fund()
+        liability = _liability_claims()
+        books = {
+            "Liability: the loss and expenses of one claim": (liability, pd.DataFrame({"n": [1]}), 4_000_000),
+            "The same for 100 claims": (liability, pd.DataFrame({"n": [100]}), 400_000),
+            "LGPIF: four motor lines of its largest entity": (motor, entities.nlargest(1, "CoverageCO"), 2_000_000),
+            f"The same for all {len(entities)} entities": (motor, entities, 300_000),
+        }
+        rows = []
+        for name, (fit, book, draws) in books.items():
+            models = [fit.with_copula(size_copula=copula) for copula in ("independence", None, "comonotone")]
+            figures = [_value_at_risk(model, book, draws) for model in models]
+            cells = [f"{var / 1000:,.0f} ± {error / 1000:,.0f}" for var, error in figures]
+            rows.append([name, *cells, f"**{figures[1][0] / figures[0][0] - 1:+.0%}**"])
+    return markdown(["99.5% VaR, in thousands", "Independent sizes", "Fitted", "Comonotone", "Fitted adds"], rows)

@@ -112,9 +112,10 @@ def markdown(headers, rows):
 
 
 def publish(page, name, text):
-    """Replaces what stands between a page's markers for this name."""
-    path = DOCS / page
+    """Replaces what stands between the markers for this name: on this page, or else on the page that has them."""
     start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+    pages = [DOCS / page, *sorted(DOCS.glob("*.md"))]
+    path = next((path for path in pages if start in path.read_text(encoding="utf-8")), pages[0])
     before, _, rest = path.read_text(encoding="utf-8").partition(start)
     require(end in rest, f"{page} has no markers for {name}")
     path.write_text(f"{before}{start}\n\n{text}\n\n{rest[rest.index(end) :]}", encoding="utf-8")

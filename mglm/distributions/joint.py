@@ -32,7 +32,8 @@ _ROWS_PER_BATCH = 8192
 class Joint:
     """The joint distribution of a model's responses on each row of a block.
 
-    It has three layers: each response's marginal distribution, the copula within a row, and the dependence across rows.
+    It has four layers: each response's marginal distribution, the copula within a row, the dependence across rows, and
+    the copula of the claims' sizes.
 
     Attributes:
         model: The model, with values for all its parameters.

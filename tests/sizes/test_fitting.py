@@ -294,6 +294,14 @@ def test_too_few_policies_with_two_claims_are_refused_with_a_remedy(n_joint):
     assert fit.logpdf(book).sum() == pytest.approx(fit.loglik)
 
 
+def test_a_dozen_policies_with_two_claims_warn():
+    has_both = (BOOK["n_a"] > 0) & (BOOK["n_b"] > 0)
+    book = pd.concat([BOOK[~has_both], BOOK[has_both].head(12)])
+    with pytest.warns(MglmWarning) as seen:
+        Model(perils.cost_margins(), "independence", size_copula="gaussian").fit(book)
+    assert any("size_copula: only 12 rows" in str(warning.message) for warning in seen)
+
+
 def test_with_copula_changes_only_the_copula_that_it_names():
     fit = fitted()
     heavier = fit.with_copula(size_copula="student(df=4)")

@@ -35,6 +35,8 @@ from mglm.numerics import Array
 SIZE_COPULA = "size_copula"
 # With fewer policies that have two sizes, any dependence fits them, and the fit is refused.
 _MIN_JOINT_ROWS = 5
+# With fewer than this, the sandwich has too few scores, and the copula's errors are too low.
+_MIN_ROWS_FOR_ERRORS = 20
 # Up to so many such policies are held in memory, so that a search does not read files again and again.
 _MAX_ROWS_IN_MEMORY = 1_000_000
 # Independence is clearly contradicted if the test rejects it at this level, over all pairs together...
@@ -111,6 +113,13 @@ def with_size_copula_of_costs(result: ModelResult, copulas: Sequence[Copula], fi
 
     rows = counted(on_joint_rows.n_obs, "row")
     sizes.estimate.notes.append(f"It rests on the {rows} with claims on two or more of these costs.")
+    if sizes.estimate.with_error and on_joint_rows.n_obs < _MIN_ROWS_FOR_ERRORS:
+        text = (
+            f"only {rows} have claims on two or more of these costs. The estimate is rough, and its standard error is "
+            "too low. The margins are not affected. Add data, or give the dependence yourself, as in "
+            "size_copula='gaussian(rho=0.3)'."
+        )
+        sizes.estimate.findings.append(Finding(FindingKind.THIN_LEVEL, text))
     return with_sizes_of(result, sizes)
 
 
