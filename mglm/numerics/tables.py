@@ -109,18 +109,24 @@ class LookupTable:
 
 
 def tabulate(
-    function: Callable[[Array], Array], low: float, high: float, tolerance: float = 2e-9
+    function: Callable[[Array], Array],
+    low: float,
+    high: float,
+    tolerance: float = 2e-9,
+    max_intervals: int = _TABLE_SIZES[-1],
 ) -> LookupTable | None:
     """Return a piecewise quintic table of a function on [low, high], or None if no table is accurate enough.
 
     Ever finer tables are tried until one is within `tolerance` of the function at the midpoint of every interval. The
     error is absolute for values below 1, and relative above. The function must be smooth, and defined a little beyond
-    both ends. A range that is empty or infinite gets no table.
+    both ends. A range that is empty or infinite gets no table, and no table has more than `max_intervals`.
     """
     if not (np.isfinite(low) and np.isfinite(high) and low < high):
         return None
 
     for n_intervals in _TABLE_SIZES:
+        if n_intervals > max_intervals:
+            break
         # Knots and midpoints alternate, from two steps below `low` to three steps above `high`.
         steps = np.arange(-2, n_intervals + 3.25, 0.5)
         x = low + (high - low) / n_intervals * steps
