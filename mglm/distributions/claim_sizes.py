@@ -72,22 +72,20 @@ def _with_nil_claims_as_hurdle(distribution: ExplicitDistribution) -> ExplicitDi
     """
     if not (isinstance(distribution, Parametric) and isinstance(distribution.family, WithNilClaims)):
         return distribution
-    amount_parameters = dict(distribution.parameters)
-    paid_probabilities = amount_parameters.pop(OCCURRENCE)
     # The count is 1, or 0 on a row that can have no claim.
-    counts = amount_parameters.pop("trials", 1.0)
-
-    occurrence = Parametric(_BINOMIAL, paid_probabilities * counts, {})
-    amount = Parametric(distribution.family.paid_family, distribution.mu, amount_parameters)
-    return Hurdle(occurrence, amount)
+    counts = distribution.parameters.get("trials", 1.0)
+    occurrence = Parametric(_BINOMIAL, distribution.parameters[OCCURRENCE] * counts, {})
+    return Hurdle(occurrence, distribution.paid_claim)
 
 
 def is_known_by_moments(glm: Glm) -> bool:
     """Return whether a GLM's data may fix the mean and the mean square of a claim far better than its parameters.
 
     That is so for totals with nil claims. A total does not show whether few large or many small claims were paid.
+    A family of the average claim is left out, since the variance of its totals does not follow from those two moments.
     """
-    return glm.spec.has_nil_claims and traits(glm.spec.named_family).has_variance
+    spec = glm.spec
+    return spec.has_nil_claims and traits(spec.named_family).has_variance and not spec.describes_average_claim
 
 
 def moments_of_one_claim(distribution: ExplicitDistribution) -> Array:
@@ -180,7 +178,8 @@ class ClaimSizesOnRows:
 
         # The sum of n claims is n times their average, which is in the same family.
         paid_claim = claim.positive.take(paying_cells)
-        paid_sum = replace(paid_claim, parameters=parameters_of_average(paid_claim.parameters, n_paid), exposure=n_paid)
+        parameters = parameters_of_average(paid_claim.family, paid_claim.parameters, n_paid)
+        paid_sum = replace(paid_claim, parameters=parameters, exposure=n_paid)
         quantile_function = QuantileFunction(paid_sum, n_quantiles_per_row=np.inf)
         totals = quantile_function(np.arange(paying_cells.size), sf_of_sum[paying_cells, None])[:, 0]
         return scatter_rows(totals, paying_cells, rows.size)
@@ -251,7 +250,7 @@ class ClaimSizesOnRows:
         link, a claim is taken to grow too slowly to change the tail of the total, and the result is zero.
         """
         glm = self.marginal.main_glm
-        grows_exponentially = glm.spec.link.multiplicative or traits(glm.spec.family).transform is not None
+        grows_exponentially = glm.spec.link.multiplicative or traits(glm.spec.named_family).transform is not None
         if not grows_exponentially:
             return np.zeros(self.block.n_rows)
 

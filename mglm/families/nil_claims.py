@@ -1,7 +1,7 @@
 """The total of a known number of claims, of which some are closed without payment."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 from scipy import special
 
 from mglm.base import generic
-from mglm.base.family import Family, fixed_parameters_of
+from mglm.base.family import Family, fixed_parameters_of, has_totals
 from mglm.base.interval import Interval
 from mglm.numerics import Array
 from mglm.numerics.peaked_sums import PeakedSums
+from mglm.numerics.quadrature import solve_increasing
 from mglm.numerics.special import log_binomial_coefficient
 
 # The name of the parameter that is the probability that a claim is paid.
@@ -23,6 +24,14 @@ _MIN_PROBABILITY = 1e-100
 _MAX_PROBABILITY = 1 - 2.0**-53
 # So many totals are worked out together, which bounds the memory. Each has up to some dozens of terms.
 _TOTALS_AT_ONCE = 2**14
+# A search for a quantile starts from one of a paid claim, no further out than this logit, where 1 − p still has digits.
+_MAX_LOGIT_OF_START = 25.0
+# Newton's method ends with a step from so near, in the logit and in log y. The error is then about the square of this.
+_LAST_NEWTON_MISS = 1e-5
+# On a smooth cdf it takes three or four steps, so a row that takes more than this is left to a safer method.
+_MAX_NEWTON_STEPS = 7
+# The log of a total is kept within ± this, where the total is a positive, finite float.
+_MAX_LOG_TOTAL = 700.0
 
 
 class WithNilClaims(Family):
@@ -33,8 +42,8 @@ class WithNilClaims(Family):
     and the other parameters of the family that it wraps.
 
     Attributes:
-        paid_family: The family of one paid claim. The average of k such claims must follow that family too, with the
-            dispersion φ/k.
+        paid_family: The family of the average of the k paid claims. If it has a distribution for sums, as the gamma
+            has, that average has the dispersion φ/k. Otherwise it has the same parameters at any k.
     """
 
     support = Interval(0, np.inf, "left")
@@ -69,8 +78,8 @@ class WithNilClaims(Family):
     def logpdf(self, y: Array, mu: Array, **parameters: Any) -> Array:
         """Return the log-density of the total y of n claims, each of which is paid with the probability p.
 
-        It is n · log(1 − p) at zero. Elsewhere it is log Σₖ Binomial(k; n, p) · f(y/k; μ, φ/k) / k, where f is the
-        density of one paid claim. `parameters` has n as `trials`, p as `occurrence`, and those of f.
+        It is n · log(1 − p) at zero. Elsewhere it is log Σₖ Binomial(k; n, p) · fₖ(y/k) / k, where fₖ is the density
+        of the average of k paid claims. `parameters` has n as `trials`, p as `occurrence`, and those of a paid claim.
         """
         return self._in_batches(_ClaimTotals.logpdf, y, mu, parameters)
 
@@ -83,8 +92,22 @@ class WithNilClaims(Family):
         return self._in_batches(_ClaimTotals.sf, y, mu, parameters)
 
     def quantile(self, p: Array, mu: Array, **parameters: Any) -> Array:
-        """Return the p-quantile of a total of claims, by a search of its cdf that starts at μ times their number."""
-        return generic.quantile(self, p, mu, parameters, start=mu * parameters.get("trials", 1.0))
+        """Return the p-quantile of a total of claims. It is zero up to the probability that all of them are nil."""
+        shape, p, mu, parameters = generic.flatten_arguments(p, mu, parameters)
+        probability_of_zero = self.cdf(np.zeros(p.size), mu, **parameters)
+        y = np.select([p <= probability_of_zero, p >= 1], [0.0, np.inf], default=np.nan)
+
+        rows = np.flatnonzero((p > probability_of_zero) & (p < 1))
+        logits = np.log(p[rows] - probability_of_zero[rows]) - np.log1p(-p[rows])
+        y[rows] = np.exp(self.log_positive_quantile(logits, mu[rows], **generic.parameters_on_rows(parameters, rows)))
+        return y.reshape(shape)
+
+    def log_positive_quantile(self, logits: Array, mu: Array, /, **parameters: Any) -> Array:
+        """Return the log of the total y at which P(total ≤ y | total > 0) has each of these logits, by a search.
+
+        The search is on the smaller tail, so it keeps its digits at probabilities far below the precision of 1 − p.
+        """
+        return self._in_batches(lambda totals: totals.log_positive_quantile(logits=totals.y), logits, mu, parameters)
 
     def logpdf_derivatives(self, by: str, y: Array, mu: Array, /, **parameters: Any) -> tuple[Array, Array]:
         """Return the first two derivatives of the log-density of each total y, by "mu" or by the parameter named."""
@@ -108,7 +131,8 @@ class WithNilClaims(Family):
         """
         n_paid = rng.binomial(np.asarray(trials).astype(np.int64), occurrence, mu.shape)
         paying_rows = np.flatnonzero(n_paid)
-        parameters = parameters_of_average(generic.parameters_on_rows(others, paying_rows), n_paid[paying_rows])
+        parameters = generic.parameters_on_rows(others, paying_rows)
+        parameters = parameters_of_average(self.paid_family, parameters, n_paid[paying_rows])
         averages = self.paid_family.direct_draw(rng, mu[paying_rows], **parameters)
 
         totals = np.zeros(mu.shape)
@@ -148,8 +172,13 @@ class WithNilClaims(Family):
         return result.reshape(result.shape[:-1] + shape)
 
 
-def parameters_of_average(parameters: Mapping[str, Any], n_claims: Array) -> dict[str, Any]:
-    """Return the parameters of the average of `n_claims` independent claims, from those of one: φ becomes φ/n."""
+def parameters_of_average(family: Family, parameters: Mapping[str, Any], n_claims: Array) -> dict[str, Any]:
+    """Return a family's parameters for the average of `n_claims` claims, from those for one claim.
+
+    If the family has a distribution for sums, φ becomes φ/n. Any other family describes the average at every n.
+    """
+    if not has_totals(family):
+        return dict(parameters)
     return {**parameters, "dispersion": parameters["dispersion"] / n_claims}
 
 
@@ -188,38 +217,54 @@ class _ClaimTotals:
         """The rows with claims and a positive, finite total. Only these need a mixture over the number paid."""
         return np.flatnonzero((self.y > 0) & (self.y < np.inf) & (self.n_claims > 0))
 
+    @cached_property
+    def _support_is_limited(self) -> bool:
+        """Whether a paid claim has a least or a greatest amount, so that some numbers k cannot give some totals."""
+        return self.paid.support.low > 0 or self.paid.support.high < np.inf
+
     def _at_average_claim(self, method: Callable[..., Any], rows: Array, k: Array) -> Any:
         """Return a method of the paid claims' family, such as its cdf, at the average claim y/k if k claims are paid.
 
-        That average has the mean μ and the dispersion φ/k. `rows` and `k` have an entry for each value that is wanted.
+        `rows` and `k` have an entry for each value that is wanted. An average beyond the family's support is taken at
+        its end, since the family's formulas need not hold further out.
         """
-        parameters = parameters_of_average(generic.parameters_on_rows(self.parameters, rows), k)
-        return method(self.y[rows] / k, self.mu[rows], **parameters)
+        parameters = parameters_of_average(self.paid, generic.parameters_on_rows(self.parameters, rows), k)
+        averages = self.y[rows] / k
+        if self._support_is_limited:
+            averages = np.clip(averages, self.paid.support.low, self.paid.support.high)
+        return method(averages, self.mu[rows], **parameters)
 
     def _log_binomial(self, rows: Array, k: Array) -> Array:
         """Return the log-probability that k of each row's n claims are paid: log C(n, k) + k logit p + n log(1 − p)."""
         return log_binomial_coefficient(k, self.n_claims[rows]) + k * self._log_odds[rows] + self._log_all_nil[rows]
 
     def _log_joint_density(self, among_positive: Array, k: Array) -> Array:
-        """Return the log of the joint density of k paid claims and their total y: P(k) · f(y/k; μ, φ/k) / k.
+        """Return the log of the joint density of k paid claims and their total y: P(k) · fₖ(y/k) / k.
 
-        f is the density of the average claim, and 1/k is its Jacobian. For each k, `among_positive` has the position
+        fₖ is the density of the average claim, and 1/k is its Jacobian. For each k, `among_positive` has the position
         of its row among the rows that have a positive total.
         """
         rows = self._positive_rows[among_positive]
-        return self._log_binomial(rows, k) + self._at_average_claim(self.paid.logpdf, rows, k) - np.log(k)
+        log_densities = self._at_average_claim(self.paid.logpdf, rows, k)
+        if self._support_is_limited:
+            log_densities = np.where(self.paid.support.contains(self.y[rows] / k), log_densities, -np.inf)
+        return self._log_binomial(rows, k) + log_densities - np.log(k)
 
     def _density_sums(self) -> PeakedSums:
         """Return the density of each positive total, as a sum over the number k of paid claims.
 
         The terms of a sum are in proportion to the posterior probabilities P(k | y).
         """
-        return PeakedSums.with_strides(self.n_claims[self._positive_rows], self._log_joint_density)
+        n_claims = self.n_claims[self._positive_rows]
+        if has_totals(self.paid):
+            return PeakedSums.with_strides(n_claims, self._log_joint_density)
+        # The density of an average may jump, as a spliced one does, so no term may stand for its neighbours.
+        return PeakedSums.in_full(n_claims, self._log_joint_density)
 
-    def _binomial_mixture(self, cdf_or_sf: Callable[..., Array]) -> Array:
-        """Return Σ P(k) · F(y/k; μ, φ/k) over the numbers k ≥ 1 of paid claims, for each positive total y.
+    def _binomial_mixture(self, cdf_or_sf: Callable[..., Array]) -> PeakedSums:
+        """Return Σ P(k) · Fₖ(y/k) over the numbers k ≥ 1 of paid claims, for each positive total y.
 
-        F is `cdf_or_sf`, a method of the paid claims' family.
+        Fₖ is `cdf_or_sf`, a method of the paid claims' family, for the average of k of them.
         """
 
         def log_terms(among_positive: Array, k: Array) -> Array:
@@ -229,8 +274,7 @@ class _ClaimTotals:
             return self._log_binomial(rows, k) + np.log(probabilities_given_k)
 
         # A cdf can fall within one step of k, so no term may stand for its neighbours.
-        sums = PeakedSums.in_full(self.n_claims[self._positive_rows], log_terms)
-        return np.exp(sums.log_totals)
+        return PeakedSums.in_full(self.n_claims[self._positive_rows], log_terms)
 
     def logpdf(self) -> Array:
         """Return each total's log-density: log P(all claims are nil) at 0, and a mixture over the number paid above."""
@@ -242,14 +286,79 @@ class _ClaimTotals:
     def cdf(self) -> Array:
         """Return each row's P(total ≤ y): P(all claims are nil), plus a mixture of cdfs over the number paid."""
         cdf = np.exp(self._log_all_nil)
-        cdf[self._positive_rows] += self._binomial_mixture(self.paid.cdf)
+        cdf[self._positive_rows] += np.exp(self._binomial_mixture(self.paid.cdf).log_totals)
         return np.select([self.y < 0, self.y == np.inf], [0.0, 1.0], default=np.minimum(cdf, 1.0))
 
     def sf(self) -> Array:
         """Return each row's P(total > y): P(any claim is paid) at 0, and a mixture over the number paid above."""
         sf = -np.expm1(self._log_all_nil)
-        sf[self._positive_rows] = self._binomial_mixture(self.paid.sf)
+        sf[self._positive_rows] = np.exp(self._binomial_mixture(self.paid.sf).log_totals)
         return np.select([self.y < 0, self.y == np.inf], [1.0, 0.0], default=np.minimum(sf, 1.0))
+
+    def _at(self, y: Array, rows: Array) -> "_ClaimTotals":
+        """Return the claims of some of the rows, with y as their totals."""
+        parameters = generic.parameters_on_rows(self.parameters, rows)
+        return _ClaimTotals(self.paid, y, self.n_claims[rows], self.paid_probability[rows], self.mu[rows], parameters)
+
+    def log_positive_quantile(self, logits: Array) -> Array:
+        """Return the log of each row's total y at which P(total ≤ y | total > 0) has this logit. `self.y` is not used.
+
+        Each row is solved in the tail in which its logit lies, whose probability keeps its digits.
+        """
+        log_y = np.empty(logits.size)
+        for is_upper in (False, True):
+            rows = np.flatnonzero((logits > 0) == is_upper)
+            if rows.size:
+                log_y[rows] = self._at(self.y[rows], rows)._log_quantile_in_tail(logits[rows], is_upper)
+        return log_y
+
+    def _log_quantile_in_tail(self, logits: Array, is_upper: bool) -> Array:
+        """Return the log of the total at each logit of its cdf given a payment. All are in the upper or the lower tail.
+
+        It is Newton's method on asinh(logit), which is nearly straight in log y for light and heavy tails alike. The
+        start is the quantile that would hold if the number of paid claims were its mean. A row that does not settle,
+        as at a corner of the cdf, is solved by bracketing.
+        """
+        mean_n_paid = self.n_claims * self.paid_probability / -np.expm1(self._log_all_nil)
+        probabilities = special.expit(np.clip(logits, -_MAX_LOGIT_OF_START, _MAX_LOGIT_OF_START))
+        parameters = parameters_of_average(self.paid, self.parameters, mean_n_paid)
+        start = np.log(mean_n_paid * self.paid.quantile(probabilities, self.mu, **parameters))
+        start = np.clip(np.nan_to_num(start), -_MAX_LOG_TOTAL, _MAX_LOG_TOTAL)
+
+        log_y = start.copy()
+        rows = np.arange(logits.size)
+        for _ in range(_MAX_NEWTON_STEPS):
+            with np.errstate(all="ignore"):
+                found, slopes = self._at(np.exp(log_y[rows]), rows)._logits_given_payment(is_upper)
+                steps = (np.arcsinh(logits[rows]) - np.arcsinh(found)) * np.hypot(1, found) / slopes
+            log_y[rows] = np.clip(log_y[rows] + np.nan_to_num(steps), -_MAX_LOG_TOTAL, _MAX_LOG_TOTAL)
+            has_settled = (np.abs(found - logits[rows]) < _LAST_NEWTON_MISS) & (np.abs(steps) < _LAST_NEWTON_MISS)
+            rows = rows[~has_settled]
+            if not rows.size:
+                return log_y
+
+        def excess_over_logits(trial_log_y: Array, among_unsettled: Array) -> Array:
+            unsettled = rows[among_unsettled]
+            found, _ = self._at(np.exp(trial_log_y), unsettled)._logits_given_payment(is_upper)
+            return found - logits[unsettled]
+
+        log_y[rows] = solve_increasing(excess_over_logits, start[rows], _MAX_LOG_TOTAL)
+        return log_y
+
+    def _logits_given_payment(self, is_upper: bool) -> tuple[Array, Array]:
+        """Return logit P(total ≤ y | total > 0), from the upper or the lower tail, and its derivative by log y.
+
+        Every total y must be positive and finite, and have claims.
+        """
+        log_any_paid = np.log(-np.expm1(self._log_all_nil))
+        sums = self._binomial_mixture(self.paid.sf if is_upper else self.paid.cdf)
+        log_tails = np.minimum(sums.log_totals - log_any_paid, 0.0)
+        log_odds_of_tail = log_tails - np.log(-np.expm1(log_tails))
+
+        # The numbers of paid claims that matter to the tail are those that matter to the density.
+        densities = replace(sums, log_terms=self._log_joint_density(sums.sum_of_term, sums.k))
+        slopes = np.exp(densities.log_totals + np.log(self.y) - sums.log_totals) / -np.expm1(log_tails)
+        return -log_odds_of_tail if is_upper else log_odds_of_tail, slopes
 
     def mean_n_paid(self) -> Array:
         """Return E[k | y], the posterior mean of each row's number k of paid claims. It is zero if the total y is."""
@@ -277,6 +386,10 @@ class _ClaimTotals:
         positive_rows = self._positive_rows
         posterior = self._density_sums()
         scores, second_derivatives = self._derivatives_given_k(by, positive_rows[posterior.sum_of_term], posterior.k)
+        # A number k that cannot give the total has no weight, and its derivatives may be undefined.
+        is_impossible = posterior.log_terms == -np.inf
+        scores = np.where(is_impossible, 0.0, scores)
+        second_derivatives = np.where(is_impossible, 0.0, second_derivatives)
 
         # A total of zero has k = 0, and says nothing of the size of a paid claim.
         derivatives = np.zeros((2, n_rows))
@@ -301,7 +414,7 @@ class _ClaimTotals:
             return k / p - n_nil / (1 - p), -k / p**2 - n_nil / (1 - p) ** 2
 
         first, second = self._at_average_claim(partial(self.paid.logpdf_derivatives, by), rows, k)
-        if by == "dispersion":
+        if by == "dispersion" and has_totals(self.paid):
             # The chain rule, since the average has the dispersion φ/k.
             return first / k, second / k**2
         return first, second

@@ -10,7 +10,7 @@ import numpy as np
 from mglm import registry
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family, has_dispersion, has_unknown_scale, lacks_totals
-from mglm.base.interval import contains_all
+from mglm.base.interval import POSITIVE, Interval, contains_all
 from mglm.base.link import Link
 from mglm.data.block import Block
 from mglm.data.source import Source
@@ -27,8 +27,6 @@ from mglm.numerics.special import product_or_none, weighted_sum
 UNOBSERVED = "with the response not observed"
 _ZERO_EXPOSURE = "with zero exposure"
 _ZERO_WEIGHT = "with zero weight"
-# The way to fit an average claim where some claims are nil, as it stands in messages.
-COUNT_PAID_CLAIMS = "count only the paid claims, or at least set the count to 0 in the data where nothing was paid"
 # This stands in for an exposure of zero in an offset, since zero has no log.
 _MIN_EXPOSURE = 1e-300
 # With a larger mean weight than this, a search's tolerance grows with it, since rounding would hide a smaller gain.
@@ -234,6 +232,16 @@ class GlmSpec:
         return self.family.paid_family if isinstance(self.family, WithNilClaims) else self.family
 
     @property
+    def range_of_level_means(self) -> Interval:
+        """Return the range of a level's mean response within which its μ has an estimate. As a rule it is that of μ.
+
+        Totals with nil claims are added up as they are, even if μ is the mean of their logs, because zero has no log.
+        """
+        if self.has_nil_claims and self.family.mu_range.low < 0:
+            return POSITIVE
+        return self.family.mu_range
+
+    @property
     def is_hurdle(self) -> bool:
         """Return whether this is the second GLM of a two-part count, which models the count given that it is not 0."""
         return self.role == "amount" and self.family.discrete
@@ -293,9 +301,10 @@ class GlmSpec:
         """Return whether the family is the distribution of the average claim, y / exposure, at any number of claims.
 
         That is the meaning of an exposure for a continuous family without a distribution for sums, such as the
-        lognormal. The count then scales the total, but neither narrows the distribution nor weighs the row.
+        lognormal. The count then scales the total, but neither narrows the distribution nor weighs the row. If some
+        claims are nil, the average is that of the paid ones.
         """
-        return self.takes_exposure and not self.family.discrete and lacks_totals(self.family)
+        return self.takes_exposure and not self.family.discrete and lacks_totals(self.named_family)
 
     @property
     def _exposure_is_offset(self) -> bool:
@@ -627,7 +636,9 @@ class GlmSpec:
         y = rows.y
         subject = f"{self.owner}: the {family.name} family"
 
-        if self.describes_average_claim:
+        if self.describes_average_claim and self.has_nil_claims:
+            self._refuse_total_that_no_paid_claims_give(rows)
+        elif self.describes_average_claim:
             self._refuse_average_outside_support(rows)
         # An occurrence is 0 or 1, whatever the column of the response holds.
         elif self.role != "occurrence" and not contains_all(family.support, rows.block.extremes(self.response.key)):
@@ -652,6 +663,20 @@ class GlmSpec:
             subject = f"{self.owner}: the {family.name} family"
             fault = f"{subject} needs an average claim in {family.support}, but it has other values"
             rows.block.refuse(is_outside, fault, self._remedy_outside_support(rows.y[is_outside]), rows.rate)
+
+    def _refuse_total_that_no_paid_claims_give(self, rows: GlmRows) -> None:
+        """Raise an error if a positive total y has no number k of paid claims for which the family can give y / k."""
+        family = self.named_family
+        assert rows.exposure is not None
+        # The fewest claims that keep the average from passing the upper end. One more serves if that end is open.
+        fewest_paid = np.clip(np.ceil(rows.y / family.support.high), 1, rows.exposure)
+        one_more = np.minimum(fewest_paid + 1, rows.exposure)
+        is_possible = family.support.contains(rows.y / fewest_paid) | family.support.contains(rows.y / one_more)
+        fault = (
+            f"{self.owner}: the {family.name} family needs an average paid claim in {family.support}, but no number of "
+            "paid claims gives one"
+        )
+        rows.block.refuse((rows.y > 0) & ~is_possible, fault, f"Use another family, or {self._how_to_omit}.", rows.y)
 
     def _refuse_below_threshold(self, rows: GlmRows) -> None:
         """Raise an error if some response does not exceed the truncation point that the user gave for its row."""
@@ -689,14 +714,6 @@ class GlmSpec:
             return f"For zeros, {instead}. A plugin that allows them needs closed='left' in its support."
         if self.per_claim is not None:
             return f"For claims that were closed without payment, add occurrence='~ …'. Or {self._how_to_omit}."
-        if self.describes_average_claim:
-            if_count = f"{COUNT_PAID_CLAIMS}. Or use gamma or inverse_gaussian with occurrence='~ …'"
-            if self.exposure_is_count:
-                return f"For claims that were closed without payment, {if_count}."
-            return (
-                f"If the exposure counts claims, {if_count}, in a Model that has the margin of that count too. If it "
-                "is a time, add occurrence='~ …'."
-            )
         if self.exposure_is_count:
             return "For claims that were closed without payment, add occurrence='~ …'. Or count only the paid claims."
         if self.exposure is not None:

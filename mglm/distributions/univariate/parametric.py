@@ -16,6 +16,7 @@ from mglm.base.link import Link, mean_of
 from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection, product_keeping_zeros
+from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
 from mglm.numerics import Array
 from mglm.numerics.special import log_binomial_coefficient, product_or_none
 
@@ -132,6 +133,13 @@ class Parametric(ExplicitDistribution):
     def untruncated(self) -> Self:
         """Return the distribution without truncation, which is this one. `Truncated` has the same attribute."""
         return self
+
+    @property
+    def paid_claim(self) -> "Parametric":
+        """Return the distribution of one paid claim, if this is that of a total of claims of which some are nil."""
+        assert isinstance(self.family, WithNilClaims)
+        parameters = {name: value for name, value in self.parameters.items() if name not in (OCCURRENCE, "trials")}
+        return Parametric(self.family.paid_family, self.mu, parameters)
 
     @property
     def exposure_scale(self) -> Array | None:
@@ -284,7 +292,10 @@ class Parametric(ExplicitDistribution):
 
         A family with a variance function is taken to have all its moments, so α = ∞. For any other family α is found
         numerically: row by row if a parameter besides μ differs between rows, and otherwise once for all rows.
+        A total with nil claims has the tail index of a paid claim.
         """
+        if isinstance(self.family, WithNilClaims):
+            return self.paid_claim.tail_index()
         if traits(self.family).has_variance:
             return np.full(self.n_rows, np.inf)
         if any(np.ndim(values) for values in self.parameters.values()):
@@ -299,6 +310,8 @@ class Parametric(ExplicitDistribution):
         P(Y > y) falls as y^−α. α is infinite if there are no such rows, and is taken to be so for a family with a
         variance function.
         """
+        if isinstance(self.family, WithNilClaims):
+            return replace(self.paid_claim, exposure=self.exposure).min_tail_index()
         if traits(self.family).has_variance:
             return np.inf
 

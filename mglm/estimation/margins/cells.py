@@ -113,7 +113,7 @@ def without_offset(spec: GlmSpec, y: Array, weights: Array, offset: Array | None
     """
     if offset is None:
         return y, weights
-    if spec.family.mu_range.low < 0 and not spec.link.multiplicative:
+    if spec.range_of_level_means.low < 0 and not spec.link.multiplicative:
         return y - offset, weights
 
     # An offset under any other link is ignored, and an unknown power is taken as 1.

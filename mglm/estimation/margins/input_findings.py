@@ -123,9 +123,11 @@ def input_notes(glm: Glm, sample_size: SampleSize) -> list[str]:
     spec = glm.spec
     if spec.describes_average_claim:
         assert spec.exposure is not None
+        average = f"claim: the response divided by the count {spec.exposure.name!r}"
+        if spec.has_nil_claims:
+            average = f"paid claim: the response divided by how many of the {spec.exposure.name!r} claims were paid"
         notes.append(
-            f"The {spec.family.name} family describes the average claim: the response divided by the count "
-            f"{spec.exposure.name!r}. The likelihood is that of the total."
+            f"The {spec.family.name} family describes the average {average}. The likelihood is that of the total."
         )
     if spec.censored is not None:
         notes.append("In tables, a censored amount counts as observed with its fitted mean beyond the limit.")

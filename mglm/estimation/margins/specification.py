@@ -9,7 +9,7 @@ import numpy as np
 from mglm import registry
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family, fixed_parameters_of, has_dispersion, has_totals, lacks_totals
-from mglm.distributions.model.rows import COUNT_PAID_CLAIMS, GlmSpec
+from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError, check_choice, prefix_errors, suggestion
 from mglm.estimation.margins import shape_rules
@@ -362,10 +362,10 @@ def _check_penalised_terms(specs: tuple[GlmSpec, ...]) -> None:
 
 
 def _check_nil_claims(spec: GlmSpec) -> None:
-    """Refuse a total over a count of claims, some of them nil, if the family has no distribution for such a sum.
+    """Refuse a total over a count of claims, some of them nil, if the family cannot describe the paid ones.
 
-    A nil claim is one that is not paid. The family must be continuous, have a likelihood, and hold for the average of
-    several amounts too, as a gamma does.
+    A nil claim is one that is not paid. The family must be continuous and have a likelihood. It must be that of an
+    average claim, so its exposure cannot be a rate or a number of trials.
     """
     assert spec.exposure is not None
     family = spec.family
@@ -375,13 +375,12 @@ def _check_nil_claims(spec: GlmSpec) -> None:
             f"Its exposure is the count {count!r}. With occurrence, each of those claims would have a hurdle count, "
             f"and a sum of those has no {family.name} distribution. Leave occurrence out."
         )
-    if has_totals(family) and family.has_likelihood:
+    if family.has_likelihood and (has_totals(family) or lacks_totals(family)):
         return
 
-    remedy = "Use gamma or inverse_gaussian"
+    remedy = "Use a family such as gamma, lognormal or gb2"
     if family.has_likelihood:
         remedy += f", or write per_claim={count!r} in place of exposure"
-        remedy += f". Or leave occurrence out, and {COUNT_PAID_CLAIMS}"
     raise MglmError(
         f"Its exposure is the count {count!r}, so with occurrence it is the sum of the claims that are paid. The "
         f"{family.name} family has no distribution for such a sum. {remedy}."

@@ -10,6 +10,7 @@ from mglm.design.design import Design
 from mglm.design.products import cross_product_sums, sum_by_keys, weight_totals_by_key
 from mglm.design.terms import DesignTerm
 from mglm.distributions.model.rows import GlmSpec
+from mglm.distributions.traits import traits
 from mglm.errors import MglmError
 from mglm.estimation.margins.cells import Cells, without_offset
 from mglm.estimation.margins.estimators.scoring import Scorer
@@ -84,7 +85,7 @@ def takes_offset_out(spec: GlmSpec) -> bool:
     Under the log link they are divided by exp(offset). On the whole line, the offset is subtracted from them. It stays
     in a mean with a finite upper end, such as a probability, and in any other case.
     """
-    mu_range = spec.family.mu_range
+    mu_range = spec.range_of_level_means
     # A probability over its offset's factor would pass for more than certainty.
     if np.isfinite(mu_range.high):
         return False
@@ -92,8 +93,13 @@ def takes_offset_out(spec: GlmSpec) -> bool:
 
 
 def link_or_nan(spec: GlmSpec, means: Array) -> Array:
-    """Return the GLM's link g(ȳ) of each mean, or NaN where the link or the family cannot take that mean."""
+    """Return the GLM's link g(ȳ) of each mean, or NaN where the link or the family cannot take that mean.
+
+    Totals with nil claims are not yet on the scale of μ, such as a lognormal's log y, and are first taken there.
+    """
     with np.errstate(all="ignore"):
+        if spec.has_nil_claims:
+            means = traits(spec.named_family).to_mu_scale(means)
         eta = np.asarray(spec.link.link(means), dtype=float)
         is_valid = np.isfinite(eta) & spec.family.mu_range.contains(means) & spec.link.eta_range.contains(eta)
     return np.where(is_valid, eta, np.nan)

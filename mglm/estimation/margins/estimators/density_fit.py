@@ -92,9 +92,10 @@ def _first_valid_glm(problem: GlmProblem) -> Glm:
     if sum_of_squares <= _CONSTANT_RESPONSE * total_weight * overall_mean**2 and not spec.family.discrete:
         raise MglmError("The response is constant, so it has no spread to estimate. Check the response and where.")
 
-    # This only gives a scale to a mean on the whole line, so a constant count may have any.
+    # This only gives a scale to a mean on the whole line, so a constant count may have any. The spread of totals with
+    # nil claims says nothing of the scale of their logs.
     response_sd = float(np.sqrt(sum_of_squares / total_weight))
-    if response_sd == 0:
+    if response_sd == 0 or (spec.has_nil_claims and spec.named_family.response_link is not None):
         response_sd = 1.0
 
     for beta in problem.starts():

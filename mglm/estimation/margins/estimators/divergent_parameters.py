@@ -214,7 +214,7 @@ def _irrelevant_parameters_message(glm: Glm, data: PreparedData, names: list[str
     family = spec.family
     fault = f"No response bears on the {_join_with_and(names)} of {family}"
 
-    settings = _settings_of(family)
+    settings = _settings_of(spec.named_family)
     if settings:
 
         def least_and_greatest(block: Block) -> list[float]:

@@ -80,7 +80,7 @@ def find_edge_levels(
     Every response of such a level is at an end of μ's range, so it has no finite estimate. `moved_bases` are the bases
     that were changed for that reason. Each is named once, in the first finding about its factor.
     """
-    mu_range = spec.family.mu_range
+    mu_range = spec.range_of_level_means
 
     # Every level is made of keys, so if no key is at an edge, no level is.
     weights = np.concatenate(response_totals.weights)

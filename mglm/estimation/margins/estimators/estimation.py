@@ -217,7 +217,7 @@ def _excess_count_totals(spec: GlmSpec, design: Design, data: PreparedData) -> R
 def _check_overall_mean(spec: GlmSpec, overall_mean: float) -> None:
     """Refuse a response whose overall mean is at an end of μ's range, or is a value that the link cannot take."""
     family = spec.family
-    mu_range = family.mu_range
+    mu_range = spec.range_of_level_means
 
     # Without a deviance, μ need not be the mean. But a response that is always at its least still has no estimate.
     is_always_least = traits(family).has_atoms and overall_mean == mu_range.low == family.support.low

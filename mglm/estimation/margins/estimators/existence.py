@@ -45,7 +45,7 @@ def finite_bases(spec: GlmSpec, design: Design, by_term: Mapping[DesignTerm, tup
 
     `by_term` has the exposure and the mean response of each combination of a term's levels.
     """
-    mu_range = spec.family.mu_range
+    mu_range = spec.range_of_level_means
     bases = {factor: np.array([factor.base]) for factor in design.factors}
     for term, (exposures, means) in by_term.items():
         if design.borrows_strength(term) or design.fixed_levels(term):

@@ -1,7 +1,7 @@
 """What the fit of a total with nil claims needs besides Newton's method: a start, a guard, and the paid claims.
 
 A row's response is the total of a known number of claims. Each claim is paid with some probability, the *occurrence*,
-and is otherwise nil. μ is the mean of a paid claim.
+and is otherwise nil. μ and the family's other parameters are those of a paid claim.
 """
 
 from collections.abc import Mapping
@@ -21,10 +21,10 @@ from mglm.distributions.model.censoring import completed_responses
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
-from mglm.distributions.univariate.parametric import Parametric
 from mglm.engine.newton import Point, Solver
 from mglm.errors import MglmError
 from mglm.estimation.margins.estimators.boundary_fit import BoundaryFit, fit_to_limits
+from mglm.estimation.margins.estimators.closed_form import link_or_nan
 from mglm.estimation.margins.estimators.constants import fit_constants
 from mglm.estimation.margins.estimators.density import density_solver, start_with_formulas
 from mglm.estimation.margins.estimators.existence import FLAT_LIKELIHOOD_TOLERANCE, USELESS_STANDARD_ERROR
@@ -129,17 +129,21 @@ def _start_at(
     In `glm`, μ is the mean of all claims, which is `mean_claim` overall. It is raised to the mean of a paid claim,
     `mean_claim` / `probability`, through the coefficients `eta_shift` that add 1 to its linear predictor. If a paid
     claim has a variance function, its dispersion is then fitted to the `data` at that probability.
+
+    The μ of an average claim may have come from the positive totals alone. So it is raised only if that is likelier.
     """
     spec = glm.spec
-    eta_of_all, eta_of_paid = spec.link.link(mean_claim / np.array([1.0, probability]))
+    eta_of_all, eta_of_paid = link_or_nan(spec, mean_claim / np.array([1.0, probability]))
     mean = glm.mean_predictor
     if eta_shift is not None:
         mean = mean.at(glm.beta + (eta_of_paid - eta_of_all) * eta_shift)
 
     start = replace(glm, mean_predictor=mean, parameters={**glm.parameters, OCCURRENCE: probability})
-    if not np.isfinite(total_loglik(start, data)):
-        # The move has taken some row beyond the domain of its link.
-        start = replace(start, mean_predictor=glm.mean_predictor)
+    unmoved = replace(start, mean_predictor=glm.mean_predictor)
+    loglik = total_loglik(start, data)
+    # The move may have taken some row beyond the domain of its link.
+    if not np.isfinite(loglik) or (spec.describes_average_claim and loglik < total_loglik(unmoved, data)):
+        start = unmoved
     if not traits(spec.named_family).has_variance:
         return start
 
@@ -229,6 +233,9 @@ def without_false_peak(fit: BoundaryFit, data: PreparedData, sample_size: Sample
     dispersion has a formula, or if the refit fails.
     """
     glm = fit.glm
+    if glm.spec.has_nil_claims and glm.spec.describes_average_claim:
+        # The average does not narrow as more claims are paid, so the density has no ripples.
+        return fit
     if not (glm.spec.has_nil_claims and glm.has_free_dispersion and traits(glm.spec.named_family).has_variance):
         return fit
 
@@ -298,13 +305,8 @@ def _log_claims_and_variances(glm: Glm, block: Block) -> Array:
     positive = np.flatnonzero(rows.y)
     distribution = glm.distribution(rows).untruncated.take(positive)
 
-    parameters_of_claim = dict(distribution.parameters)
-    probability = parameters_of_claim.pop(OCCURRENCE)
-    n_claims = parameters_of_claim.pop("trials")
-    paid_claims = np.maximum(probability * n_claims, 1.0)
-
-    paid_claim = Parametric(glm.spec.named_family, distribution.mu, parameters_of_claim)
-    squared_variation = paid_claim.variance() / distribution.mu**2
+    paid_claims = np.maximum(distribution.parameters[OCCURRENCE] * distribution.parameters["trials"], 1.0)
+    squared_variation = distribution.paid_claim.variance() / distribution.mu**2
     return np.log([paid_claims, paid_claims * squared_variation]) @ rows.block.repeat_counts_or_ones[positive]
 
 

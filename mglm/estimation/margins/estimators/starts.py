@@ -53,6 +53,10 @@ def candidate_starts(
     may_be_heavy_tailed = not (family_traits.has_variance or family_traits.has_atoms) and spec.family.support.low == 0
     if may_be_heavy_tailed and spec.link.multiplicative:
         yield least_squares(shrinkage=0.0)
+    # The same holds with nil claims, whose zeros have no log and are left out, unless some level has nothing else.
+    takes_logs = spec.link.multiplicative or traits(spec.named_family).transform is not None
+    if spec.has_nil_claims and spec.describes_average_claim and takes_logs and not shrinkage:
+        yield least_squares(shrinkage=0.0)
 
     if cells is not None and _closed_form_is_a_good_start(spec, design, cells, sample_size.n_rows):
         yield ClosedForm.of(spec, design, cells, fallback_means=None).beta
