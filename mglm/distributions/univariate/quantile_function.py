@@ -12,8 +12,10 @@ from mglm.distributions.univariate import quantile_tables
 from mglm.distributions.univariate.count_table import CountTable
 from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.hurdle import Hurdle
+from mglm.distributions.univariate.nil_claim_quantiles import positive_total_quantiles
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.distributions.univariate.tweedie_table import TweedieTable
+from mglm.families.nil_claims import WithNilClaims
 from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.special import normal_score
@@ -103,6 +105,8 @@ class QuantileFunction:
         distribution = self.distribution
         if isinstance(distribution, Hurdle):
             return self._of_positive_part.given_a_claim(rows, tails)
+        if isinstance(distribution, Parametric) and isinstance(distribution.family, WithNilClaims):
+            return positive_total_quantiles(distribution.take(rows), tails)
         if (
             distribution.is_discrete
             and self.claim_probability is not None
