@@ -71,7 +71,7 @@ def _with_count_written_out(margin: MarginSpec, count: GlmSpec) -> MarginSpec:
 
     if margin.per_claim is None:
         weights = margin.weights
-        if weights and margin.main_spec.describes_average_claim:
+        if weights and replace(margin, exposure_is_count=True).main_spec.describes_average_claim:
             weights = expression if weights == count.name else rewrite(weights)
         return replace(
             margin, formula=formula, occurrence=occurrence, parameters=parameters, weights=weights, exposure=expression

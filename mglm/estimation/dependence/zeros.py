@@ -15,7 +15,6 @@ import numpy as np
 
 from mglm.base.bounds import Bounds, unobserved
 from mglm.base.copula import Copula
-from mglm.base.family import has_totals
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.design.products import scatter_rows
@@ -269,11 +268,7 @@ def _remedy_for_a_total(spec: GlmSpec, count: str, every_claim_is_paid: bool) ->
     advice = f"Give the margin of {spec.name!r}"
     if spec.family.discrete:
         return f"{advice} exposure={count!r} and the binomial family, without occurrence."
-    # Without occurrence, any continuous family takes a count as its exposure.
-    if has_totals(spec.family) or every_claim_is_paid or spec.family.zero_mass:
-        advice += f" exposure={count!r}"
-    else:
-        advice += f" per_claim={count!r} and no exposure"
+    advice += f" exposure={count!r}"
     if every_claim_is_paid:
         return f"{advice}, without occurrence."
     if spec.family.zero_mass:

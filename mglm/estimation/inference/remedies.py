@@ -20,7 +20,6 @@ class _HeavierFamilies(NamedTuple):
 
 _IF_COUNT = "if the exposure is a count of claims"
 _HEAVY_TAILS = "family='lognormal', 'gb2' or 'spliced(threshold=…)'"
-_PER_CLAIM = "per_claim with family='gb2' or 'spliced(threshold=…)'"
 # By the power p of the present family's variance function μ^p.
 _HEAVIER_BY_VARIANCE_POWER: dict[float | None, _HeavierFamilies] = {
     0: _HeavierFamilies(
@@ -65,7 +64,6 @@ def _heavier_families(spec: GlmSpec) -> str:
     """
     # A family of the average claim can give way to any other, as one without an exposure can.
     is_total = spec.takes_exposure and not spec.describes_average_claim
-    has_nil_claims = spec.has_nil_claims
     spec = spec.parts[-1]
     family = spec.family
     family_traits = traits(family)
@@ -96,8 +94,8 @@ def _heavier_families(spec: GlmSpec) -> str:
     if heavier.without_exposure != _HEAVY_TAILS:
         return heavier.for_totals
 
-    # The heavy-tailed families take a total only over a count, and take nil claims only one by one.
-    heavy_tails = _PER_CLAIM if has_nil_claims else f"{_HEAVY_TAILS} for the average claim"
+    # The heavy-tailed families take a total only over a count.
+    heavy_tails = f"{_HEAVY_TAILS} for the average claim"
     if not spec.exposure_is_count:
         heavy_tails += f" {_IF_COUNT}"
     return f"{heavier.for_totals}, or {heavy_tails}" if heavier.for_totals else heavy_tails
