@@ -27,6 +27,7 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.parametric import Parametric
 from mglm.estimation.book import Book
+from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
 from mglm.formula.syntax import Name
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -197,8 +198,12 @@ def _location(distribution: ExplicitDistribution) -> Array:
     """Return the measure of each row's location that centring preserves when the parameters are drawn.
 
     It is the mean for a distribution with atoms, and for a family with a variance function. Any other may have a mean
-    that is nearly infinite. Its location is the average of five quantiles, which does not depend on the far tail.
+    that is nearly infinite. Its location is the average of five quantiles, which does not depend on the far tail. For
+    a total with nil claims, it is the location of a paid claim times the expected number of those.
     """
+    if isinstance(distribution, Parametric) and isinstance(distribution.family, WithNilClaims):
+        expected_n_paid = distribution.parameters.get("trials", 1.0) * distribution.parameters[OCCURRENCE]
+        return expected_n_paid * _location(distribution.paid_claim)
     has_variance_function = isinstance(distribution, Parametric) and traits(distribution.family).has_variance
     if distribution.has_atoms or has_variance_function:
         return distribution.mean()

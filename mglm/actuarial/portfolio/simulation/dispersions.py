@@ -90,7 +90,7 @@ def count_raised_means(book: Book, stack: Stack, covariance: Covariance, block: 
     """
     counts = np.zeros(len(book.margins), int)
     for margin, glm, span in stack.spans():
-        if traits(glm.spec.family).transform is None or not glm.has_free_dispersion or glm.spec.is_truncated:
+        if traits(glm.spec.named_family).transform is None or not glm.has_free_dispersion or glm.spec.is_truncated:
             continue
         rows = glm.new_rows(book.distribution(block).margins.usual_claim_block(margin))
         standard_errors = _log_dispersion_standard_errors(glm, covariance.take(span), rows, block.n_rows)

@@ -23,6 +23,7 @@ from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.truncated import Truncated
 from mglm.engine.predictor import split_by_sizes
+from mglm.families.nil_claims import OCCURRENCE
 from mglm.numerics import Array
 from mglm.numerics.special import normal_score
 
@@ -75,6 +76,8 @@ class LikelihoodRidge:
         """Return the GLM's ridge, described by what its data fix best: a claim's first two moments, or else the cdf."""
         if is_known_by_moments(glm):
             return _RidgeOfMoments(glm, block)
+        if glm.spec.has_nil_claims and glm.spec.describes_average_claim:
+            return _RidgeOfAveragePaidClaim(glm, block)
         return LikelihoodRidge(glm, block)
 
     def project(self, changes: Array) -> Array:
@@ -237,6 +240,18 @@ class LikelihoodRidge:
     def _starting_steps(self, steps_back_to_fit: Array) -> Array:
         """Return where each draw's search may start, as (2, draws, directions): at the draw itself, or at the fit."""
         return np.array([0 * steps_back_to_fit, steps_back_to_fit])
+
+
+class _RidgeOfAveragePaidClaim(LikelihoodRidge):
+    """The ridge of a total with nil claims whose family describes the average paid claim X.
+
+    Totals of many claims fix the distribution of p·X, and say little of the probability p that a claim is paid.
+    """
+
+    def _shifted_distribution(self, shifts: Array) -> GlmDistribution:
+        """Return the distribution of p·X after shifts in the predictors, given as (shifts, predictors, rows)."""
+        total = super()._shifted_distribution(shifts).untruncated
+        return replace(total.paid_claim, exposure=total.parameters[OCCURRENCE])
 
 
 class _RidgeOfMoments(LikelihoodRidge):
