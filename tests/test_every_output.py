@@ -53,6 +53,15 @@ MARGINS = {
     "spliced average claim": [COUNT, Margin("cost ~ use", "spliced(threshold=200)", exposure="n0")],
     "plugin's average claim": [COUNT, Margin("cost ~ use", "weibull", exposure="n0")],
     "average claim, count as weights": [COUNT, Margin("cost ~ use", "lognormal", exposure="n0", weights="n0")],
+    "nil claims, lognormal average": [COUNT, Margin("paid_cost ~ use", "lognormal", exposure="n0", occurrence="~ 1")],
+    "nil claims, burr average, censored": [
+        COUNT,
+        Margin("paid_cost ~ use", "burr", exposure="n0", occurrence="~ use", censored="paid_cost > 1500"),
+    ],
+    "nil claims, spliced average": [
+        COUNT,
+        Margin("paid_cost ~ use", "spliced(threshold=200)", exposure="n0", occurrence="~ 1"),
+    ],
     "average claim, stated count": [Margin("cost ~ use", "lognormal", exposure="n0")],
 }
 NO_PRODUCTS = {
@@ -68,6 +77,8 @@ NO_PRODUCTS = {
     "per claim, truncated",
     "nil claims in a cost",
     "nil claims, per claim",
+    "nil claims, burr average, censored",
+    "nil claims, spliced average",
     "spliced average claim",
     "average claim, count as weights",
 }

@@ -266,18 +266,6 @@ def test_an_exposure_with_fractions_is_refused(method):
         getattr(Margin("cost ~ use", "lognormal", exposure="years"), method)(CLAIMING)
 
 
-def test_nil_claims_are_refused_with_a_remedy_that_works():
-    closed = BOOK.assign(cost=BOOK["cost"].where(BOOK.index % 5 > 0, 0))
-    remedy = "set the count to 0 in the data where nothing was paid"
-    with pytest.raises(MglmError, match=remedy):
-        Model([COUNT, COST]).fit(closed)
-    with pytest.raises(MglmError, match=remedy):
-        Model([COUNT, Margin("cost ~ use", "lognormal", exposure="n", occurrence="~ 1")]).fit(closed)
-    with warnings.catch_warnings(action="ignore", category=MglmWarning):
-        fit = Model([COUNT, COST]).fit(closed.assign(n=closed["n"].where(closed["cost"] > 0, 0)))
-    assert fit.predict(closed)["cost"].sum() == pytest.approx(closed["cost"].sum(), rel=0.03)
-
-
 @pytest.mark.usefixtures("_without_warnings")
 def test_sums_over_single_claims_are_refused_even_for_a_gamma_without_sums():
     fit = Model([COUNT, Margin("cost ~ use", GammaWithoutSums(), exposure="n")]).fit(BOOK)

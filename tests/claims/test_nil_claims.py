@@ -15,6 +15,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model
+from mglm.families.gamma import Gamma
 from mglm.families.nil_claims import WithNilClaims
 
 NAMES = ["occurrence.Intercept", "occurrence.use[trade]", "Intercept", "zone[south]"]
@@ -514,16 +515,22 @@ def test_other_sources(source, tmp_path):
 ONE_EACH = BOOK[BOOK["n"] <= 1]
 
 
+class GammaOfARate(Gamma):
+    name = "gamma_of_a_rate"
+    exposure_law = "rate"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message", "remedies"),
     [
         ({"occurrence": None}, "without payment, add occurrence", [{}]),
         ({"form": "single", "occurrence": None}, "without payment, add occurrence", [{"form": "single"}]),
+        ({"family": "lognormal", "occurrence": None}, "without payment, add occurrence", [{"family": "lognormal"}]),
         (
-            {"family": "lognormal"},
-            "no distribution for such a sum. Use gamma or inverse_gaussian, or write per_claim='n'",
-            [{}, {"family": "inverse_gaussian"}, {"form": "single", "family": "lognormal"}],
+            {"family": GammaOfARate()},
+            "no distribution for such a sum. Use a family such as gamma, lognormal or gb2, or write per_claim='n'",
+            [{}, {"family": "lognormal"}, {"form": "single", "family": GammaOfARate()}],
         ),
         (
             {"family": "tweedie"},
@@ -564,11 +571,9 @@ def test_bad_totals_and_counts_are_refused():
         fitted("total").margins["cost"].predict(ROWS.assign(n=1.5))
 
 
-@pytest.mark.parametrize(
-    ("family", "form", "advice"), [("gamma", "total", "exposure='n'"), ("lognormal", "single", "per_claim='n'")]
-)
-def test_a_cost_beside_its_count_is_told_to_keep_occurrence(family, form, advice):
+@pytest.mark.parametrize("family", ["gamma", "lognormal"])
+def test_a_cost_beside_its_count_is_told_to_keep_occurrence(family):
     with warnings.catch_warnings(action="ignore", category=MglmWarning):
         beside = fit_of(Margin("cost ~ zone", family, occurrence="~ use"))
-        assert re.search(f"{advice}.*Keep occurrence", " ".join(beside.warnings))
-        assert "positive only where" not in " ".join(fit_of(cost(form, family=family)).warnings)
+        assert re.search("exposure='n'.*Keep occurrence", " ".join(beside.warnings))
+        assert "positive only where" not in " ".join(fit_of(cost(family=family)).warnings)
