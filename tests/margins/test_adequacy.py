@@ -57,7 +57,7 @@ def test_each_kind_of_margin_warns_and_one_of_its_remedies_works(response, famil
     more = {"occurrence": "~ 1"} if "with occurrence=" in text else {}
     tried = [
         Margin(f"{response} ~ C(g)", name, **options, **more)
-        for name in re.findall(r"(?<!per_claim with )family='(\w+)'", text)
+        for name in re.findall(r"family='(\w+)'", text)
     ]
     if f"min({response}, …)" in text:
         cap = BOOK.loc[BOOK[response] > 0, response].quantile(0.9)
