@@ -239,9 +239,11 @@ def test_two_amounts_of_one_claim_are_said_to_be_left_independent(tables):
         claims.assign(fees=claims["amount"] ** 0.5),
         [COUNT, AMOUNT, Margin("fees ~ 1", "lognormal", per_claim="n")],
     )
-    with pytest.warns(MglmWarning, match="joins nothing: 'amount', 'fees' are independent"):
-        Model(margins, "gumbel").fit(policies, claims=claims, on="id")
-    fit = Model(margins, "independence").fit(policies, claims=claims, on="id")
+    with pytest.warns(MglmWarning) as seen:
+        fit = Model(margins, "gumbel").fit(policies, claims=claims, on="id")
+    unused, contradicted = (str(warning.message) for warning in seen)
+    assert "joins nothing" in unused and "use size_copula" in unused
+    assert "'amount' and 'fees' move together" in contradicted
     for copula in ("gaussian", "vine", "gumbel(theta=2)"):
         with pytest.raises(MglmError, match="not conditional on a count, and this model has 1"):
             fit.with_copula(copula)

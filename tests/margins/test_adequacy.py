@@ -55,10 +55,7 @@ def test_each_kind_of_margin_warns_and_one_of_its_remedies_works(response, famil
     text = said_by(Margin(f"{response} ~ C(g)", family, **options))
     assert f"Margin {response!r}" in text
     more = {"occurrence": "~ 1"} if "with occurrence=" in text else {}
-    tried = [
-        Margin(f"{response} ~ C(g)", name, **options, **more)
-        for name in re.findall(r"family='(\w+)'", text)
-    ]
+    tried = [Margin(f"{response} ~ C(g)", name, **options, **more) for name in re.findall(r"family='(\w+)'", text)]
     if f"min({response}, …)" in text:
         cap = BOOK.loc[BOOK[response] > 0, response].quantile(0.9)
         tried.append(Margin(f"min({response}, {cap}) ~ C(g)", family, **options))

@@ -125,6 +125,29 @@ def fitted_across():
         return ACROSS.fit(fleets())
 
 
+WITH_SIZES = Model(
+    [
+        Margin("y0 ~ use", "poisson", exposure="years"),
+        Margin("y1 ~ 1", "poisson", exposure="years"),
+        Margin("a ~ zone", "lognormal", exposure="y0"),
+        Margin("b ~ 1", "gamma", exposure="y1"),
+    ],
+    "frank",
+    size_copula=["gaussian", "clayton"],
+)
+
+
+def two_perils():
+    table = books.counts(books.clayton(1, 2, 1500), frequency=2)
+    sizes = books.costs(books.clayton(1.5, 2, 1500, seed=1))
+    return table.assign(a=table["y0"] * sizes["y0"], b=table["y1"] * sizes["y1"])
+
+
+def fitted_with_sizes():
+    with warnings.catch_warnings(action="ignore"):
+        return WITH_SIZES.fit(two_perils())
+
+
 def write(name, fit, rows):
     fit.save(FIXTURES / f"{name}.json")
     expected = fit.predict_interval(rows)
@@ -138,3 +161,4 @@ if __name__ == "__main__":
     write(f"version{VERSION}-learning", fitted_with_learning(), book().head(40))
     write(f"version{VERSION}-claims", fitted_with_claims(), book().head(40))
     write(f"version{VERSION}-across", fitted_across(), fleets().head(40))
+    write(f"version{VERSION}-sizes", fitted_with_sizes(), two_perils().head(40))

@@ -21,6 +21,7 @@ from tests.storage.make_fixture import (
     fitted_across,
     fitted_with_claims,
     fitted_with_formulas,
+    fitted_with_sizes,
     fleets,
 )
 
@@ -104,6 +105,17 @@ def test_every_format_version_with_tied_rows_still_opens(version):
     (fit, rows), now = opened(f"version{version}-across"), fitted_across()
     pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
     assert_allclose(*(own.predict(rows, history=fleets().iloc[40:]) for own in (fit, now)), rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+@pytest.mark.parametrize("version", READABLE_VERSIONS[2:])
+def test_every_format_version_with_a_size_copula_still_opens(version):
+    (fit, rows), now = opened(f"version{version}-sizes"), fitted_with_sizes()
+    pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.01)
+    pd.testing.assert_frame_equal(fit.candidates, now.candidates, rtol=0.01)
+    cover = {"x": "max(a + b - 500, 0)"}
+    assert_allclose(*(own.expected(rows.head(3), cover)["x"] for own in (fit, now)), rtol=0.01)
 
 
 # As they were worked out from these files while a model's covariance was a dense matrix.
