@@ -20,7 +20,7 @@ from mglm.findings import warn_of_findings
 from mglm.frame.claims import claim_tables_by_margin, has_table_per_margin
 from mglm.frame.model_frame import ModelFrame
 from mglm.frame.parts import refuse_different_tables, source_of_parts
-from mglm.frame.request import Request
+from mglm.frame.request import Argument, Request
 
 
 def open_policies(
@@ -68,6 +68,7 @@ def open_observed(
     by: Sequence[str] = (),
     dependence: Predictor | None = None,
     claims: Any = None,
+    keys: Sequence[Argument] = (),
 ) -> Source[Block]:
     """Return checked blocks of rows with their responses: policies, or the claims of margins that are `per_claim`.
 
@@ -80,8 +81,10 @@ def open_observed(
         by: Columns or terms whose levels will split a table.
         dependence: The predictor of the copula's parameter, if its columns are needed too.
         claims: The table of single claims.
+        keys: The arguments that read the keys of clusters, if those are needed too.
     """
     request = _request_with_responses(margins, where, by, dependence)
+    request = replace(request, arguments=(*request.arguments, *keys))
     frame = _open_with_claims(margins, request, data, claims)
     if not frame.claims:
         return frame.checked_rows(adding_up=True)

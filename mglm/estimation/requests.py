@@ -1,7 +1,9 @@
 """Requests for the columns of new data, which are read in the same way as the data of the fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor
 from mglm.estimation.margins.result import MarginResult, readings_of
 from mglm.frame.request import Argument, Request, RequiredColumns
@@ -13,6 +15,22 @@ def grouping_argument(by: str, number: int = 0) -> Argument:
     `number` tells several groupings apart, so that each gets a separate column in the prepared blocks.
     """
     return Argument(owner="by", key=f"levels by {number}", kind="levels", texts=(by,), for_claims=True)
+
+
+def cluster_arguments(cluster: str | bool | Sequence[str] | None, across: Across | None) -> list[Argument]:
+    """Return the arguments that read the keys of the clusters, on policies and on their claims.
+
+    `cluster` is the argument of `fit`. There is no key if each row is a cluster, or if errors are not clustered.
+    """
+    if across is not None and cluster == across.cluster:
+        return [replace(across.key_argument, for_claims=True)]
+    if cluster is None or isinstance(cluster, bool):
+        return []
+    texts = [cluster] if isinstance(cluster, str) else cluster
+    return [
+        Argument(owner="cluster", key=f"cluster {i}", kind="key", texts=(text,), for_claims=True)
+        for i, text in enumerate(texts)
+    ]
 
 
 def request_like_the_fit(

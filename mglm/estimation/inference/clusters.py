@@ -140,7 +140,7 @@ class Clusters:
         parts = [_LeverageOnRows(fit.glm.spec, leverage_of(fit.glm.formula_predictors)) for fit in self.fits]
         parts.append(_LeverageOnRows(spec=None, leverage=leverage_of(copula_predictors)))
         widths = [part.leverage.n_estimates for part in parts]
-        leverage_moments = self._sum_over_clusters(partial(_leverage_rows, parts), sum(widths), sum_leverage_moments)
+        leverage_moments = self.sum_over_clusters(partial(_leverage_rows, parts), sum(widths), sum_leverage_moments)
         effective_counts_by_part = np.split(effective_number(leverage_moments), np.cumsum(widths)[:-1])
 
         supports = []
@@ -231,7 +231,7 @@ class Clusters:
         else:
             outer_products = partial(ClusterProducts.of, eliminated_positions(maps))
             n_parameters = sum(predictor_maps.size for predictor_maps in maps)
-            products = self._sum_over_clusters(partial(_score_rows, scores, maps), n_parameters, outer_products)
+            products = self.sum_over_clusters(partial(_score_rows, scores, maps), n_parameters, outer_products)
             meat = products.covariance()
         return self.with_small_sample_correction(meat)
 
@@ -242,7 +242,7 @@ class Clusters:
         n_clusters = np.repeat(np.array(self.counts), [*glm_sizes, copula_size])
         return meat.scaled(n_clusters / (n_clusters - 1))
 
-    def _sum_over_clusters(
+    def sum_over_clusters(
         self, row_values: _RowValues, n_columns: int, summarise: Callable[[sparse.sparray, Array | None], T]
     ) -> T:
         """Return a statistic of the clusters' totals of some values on rows, such as the totals' outer products.
