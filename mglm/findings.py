@@ -16,6 +16,7 @@ class FindingKind(StrEnum):
     """The sort of doubt that a finding reports. The values are written to saved models, so they never change."""
 
     MISFIT = "misfit"
+    COPULA_MISFIT = "copula_misfit"
     NOT_AT_RANDOM = "not_at_random"
     NO_FINITE_ESTIMATE = "no_finite_estimate"
     UNDETERMINED = "undetermined"

@@ -258,7 +258,11 @@ class FittedModel(ModelChecks):
         Every simulation repeats them, since a fit may have been saved, and loaded by someone else.
         """
         findings = findings_of_kind(
-            self._result.findings, FindingKind.MISFIT, FindingKind.NOT_AT_RANDOM, FindingKind.PATTERN_OF_ZEROS
+            self._result.findings,
+            FindingKind.MISFIT,
+            FindingKind.COPULA_MISFIT,
+            FindingKind.NOT_AT_RANDOM,
+            FindingKind.PATTERN_OF_ZEROS,
         )
         findings += findings_of_kind(self._margin_findings, FindingKind.NO_FINITE_ESTIMATE)
         findings += findings_of_kind(self._result.estimate.findings, FindingKind.UNDETERMINED)
