@@ -10,32 +10,36 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mglm.base.bounds import Atoms, Bounds
+from mglm.base.bounds import Atoms
 from mglm.base.copula import Copula
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.source import Source, add_up
 from mglm.design.products import scatter_rows
-from mglm.distributions.model.roles import check_likelihoods
-from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pair_probabilities
+from mglm.estimation.joint_tails.events import (
+    atoms_of,
+    atoms_on_all_rows,
+    atoms_where_observed,
+    joined_margins,
+    share_above,
+    tail_events,
+    tail_from_edge,
+)
+from mglm.estimation.joint_tails.testing import table_of_tests
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed
+from mglm.estimation.requests import cluster_arguments
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
+from mglm.system.threads import numerical_work
 
 # A response that is never zero has a "claim" when it is above this quantile of its row's distribution.
 _CLAIM_QUANTILE = 0.9
 # The probabilities of the tails that are checked, at each end of a row's distribution.
 _TAIL_PROBABILITIES = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
-# A copula reads an interval without width as a point. So an empty tail is made a very thin one, with a probability of
-# about 1e-14: an upper tail starts at this log u at most, and a lower tail ends at this log u at least.
-_MAX_LOG_START_OF_UPPER_TAIL = -1e-14
-_MIN_LOG_END_OF_LOWER_TAIL = -32.0
-# The share of an observed interval that lies in a tail counts as 0 or 1 within this tolerance, to allow for rounding.
-_SHARE_TOLERANCE = 1e-6
 
 _CLAIM_COLUMNS = ["rows", "observed", "copula", "independence"]
 _TAIL_COLUMNS = ["observed", "at_most", "copula", "independence", "one"]
@@ -55,20 +59,6 @@ class _ClaimEvents(NamedTuple):
     atoms: Atoms
 
 
-class _TailEvents(NamedTuple):
-    """Whether one response lies in a tail of its distribution, on each row of a block.
-
-    Attributes:
-        bounds: The tail, as an interval of log uniforms.
-        surely_inside: 1 where the response is known to lie in the tail, and otherwise 0.
-        possibly_inside: 1 where it may lie there. This differs only for a censored value that straddles the edge.
-    """
-
-    bounds: Bounds
-    surely_inside: Array
-    possibly_inside: Array
-
-
 def joint_claims(result: ModelResult, data: Any, where: str | None) -> pd.DataFrame:
     """Return, for each pair of responses that the copula joins, the number of rows on which both have a claim.
 
@@ -76,7 +66,7 @@ def joint_claims(result: ModelResult, data: Any, where: str | None) -> pd.DataFr
     The count is given as `observed`, and as expected under the fitted `copula` and under `independence`. `event` says
     what a claim is: a value above zero, or for a response that is never zero a value in its row's top tenth.
     """
-    margins = _joined_margins(result)
+    margins = joined_margins(result)
     source = _open_rows(result, margins, data, where)
     pairs = list(combinations(range(len(margins)), 2))
 
@@ -107,7 +97,7 @@ def joint_tails(result: ModelResult, data: Any, where: str | None) -> pd.DataFra
     - `one`: the number on which a given response is expected in its tail. Each row adds the geometric mean of the two
       responses' tail probabilities, which differ if a response is discrete.
     """
-    margins = _joined_margins(result)
+    margins = joined_margins(result)
     source = _open_rows(result, margins, data, where)
     pair_names = [f"{first.name} and {second.name}" for first, second in combinations(margins, 2)]
 
@@ -125,13 +115,21 @@ def joint_tails(result: ModelResult, data: Any, where: str | None) -> pd.DataFra
     return pd.DataFrame(sums, index=index, columns=_TAIL_COLUMNS).reset_index()
 
 
-def _joined_margins(result: ModelResult) -> list[MarginResult]:
-    """Return the margins that a model's copula joins. Refuse fewer than two, and a margin that has no likelihood."""
-    margins = [result.margins[i] for i in result.stack.joined]
-    if len(margins) < 2:
-        raise MglmError(f"This needs two responses that the copula joins, and the model has {len(margins)}.")
-    check_likelihoods((margin.specification.main_spec for margin in margins), "a check of the copula")
-    return margins
+def copula_tests(result: ModelResult, data: Any, where: str | None, seed: Any) -> pd.DataFrame:
+    """Return the test of each pair's joint tails, and of all, on the rows of `data` that `where` chooses.
+
+    Rows are taken as dependent within the clusters of the fit, or else within the keys that the model ties.
+    """
+    margins = joined_margins(result)
+    cluster = margins[0].rows.cluster
+    across = None if result.estimate.across is None else result.estimate.across.across
+    if across is not None and cluster in (None, True):
+        cluster = across.cluster
+
+    keys = cluster_arguments(cluster, across)
+    source = open_observed(margins, data, where, dependence=Book(result).dependence, keys=keys)
+    with numerical_work():
+        return table_of_tests(result, source, [key.variable for key in keys], seed)
 
 
 def _open_rows(result: ModelResult, margins: list[MarginResult], data: Any, where: str | None) -> Source[Block]:
@@ -166,7 +164,7 @@ def _joint_claim_sums(margins: list[MarginResult], copula: Copula, block: Block)
     claim_bounds = []
     for event in events:
         log_start = np.nan_to_num(event.log_no_claim, nan=-1.0)
-        claim_bounds.append(Bounds(np.minimum(log_start, _MAX_LOG_START_OF_UPPER_TAIL), np.zeros(block.n_rows)))
+        claim_bounds.append(tail_from_edge(log_start, is_upper=True))
     joint_probabilities = pair_probabilities(copula, claim_bounds, [event.atoms for event in events])
 
     sums = []
@@ -192,7 +190,7 @@ def _claim_events(margin: MarginResult, block: Block) -> _ClaimEvents:
     marginal = margin.marginal
     observed_bounds = marginal.checked_side(block)
     informative = marginal.observed_rows(block)
-    atoms = QuantileFunction(marginal.distribution(informative.block), 1).atoms
+    atoms = atoms_where_observed(marginal, block)
 
     zero_bounds = atoms.no_claim
     if marginal.can_be_zero and zero_bounds is not None:
@@ -200,47 +198,13 @@ def _claim_events(margin: MarginResult, block: Block) -> _ClaimEvents:
         has_claim = scatter_rows((informative.y > 0).astype(float), informative.index, block.n_rows)
     else:
         log_no_claim = np.full(informative.y.size, np.log(_CLAIM_QUANTILE))
-        has_claim = _share_above(observed_bounds, _CLAIM_QUANTILE)
+        has_claim = share_above(observed_bounds, _CLAIM_QUANTILE)
 
     return _ClaimEvents(
         log_no_claim=scatter_rows(log_no_claim, informative.index, block.n_rows, np.nan),
         has_claim=has_claim,
-        atoms=_atoms_on_all_rows(atoms, informative.index, block.n_rows),
+        atoms=atoms_on_all_rows(atoms, informative.index, block.n_rows),
     )
-
-
-def _share_above(bounds: Bounds, threshold: float | Array) -> Array:
-    """Return the share of each row's interval of uniforms, F(y−) to F(y), that lies above a `threshold` from 0 to 1.
-
-    `bounds` holds the logs of those ends, but the threshold and the share are on the scale of u itself. The share is 0
-    or 1 for a point. An interval that straddles the threshold, as a censored value's may, gets a fraction.
-    """
-    lower = np.exp(bounds.lower)
-    upper = np.exp(bounds.upper)
-    share_of_interval = np.clip((upper - threshold) / (upper - lower), 0, 1)
-    return np.where(bounds.is_point, upper > threshold, share_of_interval)
-
-
-def _atoms_on_all_rows(atoms: Atoms, informative_rows: Array | None, n_rows: int) -> Atoms:
-    """Return a margin's atoms on all `n_rows` of a block, from those on the rows that carry information about it.
-
-    An atom is an interval of uniforms that the margin turns into one value, and is held as the logs of its ends. On a
-    row without information, all uniforms give the same value, "not observed", so its one atom runs from 0 to 1.
-    `informative_rows` is None if all rows are.
-    """
-    if informative_rows is None:
-        return atoms
-
-    n_informative = informative_rows.size
-    log_end_of_zero = np.full(n_informative, -np.inf) if atoms.no_claim is None else atoms.no_claim.upper
-    # The other rows are filled with log u = 0.
-    first_atom = Bounds(np.full(n_rows, -np.inf), scatter_rows(log_end_of_zero, informative_rows, n_rows))
-    position_among_informative = scatter_rows(np.arange(n_informative), informative_rows, n_rows)
-
-    def atom_around(log_u: Array, rows: Array) -> Bounds:
-        return atoms.interval_around(log_u, position_among_informative[rows])
-
-    return Atoms(first_atom, atom_around)
 
 
 def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
@@ -253,7 +217,7 @@ def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) 
     counted.
     """
     observed_bounds = [margin.marginal.checked_side(block) for margin in margins]
-    atoms = [_claim_events(margin, block).atoms for margin in margins]
+    atoms = [atoms_of(margin.marginal, block) for margin in margins]
     is_observed = [bounds.is_observed for bounds in observed_bounds]
     pairs = list(combinations(range(len(margins)), 2))
 
@@ -261,7 +225,7 @@ def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) 
     for is_upper in (False, True):
         for nominal_probability in _TAIL_PROBABILITIES:
             tails = [
-                _tail_events(margin_atoms, bounds, nominal_probability, is_upper)
+                tail_events(margin_atoms, bounds, nominal_probability, is_upper)
                 for margin_atoms, bounds in zip(atoms, observed_bounds, strict=True)
             ]
             probabilities = [np.exp(tail.bounds.log_width) for tail in tails]
@@ -277,57 +241,3 @@ def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) 
                 are_both_observed = is_observed[i] & is_observed[j]
                 sums.append([weighted_sum(np.where(are_both_observed, x, 0.0), block.repeat_counts) for x in figures])
     return np.array(sums)
-
-
-def _tail_events(atoms: Atoms, observed_bounds: Bounds, probability: float, is_upper: bool) -> _TailEvents:
-    """Return one tail of each row's distribution, and whether the row's response lies in that tail.
-
-    The tail has only the values that lie wholly within the given probability of the end. So the tail of a discrete
-    response is thinner than asked for, and may be empty. The result has the tail as bounds of log u, and two indicators
-    of 0 or 1: that the response is surely inside, and that it may be. They differ for a censored value that straddles
-    the edge.
-
-    Args:
-        atoms: The intervals of uniforms that the margin turns into one value.
-        observed_bounds: log F(y−) and log F(y) of each row's response.
-        probability: The nominal probability of the tail.
-        is_upper: Whether it is the upper tail, and not the lower.
-    """
-    n_rows = observed_bounds.size
-    log_edge = _log_edge_of_tail(atoms, n_rows, probability, is_upper)
-    share_above_edge = _share_above(observed_bounds, np.exp(log_edge))
-
-    if is_upper:
-        share_inside = share_above_edge
-        bounds = Bounds(np.minimum(log_edge, _MAX_LOG_START_OF_UPPER_TAIL), np.zeros(n_rows))
-    else:
-        share_inside = 1 - share_above_edge
-        bounds = Bounds(np.full(n_rows, -np.inf), np.maximum(log_edge, _MIN_LOG_END_OF_LOWER_TAIL))
-
-    # A censored value that straddles the edge may be on either side of it.
-    surely_inside = (share_inside > 1 - _SHARE_TOLERANCE).astype(float)
-    possibly_inside = (share_inside > _SHARE_TOLERANCE).astype(float)
-    return _TailEvents(bounds, surely_inside, possibly_inside)
-
-
-def _log_edge_of_tail(atoms: Atoms, n_rows: int, probability: float, is_upper: bool) -> Array:
-    """Return the log uniform at which each row's upper tail starts, or its lower tail ends.
-
-    The nominal edge is at 1 − `probability`, or at `probability`. If that falls within one of the margin's `atoms`, the
-    interval of uniforms of one value, the edge moves outwards to the end of that atom.
-    """
-    log_nominal_edge = np.full(n_rows, np.log(1 - probability if is_upper else probability))
-
-    # Within the atom at zero, the upper tail is all claims and the lower tail is empty. Other rows need a look-up.
-    log_edge = np.full(n_rows, -np.inf)
-    zero_bounds = atoms.no_claim
-    if zero_bounds is None:
-        rows_beyond_zero = np.arange(n_rows)
-    else:
-        rows_beyond_zero = np.flatnonzero(log_nominal_edge > zero_bounds.upper)
-        if is_upper:
-            log_edge = zero_bounds.upper.copy()
-
-    atom_at_edge = atoms.interval_around(log_nominal_edge[rows_beyond_zero], rows_beyond_zero)
-    log_edge[rows_beyond_zero] = atom_at_edge.upper if is_upper else atom_at_edge.lower
-    return log_edge

@@ -26,10 +26,12 @@ from mglm.estimation.dependence.unused import unused_copula_findings
 from mglm.estimation.inference.balance import with_findings_on_joint_totals
 from mglm.estimation.inference.checks import fit_and_check
 from mglm.estimation.inference.covariances import with_clustered_errors, with_errors_across_rows, with_two_stage_errors
+from mglm.estimation.joint_tails.checking import findings_on_joint_tails
 from mglm.estimation.margins.fitting import FittedGlms, left_out_by_reason
 from mglm.estimation.margins.result import GlmFit, MarginResult, RowsUsed
 from mglm.estimation.margins.specification import MarginSpec, mark_count_exposures
 from mglm.estimation.margins.spelling import respell_margin
+from mglm.estimation.requests import cluster_arguments
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding
 from mglm.formula.terms import Formula, parse_formula
@@ -96,15 +98,7 @@ class FitOptions:
     @property
     def _cluster_arguments(self) -> list[Argument]:
         """Return the keys that the model frame must read for clustered errors, on policies and on their claims."""
-        if self.across is not None and self._clusters_are_keys:
-            return [replace(self.across.key_argument, for_claims=True)]
-        if self.cluster is None or isinstance(self.cluster, bool):
-            return []
-        texts = [self.cluster] if isinstance(self.cluster, str) else self.cluster
-        return [
-            Argument(owner="cluster", key=f"cluster {i}", kind="key", texts=(text,), for_claims=True)
-            for i, text in enumerate(texts)
-        ]
+        return cluster_arguments(self.cluster, self.across)
 
     @property
     def cluster_keys(self) -> list[Variable]:
@@ -630,6 +624,8 @@ def _with_copula_and_errors(
         result = with_clustered_errors(result, fitted.data, options.cluster_keys, options.standard_errors)
     elif options.standard_errors:
         result = with_two_stage_errors(result, fitted.data, cell_pass)
+
+    result.estimate.findings.extend(findings_on_joint_tails(result, fitted.data, options.cluster_keys))
 
     # Penalties and the like served only the rows of the fit, and are dropped.
     result = replace(result, estimate=result.estimate.for_new_rows())

@@ -15,7 +15,7 @@ from mglm.data.columns import label_of
 from mglm.diagnostics import figures, pairs, rowwise, summary
 from mglm.diagnostics import tables as result_tables
 from mglm.diagnostics.rating import natural_order, rating_table
-from mglm.errors import MglmError
+from mglm.errors import MglmError, warn
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import claims_of
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 # Residuals are held in memory, with a value for each row. A fit to more rows than this has no picture of them.
 _MAX_RESIDUAL_ROWS = 10_000_000
+# The test of a copula takes time for each pair. With more responses than this, the report does not make it.
+_MAX_TESTED_RESPONSES = 20
 
 
 class _TariffSection(NamedTuple):
@@ -81,7 +83,7 @@ class _DependenceSection(NamedTuple):
         title: The name of the copula, for the heading.
         notes: Sentences on how it was estimated.
         ties_rows: Whether it also ties the rows that share a key, and not only the responses within a row.
-        tables: Its estimates, the candidates that were compared, and the joint claims.
+        tables: Its estimates, the candidates that were compared, the joint claims, and the test of its tails.
         pictures: Its checks against the data.
     """
 
@@ -270,6 +272,7 @@ def _dependence_section(result: ModelResult, data: Any) -> _DependenceSection:
         joint_claims = pairs.joint_claims(result, data, where)
         shown_columns = ["event", "rows", "observed", "copula", "independence"]
         tables.append(ReportTable.of("Joint claims, observed and expected", joint_claims[shown_columns]))
+        tables += _copula_test_tables(result, data, where)
         caption = "A copula that fits expects about as many joint claims as were observed."
         pictures.append(Picture.of(caption, partial(figures.joint_claims, joint_claims)))
 
@@ -285,6 +288,24 @@ def _dependence_section(result: ModelResult, data: Any) -> _DependenceSection:
         tables=tables,
         pictures=pictures,
     )
+
+
+def _copula_test_tables(result: ModelResult, data: Any, where: str | None) -> list[ReportTable]:
+    """Return the table of `copula_tests` on the training rows, in a list. If there is none, a warning says why."""
+    if result.stack.dim > _MAX_TESTED_RESPONSES:
+        return []
+    try:
+        tests = pairs.copula_tests(result, data, where, seed=None)
+    except MglmError as error:
+        warn(f"The test of the copula is left out. {error.text}")
+        return []
+    caption = (
+        f"Rows with both responses in the same {tests.attrs['share']:.0%} tail, where zeros count as low. "
+        "A small p speaks against the copula."
+    )
+    counts = tests.round({"lower_observed": 0, "upper_observed": 0})
+    counts = counts.astype({"lower_observed": int, "upper_observed": int})
+    return [ReportTable.of(caption, counts, index_header="pair")]
 
 
 def _copula_tables(result: ModelResult) -> list[ReportTable]:

@@ -128,6 +128,25 @@ class ModelChecks(Fitted):
         """
         return pairs.joint_claims(self._result, data, where)
 
+    @progress_stage("Testing the copula")
+    def copula_tests(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
+        """Return how often both responses of each pair lie in the same tail, as observed and expected, with a p-value.
+
+        There is a row for each pair that the copula joins, and a last row `all`. The columns are `lower_observed`,
+        `lower_expected`, `upper_observed`, `upper_expected` and `p_value`. A small p-value speaks against the copula.
+        It allows for the estimates, for clusters and ties across rows, and for each margin's own count in its tail.
+
+        A tail has the values within 1%, 2%, 5%, 10% or 20% of the end of their row's distribution: the thinnest in
+        which the copula expects 15 rows of a pair. The table's `attrs["share"]` says which. The lower tail always has
+        the zeros.
+
+        Args:
+            data: The policies, with their responses. They may be the rows of the fit, or held out.
+            seed: Gives other simulated rows, which move the p-values a little. Without one, they are always the same.
+            where: An expression that selects the rows.
+        """
+        return pairs.copula_tests(self._result, data, where, seed)
+
     @progress_stage("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.Series:
         """Return each row's log-likelihood, under the margins and the copula.

@@ -1,0 +1,231 @@
+"""The test of a fitted copula on observed rows, and its table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mglm.base.copula import random_generator
+from mglm.data.block import Block
+from mglm.data.reductions import distinct_rows
+from mglm.data.source import Source
+from mglm.distributions.model.stack import Stack
+from mglm.errors import MglmError
+from mglm.estimation.joint_tails.events import TAILS, ObservedResponse, joined_margins
+from mglm.estimation.joint_tails.pairs import PairInTail, ResponsePair, all_pairs, groups_of, is_conditional
+from mglm.estimation.joint_tails.samples import (
+    AT_LEAST_TWO,
+    evenly_by_weight,
+    sizes_of_strata,
+    strata_by_observed,
+    stratified_sample,
+)
+from mglm.estimation.joint_tails.simulation import simulated_rows
+from mglm.estimation.joint_tails.statistics import JointTailTest, LineTest
+from mglm.estimation.result import ModelResult
+from mglm.formula.variables import Variable
+from mglm.numerics import Array
+
+# The tails that the table may have, from the thinnest on.
+_SHARES = (0.01, 0.02, 0.05, 0.1, 0.2)
+# It takes the first in which the copula expects so many rows of a pair at each end. Twice as many would then stand out.
+_MIN_EXPECTED = 15
+# That number is needed only roughly, so it comes from so many pairs.
+_N_PAIRS_FOR_SHARE = 10
+# The simulation has the covariates of so many rows with no observed response, with one, and with two or more.
+_SAMPLE_SIZES = np.array([0, 512, 2048])
+# They are chosen from so many times as many.
+_OVERSAMPLING = 4
+# Rows are those of the fit if they give each margin its log-likelihood, to this relative tolerance.
+_SAME_LOGLIK_TOLERANCE = 1e-7
+# And a refit to them must not move an expected number by more than so many standard deviations.
+_MAX_DRIFT = 2.0
+
+
+class _Census(NamedTuple):
+    """The `sizes` of the strata by the number of observed responses, and each margin's rows and log-likelihood."""
+
+    sizes: Array
+    n_observed: Array
+    logliks: Array
+
+
+def stack_of_joined(result: ModelResult) -> Stack:
+    """Return the model's copula within a row, with only the margins that it joins."""
+    stack = result.stack
+    return replace(stack, marginals=tuple(stack.joined_marginals), joined=tuple(range(stack.dim)), across=None)
+
+
+@dataclass(frozen=True, eq=False)
+class CopulaTrial:
+    """A fitted copula with observed rows to test it on.
+
+    Attributes:
+        stack: The model, with only the margins that the copula joins.
+        is_joint: Whether all the parameters were estimated together.
+        source: The rows.
+        cluster_keys: The columns whose rows may be dependent, or none.
+        sample: A few thousand of the rows, weighted to stand for all. It is None if no row has two responses.
+        held_out_ratio: The number of the rows over that of the fit's, or None if they are the fit's own rows.
+        has_selection: Whether the fit lets one response decide if another is missing, and some are missing.
+    """
+
+    stack: Stack
+    is_joint: bool
+    source: Source[Block]
+    cluster_keys: Sequence[Variable]
+    sample: Block | None
+    held_out_ratio: float | None
+    has_selection: bool
+
+    @classmethod
+    def of(
+        cls, result: ModelResult, source: Source[Block], cluster_keys: Sequence[Variable], are_rows_of_fit: bool = False
+    ) -> "CopulaTrial":
+        """Return the trial of a model on these rows, after passes that count them and take a sample.
+
+        Unless the caller knows that they `are_rows_of_fit`, the first pass finds that out, and refuses any row that
+        the fit cannot rate.
+        """
+        stack = stack_of_joined(result)
+        census = source.reduce(partial(_census_of_block, stack, are_rows_of_fit))
+        n_rows = census.sizes.sum()
+        if not are_rows_of_fit and not cluster_keys and all(marginal.can_be_zero for marginal in stack.marginals):
+            # Most rows have no claim, and many of those are alike.
+            source = distinct_rows(source)
+
+        fitted_logliks = [result.margins[i].loglik for i in result.stack.joined]
+        are_rows_of_fit = are_rows_of_fit or np.allclose(census.logliks, fitted_logliks, _SAME_LOGLIK_TOLERANCE, 0)
+        return cls(
+            stack=stack,
+            is_joint=result.is_joint,
+            source=source,
+            cluster_keys=cluster_keys,
+            sample=_sample_of_rows(stack, source, census.sizes) if census.sizes[AT_LEAST_TWO] else None,
+            held_out_ratio=None if are_rows_of_fit else n_rows / result.n_obs,
+            has_selection=result.is_joint and bool((census.n_observed < n_rows).any()),
+        )
+
+    def expected_rows(self, pairs: Sequence[ResponsePair], share: float) -> float:
+        """Return about how many rows the copula expects in the rarer joint tail of a typical one of these pairs."""
+        sample = self.sample
+        assert sample is not None
+        copula = self.stack.copula_on(sample)
+        responses = [
+            sample.remember(("observed", marginal), partial(ObservedResponse, marginal, sample))
+            for marginal in self.stack.marginals
+        ]
+        box = [response.side for response in responses]
+
+        expected = np.zeros((len(pairs), len(TAILS)))
+        for k, pair in enumerate(pairs):
+            weights = sample.repeat_counts * responses[pair.first].is_observed * responses[pair.second].is_observed
+            for is_upper in TAILS:
+                tails = [responses[position].tail(share, is_upper).bounds for position in pair]
+                in_tail = PairInTail(copula, box, pair, tails, is_upper)
+                expected[k, int(is_upper)] = weights @ in_tail.joint_probability(in_tail.probabilities)
+        return float(expected.mean(axis=0).min())
+
+    def test(
+        self, pairs: Sequence[ResponsePair], share: float, n_expected: float, rng: np.random.Generator
+    ) -> list[LineTest]:
+        """Return the test of each pair in the tails of this `share`, and with several pairs that of their sum.
+
+        `n_expected` is the result of `expected_rows`, which says how many rows must be simulated.
+        """
+        assert self.sample is not None
+        has_two = strata_by_observed(self.stack.marginals, self.sample) == AT_LEAST_TWO
+        joint_probability = n_expected / self.sample.repeat_counts_or_ones[has_two].sum()
+        simulated = simulated_rows(self.stack, self.sample, share, joint_probability, rng)
+
+        groups = list(groups_of(self.stack, pairs, self.is_joint))
+        test = JointTailTest(self.stack, groups, share, self.is_joint, self.held_out_ratio)
+        return test.calibrated(simulated).on(self.source, self.cluster_keys, self.has_selection)
+
+
+def _census_of_block(stack: Stack, are_rows_of_fit: bool, block: Block) -> _Census:
+    """Return a block's counts of rows. Unless they `are_rows_of_fit`, check them and work out their likelihood too."""
+    marginals = stack.marginals
+    logliks = np.zeros(len(marginals))
+    if block.n_rows and not are_rows_of_fit:
+        for k, marginal in enumerate(marginals):
+            marginal.check_observed(block)
+            logliks[k] = marginal.loglik(block).sum()
+    n_observed = [marginal.observed_rows(block).block.n_rows_with_repeats for marginal in marginals]
+    return _Census(sizes_of_strata(partial(strata_by_observed, marginals), block), np.array(n_observed), logliks)
+
+
+def _sample_of_rows(stack: Stack, source: Source[Block], sizes: Array) -> Block:
+    """Return a sample of the rows that have an observed response. Within a stratum, all its rows have one weight.
+
+    The strata are by the number of observed responses, and have these `sizes`. So the rows that have two are well
+    represented, however few they are.
+    """
+    strata = partial(strata_by_observed, stack.marginals)
+    candidates = stratified_sample(source, strata, _OVERSAMPLING * _SAMPLE_SIZES / np.maximum(sizes, 1))
+    stratum_of_row = strata(candidates)
+
+    positions = []
+    weights = []
+    for stratum in np.unique(stratum_of_row):
+        n_chosen = _SAMPLE_SIZES[stratum]
+        positions.append(evenly_by_weight(candidates.repeat_counts_or_ones * (stratum_of_row == stratum), n_chosen))
+        weights.append(np.full(n_chosen, sizes[stratum] / n_chosen))
+    return replace(candidates.take(np.concatenate(positions)), repeat_counts=np.concatenate(weights), unit_column=None)
+
+
+def table_of_tests(
+    result: ModelResult, source: Source[Block], cluster_keys: Sequence[Variable], seed: Any = None
+) -> pd.DataFrame:
+    """Return the observed and expected rows in each pair's joint tails, with a p-value, and a last row `all`.
+
+    The tails are the thinnest in which the copula expects enough rows. Their probability is in `attrs["share"]`.
+
+    Args:
+        result: The fitted model.
+        source: Observed rows, which may be those of the fit.
+        cluster_keys: The columns whose rows may be dependent, or none.
+        seed: The seed of the simulated rows. None stands for a fixed one.
+    """
+    names = [margin.name for margin in joined_margins(result)]
+    rng = random_generator(0 if seed is None else seed)
+    trial = CopulaTrial.of(result, source, cluster_keys)
+    if trial.sample is None:
+        raise MglmError("No row has two observed responses to test the copula on. Check the data and where.")
+
+    pairs = all_pairs(len(names))
+    direct_pairs = [pair for pair in pairs if not is_conditional(trial.stack.copula, pair)]
+    typical_pairs = direct_pairs[:: 1 + len(direct_pairs) // _N_PAIRS_FOR_SHARE]
+    for share in _SHARES:
+        n_expected = trial.expected_rows(typical_pairs, share)
+        if n_expected >= _MIN_EXPECTED:
+            break
+
+    lines = trial.test(pairs, share, n_expected, rng)
+    if max(line.drift for line in lines) > _MAX_DRIFT:
+        # These rows have the fit's margins but another dependence, as when a column has been shuffled.
+        lines = replace(trial, held_out_ratio=1.0).test(pairs, share, n_expected, rng)
+
+    of_pairs = lines[: len(pairs)]
+    of_sum = lines[-1]
+    # One pair may be far off, or all pairs a little. The test of all looks for both.
+    p_value_of_all = _simes([_simes([line.p_value for line in of_pairs]), of_sum.p_value])
+    lines = [*of_pairs, of_sum._replace(p_value=p_value_of_all)]
+
+    labels = [f"{names[pair.first]}, {names[pair.second]}" for pair in pairs]
+    table = pd.DataFrame(index=pd.Index([*labels, "all"], name="pair"))
+    for k, tail in enumerate(["lower", "upper"]):
+        table[f"{tail}_observed"] = [line.observed[k] for line in lines]
+        table[f"{tail}_expected"] = [line.expected[k] for line in lines]
+    table["p_value"] = [line.p_value for line in lines]
+    table.attrs["share"] = share
+    return table
+
+
+def _simes(p_values: Sequence[float]) -> float:
+    """Return the p-value of Simes (1986) for all of m hypotheses: the least m·p(k)/k over the sorted p-values."""
+    ranks = np.arange(1, len(p_values) + 1)
+    return float(np.min(np.sort(p_values) * len(p_values) / ranks))
