@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ import pytest
 import mglm
 from studies.__main__ import JOBS
 
+pytestmark = pytest.mark.filterwarnings("error:.* misses the joint tail:mglm.MglmWarning")
 ROOT = Path(__file__).parent.parent
 FENCE = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -75,7 +77,8 @@ def test_the_code_on_each_page_runs(page, clone):
 def test_each_example_runs_from_any_folder(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("MGLM_DATA", raising=False)
-    runpy.run_path(str(example), run_name="__main__")
+    with pytest.warns(mglm.MglmWarning, match="joint tail") if example.name == "two_costs.py" else nullcontext():
+        runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out.count("\n") > 5
 
 
