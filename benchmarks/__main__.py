@@ -7,6 +7,7 @@ from benchmarks import (
     dependence,
     files,
     formulas,
+    joint_tails,
     learning,
     main_job,
     margins,
@@ -63,6 +64,9 @@ JOBS = {
     "interactions": noise.interactions,
     "alarms": alarms.alarms,
     "checking": alarms.checking,
+    "copula-size": joint_tails.size,
+    "copula-power": joint_tails.power,
+    "copula-checking": joint_tails.cost,
     "watching": watching.watching,
 }
 
