@@ -625,7 +625,11 @@ def _with_copula_and_errors(
     elif options.standard_errors:
         result = with_two_stage_errors(result, fitted.data, cell_pass)
 
-    result.estimate.findings.extend(findings_on_joint_tails(result, fitted.data, options.cluster_keys))
+    argument = "size_copula" if result.has_only_sizes else "copula"
+    result.estimate.findings += findings_on_joint_tails(result, fitted.data, options.cluster_keys, argument)
+    if result.stack.size_copula is not None:
+        on_sizes = findings_on_joint_tails(result.of_sizes, fitted.data, options.cluster_keys, "size_copula")
+        result.size_estimate.findings += on_sizes
 
     # Penalties and the like served only the rows of the fit, and are dropped.
     result = replace(result, estimate=result.estimate.for_new_rows())

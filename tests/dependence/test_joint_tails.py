@@ -233,6 +233,26 @@ def test_rows_with_both_responses_are_found_however_few():
     assert texts[0] == texts[1]
 
 
+@pytest.mark.parametrize("are_parts", [False, True])
+def test_a_size_copula_is_checked_too(are_parts):
+    sizes = lognormals(books.pair("gumbel", 2, rows=30_000))
+    n0, n1 = (np.random.default_rng(0).random((2, 30_000)) < 0.25).astype(int)
+    if are_parts:
+        policies = pd.DataFrame({"id": np.arange(30_000), "n0": n0})
+        options = {"claims": sizes.assign(id=policies["id"])[n0 > 0], "on": "id"}
+        margins = [Margin("n0 ~ 1", "poisson"), *(Margin(f"{y} ~ 1", "lognormal", per_claim="n0") for y in sizes)]
+    else:
+        policies = pd.DataFrame({"n0": n0, "n1": n1, "y0": n0 * sizes["y0"], "y1": n1 * sizes["y1"]})
+        options = {}
+        margins = [Margin(f"n{j} ~ 1", "poisson") for j in (0, 1)]
+        margins += [Margin(f"y{j} ~ 1", "lognormal", exposure=f"n{j}") for j in (0, 1)]
+
+    with pytest.warns(mglm.MglmWarning, match="size_copula='gumbel' fits better"):
+        fit = Model(margins, "independence", size_copula="gaussian").fit(policies, **options)
+    assert len(fit.warnings) == 1
+    assert not Model(margins, "independence", size_copula="gumbel").fit(policies, **options).warnings
+
+
 def test_a_gap_that_is_clear_but_small_does_not_warn():
     table = lognormals(books.pair("student", 0.5, 25, rows=300_000))
     fit = plain(table).fit(table)

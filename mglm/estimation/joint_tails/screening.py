@@ -36,7 +36,9 @@ from mglm.numerics import Array
 
 # With fewer rows that have two claims, the fit's own sample says too little, and a pass takes another.
 _MIN_ROWS_WITH_TWO_CLAIMS = 2000
-# That has about so many rows with no claim, with one, and with two or more.
+# A small fit with more rows than this, of which many may have no claim, is sampled in the same way.
+_MAX_ROWS_WITH_ZEROS = 12_000
+# Such a sample has about so many rows with no claim, with one, and with two or more.
 _SAMPLE_SIZES = np.array([4000, 6000, 6000])
 # The copula is evaluated on so many rows at most, and for many pairs on fewer.
 _MAX_PROBE_ROWS = 128
@@ -73,14 +75,17 @@ def rows_to_screen(stack: Stack, data: PreparedData) -> ScreenedRows:
     stand for most. One pass then takes a sample that has thousands of the rows with two claims, or all of them.
     """
     source = data.source
+    strata = partial(strata_by_claims, stack.marginals)
     if data.search_sample is None:
         blocks = source.blocks if isinstance(source, MemorySource) else list(source.fetch_blocks())
-        return ScreenedRows(join_blocks(blocks))
-
-    (sample,) = data.search_sample.fetch_blocks()
-    strata = partial(strata_by_claims, stack.marginals)
-    has_enough_claims = np.count_nonzero(strata(sample) == AT_LEAST_TWO) >= _MIN_ROWS_WITH_TWO_CLAIMS
-    if has_enough_claims and sample.repeat_counts is None:
+        sample = join_blocks(blocks)
+        source = MemorySource([sample])
+        will_do = sample.n_rows < _MAX_ROWS_WITH_ZEROS or not all(each.can_be_zero for each in stack.marginals)
+    else:
+        (sample,) = data.search_sample.fetch_blocks()
+        has_enough_claims = int(np.count_nonzero(strata(sample) == AT_LEAST_TWO)) >= _MIN_ROWS_WITH_TWO_CLAIMS
+        will_do = has_enough_claims and sample.repeat_counts is None
+    if will_do:
         return ScreenedRows(sample)
 
     sizes = sizes_of_strata(strata, sample) * data.n_rows / sample.n_rows

@@ -56,7 +56,8 @@ class _Census(NamedTuple):
 def stack_of_joined(result: ModelResult) -> Stack:
     """Return the model's copula within a row, with only the margins that it joins."""
     stack = result.stack
-    return replace(stack, marginals=tuple(stack.joined_marginals), joined=tuple(range(stack.dim)), across=None)
+    marginals = tuple(stack.joined_marginals)
+    return replace(stack, marginals=marginals, joined=tuple(range(stack.dim)), across=None, size_copula=None)
 
 
 @dataclass(frozen=True, eq=False)
