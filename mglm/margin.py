@@ -11,7 +11,7 @@ from mglm.base.link import Link
 from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, check_count
-from mglm.estimation.fitting import FitOptions, FitProblem, fit_margin
+from mglm.estimation.fitting import fit_margin
 from mglm.estimation.inference.design_effects import design_effects
 from mglm.estimation.inference.interactions import (
     InteractionSearch,
@@ -21,6 +21,7 @@ from mglm.estimation.inference.interactions import (
 )
 from mglm.estimation.inference.term_tests import CandidateFits
 from mglm.estimation.margins.specification import MarginSpec
+from mglm.estimation.problem import FitOptions, FitProblem
 from mglm.findings import FindingKind, findings_of_kind, warn_of_findings
 from mglm.results.margin import FittedMargin
 from mglm.system.progress import progress_stage

@@ -33,9 +33,10 @@ from mglm.estimation.dependence.sizes import (
 )
 from mglm.estimation.dependence.unfittable import check_can_be_fitted
 from mglm.estimation.dependence.unused import check_nothing_is_ignored
-from mglm.estimation.fitting import DependenceSpec, FitOptions, FitProblem, fit_model
+from mglm.estimation.fitting import DependenceSpec, fit_model
 from mglm.estimation.margins.properness import Properness, check_properness
 from mglm.estimation.margins.specification import MarginSpec
+from mglm.estimation.problem import FitOptions, FitProblem
 from mglm.estimation.result import ModelResult
 from mglm.findings import warn_of_findings
 from mglm.formula.terms import Formula, parse_formula

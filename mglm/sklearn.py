@@ -12,8 +12,9 @@ from scipy import sparse
 from mglm import registry
 from mglm.data.uses import unused_name
 from mglm.errors import MglmError
-from mglm.estimation.fitting import FitOptions, fit_margin
+from mglm.estimation.fitting import fit_margin
 from mglm.estimation.margins.specification import MarginSpec, prior_weights_give_same_means
+from mglm.estimation.problem import FitOptions
 from mglm.findings import warn_of_findings
 from mglm.formula.syntax import Name, node_text
 from mglm.formula.variables import Variable, quote_if_header

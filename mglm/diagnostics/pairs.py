@@ -3,7 +3,7 @@
 Each observed count stands beside the counts that are expected under the copula and under independence.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -29,9 +29,10 @@ from mglm.estimation.joint_tails.events import (
 )
 from mglm.estimation.joint_tails.testing import table_of_tests
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.observed import open_observed
+from mglm.estimation.observed import claims_among, lacks_claims, open_observed
 from mglm.estimation.requests import cluster_arguments
 from mglm.estimation.result import ModelResult
+from mglm.frame.request import Argument
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 from mglm.system.threads import numerical_work
@@ -59,7 +60,22 @@ class _ClaimEvents(NamedTuple):
     atoms: Atoms
 
 
-def joint_claims(result: ModelResult, data: Any, where: str | None) -> pd.DataFrame:
+def copulas_to_check(result: ModelResult, claims: Any) -> list[ModelResult]:
+    """Return a model for each copula that a check covers: the model itself, and the model of its sizes.
+
+    Sizes are covered if a size copula joins them, or if there is nothing else to check. Beside another copula, the
+    parts of a claim are covered only if the user has given the table of `claims` that the fit had.
+    """
+    if not result.roles.sizes:
+        return [result]
+    if result.stack.dim < 2:
+        return [result.of_sizes]
+    if result.stack.size_copula is None or lacks_claims(result.of_sizes.margins[0], claims):
+        return [result]
+    return [result, result.of_sizes]
+
+
+def joint_claims(result: ModelResult, data: Any, where: str | None, claims: Any = None) -> pd.DataFrame:
     """Return, for each pair of responses that the copula joins, the number of rows on which both have a claim.
 
     The `first` and `second` response were both observed on so many `rows` of `data`, among those that `where` chooses.
@@ -67,7 +83,7 @@ def joint_claims(result: ModelResult, data: Any, where: str | None) -> pd.DataFr
     what a claim is: a value above zero, or for a response that is never zero a value in its row's top tenth.
     """
     margins = joined_margins(result)
-    source = _open_rows(result, margins, data, where)
+    source = open_rows(result, margins, data, where, claims)
     pairs = list(combinations(range(len(margins)), 2))
 
     def sums_of_block(whole_block: Block) -> Array:
@@ -86,7 +102,7 @@ def joint_claims(result: ModelResult, data: Any, where: str | None) -> pd.DataFr
     return table
 
 
-def joint_tails(result: ModelResult, data: Any, where: str | None) -> pd.DataFrame:
+def joint_tails(result: ModelResult, data: Any, where: str | None, claims: Any = None) -> pd.DataFrame:
     """Return the number of observed rows on which both responses of a pair lie in the same tail of their distributions.
 
     The table has a row for each `tail` (lower or upper), each probability (`share`) of that tail, and each `pair` of
@@ -98,7 +114,7 @@ def joint_tails(result: ModelResult, data: Any, where: str | None) -> pd.DataFra
       responses' tail probabilities, which differ if a response is discrete.
     """
     margins = joined_margins(result)
-    source = _open_rows(result, margins, data, where)
+    source = open_rows(result, margins, data, where, claims)
     pair_names = [f"{first.name} and {second.name}" for first, second in combinations(margins, 2)]
 
     def sums_of_block(whole_block: Block) -> Array | None:
@@ -115,7 +131,7 @@ def joint_tails(result: ModelResult, data: Any, where: str | None) -> pd.DataFra
     return pd.DataFrame(sums, index=index, columns=_TAIL_COLUMNS).reset_index()
 
 
-def copula_tests(result: ModelResult, data: Any, where: str | None, seed: Any) -> pd.DataFrame:
+def copula_tests(result: ModelResult, data: Any, where: str | None, seed: Any, claims: Any = None) -> pd.DataFrame:
     """Return the test of each pair's joint tails, and of all, on the rows of `data` that `where` chooses.
 
     Rows are taken as dependent within the clusters of the fit, or else within the keys that the model ties.
@@ -127,14 +143,25 @@ def copula_tests(result: ModelResult, data: Any, where: str | None, seed: Any) -
         cluster = across.cluster
 
     keys = cluster_arguments(cluster, across)
-    source = open_observed(margins, data, where, dependence=Book(result).dependence, keys=keys)
+    source = open_rows(result, margins, data, where, claims, keys)
     with numerical_work():
         return table_of_tests(result, source, [key.variable for key in keys], seed)
 
 
-def _open_rows(result: ModelResult, margins: list[MarginResult], data: Any, where: str | None) -> Source[Block]:
-    """Return the rows of `data` that `where` chooses, with the margins' responses and any covariates of the copula."""
-    return open_observed(margins, data, where, dependence=Book(result).dependence)
+def open_rows(
+    result: ModelResult,
+    margins: list[MarginResult],
+    data: Any,
+    where: str | None,
+    claims: Any,
+    keys: Sequence[Argument] = (),
+) -> Source[Block]:
+    """Return the rows that `where` chooses, with the margins' responses, the copula's covariates and cluster `keys`.
+
+    They are the policies in `data`, or their `claims` if the margins are the parts of a claim.
+    """
+    claims = claims_among(margins, claims)
+    return open_observed(margins, data, where, dependence=Book(result).dependence, claims=claims, keys=keys)
 
 
 def _short_blocks(whole_block: Block, n_pairs: int) -> Iterator[Block]:

@@ -134,6 +134,21 @@ def claims_of(margin: MarginResult, claims: Any) -> Any:
     return claims.get(margin.name) if has_table_per_margin(claims) else claims
 
 
+def claims_among(margins: Sequence[MarginResult], claims: Any) -> Any:
+    """Return the user's argument `claims` for just these margins of a model, or None if none of them is `per_claim`."""
+    names = [margin.name for margin in margins if margin.specification.per_claim is not None]
+    if not names:
+        return None
+    if has_table_per_margin(claims):
+        return {name: claims[name] for name in names if name in claims}
+    return claims
+
+
+def lacks_claims(margin: MarginResult, claims: Any) -> bool:
+    """Return whether a margin was fitted to a table of single claims, and the user's argument `claims` gives none."""
+    return margin.specification.per_claim is not None and bool(margin.rows.on) and claims is None
+
+
 def chosen_rows(margins: Sequence[MarginResult], data: Any, where: str | None) -> Any:
     """Return the rows of a pandas frame that the condition `where` chooses. Any other kind of data comes back whole."""
     if where is None or not isinstance(data, pd.DataFrame):

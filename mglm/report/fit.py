@@ -18,7 +18,7 @@ from mglm.diagnostics.rating import natural_order, rating_table
 from mglm.errors import MglmError, warn
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import MarginResult
-from mglm.estimation.observed import claims_of
+from mglm.estimation.observed import claims_of, lacks_claims
 from mglm.estimation.result import ModelResult
 from mglm.findings import record_warnings, warn_of_findings
 from mglm.report.parts import Picture, ReportTable, one_report_at_a_time, render_page
@@ -111,7 +111,9 @@ def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScor
         tariff = _tariff_section(subject.book, base)
         validation = validation_section(subject, data, claims, held_out)
         margins = [_margin_report(margin, data, claims) for margin in progress(result.margins, "margins")]
-        dependence = _dependence_section(result, data) if subject.is_model else None
+        dependence = _dependence_section(result, data, claims) if subject.is_model else None
+        has_size_copula = result.stack.size_copula is not None
+        sizes = _dependence_section(result.of_sizes, data, claims) if has_size_copula else None
 
     # A section may repeat one of the fit's warnings, perhaps with words before it. The page has each warning once.
     fit_warnings = tuple(finding.text for finding in result.findings)
@@ -130,6 +132,7 @@ def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScor
         rows_left_out=summary.rows_left_out(result.margins[0]),
         margins=margins,
         dependence=dependence,
+        sizes=sizes,
         specification=specification_text(result),
     )
 
@@ -258,28 +261,31 @@ def _fit_statistics(fit: ModelResult | MarginResult, deviance: float = np.nan) -
     return statistics
 
 
-def _dependence_section(result: ModelResult, data: Any) -> _DependenceSection:
-    """Return the copula's estimates, and its checks against the training `data` if those are given."""
+def _dependence_section(result: ModelResult, data: Any, claims: Any) -> _DependenceSection:
+    """Return the copula's estimates, and its checks against the training `data` and `claims` if those are given.
+
+    For the size copula, `result` is the model of the sizes.
+    """
     where = result.margins[0].rows.where
     n_joined_responses = result.stack.dim
     tables = _copula_tables(result)
     pictures = []
 
-    can_check = (
-        data is not None and n_joined_responses > 1 and all(glm.spec.family.has_likelihood for glm in result.stack.glms)
-    )
-    if can_check:
-        joint_claims = pairs.joint_claims(result, data, where)
+    has_rows = data is not None and not (result.has_only_sizes and lacks_claims(result.margins[0], claims))
+    has_likelihoods = all(glm.spec.family.has_likelihood for glm in result.stack.glms)
+    if has_rows and n_joined_responses > 1 and has_likelihoods:
+        joint_claims = pairs.joint_claims(result, data, where, claims)
         shown_columns = ["event", "rows", "observed", "copula", "independence"]
         tables.append(ReportTable.of("Joint claims, observed and expected", joint_claims[shown_columns]))
-        tables += _copula_test_tables(result, data, where)
+        tables += _copula_test_tables(result, data, where, claims)
         caption = "A copula that fits expects about as many joint claims as were observed."
         pictures.append(Picture.of(caption, partial(figures.joint_claims, joint_claims)))
 
         # With more responses, the panels of the tails take up to a minute.
         if n_joined_responses == 2:
             caption = "The observed tails should lie in the copula’s range."
-            pictures.append(Picture.of(caption, lambda: figures.joint_tails(pairs.joint_tails(result, data, where))))
+            joint_tails = partial(pairs.joint_tails, result, data, where, claims)
+            pictures.append(Picture.of(caption, lambda: figures.joint_tails(joint_tails())))
 
     return _DependenceSection(
         title=summary.copula_title(result),
@@ -290,12 +296,12 @@ def _dependence_section(result: ModelResult, data: Any) -> _DependenceSection:
     )
 
 
-def _copula_test_tables(result: ModelResult, data: Any, where: str | None) -> list[ReportTable]:
+def _copula_test_tables(result: ModelResult, data: Any, where: str | None, claims: Any) -> list[ReportTable]:
     """Return the table of `copula_tests` on the training rows, in a list. If there is none, a warning says why."""
     if result.stack.dim > _MAX_TESTED_RESPONSES:
         return []
     try:
-        tests = pairs.copula_tests(result, data, where, seed=None)
+        tests = pairs.copula_tests(result, data, where, seed=None, claims=claims)
     except MglmError as error:
         warn(f"The test of the copula is left out. {error.text}")
         return []
@@ -319,16 +325,17 @@ def _copula_tables(result: ModelResult) -> list[ReportTable]:
     has_penalised_formula = bool(result.estimate.terms)
     tables = []
 
-    parameters = result_tables.dependence_table(result)
+    parameters = result_tables.copula_table(result)
     if len(parameters):
         tables.append(ReportTable.of("Parameters", parameters, index_header="name"))
         if has_penalised_formula:
             tables.append(ReportTable.of("Terms", summary.copula_term_table(result), index_header="term"))
         if joins_responses:
             tables.append(
-                ReportTable.of("Strength of dependence", result_tables.pair_table(result), index_header="pair")
+                ReportTable.of("Strength of dependence", result_tables.copula_pair_table(result), index_header="pair")
             )
 
-    if joins_responses or has_dependence_across_rows:
+    # One table has the candidates for both copulas, since each AIC is that of the whole model.
+    if not result.has_only_sizes and (joins_responses or has_dependence_across_rows or result.size_candidates):
         tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidate_table(result)))
     return tables

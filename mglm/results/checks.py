@@ -15,8 +15,9 @@ from mglm.diagnostics.row_frames import evaluate_on_observed_rows
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
+from mglm.estimation.joint_tails.testing import joined_tables_of_tests
 from mglm.estimation.judged import ObservedRows
-from mglm.estimation.observed import chosen_rows, open_observed
+from mglm.estimation.observed import chosen_rows, claims_of
 from mglm.estimation.result import ModelResult
 from mglm.results.fitted import Fitted
 from mglm.system.progress import progress_stage
@@ -119,20 +120,23 @@ class ModelChecks(Fitted):
         return figures().lift(self._lift_tables(data, where, bins, claims, history))
 
     @progress_stage("Counting joint claims")
-    def joint_claims(self, data: Any, *, where: str | None = None) -> pd.DataFrame:
+    def joint_claims(self, data: Any, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
         """Return, for each pair of responses that the copula joins, the number of rows with a claim on both.
 
         The number is given as `observed`, and as expected under the `copula` and under `independence`. For a response
         that is never zero, a claim is a value in the top tenth of its row's distribution. `where` selects among the
-        rows of `data`.
+        rows of `data`. Pairs that the size copula joins come last. For the parts of a claim, they need `claims`.
         """
-        return pairs.joint_claims(self._result, data, where)
+        models = pairs.copulas_to_check(self._result, claims)
+        return pd.concat([pairs.joint_claims(model, data, where, claims) for model in models], ignore_index=True)
 
     @progress_stage("Testing the copula")
-    def copula_tests(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
+    def copula_tests(
+        self, data: Any, seed: Any = None, *, where: str | None = None, claims: Any = None
+    ) -> pd.DataFrame:
         """Return how often both responses of each pair lie in the same tail, as observed and expected, with a p-value.
 
-        There is a row for each pair that the copula joins, and a last row `all`. The columns are `lower_observed`,
+        There is a row for each pair that either copula joins, and a last row `all`. The columns are `lower_observed`,
         `lower_expected`, `upper_observed`, `upper_expected` and `p_value`. A small p-value speaks against the copula.
         It allows for the estimates, for clusters and ties across rows, and for each margin's own count in its tail.
 
@@ -144,8 +148,10 @@ class ModelChecks(Fitted):
             data: The policies, with their responses. They may be the rows of the fit, or held out.
             seed: Gives other simulated rows, which move the p-values a little. Without one, they are always the same.
             where: An expression that selects the rows.
+            claims: The table of single claims, as for `Model.fit`, if the size copula joins the parts of a claim.
         """
-        return pairs.copula_tests(self._result, data, where, seed)
+        models = pairs.copulas_to_check(self._result, claims)
+        return joined_tables_of_tests([pairs.copula_tests(model, data, where, seed, claims) for model in models])
 
     @progress_stage("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.Series:
@@ -163,44 +169,57 @@ class ModelChecks(Fitted):
         return rowwise.logpdf(book, data, where, claims)
 
     @progress_stage("Working out residuals")
-    def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None) -> pd.DataFrame:
+    def rosenblatt(self, data: Any, seed: Any = None, *, where: str | None = None, claims: Any = None) -> pd.DataFrame:
         """Return the Rosenblatt transform of each row: each response's cdf, given the responses before it.
 
         The values are independent uniforms if the model is right. A vine takes the responses in an order of its own. A
-        margin that is `per_claim` has no column: see that margin's `residuals`.
+        cost is given its count, and under a size copula the costs before it. A margin that is `per_claim` has no
+        column, unless `claims` is given.
 
         Args:
             data: The policies, with their responses.
             seed: Makes the result repeatable. The cdf jumps at a count, a zero or a censored value, so the value for
                 such a response is drawn at random within the jump.
             where: An expression that selects the rows.
+            claims: The table of single claims, as for `Model.fit`. The result is then the transform of each claim's
+                parts, with a row for each claim.
         """
         result = self._result
         rng = random_generator(seed)
-        margin_indices = result.roles.margins_with_cdf
-        if not margin_indices:
-            raise MglmError("Every margin of this model is per_claim. Judge each by its own residuals.")
-        check_likelihoods((self._book.model.specs[i] for i in margin_indices), "rosenblatt")
+        if claims is not None or not result.roles.margins_with_cdf:
+            if result.roles.sizes not in result.roles.parts:
+                raise MglmError(
+                    "rosenblatt takes single claims only as the parts of one claim, which are two or more margins with "
+                    "the same per_claim. Leave claims out, and judge a margin that is per_claim by its own residuals."
+                )
+            result = result.of_sizes
 
+        margin_indices = result.roles.margins_with_cdf
         margins = [result.margins[i] for i in margin_indices]
+        check_likelihoods((margin.specification.main_spec for margin in margins), "rosenblatt")
         names = [margin.name for margin in margins]
-        source = open_observed(margins, data, where, dependence=self._book.dependence)
+        source = pairs.open_rows(result, margins, data, where, claims)
+        claim_table = claims_of(margins[0], claims)
+        user_table = data if claim_table is None else claim_table
         intervals_of_block = partial(rowwise.rosenblatt_intervals, result, margin_indices)
         # All the lower ends come first, and then all the upper ends.
-        ends = evaluate_on_observed_rows(source, intervals_of_block, data, names + names)
+        ends = evaluate_on_observed_rows(source, intervals_of_block, user_table, names + names)
         lower, upper = np.split(ends.to_numpy(), 2, axis=1)
 
         uniforms = lower + (upper - lower) * rng.random(lower.shape)
         return pd.DataFrame(uniforms, index=ends.index, columns=names)
 
     @progress_stage("Plotting")
-    def plot_dependence(self, data: Any, *, where: str | None = None) -> "Figure":
+    def plot_dependence(self, data: Any, *, where: str | None = None, claims: Any = None) -> "Figure":
         """Return a figure of how often both responses of a pair lie in a tail of their distributions.
 
         Each pair's panel shows what was observed on the rows of `data` that `where` selects, and what was fitted.
+        Pairs that the size copula joins come last. For the parts of a claim, they need `claims`.
         """
-        return figures().joint_tails(pairs.joint_tails(self._result, data, where))
+        models = pairs.copulas_to_check(self._result, claims)
+        tables = [pairs.joint_tails(model, data, where, claims) for model in models]
+        return figures().joint_tails(pd.concat(tables, ignore_index=True))
 
-    def plot_joint_claims(self, data: Any, *, where: str | None = None) -> "Figure":
+    def plot_joint_claims(self, data: Any, *, where: str | None = None, claims: Any = None) -> "Figure":
         """Return the figure of `joint_claims`: for each pair of responses, bars of the rows with a claim on both."""
-        return figures().joint_claims(self.joint_claims(data, where=where))
+        return figures().joint_claims(self.joint_claims(data, where=where, claims=claims))

@@ -117,8 +117,46 @@ def test_held_out_rows_prefer_the_size_copula():
     assert comparison.vuong["statistic"]["total"] > 3
 
     independent = fit_of_parts().with_copula(size_copula="independence")
-    comparison = mglm.compare({"old": independent, "new": fit_of_parts()}, POLICIES, claims=CLAIMS)
+    policies, claims = perils.book_of_claims(partial(perils.gaussian, 0.5, 2, seed=1), 600, seed=1)
+    comparison = mglm.compare({"old": independent, "new": fit_of_parts()}, policies, claims=claims)
     assert comparison.vuong["statistic"]["total"] > 3
+
+
+def test_the_checks_cover_the_costs():
+    fit = fit_of_costs()
+    tests = fit.copula_tests(BOOK)
+    assert list(tests.index) == ["n_a, n_b", "a, b", "all"] and tests["p_value"].min() > 0.01
+    assert_allclose(tests.iloc[2, :4], tests.iloc[:2, :4].sum())
+
+    both = BOOK[(BOOK["n_a"] > 0) & (BOOK["n_b"] > 0)]
+    in_top = [fit.margins[peril].cdf(both) > 1 - tests.attrs["size_share"] for peril in "ab"]
+    assert tests.loc["a, b", "upper_observed"] == pytest.approx((in_top[0] & in_top[1]).sum(), abs=1)
+    wrong = fit.with_copula(size_copula="clayton(theta=6)").copula_tests(BOOK)["p_value"]
+    assert wrong["a, b"] < 0.001 and wrong["all"] < 0.001 and wrong["n_a, n_b"] == tests["p_value"].iloc[0]
+
+    assert fit.joint_claims(BOOK)["rows"].tolist() == [len(BOOK), len(both)]
+    assert [axes.get_title() for axes in fit.plot_dependence(BOOK).axes[:2]] == ["n_a and n_b", "a and b"]
+
+
+def test_the_checks_cover_the_parts_of_a_claim():
+    fit = fit_of_parts()
+    direct = Model([mglm.Margin(f"{part} ~ 1", "lognormal") for part in ("loss", "expenses")]).fit(CLAIMS)
+    for check in ("copula_tests", "joint_claims", "rosenblatt"):
+        ours, of_table = getattr(fit, check)(POLICIES, claims=CLAIMS), getattr(direct, check)(CLAIMS)
+        pd.testing.assert_frame_equal(ours, of_table, rtol=1e-3)
+    assert fit.plot_dependence(POLICIES, claims=CLAIMS).axes[0].get_title() == "loss and expenses"
+    with pytest.raises(mglm.MglmError, match="give that too, as claims"):
+        fit.copula_tests(POLICIES)
+    with pytest.raises(mglm.MglmError, match="parts of one claim"):
+        fit_of_costs().rosenblatt(BOOK, claims=CLAIMS)
+
+
+def test_a_size_copula_that_misses_the_tail_warns_until_it_is_replaced():
+    book = perils.book_of_costs(perils.survival_clayton(2, 2, 8000), frequencies=(2, 2))
+    with pytest.warns(MglmWarning, match=r"gaussian size copula misses the joint tail.*size_copula='"):
+        fit = Model(perils.cost_margins(), size_copula="gaussian").fit(book)
+    assert fit.with_copula("independence").warnings == fit.warnings
+    assert not fit.with_copula(size_copula="clayton(theta=2, rotation=180)").warnings
 
 
 def test_cross_validation_does_not_call_joined_sizes_independent():

@@ -13,10 +13,10 @@ from mglm.diagnostics.validation.scores import scores
 from mglm.diagnostics.validation.splitting import NO_FOLD, REPEATS_COLUMN, FoldRows, FoldSplit
 from mglm.distributions.draws.seeds import make_root_seed
 from mglm.errors import MglmError, check_count, counted, prefix_errors, warn
-from mglm.estimation.fitting import FitOptions, FitProblem
 from mglm.estimation.judged import ObservedRows
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.margins.scales import standard_variance_parameters
+from mglm.estimation.problem import FitOptions, FitProblem
 from mglm.findings import record_warnings
 from mglm.frame.outline import Outline
 from mglm.system.progress import progress

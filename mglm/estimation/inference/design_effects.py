@@ -12,11 +12,11 @@ from scipy import special
 
 from mglm.design.penalties import ridges_of_term
 from mglm.errors import listing
-from mglm.estimation.fitting import FitProblem
 from mglm.estimation.inference.clusters import MIN_CLUSTERS_IN_A_TERM
 from mglm.estimation.inference.covariances import with_clustered_errors
 from mglm.estimation.inference.two_way_clusters import clusters_by
 from mglm.estimation.margins.result import GlmFit
+from mglm.estimation.problem import FitProblem
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.numerics import Array

@@ -226,6 +226,23 @@ def table_of_tests(
     return table
 
 
+def joined_tables_of_tests(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Return one table of tests from that of the copula, and perhaps that of the size copula after it.
+
+    The last row `all` has the sums over both, and Simes's p-value for both. The size copula's tails may have another
+    probability, which is then in `attrs["size_share"]`.
+    """
+    if len(tables) == 1:
+        return tables[0]
+    last_rows = pd.concat([table.tail(1) for table in tables])
+    joined = pd.concat([table.head(-1) for table in tables])
+    joined.loc["all"] = last_rows.sum()
+    joined.loc["all", "p_value"] = _simes(last_rows["p_value"].tolist())
+    of_copula, of_sizes = tables
+    joined.attrs = {"share": of_copula.attrs["share"], "size_share": of_sizes.attrs["share"]}
+    return joined
+
+
 def _simes(p_values: Sequence[float]) -> float:
     """Return the p-value of Simes (1986) for all of m hypotheses: the least m·p(k)/k over the sorted p-values."""
     ranks = np.arange(1, len(p_values) + 1)
