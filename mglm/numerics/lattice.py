@@ -49,6 +49,19 @@ def _uniform_from_bits(bits: Array) -> Array:
     return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+def shifted_lattices(n_points: int, shifts: Array) -> Array:
+    """Return the first lattice's `n_points` points under each of many (dim, lattices) shifts: (dim, lattices, points).
+
+    `n_points` is a power of two. Beyond the generating vector, its entries come round again with the points reordered.
+    """
+    dim = len(shifts)
+    numerators = np.outer(np.resize(_GENERATORS[0], dim), np.arange(n_points)) % n_points
+    beyond = slice(_GENERATORS.shape[1], None)
+    numerators[beyond] = np.random.default_rng(0).permuted(numerators[beyond], axis=1)
+    points = (numerators[:, None] / n_points + shifts[..., None]) % 1
+    return np.clip(points, _UNIFORM_EDGE, 1 - _UNIFORM_EDGE)
+
+
 @dataclass
 class LatticePoints:
     """Some points of a lattice rule, which hand out their coordinates one at a time, as an integrand asks for them.
