@@ -64,6 +64,26 @@ def is_vine(copula: Copula) -> bool:
     return isinstance(unrotated(copula), Vine)
 
 
+def with_gap_rule(copula: Copula, joins_sizes: bool) -> Copula:
+    """Return a copula as it serves in a model, which depends on whether it joins the sizes of claims.
+
+    Only a vine differs. It integrates out a size that is not observed, as every other copula does. But it conditions on
+    the interval from 0 to 1 of any other response that is not observed, such as a count without exposure.
+    """
+    vine = unrotated(copula)
+    if not isinstance(vine, Vine) or vine.integrates_gaps == joins_sizes:
+        return copula
+    if isinstance(copula, Rotated):
+        return copula.with_parts([vine.with_gap_rule(joins_sizes)])
+    return vine.with_gap_rule(joins_sizes)
+
+
+def conditioning_atoms(copula: Copula, atoms: Sequence[Atoms]) -> Sequence[Atoms]:
+    """Return the intervals on which a copula's draws condition, from those that each margin turns into one value."""
+    vine = unrotated(copula)
+    return vine.conditioning_atoms(atoms) if isinstance(vine, Vine) else atoms
+
+
 def plugins_of(copula: Copula) -> list[Copula]:
     """Return every plugin that is needed to rebuild a copula, without rotations: the copula, and a vine's pairs."""
     base_copula = unrotated(copula)
@@ -106,6 +126,8 @@ def marginal_logliks(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -> A
     box: Box = [sides[position] if position in sides else unobserved(n_rows) for position in range(dim)]
     vine = unrotated(copula)
     if not isinstance(vine, Vine):
+        return copula.box_log_likelihood(box)
+    if vine.integrates_gaps and not all(side.all_points or side.is_observed.all() for side in sides.values()):
         return copula.box_log_likelihood(box)
 
     # The chosen responses make a smaller vine, whose log-likelihood is the sum over its edges.
@@ -151,7 +173,9 @@ def draw_uniforms(copula: Copula, rng: np.random.Generator, n_draws: int, n_rows
     if isinstance(copula, Vine):
         independent_uniforms = rng.random((dim, n_cells))
         row_of_cell = np.tile(np.arange(n_rows), n_draws)
-        return draw_from_vine(copula.edges, independent_uniforms, row_of_cell, atoms).uniforms
+        return draw_from_vine(
+            copula.edges, independent_uniforms, row_of_cell, copula.conditioning_atoms(atoms)
+        ).uniforms
 
     if row_parameters(copula):
         copula = copula.on_rows(np.tile(np.arange(n_rows), n_draws))

@@ -79,6 +79,30 @@ def drawing_order(edges: Sequence[Edge]) -> list[DrawingTurn]:
     return turns[::-1]
 
 
+def with_points_for_gaps(atoms: Atoms) -> Atoms:
+    """Return a margin's atoms, with a continuous uniform on each row where all uniforms give the same value.
+
+    Such a row is a gap, as the size of a peril without a claim is.
+    """
+    no_claim = atoms.no_claim
+    if no_claim is None or no_claim.is_observed.all():
+        return atoms
+    has_atoms = no_claim.is_observed
+
+    def interval_around(log_u: Array, rows: Array) -> Bounds:
+        lower = log_u.copy()
+        upper = log_u.copy()
+        observed = np.flatnonzero(has_atoms[rows])
+        if observed.size:
+            intervals = atoms.interval_around(log_u[observed], rows[observed])
+            lower[observed] = intervals.lower
+            upper[observed] = intervals.upper
+        return Bounds.between(lower, upper)
+
+    # On a gap, the interval for no claim is empty.
+    return Atoms(Bounds(*np.where(has_atoms, [no_claim.lower, no_claim.upper], -np.inf)), interval_around)
+
+
 def draw_from_vine(edges: Sequence[Edge], independent: Array, rows: Array, margins: Sequence[Atoms]) -> VineDraws:
     """Return draws from a vine, made from independent uniforms by the inverse Rosenblatt transform.
 

@@ -36,12 +36,15 @@ class Edge:
         second: The response that is its second argument.
         given: The conditioning set. It is empty in the first tree, and has one more response in each later tree.
         copula: The pair copula.
+        integrates_gaps: Whether a response that is not observed has a uniform all the same, which is unknown. If not,
+            the edge conditions on its interval from 0 to 1, as on any other.
     """
 
     first: int
     second: int
     given: frozenset[int]
     copula: Copula
+    integrates_gaps: bool = False
 
     def as_structure_item(self) -> list[Any]:
         """Return the edge as it is written in a vine's `structure`: [first, second], or [first, second, given]."""
@@ -103,11 +106,22 @@ class Edge:
             return side
 
         upper = quick_conditional_cdf(self.copula, side.upper, other, which)
-        if side.all_points:
-            return Bounds.between(upper, upper)
-        # Rounding must not put the lower bound above the upper.
-        lower = np.minimum(quick_conditional_cdf(self.copula, side.lower, other, which), upper)
-        return Bounds.between(lower, upper)
+        lower = upper
+        if not side.all_points:
+            # Rounding must not put the lower bound above the upper.
+            lower = np.minimum(quick_conditional_cdf(self.copula, side.lower, other, which), upper)
+        return self.with_gaps_of(other, Bounds.between(lower, upper))
+
+    def with_gaps_of(self, other: Bounds, conditional: Bounds) -> Bounds:
+        """Return the `conditional` bounds of one side given the `other`, as a dependent edge passes them on.
+
+        If the edge integrates gaps, nothing is known of a uniform given one that is not observed. So that row has a gap
+        in the next tree too, and adds nothing to any edge that depends on it.
+        """
+        if not self.integrates_gaps or other.all_points or other.is_observed.all():
+            return conditional
+        is_known = other.is_observed
+        return Bounds(np.where(is_known, conditional.lower, -np.inf), np.where(is_known, conditional.upper, 0.0))
 
 
 class ConditionalBounds:
@@ -126,7 +140,10 @@ class ConditionalBounds:
         """Return the bounds of a response given a set of others, working down through the trees as far as needed."""
         if key not in self._bounds:
             edge, which = self._sources[key]
-            self._bounds[key] = _cached_conditional(edge, self.pair(edge), which)
+            if edge.is_independent:
+                self._bounds[key] = self[edge.inputs[which]]
+            else:
+                self._bounds[key] = _cached_conditional(edge, self.pair(edge), which)
         return self._bounds[key]
 
     def pair(self, edge: Edge) -> list[Bounds]:
@@ -142,7 +159,7 @@ def _cached_conditional(edge: Edge, pair: Box, which: int) -> Bounds:
     """
     first, second = pair
     cache = first.remember(("conditional", second, which), dict)
-    copula_key = (type(unrotated(edge.copula)), str(edge.copula))
+    copula_key = (type(unrotated(edge.copula)), str(edge.copula), edge.integrates_gaps)
     if copula_key in cache:
         return cache[copula_key]
 

@@ -1,6 +1,7 @@
 """Regular vines: a pair copula on every edge of a sequence of trees."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,8 +17,9 @@ from mglm.base.structures import Composite
 from mglm.copulas.vinecopulib import to_vinecop
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.arguments import check_family, edges_of_pairs, edges_of_structure
-from mglm.copulas.vines.draws import draw_from_vine
+from mglm.copulas.vines.draws import draw_from_vine, with_points_for_gaps
 from mglm.copulas.vines.edges import ConditionalBounds, Edge
+from mglm.copulas.vines.gaps import gap_logliks
 from mglm.data.block import BLOCK_ROWS
 from mglm.errors import MglmError, check_count
 from mglm.numerics import Array
@@ -41,10 +43,15 @@ class Vine(Composite):
 
     A fitted vine is written with `pairs`: for each edge, [first, second, given, family, rotation, parameters], with
     responses numbered from 0. The registry turns those, and the names of families, into objects.
+
+    Attributes:
+        integrates_gaps: Whether a response that is not observed is integrated out, as a claim's size is. If not, it is
+            the interval from 0 to 1, on which the vine conditions. The vine's place in a model decides this.
     """
 
     name = "vine"
     part_dim = 2
+    integrates_gaps = False
 
     def __init__(
         self,
@@ -138,7 +145,22 @@ class Vine(Composite):
 
     def with_parts(self, parts: Sequence[Copula]) -> Copula:
         """Return a vine with the same trees, and with these pair copulas in the order of its edges."""
-        return Vine(pairs=[replace(edge, copula=part) for edge, part in zip(self.edges, parts, strict=True)])
+        vine = Vine(pairs=[replace(edge, copula=part) for edge, part in zip(self.edges, parts, strict=True)])
+        return vine.with_gap_rule(self.integrates_gaps)
+
+    def with_gap_rule(self, integrates_gaps: bool) -> "Vine":
+        """Return the same vine, which integrates out the responses that are not observed, or else does not."""
+        vine = copy(self)
+        vine.integrates_gaps = integrates_gaps
+        if self._chosen_edges is not None:
+            vine._chosen_edges = [replace(edge, integrates_gaps=integrates_gaps) for edge in self._chosen_edges]
+        return vine
+
+    def conditioning_atoms(self, margins: Sequence[Atoms]) -> Sequence[Atoms]:
+        """Return the intervals on which the vine conditions, from those that each margin turns into one value."""
+        if not self.integrates_gaps:
+            return margins
+        return [with_points_for_gaps(atoms) for atoms in margins]
 
     def to_pyvinecopulib(self) -> Any:
         """Return the same vine as a `pyvinecopulib.Vinecop`."""
@@ -206,7 +228,8 @@ class Vine(Composite):
         n_draws = n_draws_per_row * n_rows
         n_sobol_points = max(_N_DRAWS_FOR_PROBABILITIES, 2 ** int(np.ceil(np.log2(n_rows))))
         independent = sobol(n_sobol_points, self._dim)[:, :n_draws]
-        draws = draw_from_vine(self.edges, independent, np.arange(n_draws) // n_draws_per_row, margins)
+        row_of_draw = np.arange(n_draws) // n_draws_per_row
+        draws = draw_from_vine(self.edges, independent, row_of_draw, self.conditioning_atoms(margins))
 
         # A row's draws without any claim share a state, which is worked out once and weighted by their share.
         state_weights = np.bincount(draws.states) / n_draws_per_row
@@ -230,13 +253,15 @@ class Vine(Composite):
         """Return each row's log-likelihood: the sum over the edges of the pair copula's, on the conditional bounds.
 
         `sides` has each response's bounds, F(y−) and F(y). An edge takes those of its two responses, given the
-        responses that it is conditioned on.
+        responses that it is conditioned on. If the vine integrates gaps, the edges that depend on one add an integral.
         """
         conditionals = ConditionalBounds(self.edges, sides)
         loglik = np.zeros(sides[0].size)
         for edge in self.edges:
             if not edge.is_independent:
                 loglik = loglik + edge.copula.box_log_likelihood(conditionals.pair(edge))
+        if self.integrates_gaps:
+            loglik = loglik + gap_logliks(self.edges, sides)
         return loglik
 
     @sampler

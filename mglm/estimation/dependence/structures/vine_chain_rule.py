@@ -72,6 +72,9 @@ class _EdgeOutput(NamedTuple):
         derivatives = np.array([lower_terms[1:], upper_terms[1:]])
         # A uniform that was clipped at an edge of the unit interval stays there under small changes.
         derivatives[..., bounds.rows_beyond_edge()] = 0
+        if edge.integrates_gaps:
+            bounds = edge.with_gaps_of(given_side, bounds)
+            derivatives[..., ~given_side.is_observed] = 0
         return cls(
             bounds, by_parameter=derivatives[:, 0], by_same_input=derivatives[:, 1], by_other_input=derivatives[:, 2:]
         )

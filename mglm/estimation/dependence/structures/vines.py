@@ -1,6 +1,9 @@
 """A vine is chosen and fitted tree by tree (Dißmann et al., 2013), by likelihood alone.
 
 The data's own Kendall's τ is never used: where most counts are zero, it measures shared exposure instead.
+
+In a vine that integrates gaps, an edge is fitted to the rows that have every response that it depends on. That is a
+composite likelihood, which is consistent because the other sizes are missing at random.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,17 +26,21 @@ from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import unrotated
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.edges import ConditionalBounds, ConditionalKey, Edge
+from mglm.copulas.vines.gaps import gap_logliks, has_gap_integrals
 from mglm.copulas.vines.vine import Vine
 from mglm.distributions.copulas import is_independence
+from mglm.errors import listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, for_parallel_fits
 from mglm.estimation.dependence.structures.linear import LinearisedScores
+from mglm.estimation.dependence.structures.pair_support import MIN_ROWS_FOR_ERROR
 from mglm.estimation.dependence.structures.pairs import PairSummary
 from mglm.estimation.dependence.structures.parametric import ParametricStructure, cached_pair_scores
 from mglm.estimation.dependence.structures.rotations import rotated_versions
 from mglm.estimation.dependence.structures.search import CopulaSearch, FamilyScreening, NoLikelihood
 from mglm.estimation.dependence.structures.student_profile import screen_student
 from mglm.estimation.dependence.structures.vine_chain_rule import VineChainRule
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.system.progress import progress
 from mglm.system.threads import map_short_jobs
@@ -56,10 +63,14 @@ _MAX_STARTING_TAU = 0.95
 
 
 class _FittedEdge(NamedTuple):
-    """An edge of a vine with the pair copula that was chosen for it, and the fit of that copula."""
+    """An edge of a vine with the pair copula that was chosen for it, and the fit of that copula.
+
+    An edge that `lacks_rows` was not fitted, and is independent.
+    """
 
     edge: Edge
     estimate: CopulaEstimate
+    lacks_rows: bool = False
 
 
 class VineStructure(ParametricStructure):
@@ -68,11 +79,29 @@ class VineStructure(ParametricStructure):
     def estimate(self, observations: PseudoObservations, start: Array | None = None) -> CopulaEstimate:
         """Return the vine that is chosen and fitted tree by tree on the margins' uniforms (Dißmann et al., 2013).
 
-        Its log-likelihood is the sum over its edges. The trees beyond any truncation are independence. A vine whose
-        pair copulas are already given is treated as any other copula. `start` is not used.
+        Its log-likelihood is the sum over its edges, and the integrals over any gaps. A vine whose pair copulas are
+        already given is treated as any other copula. `start` is not used.
         """
-        if self.copula.parts:
-            return super().estimate(observations)
+        estimate = super().estimate(observations) if self.copula.parts else self._estimate_by_trees(observations)
+        if not self.structure_of(estimate.copula).has_full_likelihood(observations):
+            method = "Each edge is fitted to the rows that have all the sizes it depends on. " if estimate.free else ""
+            estimate.notes.append(f"{method}The log-likelihood is the full one, by seeded quasi-Monte Carlo.")
+        return estimate
+
+    def has_full_likelihood(self, observations: PseudoObservations) -> bool:
+        """Return whether the likelihood is exact, which it is unless some row has a gap that must be integrated out.
+
+        Until the trees are chosen, any gap among three or more responses may be such a one.
+        """
+        vine = self.copula
+        if not vine.integrates_gaps or observations.all_points or observations.dim == 2:
+            return True
+        if not vine.parts:
+            return False
+        return not observations.source.reduce(lambda block: int(has_gap_integrals(vine.edges, block.sides)))
+
+    def _estimate_by_trees(self, observations: PseudoObservations) -> CopulaEstimate:
+        """Return the fit of a vine whose pair copulas are open. The trees beyond any truncation are independence."""
         selector = _PairCopulaSelector.of(self.copula, observations.all_points, self.structure_of)
         fitted_edges = _fit_trees(self.copula, observations, selector)
         edges = [fitted.edge for fitted in fitted_edges]
@@ -91,8 +120,19 @@ class VineStructure(ParametricStructure):
         n_fitted_trees = trees.count_trees(edges)
         edges += [edge for edge in self.copula.structure if len(edge.given) >= n_fitted_trees]
         vine = Vine(pairs=trees.complete_with_independence(edges, observations.dim))
+        vine = vine.with_gap_rule(self.copula.integrates_gaps)
         loglik = sum(estimate.loglik for estimate in estimates)
+        if vine.integrates_gaps:
+            loglik += float(observations.total(partial(gap_logliks, vine.edges)))
+
         notes = ["The vine's errors take its trees and pair families as known: they ignore their selection."]
+        unfitted = [fitted.edge for fitted in fitted_edges if fitted.lacks_rows]
+        if unfitted and self.copula.families is None:
+            notes.append(_text_on_edges_without_rows(unfitted, observations.names))
+        elif unfitted:
+            text = _text_on_edges_without_rows(unfitted, observations.names)
+            remedy = "Use truncate or another structure, or give every pair copula with vine(pairs=…)."
+            findings.append(Finding(FindingKind.UNDETERMINED, f"{text} {remedy}"))
         return CopulaEstimate(vine, loglik, free, on_boundary, notes, findings)
 
     def scores(self, box: Box, free: Sequence[int]) -> Array:
@@ -139,6 +179,15 @@ class VineStructure(ParametricStructure):
         return self.copula.pair_masses(box, margins)
 
 
+def _text_on_edges_without_rows(edges: Sequence[Edge], names: Sequence[str]) -> str:
+    """Return the sentences which say that these edges were left independent for lack of rows, and what that affects."""
+    return (
+        f"The data do not determine the vine's pair copula of {listing(edge.label(names) for edge in edges)}: fewer "
+        f"than {MIN_ROWS_FOR_ERROR} rows have all the sizes that it depends on. It is taken as independence. That "
+        "affects totals over those sizes, but no margin and no other pair copula."
+    )
+
+
 def _parameter_positions(edges: Sequence[Edge]) -> list[range]:
     """Return, for each edge of a vine, the positions of its pair copula's parameters among those of the whole vine."""
     positions = []
@@ -174,6 +223,7 @@ def _fit_trees(vine: Vine, observations: PseudoObservations, selector: "_PairCop
 
         given_tree = trees.tree_of(vine.structure, level)
         possible_edges = given_tree if given_tree else trees.candidate_edges(previous_tree, dim)
+        possible_edges = [replace(edge, integrates_gaps=vine.integrates_gaps) for edge in possible_edges]
         uniforms_by_edge = {
             edge: observations.select([uniform_names.index(name) for name in edge.inputs]) for edge in possible_edges
         }
@@ -197,15 +247,27 @@ def _fit_tree(
         n_threads: How many edges may be fitted at once.
     """
     edges = list(uniforms_by_edge)
-    frank_fits = dict(zip(edges, map_short_jobs(_fit_frank, list(uniforms_by_edge.values()), n_threads), strict=True))
+    with_rows = [edge for edge in edges if not _lacks_rows(edge, uniforms_by_edge[edge])]
+    fits = map_short_jobs(_fit_frank, [uniforms_by_edge[edge] for edge in with_rows], n_threads)
+    frank_fits = dict(zip(with_rows, fits, strict=True))
     if not is_given:
-        strongest_first = sorted(edges, key=lambda edge: -frank_fits[edge].loglik)
-        edges = trees.spanning_tree(strongest_first)
+        strongest_first = sorted(with_rows, key=lambda edge: -frank_fits[edge].loglik)
+        edges = trees.spanning_tree(strongest_first + [edge for edge in edges if edge not in frank_fits])
 
     def fit_edge(edge: Edge) -> _FittedEdge:
+        if edge not in frank_fits:
+            return _FittedEdge(edge, CopulaEstimate.of_independence(), lacks_rows=True)
         return selector.fit_edge(edge, uniforms_by_edge[edge], frank_fits[edge])
 
     return list(map_short_jobs(fit_edge, edges, n_threads))
+
+
+def _lacks_rows(edge: Edge, observations: PseudoObservations) -> bool:
+    """Return whether gaps leave an edge's two uniforms too few rows to choose a family, and to give it an error."""
+    if not edge.integrates_gaps or observations.all_points:
+        return False
+    n_together = observations.total(lambda pair: (pair[0].is_observed & pair[1].is_observed).astype(float))
+    return n_together < min(MIN_ROWS_FOR_ERROR, observations.n_obs)
 
 
 def _fit_frank(observations: PseudoObservations) -> CopulaEstimate:
