@@ -18,12 +18,15 @@ class RangeRole(IntEnum):
         DRAWN: An interval that reaches up to 1, within which the response's value is drawn.
         WIDE: An interval that starts at 0, as for no claim. It comes last, where only its probability given the other
             responses is needed.
+        LATENT: The whole range, within which a uniform is drawn that gives no value. Only a vine needs one, for a size
+            that stands between two others and has no claim.
     """
 
     POINT = 0
     NARROW = 1
     DRAWN = 2
     WIDE = 3
+    LATENT = 4
 
 
 class UniformRange(NamedTuple):

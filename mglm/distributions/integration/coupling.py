@@ -472,7 +472,8 @@ class Coupling:
         """
         n_rows = next(iter(ranges.values())).side.size
         # If no response is drawn, all points have the same weight, and one point stands for them.
-        has_draws = any(uniform_range.role == RangeRole.DRAWN for uniform_range in ranges.values())
+        drawn_roles = (RangeRole.DRAWN, RangeRole.LATENT)
+        has_draws = any(uniform_range.role in drawn_roles for uniform_range in ranges.values())
         n_points = points.n_points if has_draws else 1
         row_of_cell = np.repeat(np.arange(n_rows), n_points)
 
@@ -492,7 +493,7 @@ class Coupling:
         sides = {}
         for position, uniform_range in ranges.items():
             min_sf, max_sf = uniform_range.sf_limits
-            if uniform_range.role != RangeRole.DRAWN:
+            if uniform_range.role not in drawn_roles:
                 if uniform_range.role != RangeRole.WIDE:
                     proposal.condition_on((min_sf + max_sf) / 2)
                 sides[position] = uniform_range.side.take(row_of_cell)
@@ -500,7 +501,8 @@ class Coupling:
                 log_factors = log_factors + uniform_range.side.log_width[:, None]
                 continue
 
-            uniforms, stretch_weights = stretch(points)
+            is_latent = uniform_range.role == RangeRole.LATENT
+            uniforms, stretch_weights = (points.next_folded_coordinate(), 1.0) if is_latent else stretch(points)
             x, relative_sf[position], probability = proposal.draw_in_tail(max_sf, uniforms[None])
 
             # The proposal's density of this uniform is φ(innovation) / (L[k, k]·φ(x)·probability).
@@ -511,7 +513,8 @@ class Coupling:
 
             sf = np.clip(relative_sf[position] * max_sf, min_sf_for_copula, max_sf_for_copula)
             log_u = np.log1p(-sf).ravel()
-            sides[position] = atom_bounds(position, log_u, row_of_cell) if self.needs_intervals else Bounds(log_u)
+            has_atoms = self.needs_intervals and not is_latent
+            sides[position] = atom_bounds(position, log_u, row_of_cell) if has_atoms else Bounds(log_u)
 
         logliks = marginal_logliks(copula.on_rows(row_of_cell), self.dim, sides).reshape(n_rows, n_points)
         # Where a copula's likelihood is not finite, the probability is negligible.

@@ -60,9 +60,9 @@ class _SizeOnCells(NamedTuple):
         return self.quantile_function(indices, sf[:, None])[:, 0]
 
     def uniform_intervals(self, cells: Array, log_u: Array) -> Bounds:
-        """Return the uniforms that give the same size as each u, in these cells. Without a claim, all uniforms do."""
-        lower = np.full(cells.size, -np.inf)
-        upper = np.zeros(cells.size)
+        """Return the uniforms that give the same size as each u, in these cells. Without a claim, u is a point."""
+        lower = log_u.copy()
+        upper = log_u.copy()
         claiming = np.flatnonzero(np.isin(cells, self.cells))
         if claiming.size:
             indices = np.searchsorted(self.cells, cells[claiming])
@@ -265,9 +265,9 @@ class JointSizes:
         observed = {self.sizes.index(margin): side for margin, side in known_sides.items() if side.is_observed[0]}
         for position, side in observed.items():
             ranges[position] = UniformRange(RangeRole(roles_of(side)[0]), side.subset(np.arange(n_rows)))
-        # A vine may need a size that stands between the others, and has no claim.
+        # A vine may need the uniform of a size that stands between the others, even if that has no claim.
         for position in coupling.positions_needed_for(list(ranges)):
-            ranges.setdefault(position, UniformRange(RangeRole.WIDE, whole_range))
+            ranges.setdefault(position, UniformRange(RangeRole.LATENT, whole_range))
         draws = coupling.draw(coupling.copula, ranges, atom_bounds, points, stretch)
 
         # The weights have the probabilities of the known intervals, which belong to the margins' likelihood.
@@ -283,7 +283,7 @@ class JointSizes:
     def _atom_bounds(
         self, on_cells: Mapping[int, _SizeOnCells], lines: Array, n_points: int, position: int, log_u: Array, _: Array
     ) -> Bounds:
-        """Return the uniforms that give the same size as each u, which a vine needs for a zero or for no claim.
+        """Return the uniforms that give the same size as each u, which a vine needs for a size of zero.
 
         `log_u` has a value for each of the points, on each of the rows at the positions `lines` among the cells' rows.
         """

@@ -231,6 +231,9 @@ class Outcomes:
             elif detail == "total" and self.margins.claim_sizes(margin).total_has_nil_claims:
                 n_unstretched += 1  # The number of claims that are not nil.
 
+        if any(group.coupling.needs_intervals and not group.are_parts for group in self.joint_sizes):
+            n_unstretched += 1  # The uniforms of a vine's sizes that have no claim.
+
         experience = self.margins.experience
         if experience is not None and experience.earlier_scores is not None and len(ranges) > 1:
             n_unstretched += 1  # The normal scores of the earlier rows.

@@ -20,7 +20,12 @@ from mglm.base.copula import Copula
 from mglm.copulas.rotation import unrotated
 from mglm.copulas.vines.edges import ConditionalBounds
 from mglm.copulas.vines.vine import Vine
-from mglm.distributions.copulas import is_independence, marginal_logliks, with_conditioning_positions
+from mglm.distributions.copulas import (
+    conditioning_atoms,
+    is_independence,
+    marginal_logliks,
+    with_conditioning_positions,
+)
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.rejection import RejectionSampler
 from mglm.numerics import Array
@@ -187,7 +192,7 @@ class InvertedRows:
         self._constraints = constraints
         self._copula = copula
         self._sides = constraints.sides(rows)
-        self._atoms = [function.atoms for function in constraints.quantile_functions]
+        self._atoms = conditioning_atoms(copula, [function.atoms for function in constraints.quantile_functions])
         self._is_independent = constraints.margins.model.coupling.is_independent
 
         is_constrained = constraints.is_constrained[:, rows[0]]
