@@ -1,6 +1,6 @@
 """What a fit says of each observed row: its likelihood, its cdf, its residual, and its Rosenblatt transform."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -186,14 +186,18 @@ def _bounds_given_earlier(copula: Copula, box: Box) -> Iterator[tuple[int, Bound
         return
 
     for position in range(1, len(box)):
-        bounds = box[position]
-        log_upper = _log_cdf_given_earlier(copula, box, position, bounds.upper)
-        if bounds.all_points:
-            log_lower = log_upper
-        else:
-            # Numerical error must not put the lower end above the upper end.
-            log_lower = np.minimum(_log_cdf_given_earlier(copula, box, position, bounds.lower), log_upper)
-        yield position, Bounds(log_lower, log_upper)
+        yield position, _bounds_by_likelihoods(copula, box, position, earlier=range(position))
+
+
+def _bounds_by_likelihoods(copula: Copula, box: Box, position: int, earlier: Collection[int]) -> Bounds:
+    """Return the interval of log uniforms of the response at this `position` of `box`, given the `earlier` ones."""
+    bounds = box[position]
+    log_upper = _log_cdf_given_earlier(copula, box, position, earlier, bounds.upper)
+    if bounds.is_point.all():
+        return Bounds(log_upper)
+    # Numerical error must not put the lower end above the upper end.
+    log_lower = np.minimum(_log_cdf_given_earlier(copula, box, position, earlier, bounds.lower), log_upper)
+    return Bounds(log_lower, log_upper)
 
 
 def _vine_bounds_given_earlier(vine: Vine, box: Box, is_rotated: bool) -> Iterator[tuple[int, Bounds]]:
@@ -208,15 +212,22 @@ def _vine_bounds_given_earlier(vine: Vine, box: Box, is_rotated: bool) -> Iterat
     earlier: frozenset[int] = frozenset()
     for position, _edges in drawing_order(vine.edges):
         bounds = conditionals[ConditionalKey(position, given=earlier)]
+        # The edges do not give a distribution that depends on an earlier response which is integrated out.
+        rows = np.flatnonzero(vine_box[position].is_observed & ~bounds.is_observed)
+        if rows.size:
+            over_gaps = _bounds_by_likelihoods(vine, [side.take(rows) for side in vine_box], position, earlier)
+            ends = np.array([bounds.lower, bounds.upper])
+            ends[:, rows] = [over_gaps.lower, over_gaps.upper]
+            bounds = Bounds(*ends)
         yield position, bounds.flipped() if is_rotated else bounds
         earlier |= {position}
 
 
-def _log_cdf_given_earlier(copula: Copula, box: Box, position: int, log_u: Array) -> Array:
+def _log_cdf_given_earlier(copula: Copula, box: Box, position: int, earlier: Collection[int], log_u: Array) -> Array:
     """Return log P(U ≤ u | the earlier responses) on each row, where U is the copula's argument at this `position`.
 
-    `log_u` is log u. `box` has each response's log F(y−) and log F(y). The responses before the position are given, and
-    those after it are integrated out. With three or more responses, the result is the log of L(U ≤ u) / (L(U ≤ u) + L(U
+    `log_u` is log u. `box` has each response's log F(y−) and log F(y). The `earlier` responses are given, and
+    the other ones are integrated out. With three or more responses, the result is the log of L(U ≤ u) / (L(U ≤ u) + L(U
     > u)), where L is the likelihood of the event together with the earlier responses.
     """
     if len(box) == 2:
@@ -228,12 +239,12 @@ def _log_cdf_given_earlier(copula: Copula, box: Box, position: int, log_u: Array
     if not interior_rows.size:
         return log_cdf
     interior_copula = copula.on_rows(interior_rows)
-    earlier = {j: box[j].take(interior_rows) for j in range(position)}
+    given = {j: box[j].take(interior_rows) for j in earlier}
     interior_log_u = log_u[interior_rows]
 
     def loglik_with_earlier(event: Bounds) -> Array:
         # A copula's likelihood is relative to independence, so the event's own probability is put back.
-        return marginal_logliks(interior_copula, len(box), earlier | {position: event}) + event.log_width
+        return marginal_logliks(interior_copula, len(box), given | {position: event}) + event.log_width
 
     # Dividing by the sum of both halves cancels the error of a box that is worked out by quasi-random points.
     log_below = loglik_with_earlier(Bounds(np.full(interior_rows.size, -np.inf), interior_log_u))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mglm.distributions.copulas import is_independence
+from mglm.distributions.copulas import is_independence, with_gap_rule
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import SizeCopula, Stack
 from mglm.errors import MglmError
@@ -96,11 +96,12 @@ class ModelResult:
         """
         size_copula = None
         if not is_independence(self.size_estimate.copula):
-            size_copula = SizeCopula(self.roles.sizes, self.size_estimate.copula, self.size_estimate.with_error)
+            of_sizes = with_gap_rule(self.size_estimate.copula, joins_sizes=True)
+            size_copula = SizeCopula(self.roles.sizes, of_sizes, self.size_estimate.with_error)
         return Stack(
             marginals=tuple(margin.marginal for margin in self.margins),
             joined=self.roles.joined,
-            copula=self.estimate.copula,
+            copula=with_gap_rule(self.estimate.copula, self.has_only_sizes),
             free_indices=self.estimate.with_error,
             copula_formula=self.estimate.formula,
             across=self.estimate.across,

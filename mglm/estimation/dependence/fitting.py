@@ -1,16 +1,15 @@
 """From fitted margins to a fitted model: the copula, and what casts doubt on it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
-from mglm.distributions.copulas import is_independence, is_vine
-from mglm.distributions.model.stack import MAX_JOINT_PARAMETERS, Stack
+from mglm.distributions.copulas import is_independence, is_vine, with_gap_rule
+from mglm.distributions.model.stack import MAX_JOINT_PARAMETERS
 from mglm.errors import MglmError
 from mglm.estimation.dependence import ifm
 from mglm.estimation.dependence.checks import with_undetermined_parameters
@@ -79,7 +78,7 @@ def fit_dependence(
         selections = find_selections(observations, zero_patterns)
     selection_findings = []
     if selections and not is_joint:
-        joint_needs = _changes_needed_for_joint_fit(copulas, observations, configuration)
+        joint_needs = _changes_needed_for_joint_fit(copulas, observations, result)
         selection_findings = check_two_stages(selections, joint_needs)
 
     regression = None
@@ -91,7 +90,7 @@ def fit_dependence(
     if is_joint:
         if selections:
             result = _joint_start_under_selection(result)
-        check_joint_fit(result.stack, observations)
+        check_joint_fit(result, observations)
         result = fit_jointly(result, data)
 
     estimate = with_median_copula(result.estimate, data.source)
@@ -127,6 +126,7 @@ def with_best_candidate(
     The margins in `result` stay fixed, and `observations` are their uniforms. A `regression` gives each candidate a
     formula for its parameter. The winner gets the notes and findings of the whole comparison.
     """
+    copulas = [with_gap_rule(copula, result.has_only_sizes) for copula in copulas]
     candidates = ifm.fit_candidates(copulas, observations, regression)
     best_estimate = candidates[0].estimate
     assert best_estimate is not None
@@ -165,18 +165,26 @@ def _with_findings_on_average_costs(result: ModelResult) -> ModelResult:
 
 
 def _changes_needed_for_joint_fit(
-    copulas: Sequence[Copula], observations: PseudoObservations, configuration: Mapping[str, Any]
+    copulas: Sequence[Copula], observations: PseudoObservations, result: ModelResult
 ) -> list[str]:
     """Return what else the user must change in order to take method="joint", as phrases for a message.
 
     The joint fit needs an exact likelihood for every candidate copula, and does not take ties across rows.
     """
     changes = []
+    copulas = [with_gap_rule(copula, result.has_only_sizes) for copula in copulas]
     if not all(has_full_likelihood(copula, observations) for copula in copulas):
-        changes.append("an Archimedean copula or a 'vine'")
-    if "across" in configuration:
+        changes.append(_copulas_for_joint_fit(result))
+    if "across" in result.configuration:
         changes.append("cluster in place of across")
     return changes
+
+
+def _copulas_for_joint_fit(result: ModelResult) -> str:
+    """Return the words for the copulas that have an exact likelihood on any rows. A vine of claim sizes has not."""
+    if result.has_only_sizes:
+        return "an Archimedean copula such as 'gumbel'"
+    return "an Archimedean copula or a 'vine'"
 
 
 def _joint_start_under_selection(result: ModelResult) -> ModelResult:
@@ -239,12 +247,14 @@ def candidate_summary(candidate: ifm.Candidate, margins: Sequence[MarginResult])
     return CandidateSummary(candidate.copula, estimate.n_parameters, float(estimate.loglik), float(aic), note)
 
 
-def check_joint_fit(stack: Stack, observations: PseudoObservations) -> None:
+def check_joint_fit(result: ModelResult, observations: PseudoObservations) -> None:
     """Refuse a joint fit whose copula has no exact likelihood on these uniforms, or that has too many parameters."""
+    stack = result.stack
     if not has_full_likelihood(stack.copula, observations):
+        lacking = "gaps, as where a peril has no claim" if is_vine(stack.copula) else "counts, zeros or gaps"
         raise MglmError(
             f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
-            "responses with counts, zeros or gaps. Use method='ifm', an Archimedean copula, or a 'vine'."
+            f"responses with {lacking}. Use method='ifm', or {_copulas_for_joint_fit(result)}."
         )
     if stack.vector.size > MAX_JOINT_PARAMETERS:
         raise MglmError(

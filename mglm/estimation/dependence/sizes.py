@@ -109,7 +109,7 @@ def with_size_copula_of_costs(result: ModelResult, copulas: Sequence[Copula], fi
         observations = ifm.pseudo_observations(marginals, on_joint_rows)
         sizes = with_best_candidate(sizes, copulas, observations, regression=None)
         if result.configuration.get("method") == "joint":
-            check_joint_fit(sizes.stack, observations)
+            check_joint_fit(sizes, observations)
 
     rows = counted(on_joint_rows.n_obs, "row")
     sizes.estimate.notes.append(f"It rests on the {rows} with claims on two or more of these costs.")
