@@ -118,13 +118,13 @@ def _label(study):
 
 
 def size():
-    samples_by_rows = {2000: 500, 20_000: 200, 500_000: 60}
-    studies = [Study(margins, rows, samples) for margins in MARGINS for rows, samples in samples_by_rows.items()]
+    samples_by_rows = {500_000: 300, 20_000: 1000, 2000: 1000}
+    studies = [Study(margins, rows, samples) for rows, samples in samples_by_rows.items() for margins in MARGINS]
     studies += [
-        Study("Rare counts", 2000, 100, responses=5),
-        Study("Rare counts", 2000, 200, held_out=True),
-        Study("Continuous", 2000, 200, held_out=True),
-        Study("Continuous", 5000, 200, rows_of_a_customer=5),
+        Study("Rare counts", 2000, 300, responses=5),
+        Study("Rare counts", 2000, 500, held_out=True),
+        Study("Continuous", 2000, 500, held_out=True),
+        Study("Continuous", 5000, 500, rows_of_a_customer=5),
     ]
     rows = [[_label(study), *rates] for study, rates in zip(studies, in_processes(_rates, studies), strict=True)]
     return markdown(["Margins", "Rows", "Samples", "Rejected at 5%", "The fit warns"], rows)

@@ -328,7 +328,7 @@ def test_a_labelled_matrix_of_sizes_is_read_by_its_labels():
 
 @pytest.mark.slow
 def test_parameter_risk_draws_the_size_copula():
-    fit = Model(perils.cost_margins(), "independence", size_copula="gaussian").fit(BOOK.head(60))
+    fit = Model(perils.cost_margins(), "independence", size_copula="gaussian").fit(BOOK.head(120))
     rows = pd.DataFrame({"n_a": [1] * 3000, "n_b": 1})
     terms = {"ab": "log(a) * log(b)", "la": "log(a)", "lb": "log(b)", "aa": "log(a) ** 2", "bb": "log(b) ** 2"}
     means = fit.portfolio(rows, 200, seed=1, terms=terms, given=list(rows), parameter_risk=True).totals / len(rows)

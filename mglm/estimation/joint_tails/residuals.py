@@ -24,7 +24,7 @@ from mglm.distributions.model.stack import Stack
 from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.joint_tails.events import TAILS, ObservedResponse, TailEvents
-from mglm.estimation.joint_tails.pairs import PairGroup, PairInTail, ResponsePair
+from mglm.estimation.joint_tails.pairs import PairGroup, PairInTail, ResponsePair, edge_of
 from mglm.numerics import Array
 
 # The step of a central difference in a margin's predictor. It is long, since some likelihoods have few digits.
@@ -100,12 +100,13 @@ class RowsUnderTest:
         """Return whether each row counts for a pair, which it does if both responses are observed.
 
         A joint fit lets one response decide whether another is missing, so the complete rows are not typical. There,
-        a row counts if any response is observed.
+        a row counts if any response is observed. In a vine of sizes, it needs the sizes between the two as well.
         """
         if self.is_joint:
             return np.logical_or.reduce([self.response(member).is_observed for member in group.members])
-        first, second = (self.response(group.members[position]) for position in pair)
-        return first.is_observed & second.is_observed
+        edge = edge_of(group.stack.copula, pair)
+        needed = edge.members if edge is not None and edge.integrates_gaps else pair
+        return np.logical_and.reduce([self.response(group.members[position]).is_observed for position in needed])
 
     def scores_of_fit(self, group: PairGroup) -> Array:
         """Return the terms of the equations that the fit solved for a group's parameters, as (parameters, rows)."""
