@@ -121,7 +121,7 @@ def test_blocks_that_differ_in_the_rows_they_leave_out_add_up(order, terms, opti
     table = book(3000).assign(year=np.arange(3000) % 3)
     margins = [COUNT, Margin(f"cost ~ {terms}", "gamma", exposure="y0"), Margin(f"loss ~ {terms}", "gamma")]
     expected = Model(margins).fit(table.query("year < 2"), **options).covariance
-    monkeypatch.setattr("mglm.estimation.fitting.BLOCK_ROWS", 400)
+    monkeypatch.setattr("mglm.estimation.problem.BLOCK_ROWS", 400)
     found = Model(margins).fit(table.sort_values(order), where="year < 2", **options).covariance
     errors = np.sqrt(np.diag(expected))
     assert_allclose(found / np.outer(errors, errors), expected / np.outer(errors, errors), atol=0.02)

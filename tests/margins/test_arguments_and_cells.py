@@ -92,7 +92,7 @@ def test_occupied_cells_of_several_blocks_are_matched_by_their_levels(monkeypatc
     formula = "y ~ C(a) + C(b) + C(c) + C(d)"
     least_squares = Margin(formula, "gaussian", estimator="mle").fit(table)
 
-    monkeypatch.setattr("mglm.estimation.fitting.BLOCK_ROWS", 200)
-    monkeypatch.setattr("mglm.estimation.fitting.LONG_BLOCK_ROWS", 200)
+    monkeypatch.setattr("mglm.estimation.problem.BLOCK_ROWS", 200)
+    monkeypatch.setattr("mglm.estimation.problem.LONG_BLOCK_ROWS", 200)
     closed_form = Margin(formula, "gaussian", estimator="cfe").fit(table)
     assert_allclose(closed_form.predict(table), least_squares.predict(table), atol=1e-8)
