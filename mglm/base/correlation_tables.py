@@ -82,6 +82,11 @@ def _cells_and_labels(frame: pd.DataFrame, argument: str) -> tuple[Array, list[s
 
     _refuse_repeats(row_labels, argument)
     _refuse_repeats(column_labels, argument)
+    row_positions = {label.casefold(): position for position, label in enumerate(row_labels)}
+    if set(row_labels) != set(column_labels) and set(row_positions) == {label.casefold() for label in column_labels}:
+        # The rows and the columns have the same labels, in other capitals.
+        row_labels = sorted(column_labels, key=lambda label: row_positions[label.casefold()])
+
     unmatched = sorted(set(row_labels) ^ set(column_labels))
     if unmatched:
         raise MglmError(

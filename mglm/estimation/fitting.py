@@ -91,7 +91,8 @@ def _fit_with_claims(
     """Return the fitted model, where some margins are `per_claim`. `roles` are those of all its margins.
 
     The likelihood of single claims, given their count, shares no parameter with the rest. So each kind of claim is
-    fitted separately, outside the copula, and then merged with the model of the policies.
+    fitted separately, outside the copula, and then merged with the model of the policies. Margins with one count and
+    different tables cannot be matched claim by claim, so each is a kind of claim alone.
     """
     names_in_order = [margin.main_spec.name for margin in problem.margins]
     problems_by_claim: dict[tuple[tuple[int, ...], int], list[FitProblem]] = {}
@@ -103,11 +104,11 @@ def _fit_with_claims(
         is_joined = parts == roles.sizes and asks_for_dependence(dependence.size_copulas)
         if is_joined and len(part_problems) < len(parts):
             refuse_different_tables([names_in_order[margin] for margin in parts])
-        if is_joined:
-            claim_results.append(_fit_claims(part_problems, dependence.size_copulas, roles, configuration))
-        else:
-            left_independent = [Independence()] if dependence.size_copulas else []
-            claim_results.append(_fit_claims(part_problems, left_independent, roles, configuration))
+        # The size copula is for other margins, if it is not for these. They are then only checked for independence.
+        size_copulas = dependence.size_copulas
+        if size_copulas and not is_joined:
+            size_copulas = [Independence()]
+        claim_results.append(_fit_claims(part_problems, size_copulas, roles, configuration))
 
     policy_margins = [margin for margin in problem.margins if margin.per_claim is None]
     if policy_margins:
@@ -146,7 +147,9 @@ def _fit_claims(
 
     if len(margins) > 1 and size_copulas and not asks_for_dependence(size_copulas):
         marginals = result.stack.joined_marginals
-        result.estimate.findings += independence_findings(marginals, fitted.data.source, bool(roles.sizes))
+        result.estimate.findings += independence_findings(
+            marginals, fitted.data.source, len(roles.groups_of_sizes) == 1
+        )
     return result
 
 
@@ -188,7 +191,9 @@ def _fit_policies(
         result = with_size_copula_of_costs(result, dependence.size_copulas, fitted)
     elif len(roles.costs) > 1 and dependence.size_copulas:
         marginals = result.of_sizes.stack.joined_marginals
-        result.size_estimate.findings += independence_findings(marginals, fitted.data.source, bool(roles.sizes))
+        result.size_estimate.findings += independence_findings(
+            marginals, fitted.data.source, len(roles.groups_of_sizes) == 1
+        )
     return _with_copula_and_errors(result, dependence, problem.options.across, fitted, problem.options)
 
 

@@ -15,16 +15,20 @@ from mglm.data.columns import Column, concatenate_column
 from mglm.data.source import MemorySource, Source
 from mglm.errors import MglmError, listing
 from mglm.numerics import Array
+from mglm.system.paths import expand_home
 
 
 def number_tables(tables: Sequence[Any]) -> list[int]:
     """Return a number for each of the user's tables of claims, which is equal where they are one and the same table.
 
-    A path is the same as an equal path. Any other table is the same only as itself, and so is None.
+    Two paths are the same table if they lead to one file, and to the same sheet and header of it. Any other table is
+    the same only as itself, and so is None.
     """
 
     def identity(table: Any) -> Any:
-        return os.fspath(table) if isinstance(table, str | os.PathLike) else id(table)
+        if not isinstance(table, str | os.PathLike):
+            return id(table)
+        return expand_home(table).resolve(), getattr(table, "sheet", None), getattr(table, "header_row", None)
 
     identities = [identity(table) for table in tables]
     return [identities.index(of_table) for of_table in identities]

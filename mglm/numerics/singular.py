@@ -41,7 +41,8 @@ class BoxDraws(NamedTuple):
 
     Attributes:
         coordinates: Each coordinate of the vectors.
-        log_constant: The part of the log weight that no draw moves. It is −∞ if no vector can lie in a row's box.
+        log_constant: The part of the log weight that no draw moves. It is −∞ if the known coordinates, or the first
+            that is drawn, show that a row's box is empty.
         log_varying: The rest of the log weight. The mean weight is the box's probability, given its known coordinates.
     """
 

@@ -111,9 +111,15 @@ def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScor
         tariff = _tariff_section(subject.book, base)
         validation = validation_section(subject, data, claims, held_out)
         margins = [_margin_report(margin, data, claims) for margin in progress(result.margins, "margins")]
-        dependence = _dependence_section(result, data, claims) if subject.is_model else None
-        has_size_copula = result.stack.size_copula is not None
-        sizes = _dependence_section(result.of_sizes, data, claims) if has_size_copula else None
+        dependence = None
+        sizes = None
+        if result.stack.size_copula is not None:
+            sizes = _dependence_section(result.of_sizes, data, claims)
+        if sizes is not None and result.stack.dim < 2 and result.stack.across is None:
+            # The size copula is the model's only one, so the candidates belong to its section.
+            sizes.tables.append(_candidate_table(result))
+        elif subject.is_model:
+            dependence = _dependence_section(result, data, claims)
 
     # A section may repeat one of the fit's warnings, perhaps with words before it. The page has each warning once.
     fit_warnings = tuple(finding.text for finding in result.findings)
@@ -336,6 +342,11 @@ def _copula_tables(result: ModelResult) -> list[ReportTable]:
             )
 
     # One table has the candidates for both copulas, since each AIC is that of the whole model.
-    if not result.has_only_sizes and (joins_responses or has_dependence_across_rows or result.size_candidates):
-        tables.append(ReportTable.of("Copulas compared, best first", result_tables.candidate_table(result)))
+    if not result.has_only_sizes and (joins_responses or has_dependence_across_rows):
+        tables.append(_candidate_table(result))
     return tables
+
+
+def _candidate_table(result: ModelResult) -> ReportTable:
+    """Return the report's table of the copulas and the size copulas that were tried, with their AICs."""
+    return ReportTable.of("Copulas compared, best first", result_tables.candidate_table(result))

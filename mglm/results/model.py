@@ -20,7 +20,7 @@ from mglm.distributions.draws.seeds import make_root_seed
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.ties.specification import Across
-from mglm.errors import MglmError, check_count
+from mglm.errors import MglmError, check_count, warn
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence, with_size_copula
 from mglm.estimation.inference.large_matrices import covariance_for_draws
@@ -368,9 +368,16 @@ class FittedModel(ModelChecks):
             result = with_size_copula(result, registry.copula(size_copula))
 
         given_copula = None if copula is None else registry.copula(copula)
-        if across is None or across is AS_FITTED:
-            return FittedModel(with_dependence(result, given_copula, across))
-        return FittedModel(with_dependence(result, given_copula, Across.from_text(across)))
+        ties = across if across is None or across is AS_FITTED else Across.from_text(across)
+        changed = with_dependence(result, given_copula, ties)
+
+        has_only_a_size_copula = result.stack.dim < 2 and result.stack.size_copula is not None
+        if has_only_a_size_copula and copula is not None and size_copula is None and across is AS_FITTED:
+            warn(
+                "with_copula has changed nothing: this model's only copula is its size copula, which stays as it was "
+                "fitted. To make the sizes independent, write with_copula(size_copula='independence')."
+            )
+        return FittedModel(changed)
 
 
 def _key_of_levels(by: str) -> str:

@@ -243,7 +243,7 @@ def test_two_amounts_of_one_claim_are_said_to_be_left_independent(tables):
         fit = Model(margins, "gumbel").fit(policies, claims=claims, on="id")
     unused, contradicted = (str(warning.message) for warning in seen)
     assert "joins nothing" in unused and "use size_copula" in unused
-    assert "'amount' and 'fees' move together" in contradicted
+    assert "'amount' and 'fees' are dependent" in contradicted
     for copula in ("gaussian", "vine", "gumbel(theta=2)"):
         with pytest.raises(MglmError, match="not conditional on a count, and this model has 1"):
             fit.with_copula(copula)

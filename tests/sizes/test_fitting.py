@@ -231,14 +231,14 @@ def test_parts_without_a_table_are_those_of_the_policies_with_one_claim():
 
 
 def test_sizes_that_are_left_independent_warn_if_the_data_contradict_that():
-    with pytest.warns(MglmWarning, match=r"'a' and 'b' move together.*rank correlation is 0.4.*too low.*size_copula="):
+    with pytest.warns(MglmWarning, match=r"'a' and 'b' are dependent.*rank correlation is 0.4.*too low.*size_copula="):
         fit = Model(perils.cost_margins()).fit(BOOK)
     assert "taken as independent" in repr(fit)
     with pytest.warns(MglmWarning, match="taken as independent"):
         fit.simulate(BOOK.head())
     fit.with_copula(size_copula="gaussian(rho=0.5)").simulate(BOOK.head())
 
-    with pytest.warns(MglmWarning, match="So do those of 2 more pairs"):
+    with pytest.warns(MglmWarning, match="So are those of 2 more pairs"):
         Model(perils.part_margins(3)).fit(POLICIES, **BY_CLAIM)
     with pytest.warns(MglmWarning, match=r"correlation is -0.*too high"):
         Model(perils.cost_margins()).fit(perils.book_of_costs(perils.gaussian(-0.5, 2, 1000)))
@@ -283,6 +283,42 @@ def test_parts_from_different_tables_are_refused():
     Model(perils.part_margins()).fit(POLICIES, claims=tables, on="policy")
 
 
+def test_two_sheets_are_different_tables_and_two_spellings_of_a_path_are_one(tmp_path):
+    with pd.ExcelWriter(tmp_path / "claims.xlsx") as workbook:
+        for sheet in ("first", "second"):
+            CLAIMS.head(200).to_excel(workbook, sheet_name=sheet, index=False)
+    policies = POLICIES[POLICIES["policy"] < CLAIMS["policy"].iloc[199]]
+    fit = partial(
+        Model(perils.part_margins(), size_copula="gaussian").fit,
+        POLICIES,
+        on="policy",
+        where=f"policy < {len(policies)}",
+    )
+
+    first = mglm.DataFile(tmp_path / "claims.xlsx", sheet="first")
+    same = mglm.DataFile(f"{tmp_path}/./claims.xlsx", sheet="first")
+    assert fit(claims={"loss": first, "expenses": same}).size_copula.rho > 0.3
+    with pytest.raises(MglmError, match="different tables"):
+        fit(claims={"loss": first, "expenses": mglm.DataFile(tmp_path / "claims.xlsx", sheet="second")})
+
+
+def test_claims_that_are_never_nil_warn_with_a_remedy_that_works():
+    policies, claims = perils.book_of_claims(partial(perils.gaussian, 0, 2), 600, paid=(0.6, 0.6))
+    claims = claims.query("loss + expenses > 0")
+    policies["n"] = np.bincount(claims["policy"], minlength=len(policies))
+    with pytest.warns(MglmWarning, match=r"No claim is zero in all.*'I\(loss \+ expenses\) ~"):
+        Model(perils.part_margins(occurrence="~ 1"), size_copula="gaussian").fit(policies, claims=claims, on="policy")
+    whole = Margin("I(loss + expenses) ~ 1", "lognormal", per_claim="n")
+    fit = Model([Margin("n ~ 1", "poisson"), whole]).fit(policies, claims=claims, on="policy")
+    assert fit.predict(policies).iloc[:, 1].sum() == pytest.approx(claims[["loss", "expenses"]].sum().sum(), rel=0.05)
+
+
+def test_independence_for_a_copula_that_the_model_lacks_points_to_the_size_copula():
+    fit = Model(perils.part_margins(), size_copula="gaussian").fit(POLICIES, **BY_CLAIM)
+    with pytest.warns(MglmWarning, match=r"changed nothing.*size_copula='independence'"):
+        assert fit.with_copula("independence").size_copula.rho == fit.size_copula.rho
+
+
 @pytest.mark.parametrize("n_joint", [0, 3])
 def test_too_few_policies_with_two_claims_are_refused_with_a_remedy(n_joint):
     has_both = (BOOK["n_a"] > 0) & (BOOK["n_b"] > 0)
@@ -319,6 +355,7 @@ def test_with_copula_changes_only_the_copula_that_it_names():
 def test_a_labelled_matrix_of_sizes_is_read_by_its_labels():
     matrix = pd.DataFrame([[1, 0.1, 0.2], [0.1, 1, 0.8], [0.2, 0.8, 1]], index=list("cba"), columns=list("cba"))
     expert = mglm.copula("gaussian", rho=matrix)
+    assert str(mglm.copula("gaussian", rho=matrix.rename(index=str.upper).iloc[::-1])) == str(expert)
     assert fitted(dim=3).with_copula(size_copula=expert).dependence.loc["size.rho[a,b]", "estimate"] == 0.8
     with pytest.raises(MglmError, match=r"size_copula: .*label"):
         Model(perils.part_margins(3), size_copula=expert)

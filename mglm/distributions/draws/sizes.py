@@ -73,7 +73,8 @@ class SizeUnits(NamedTuple):
         if claims.singles is None:
             return claims._replace(values=values)
 
-        # Every claim is a unit. The parts of one claim get the same place in their margins' lists of single claims.
+        # Only the parts of a claim are drawn claim by claim, so here each unit is one claim. Its parts get the same
+        # place in their margins' lists of single claims.
         listed_of_cell = listed[np.argsort(cells)]
         singles = claims.singles._replace(cells=listed_of_cell[self.cell_of_unit], values=sizes)
         return claims._replace(values=values, singles=singles)

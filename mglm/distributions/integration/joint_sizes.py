@@ -132,10 +132,11 @@ class JointSizes:
         """Return the claims of each cell given its counts, by inversion at the size copula's uniforms.
 
         Args:
-            details: How much to draw of each margin that can have a claim in the stratum. The others get no claims.
+            details: For each margin that may have claims here, whether to draw its "total", "one" claim for all, or
+                "each" claim. The other margins get no claims.
             rows: The numbers of the rows. The cells run through all the points of one row, and then of the next row.
             counts: For each margin that is drawn or known, the number of claims in each cell.
-            points: The lattice points that supply the uniforms.
+            points: The lattice points that supply the uniforms. The call uses up some of their coordinates.
             stretch: The map from a lattice coordinate to a tail probability and its weight.
         """
         row_of_cell = np.repeat(rows, points.n_points)
@@ -254,8 +255,9 @@ class JointSizes:
     ) -> WeightedDraws:
         """Return weighted draws of the uniforms of the `claiming` margins, given the known sizes, on so many rows.
 
-        Each of the `known_sides` has one role on all the rows. The mean weight is 1, or the copula's likelihood of the
-        known sizes. The choice between those is the same in all the strata of a row.
+        Each of the `known_sides` has one role on all the rows. If a known size's count is being inferred, the mean
+        weight is the copula's likelihood of the known sizes, which differs from count to count. Otherwise that
+        likelihood is the same on all the points of a row and cancels, so the weights may lack some of it.
         """
         coupling = self.coupling
         rows_are_alike = not known_sides and not coupling.needs_intervals
@@ -308,6 +310,7 @@ class JointSizes:
         so any mean stays the same under the weight n·s₁/Σsᵢ, for a positive score s of each of the n claims. Here s is
         the sum of 1/(1 − u) over the claim's parts.
         """
+        # All the parts have one count and one detail, so any of them can stand for the rest.
         leader = next(iter(details))
         cells = on_cells[leader].cells
         n_claims = counts[leader][cells]

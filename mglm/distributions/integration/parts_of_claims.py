@@ -33,7 +33,8 @@ class AggregateOfParts(Aggregate):
     """The sum Σ g(claim) over a policy's claims, where g reads several parts of each claim.
 
     Attributes:
-        parts: The parts that are drawn, with their copula. `sizes` is the distribution of the first of them.
+        parts: The parts that are drawn, with their copula. They include any that a vine needs between the others.
+            `sizes` is the distribution of the first part that the sum reads.
         tail_index: The α of the term that is priced, which decides how far the lattice reaches into the tail.
     """
 

@@ -217,16 +217,16 @@ def _pair_sums(marginals: Sequence[Marginal], whole_block: Block) -> _PairSums:
     )
 
 
-def independence_findings(marginals: Sequence[Marginal], source: Source[Block], can_be_joined: bool) -> list[Finding]:
+def independence_findings(marginals: Sequence[Marginal], source: Source[Block], is_only_group: bool) -> list[Finding]:
     """Return a finding if the data clearly contradict the independence of these sizes. It takes one pass.
 
-    The test is Spearman's. The correlation r of two sizes' uniforms, on the n rows that have both, is about normal with
-    the variance 1/n under independence. Bonferroni's bound allows for the number of pairs.
+    The test is Spearman's, with the fitted uniforms F(y) in place of ranks. Their correlation r, on the n rows with
+    both sizes, is about normal with the variance 1/n under independence. Bonferroni's bound allows for the many pairs.
 
     Args:
         marginals: The fitted margins of the sizes.
         source: The rows of the fit: policies for costs, or claims for the parts of a claim.
-        can_be_joined: Whether these are the model's only group of sizes, so that `size_copula` would take them.
+        is_only_group: Whether these are the model's only group of sizes, so that `size_copula` would take them.
     """
     sums = source.reduce(partial(_pair_sums, marginals))
     means = sums.of_u / sums.n_rows
@@ -244,14 +244,14 @@ def independence_findings(marginals: Sequence[Marginal], source: Source[Block], 
     first, second = divmod(int(np.argmax(z * is_clear)), len(marginals))
     correlation = correlations[first, second]
     n_others = int(is_clear.sum()) - 1
-    others = f" So do those of {counted(n_others, 'more pair')}." if n_others else ""
+    others = f" So are those of {counted(n_others, 'more pair')}." if n_others else ""
     direction = "low" if correlation > 0 else "high"
     remedy = "Add size_copula='gaussian', or 'auto'."
-    if not can_be_joined:
+    if not is_only_group:
         remedy = "To join them, fit them and their counts in a model of their own, with size_copula='gaussian'."
     text = (
         f"The sizes of claims are taken as independent, but those of {marginals[first].name!r} and "
-        f"{marginals[second].name!r} move together: their rank correlation is {correlation:.2f}, on the "
+        f"{marginals[second].name!r} are dependent: their rank correlation is {correlation:.2f}, on the "
         f"{counted(round(sums.n_rows[first, second]), 'row')} with both.{others} Each margin and its premium are not "
         f"affected. High quantiles of their total, and the price of a layer on it, will be too {direction}. {remedy}"
     )

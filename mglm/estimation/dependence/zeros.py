@@ -250,6 +250,15 @@ class ZeroPatterns:
         """
         names = listing(self.marginals[i].name for i in pattern.responses)
         how_many = "Almost no" if counts.observed else "No"
+        if self.marginals[pattern.responses[0]].main_glm.spec.per_claim is not None:
+            return (
+                f"{how_many} claim is zero in all of {names}, where independent parts would give "
+                f"{counts.expected:,.0f} such claims. So claims without a payment seem not to be recorded. The "
+                "dependence of the parts then comes out too low or negative, and some drawn claims are zero in every "
+                "part. The premium of each part is not affected. Add the nil claims to the table and to the counts. "
+                f"If there are none, price the whole claim as one margin, as in "
+                f"'I({' + '.join(self.marginals[i].name for i in pattern.responses)}) ~ …'."
+            )
         return (
             f"{how_many} row is zero in all of {names}, where independent responses "
             f"would give {counts.expected:,.0f} such rows. This happens in a table of claims, which has a row only if "

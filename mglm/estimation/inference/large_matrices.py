@@ -108,7 +108,7 @@ def with_separate_errors(result: ModelResult, data: PreparedData) -> ModelResult
     )
     df_index = list(stack.free_indices[len(pairs) :])
     if df_index:
-        note += " The errors take df as known, and it has none."
+        note += " The errors take df as known, and df has no error."
     estimate = replace(
         result.estimate,
         without_standard_error=[*result.estimate.without_standard_error, *df_index],
