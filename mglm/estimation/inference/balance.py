@@ -129,6 +129,12 @@ def mean_rests_on_shape(spec: GlmSpec) -> bool:
     return not spec.family.discrete and (family_traits.transform is not None or not family_traits.has_variance)
 
 
+def fitted_to_observed_total(fit: GlmFit, data: PreparedData) -> float:
+    """Return the total of a GLM's means, divided by the observed total of its rows."""
+    totals = data.source.reduce(partial(_balance_sums, fit.predictive))
+    return totals.fitted / totals.observed
+
+
 def findings_on_total(fit: GlmFit, data: PreparedData) -> list[Finding]:
     """Return a finding if the GLM's means miss the observed total of its rows by over 10%, and by more than chance.
 
