@@ -169,10 +169,13 @@ def _check_cost_against_count(margins: Margins, margin: int, count_margin: int, 
     fault = f"{spec.owner}: the value that is given cannot go with its count {count_name!r}"
     block.refuse(is_impossible & has_both, fault, "Correct those rows, or give only the count.", costs)
 
-    can_infer_count = sizes.has_total_distribution and margins.is_joined(count_margin)
-    if not can_infer_count:
+    if not sizes.has_total_distribution:
         fault = f"{spec.owner}: its total has no density from which its count could be inferred"
-        block.refuse(np.isnan(counts) & ~np.isnan(costs), fault, f"Give the count {count_name!r} too.")
+    elif not margins.is_joined(count_margin):
+        fault = f"{spec.owner}: its count is itself conditional on another count, and so is not inferred from the cost"
+    else:
+        return
+    block.refuse(np.isnan(counts) & ~np.isnan(costs), fault, f"Give the count {count_name!r} too.")
 
 
 def group_by_known_responses(
