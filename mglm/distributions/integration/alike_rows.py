@@ -77,6 +77,40 @@ class _ControlVariate(NamedTuple):
     mean: Array
 
 
+class _SignsSeen(NamedTuple):
+    """The signs that a term has had on each row. The noise of a control variate must not give its mean another sign.
+
+    Attributes:
+        has_negative: Whether the term was negative at some point, or is so beyond the points.
+        has_positive: The same for a positive term.
+        offset: What a price has in addition to the term's mean.
+    """
+
+    has_negative: Array
+    has_positive: Array
+    offset: Array
+
+    @classmethod
+    def beyond_points(cls, slopes: Iterable[Array], offset: Array) -> "_SignsSeen":
+        """Return the signs that a term has far out, where it has these slopes in its control variates."""
+        signs = cls(np.zeros(offset.size, bool), np.zeros(offset.size, bool), offset)
+        for slope in slopes:
+            signs.add(np.arange(offset.size), slope)
+        return signs
+
+    def add(self, rows: Array, values: Array) -> None:
+        """Note the signs of some values of the term, each of which is on one of these rows."""
+        rows, values = np.broadcast_arrays(rows, values)
+        self.has_negative[rows[values < 0]] = True
+        self.has_positive[rows[values > 0]] = True
+
+    def bound(self, price: Price) -> Price:
+        """Return the price with the term's mean moved to zero wherever it has a sign that the term never had."""
+        lowest = np.where(self.has_negative, -np.inf, self.offset)
+        highest = np.where(self.has_positive, np.inf, self.offset)
+        return price._replace(mean=np.clip(price.mean, lowest, highest))
+
+
 def relevant_margins(margins: Margins, responses: Iterable[int]) -> list[int]:
     """Return the margins whose distributions the joint distribution of these responses may depend on.
 
@@ -424,23 +458,65 @@ class AlikeRows:
         return AggregateOfParts(sizes, function, self._known_values, usual_counts, parts=group, tail_index=tail_index)
 
     def _integrate_on_lattice(self, expression: Expression, details: Mapping[int, Detail], offset: Array) -> Price:
-        """Return the finite mean of an expression plus `offset` on each row, by stratified quasi-Monte Carlo.
+        """Return the finite mean of an expression plus `offset` on each row, with control variates where they help.
 
-        Responses with very heavy tails serve as control variates. The error covers the lattice points, the tables of
-        quantiles, the tail beyond the points, and the grids of any Fourier transforms. `details` says how much to draw
-        of every total's claims, by margin.
-
-        A row is refused if its given responses have no probability, or if much of its mean lies beyond the points.
+        A control brings the error of its whole response, which swamps the small price of a far layer. So rows whose
+        error is too large are integrated again without the controls that have a variance, and keep the better price.
+        `details` says how much to draw of every total's claims, by margin.
         """
         aggregates = self._aggregates(expression, details, selected_detail="aggregate")
         controls = self._control_variates(expression, aggregates)
+        price = self._integrate_with_controls(expression, details, aggregates, controls, offset)
+
+        is_optional = {
+            margin: (control.slope != 0) & ~lacks_moment(self._tails.row_indices(margin), 2)
+            for margin, control in controls.items()
+        }
+        is_inaccurate = price.error > TOLERANCE * np.abs(price.mean)
+        rows = np.flatnonzero(is_inaccurate & np.any(list(is_optional.values()), axis=0))
+        if not rows.size:
+            return price
+
+        needed_controls = {}
+        for margin, control in controls.items():
+            slope = np.where(is_optional[margin], 0.0, control.slope)[rows]
+            if slope.any():
+                needed_controls[margin] = _ControlVariate(slope, control.mean[rows])
+        again = self.take(rows)
+        aggregates = again._aggregates(expression, details, selected_detail="aggregate")
+        second_price = again._integrate_with_controls(expression, details, aggregates, needed_controls, offset[rows])
+
+        prices = np.array(price)
+        is_better = second_price.error < price.error[rows]
+        prices[:, rows[is_better]] = np.array(second_price)[:, is_better]
+        return Price(*prices)
+
+    def _integrate_with_controls(
+        self,
+        expression: Expression,
+        details: Mapping[int, Detail],
+        aggregates: Mapping[int, Aggregate],
+        controls: Mapping[int, _ControlVariate],
+        offset: Array,
+    ) -> Price:
+        """Return the finite mean of an expression plus `offset` on each row, by stratified quasi-Monte Carlo.
+
+        The error covers the lattice points, the tables of quantiles, the tail beyond the points, and the grids of any
+        Fourier transforms. `details` says how much to draw of every total's claims. It is by margin, as are the
+        `aggregates` that are drawn in place of single claims, and the `controls` that are subtracted.
+
+        A row is refused if its given responses have no probability, or if much of its mean lies beyond the points.
+        """
         control_slopes = {margin: control.slope for margin, control in controls.items()}
+        signs = _SignsSeen.beyond_points(control_slopes.values(), offset)
         offset = offset + sum(product_keeping_zeros(control.slope, control.mean) for control in controls.values())
         user_columns = carried_block(self.block)
 
         def payoff(outcome: Outcome) -> Array:
             """Return the integrand in each cell of an outcome: the expression less its control variates."""
             values = expression.evaluate(user_columns, outcome)
+            if controls:
+                signs.add(outcome.rows, values)
             for margin, slope in control_slopes.items():
                 values = values - slope[outcome.rows] * outcome.values[margin]
             return values
@@ -470,15 +546,15 @@ class AlikeRows:
             self._refuse_means_beyond_reach(price, inner_means)
 
         price = self._add_systematic_errors(price, truncation_error, outcomes)
-        if not aggregates:
-            return price
 
         def means_at_fineness(fineness: int, rows: Array) -> Array:
             """Return the means of these rows at the same lattice points, with Fourier grids of another fineness."""
             other_strata = replace(outcomes, fineness=fineness).strata(payoff, self.effort.seed)
             return integral.means_at_same_points(list(other_strata), offset, rows)
 
-        return self._refine_grids(price, means_at_fineness, outcomes.fineness)
+        if aggregates:
+            price = self._refine_grids(price, means_at_fineness, outcomes.fineness)
+        return signs.bound(price) if controls else price
 
     def _refine_grids(self, price: Price, means_at_fineness: Callable[[int, Array], Array], fineness: int) -> Price:
         """Return the price with the error of the Fourier transforms' grids, after refining them where that matters.

@@ -71,7 +71,7 @@ class Tails:
         """Return the least tail index of a response among the rows, before any conditioning through the copula."""
         if margin not in self._least_indices:
             if self._count_is_given(margin):
-                index = float(self._row_indices(margin).min(initial=np.inf))
+                index = float(self.row_indices(margin).min(initial=np.inf))
             else:
                 index = self.margins[margin].min_tail_index()
             self._least_indices[margin] = index
@@ -94,7 +94,7 @@ class Tails:
         """Return whether the size of a margin's claims depends on their count, and that count is given."""
         return self.margins.depends_on_count(margin) and self.margins.count_margin(margin) in self.given
 
-    def _row_indices(self, margin: int) -> Array:
+    def row_indices(self, margin: int) -> Array:
         """Return a response's tail index on each row. It is infinite on a row without exposure, which cannot claim."""
         distribution = self.margins[margin]
         if isinstance(distribution, Compound) and self._count_is_given(margin):
@@ -107,7 +107,7 @@ class Tails:
         """Return a response's tail index on each row, given the known responses. A light tail gets infinity at once."""
         if self.least_index(margin) > _MAX_HEAVY_INDEX:
             return np.full(self.block.n_rows, np.inf)
-        return self._row_indices(margin) * self._tail_order([margin])
+        return self.row_indices(margin) * self._tail_order([margin])
 
     def _tail_order(self, margins: Sequence[int]) -> float:
         """Return the copula's tail order κ: these responses are all in their top fraction s with probability about s^κ.
