@@ -11,7 +11,8 @@ from mglm.data.source import Source
 from mglm.distributions.model.rows import UNOBSERVED, GlmSpec
 from mglm.errors import prefix_errors
 from mglm.estimation.inference.adequacy import findings_on_variance_and_tail
-from mglm.estimation.inference.balance import findings_on_total
+from mglm.estimation.inference.average_claims import finding_on_many_claims
+from mglm.estimation.inference.balance import findings_on_total, fitted_to_observed_total
 from mglm.estimation.inference.plausibility import (
     findings_on_credibility_total,
     findings_on_impossible_outcomes,
@@ -20,6 +21,7 @@ from mglm.estimation.inference.plausibility import (
     findings_on_unseen_losses,
 )
 from mglm.estimation.inference.premium_balance import findings_on_premium, product_premiums
+from mglm.estimation.inference.remedies import advice_if_exposure_is_time
 from mglm.estimation.inference.thin_levels import findings_on_thin_levels
 from mglm.estimation.margins.fitting import FittedGlms, fit_glms
 from mglm.estimation.margins.result import GlmFit
@@ -61,7 +63,20 @@ def fit_and_check(
             severity = premium.severity.spec
             premium_findings = findings_on_premium(premium, fitted.data)
             fits[severity] = replace(fits[severity], findings=(*fits[severity].findings, *premium_findings))
-    return replace(fitted, fits=fits)
+    return replace(fitted, fits={spec: _with_reading_of_exposure(fit) for spec, fit in fits.items()})
+
+
+def _with_reading_of_exposure(fit: GlmFit) -> GlmFit:
+    """Return the fit, whose notes and findings of a misfit say so if its exposure is only presumed to be a count."""
+    advice = advice_if_exposure_is_time(fit.glm.spec)
+    if not advice:
+        return fit
+    findings = []
+    for finding in fit.findings:
+        if finding.kind == FindingKind.MISFIT:
+            finding = replace(finding, text=f"{finding.text} {advice}")
+        findings.append(finding)
+    return replace(fit, findings=tuple(findings), notes=(*fit.notes, advice))
 
 
 def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFindings:
@@ -69,7 +84,8 @@ def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFin
 
     The result has the findings that say why the fitted total is wrong, and then all the others. A quasi-likelihood has
     only its total checked. A fit whose log-likelihood is not finite is not checked. If the rows with a response of zero
-    seem to be missing, that is the only finding.
+    seem to be missing, that is the only finding. If a family of the average claim misses the rows with many claims,
+    that finding replaces those on the variance, the tail and the total.
 
     Args:
         fit: The GLM to check.
@@ -93,6 +109,23 @@ def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFin
             # Missing zeros are the cause of any other misfit, whose remedy would not help.
             return _GlmFindings(on_total=on_zeros, others=[])
 
+    # Only the first cause of a wrong total is reported. The general check comes last.
+    on_total = (
+        findings_on_impossible_outcomes(glm, data, sample_size.n_rows, fit.pearson)
+        or findings_on_retransformed_total(fit.predictive, data, fit.totals)
+        or findings_on_credibility_total(glm, fit.totals)
+        or findings_on_total(fit, data)
+    )
+    on_data = [*findings_on_unseen_losses(glm, data), *findings_on_thin_levels(fit, data)]
+
+    on_many_claims = finding_on_many_claims(glm, data, edf=fit.n_obs - fit.residual_df)
+    if on_many_claims is not None:
+        # The rows with few claims then seem to have a heavy tail, but a heavier family would make matters worse.
+        if on_total:
+            gap = f"As fitted, the means add up to {fitted_to_observed_total(fit, data):.2f} times the observed total."
+            on_many_claims = replace(on_many_claims, text=f"{on_many_claims.text} {gap}")
+        return _GlmFindings(on_total=[on_many_claims], others=on_data)
+
     has_no_standard_errors = bool(findings_of_kind(fit.findings, FindingKind.SINGULAR_INFORMATION))
     on_family = findings_on_variance_and_tail(
         glm,
@@ -102,13 +135,4 @@ def findings_on_fit(fit: GlmFit, fitted: FittedGlms, is_robust: bool) -> _GlmFin
         fit.variance_ratio,
         is_robust=is_robust or has_no_standard_errors,
     )
-    others = [*on_family, *findings_on_unseen_losses(glm, data), *findings_on_thin_levels(fit, data)]
-
-    # Only the first cause of a wrong total is reported. The general check comes last.
-    on_total = (
-        findings_on_impossible_outcomes(glm, data, sample_size.n_rows, fit.pearson)
-        or findings_on_retransformed_total(fit.predictive, data, fit.totals)
-        or findings_on_credibility_total(glm, fit.totals)
-        or findings_on_total(fit, data)
-    )
-    return _GlmFindings(on_total, others)
+    return _GlmFindings(on_total, others=[*on_family, *on_data])

@@ -9,6 +9,8 @@ from mglm.distributions.model.roles import variables_using_count
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
 from mglm.formula.syntax import Call, node_text
+from mglm.formula.terms import Formula
+from mglm.formula.variables import Variable
 
 
 class _HeavierFamilies(NamedTuple):
@@ -37,6 +39,8 @@ _HEAVIER_BY_N_PARAMETERS = {
     2: "family='gb2' or 'spliced(threshold=…)'",
     3: "family='spliced(threshold=…)'",
 }
+# The parameters that set the spread of a family: of a lognormal, of a Burr or a GB2, and of a spliced one.
+_SPREAD_PARAMETERS = (("dispersion",), ("power",), ("sigma", "tail_probability"))
 
 
 def remedy_for_light_family(spec: GlmSpec) -> str:
@@ -109,12 +113,61 @@ def advice_to_use_count(spec: GlmSpec) -> str:
     """
     if not spec.describes_average_claim or variables_using_count(spec):
         return ""
-    assert spec.exposure is not None
-    log_count = f"log({node_text(spec.exposure.node)})"
-    advice = f" If many policies have several claims, first add {log_count} to the formula"
+    advice = f" If many policies have several claims, first add {_log_count(spec)} to the formula"
     if "dispersion" in spec.family.parameters and "dispersion" not in fixed_parameters_of(spec.family):
         return f"{advice}, and to one for the dispersion in parameters."
     return f"{advice}."
+
+
+def remedy_for_narrow_averages(spec: GlmSpec) -> str:
+    """Return the advice for a family of the average claim that is too wide on the rows with many claims."""
+    assert spec.exposure is not None
+    family = spec.named_family
+    gamma = "family='gamma', whose average narrows as the count grows"
+    free_parameters = set(family.parameters) - set(fixed_parameters_of(family))
+    spread_parameters = next((names for names in _SPREAD_PARAMETERS if free_parameters.issuperset(names)), ())
+    lacking_count = [name for name in spread_parameters if not _has_count(spec.formulas.get(name), spec.exposure)]
+    if not lacking_count:
+        return f"Use {gamma}."
+
+    formulas = ", ".join(f"{name!r}: '~ {_log_count(spec)}'" for name in lacking_count)
+    advice = f"Let the spread change with the count: write parameters={{{formulas}}}"
+    if not _has_count(spec.formula, spec.exposure):
+        advice += f", and add {_log_count(spec)} to the formula"
+    return f"{advice}. Or use {gamma}."
+
+
+def remedy_for_shifted_averages(spec: GlmSpec) -> str:
+    """Return the advice for a family of the average claim that is too high or too low on the rows with many claims."""
+    assert spec.exposure is not None
+    if _has_count(spec.formula, spec.exposure):
+        return f"Give the count a freer effect in the formula, such as that of {_log_count(spec)} and its square."
+    return f"Add {_log_count(spec)} to the formula."
+
+
+def advice_if_exposure_is_time(spec: GlmSpec) -> str:
+    """Return the sentences that say how an average claim's exposure is read, if no margin shows it to be a count.
+
+    Whole numbers may as well be days. For any other GLM the text is empty.
+    """
+    if not spec.describes_average_claim or spec.exposure_is_count:
+        return ""
+    assert spec.exposure is not None
+    return (
+        f"The exposure {spec.exposure.name!r} is read as a count of claims. If it is a time, leave exposure out, and "
+        f"put offset({_log_count(spec)}) in the formula if the response grows in proportion to it."
+    )
+
+
+def _log_count(spec: GlmSpec) -> str:
+    """Return the log of a GLM's exposure, as a formula has it."""
+    assert spec.exposure is not None
+    return f"log({node_text(spec.exposure.node)})"
+
+
+def _has_count(formula: Formula | None, count: Variable) -> bool:
+    """Return whether there is a formula, and one of its covariates uses the count."""
+    return formula is not None and any(variable.contains(count) for variable in formula.inputs)
 
 
 def remedy_for_wrong_total(glm: Glm) -> str:
