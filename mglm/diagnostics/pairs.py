@@ -131,7 +131,9 @@ def joint_tails(result: ModelResult, data: Any, where: str | None, claims: Any =
     return pd.DataFrame(sums, index=index, columns=_TAIL_COLUMNS).reset_index()
 
 
-def copula_tests(result: ModelResult, data: Any, where: str | None, seed: Any, claims: Any = None) -> pd.DataFrame:
+def copula_tests(
+    result: ModelResult, data: Any, where: str | None, seed: Any, claims: Any = None, share: float | None = None
+) -> pd.DataFrame:
     """Return the test of each pair's joint tails, and of all, on the rows of `data` that `where` chooses.
 
     Rows are taken as dependent within the clusters of the fit, or else within the keys that the model ties.
@@ -145,7 +147,7 @@ def copula_tests(result: ModelResult, data: Any, where: str | None, seed: Any, c
     keys = cluster_arguments(cluster, across)
     source = open_rows(result, margins, data, where, claims, keys)
     with numerical_work():
-        return table_of_tests(result, source, [key.variable for key in keys], seed)
+        return table_of_tests(result, source, [key.variable for key in keys], seed, share)
 
 
 def open_rows(

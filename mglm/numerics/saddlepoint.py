@@ -41,6 +41,15 @@ class CompoundPoissonSum(NamedTuple):
         pooled_values = squares[is_used] / totals[is_used]
         return cls(pooled_values, totals[is_used] / pooled_values)
 
+    @classmethod
+    def of_unit_steps(cls, variance: float) -> "CompoundPoissonSum":
+        """Return the difference of two Poisson counts with one mean, which has this variance."""
+        return cls(np.array([-1.0, 1.0]), np.full(2, variance / 2))
+
+    def with_variance_at_least(self, variance: float) -> "CompoundPoissonSum":
+        """Return the sum with all its terms made more frequent, as far as is needed to reach this variance."""
+        return self._replace(weights=self.weights * max(variance / self.variance, 1))
+
     @property
     def variance(self) -> float:
         """Return the variance of the sum."""

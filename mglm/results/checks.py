@@ -132,7 +132,7 @@ class ModelChecks(Fitted):
 
     @progress_stage("Testing the copula")
     def copula_tests(
-        self, data: Any, seed: Any = None, *, where: str | None = None, claims: Any = None
+        self, data: Any, seed: Any = None, *, where: str | None = None, claims: Any = None, share: float | None = None
     ) -> pd.DataFrame:
         """Return how often both responses of each pair lie in the same tail, as observed and expected, with a p-value.
 
@@ -140,18 +140,20 @@ class ModelChecks(Fitted):
         `lower_expected`, `upper_observed`, `upper_expected` and `p_value`. A small p-value speaks against the copula.
         It allows for the estimates, for clusters and ties across rows, and for each margin's own count in its tail.
 
-        A tail has the values within 1%, 2%, 5%, 10% or 20% of the end of their row's distribution: the thinnest in
-        which the copula expects 15 rows of a pair. The table's `attrs["share"]` says which. The lower tail always has
-        the zeros.
+        A tail has the values within a `share` of the end of their row's distribution, and the lower tail always has
+        the zeros. The table's `attrs["share"]` has the share that was used.
 
         Args:
             data: The policies, with their responses. They may be the rows of the fit, or held out.
             seed: Gives other simulated rows, which move the p-values a little. Without one, they are always the same.
             where: An expression that selects the rows.
             claims: The table of single claims, as for `Model.fit`, if the size copula joins the parts of a claim.
+            share: The probability of each tail, up to 0.5. So 0.005 tests beyond the 99.5% quantiles. By default it is
+                that of the fit's warning, or else the thinnest of 1%, 2%, 5%, 10% and 20% that expects enough rows.
         """
         models = pairs.copulas_to_check(self._result, claims)
-        return joined_tables_of_tests([pairs.copula_tests(model, data, where, seed, claims) for model in models])
+        tables = [pairs.copula_tests(model, data, where, seed, claims, share) for model in models]
+        return joined_tables_of_tests(tables)
 
     @progress_stage("Working out the likelihood")
     def logpdf(self, data: Any, *, where: str | None = None, claims: Any = None, history: Any = None) -> pd.Series:

@@ -194,7 +194,7 @@ def test_a_given_copula_is_tested_and_has_no_warning_of_the_fitted_one(wrong_fit
 
 
 def test_the_one_pair_that_is_wrong_stands_out():
-    u = np.c_[books.pair("gumbel", 2, rows=5000), equicorrelated(0.3, 3, 5000)]
+    u = np.c_[books.pair("gumbel", 2, rows=5000), equicorrelated(0.3, 3, 5000, seed=5)]
     table = lognormals(u)
     with pytest.warns(mglm.MglmWarning, match="both 'y0' and 'y1'"):
         p_values = plain(table).fit(table).copula_tests(table)["p_value"]
@@ -267,7 +267,113 @@ def test_a_margin_that_misfits_is_not_blamed_on_the_copula():
     assert not any(MISSED in text for text in fit.warnings)
 
 
+@pytest.mark.parametrize("copula", ["gaussian(rho=-0.95)", "gaussian(rho=-1)", "comonotone"])
+@pytest.mark.parametrize("method", ["ifm", "joint"])
+def test_rows_that_a_copula_rules_out_refute_it(copula, method):
+    table = lognormals(equicorrelated(0, 2, 5000))
+    table.loc[:100, "y1"] = np.nan
+    fit = plain(table, method=method).fit(table, missing="keep")
+    assert fit.with_copula(copula).copula_tests(table).loc["all", "p_value"] < 1e-6
+
+
+def test_a_comonotone_copula_is_refuted_among_zeros_and_passes_where_it_is_true():
+    def p_value(u):
+        tails_of_amounts = np.minimum((1 - u) / [0.5, 0.15], 1)
+        table = pd.DataFrame(np.exp(-special.ndtri(tails_of_amounts)), columns=["a", "b"])
+        with record_warnings():
+            fit = Model([Margin(f"{name} ~ 1", "lognormal", occurrence="~ 1") for name in "ab"], "independence").fit(
+                table
+            )
+        return fit.with_copula("comonotone").copula_tests(table).loc["all", "p_value"]
+
+    u = equicorrelated(0.2, 2, 5000)
+    assert p_value(u) < 1e-4
+    assert p_value(u[:, [0, 0]]) > 0.05
+
+
+def test_the_table_of_rare_counts_looks_beyond_any_claim_and_has_the_warnings_tail(tmp_path):
+    def counts(u):
+        return pd.DataFrame(stats.poisson.ppf(u, 0.03), columns=["a", "b"])
+
+    model = Model([Margin(f"{name} ~ 1", "poisson") for name in "ab"])
+    table = counts(equicorrelated(0.55, 2, 100_000))
+    assert model.fit(table).copula_tests(table).loc["all", "upper_observed"] == (table > 1).all(axis=1).sum()
+
+    table = counts(mglm.copula("student(rho=0.2, df=1.5)").sample(100_000, 2, seed=1))
+    with pytest.warns(mglm.MglmWarning, match="top 1% of"):
+        model.fit(table).save(tmp_path / "fit.json")
+    tests = mglm.load(tmp_path / "fit.json").copula_tests(table)
+    assert tests.attrs["share"] == 0.01
+    assert tests.loc["all", "p_value"] < 0.002
+
+
+def test_a_share_can_be_given(wrong_fit, gumbel_table):
+    tests = wrong_fit.copula_tests(gumbel_table, share=0.005)
+    scores = stats.zscore(np.log(gumbel_table.to_numpy()))
+    assert tests.attrs["share"] == 0.005
+    assert tests.loc["all", "upper_observed"] == (scores > stats.norm.ppf(0.995)).all(axis=1).sum()
+
+
+def test_a_copula_is_not_named_for_all_if_it_suits_only_one_pair():
+    table = lognormals(np.c_[books.pair("gumbel", 3, rows=5000), equicorrelated(0, 2, 5000, seed=5)[:, :1]])
+    with pytest.warns(mglm.MglmWarning, match="For this pair, 'gumbel' fits better.*copula='vine'"):
+        plain(table).fit(table)
+
+
+def test_the_fitted_family_does_not_recommend_itself():
+    table = lognormals(books.pair("gumbel", 3, rows=5000))
+    with pytest.warns(mglm.MglmWarning, match="With no parameter given.*the same family fits better"):
+        plain(table, "gumbel(theta=1.2)").fit(table)
+    with pytest.warns(mglm.MglmWarning, match=r"The gumbel\(rotation=180\) copula .*copula='gumbel' fits better"):
+        plain(table, "gumbel(rotation=180)").fit(table)
+
+
+def test_no_vine_is_advised_for_too_many_responses():
+    table = lognormals(books.clayton(1, 31, 1500))
+    with pytest.warns(mglm.MglmWarning, match="copula='clayton' fits better"):
+        plain(table).fit(table, standard_errors=False)
+
+    table = lognormals(np.c_[books.pair("gumbel", 3, rows=5000), equicorrelated(0, 29, 5000, seed=5)])
+    with pytest.warns(mglm.MglmWarning, match="For this pair, 'gumbel' fits better.*too many for a vine"):
+        plain(table).fit(table, standard_errors=False)
+
+
+def test_a_margin_that_misfits_does_not_hide_another_pair():
+    table = lognormals(np.c_[books.pair("student", 0.5, 5, rows=20_000), equicorrelated(0.7, 2, 20_000, seed=5)])
+    table[["y2", "y3"]] **= 2
+    margins = [Margin(f"y{j} ~ 1", family) for j, family in enumerate(["lognormal"] * 2 + ["gamma"] * 2)]
+    with record_warnings():
+        fit = Model(margins).fit(table, standard_errors=False)
+    assert any("both 'y0' and 'y1'" in text for text in fit.warnings)
+
+
+def test_the_thin_tail_needs_enough_rows_with_both_responses():
+    table = lognormals(books.pair("gumbel", 2, rows=20_000))
+    table.loc[4000:, "y1"] = np.nan
+    with pytest.warns(mglm.MglmWarning, match="5% of their distributions"):
+        plain(table).fit(table, missing="keep")
+
+
+def test_a_copula_is_tested_though_its_draws_have_too_many_claims_for_its_likelihood():
+    u = mglm.copula("gumbel(theta=1.05)").sample(300, 25, seed=1)
+    table = pd.DataFrame((u > 0.85).astype(int)).add_prefix("y")
+    with record_warnings():
+        fit = Model([Margin(f"{name} ~ 1", "binomial") for name in table], "gumbel").fit(table, standard_errors=False)
+    tests = fit.copula_tests(table)
+    assert tests.loc["y0, y1", "lower_observed"] == (table[["y0", "y1"]] == 0).all(axis=1).sum()
+    assert (tests["p_value"].iloc[:-1] < 0.05).mean() < 0.1
+
+
+def test_a_single_cluster_is_refused():
+    table = lognormals(equicorrelated(0.5, 2, 2000)).assign(id=np.arange(2000) % 50)
+    with pytest.raises(mglm.MglmError, match="single cluster"):
+        plain(table).fit(table, cluster="id").copula_tests(table, where="id == 0")
+
+
 def test_refusals(wrong_fit, gumbel_table):
+    for share in (0, 0.995, "1%", np.nan, True):
+        with pytest.raises(mglm.MglmError, match="share must be"):
+            wrong_fit.copula_tests(gumbel_table, share=share)
     with pytest.raises(mglm.MglmError, match="No row has two observed responses"):
         wrong_fit.copula_tests(gumbel_table, where="y0 < 0")
     with pytest.raises(mglm.MglmError, match="seed must be"):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.data.source import Source
+from mglm.errors import MglmError
 from mglm.estimation.inference.clusters import ALL_ROWS, Clusters
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -48,12 +49,19 @@ def design_effects(
         return squares * n_clusters / max(n_clusters - 1, 1)
 
     by_key = [Clusters.of([key], source, fits=[], n_obs=0) for key in keys]
+    df = min(clusters.counts[ALL_ROWS] for clusters in by_key) - 1
+    if df < 1:
+        raise MglmError(
+            "The copula cannot be tested on a single cluster, whose rows may all be dependent. "
+            "Give rows of several clusters, or fit without cluster."
+        )
+
     variances = np.sum([variance_by(clusters) for clusters in by_key], axis=0)
     if len(keys) > 1:
         variances -= variance_by(Clusters.of(keys, source, fits=[], n_obs=0))
 
     ratios = np.fmax(variances / sums_of_squares, 1)
-    return DesignEffects(ratios, df=min(clusters.counts[ALL_ROWS] for clusters in by_key) - 1)
+    return DesignEffects(ratios, df)
 
 
 def _by_row(terms: Callable[[Block], Array], block: Block) -> sparse.sparray:

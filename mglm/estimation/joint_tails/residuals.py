@@ -216,14 +216,28 @@ def _terms_of_tail(
     expected = in_tail.joint_probability(probabilities, rows)
     residuals = observed - expected
 
+    derivatives = _derivatives_by_margins(in_tail, expected, rows)
     for k, (position, tail) in enumerate(tail_by_position.items()):
-        step = _RELATIVE_STEP * np.minimum(probabilities[k], 1 - probabilities[k])
-        thinner = list(probabilities)
-        thinner[k] = probabilities[k] - step
-        derivative = (expected - in_tail.joint_probability(thinner, rows)) / step
         is_inside = _chance_of_being_inside(copula, box, {position: tail}, is_counted)
-        residuals = residuals - np.clip(np.nan_to_num(derivative), 0, 1) * (is_inside - probabilities[k])
+        residuals = residuals - derivatives[k] * (is_inside - probabilities[k])
     return np.where(is_counted, np.broadcast_arrays(observed, expected, residuals), 0.0)
+
+
+def _derivatives_by_margins(in_tail: PairInTail, expected: Array, rows: slice) -> Array:
+    """Return ∂p/∂a and ∂p/∂b on some `rows`, where the joint probability p is `expected`, as (2, rows).
+
+    Each is the mean of the differences along two sides of a small rectangle. That holds at a kink too: a comonotone
+    copula has p = min(a, b), and one side alone would take the margins' part out twice where a = b.
+    """
+    a, b = in_tail.probabilities
+    step_of_a = _RELATIVE_STEP * np.minimum(a, 1 - a)
+    step_of_b = _RELATIVE_STEP * np.minimum(b, 1 - b)
+    with_thinner_a = in_tail.joint_probability([a - step_of_a, b], rows)
+    with_thinner_b = in_tail.joint_probability([a, b - step_of_b], rows)
+    with_both_thinner = in_tail.joint_probability([a - step_of_a, b - step_of_b], rows)
+    by_a = (expected - with_thinner_a + with_thinner_b - with_both_thinner) / (2 * step_of_a[rows])
+    by_b = (expected - with_thinner_b + with_thinner_a - with_both_thinner) / (2 * step_of_b[rows])
+    return np.clip(np.nan_to_num([by_a, by_b]), 0, 1)
 
 
 def _chance_of_being_inside(copula: Copula, box: Box, tails: dict[int, TailEvents], is_counted: Array) -> Array:

@@ -99,10 +99,16 @@ class TailGaps(NamedTuple):
     Attributes:
         ratios: The observed rows over the expected ones, apart from what the margins explain.
         deviances: The squared normal score of each ratio, as the deviance of a Poisson count that is as precise.
+        plain_ratios: The observed rows over the expected ones, as they are counted.
     """
 
     ratios: Array
     deviances: Array
+    plain_ratios: Array
+
+    def as_warned_of(self) -> "TailGaps":
+        """Return the gaps with only that part of each ratio which its plain ratio has too, as the warning requires."""
+        return self._replace(ratios=np.median([self.ratios, self.plain_ratios, np.ones(self.ratios.shape)], axis=0))
 
 
 class _ResponseInTails(NamedTuple):
@@ -242,7 +248,8 @@ class TailScreen:
 
         product_alone = expected_alone.prod(axis=1)
         power = (np.log(expected / n_rows) / np.log(product_alone / n_rows**2)).clip(0.5, 1)
-        ratios = joint_counts[:, first, second] / (expected * (observed_alone.prod(axis=1) / product_alone) ** power)
+        plain_ratios = joint_counts[:, first, second] / expected
+        ratios = plain_ratios / (observed_alone.prod(axis=1) / product_alone) ** power
         variances_of_logs = (
             1 / expected
             - (2 * power - power**2) * (1 / expected_alone).sum(axis=1)
@@ -250,7 +257,7 @@ class TailScreen:
         )
         deviances = 2 * self._fraction * (special.xlogy(ratios, ratios) - ratios + 1) / np.abs(variances_of_logs)
         # A pair without rows has NaN.
-        return TailGaps(ratios, np.fmax(deviances, 0))
+        return TailGaps(ratios, np.fmax(deviances, 0), plain_ratios)
 
     def expected(self, copula: Copula) -> Array:
         """Return the weighted number of rows that a copula expects in each joint tail, as (tails, pairs).

@@ -8,7 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from mglm.base.bounds import UNIFORM_EDGE
-from mglm.data.block import Block
+from mglm.data.block import Block, join_blocks
+from mglm.data.reductions import distinct_rows
+from mglm.data.source import MemorySource
 from mglm.distributions.copulas import draw_uniforms
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.stack import Stack
@@ -61,7 +63,11 @@ def simulated_rows(
     for marginal, u in zip(stack.marginals, uniforms, strict=True):
         columns |= _drawn_columns(marginal, rows, u[kept], sample, rng)
     weights = rows.repeat_counts_or_ones / (n_draws_per_row * chance_by_kind[kinds[kept]])
-    return replace(rows, columns=columns, repeat_counts=weights, memo={}, unit_column=None)
+    simulated = replace(rows, columns=columns, repeat_counts=weights, memo={}, unit_column=None)
+    if all(marginal.main_glm.spec.family.discrete for marginal in stack.marginals):
+        # Many draws of counts are alike, and are then worked out once.
+        simulated = join_blocks(list(distinct_rows(MemorySource([simulated])).fetch_blocks()))
+    return simulated
 
 
 def _kinds_of_draws(stack: Stack, sample: Block, share: float, uniforms: Array) -> Array:

@@ -32,13 +32,16 @@ from mglm.numerics.saddlepoint import CompoundPoissonSum
 _COLLINEAR = 1e-7
 # A statistic that keeps less than this share of its variance, beside the estimates, only repeats what the fit did.
 _MIN_SHARE_OF_VARIANCE = 1e-3
-# A statistic with a smaller variance is of a tail that is empty, but for rounding.
+# A statistic with a smaller variance has none but for rounding: its tail is empty, or the copula is singular.
 _MIN_VARIANCE = 1e-6
+# One row that the model rules out has a residual of at least a half. Squares that add up to far less show none.
+_MIN_SQUARES_OF_A_ROW = 0.01
 # So many arrays of a block's length are held for each response.
 _ARRAYS_PER_RESPONSE = 4
 # A line's statistics are of the lower tail, of the upper tail, and of the lower given the upper.
 _LOWER, _UPPER, _LOWER_GIVEN_UPPER = range(3)
 _N_STATISTICS = 3
+_TAIL_OF_STATISTIC = [_LOWER, _UPPER, _LOWER]
 
 
 class LineTest(NamedTuple):
@@ -76,11 +79,13 @@ class _NullDistribution(NamedTuple):
         contrasts: The matrix that takes the terms of the two tails to those of the statistics, as (3, tails).
         sums: The distribution of each statistic, or None for one that can tell nothing.
         residual_variances: The variance of the sum of the residuals in each tail.
+        are_fixed: Whether the model leaves each statistic no room to vary. Such a one counts only if it does vary.
     """
 
     contrasts: Array
     sums: list[CompoundPoissonSum | None]
     residual_variances: Array
+    are_fixed: Array
 
 
 class _ObservedSums(NamedTuple):
@@ -113,6 +118,7 @@ class JointTailTest:
         share: The nominal probability of each tail.
         is_joint: Whether all the parameters were estimated together.
         held_out_ratio: The number of the tested rows over that of the fit's, or None if they are the fit's own rows.
+        variance_factor: What each statistic's variance is multiplied by, for estimates that have no scores.
         coefficients: For each group, and each of its pairs, the (tails, scores) matrix that gives ℓ from the scores.
         nulls: The distribution of each line's statistics.
     """
@@ -122,8 +128,18 @@ class JointTailTest:
     share: float
     is_joint: bool
     held_out_ratio: float | None
+    variance_factor: float = 1.0
     coefficients: Sequence[Sequence[Array]] = field(default_factory=list)
     nulls: Sequence[_NullDistribution] = field(default_factory=list)
+
+    def without_scores(self) -> "JointTailTest":
+        """Return a cautious form of the test, which needs the likelihood of pairs and not that of whole rows.
+
+        On the rows of the fit, efficient estimates can only lower a statistic's variance, so they are ignored. On other
+        rows, they add at most the variance of the statistic on the fit's own rows, at the scale of the new ones.
+        """
+        groups = [replace(group, free_indices=()) for group in self.groups]
+        return replace(self, groups=groups, variance_factor=1 + (self.held_out_ratio or 0))
 
     def calibrated(self, simulated: Block) -> "JointTailTest":
         """Return the test with its coefficients and null distributions, from weighted rows drawn from the model."""
@@ -148,11 +164,13 @@ class JointTailTest:
         residuals = line.terms.residuals
         residual_variances = np.maximum(residuals**2 @ weights, _MIN_VARIANCE)
         least_variances = np.maximum(_MIN_SHARE_OF_VARIANCE * residual_variances, _MIN_VARIANCE)
+        count_variances = np.maximum((line.terms.observed - line.terms.expected) ** 2 @ weights, _MIN_VARIANCE)
         if self.held_out_ratio is None:
             values = residuals - line.part_of_estimates
         else:
             values = np.hstack([residuals, -self.held_out_ratio * line.part_of_estimates])
             weights = np.append(weights, weights / self.held_out_ratio)
+            count_variances *= 1 + self.held_out_ratio
 
         covariance = (values * weights) @ values.T
         slope = 0.0
@@ -161,9 +179,15 @@ class JointTailTest:
         contrasts = np.array([[1, 0], [0, 1], [1, -slope]])
 
         sums = [CompoundPoissonSum.binned(statistic, weights) for statistic in contrasts @ values]
-        limits = least_variances[[_LOWER, _UPPER, _LOWER]]
+        limits = least_variances[_TAIL_OF_STATISTIC]
         informative = [total if total.variance > limit else None for total, limit in zip(sums, limits, strict=True)]
-        return _NullDistribution(contrasts, informative, residual_variances)
+
+        # Residuals that cannot vary under the model refute it if they do. But an error in a margin moves a few rows
+        # across the edge of a tail, so they are allowed the variance of the plain count.
+        are_fixed = residual_variances[_TAIL_OF_STATISTIC] <= _MIN_VARIANCE
+        for k in np.flatnonzero(are_fixed):
+            informative[k] = CompoundPoissonSum.of_unit_steps(count_variances[_TAIL_OF_STATISTIC[k]])
+        return _NullDistribution(contrasts, informative, residual_variances, are_fixed)
 
     def on(self, source: Source[Block], cluster_keys: Sequence[Variable], has_selection: bool) -> list[LineTest]:
         """Return the result of each line on the observed rows. The test must have been calibrated.
@@ -188,9 +212,12 @@ class JointTailTest:
         for i, (null, dispersions) in enumerate(zip(self.nulls, effects.ratios.reshape(means.shape), strict=True)):
             normal_scores = np.full(_N_STATISTICS, np.nan)
             for k, total in enumerate(null.sums):
-                if total is not None:
-                    excess = max(centred_squares[i, k] / total.variance, 1) if has_selection else 1
-                    normal_scores[k] = total.normal_score(sums.statistics[i, k], excess * dispersions[k])
+                is_as_fixed = null.are_fixed[k] and sums.squares[i, k] < _MIN_SQUARES_OF_A_ROW
+                if total is None or is_as_fixed:
+                    continue
+                if has_selection:
+                    total = total.with_variance_at_least(centred_squares[i, k])
+                normal_scores[k] = total.normal_score(sums.statistics[i, k], self.variance_factor * dispersions[k])
             p_values = _two_sided_p_values(normal_scores, effects.df)
             p_value = _combined_p_value(p_values[[_UPPER, _LOWER_GIVEN_UPPER]])
             of_tails = np.nan_to_num(p_values[[_LOWER, _UPPER]], nan=1.0)

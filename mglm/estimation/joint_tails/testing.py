@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,15 +26,24 @@ from mglm.estimation.joint_tails.samples import (
 )
 from mglm.estimation.joint_tails.simulation import simulated_rows
 from mglm.estimation.joint_tails.statistics import JointTailTest, LineTest
+from mglm.estimation.joint_tails.wording import share_of_warning
 from mglm.estimation.result import ModelResult
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 
 # The tails that the table may have, from the thinnest on.
 _SHARES = (0.01, 0.02, 0.05, 0.1, 0.2)
-# It takes the first in which the copula expects so many rows of a pair at each end. Twice as many would then stand out.
+# The two tails of a larger share would overlap.
+_MAX_SHARE = 0.5
+# The table takes the first share that expects so many rows of a pair at each end. Twice as many would then stand out.
 _MIN_EXPECTED = 15
-# That number is needed only roughly, so it comes from so many pairs.
+# If the tails of that share are only "no claim" and "any claim", a thinner one is taken that expects so many rows.
+_MIN_EXPECTED_BEYOND_ANY_CLAIM = 2
+# That is so if the two tails leave out less than this probability.
+_MAX_PROBABILITY_BETWEEN_TAILS = 1e-9
+# A joint tail in which fewer rows are expected is as good as empty. More draws would tell nothing of it.
+_MIN_EXPECTED_TO_SIMULATE = 1e-3
+# The expected rows are needed only roughly, so they come from so many pairs.
 _N_PAIRS_FOR_SHARE = 10
 # The simulation has the covariates of so many rows with no observed response, with one, and with two or more.
 _SAMPLE_SIZES = np.array([0, 512, 2048])
@@ -110,15 +120,31 @@ class CopulaTrial:
             has_selection=result.is_joint and bool((census.n_observed < n_rows).any()),
         )
 
-    def expected_rows(self, pairs: Sequence[ResponsePair], share: float) -> float:
-        """Return about how many rows the copula expects in the rarer joint tail of a typical one of these pairs."""
+    def _responses_of_sample(self) -> list[ObservedResponse]:
+        """Return each response on the rows of the sample."""
         sample = self.sample
         assert sample is not None
-        copula = self.stack.copula_on(sample)
-        responses = [
+        return [
             sample.remember(("observed", marginal), partial(ObservedResponse, marginal, sample))
             for marginal in self.stack.marginals
         ]
+
+    def repeats_the_fit(self, share: float) -> bool:
+        """Return whether the tails of this share are only "no claim" and "any claim", which the estimates match."""
+        if not self.stack.free_indices or self.held_out_ratio is not None:
+            return False
+        for response in self._responses_of_sample():
+            between_tails = 1 - sum(response.tail(share, is_upper).probability for is_upper in TAILS)
+            if np.any(between_tails * response.is_observed > _MAX_PROBABILITY_BETWEEN_TAILS):
+                return False
+        return True
+
+    def expected_rows(self, pairs: Sequence[ResponsePair], share: float) -> Array:
+        """Return about how many rows the copula expects in each joint tail of a typical one of these pairs."""
+        sample = self.sample
+        assert sample is not None
+        copula = self.stack.copula_on(sample)
+        responses = self._responses_of_sample()
         box = [response.side for response in responses]
 
         expected = np.zeros((len(pairs), len(TAILS)))
@@ -128,10 +154,10 @@ class CopulaTrial:
                 tails = [responses[position].tail(share, is_upper).bounds for position in pair]
                 in_tail = PairInTail(copula, box, pair, tails, is_upper)
                 expected[k, int(is_upper)] = weights @ in_tail.joint_probability(in_tail.probabilities)
-        return float(expected.mean(axis=0).min())
+        return expected.mean(axis=0)
 
     def test(
-        self, pairs: Sequence[ResponsePair], share: float, n_expected: float, rng: np.random.Generator
+        self, pairs: Sequence[ResponsePair], share: float, n_expected: Array, rng: np.random.Generator
     ) -> list[LineTest]:
         """Return the test of each pair in the tails of this `share`, and with several pairs that of their sum.
 
@@ -139,12 +165,18 @@ class CopulaTrial:
         """
         assert self.sample is not None
         has_two = strata_by_observed(self.stack.marginals, self.sample) == AT_LEAST_TWO
-        joint_probability = n_expected / self.sample.repeat_counts_or_ones[has_two].sum()
+        n_rows = self.sample.repeat_counts_or_ones[has_two].sum()
+        joint_probability = n_expected.min(where=n_expected > _MIN_EXPECTED_TO_SIMULATE, initial=n_rows) / n_rows
         simulated = simulated_rows(self.stack, self.sample, share, joint_probability, rng)
 
         groups = list(groups_of(self.stack, pairs, self.is_joint))
         test = JointTailTest(self.stack, groups, share, self.is_joint, self.held_out_ratio)
-        return test.calibrated(simulated).on(self.source, self.cluster_keys, self.has_selection)
+        try:
+            test = test.calibrated(simulated)
+        except MglmError:
+            # A simulated row can have more claims than any observed one, and too many for the copula's likelihood.
+            test = test.without_scores().calibrated(simulated)
+        return test.on(self.source, self.cluster_keys, self.has_selection)
 
 
 def _census_of_block(stack: Stack, are_rows_of_fit: bool, block: Block) -> _Census:
@@ -179,18 +211,29 @@ def _sample_of_rows(stack: Stack, source: Source[Block], sizes: Array) -> Block:
 
 
 def table_of_tests(
-    result: ModelResult, source: Source[Block], cluster_keys: Sequence[Variable], seed: Any = None
+    result: ModelResult,
+    source: Source[Block],
+    cluster_keys: Sequence[Variable],
+    seed: Any = None,
+    share: float | None = None,
 ) -> pd.DataFrame:
     """Return the observed and expected rows in each pair's joint tails, with a p-value, and a last row `all`.
 
-    The tails are the thinnest in which the copula expects enough rows. Their probability is in `attrs["share"]`.
+    The probability of the tails is in `attrs["share"]`.
 
     Args:
         result: The fitted model.
         source: Observed rows, which may be those of the fit.
         cluster_keys: The columns whose rows may be dependent, or none.
         seed: The seed of the simulated rows. None stands for a fixed one.
+        share: The nominal probability of each tail. None stands for that of the fit's warning, if these are its rows,
+            and otherwise for the thinnest in which the copula expects enough rows.
     """
+    if share is not None and not (isinstance(share, Real) and 0 < share <= _MAX_SHARE):
+        raise MglmError(
+            f"share must be a number above 0 and at most {_MAX_SHARE}, such as 0.005 for the tails beyond 0.5% and "
+            f"99.5%, not {share!r}."
+        )
     names = [margin.name for margin in joined_margins(result)]
     rng = random_generator(0 if seed is None else seed)
     trial = CopulaTrial.of(result, source, cluster_keys)
@@ -200,11 +243,12 @@ def table_of_tests(
     pairs = all_pairs(len(names))
     direct_pairs = [pair for pair in pairs if not is_conditional(trial.stack.copula, pair)]
     typical_pairs = direct_pairs[:: 1 + len(direct_pairs) // _N_PAIRS_FOR_SHARE]
-    for share in _SHARES:
-        n_expected = trial.expected_rows(typical_pairs, share)
-        if n_expected >= _MIN_EXPECTED:
-            break
+    if share is None and trial.held_out_ratio is None:
+        share = share_of_warning(result.findings, names, _SHARES)
+    if share is None:
+        share = _share_with_enough_rows(trial, typical_pairs)
 
+    n_expected = trial.expected_rows(typical_pairs, share)
     lines = trial.test(pairs, share, n_expected, rng)
     if max(line.drift for line in lines) > _MAX_DRIFT:
         # These rows have the fit's margins but another dependence, as when a column has been shuffled.
@@ -224,6 +268,23 @@ def table_of_tests(
     table["p_value"] = [line.p_value for line in lines]
     table.attrs["share"] = share
     return table
+
+
+def _share_with_enough_rows(trial: CopulaTrial, pairs: Sequence[ResponsePair]) -> float:
+    """Return the thinnest share in which the copula expects enough rows at each end, or else the widest.
+
+    If that share only repeats the fit, the result is the widest that does not, provided that it expects a few rows.
+    """
+    informative_share = None
+    for share in _SHARES:
+        n_expected = trial.expected_rows(pairs, share).min()
+        if trial.repeats_the_fit(share):
+            return informative_share or share
+        if n_expected >= _MIN_EXPECTED:
+            break
+        if n_expected >= _MIN_EXPECTED_BEYOND_ANY_CLAIM:
+            informative_share = share
+    return share
 
 
 def joined_tables_of_tests(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
