@@ -149,7 +149,7 @@ class ModelChecks(Fitted):
             where: An expression that selects the rows.
             claims: The table of single claims, as for `Model.fit`, if the size copula joins the parts of a claim.
             share: The probability of each tail, up to 0.5. So 0.005 tests beyond the 99.5% quantiles. By default it is
-                that of the fit's warning, or else the thinnest of 1%, 2%, 5%, 10% and 20% that expects enough rows.
+                the thinnest of 1%, 2%, 5%, 10% and 20% that expects enough rows.
         """
         models = pairs.copulas_to_check(self._result, claims)
         tables = [pairs.copula_tests(model, data, where, seed, claims, share) for model in models]

@@ -194,7 +194,7 @@ def test_a_given_copula_is_tested_and_has_no_warning_of_the_fitted_one(wrong_fit
 
 
 def test_the_one_pair_that_is_wrong_stands_out():
-    u = np.c_[books.pair("gumbel", 2, rows=5000), equicorrelated(0.3, 3, 5000, seed=5)]
+    u = np.c_[books.pair("gumbel", 2, rows=5000), equicorrelated(0.3, 3, 5000)]
     table = lognormals(u)
     with pytest.warns(mglm.MglmWarning, match="both 'y0' and 'y1'"):
         p_values = plain(table).fit(table).copula_tests(table)["p_value"]
@@ -291,7 +291,7 @@ def test_a_comonotone_copula_is_refuted_among_zeros_and_passes_where_it_is_true(
     assert p_value(u[:, [0, 0]]) > 0.05
 
 
-def test_the_table_of_rare_counts_looks_beyond_any_claim_and_has_the_warnings_tail(tmp_path):
+def test_the_table_of_rare_counts_looks_beyond_any_claim_and_the_warning_names_its_share():
     def counts(u):
         return pd.DataFrame(stats.poisson.ppf(u, 0.03), columns=["a", "b"])
 
@@ -300,11 +300,9 @@ def test_the_table_of_rare_counts_looks_beyond_any_claim_and_has_the_warnings_ta
     assert model.fit(table).copula_tests(table).loc["all", "upper_observed"] == (table > 1).all(axis=1).sum()
 
     table = counts(mglm.copula("student(rho=0.2, df=1.5)").sample(100_000, 2, seed=1))
-    with pytest.warns(mglm.MglmWarning, match="top 1% of"):
-        model.fit(table).save(tmp_path / "fit.json")
-    tests = mglm.load(tmp_path / "fit.json").copula_tests(table)
-    assert tests.attrs["share"] == 0.01
-    assert tests.loc["all", "p_value"] < 0.002
+    with pytest.warns(mglm.MglmWarning, match=r"top 1% of.*copula_tests\(data, share=0.01\)"):
+        fit = model.fit(table)
+    assert fit.copula_tests(table, share=0.01).loc["all", "p_value"] < 0.002
 
 
 def test_a_share_can_be_given(wrong_fit, gumbel_table):

@@ -57,8 +57,7 @@ def uniforms_of(marginals: Sequence[Marginal], block: Block) -> PseudoObservatio
 def fitted_alternatives(observations: PseudoObservations) -> list[Alternative]:
     """Return the fits of the usual families, with the lowest AIC first. One that fails is left out."""
     alternatives = _fits_of(_FAMILIES, observations)
-    is_negative = any(each.name == "frank" and each.copula.theta < 0 for each in alternatives)
-    if is_negative and observations.dim == 2:
+    if observations.dim == 2 and any(np.any(each.copula.kendall_tau() < 0) for each in alternatives):
         alternatives += _fits_of(_NEGATIVE_FAMILIES, observations)
     return sorted(alternatives, key=lambda alternative: alternative.aic)
 

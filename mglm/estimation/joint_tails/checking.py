@@ -5,99 +5,42 @@ other copulas fitted. So a copula that is right costs little more than the scree
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from mglm.base.parameters import ranges_of
-from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
 from mglm.data.reductions import PreparedData
-from mglm.distributions.copulas import is_elliptical, is_vine, marginal_logliks
+from mglm.distributions.copulas import is_vine
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError, counted, listing
-from mglm.estimation.criteria import akaike_criterion
-from mglm.estimation.dependence.pseudo_observations import PseudoObservations
-from mglm.estimation.dependence.structure import fit_copula
 from mglm.estimation.dependence.unused import acts_as_independence
-from mglm.estimation.joint_tails.alternatives import Alternative, fitted_alternatives, uniforms_of
 from mglm.estimation.joint_tails.events import TAILS, is_observed_on
-from mglm.estimation.joint_tails.pairs import ResponsePair, edge_of, is_conditional
-from mglm.estimation.joint_tails.screening import ScreenedRows, TailGaps, TailScreen, rows_to_screen
+from mglm.estimation.joint_tails.gaps import (
+    MATERIAL_RATIOS,
+    SCREEN_SHARE_OF_GAP,
+    SCREEN_SIGNIFICANCE,
+    SIGNIFICANCE,
+    MissedTail,
+    doubtful_pairs,
+    is_material,
+)
+from mglm.estimation.joint_tails.pairs import ResponsePair, is_conditional
+from mglm.estimation.joint_tails.remedies import Remedy, name_with_rotation, rounded_rows
+from mglm.estimation.joint_tails.screening import ScreenedRows, TailScreen, rows_to_screen
 from mglm.estimation.joint_tails.statistics import LineTest
 from mglm.estimation.joint_tails.testing import CopulaTrial, stack_of_joined
-from mglm.estimation.joint_tails.wording import name_with_rotation, rounded_rows, words_for_pair, words_for_share
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
 from mglm.system.progress import progress_stage
 
-# The tails that are checked, from the thinnest on, each with the ratio of observed to expected rows that matters. These
-# ratios are about what a Gaussian copula misses of Student's with 8 degrees of freedom, at a correlation of a half.
-_MATERIAL_RATIOS = {0.01: 1.5, 0.05: 1.25}
-# A gap of fewer rows is too little to act on, whatever the ratio.
-_MIN_GAP_IN_ROWS = 5
 # A tail is checked if each response has so many rows in it. The widest always is.
 _MIN_ROWS_IN_TAIL = 50
-# The chance of a warning where the model is right, shared among all the tails and pairs.
-_SIGNIFICANCE = 0.002
-# The screen is cautious and sees only a sample. So it has a laxer level, and lets pass this share of a material gap.
-_SCREEN_SIGNIFICANCE = 0.02
-_SCREEN_SHARE_OF_GAP = 0.6
 # No more pairs than this are screened. They are evenly spread over all pairs.
 _MAX_PAIRS = 1000
 # And no more than this are tested on all rows.
 _MAX_TESTED_PAIRS = 4
-# Copulas of more responses take long to fit, above all on counts and zeros.
-_MAX_DIM_OF_ALTERNATIVES = 3
-_MAX_DIM_OF_ALTERNATIVES_ON_POINTS = 12
-# Of still more continuous responses, so many are enough to fit a family that has one parameter for all pairs.
-_N_RESPONSES_FOR_ONE_PARAMETER = 6
-# Another copula must leave at most this share of the gap, on a log scale, or else a gap that does not matter.
-_MAX_SHARE_OF_GAP_LEFT = 0.6
-
-
-class _MissedTail(NamedTuple):
-    """A joint tail that the copula misses.
-
-    Attributes:
-        pair: The two responses.
-        share: The nominal probability of each one's tail.
-        is_upper: Whether it is the upper tail.
-        observed: The number of all the rows that have both responses in it.
-        expected: The number that the copula expects.
-        ratio: The first over the second, apart from what the margins explain.
-    """
-
-    pair: ResponsePair
-    share: float
-    is_upper: bool
-    observed: float
-    expected: float
-    ratio: float
-
-
-class _BetterCopula(NamedTuple):
-    """A copula that does better in a tail that the fitted one misses.
-
-    Attributes:
-        name: The copula, as a user would ask for it.
-        expected: The number of all rows that it expects in that tail.
-        worst_miss: The largest deviance of a tail that it still misses, in any pair that it joins; or 0 if none.
-        aic: Its AIC on the sample.
-    """
-
-    name: str
-    expected: float
-    worst_miss: float
-    aic: float
-
-    def verdict(self) -> str:
-        """Return the words that recommend the copula. They follow its name, and have no full stop."""
-        reservation = ", though it does not fit every tail either" if self.worst_miss else ""
-        return f"fits better, and expects about {rounded_rows(self.expected)}{reservation}"
 
 
 def findings_on_joint_tails(
@@ -155,15 +98,15 @@ class _TailCheck:
             is_observed = np.array([is_observed_on(marginal, block) for marginal in self.stack.marginals])
             weights = block.repeat_counts_or_ones
             n_rows *= ((is_observed * weights) @ is_observed.T)[tuple(pairs)].max() / weights.sum()
-        *thin_shares, widest_share = _MATERIAL_RATIOS
+        *thin_shares, widest_share = MATERIAL_RATIOS
         return [share for share in thin_shares if share * n_rows >= _MIN_ROWS_IN_TAIL] + [widest_share]
 
-    def missed_tail(self, data: PreparedData, cluster_keys: Sequence[Variable]) -> _MissedTail | None:
+    def missed_tail(self, data: PreparedData, cluster_keys: Sequence[Variable]) -> MissedTail | None:
         """Return the thinnest tail that the copula misses, in the first of the few most doubtful pairs; or None."""
         pairs = self._pairs()
         shares = self._shares(pairs)
         gaps = TailScreen(self.stack, self.rows, pairs, shares).gaps(self.stack.copula_on(self.rows.block))
-        positions = _doubtful_pairs(gaps, shares, _SCREEN_SHARE_OF_GAP, _SCREEN_SIGNIFICANCE)
+        positions = doubtful_pairs(gaps, shares, SCREEN_SHARE_OF_GAP, SCREEN_SIGNIFICANCE)
         if not positions.size:
             return None
 
@@ -173,25 +116,25 @@ class _TailCheck:
         with progress_stage("checking the copula"):
             trial = CopulaTrial.of(self.result, data.source, cluster_keys, are_rows_of_fit=True)
             for pair in doubtful[:_MAX_TESTED_PAIRS]:
-                missed = self._missed_tail_of_pair(trial, pair, shares, _SIGNIFICANCE / gaps.ratios.size)
+                missed = self._missed_tail_of_pair(trial, pair, shares, SIGNIFICANCE / gaps.ratios.size)
                 if missed is not None:
                     return missed
         return None
 
     def _missed_tail_of_pair(
         self, trial: CopulaTrial, pair: ResponsePair, shares: Sequence[float], significance: float
-    ) -> _MissedTail | None:
+    ) -> MissedTail | None:
         """Return the thinnest tail of one pair that the test on all rows finds to be missed, or None."""
         for share in shares:
             (line,) = trial.test([pair], share, trial.expected_rows([pair], share), np.random.default_rng(0))
             if self._is_hidden_by_margins(pair, line, share):
                 return None
-            is_missed = _is_material(line, share) & (line.p_values < significance)
+            is_missed = is_material(line, share) & (line.p_values < significance)
             ratios = line.observed / line.expected_given_margins
             if is_missed.any():
                 # Too many joint extremes matter more than too few, and the upper tail more than the lower.
                 tail = max(np.flatnonzero(is_missed), key=lambda tail: (ratios[tail] > 1, tail))
-                return _MissedTail(pair, share, TAILS[tail], line.observed[tail], line.expected[tail], ratios[tail])
+                return MissedTail(pair, share, TAILS[tail], line.observed[tail], line.expected[tail], ratios[tail])
         return None
 
     def _misfit_margins(self, pair: ResponsePair) -> list[str]:
@@ -205,10 +148,10 @@ class _TailCheck:
         Such a margin distorts the copula's estimate, so that even the right family misses the joint tail.
         """
         log_margin_factors = np.log(line.expected_given_margins / line.expected)
-        is_far_off = (np.abs(log_margin_factors) > np.log(_MATERIAL_RATIOS[share])).any()
+        is_far_off = (np.abs(log_margin_factors) > np.log(MATERIAL_RATIOS[share])).any()
         return bool(is_far_off and self._misfit_margins(pair))
 
-    def description(self, missed: _MissedTail, argument: str) -> str:
+    def description(self, missed: MissedTail, argument: str) -> str:
         """Return the sentences that say what was seen, and which results it affects."""
         first, second = (self.stack.marginals[position].name for position in missed.pair)
         end = "top" if missed.is_upper else "bottom"
@@ -217,7 +160,7 @@ class _TailCheck:
         chance = "low" if missed.observed > missed.expected else "high"
         text = (
             f"The {name_with_rotation(self.stack.copula)} {argument.replace('_', ' ')} misses the joint tail: "
-            f"{words_for_pair(first)} {second!r} are {zeros}in the {end} {words_for_share(missed.share)} "
+            f"both {first!r} and {second!r} are {zeros}in the {end} {missed.share:.0%} of their distributions "
             f"on {counted(round(missed.observed), 'row')}, where it expects {rounded_rows(missed.expected)}. "
             f"So it puts the chance of that too {chance}, which affects simulations, capital, and prices that rest on "
             "both responses. "
@@ -230,162 +173,9 @@ class _TailCheck:
         misfits = self._misfit_margins(missed.pair)
         if misfits:
             text += f" The misfit of {listing(misfits)} may be a part of the cause, so mend that first."
-        return text
+        return f"{text} copula_tests(data, share={missed.share}) tests this tail for every pair."
 
-    def remedy(self, missed: _MissedTail, argument: str) -> str:
+    def remedy(self, missed: MissedTail, argument: str) -> str:
         """Return the sentences that name a copula which does better, or that say what else may help."""
-        advice = self._advice_for_all(missed, argument) or self._advice_for_pair(missed, argument)
-        if advice is None:
-            return (
-                "None of the usual copulas does clearly better. Look for a term that both margins lack, or for "
-                "dependence that differs between rows; plot_dependence shows the tails. To see what is at stake, try "
-                "other copulas with with_copula."
-            )
-        if self.result.estimate.across is not None:
-            advice += " But across takes only the Gaussian copula: give cluster in its place, if you need no history."
-        return advice
-
-    def _advice_for_all(self, missed: _MissedTail, argument: str) -> str | None:
-        """Return the sentence that names a better copula of all the responses, or None if none is found."""
-        stack = self.stack
-        are_points = all(marginal.main_glm.spec.is_continuous for marginal in stack.marginals)
-        if is_vine(stack.copula) or (stack.dim > _MAX_DIM_OF_ALTERNATIVES and not are_points):
-            return None
-
-        everyone = list(range(stack.dim))
-        if stack.dim <= _MAX_DIM_OF_ALTERNATIVES_ON_POINTS:
-            alternatives = self._alternatives_with_lower_aic(everyone)
-            better = self._better_copulas(missed, alternatives, everyone, self._pairs())
-        else:
-            # An AIC of a few responses says little of the others, so the copula must miss no tail of any pair.
-            few = np.linspace(0, stack.dim - 1, _N_RESPONSES_FOR_ONE_PARAMETER).astype(int).tolist()
-            alternatives = [each for each in self._alternatives_with_lower_aic(few) if not is_elliptical(each.copula)]
-            better = self._better_copulas(missed, alternatives, everyone, self._pairs())
-            better = [copula for copula in better if not copula.worst_miss]
-
-        for copula in better:
-            if copula.name != name_with_rotation(stack.copula):
-                return f"{argument}={copula.name!r} {copula.verdict()}."
-            if self._has_given_parameters():
-                return f"With no parameter given, so that all are estimated, the same family {copula.verdict()}."
-        return None
-
-    def _has_given_parameters(self) -> bool:
-        """Return whether the user gave some of the copula's parameters, which were then not estimated."""
-        return len(self.result.estimate.free) < len(ranges_of(self.stack.copula, self.stack.dim))
-
-    def _advice_for_pair(self, missed: _MissedTail, argument: str) -> str | None:
-        """Return the sentences that name a better family for the missed pair alone, or None if none is found."""
-        stack = self.stack
-        if stack.dim == 2 and not is_vine(stack.copula):
-            return None
-        alternatives = self._alternatives_with_lower_aic(missed.pair)
-        better = self._better_copulas(missed, alternatives, missed.pair, np.array(missed.pair)[:, None])
-
-        edge = edge_of(stack.copula, missed.pair)
-        if edge is not None:
-            others = [copula for copula in better if copula.name != name_with_rotation(edge.copula)]
-            if not others:
-                return None
-            return f"For this pair, {others[0].name!r} {others[0].verdict()}. Add it to the vine's families."
-        if not better:
-            return None
-
-        subject = repr(better[0].name)
-        if better[0].name == name_with_rotation(stack.copula):
-            subject = "a strength of dependence of its own"
-        text = f"For this pair, {subject} {better[0].verdict()}."
-        if stack.dim <= MAX_VINE_RESPONSES:
-            return f"{text} Try {argument}='vine', which gives each pair a family and a strength of its own."
-        return (
-            f"{text} That may not hold for the other pairs, and the responses are too many for a vine. Compare other "
-            "copulas by their AIC and copula_tests, or fit a vine to the responses that matter most."
-        )
-
-    def _alternatives_with_lower_aic(self, members: Sequence[int]) -> list[Alternative]:
-        """Return the usual families' fits to some responses on the sample, if their AIC is below the fitted one's."""
-        block = self.rows.block
-        block = replace(block, repeat_counts=block.repeat_counts_or_ones * self.rows.fraction, memo={})
-        observations = uniforms_of([self.stack.marginals[member] for member in members], block)
-        fitted_aic = akaike_criterion(self._fitted_loglik(members, observations), self._n_parameters(members))
-        return [alternative for alternative in fitted_alternatives(observations) if alternative.aic < fitted_aic]
-
-    def _better_copulas(
-        self, missed: _MissedTail, alternatives: Sequence[Alternative], members: Sequence[int], pairs: Array
-    ) -> list[_BetterCopula]:
-        """Return the better alternatives: those that miss no tail by their AIC, and then the others by their miss.
-
-        The alternatives join the responses at the positions `members`, in rising order, and are judged on these
-        `pairs` of the model. One does better if it closes much of the gap in the missed tail, and if it misses no tail
-        of any pair as clearly as the fitted copula misses its worst.
-        """
-        stack = self.stack
-        shares = self._shares(self._pairs())
-        tail = len(TAILS) * shares.index(missed.share) + missed.is_upper
-        missed_column = pairs.T.tolist().index(list(missed.pair))
-        fitted_copula = stack.copula_on(self.rows.block)
-        screen = TailScreen(stack, self.rows, pairs, shares)
-        fitted_expected = screen.expected(fitted_copula)[tail, missed_column]
-        fitted_deviance = _material_deviances(screen.gaps(fitted_copula), shares, _SCREEN_SHARE_OF_GAP).max()
-        if len(members) < stack.dim:
-            marginals = tuple(stack.marginals[member] for member in members)
-            part = replace(stack, marginals=marginals, joined=tuple(range(len(members))))
-            screen = TailScreen(part, self.rows, np.searchsorted(members, pairs), shares)
-
-        # A tail without any row counts as having half of one, so that its gap can be closed.
-        ratio = max(missed.ratio, 0.5 / missed.expected)
-        max_log_gap = max(_MAX_SHARE_OF_GAP_LEFT * abs(np.log(ratio)), np.log(_MATERIAL_RATIOS[missed.share]))
-        better = []
-        for alternative in alternatives:
-            change = screen.expected(alternative.copula)[tail, missed_column] / fitted_expected
-            gaps = screen.gaps(alternative.copula).as_warned_of()
-            worst_miss = 0.0
-            if _doubtful_pairs(gaps, shares, share_of_gap=1.0, significance=_SIGNIFICANCE).size:
-                worst_miss = _material_deviances(gaps, shares, share_of_gap=1.0).max()
-            if abs(np.log(ratio / change)) < max_log_gap and worst_miss < fitted_deviance:
-                better.append(_BetterCopula(alternative.name, change * missed.expected, worst_miss, alternative.aic))
-        return sorted(better, key=lambda copula: (copula.worst_miss, copula.aic))
-
-    def _n_parameters(self, members: Sequence[int]) -> int:
-        """Return the number of the fitted copula's estimated parameters. Of some responses, at most one is counted."""
-        n_parameters = len(self.stack.free_indices)
-        return n_parameters if len(members) == self.stack.dim else min(n_parameters, 1)
-
-    def _fitted_loglik(self, members: Sequence[int], observations: PseudoObservations) -> float:
-        """Return the fitted copula's log-likelihood on the uniforms of these responses.
-
-        Under a formula it is that of the median row's copula, since the alternatives have no formula either.
-        """
-        copula = self.stack.copula
-        if len(members) == self.stack.dim and is_elliptical(copula):
-            # This has the same quasi-random points as the elliptical alternatives.
-            return fit_copula(copula, observations).loglik
-        return observations.total(
-            lambda box: marginal_logliks(copula, self.stack.dim, dict(zip(members, box, strict=True)))
-        )
-
-
-def _material_deviances(gaps: TailGaps, shares: Sequence[float], share_of_gap: float) -> Array:
-    """Return each pair's largest deviance, among the gaps that are at least this share of a material one in logs."""
-    log_material = np.log([_MATERIAL_RATIOS[share] for share in shares]).repeat(len(TAILS))
-    is_large = np.abs(np.log(gaps.ratios)) > share_of_gap * log_material[:, None]
-    return np.where(is_large, gaps.deviances, 0).max(axis=0)
-
-
-def _doubtful_pairs(gaps: TailGaps, shares: Sequence[float], share_of_gap: float, significance: float) -> Array:
-    """Return the positions of the pairs that have a clear gap, from the clearest on.
-
-    The `significance` is shared among all the tails and pairs. `share_of_gap` is as for `_material_deviances`.
-    """
-    deviances = _material_deviances(gaps, shares, share_of_gap)
-    clear = np.flatnonzero(special.chdtrc(1, deviances) * gaps.ratios.size < significance)
-    return clear[np.argsort(-deviances[clear])]
-
-
-def _is_material(line: LineTest, share: float) -> Array:
-    """Return whether the gap in each tail matters: as the rows are counted, and apart from what the margins explain."""
-    expected = np.array([line.expected, line.expected_given_margins])
-    ratio = _MATERIAL_RATIOS[share]
-    are_too_many = line.observed > np.maximum(ratio * expected, expected + _MIN_GAP_IN_ROWS).max(axis=0)
-    are_too_few = line.observed < np.minimum(expected / ratio, expected - _MIN_GAP_IN_ROWS).min(axis=0)
-    return are_too_many | are_too_few
+        pairs = self._pairs()
+        return Remedy(self.result, self.stack, self.rows, pairs, self._shares(pairs)).text(missed, argument)

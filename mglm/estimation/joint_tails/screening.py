@@ -47,6 +47,8 @@ _MAX_PROBES = 4096
 # A joint tail's probability goes about as this power of the product of the two tails'. It is 1 under independence, and
 # ½ under perfect dependence.
 _TYPICAL_POWER = 0.75
+# A singular matrix may have a correlation of ±1, which the cdf of a pair cannot take. This one is as good for a screen.
+_MAX_CORRELATION = 1 - 1e-6
 # A value whose interval ends so near to the edge of a tail, in log u, ends on it but for rounding.
 _EDGE_TOLERANCE = 1e-9
 # Up to this count, probabilities are added up one by one.
@@ -296,7 +298,8 @@ class TailScreen:
 
         if self._dim == 2 or _has_one_family(copula):
             if self._dim > 2 and is_elliptical(copula) and np.ndim(copula.rho) == 2:
-                copula = with_parameter_values(copula, {"rho": copula.rho[tuple(self._pairs[:, pair_of_cell])]})
+                rho = copula.rho[tuple(self._pairs[:, pair_of_cell])]
+                copula = with_parameter_values(copula, {"rho": rho.clip(-_MAX_CORRELATION, _MAX_CORRELATION)})
             return joint_tail_probability(copula, 2, ResponsePair(0, 1), by_cell, is_upper).reshape(shape)
 
         probabilities = np.empty(pair_of_cell.size)

@@ -26,7 +26,6 @@ from mglm.estimation.joint_tails.samples import (
 )
 from mglm.estimation.joint_tails.simulation import simulated_rows
 from mglm.estimation.joint_tails.statistics import JointTailTest, LineTest
-from mglm.estimation.joint_tails.wording import share_of_warning
 from mglm.estimation.result import ModelResult
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
@@ -226,8 +225,7 @@ def table_of_tests(
         source: Observed rows, which may be those of the fit.
         cluster_keys: The columns whose rows may be dependent, or none.
         seed: The seed of the simulated rows. None stands for a fixed one.
-        share: The nominal probability of each tail. None stands for that of the fit's warning, if these are its rows,
-            and otherwise for the thinnest in which the copula expects enough rows.
+        share: The nominal probability of each tail. None stands for the thinnest that expects enough rows.
     """
     if share is not None and not (isinstance(share, Real) and 0 < share <= _MAX_SHARE):
         raise MglmError(
@@ -243,8 +241,6 @@ def table_of_tests(
     pairs = all_pairs(len(names))
     direct_pairs = [pair for pair in pairs if not is_conditional(trial.stack.copula, pair)]
     typical_pairs = direct_pairs[:: 1 + len(direct_pairs) // _N_PAIRS_FOR_SHARE]
-    if share is None and trial.held_out_ratio is None:
-        share = share_of_warning(result.findings, names, _SHARES)
     if share is None:
         share = _share_with_enough_rows(trial, typical_pairs)
 
