@@ -49,3 +49,11 @@ def test_the_scores_of_censored_losses_have_a_note(tmp_path):
     rows = rows.assign(y=rows["y"].clip(upper=6), at_limit=rows["y"] >= 6)
     fit = mglm.Margin("y ~ 1", "lognormal", censored="at_limit").fit(rows)
     assert "A censored loss counts as actual with its fitted mean beyond the limit." in page_of(fit, tmp_path)
+
+
+def test_the_report_of_intercepts_alone_has_no_empty_sections(tmp_path):
+    table = pd.DataFrame({"n": [0, 1, 2, 1] * 20, "zone": list("aabb") * 20})
+    for terms, sorts_risks in (("1", False), ("zone", True)):
+        mglm.Model([mglm.Margin(f"n ~ {terms}", "poisson")]).fit(table).report(tmp_path / "fit.html", table)
+        page = (tmp_path / "fit.html").read_text(encoding="utf-8")
+        assert [f'id="{section}"' in page for section in ("curves", "actual", "lift")] == [sorts_risks] * 3
