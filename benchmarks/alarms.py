@@ -1,10 +1,7 @@
 """The check of fit: how often it warns of a family that is right, and what it costs."""
 
-import statistics
 import warnings
 from functools import partial
-from time import perf_counter
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,8 +9,8 @@ import pandas as pd
 import mglm
 from benchmarks.main_job import book_of
 from benchmarks.margins import TARIFF, french
-from benchmarks.tools import gamma_model, in_processes, markdown, seconds
-from mglm.estimation.inference.checks import findings_on_fit
+from benchmarks.tools import cost_of_check, gamma_model, in_processes, markdown
+from mglm.estimation.inference import checks
 from mglm.findings import FindingKind, findings_of_kind
 
 ROWS = {30: 1000, 300: 1000, 3000: 1000, 50_000: 200}
@@ -95,26 +92,6 @@ def alarms():
     return markdown(["Margin", *(f"{rows:,} rows" for rows in ROWS)], in_processes(_row, CASES))
 
 
-def _share(label, fit):
-    """Timed from the inside, since the difference of two whole fits would be lost in their noise."""
-    spent, whole = [], []
-
-    def check(*arguments):
-        start = perf_counter()
-        found = findings_on_fit(*arguments)
-        spent[-1] += perf_counter() - start
-        return found
-
-    with mock.patch("mglm.estimation.inference.checks.findings_on_fit", check):
-        for _ in range(15):
-            spent.append(0.0)
-            start = perf_counter()
-            fit()
-            whole.append(perf_counter() - start)
-    own, rest = statistics.median(spent), statistics.median(np.subtract(whole, spent))
-    return [label, seconds(rest), seconds(own), f"**{own / rest:.1%}**"]
-
-
 def checking():
     book, model, motor = book_of("gumbel"), gamma_model("gumbel"), french()
     counts, costs = (partial(mglm.Margin, f"{response} ~ {TARIFF}") for response in ("ClaimNb", "Cost"))
@@ -133,4 +110,4 @@ def checking():
         "freMTPL2, gamma, which warns": partial(costs("gamma", exposure="Claims").fit, motor),
         "freMTPL2, Tweedie, which warns": partial(costs("tweedie(power=1.5)", exposure="Exposure").fit, motor),
     }
-    return markdown(["Fit", "Without the check", "The check", "Adds"], [_share(*each) for each in fits.items()])
+    return cost_of_check(checks, "findings_on_fit", fits)

@@ -1,11 +1,8 @@
 """The test of a copula: its size and its power, and the false alarms and the cost of the check that a fit makes."""
 
-import statistics
 import warnings
 from functools import partial
-from time import perf_counter
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,8 +10,8 @@ from scipy import special
 
 import mglm
 from benchmarks.main_job import book_of
-from benchmarks.tools import gamma_model, in_processes, markdown, pair_uniforms, seconds
-from mglm.estimation.joint_tails.checking import findings_on_joint_tails
+from benchmarks.tools import cost_of_check, gamma_model, in_processes, markdown, pair_uniforms
+from mglm.estimation import fitting
 from mglm.findings import FindingKind, findings_of_kind
 
 # The arguments of each kind of margin.
@@ -138,26 +135,6 @@ def power():
     return markdown(["Margins", "True copula", "Rows", "Samples", "Rejected at 5%", "The fit warns"], rows)
 
 
-def _share(label, fit, repeats=15, clock=perf_counter):
-    """Timed from the inside, since the difference of two whole fits would be lost in their noise."""
-    spent, whole = [], []
-
-    def check(*arguments):
-        start = clock()
-        found = findings_on_joint_tails(*arguments)
-        spent[-1] += clock() - start
-        return found
-
-    with mock.patch("mglm.estimation.fitting.findings_on_joint_tails", check):
-        for _ in range(repeats):
-            spent.append(0.0)
-            start = clock()
-            fit()
-            whole.append(clock() - start)
-    own, rest = statistics.median(spent), statistics.median(np.subtract(whole, spent))
-    return [label, seconds(rest), seconds(own), f"**{own / rest:.1%}**"]
-
-
 def timed_fits():
     book, model = book_of("gumbel"), gamma_model("gumbel")
     fits = {
@@ -175,4 +152,4 @@ def timed_fits():
 
 
 def cost():
-    return markdown(["Fit", "Without the check", "The check", "Adds"], [_share(*each) for each in timed_fits().items()])
+    return cost_of_check(fitting, "findings_on_joint_tails", timed_fits())

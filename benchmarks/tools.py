@@ -9,6 +9,7 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,35 @@ def require(holds, message):
     """A ratio means nothing unless both sides computed the same thing."""
     if not holds:
         raise AssertionError(message)
+
+
+def cost_of_check(module, name, fits):
+    """The table of what a check adds to each of the labelled `fits`. The check is the function `name` of a module.
+
+    It is timed from the inside, since the difference of two whole fits would be lost in their noise.
+    """
+    check = getattr(module, name)
+    spent = []
+
+    def timed_check(*arguments):
+        start = time.perf_counter()
+        found = check(*arguments)
+        spent[-1] += time.perf_counter() - start
+        return found
+
+    rows = []
+    for label, fit in fits.items():
+        spent.clear()
+        whole = []
+        with mock.patch.object(module, name, timed_check):
+            for _ in range(15):
+                spent.append(0.0)
+                start = time.perf_counter()
+                fit()
+                whole.append(time.perf_counter() - start)
+        own, rest = statistics.median(spent), statistics.median(np.subtract(whole, spent))
+        rows.append([label, seconds(rest), seconds(own), f"**{own / rest:.1%}**"])
+    return markdown(["Fit", "Without the check", "The check", "Adds"], rows)
 
 
 def seconds(value):
