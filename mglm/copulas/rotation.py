@@ -32,6 +32,13 @@ def unrotated(copula: Copula) -> Copula:
     return copula.parts[0] if isinstance(copula, Rotated) else copula
 
 
+def name_with_rotation(copula: Copula) -> str:
+    """Return a copula's family as a user would ask for it, such as "gumbel(rotation=180)"."""
+    if isinstance(copula, Rotated):
+        return f"{copula.name}(rotation={copula.rotation})"
+    return copula.name
+
+
 class Rotated(Composite):
     """A rotation of an *inner* copula with the density c. It has the inner copula's name and parameters.
 

@@ -10,7 +10,7 @@ from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, names_of, values_of, with_values_from
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.labels import for_responses
-from mglm.copulas.rotation import unrotated
+from mglm.copulas.rotation import name_with_rotation, unrotated
 from mglm.distributions.copulas import is_elliptical, is_vine
 from mglm.errors import MglmError, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
@@ -109,7 +109,7 @@ def _names_with_same_meaning(requested: Copula, fitted: Copula, dim: int) -> lis
 def _refusal_of_open_parameters(requested: Copula, fitted: Copula, unknown_names: Sequence[str]) -> str:
     """Return the message for parameters that a request leaves open, and that the fitted copula cannot supply."""
     rotation = _rotation_of(fitted)
-    fitted_name = f"{fitted.name}(rotation={rotation})" if rotation else fitted.name
+    fitted_name = name_with_rotation(fitted)
     example = ", ".join(f"{name}=…" for name in unknown_names)
     remedies = [f"Add {example}."]
 

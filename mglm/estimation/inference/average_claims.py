@@ -136,7 +136,7 @@ def _sums_by_band(glm: Glm, block: Block) -> _ScoreSums:
     rows = glm.spec.informative_rows(block)
     assert rows.exposure is not None
     distribution = glm.distribution(rows)
-    repeats = np.ones(rows.y.size) if rows.block.repeat_counts is None else rows.block.repeat_counts
+    repeats = rows.block.repeat_counts_or_ones
 
     tail_probabilities = distribution.sf(rows.y)
     if glm.spec.has_nil_claims:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mglm.copulas.rotation import name_with_rotation
 from mglm.data.reductions import PreparedData
 from mglm.distributions.copulas import is_vine
 from mglm.distributions.model.stack import Stack
@@ -25,7 +26,7 @@ from mglm.estimation.joint_tails.gaps import (
     is_material,
 )
 from mglm.estimation.joint_tails.pairs import ResponsePair, is_conditional
-from mglm.estimation.joint_tails.remedies import Remedy, name_with_rotation, rounded_rows
+from mglm.estimation.joint_tails.remedies import Remedy, rounded_rows
 from mglm.estimation.joint_tails.screening import ScreenedRows, TailScreen, rows_to_screen
 from mglm.estimation.joint_tails.statistics import LineTest
 from mglm.estimation.joint_tails.testing import CopulaTrial, stack_of_joined
@@ -84,8 +85,7 @@ class _TailCheck:
 
     def _pairs(self) -> Array:
         """Return the pairs to screen, as (2, pairs). Of a vine, they are those of the first tree."""
-        positions = np.arange(self.stack.dim)
-        pairs = np.array(np.nonzero(positions[:, None] < positions))
+        pairs = np.array(np.triu_indices(self.stack.dim, 1))
         if is_vine(self.stack.copula):
             pairs = pairs[:, [not is_conditional(self.stack.copula, ResponsePair(*pair)) for pair in pairs.T]]
         return pairs[:, :: 1 + (pairs.shape[1] - 1) // _MAX_PAIRS]

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.copula import Copula
 from mglm.base.parameters import ranges_of
-from mglm.copulas.rotation import Rotated
+from mglm.copulas.rotation import name_with_rotation
 from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
 from mglm.distributions.copulas import is_elliptical, is_vine, marginal_logliks
 from mglm.distributions.model.stack import Stack
@@ -209,13 +208,6 @@ class Remedy:
         return observations.total(
             lambda box: marginal_logliks(copula, self.stack.dim, dict(zip(members, box, strict=True)))
         )
-
-
-def name_with_rotation(copula: Copula) -> str:
-    """Return a copula's family as a user would ask for it, such as "gumbel(rotation=180)"."""
-    if isinstance(copula, Rotated):
-        return f"{copula.name}(rotation={copula.rotation})"
-    return copula.name
 
 
 def rounded_rows(n_rows: float) -> str:
