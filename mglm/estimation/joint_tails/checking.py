@@ -16,7 +16,7 @@ from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError, counted, listing
 from mglm.estimation.dependence.unused import acts_as_independence
 from mglm.estimation.joint_tails.events import TAILS, is_observed_on
-from mglm.estimation.joint_tails.gaps import (
+from mglm.estimation.joint_tails.materiality import (
     MATERIAL_RATIOS,
     SCREEN_SHARE_OF_GAP,
     SCREEN_SIGNIFICANCE,

@@ -16,7 +16,7 @@ from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structure import fit_copula
 from mglm.estimation.joint_tails.alternatives import Alternative, fitted_alternatives, uniforms_of
 from mglm.estimation.joint_tails.events import TAILS
-from mglm.estimation.joint_tails.gaps import (
+from mglm.estimation.joint_tails.materiality import (
     MATERIAL_RATIOS,
     SCREEN_SHARE_OF_GAP,
     SIGNIFICANCE,
