@@ -371,3 +371,10 @@ def test_parameter_risk_draws_the_size_copula():
     means = fit.portfolio(rows, 200, seed=1, terms=terms, given=list(rows), parameter_risk=True).totals / len(rows)
     correlations = means.eval("(ab - la * lb) / sqrt((aa - la ** 2) * (bb - lb ** 2))")
     assert correlations.std() == pytest.approx(fit.dependence.loc["size.rho", "std_error"], rel=0.25)
+
+
+def test_the_warning_on_the_parts_of_a_claim_names_a_test_that_runs():
+    policies, claims = perils.book_of_claims(partial(perils.survival_clayton, 2, 2), rows=3000)
+    with pytest.warns(MglmWarning, match=r"copula_tests\(data, claims=claims, share=0.01\)"):
+        fit = Model(perils.part_margins(), size_copula="gaussian").fit(policies, claims=claims, on="policy")
+    assert fit.copula_tests(policies, claims=claims, share=0.01).loc["all", "p_value"] < 0.002

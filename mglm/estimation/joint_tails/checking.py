@@ -30,6 +30,7 @@ from mglm.estimation.joint_tails.remedies import Remedy, rounded_rows
 from mglm.estimation.joint_tails.screening import ScreenedRows, TailScreen, rows_to_screen
 from mglm.estimation.joint_tails.statistics import LineTest
 from mglm.estimation.joint_tails.testing import CopulaTrial, stack_of_joined
+from mglm.estimation.observed import lacks_claims
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind
 from mglm.formula.variables import Variable
@@ -173,7 +174,9 @@ class _TailCheck:
         misfits = self._misfit_margins(missed.pair)
         if misfits:
             text += f" The misfit of {listing(misfits)} may be a part of the cause, so mend that first."
-        return f"{text} copula_tests(data, share={missed.share}) tests this tail for every pair."
+        needs_claims = lacks_claims(self.result.margins[self.result.stack.joined[0]], claims=None)
+        tables = "data, claims=claims" if needs_claims else "data"
+        return f"{text} copula_tests({tables}, share={missed.share}) tests this tail for every pair."
 
     def remedy(self, missed: MissedTail, argument: str) -> str:
         """Return the sentences that name a copula which does better, or that say what else may help."""
