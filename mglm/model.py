@@ -19,6 +19,7 @@ from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
 from mglm.distributions.model.rows import GlmSpec
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.specification import Across, check_across
 from mglm.errors import MglmError, check_choice, prefix_errors
 from mglm.estimation.across.balance import experience_balance_findings
@@ -181,7 +182,7 @@ class Model:
 
     def _parse_across(self, text: str) -> Across:
         """Return the ties between rows, from text such as "exchangeable(by='policy')", if the model can have them."""
-        across = Across.from_text(text)
+        across = AcrossEntries.from_argument(text).ties
         check_across(self._copulas, self._joined_specs())
         if self._method == "joint":
             raise MglmError("across is fitted in stages, since its full likelihood is not exact. Use method='ifm'.")

@@ -106,6 +106,7 @@ class ModelResult:
             copula_formula=self.estimate.formula,
             across=self.estimate.across,
             size_copula=size_copula,
+            shocks=self.estimate.shocks,
         )
 
     @cached_property

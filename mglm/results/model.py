@@ -19,7 +19,7 @@ from mglm.diagnostics.row_frames import evaluate_on_all_rows, frame_of_all_rows
 from mglm.distributions.draws.seeds import make_root_seed
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.model.roles import check_likelihoods
-from mglm.distributions.ties.specification import Across
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.errors import MglmError, check_count, warn
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence, with_size_copula
@@ -368,7 +368,7 @@ class FittedModel(ModelChecks):
             result = with_size_copula(result, registry.copula(size_copula))
 
         given_copula = None if copula is None else registry.copula(copula)
-        ties = across if across is None or across is AS_FITTED else Across.from_text(across)
+        ties = across if across is None or across is AS_FITTED else AcrossEntries.from_argument(across).ties
         changed = with_dependence(result, given_copula, ties)
 
         has_only_a_size_copula = result.stack.dim < 2 and result.stack.size_copula is not None

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mglm import registry
+from mglm.copulas.rotation import unrotated
 from mglm.distributions.copulas import plugins_of
 from mglm.errors import MglmError
 from mglm.estimation.margins.result import MarginResult
@@ -41,6 +42,9 @@ def _plugins_in_use(result: ModelResult | MarginResult) -> Iterator[tuple[str, A
         for estimate in (result.estimate, result.size_estimate):
             for copula in reversed(plugins_of(estimate.copula)):
                 yield "copula", copula
+        for shock in result.estimate.shocks:
+            for link in shock.links.values():
+                yield "copula", unrotated(link)
 
 
 def _saved_plugin(kind: str, plugin: Any) -> SavedPlugin:

@@ -20,8 +20,9 @@ from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
+from mglm.distributions.shocks.estimate import ShockEstimate
+from mglm.distributions.shocks.specification import AcrossEntries, Shock
 from mglm.distributions.ties.estimate import AcrossEstimate
-from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor, formula_link
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.formula import OWNER
@@ -44,6 +45,7 @@ from mglm.storage.schema import (
     SavedGlm,
     SavedPredictor,
     SavedReadings,
+    SavedShock,
     SavedTerm,
 )
 
@@ -338,12 +340,18 @@ def _restore_copula_estimate(
         notes=saved.notes,
         findings=[_restore_finding(finding) for finding in saved.findings],
     )
-    roles = Roles.of([margin.specification.main_spec for margin in margins])
-    dim = len(roles.joined)
+    specs = [margin.specification.main_spec for margin in margins]
+    dim = len(Roles.of(specs).joined)
 
+    entries = AcrossEntries.from_argument(configuration.get("across"))
+    if saved.shocks:
+        pairs = zip(entries.shocks, saved.shocks, strict=True)
+        estimate.shocks = tuple(_restore_shock(shock, specs, saved_shock) for shock, saved_shock in pairs)
     if saved.across is not None:
+        if entries.ties is None:
+            raise ValueError("its configuration lacks the ties across rows")
         estimate.across = AcrossEstimate(
-            across=Across.from_text(configuration["across"]),
+            across=entries.ties,
             dim=dim,
             values=np.array(saved.across.values),
             free=tuple(saved.across.free),
@@ -352,6 +360,13 @@ def _restore_copula_estimate(
         estimate.formula = _restore_copula_formula(estimate, dim, configuration["dependence"], saved.formula)
         estimate.terms = tuple(_restore_term(term) for term in saved.terms)
     return estimate
+
+
+def _restore_shock(shock: Shock, specs: Sequence[GlmSpec], saved: SavedShock) -> ShockEstimate:
+    """Return a shock with its saved links. `specs` has the main GLM of each of the model's margins."""
+    margins = shock.links_by_margin(specs)
+    links = {margin: registry.copula(text) for margin, text in zip(margins, saved.links, strict=True)}
+    return ShockEstimate(shock, links, tuple(saved.estimated), tuple(saved.free))
 
 
 def _restore_copula_formula(

@@ -224,6 +224,20 @@ class SavedAcross(_Record):
     free: list[int]
 
 
+class SavedShock(_Record):
+    """The links of one shock. Its parameters are those of all its links, in one flat list.
+
+    Attributes:
+        links: The text of each link, with the values of its parameters, in the order of the margins that it moves.
+        estimated: The positions of the estimated parameters.
+        free: Those of them that have a standard error.
+    """
+
+    links: list[str]
+    estimated: list[int]
+    free: list[int]
+
+
 class SavedDependence(_Record):
     """The fitted copula.
 
@@ -232,6 +246,7 @@ class SavedDependence(_Record):
         formula: The regression for one of its parameters, if there is one.
         terms: The fit of each term of that regression, if it has a penalty.
         across: The ties between rows, if there are any.
+        shocks: The shocks, in order.
         loglik: What the dependence adds to the log-likelihood of the margins.
         estimated: The positions of the estimated parameters. One that has a formula comes first.
         held: The positions of the estimated parameters that standard errors treat as fixed.
@@ -246,6 +261,8 @@ class SavedDependence(_Record):
     # Formats before 8 have none.
     terms: list[SavedTerm] = []
     across: SavedAcross | None
+    # Formats before 8 have none.
+    shocks: list[SavedShock] = []
     loglik: float
     estimated: list[int]
     held: list[int]

@@ -7,6 +7,7 @@ from mglm.data.uses import Readings
 from mglm.design.covariates import Covariate
 from mglm.design.crossed import CrossedFactor
 from mglm.design.encodings import Factor
+from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.engine.predictor import Predictor
 from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.estimation.margins.result import GlmFit, MarginResult
@@ -26,6 +27,7 @@ from mglm.storage.schema import (
     SavedGlm,
     SavedPredictor,
     SavedReadings,
+    SavedShock,
     SavedTerm,
 )
 
@@ -226,6 +228,7 @@ def _saved_dependence(result: ModelResult) -> SavedDependence:
         formula=formula,
         terms=[_saved_term(term) for term in estimate.terms],
         across=across,
+        shocks=[_saved_shock(shock) for shock in estimate.shocks],
         loglik=estimate.loglik,
         estimated=estimate.free,
         held=estimate.without_standard_error,
@@ -234,6 +237,12 @@ def _saved_dependence(result: ModelResult) -> SavedDependence:
         notes=estimate.notes,
         findings=_saved_findings(estimate.findings),
     )
+
+
+def _saved_shock(shock: ShockEstimate) -> SavedShock:
+    """Return the record of one shock's links. Its key and its responses are in the configuration."""
+    links = [str(link) for link in shock.links.values()]
+    return SavedShock(links=links, estimated=list(shock.estimated), free=list(shock.free))
 
 
 def _saved_candidate(candidate: CandidateSummary) -> SavedCandidate:

@@ -12,9 +12,9 @@ from scipy import optimize, stats
 import mglm
 from mglm import MglmWarning
 from mglm.base.bounds import Bounds
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.estimate import AcrossEstimate, nearest_valid_correlations
 from mglm.distributions.ties.panel import Groups, Panel
-from mglm.distributions.ties.specification import Across
 from mglm.estimation.across.equations import sum_equations
 from tests import books
 from tests.across.panels import AR1, EXCHANGEABLE, correlation, covariance, ends, given_boxes, model, panel
@@ -93,7 +93,7 @@ def test_the_equations_derivatives_are_their_differences(text, values):
     keys = np.repeat(np.arange(5), sizes)
     groups = Groups(keys, np.cumsum(rng.integers(1, 3, keys.size)) * 1.0, np.ones(keys.size))
     logs = np.log(np.sort(rng.uniform(0.05, 0.95, (2, 2, keys.size)), axis=1))
-    estimate, every = AcrossEstimate(Across.from_text(text), 2, np.array(values)), range(len(values))
+    estimate, every = AcrossEstimate(AcrossEntries.from_argument(text).ties, 2, np.array(values)), range(len(values))
 
     def terms(step=0.0, shift=0.0):
         sides = [Bounds(*own) for own in logs + shift]

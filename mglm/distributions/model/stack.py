@@ -16,6 +16,7 @@ from mglm.design.maps import CoefficientMaps
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.marginal import Marginal
+from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.processes import Process
 from mglm.engine.penalty import Penalty, PenaltyPart
@@ -58,8 +59,8 @@ class Stack:
     """All the parameters of a model: those of its margins, of its copulas, and of any ties across rows.
 
     Its `vector` has the margins in order, then the copula's estimated parameters or its formula, then the estimated
-    parameters of the ties, and last those of the size copula. A parameter without a formula is on the *free scale*
-    there, on which its range is the whole line.
+    parameters of the shocks and of the ties, and last those of the size copula. A parameter without a formula is on the
+    *free scale* there, on which its range is the whole line.
 
     Attributes:
         marginals: The model of each response.
@@ -69,6 +70,7 @@ class Stack:
         copula_formula: The copula's regression, if one of its parameters differs from row to row.
         across: The ties between the rows that share a key, if the model has any.
         size_copula: The copula of the claims' sizes, or None if they are independent.
+        shocks: The shocks, in the order in which they are applied. All other dependence joins what they leave.
     """
 
     marginals: tuple[Marginal, ...]
@@ -78,6 +80,7 @@ class Stack:
     copula_formula: CopulaFormula | None = None
     across: AcrossEstimate | None = None
     size_copula: SizeCopula | None = None
+    shocks: tuple[ShockEstimate, ...] = ()
 
     @cached_property
     def of_sizes(self) -> "Stack":
@@ -136,7 +139,7 @@ class Stack:
 
     @cached_property
     def dependence_predictors(self) -> Sequence[Predictor | Constant]:
-        """Return the predictors of the estimated parameters of dependence: the copula's, the ties', the size copula's.
+        """Return the predictors of the estimated parameters of dependence, in the order of the vector.
 
         A parameter without a formula is a constant predictor, whose link maps its range to the whole line.
         """
@@ -148,9 +151,9 @@ class Stack:
         values = values_of(self.copula, self.dim)
         ranges = ranges_of(self.copula, self.dim)
         copula_predictors = [Constant(RangeLink(ranges[i]), values[i]) for i in self.free_indices]
-        if self.across is None:
-            return copula_predictors
-        return copula_predictors + self.across.predictors
+        shock_predictors = [predictor for shock in self.shocks for predictor in shock.predictors]
+        tie_predictors = [] if self.across is None else self.across.predictors
+        return copula_predictors + shock_predictors + tie_predictors
 
     @property
     def predictors(self) -> list[Predictor | Constant]:
@@ -187,7 +190,7 @@ class Stack:
     def at(self, vector: Array) -> "Stack":
         """Return a copy whose parameters are taken from this vector.
 
-        The vector has each margin's parameters, then the copula's, then those of any ties across rows, and last the
+        The vector has each margin's parameters, then the copula's, then those of any shocks and ties, and last the
         size copula's. Parameters without a formula are mapped to the whole line in it.
         """
         margin_ends = np.cumsum([marginal.vector.size for marginal in self.marginals])
@@ -201,8 +204,12 @@ class Stack:
             stack = replace(stack, size_copula=size_copula)
         if self.copula_formula is not None:
             return replace(stack, copula_formula=self.copula_formula.at(copula_vector))
+
+        ends = np.cumsum([len(self.free_indices), *(len(shock.free) for shock in self.shocks)])
+        copula_vector, *shock_vectors, across_vector = np.split(copula_vector, ends)
+        shocks = tuple(shock.at(part) for shock, part in zip(self.shocks, shock_vectors, strict=True))
+        stack = replace(stack, shocks=shocks)
         if self.across is not None:
-            copula_vector, across_vector = np.split(copula_vector, [len(self.free_indices)])
             stack = replace(stack, across=self.across.at(across_vector))
         return replace(stack, copula=self._copula_at(copula_vector))
 

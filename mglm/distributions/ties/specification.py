@@ -30,9 +30,10 @@ KEY = "across by"
 TIME = "across time"
 LOOSE_KEY = "across by, loosely"
 
-# The arguments that each structure needs. Both may also have `rho`.
-_REQUIRED_ARGUMENTS = {"exchangeable": ("by",), "ar1": ("by", "time")}
-_EXAMPLES = "\"exchangeable(by='policy')\" or \"ar1(by='policy', time='year')\""
+# The arguments that each structure needs, and those that it may have.
+_REQUIRED_ARGUMENTS = {"exchangeable": ("by",), "ar1": ("by", "time"), "shock": ("by",)}
+_OPTIONAL_ARGUMENTS = {"exchangeable": ("rho",), "ar1": ("rho",), "shock": ("copula", "on")}
+_EXAMPLES = "\"shock(by='year')\", \"exchangeable(by='policy')\" or \"ar1(by='policy', time='year')\""
 
 
 @dataclass(frozen=True)
@@ -53,26 +54,21 @@ class Across:
     is_matched: bool = False
 
     @classmethod
-    def from_text(cls, text: Any) -> "Across":
-        """Return the specification that a text such as "ar1(by='policy', time='year')" gives, or refuse the text."""
-        if not isinstance(text, str):
-            raise MglmError(f"across must be text, such as {_EXAMPLES}, not {shorten(repr(text))}.")
+    def from_arguments(cls, arguments: dict[str, Any]) -> "Across":
+        """Return the specification that the keyword arguments of `exchangeable(…)` or `ar1(…)` give, or refuse them."""
+        by = tuple(arguments["by"]) if isinstance(arguments["by"], list) else (arguments["by"],)
+        time = arguments.get("time")
+        rho = arguments.get("rho")
 
-        with prefix_errors(OWNER):
-            arguments = _parse_arguments(text)
-            by = tuple(arguments["by"]) if isinstance(arguments["by"], list) else (arguments["by"],)
-            time = arguments.get("time")
-            rho = arguments.get("rho")
+        column_names = [*by, time] if "time" in arguments else by
+        if not by or not all(isinstance(name, str) for name in column_names):
+            raise MglmError(f"by and time take names of columns in quotes, as in {_EXAMPLES}.")
+        _check_rho(rho, has_time=time is not None)
 
-            column_names = [*by, time] if "time" in arguments else by
-            if not by or not all(isinstance(name, str) for name in column_names):
-                raise MglmError(f"by and time take names of columns in quotes, as in {_EXAMPLES}.")
-            _check_rho(rho, has_time=time is not None)
-
-            across = cls(by, time, rho)
-            variables = [*across.key.parts, *(argument.variable for argument in across.arguments)]
-            if not all(variable.uses for variable in variables):
-                raise MglmError("by and time must each name a column. Put a name such as 2023 in backticks.")
+        across = cls(by, time, rho)
+        variables = [*across.key.parts, *(argument.variable for argument in across.arguments)]
+        if not all(variable.uses for variable in variables):
+            raise MglmError("by and time must each name a column. Put a name such as 2023 in backticks.")
         return across
 
     @property
@@ -141,27 +137,37 @@ class Across:
         return block
 
 
-def _parse_arguments(text: str) -> dict[str, Any]:
-    """Return the keyword arguments in a text such as "exchangeable(by='policy')". A bare name counts as a string.
+def parse_entry(text: Any) -> tuple[str, dict[str, Any]]:
+    """Return the structure that one entry of `across` names, such as "exchangeable", and its keyword arguments.
 
-    An unknown structure is refused, and so is an argument that is unknown, missing, repeated or given by position.
+    A bare name counts as a string. An unknown structure is refused, and so is an argument that is unknown, missing,
+    repeated or given by position.
     """
-    node = parse(text, "argument")
-    call = Call(node.name, ()) if isinstance(node, Name) else node
-    if not isinstance(call, Call):
-        raise MglmError(f"Write {_EXAMPLES}, not {shorten(text)!r}.")
+    if not isinstance(text, str):
+        raise MglmError(f"across must be text or a list of texts, such as {_EXAMPLES}, not {shorten(repr(text))}.")
 
-    check_choice("structure", call.function, list(_REQUIRED_ARGUMENTS))
-    required = _REQUIRED_ARGUMENTS[call.function]
-    for name, _ in call.keywords:
-        check_choice(f"argument of {call.function}", name, (*required, "rho"))
+    with prefix_errors(OWNER):
+        node = parse(text, "argument")
+        call = Call(node.name, ()) if isinstance(node, Name) else node
+        if not isinstance(call, Call):
+            raise MglmError(f"Write {_EXAMPLES}, not {shorten(text)!r}.")
 
-    keywords = dict(call.keywords)
-    has_repeats = len(keywords) < len(call.keywords)
-    has_required = all(name in keywords for name in required)
-    if call.arguments or has_repeats or not has_required:
-        raise MglmError(f"{call.function} needs {' and '.join(required)}, by name and once, as in {_EXAMPLES}.")
-    return {name: value.name if isinstance(value, Name) else constant_of(value) for name, value in keywords.items()}
+        check_choice("structure", call.function, list(_REQUIRED_ARGUMENTS))
+        required = _REQUIRED_ARGUMENTS[call.function]
+        for name, _ in call.keywords:
+            check_choice(f"argument of {call.function}", name, (*required, *_OPTIONAL_ARGUMENTS[call.function]))
+
+        keywords = dict(call.keywords)
+        has_repeats = len(keywords) < len(call.keywords)
+        has_required = all(name in keywords for name in required)
+        if call.arguments or has_repeats or not has_required:
+            raise MglmError(f"{call.function} needs {' and '.join(required)}, by name and once, as in {_EXAMPLES}.")
+        return call.function, {name: _value_of(value) for name, value in keywords.items()}
+
+
+def _value_of(node: Any) -> Any:
+    """Return the constant that an argument of an entry stands for. A bare name is its own text."""
+    return node.name if isinstance(node, Name) else constant_of(node)
 
 
 def _check_rho(rho: Any, has_time: bool) -> None:
@@ -198,7 +204,8 @@ def check_across(copulas: Sequence[Copula], joined: Sequence[GlmSpec]) -> None:
     if non_gaussian:
         raise MglmError(
             f"across needs the Gaussian copula, not {listing(non_gaussian)}: only its scores split into a shared part "
-            "and a row's own. Use 'gaussian', or 'gaussian(rho=0)' for responses that are independent within a row."
+            "and a row's own. Use 'gaussian', or 'gaussian(rho=0)' for responses that are independent within a row. "
+            "Or tie the rows by a shock, such as \"shock(by='policy')\", which goes with any copula."
         )
     if any(isinstance(copula, Gaussian) and copula.is_singular(len(joined)) for copula in copulas):
         raise MglmError(

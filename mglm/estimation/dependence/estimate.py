@@ -6,6 +6,8 @@ from typing import Any
 from mglm.base.copula import Copula
 from mglm.copulas.independence import Independence
 from mglm.distributions.model.copula_formula import CopulaFormula
+from mglm.distributions.shocks.estimate import ShockEstimate
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.estimation.criteria import akaike_criterion
 from mglm.estimation.margins.penalised_terms import TermFit
@@ -18,7 +20,7 @@ class CopulaEstimate:
 
     Attributes:
         copula: The copula, with a value for every parameter. With a `formula`, it is the copula of the median row.
-        loglik: What the dependence adds to the margins' log-likelihood. This includes the ties `across` rows.
+        loglik: What the dependence adds to the margins' log-likelihood. This includes the `shocks` and the ties.
         free: The positions of the estimated parameters. With a `formula`, the parameter that has it comes first.
         without_standard_error: The positions of the estimated parameters that standard errors treat as fixed, because
             they ended on a bound or the data do not determine them.
@@ -29,6 +31,7 @@ class CopulaEstimate:
         terms: The fit of each term of a penalised formula.
         held_inside_range: Those of `without_standard_error` that are not on a bound. The `findings` give their cause.
             It serves only during the fit, and is not saved.
+        shocks: The shocks, whose links are by the positions of the whole model's margins.
     """
 
     copula: Any
@@ -41,6 +44,13 @@ class CopulaEstimate:
     across: AcrossEstimate | None = None
     terms: tuple[TermFit, ...] = ()
     held_inside_range: list[int] = field(default_factory=list)
+    shocks: tuple[ShockEstimate, ...] = ()
+
+    @property
+    def across_entries(self) -> AcrossEntries:
+        """Return the specifications of the shocks and of the ties, which together are the argument `across`."""
+        ties = None if self.across is None else self.across.across
+        return AcrossEntries(tuple(estimate.shock for estimate in self.shocks), ties)
 
     @property
     def on_bound(self) -> list[int]:
@@ -63,9 +73,9 @@ class CopulaEstimate:
         """Return the number of estimated parameters of the dependence, as the AIC counts them.
 
         A parameter with a formula counts for the formula's effective degrees of freedom, in place of 1. Without a
-        penalty, those are the number of coefficients. The parameters of the ties across rows count too.
+        penalty, those are the number of coefficients. The parameters of the shocks and the ties count too.
         """
-        n_parameters: float = len(self.free)
+        n_parameters: float = len(self.free) + sum(len(shock.estimated) for shock in self.shocks)
         if self.formula is not None:
             edf: float = self.formula.predictor.coefficients.size
             if self.terms:
