@@ -6,22 +6,42 @@ margin. So the link joins the size to P(V ≤ v | count), which is uniform whate
 of a vine, and it leaves every margin as fitted.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import MIN_UNIFORM, Bounds, Box
+from mglm.base.bounds import MIN_UNIFORM, Bounds, Box, rows_with_two_responses
 from mglm.base.copula import Copula
 from mglm.copulas.compiled import log_likelihood, quick_conditional_cdf
 from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse, derivative_sums, sum_over_cells
+from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles
+from mglm.distributions.model.stack import Stack
 from mglm.numerics import Array
 from mglm.numerics.factor_integral import FactorNodes
 
 # The links of one shock, by the position of each response's margin.
 Links = Mapping[int, Copula]
+
+
+class RowCopula(NamedTuple):
+    """A `copula` within a row, with the positions of the `margins` that it joins. It is the same on all rows."""
+
+    margins: tuple[int, ...]
+    copula: Copula
+
+
+def row_copulas(stack: Stack) -> list[RowCopula]:
+    """Return a model's copula and its size copula, without either if it is independence."""
+    copulas = []
+    if stack.dim > 1 and not is_independence(stack.copula):
+        copulas.append(RowCopula(stack.joined, stack.copula))
+    if stack.size_copula is not None:
+        copulas.append(RowCopula(stack.size_copula.joined, stack.size_copula.copula))
+    return copulas
 
 
 def side_given_factor(link: Copula, side: Bounds, log_factor: Array) -> Bounds:
@@ -105,6 +125,20 @@ class ShockedRows:
             logliks += log_likelihood(links[margin], [self.observed(margin), factor])
         return logliks
 
+    def copula_logliks(self, copulas: Sequence[RowCopula]) -> Array:
+        """Return what these copulas add to each row's log-likelihood. A row needs two of a copula's responses."""
+        logliks = np.zeros(self.n_rows)
+        for margins, copula in copulas:
+            if not self.sides.keys() >= set(margins):
+                continue
+            box = [self.observed(margin) for margin in margins]
+            rows = rows_with_two_responses(box)
+            if rows.size == self.n_rows:
+                logliks += log_likelihood(copula, box)
+            elif rows.size:
+                logliks[rows] += log_likelihood(copula, [side.subset(rows) for side in box])
+        return logliks
+
 
 @dataclass(frozen=True, eq=False)
 class RowsByKey:
@@ -167,11 +201,17 @@ class RowsByKey:
 
         return pair_on_cells
 
-    def sums(self, function: Callable[[ShockedRows, Array], Array], nodes: FactorNodes) -> Array:
-        """Return, at each node, the sum over its key's rows of a function of those rows and of their factor's log."""
+    def logliks_with_copulas(self, links: Links, copulas: Sequence[RowCopula], nodes: FactorNodes) -> Array:
+        """Return, at each node, the log-likelihood of its key's rows, whose `copulas` join what the factor leaves."""
+        logliks = self.logliks(links, nodes)
+        if not copulas:
+            return logliks
 
         def on_cells(rows: Array, log_factor: Array) -> Array:
-            return function(self.rows.take(rows), log_factor)[None]
+            return self.rows.take(rows).given_factor(links, log_factor).copula_logliks(copulas)[None]
 
-        is_used = np.ones(self.rows.n_rows, bool)
-        return sum_over_cells(on_cells, 1, nodes, self.key_of_row, is_used, self.repeats)[0]
+        is_used = np.zeros(self.rows.n_rows, bool)
+        for margins, _ in copulas:
+            if self.rows.sides.keys() >= set(margins):
+                is_used[rows_with_two_responses([self.rows.observed(margin) for margin in margins])] = True
+        return logliks + sum_over_cells(on_cells, 1, nodes, self.key_of_row, is_used, self.repeats)[0]
