@@ -91,7 +91,7 @@ class _TopSection(_Section):
     copula: str | Copula | list[str | Copula] = Field("gaussian", description="a name, or a list of names")
     method: Literal["ifm", "joint"] = Field("ifm", description='"ifm" or "joint"')
     dependence: str | None = Field(None, description='a formula in quotes, such as "~ Area"')
-    across: str | None = Field(None, description="text, such as \"exchangeable(by='policy')\"")
+    across: str | list[str] | None = Field(None, description="text such as \"shock(by='year')\", or a list of texts")
     size_copula: str | Copula | list[str | Copula] = Field("independence", description="a name, or a list of names")
     data: _DataSection = Field(default_factory=lambda: _DataSection.model_validate({}), description="a [data] section")
 
@@ -122,7 +122,7 @@ class Config:
     copula: Any
     method: str
     dependence: str | None
-    across: str | None
+    across: str | list[str] | None
     size_copula: Any
     data_file: DataFile
     fit_defaults: dict[str, Any]

@@ -19,8 +19,8 @@ from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
 from mglm.distributions.model.rows import GlmSpec
-from mglm.distributions.shocks.specification import AcrossEntries
-from mglm.distributions.ties.specification import Across, check_across
+from mglm.distributions.shocks.specification import NO_ENTRIES, AcrossEntries, check_shocks
+from mglm.distributions.ties.specification import check_across
 from mglm.errors import MglmError, check_choice, prefix_errors
 from mglm.estimation.across.balance import experience_balance_findings
 from mglm.estimation.dependence.formula import OWNER, formula_refusal
@@ -34,11 +34,12 @@ from mglm.estimation.dependence.sizes import (
 )
 from mglm.estimation.dependence.unfittable import check_can_be_fitted
 from mglm.estimation.dependence.unused import check_nothing_is_ignored
-from mglm.estimation.fitting import DependenceSpec, fit_model
+from mglm.estimation.fitting import fit_model
 from mglm.estimation.margins.properness import Properness, check_properness
 from mglm.estimation.margins.specification import MarginSpec
 from mglm.estimation.problem import FitOptions, FitProblem
 from mglm.estimation.result import ModelResult
+from mglm.estimation.row_sets import DependenceSpec
 from mglm.findings import warn_of_findings
 from mglm.formula.terms import Formula, parse_formula
 from mglm.frame.claims import has_table_per_margin
@@ -76,8 +77,9 @@ class Model:
         copula: A name such as "gumbel" or "student(df=4)", or a `Copula`. Given a list, or "auto", the lowest AIC wins.
         method: "ifm" fits the margins and then the copula. "joint" goes on to maximise over everything.
         dependence: A formula such as "~ Area + s(Age)" for the copula's parameter. Any other parameter is a constant.
-        across: Ties the rows that share a key too, under the Gaussian copula: "exchangeable(by='policy')", or
-            "ar1(by='policy', time='year')", which fades with time. A `rho=` among its arguments is fixed.
+        across: Ties the rows that share a key too. "shock(by='year', copula='gumbel')" gives each key an unobserved
+            factor. "exchangeable(by='policy')" and "ar1(by='policy', time='year')" are Gaussian. A parameter that has
+            a value is fixed. A list has the keys with the largest groups first, and any Gaussian entry last.
         size_copula: Joins the sizes of the claims: costs given their counts, or the `per_claim` parts of one claim. It
             takes all that `copula` takes.
     """
@@ -89,7 +91,7 @@ class Model:
         *,
         method: str = "ifm",
         dependence: str | None = None,
-        across: str | None = None,
+        across: str | Sequence[str] | None = None,
         size_copula: str | Copula | Sequence[str | Copula] = "independence",
     ) -> None:
         margin_list = list(margins) if hasattr(margins, "__iter__") else []
@@ -107,11 +109,11 @@ class Model:
         self._configured_file: DataFile | None = None
         self._fit_defaults: dict[str, Any] = {}
 
-    def _assemble(self, specifications: Sequence[MarginSpec], across_text: str | None) -> None:
+    def _assemble(self, specifications: Sequence[MarginSpec], across: str | Sequence[str] | None) -> None:
         """Set the model's margins, candidate copulas, copula's formula and ties across rows, and check that they agree.
 
         Each cost is first linked to its count, which takes it out of the copula. The dependence must suit the margins
-        that are left to join. `across_text` is the user's argument `across`.
+        that are left to join. `across` is the user's argument.
         """
         self._margins = link_margins_to_counts(specifications)
         self._count_aliases = count_aliases(specifications)
@@ -130,7 +132,7 @@ class Model:
             self._dependence_formula = self._parse_dependence(self._dependence_text)
             self._copulas = self._copulas_that_take_a_formula()
 
-        self._across = None if across_text is None else self._parse_across(across_text)
+        self._across = self._parse_across(across)
         self._size_copulas, self._size_copula_as_text = self._candidate_size_copulas()
 
     def _candidate_size_copulas(self) -> tuple[list[Copula], str | list[str]]:
@@ -180,14 +182,18 @@ class Model:
                 raise MglmError(refusal)
         return suitable
 
-    def _parse_across(self, text: str) -> Across:
-        """Return the ties between rows, from text such as "exchangeable(by='policy')", if the model can have them."""
-        across = AcrossEntries.from_argument(text).ties
-        check_across(self._copulas, self._joined_specs())
+    def _parse_across(self, argument: str | Sequence[str] | None) -> AcrossEntries:
+        """Return the shocks and the ties between rows, from the argument `across`, if the model can have them."""
+        across = AcrossEntries.from_argument(argument)
+        if not across.all:
+            return across
+        check_shocks(across.shocks, [margin.main_spec for margin in self._margins])
+        if across.ties is not None:
+            check_across(self._copulas, self._joined_specs())
         if self._method == "joint":
             raise MglmError("across is fitted in stages, since its full likelihood is not exact. Use method='ifm'.")
         if self._dependence_text is not None:
-            raise MglmError("across needs the same correlations in every row. Leave out either it or dependence.")
+            raise MglmError("across needs the same copula in every row. Leave out either it or dependence.")
         return across
 
     def _open(self, options: FitOptions, data: Any, with_copula: bool = True) -> tuple["Model", FitProblem]:
@@ -205,10 +211,9 @@ class Model:
 
         # Two names may have turned out to be one column, which can tie a cost to its count or break a rule.
         model = copy(self)
-        across_text = None if self._across is None else str(self._across)
         with prefix_errors(names.explanation):
             model._dependence_text = names.standardise_formula(self._dependence_text)
-            model._assemble(problem.margins, across_text)
+            model._assemble(problem.margins, self._across.as_argument)
             check_outcomes([margin.specs for margin in model._margins])
         return model, problem
 
@@ -229,11 +234,11 @@ class Model:
     @property
     def _settings(self) -> dict[str, Any]:
         """Return the arguments of the model other than its margins, as text. Those that are None are left out."""
-        settings = {"copula": self._copula_as_text, "method": self._method}
+        settings: dict[str, Any] = {"copula": self._copula_as_text, "method": self._method}
         if self._dependence_text is not None:
             settings["dependence"] = str(self._dependence_text)
-        if self._across is not None:
-            settings["across"] = str(self._across)
+        if self._across.all:
+            settings["across"] = self._across.as_argument
         if asks_for_dependence(self._size_copulas):
             settings[SIZE_COPULA] = self._size_copula_as_text
         return settings
@@ -292,7 +297,7 @@ class Model:
             threads: How many threads to use; by default, the cores available, up to 8. Results do not depend on it.
             cluster: A column. The errors then allow for any dependence between rows that share it, and for any
                 variance. A list of two columns gives two-way errors, for rows that share either. True makes each row
-                a cluster of its own. `across` implies its `by`.
+                a cluster of its own. `across` implies its `by`, or its first two.
             claims: For margins with `per_claim`: a table with a row for each claim, of any kind that `data` can be; or
                 a mapping from each such margin's name to its table. `missing` says what to do with claims that have
                 no policy, and with counts that disagree with the claims.
@@ -315,7 +320,7 @@ class Model:
             model, problem = self._open(options, data)
             configuration = model._configuration(problem, data, claims)
             result = fit_model(problem, model._second_stage(), configuration)
-            if self._across is not None:
+            if self._across.ties is not None and not self._across.shocks:
                 result.estimate.findings.extend(experience_balance_findings(result.stack, problem.frame.source))
 
         warn_of_findings(result.findings)
@@ -398,8 +403,8 @@ class Model:
         `problem` has the margins and the options, in the data's spelling. `data` and `claims` are the user's arguments.
         """
         configuration = self._settings
-        if problem.options.across is not None:
-            configuration["across"] = str(problem.options.across)
+        if problem.options.across.all:
+            configuration["across"] = problem.options.across.as_argument
         configuration["data"] = _data_section(problem, data, claims)
         configuration["margins"] = [margin.plain_arguments() for margin in problem.margins]
         return configuration
@@ -442,7 +447,7 @@ def _data_section(problem: FitProblem, data: Any, claims: Any) -> dict[str, Any]
         section["path"] = _file_name(data)
 
     # The number of threads does not change the results, and `across` belongs at the top of a configuration.
-    section |= replace(problem.options, threads=None, across=None).non_default_values()
+    section |= replace(problem.options, threads=None, across=NO_ENTRIES).non_default_values()
     if problem.on:
         section["on"] = list(problem.on)
 

@@ -140,8 +140,8 @@ def copula_tests(
     """
     margins = joined_margins(result)
     cluster = margins[0].rows.cluster
-    across = None if result.estimate.across is None else result.estimate.across.across
-    if across is not None and cluster in (None, True):
+    across = result.estimate.across_entries
+    if across.all and cluster in (None, True):
         cluster = across.cluster
 
     keys = cluster_arguments(cluster, across)

@@ -383,16 +383,17 @@ def margin_parts(margin: MarginResult, is_in_a_model: bool = False) -> list[Part
 
 
 def copula_title(result: ModelResult) -> str:
-    """Return the name of a model's copula, with any rotation and formula, or with the kind of its ties across rows."""
+    """Return the name of a model's copula, with any rotation and formula, and with any ties and shocks."""
     estimate = result.estimate
-    if estimate.across is not None:
-        return f"gaussian, {estimate.across.across.kind} across rows"
-
     title = estimate.copula.name
+    if estimate.across is not None:
+        title = f"gaussian, {estimate.across.across.kind} across rows"
     if hasattr(estimate.copula, "rotation"):
         title += f", rotated by {estimate.copula.rotation}°"
     if estimate.formula is not None:
         title += f", {estimate.formula.parameter_name} {estimate.formula.predictor.design.formula}"
+    for shock in estimate.shocks:
+        title += f", shock by {shock.shock.key.name}"
     return title
 
 

@@ -14,6 +14,7 @@ from mglm.base.interval import REAL, Interval, from_free, from_free_derivative, 
 from mglm.base.parameters import labels_of, ranges_of, values_of
 from mglm.design.terms import DesignTerm
 from mglm.distributions.copulas import is_vine
+from mglm.distributions.shocks.estimate import shock_labels
 from mglm.errors import MglmError
 from mglm.estimation.criteria import akaike_criterion
 from mglm.estimation.dependence.structure import pair_summaries
@@ -265,7 +266,7 @@ def penalised_terms(margin: MarginResult) -> Iterator[PenalisedTerm]:
 
 
 def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
-    """Return the parameters of a copula that has no formula, and then those of any ties across rows, with intervals.
+    """Return the parameters of a copula that has no formula, and then those of any shocks and ties, with intervals.
 
     A parameter that is not in the model's covariance, because it was fixed or ended on a bound, has NaN for its error.
     Ties across rows are correlations between the rows that share a key, such as a customer. The result has the labels,
@@ -276,14 +277,21 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
     values = values_of(stack.copula, stack.dim)
     ranges = list(ranges_of(stack.copula, stack.dim))
     free_indices = list(stack.free_indices)
-    n_copula_parameters = values.size
+
+    names = [margin.name for margin in result.margins]
+    for shock, labels_of_shock in zip(stack.shocks, shock_labels(stack.shocks, names), strict=True):
+        free_indices += [values.size + i for i in shock.free]
+        labels = labels + labels_of_shock
+        values = np.append(values, shock.values)
+        ranges = ranges + shock.ranges
+    start_of_ties = values.size
 
     ties = stack.across
     if ties is not None:
         labels = labels + ties.labels(stack.joined_names)
         values = np.append(values, ties.values)
         ranges = ranges + ties.ranges
-        free_indices += [n_copula_parameters + i for i in ties.free]
+        free_indices += [start_of_ties + i for i in ties.free]
 
     free_scale_standard_errors = np.full(values.size, np.nan)
     if result.covariance is not None:
@@ -293,7 +301,7 @@ def _dependence_estimates(result: ModelResult) -> _DependenceEstimates:
 
     # The first parameters of exchangeable ties are shares of variance, one for each response.
     if ties is not None and ties.across.time is None:
-        for i in range(n_copula_parameters, n_copula_parameters + ties.dim):
+        for i in range(start_of_ties, start_of_ties + ties.dim):
             lower, upper = _shared_variance_interval(values[i], free_scale_standard_errors[i])
             rows[i] = rows[i]._replace(lower=lower, upper=upper)
     return _DependenceEstimates(labels, rows, free_indices)
@@ -439,7 +447,7 @@ def candidate_table(result: ModelResult) -> pd.DataFrame:
         return akaike_criterion(line.copula_loglik, line.n_parameters)
 
     aic_without_size_copula = lines[0].aic if lines else sum(margin.aic for margin in result.margins)
-    if result.stack.dim < 2 and result.stack.across is None:
+    if result.stack.dim < 2 and not result.estimate.across_entries.all:
         lines = []
     lines = [line._replace(aic=line.aic + added_to_aic(result.size_candidates[0])) for line in lines]
     for line in result.size_candidates:

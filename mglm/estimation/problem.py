@@ -9,8 +9,9 @@ from mglm.base.copula import Copula
 from mglm.copulas.compiled import has_point_kernel
 from mglm.data.block import BLOCK_ROWS, LONG_BLOCK_ROWS
 from mglm.data.uses import Reading
+from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
-from mglm.distributions.ties.specification import Across
+from mglm.distributions.shocks.specification import NO_ENTRIES, AcrossEntries
 from mglm.errors import MglmError, shorten
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.inference.checks import fit_and_check
@@ -44,7 +45,7 @@ class FitOptions:
         cluster: The column, or the two columns, of clustered errors. True makes each row a cluster.
         claims: The table of single claims, or such a table for each margin.
         on: The columns that tie a claim to its policy.
-        across: The ties between rows that share a key.
+        across: The shocks and the ties between rows that share a key.
         fractional_repeats: Whether `frequency` may hold fractions. It is for scikit-learn's sample weights, which the
             estimator has checked.
     """
@@ -57,7 +58,7 @@ class FitOptions:
     cluster: str | bool | Sequence[str] | None = None
     claims: Any = None
     on: Any = None
-    across: Across | None = None
+    across: AcrossEntries = NO_ENTRIES
     fractional_repeats: bool = False
 
     def __post_init__(self) -> None:
@@ -67,18 +68,18 @@ class FitOptions:
             )
         object.__setattr__(self, "cluster", _checked_cluster(self.cluster))
 
-    def with_ties(self, across: Across | None) -> "FitOptions":
-        """Return the options with these ties between rows. Their key clusters the errors, unless `cluster` is set."""
-        if across is None:
+    def with_ties(self, across: AcrossEntries) -> "FitOptions":
+        """Return the options with these ties between rows. Their keys cluster the errors, unless `cluster` is set."""
+        if not across.all:
             return self
         if self.cluster is True:
             raise MglmError("cluster=True takes the rows as independent, and across ties them. Leave cluster out.")
         return replace(self, across=across, cluster=self.cluster or across.cluster)
 
     @property
-    def _clusters_are_keys(self) -> bool:
-        """Return whether errors are clustered by the very key that ties rows under `across`."""
-        return self.across is not None and self.cluster == self.across.cluster
+    def clusters_are_keys(self) -> bool:
+        """Return whether errors are clustered by the very keys that tie rows under `across`."""
+        return bool(self.across.all) and self.cluster == self.across.cluster
 
     @property
     def _cluster_arguments(self) -> list[Argument]:
@@ -96,7 +97,10 @@ class FitOptions:
     @property
     def arguments(self) -> tuple[Argument, ...]:
         """Return what the model frame must read for `across` and for the clusters. A shared key is listed once."""
-        across_arguments = () if self.across is None else self.across.arguments
+        across_arguments = list(self.across.arguments)
+        if self.across.shocks:
+            # A shock moves single claims too, and their errors are clustered by all the keys.
+            across_arguments += [replace(entry.key_argument, for_claims=True) for entry in self.across.all]
         by_key = {argument.key: argument for argument in (*across_arguments, *self._cluster_arguments)}
         return tuple(by_key.values())
 
@@ -114,7 +118,7 @@ class FitOptions:
     def with_column_names(self, names: ColumnNames) -> "FitOptions":
         """Return the options with every column spelt as in `names`, the names that the data give to the columns."""
         # Clusters that come from `across` are dropped here, and come back with its new spelling.
-        cluster = None if self._clusters_are_keys else self.cluster
+        cluster = None if self.clusters_are_keys else self.cluster
         if isinstance(cluster, str):
             cluster = names.standardise_argument(cluster)
         elif isinstance(cluster, list):
@@ -126,8 +130,6 @@ class FitOptions:
             frequency=names.standardise_argument(self.frequency),
             cluster=cluster,
         )
-        if self.across is None:
-            return options
         return options.with_ties(self.across.with_column_names(names))
 
     def open(
@@ -219,6 +221,24 @@ def _passes_are_compiled(margins: Sequence[MarginSpec], copulas: Sequence[Copula
     return margins_are_tabulated and all(has_point_kernel(copula) for copula in copulas)
 
 
+def _with_counts_of_claims(required: Sequence[RequiredColumns], roles: Roles) -> list[RequiredColumns]:
+    """Return each margin's required columns, where a margin of single claims also has those of its count's margin.
+
+    A shock ties a claim to the factor given its policy's count, so each claim needs the distribution of that count.
+    """
+    extended = list(required)
+    for margin in roles.per_claim:
+        of_counts = [
+            variable for count in roles.conditioning_chain(margin)[:-1] for variable in required[count].variables
+        ]
+        extended[margin] = replace(
+            required[margin],
+            from_policies=tuple(of_counts),
+            other_variables=tuple(dict.fromkeys([*required[margin].other_variables, *of_counts])),
+        )
+    return extended
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitRequest(Request):
     """The columns that a fit asks of its data, with the arguments that name them.
@@ -252,6 +272,8 @@ class FitRequest(Request):
         that tie a claim to its policy.
         """
         required = [margin.required_columns for margin in margins]
+        if options.across.shocks:
+            required = _with_counts_of_claims(required, Roles.of([margin.main_spec for margin in margins]))
         if dependence is not None:
             covariates = tuple(dependence.inputs)
             required.append(RequiredColumns(OWNER, None, (*covariates, *dependence.offsets), covariates=covariates))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mglm.distributions.ties.specification import Across
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.engine.predictor import Predictor
 from mglm.estimation.margins.result import MarginResult, readings_of
 from mglm.frame.request import Argument, Request, RequiredColumns
@@ -17,20 +17,20 @@ def grouping_argument(by: str, number: int = 0) -> Argument:
     return Argument(owner="by", key=f"levels by {number}", kind="levels", texts=(by,), for_claims=True)
 
 
-def cluster_arguments(cluster: str | bool | Sequence[str] | None, across: Across | None) -> list[Argument]:
+def cluster_arguments(cluster: str | bool | Sequence[str] | None, across: AcrossEntries) -> list[Argument]:
     """Return the arguments that read the keys of the clusters, on policies and on their claims.
 
-    `cluster` is the argument of `fit`. There is no key if each row is a cluster, or if errors are not clustered.
+    `cluster` is the argument of `fit`. There is no key if each row is a cluster, or if errors are not clustered. A key
+    of `across` is read only once.
     """
-    if across is not None and cluster == across.cluster:
-        return [replace(across.key_argument, for_claims=True)]
     if cluster is None or isinstance(cluster, bool):
         return []
+    keys_of_across = {entry.cluster: entry.key_argument for entry in across.all}
     texts = [cluster] if isinstance(cluster, str) else cluster
-    return [
-        Argument(owner="cluster", key=f"cluster {i}", kind="key", texts=(text,), for_claims=True)
-        for i, text in enumerate(texts)
+    arguments = [
+        keys_of_across.get(text, Argument("cluster", f"cluster {i}", "key", (text,))) for i, text in enumerate(texts)
     ]
+    return [replace(argument, for_claims=True) for argument in arguments]
 
 
 def request_like_the_fit(

@@ -173,7 +173,8 @@ class ClaimJoin:
         if claims is None:
             return cls(required, claims=None, from_claims={})
 
-        covariate_columns = {name for covariate in required.covariates for name in covariate.uses}
+        policy_variables = (*required.covariates, *required.from_policies)
+        covariate_columns = {name for variable in policy_variables for name in variable.uses}
         from_claims = {}
         for name in claims.columns:
             joined_name = names.standard_name(name)

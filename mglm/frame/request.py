@@ -28,6 +28,7 @@ class RequiredColumns:
         covariates: Those variables that the terms of the formulas read.
         counts: Those variables that must be whole numbers.
         per_claim: The policies' count of claims, if the variables are read for each claim and not for each policy.
+        from_policies: Those variables, besides the covariates, that a claim must take from its policy.
     """
 
     owner: str
@@ -37,6 +38,7 @@ class RequiredColumns:
     covariates: tuple[Variable, ...] = ()
     counts: tuple[Variable, ...] = ()
     per_claim: Variable | None = None
+    from_policies: tuple[Variable, ...] = ()
 
     @property
     def variables(self) -> tuple[Variable, ...]:

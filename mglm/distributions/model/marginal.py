@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mglm.base.bounds import Bounds
+from mglm.base.bounds import Bounds, Box
 from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.design.products import scatter_rows, sparse_model_matrix
@@ -294,6 +294,11 @@ class Marginal:
             inverse_widths = scatter_rows(np.ones(rows.y.size) / (2 * movable.steps[k]), rows.index, block.n_rows)
             scaled_design = sparse_model_matrix(pieces, movable.glm.maps[k], block.n_rows) * inverse_widths[:, None]
             yield PerturbedSides(self.side(block, forward), self.side(block, backward), scaled_design)
+
+
+def box_of_margins(marginals: Sequence[Marginal], block: Block) -> Box:
+    """Return the bounds log F(y−) and log F(y) of each of these responses on a block, under its fitted margin."""
+    return [marginal.side(block) for marginal in marginals]
 
 
 def response_distribution(distributions: Sequence[GlmDistribution]) -> ExplicitDistribution:

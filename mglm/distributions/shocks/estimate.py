@@ -46,6 +46,11 @@ class ShockEstimate:
         """The position of the margin whose link has each parameter."""
         return np.repeat(list(self.links), [len(names_of(link, 2)) for link in self.links.values()])
 
+    def free_within_link(self, margin: int) -> list[int]:
+        """Return the positions of one link's free parameters, counted among that link's own parameters."""
+        of_link = np.flatnonzero(self.margin_of_parameter == margin)
+        return [position for position, i in enumerate(of_link) if i in self.free]
+
     @property
     def predictors(self) -> list[Constant]:
         """Each free parameter as a constant predictor, whose link function takes its range to the whole line."""

@@ -212,6 +212,14 @@ class AcrossEntries(NamedTuple):
         return texts[0] if texts else None
 
     @property
+    def cluster(self) -> str | list[str] | None:
+        """The argument `cluster` of `fit` that the entries imply: their key, or their first two keys."""
+        keys = list(dict.fromkeys(entry.cluster for entry in self.all))
+        if len(keys) > 1:
+            return keys[:2]
+        return keys[0] if keys else None
+
+    @property
     def arguments(self) -> tuple[Argument, ...]:
         """The requests to the model frame for the keys, and for any time."""
         return tuple(argument for entry in self.all for argument in entry.arguments)
@@ -220,6 +228,10 @@ class AcrossEntries(NamedTuple):
         """Return the entries with their columns spelt as in the headers of the data, which `names` holds."""
         ties = None if self.ties is None else self.ties.with_column_names(names)
         return AcrossEntries(tuple(shock.with_column_names(names) for shock in self.shocks), ties)
+
+
+# The entries of a model whose rows are independent.
+NO_ENTRIES = AcrossEntries()
 
 
 def check_shocks(shocks: Sequence[Shock], specs: Sequence[GlmSpec]) -> None:

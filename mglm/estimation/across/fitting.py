@@ -1,15 +1,15 @@
 """Estimates the dependence across rows, with the margins and the correlations within a row held fixed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from mglm.base.bounds import Box
 from mglm.data.block import Block
 from mglm.data.source import MemorySource, Source
-from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.ties.estimate import (
     MAX_SHARED_VARIANCE,
     AcrossEstimate,
@@ -17,13 +17,16 @@ from mglm.distributions.ties.estimate import (
     parameter_entries,
     within_row_correlations,
 )
-from mglm.distributions.ties.panel import Panel
+from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.propagation import gain_in_loglik
 from mglm.distributions.ties.specification import OWNER, Across
 from mglm.errors import MglmError, counted, listing
 from mglm.estimation.across.equations import sum_equations
 from mglm.estimation.across.roots import EquationValues, solve_by_scoring
-from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.fitting import candidate_summary
+from mglm.estimation.dependence.ifm import Candidate
+from mglm.estimation.margins.fitting import FittedGlms
+from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
@@ -105,20 +108,19 @@ class KeyCounts(NamedTuple):
 
 
 @progress_stage("across rows")
-def with_across(
-    within_rows: CopulaEstimate, across: Across, marginals: Sequence[Marginal], source: Source[Block]
-) -> CopulaEstimate:
-    """Return the copula's estimate with the correlations between rows of a key added, and their gain in likelihood.
+def with_ties(result: ModelResult, across: Across, fitted_glms: FittedGlms) -> ModelResult:
+    """Return the model with the correlations between rows of a key added, and with their gain in likelihood.
 
     Args:
-        within_rows: The fitted Gaussian copula within a row. It is held fixed.
+        result: The fitted margins, and the fitted Gaussian copula within a row. They are held fixed.
         across: Which rows are tied, and how. If it gives rho, nothing is estimated.
-        marginals: The fitted margins that the copula joins. They are held fixed too.
-        source: Blocks from `across.group_by_key`, so that all the rows of a key lie together in one block.
+        fitted_glms: The margins' fits, with blocks from `across.group_by_key`. All the rows of a key lie together.
     """
+    within_rows = result.estimate
+    marginals = result.stack.joined_marginals
     names = [marginal.name for marginal in marginals]
     copula = within_rows.copula
-    panels = source.map(partial(Panel.of, marginals))
+    panels = fitted_glms.data.source.map(partial(_panel_of_block, partial(fitted_glms.box_of, marginals)))
     counts = panels.reduce(KeyCounts.of)
 
     findings: list[Finding] = []
@@ -133,13 +135,22 @@ def with_across(
 
     loglik_gain = panels.reduce(partial(gain_in_loglik, estimate.process(copula)))
     note = f"Rows are tied by {across}, in {counted(counts.n_keys, 'group')}."
-    return replace(
+    with_across = replace(
         within_rows,
         across=replace(estimate, n_keys=counts.n_keys),
         loglik=within_rows.loglik + loglik_gain,
         notes=[*within_rows.notes, note],
         findings=[*within_rows.findings, *(finding.with_subject(OWNER) for finding in findings)],
     )
+
+    # The summary of the only candidate is made again, since the ties add parameters and likelihood.
+    summary = candidate_summary(Candidate("gaussian", with_across), result.margins)
+    return replace(result, estimate=with_across, candidates=(summary,))
+
+
+def _panel_of_block(box_of_block: Callable[[Block], Box], block: Block) -> Panel:
+    """Return the keys and times of a sorted block, with the bounds of its responses' uniforms."""
+    return Panel(Groups.of(block), box_of_block(block))
 
 
 def _check_keys(across: Across, counts: KeyCounts) -> None:

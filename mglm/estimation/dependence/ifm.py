@@ -1,6 +1,6 @@
 """Inference for margins: fits each candidate copula with the margins held fixed, and keeps the lowest AIC."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, combinations
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm import registry
+from mglm.base.bounds import Box
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, values_of
 from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
@@ -66,9 +67,9 @@ def auto_candidates(dim: int) -> list[Copula]:
     return [registry.copula(name) for name in names] + installed_candidates(dim)
 
 
-def _uniforms_of_block(marginals: Sequence[Marginal], block: Block) -> UniformBlock:
-    """Return the bounds log F(y−) and log F(y) of each response on one block, under its fitted margin."""
-    return UniformBlock(tuple(marginal.side(block) for marginal in marginals), block.repeat_counts)
+def _uniforms_of_block(box_of_block: Callable[[Block], Box], block: Block) -> UniformBlock:
+    """Return the bounds of the responses' uniforms on one block, with how often each row is repeated."""
+    return UniformBlock(tuple(box_of_block(block)), block.repeat_counts)
 
 
 def pseudo_observations(marginals: Sequence[Marginal], fitted_glms: FittedGlms) -> PseudoObservations:
@@ -85,7 +86,7 @@ def pseudo_observations(marginals: Sequence[Marginal], fitted_glms: FittedGlms) 
             )
 
     data = fitted_glms.data
-    to_uniforms = partial(_uniforms_of_block, marginals)
+    to_uniforms = partial(_uniforms_of_block, partial(fitted_glms.box_of, marginals))
     observations = PseudoObservations(
         source=data.source.map(to_uniforms),
         names=tuple(marginal.name for marginal in marginals),

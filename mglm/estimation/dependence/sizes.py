@@ -4,7 +4,7 @@ Given its count n > 0, a cost has the uniform F(cost | n). A peril without a cla
 So only the policies with claims on two or more perils say anything of the size copula.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
@@ -13,11 +13,12 @@ import numpy as np
 from scipy import special
 
 from mglm import registry
+from mglm.base.bounds import Box
 from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
 from mglm.data.block import Block, join_blocks
 from mglm.data.reductions import PreparedData
-from mglm.data.source import MemorySource, Source
+from mglm.data.source import MemorySource
 from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.roles import Roles
@@ -200,10 +201,10 @@ class _PairSums(NamedTuple):
     of_products: Array
 
 
-def _pair_sums(marginals: Sequence[Marginal], whole_block: Block) -> _PairSums:
+def _pair_sums(marginals: Sequence[Marginal], box_of_block: Callable[[Block], Box], whole_block: Block) -> _PairSums:
     """Return one block's sums for the correlations of the sizes' uniforms. An interval counts as its midpoint."""
     block = rows_with_two_sizes(marginals, whole_block)
-    sides = [marginal.side(block) for marginal in marginals]
+    sides = box_of_block(block)
     is_observed = np.array([side.is_observed for side in sides], float)
     u = is_observed * [(np.exp(side.lower) + np.exp(side.upper)) / 2 for side in sides]
 
@@ -217,7 +218,7 @@ def _pair_sums(marginals: Sequence[Marginal], whole_block: Block) -> _PairSums:
     )
 
 
-def independence_findings(marginals: Sequence[Marginal], source: Source[Block], is_only_group: bool) -> list[Finding]:
+def independence_findings(marginals: Sequence[Marginal], fitted_glms: FittedGlms, is_only_group: bool) -> list[Finding]:
     """Return a finding if the data clearly contradict the independence of these sizes. It takes one pass.
 
     The test is Spearman's, with the fitted uniforms F(y) in place of ranks. Their correlation r, on the n rows with
@@ -225,10 +226,10 @@ def independence_findings(marginals: Sequence[Marginal], source: Source[Block], 
 
     Args:
         marginals: The fitted margins of the sizes.
-        source: The rows of the fit: policies for costs, or claims for the parts of a claim.
+        fitted_glms: The fits with their rows: policies for costs, or claims for the parts of a claim.
         is_only_group: Whether these are the model's only group of sizes, so that `size_copula` would take them.
     """
-    sums = source.reduce(partial(_pair_sums, marginals))
+    sums = fitted_glms.data.source.reduce(partial(_pair_sums, marginals, partial(fitted_glms.box_of, marginals)))
     means = sums.of_u / sums.n_rows
     variances = sums.of_u_squared / sums.n_rows - means**2
     covariances = sums.of_products / sums.n_rows - means * means.T

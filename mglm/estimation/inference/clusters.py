@@ -399,7 +399,7 @@ def _estimated_entries(row_values: _RowValues, block: Block) -> float:
     return row_values(subsample).nnz * block.n_rows / subsample.n_rows
 
 
-def _score_matrix(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], n_rows: int) -> sparse.sparray:
+def score_matrix(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], n_rows: int) -> sparse.sparray:
     """Return each row's scores by all the coefficients, as a sparse (rows, parameters) matrix.
 
     For each predictor, `scores` has its model matrix times each row's ∂ℓ/∂η. That is held in compact *pieces*: a
@@ -413,7 +413,7 @@ def _score_matrix(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], n_r
 
 def _score_rows(scores: ScoreFunction, maps: Sequence[CoefficientMaps], block: Block) -> sparse.sparray:
     """Evaluate the `scores` on a block, and return them as a sparse (rows, parameters) matrix."""
-    return _score_matrix(scores(block), maps, block.n_rows)
+    return score_matrix(scores(block), maps, block.n_rows)
 
 
 def _sums_by_unit(values: sparse.sparray, block: Block) -> sparse.sparray:
@@ -428,7 +428,7 @@ def meat_of_units(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], blo
     For each predictor, `scores` has its model matrix times each row's ∂ℓ/∂η. That is held in compact *pieces*: a
     level's code for each row, and perhaps numeric columns. `maps` expands those to a column for each coefficient.
     """
-    unit_scores = _sums_by_unit(_score_matrix(scores, maps, block.n_rows), block)
+    unit_scores = _sums_by_unit(score_matrix(scores, maps, block.n_rows), block)
     return ClusterProducts.of(eliminated_positions(maps), unit_scores)
 
 

@@ -92,7 +92,7 @@ def with_errors_across_rows(
     if not reason:
         are_block_units = cluster_keys[0].key == KEY
         if not are_block_units:
-            _check_nested(cluster_keys, data)
+            check_nested(cluster_keys, data)
         try:
             return with_clustered_errors(result, data, cluster_keys, both_stages, are_block_units)
         except MeatTooLarge:
@@ -241,7 +241,7 @@ def _joint_sandwich(result: ModelResult, clusters: AnyClusters) -> Covariance | 
     return bread.sandwich(meat_with_priors(stack, meat))
 
 
-def _check_nested(cluster_keys: Sequence[Variable], data: PreparedData) -> None:
+def check_nested(cluster_keys: Sequence[Variable], data: PreparedData) -> None:
     """Refuse clusters that split the groups of rows which `across` ties, since such clusters are not independent.
 
     Of two columns to cluster by, it is enough that one keeps those groups whole.

@@ -166,7 +166,7 @@ def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covaria
     # Rounding leaves the product a little asymmetric.
     copula_block = (copula_block + copula_block.T) / 2
     copula_block *= np.sqrt(np.outer(df_allowance, df_allowance))
-    return _join_margins_and_copula(margins_block, sensitivity.to_margins, copula_block)
+    return join_margins_and_copula(margins_block, sensitivity.to_margins, copula_block)
 
 
 def _add_copula_by_propagation(
@@ -234,7 +234,7 @@ def _copula_sensitivity(stack: Stack, sums: ScoreSums, margins_bread: Covariance
     return _CopulaSensitivity(to_margins, to_scores=np.hstack([to_margin_scores, inverse_curvature]))
 
 
-def _join_margins_and_copula(margins_block: Covariance, sensitivity: Array, copula_block: Array) -> Covariance:
+def join_margins_and_copula(margins_block: Covariance, sensitivity: Array, copula_block: Array) -> Covariance:
     """Return the covariance of the margins' estimates and the copula's together, from the two diagonal blocks.
 
     `sensitivity` is the derivative of the copula's estimate by the margins' estimates. The copula's score is

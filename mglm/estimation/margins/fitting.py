@@ -1,16 +1,18 @@
 """Fits several GLMs to one source, sharing the passes and the keys that they have in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from mglm.base.bounds import Box
 from mglm.base.family import fixed_parameters_of
 from mglm.data.block import Block, join_blocks
 from mglm.data.reductions import PreparedData, Subsample, distinct_rows
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.survey import Survey, survey_variables
+from mglm.distributions.model.marginal import Marginal, box_of_margins
 from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError, counted, prefix_errors
@@ -43,6 +45,8 @@ class FittedGlms:
         n_obs: The number of rows, repeats included.
         left_out: The numbers of rows that were left out, by reason.
         outline: What the reading saw of the columns, such as their types and ranges.
+        box_of: Takes some fitted margins and a block, and returns the bounds of the uniforms that a copula is to join.
+            Under shocks, those are what the shocks leave.
     """
 
     fits: dict[GlmSpec, GlmFit]
@@ -51,6 +55,7 @@ class FittedGlms:
     n_obs: int
     left_out: dict[str, int]
     outline: Outline
+    box_of: Callable[[Sequence[Marginal], Block], Box] = box_of_margins
 
 
 class _GlmSurvey(NamedTuple):

@@ -1,0 +1,390 @@
+"""The estimating equations of all the dependence under shocks, as a sum of one term for each row.
+
+Most of them are posterior means. Let G(v) be the sum of some scores over a key's rows, given that its factor is v. The
+key's equation is E[G]. When one row changes, so do its scores g, and its log-likelihood l, which tilts the posterior:
+
+    change in E[G] = E[change in g] + Cov(G, change in l).
+
+So with the posterior and G held as they are at the estimates, a row's term E[g] + Cov(G, l) has the right derivatives
+by that row's uniforms and by every parameter. The sandwich takes them by differences, one block at a time.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mglm.base.bounds import Bounds, Box
+from mglm.copulas.compiled import log_likelihood
+from mglm.copulas.factors.link_sums import link_derivatives
+from mglm.data.block import Block, max_rows_for_width
+from mglm.distributions.model.stack import Stack
+from mglm.distributions.shocks.conditional import Links, RowCopula, ShockedRows, row_copulas, side_given_factor
+from mglm.estimation.dependence.equations import equations_of
+from mglm.estimation.shocks.links import N_RULE_NODES, LinkGroup, integrate_keys
+from mglm.estimation.shocks.rows import KeyFactors, UniformReader
+from mglm.estimation.shocks.stages import ShockStage
+from mglm.numerics import Array
+
+T = TypeVar("T")
+# The step of a central difference in a factor's normal score.
+_FACTOR_STEP = 1e-3
+
+
+class Dependence(NamedTuple):
+    """Values for the dependence: the `links` of each shock, and the `copulas` within a row."""
+
+    links: Sequence[Links]
+    copulas: Sequence[RowCopula]
+
+    @classmethod
+    def of(cls, stack: Stack) -> "Dependence":
+        """Return the links and the copulas of a fitted model."""
+        return cls([shock.links for shock in stack.shocks], row_copulas(stack))
+
+
+class Positions(NamedTuple):
+    """Where each part of the dependence has its free parameters, among all those that follow the margins'."""
+
+    copula: Array
+    shocks: list[Array]
+    ties: Array
+    size_copula: Array
+    size: int
+
+    @classmethod
+    def of(cls, stack: Stack) -> "Positions":
+        """Return the positions in the vector of a model with shocks."""
+        n_of_ties = 0 if stack.across is None else len(stack.across.free)
+        ends = np.cumsum([len(stack.free_indices), *(len(shock.free) for shock in stack.shocks), n_of_ties])
+        size = len(stack.dependence_predictors)
+        copula, *shocks, ties, size_copula = np.split(np.arange(size), ends)
+        return cls(copula, shocks, ties, size_copula, size)
+
+
+class RowTerms(NamedTuple):
+    """The terms that the rows of one block add to the equations, near the estimates.
+
+    Attributes:
+        at: Takes the rows' uniforms and values for the dependence, and returns the terms as (equations, rows). It is
+            right to first order. A side or a link that has not moved must be the same object as at the estimates.
+        copula_jacobian: The derivatives of the copulas' and the ties' summed scores by their own parameters, with the
+            factors held fixed. `at` leaves that part out.
+    """
+
+    at: Callable[[ShockedRows, Dependence], Array]
+    copula_jacobian: Array
+
+
+class Equations(Protocol):
+    """The equations of one stage of the fit and of all later stages."""
+
+    def terms(self, rows: ShockedRows, block: Block) -> RowTerms:
+        """Return the terms of a block whose `rows` have the uniforms that the earlier stages leave."""
+
+
+@dataclass(frozen=True, eq=False)
+class _CopulaStage:
+    """The equations of the copulas within a row and of the ties, which act on what all the shocks leave."""
+
+    stack: Stack
+
+    def _estimated_on(self, rows: ShockedRows) -> tuple[Stack, Array]:
+        """Return the model of just the dependence that these rows inform, and the positions of its parameters."""
+        positions = Positions.of(self.stack)
+        stack = replace(self.stack, shocks=())
+        of_rows = [positions.copula, positions.ties]
+        if rows.is_claim is not None:
+            stack = replace(stack, free_indices=(), across=None)
+            of_rows = []
+        if stack.size_copula is None or not rows.sides.keys() >= set(stack.size_copula.joined):
+            return stack.without_size_copula, np.concatenate([*of_rows, []]).astype(int)
+        return stack, np.concatenate([*of_rows, positions.size_copula])
+
+    def terms(self, rows: ShockedRows, block: Block) -> RowTerms:
+        """Return each row's scores of the copulas and of the ties, with how they change with the row's uniforms."""
+        n_equations = len(self.stack.dependence_predictors)
+        scores = np.zeros((n_equations, block.n_rows))
+        jacobian = np.zeros((n_equations, n_equations))
+        stack, positions = self._estimated_on(rows)
+        if not positions.size:
+            return RowTerms(lambda moved_rows, dependence: scores, jacobian)
+
+        equations = equations_of(stack)
+        box = [rows.sides[margin] for margin in equations.joined]
+        linearised = equations.linearised(block, box)
+        scores[positions] = linearised.scores
+        jacobian[np.ix_(positions, positions)] = linearised.jacobian
+
+        def scores_at(moved_rows: ShockedRows, dependence: Dependence) -> Array:
+            moved_box = [moved_rows.sides[margin] for margin in equations.joined]
+            moved_scores = scores.copy()
+            if any(moved is not side for moved, side in zip(moved_box, box, strict=True)):
+                moved_scores[positions] += linearised.score_change(moved_box)
+            return moved_scores
+
+        return RowTerms(scores_at, jacobian)
+
+
+class _RowsAtNodes:
+    """Each row at each node of its key's factor, under one shock's links. A *cell* is one row at one node.
+
+    What is worked out for a response is kept. So after a move of one response or link, only that is worked out again.
+    """
+
+    def __init__(self, rows: ShockedRows, links: Links, scores: Array) -> None:
+        """Set up the cells. `scores` has the normal score of each row's factor at each node, as (rows, nodes)."""
+        self._rows = rows
+        self._links = links
+        self._scores = scores
+        self._kept: dict[tuple[str, int], object] = {}
+        self._row_of_cell = np.repeat(np.arange(len(scores)), scores.shape[1])
+        self._log_factor = special.log_ndtr(scores.ravel())
+
+    def moved(self, rows: ShockedRows, links: Links) -> "_RowsAtNodes":
+        """Return the same nodes with other uniforms or links. What did not move is shared with these cells."""
+        changed = {margin for margin, side in rows.sides.items() if side is not self._rows.sides[margin]}
+        changed |= {margin for margin, link in links.items() if link is not self._links[margin]}
+        if not changed:
+            return self
+
+        moved = copy(self)
+        moved._rows = rows
+        moved._links = links
+        moved._kept = {
+            (name, margin): value
+            for (name, margin), value in self._kept.items()
+            if changed.isdisjoint(rows.roles.conditioning_chain(margin))
+        }
+        return moved
+
+    def _remember(self, name: str, margin: int, compute: Callable[[], T]) -> T:
+        """Return a quantity of one response, which is computed only the first time."""
+        if (name, margin) not in self._kept:
+            self._kept[name, margin] = compute()
+        return cast(T, self._kept[name, margin])
+
+    def _pair(self, margin: int) -> Box:
+        """Return the two arguments of a response's link on every cell: its bounds, and the factor that it sees."""
+
+        def compute() -> Box:
+            cells = self._rows.take(self._row_of_cell, [*self._rows.tied_counts(self._links, margin), margin])
+            return [cells.sides[margin], Bounds(cells.factor_seen_by(self._links, margin, self._log_factor))]
+
+        return self._remember("pair", margin, compute)
+
+    def _has_likelihood(self, margin: int) -> bool:
+        """Return whether these rows have a response's likelihood. Claims have their count only to condition on."""
+        is_own = self._rows.is_claim is None or margin in self._rows.roles.per_claim
+        return margin in self._rows.sides and is_own
+
+    def logliks(self, margins: Iterable[int]) -> Array:
+        """Return the log-likelihood of these responses under their links, as (rows, nodes)."""
+        logliks = np.zeros(self._scores.size)
+        for margin in filter(self._has_likelihood, margins):
+            logliks += self._remember(
+                "loglik", margin, partial(log_likelihood, self._links[margin], self._pair(margin))
+            )
+        return logliks.reshape(self._scores.shape)
+
+    def link_scores(self, margin: int, free: Sequence[int]) -> Array:
+        """Return the scores of one link's parameters at the positions `free`, as (parameters, rows, nodes)."""
+        shape = (len(free), *self._scores.shape)
+        if not free or not self._has_likelihood(margin):
+            return np.zeros(shape)
+        compute = partial(link_derivatives, self._links[margin], free, self._pair(margin))
+        return self._remember("derivatives", margin, compute).scores.reshape(shape)
+
+    def left(self) -> ShockedRows:
+        """Return what the factor leaves of the responses' bounds, with a row for each cell."""
+
+        def left_of(margin: int) -> Bounds:
+            if margin not in self._links:
+                return self._rows.sides[margin].take(self._row_of_cell)
+            side, factor = self._pair(margin)
+            return side_given_factor(self._links[margin], side, factor.upper)
+
+        sides = {margin: self._remember("left", margin, partial(left_of, margin)) for margin in self._rows.sides}
+        is_claim = None if self._rows.is_claim is None else self._rows.is_claim[self._row_of_cell]
+        return ShockedRows(sides, self._rows.roles, is_claim)
+
+
+class _Tilts(NamedTuple):
+    """How each key's posterior mean of some scores G moves, when the log-likelihood l of one of its rows changes.
+
+    Attributes:
+        factors: The posterior of each key's factor.
+        deviations: G less its posterior mean, times the node's weight, as (keys, equations, nodes).
+        mean_logliks: The mean of l over the key's rows, as (keys, nodes).
+    """
+
+    factors: KeyFactors
+    deviations: Array
+    mean_logliks: Array
+
+    def covariances(self, keys: Array, logliks: Array) -> Array:
+        """Return Cov(G, l) for rows that have these keys and these (rows, nodes) `logliks`, as (equations, rows).
+
+        The key's mean of l is taken off, so that at the estimates the results add up to zero within each key.
+        """
+        return np.einsum("ren,rn->er", self.deviations[keys], logliks - self.mean_logliks[keys])
+
+
+# Takes some rows, their block and their keys' positions. Returns each row's scores g and log-likelihood l at each node,
+# as (equations, rows, nodes) and (rows, nodes).
+_CellTerms = Callable[[ShockedRows, Block, Array], tuple[Array, Array]]
+
+
+def _tilts(stage: ShockStage, factors: KeyFactors, cell_terms: _CellTerms, n_equations: int) -> _Tilts:
+    """Return the tilts of each key's posterior, from one pass that adds up the rows' terms by key."""
+    shock = stage.estimate.shock
+
+    def sums_of_block(reader: UniformReader, whole_block: Block) -> list[pd.DataFrame]:
+        sums = []
+        for block in short_blocks(whole_block, n_equations):
+            keys = factors.keys_of(shock, block)
+            scores, logliks = cell_terms(reader.after_shocks(block), block, keys)
+            columns = np.hstack([np.ones((block.n_rows, 1)), logliks, *scores])
+            sums.append(sums_by_code(keys, columns * block.repeat_counts_or_ones[:, None]))
+        return sums
+
+    parts = [
+        part for rows in stage.all_rows for part in rows.fitted.data.source.reduce(partial(sums_of_block, rows.reader))
+    ]
+    n_keys, n_nodes = factors.scores.shape
+    sizes, logliks, scores = np.split(merged_sums(parts), [1, 1 + n_nodes], axis=1)
+    scores = scores.reshape(n_keys, -1, n_nodes)
+    weights = factors.weights[:, None]
+    deviations = weights * (scores - (weights * scores).sum(axis=2, keepdims=True))
+    return _Tilts(factors, deviations, logliks / sizes)
+
+
+def short_blocks(block: Block, n_equations: int) -> list[Block]:
+    """Return a block in parts that are not empty, and so short that each equation can have a term on every cell."""
+    return [part for part in block.split(max_rows_for_width(N_RULE_NODES * n_equations)) if part.n_rows]
+
+
+def sums_by_code(codes: Array, values: Array) -> pd.DataFrame:
+    """Return the rows of `values`, added up by their integer `codes`, which become the index."""
+    return pd.DataFrame(values).groupby(codes).sum()
+
+
+def merged_sums(parts: Sequence[pd.DataFrame]) -> Array:
+    """Return the totals of several results of `sums_by_code`, with a row for each code in rising order."""
+    return pd.concat(parts).groupby(level=0).sum().to_numpy()
+
+
+class _ShockStageEquations:
+    """The equations of one shock's links, and those of the later stages as seen through that shock."""
+
+    def __init__(self, stack: Stack, number: int, stage: ShockStage, later: Equations) -> None:
+        """Add up, for each key, the scores that its posterior is to average. It takes a pass for each likelihood."""
+        self._number = number
+        self._estimate = stack.shocks[number]
+        self._fitted = Dependence.of(stack)
+        self._later = later
+        self._integrates_copulas = stage.integrates_copulas
+        positions = Positions.of(stack)
+        self._n_equations = positions.size
+
+        # The later stages were fitted at every node of the posterior, or at its mean alone.
+        self._later_nodes = stage.keys.factors if stage.integrates_copulas else stage.keys.factors.at_means()
+        self._later_tilts = None
+        if positions.size > sum(of_shock.size for of_shock in positions.shocks[: number + 1]):
+            cell_terms = partial(self._later_cell_terms, stage.keys.factors)
+            self._later_tilts = _tilts(stage, stage.keys.factors, cell_terms, positions.size)
+
+        self._groups: list[tuple[LinkGroup, Array, _Tilts]] = []
+        for group in stage.groups:
+            is_in_group = np.isin(self._estimate.free, group.among(self._estimate, self._estimate.free))
+            if is_in_group.any():
+                factors = integrate_keys(group.links_of(self._estimate), stage.blocks).factors
+                tilts = _tilts(stage, factors, partial(self._link_cell_terms, group, factors), positions.size)
+                self._groups.append((group, positions.shocks[number][is_in_group], tilts))
+
+    def _link_scores(self, group: LinkGroup, cells: _RowsAtNodes) -> Array:
+        """Return the scores of a group's free parameters, as (parameters, rows, nodes)."""
+        free_within_link = self._estimate.free_within_link
+        return np.concatenate([cells.link_scores(margin, free_within_link(margin)) for margin in group.estimated])
+
+    def _link_cell_terms(
+        self, group: LinkGroup, factors: KeyFactors, rows: ShockedRows, block: Block, keys: Array
+    ) -> tuple[Array, Array]:
+        """Return the scores of a group's links and that group's log-likelihood, for each row at each node."""
+        cells = _RowsAtNodes(rows, self._estimate.links, factors.scores[keys])
+        return self._link_scores(group, cells), cells.logliks(group.members)
+
+    def _logliks_behind_later_stages(self, cells: _RowsAtNodes, dependence: Dependence) -> Array:
+        """Return each cell's part in the likelihood whose posterior the later stages were fitted on."""
+        logliks = cells.logliks(self._estimate.links)
+        if not self._integrates_copulas:
+            return logliks
+        return logliks + cells.left().copula_logliks(dependence.copulas).reshape(logliks.shape)
+
+    def _later_cell_terms(
+        self, factors: KeyFactors, rows: ShockedRows, block: Block, keys: Array
+    ) -> tuple[Array, Array]:
+        """Return the later stages' terms and the log-likelihood, for each row at each node of these `factors`.
+
+        If the later stages took the factor as known, their terms are continued from there along their slope.
+        """
+        links = self._estimate.links
+        logliks = self._logliks_behind_later_stages(_RowsAtNodes(rows, links, factors.scores[keys]), self._fitted)
+
+        fitted_scores = self._later_nodes.scores[keys]
+        left = _RowsAtNodes(rows, links, fitted_scores).left()
+        later = self._later.terms(left, self._later_nodes.on_block(self._estimate.shock, block))
+        if self._integrates_copulas:
+            return later.at(left, self._fitted).reshape(-1, *logliks.shape), logliks
+
+        above = later.at(_RowsAtNodes(rows, links, fitted_scores + _FACTOR_STEP).left(), self._fitted)
+        below = later.at(_RowsAtNodes(rows, links, fitted_scores - _FACTOR_STEP).left(), self._fitted)
+        slopes = (above - below) / (2 * _FACTOR_STEP)
+        return slopes[..., None] * (factors.scores[keys] - fitted_scores), logliks
+
+    def terms(self, rows: ShockedRows, block: Block) -> RowTerms:
+        """Return each row's term E[g] + Cov(G, l), for this shock's links and for all the later stages."""
+        shock = self._estimate.shock
+        links = self._estimate.links
+        keys = self._later_nodes.keys_of(shock, block)
+        cells_by_group = [_RowsAtNodes(rows, links, tilts.factors.scores[keys]) for _, _, tilts in self._groups]
+
+        later_tilts = self._later_tilts
+        later_cells = _RowsAtNodes(rows, links, self._later_nodes.scores[keys])
+        later = self._later.terms(later_cells.left(), self._later_nodes.on_block(shock, block))
+        tilted_cells = later_cells
+        if later_tilts is not None and not self._integrates_copulas:
+            tilted_cells = _RowsAtNodes(rows, links, later_tilts.factors.scores[keys])
+
+        def terms_at(moved_rows: ShockedRows, dependence: Dependence) -> Array:
+            moved_links = dependence.links[self._number]
+            terms = np.zeros((self._n_equations, block.n_rows))
+            if later_tilts is not None:
+                weights = self._later_nodes.weights[keys]
+                later_terms = later.at(later_cells.moved(moved_rows, moved_links).left(), dependence)
+                terms += (later_terms.reshape(-1, *weights.shape) * weights).sum(axis=2)
+                logliks = self._logliks_behind_later_stages(tilted_cells.moved(moved_rows, moved_links), dependence)
+                terms += later_tilts.covariances(keys, logliks)
+
+            for (group, positions, tilts), cells in zip(self._groups, cells_by_group, strict=True):
+                moved_cells = cells.moved(moved_rows, moved_links)
+                terms[positions] += (self._link_scores(group, moved_cells) * tilts.factors.weights[keys]).sum(axis=2)
+                terms[positions] += tilts.covariances(keys, moved_cells.logliks(group.members))
+            return terms
+
+        # This fills the cells' stores, which every move then shares.
+        terms_at(rows, self._fitted)
+        return RowTerms(terms_at, later.copula_jacobian)
+
+
+def equations_under_shocks(stack: Stack, stages: Sequence[ShockStage]) -> Equations:
+    """Return the estimating equations of all the dependence of a fitted model, on the uniforms of its margins."""
+    equations: Equations = _CopulaStage(stack)
+    for number in reversed(range(len(stages))):
+        equations = _ShockStageEquations(stack, number, stages[number], equations)
+    return equations

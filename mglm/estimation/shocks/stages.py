@@ -1,0 +1,140 @@
+"""One shock's stage of a fit: its links, the posterior of its factors, and what casts doubt on them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mglm.base.copula import Copula
+from mglm.data.source import Source
+from mglm.distributions.shocks.estimate import ShockEstimate
+from mglm.distributions.shocks.specification import Shock
+from mglm.distributions.ties.specification import OWNER
+from mglm.errors import counted, listing
+from mglm.estimation.shocks.links import (
+    IntegratedKeys,
+    LinkGroup,
+    fit_links,
+    integrate_keys,
+    link_groups,
+    starting_estimate,
+)
+from mglm.estimation.shocks.rows import KeyedBlock, RowsOfFit, blocks_by_key
+from mglm.findings import Finding, FindingKind
+
+# A likelihood that takes a row's responses as independent reads some of their dependence as the shock's. The bias is
+# of the order of the factor's posterior variance, and the standard error of 1/√keys. Their ratio must be below this.
+_MAX_BIAS_RATIO = 0.3
+# The variance that a shock explains is estimated to about √(2/keys). With fewer keys, that is over a quarter.
+MIN_KEYS = 30
+# A shock that adds less than this to the log-likelihood has not been seen at all.
+_NO_GAIN = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class ShockStage:
+    """A fitted shock, with what the later stages and the standard errors need of its fit.
+
+    Attributes:
+        estimate: The links.
+        groups: The groups of links that were estimated, each by one likelihood.
+        has_converged: Whether all those searches converged.
+        all_rows: The policies and the claims, as the earlier shocks leave them.
+        blocks: The same rows by key.
+        keys: The likelihood of all keys, and the posterior of their factors.
+        integrates_copulas: Whether the row's copulas were fitted with the factor integrated out, and so are in `keys`.
+            Otherwise the later stages take the factor as known, at its posterior mean.
+    """
+
+    estimate: ShockEstimate
+    groups: Sequence[LinkGroup]
+    has_converged: bool
+    all_rows: Sequence[RowsOfFit]
+    blocks: Source[KeyedBlock]
+    keys: IntegratedKeys
+    integrates_copulas: bool = False
+
+    @property
+    def n_keys(self) -> int:
+        """The number of distinct keys."""
+        return self.keys.factors.codes.size
+
+    @property
+    def unexplained_share(self) -> float:
+        """The share of a normal score's variance that the shock causes, and that its posterior mean does not explain.
+
+        It is λ² times the factor's posterior variance, for the strongest link. λ = sin(πτ/2) is the link's correlation
+        if it is Gaussian. Taking the factor as known leaves this much dependence between the rows of a key.
+        """
+        taus = np.array([link.kendall_tau() for link in self.estimate.links.values()], float)
+        return float(np.sin(np.pi / 2 * np.abs(taus).max()) ** 2 * self.keys.mean_variance)
+
+
+def fit_shock(
+    shock: Shock, links: dict[int, Copula], all_rows: Sequence[RowsOfFit], joined_within_rows: Collection[int]
+) -> ShockStage:
+    """Return one shock, with its open parameters estimated from what the earlier shocks leave.
+
+    All responses are first taken as independent given the factor. That is the full likelihood if nothing joins them
+    within a row, and is as good if the keys are large. Otherwise each link is estimated again from its own response.
+
+    Args:
+        shock: The shock.
+        links: The link of each response that it moves, by the position of its margin.
+        all_rows: The policies, and each kind of claim.
+        joined_within_rows: The margins that a copula joins to another within a row.
+    """
+    roles = all_rows[0].reader.roles
+    blocks = blocks_by_key(shock, all_rows)
+    start = starting_estimate(shock, links)
+    groups = link_groups(start, roles, one_by_one=False)
+    estimate, has_converged = fit_links(start, groups, blocks)
+    keys = integrate_keys(dict(estimate.links), blocks)
+
+    is_biased = keys.mean_variance * np.sqrt(keys.sizes.size) > _MAX_BIAS_RATIO
+    if groups and is_biased and len(links.keys() & joined_within_rows) > 1:
+        # One response alone cannot tell the sign of a Gaussian link. From this start, it keeps the sign that it has.
+        groups = link_groups(start, roles, one_by_one=True)
+        estimate, has_converged = fit_links(_inside_bounds(estimate, start), groups, blocks)
+        keys = integrate_keys(dict(estimate.links), blocks)
+    return ShockStage(estimate, groups, has_converged, all_rows, blocks, keys)
+
+
+def _inside_bounds(estimate: ShockEstimate, start: ShockEstimate) -> ShockEstimate:
+    """Return the estimate with each link that ended on a bound put back to its `start`, where a search can move it."""
+    on_bound = sorted(set(estimate.estimated) - set(estimate.free))
+    restarted = {margin: start.links[margin] for margin in estimate.margin_of_parameter[on_bound].tolist()}
+    return ShockEstimate(estimate.shock, {**estimate.links, **restarted}, start.estimated, start.free)
+
+
+def findings_on_shock(stage: ShockStage, labels: Sequence[str]) -> list[Finding]:
+    """Return the doubts about one fitted shock. `labels` are what tables call its parameters."""
+    estimate = stage.estimate
+    name = estimate.shock.key.name
+    findings = []
+    if estimate.estimated and stage.n_keys < MIN_KEYS:
+        text = (
+            f"The shock by {name!r} is estimated from only {counted(stage.n_keys, 'key')}, and so few keys cannot tell "
+            "its strength. The estimate is very rough and tends to be too low, since a rare event may not have "
+            "happened yet. So high quantiles of a portfolio are uncertain. Premiums without a history are not "
+            "affected. Give the strength yourself, as in copula='gumbel(tau=0.1)' within the shock, and try several."
+        )
+        findings.append(Finding(FindingKind.FEW_CLUSTERS, text))
+
+    on_bound = [labels[i] for i in estimate.estimated if i not in estimate.free]
+    in_formula = f"If {name!r} is in a formula too, that has taken up what its rows share."
+    if estimate.estimated and stage.keys.loglik < _NO_GAIN and not stage.integrates_copulas:
+        text = f"The data show no shock by {name!r}: the rows of a key are no more alike than any others. {in_formula}"
+        findings.append(Finding(FindingKind.BOUNDARY, text))
+    elif on_bound:
+        text = (
+            f"In the shock by {name!r}, {listing(on_bound, quote=False)} ended on a bound of its range, and has no "
+            "error there. At independence, the response does not follow the shock, or moves against it: leave it out "
+            f"of on, or use copula='gaussian', which allows both directions. {in_formula}"
+        )
+        findings.append(Finding(FindingKind.BOUNDARY, text))
+
+    if not stage.has_converged:
+        text = f"The fit of the shock by {name!r} did not converge. Check the margins, or give its strength."
+        findings.append(Finding(FindingKind.NOT_CONVERGED, text))
+    return [finding.with_subject(OWNER) for finding in findings]
