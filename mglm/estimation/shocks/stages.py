@@ -1,11 +1,12 @@
 """One shock's stage of a fit: its links, the posterior of its factors, and what casts doubt on them."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mglm.base.copula import Copula
+from mglm.base.parameters import with_values
 from mglm.data.source import Source
 from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.distributions.shocks.specification import Shock
@@ -29,6 +30,8 @@ _MAX_BIAS_RATIO = 0.3
 MIN_KEYS = 30
 # A shock that adds less than this to the log-likelihood has not been seen at all.
 _NO_GAIN = 1e-3
+# Two log-likelihoods that differ by a smaller share than this differ only by the error of their quadrature.
+_SAME_LIKELIHOOD = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +100,36 @@ def fit_shock(
         groups = link_groups(start, roles, one_by_one=True)
         estimate, has_converged = fit_links(_inside_bounds(estimate, start), groups, blocks)
         keys = integrate_keys(dict(estimate.links), blocks)
+
+    # Under Gaussian links, a factor and its mirror image are the same model. The one with positive links is reported.
+    mirrored = _mirrored_if_negative(estimate)
+    if mirrored is not None:
+        mirrored_keys = integrate_keys(dict(mirrored.links), blocks)
+        if np.isclose(mirrored_keys.loglik, keys.loglik, rtol=_SAME_LIKELIHOOD):
+            estimate = mirrored
+            keys = mirrored_keys
     return ShockStage(estimate, groups, has_converged, all_rows, blocks, keys)
+
+
+def _mirrored_if_negative(estimate: ShockEstimate) -> ShockEstimate | None:
+    """Return the shock with the sign of each link's first parameter changed, if most of them are negative.
+
+    In a tie, the first link decides. The result is None unless every such parameter is estimated and may change sign.
+    """
+    margins, firsts = np.unique(estimate.margin_of_parameter, return_index=True)
+    if not firsts.size or not set(firsts) <= set(estimate.estimated):
+        return None
+    signs = np.sign(estimate.values[firsts])
+    can_change = all(estimate.ranges[i].contains(-estimate.values[i]) for i in firsts)
+    if not can_change or signs.sum() + signs[0] / 2 >= 0:
+        return None
+
+    values = estimate.values.copy()
+    values[firsts] *= -1
+    links = dict(estimate.links)
+    for margin in margins.tolist():
+        links[margin] = with_values(links[margin], values[estimate.margin_of_parameter == margin], 2)
+    return replace(estimate, links=links)
 
 
 def _inside_bounds(estimate: ShockEstimate, start: ShockEstimate) -> ShockEstimate:
