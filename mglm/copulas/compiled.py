@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box, Scale, all_points, log_scale, loglog_scale, normal_scale, uniform_scale
-from mglm.base.conditioning import LOG_NEAR_ONE, conditional_cdf, pair_in_order
-from mglm.base.copula import Copula, with_parameter_values
+from mglm.base.conditioning import LOG_NEAR_ONE, conditional_cdf, conditional_quantile, pair_in_order
+from mglm.base.copula import Copula, row_parameters, with_parameter_values
 from mglm.base.interval import from_free_derivative
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.elliptical import Gaussian, Student
@@ -32,6 +32,8 @@ _SCALES: dict[type, Scale] = {
     Gaussian: normal_scale,
     Student: normal_scale,
 }
+# The same for their kernels as links. Frank's needs the digits of 1 − u, which only the log keeps.
+_LINK_SCALES = _SCALES | {Frank: log_scale}
 
 # The *terms* of a box, which are the first axis of `box_terms`. First come the log-likelihood, and its first two
 # derivatives by the copula's first parameter θ.
@@ -112,6 +114,30 @@ def kernel_of(copula: Copula, dim: int) -> Kernel | None:
     return Kernel(compiled, _SCALES[copula_class], theta)
 
 
+def link_kernel_of(copula: Copula) -> Kernel | None:
+    """Return a pair copula's kernel as a *link*, or None if it has none. The copula must have no rotation.
+
+    A link's kernel takes one uniform given the other as a point, and has one value of each parameter for all rows. It
+    works on logs, so it keeps its digits however far out the point is.
+    """
+    copula_class = type(copula)
+    module = native()
+    if module is None or copula_class not in _LINK_SCALES or row_parameters(copula):
+        return None
+    if isinstance(copula, Gaussian | Student) and copula.is_singular(2):
+        return None
+
+    theta = copula.pair_correlation if isinstance(copula, Gaussian | Student) else copula.theta
+    if copula_class is Student:
+        compiled = _student_link(module, copula.df)
+    else:
+        compiled = getattr(module, f"{copula_class.__name__}Link")()
+
+    if compiled is None:
+        return None
+    return Kernel(compiled, _LINK_SCALES[copula_class], float(theta))
+
+
 def has_kernel(copula: Copula, dim: int = 2) -> bool:
     """Return whether a copula, which may be rotated, has a compiled kernel at its present parameters."""
     return kernel_of(unrotated(copula), dim) is not None
@@ -164,12 +190,34 @@ def _student_tables(module: Any, df: float) -> list[Any] | None:
         table = elliptic.student_log_tail_table(degrees)
         if table is None:
             return None
-        log_peaks.append(float(elliptic.StandardStudent(degrees).log_density_generator(np.zeros(1), 1)[0]))
+        log_peaks.append(_student_log_peak(degrees))
         tables.append(module.Table(table.pieces, table.low, table.high))
     return [*log_peaks, *tables]
 
 
-def _side_for_kernel(copula: Copula, scale: Scale, side: Bounds) -> _KernelSide:
+@lru_cache(maxsize=32)
+def _student_link(module: Any, df: float) -> Any:
+    """Return Student's kernel as a link from the C++ `module`, or None if its tail at df + 1 cannot be tabulated."""
+    table = elliptic.student_log_tail_table(df + 1)
+    if table is None:
+        return None
+    log_tail = module.Table(table.pieces, table.low, table.high)
+    return module.StudentLink(df, _student_log_peak(df), _student_log_peak(df + 1), log_tail)
+
+
+def _student_log_peak(df: float) -> float:
+    """Return the log of Student's density at zero."""
+    return float(elliptic.StandardStudent(df).log_density_generator(np.zeros(1), 1)[0])
+
+
+def points_for_kernel(copula: Copula, scale: Scale, log_u: Array) -> Array:
+    """Return some uniforms as an unrotated copula's kernel takes them: on its `scale`, or as Student's quantiles."""
+    if type(copula) is Student:
+        return copula.standard_distribution().quantile_at_score(scale(log_u))
+    return scale(log_u)
+
+
+def side_for_kernel(copula: Copula, scale: Scale, side: Bounds) -> _KernelSide:
     """Return one response's bounds F(y−) and F(y) on each row, in the two forms that a pair copula's C++ code takes.
 
     `side` has the logs of the bounds, which are the first form. The second is `scale` of those logs. For Student's
@@ -225,7 +273,7 @@ def box_terms(copula: Copula, sides: Box, n_terms: int = N_THETA_TERMS) -> Array
     kernel = kernel_of(copula, len(sides))
     if kernel is None:
         return None
-    first, second = (_side_for_kernel(copula, kernel.scale, side) for side in sides)
+    first, second = (side_for_kernel(copula, kernel.scale, side) for side in sides)
     kernel_terms = kernel.compiled.box_terms(np.array(kernel.theta, float, ndmin=1), first, second, with_bounds)
 
     # The kernel gives up a row whose corners cancel, and marks it with NaN. A power that overflows shows only in the
@@ -390,9 +438,62 @@ def quick_conditional_cdf(copula: Copula, log_u: Array, other: Bounds, which: in
 
     U is the pair copula's argument number `which`, which is 0 or 1.
     """
+    if other.all_points:
+        log_cdf = _conditional_by_link_kernel(copula, log_u, other.upper, which, is_quantile=False)
+        if log_cdf is not None:
+            return log_cdf
     if not has_kernel(copula):
         return conditional_cdf(copula, log_u, other, which)
     return conditional_terms(copula, log_u, other, which, with_derivatives=False)[LOGLIK]
+
+
+def quick_conditional_quantile(copula: Copula, log_p: Array, other: Bounds, which: int) -> Array:
+    """Return each row's log u with P(U ≤ u | the other uniform lies within `other`) = p, by a kernel if there is one.
+
+    U is the pair copula's argument number `which`. Given points, the Gumbel and Joe copulas have such a kernel.
+    """
+    if other.all_points and type(unrotated(copula)) in (Gumbel, Joe):
+        log_u = _conditional_by_link_kernel(copula, log_p, other.upper, which, is_quantile=True)
+        if log_u is not None:
+            return log_u
+    return conditional_quantile(copula, log_p, other, which)
+
+
+def _conditional_by_link_kernel(
+    copula: Copula, log_x: Array, log_given: Array, which: int, *, is_quantile: bool
+) -> Array | None:
+    """Return the log of a pair's conditional cdf or quantile at x, given points, from the copula's kernel as a link.
+
+    The result is None if there is no such kernel, or if it fails on a row, as it may if the point is 0 or 1. Where a
+    rotation flips the uncertain argument, which is number `which`, a function G becomes 1 − G(1 − x).
+    """
+    inner, flips = inner_copula_and_flips(copula)
+    kernel = link_kernel_of(inner)
+    if kernel is None:
+        return None
+
+    y = points_for_kernel(inner, kernel.scale, log1mexp(log_given) if flips[1 - which] else log_given)
+    inner_log_x = log1mexp(log_x) if flips[which] else log_x
+    if is_quantile:
+        inner_result = kernel.compiled.log_conditional_quantile(kernel.theta, inner_log_x, y)
+    else:
+        x = points_for_kernel(inner, kernel.scale, inner_log_x)
+        inner_result = kernel.compiled.log_conditional_cdf(kernel.theta, x, y)
+
+    # At x = 0 and x = 1, both functions are x itself.
+    is_inside = (log_x > -np.inf) & (log_x < 0)
+    result = np.where(is_inside, log1mexp(inner_result) if flips[which] else inner_result, log_x)
+    return None if np.isnan(result).any() else result
+
+
+def inner_copula_and_flips(copula: Copula) -> tuple[Copula, tuple[bool, bool]]:
+    """Return a pair copula without its rotation, and whether that makes the first and second uniforms into 1 − u.
+
+    A quarter turn also swaps the two uniforms. That does not matter to a copula with a kernel, which is exchangeable.
+    """
+    if type(copula) is Rotated:
+        return copula.parts[0], copula.flips
+    return copula, (False, False)
 
 
 def conditional_terms(copula: Copula, log_u: Array, other: Bounds, which: int, with_derivatives: bool = True) -> Array:

@@ -9,7 +9,7 @@ The trapezoid rule converges exponentially on a smooth integrand that dies away 
 2014). It needs no derivative by w and no normal shape, so it serves any link.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +34,9 @@ _TOLERANCE = 1e-4
 # Limits for an integrand that never becomes smooth, as at a jump. The least step suits a key of a billion rows.
 _MAX_NODES_TO_REFINE = 400
 _MIN_STEP = 2.0**-20
+# Nearly all nodes are multiples of 1/64 within this range, so a costly function of the score has few distinct values.
+_LATTICE_POINTS_PER_UNIT = 64
+_MAX_LATTICE_SCORE = 10
 # A posterior on fewer nodes than a Gauss rule asks for has a polynomial of norm zero, which must not be a divisor.
 _MIN_NORM = 1e-100
 
@@ -85,7 +88,38 @@ class FactorNodes:
     @cached_property
     def log_uniforms(self) -> Array:
         """The log of the factor V = Φ(w) at each node."""
-        return special.log_ndtr(self.scores)
+        return self.evaluate(special.log_ndtr)
+
+    def evaluate(self, function: Callable[[Array], Array]) -> Array:
+        """Return a function of the normal score at each node. A score that many units share is worked out once."""
+        distinct_scores, positions = self._distinct_scores
+        return function(distinct_scores)[positions]
+
+    def remember(self, key: Hashable, function: Callable[[Array], Array]) -> Array:
+        """Return `evaluate(function)`, which is cached on these nodes under `key`. Do not write to the array."""
+        if key not in self._remembered:
+            self._remembered[key] = self.evaluate(function)
+        return self._remembered[key]
+
+    @cached_property
+    def _remembered(self) -> dict[Hashable, Array]:
+        """The functions of the score that have been worked out, by their keys."""
+        return {}
+
+    @cached_property
+    def _distinct_scores(self) -> tuple[Array, Array]:
+        """Some scores, and the position of each node's score among them. Those on a common lattice occur only once."""
+        scaled = self.scores * _LATTICE_POINTS_PER_UNIT
+        n_below_zero = _MAX_LATTICE_SCORE * _LATTICE_POINTS_PER_UNIT
+        points = np.clip(scaled, -n_below_zero, n_below_zero).astype(np.intp)
+        off_lattice = np.flatnonzero(points != scaled)
+
+        points += n_below_zero
+        is_used = np.bincount(points) > 0
+        lattice_scores = (np.flatnonzero(is_used) - n_below_zero) / _LATTICE_POINTS_PER_UNIT
+        positions = (np.cumsum(is_used) - 1)[points]
+        positions[off_lattice] = lattice_scores.size + np.arange(off_lattice.size)
+        return np.concatenate([lattice_scores, self.scores[off_lattice]]), positions
 
     def sum_by_unit(self, values: Array) -> Array:
         """Return the sums over each unit's nodes, along the last axis of `values`. Every unit must have a node."""

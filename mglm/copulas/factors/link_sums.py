@@ -4,18 +4,33 @@ Given the factor v, an interval of uniforms has the probability h(F(y) | v) − 
 conditional cdf. A point has the link's density. Both are taken relative to independence, as for any copula.
 
 A *unit* is whatever has one factor: a row, or all the rows of a key. A *cell* is one row at one node of its unit.
+
+A built-in link has a compiled kernel, which stores nothing for a cell. Any other is worked out on batches of cells.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from mglm.base.bounds import Bounds, Box
+from mglm.base.bounds import Bounds, Box, Scale
 from mglm.base.copula import Copula
-from mglm.base.parameters import derivatives_on_free_scale, perturb_parameters, ranges_of, values_of
-from mglm.copulas.compiled import LOGLIK, SCORE, SECOND_DERIVATIVE, box_terms, log_likelihood
+from mglm.base.parameters import derivatives_on_free_scale, names_of, perturb_parameters, ranges_of, values_of
+from mglm.copulas.compiled import (
+    LOGLIK,
+    SCORE,
+    SECOND_DERIVATIVE,
+    box_terms,
+    inner_copula_and_flips,
+    link_kernel_of,
+    log_likelihood,
+    points_for_kernel,
+    side_for_kernel,
+)
+from mglm.copulas.elliptical import Student
+from mglm.copulas.rotation import Rotated, unrotated
 from mglm.numerics import Array
 from mglm.numerics.factor_integral import FactorNodes
 from mglm.numerics.keys import totals_by_key
@@ -58,6 +73,9 @@ class TiedResponse:
 
     def logliks(self, link: Copula, nodes: FactorNodes) -> Array:
         """Return, at each node, the log-likelihood of its unit's rows given that value of the factor."""
+        compiled_sums = self._compiled_sums(link, nodes, with_derivatives=False)
+        if compiled_sums is not None:
+            return compiled_sums[LOGLIK]
 
         def cell_logliks(rows: Array, log_factor: Array) -> Array:
             return log_likelihood(link, self._pair_on_cells(rows, log_factor))[None]
@@ -65,12 +83,77 @@ class TiedResponse:
         return sum_over_cells(cell_logliks, 1, nodes, self.unit_of_row, self.side.is_observed, self.repeats)[0]
 
     def derivatives(self, link: Copula, free: Sequence[int], nodes: FactorNodes) -> LinkDerivatives:
-        """Return `logliks` with its first two derivatives by the link's parameters at the positions `free`."""
-        return derivative_sums(link, free, self._pair_on_cells, self, nodes)
+        """Return `logliks` with its first two derivatives by the link's parameters at the positions `free`.
+
+        Those by the first parameter of a built-in link are exact. Student's degrees of freedom take differences.
+        """
+        if link_kernel_of(inner_copula_and_flips(link)[0]) is None:
+            return derivative_sums(link, free, self._pair_on_cells, self, nodes)
+
+        if tuple(free) == (0,):
+            sums = self._compiled_sums(link, nodes, with_derivatives=True)
+            assert sums is not None
+            return LinkDerivatives(sums[LOGLIK], sums[SCORE][None], sums[SECOND_DERIVATIVE][None, None])
+        if tuple(free) == (0, 1):
+            return self._derivatives_by_two_parameters(link, nodes)
+        return _derivatives_by_differences(link, free, lambda moved_link: self.logliks(moved_link, nodes))
+
+    def _derivatives_by_two_parameters(self, link: Copula, nodes: FactorNodes) -> LinkDerivatives:
+        """Return `derivatives` by both parameters. Those by the second are central differences of the first's."""
+        centre = self.derivatives(link, [0], nodes)
+        above = self.derivatives(perturb_parameters(link, 2, [1], [_DIFFERENCE_STEP]), [0], nodes)
+        below = self.derivatives(perturb_parameters(link, 2, [1], [-_DIFFERENCE_STEP]), [0], nodes)
+
+        second_score = (above.loglik - below.loglik) / (2 * _DIFFERENCE_STEP)
+        second_curvature = (above.loglik - 2 * centre.loglik + below.loglik) / _DIFFERENCE_STEP**2
+        mixed = (above.scores[0] - below.scores[0]) / (2 * _DIFFERENCE_STEP)
+        hessians = np.array([[centre.hessians[0, 0], mixed], [mixed, second_curvature]])
+        return LinkDerivatives(centre.loglik, np.array([centre.scores[0], second_score]), hessians)
+
+    def _compiled_sums(self, link: Copula, nodes: FactorNodes, *, with_derivatives: bool) -> Array | None:
+        """Return `logliks` from the link's compiled kernel, as (1, nodes), or None if it has no kernel.
+
+        With derivatives, two more rows hold those by the first parameter, on the scale where its range is the line.
+        """
+        inner, (flips_response, flips_factor) = inner_copula_and_flips(link)
+        kernel = link_kernel_of(inner)
+        if kernel is None:
+            return None
+
+        method = kernel.compiled.logliks
+        theta_by_free_value = (0.0, 0.0)
+        if with_derivatives:
+            method = kernel.compiled.derivatives
+            theta_by_free_value = derivatives_on_free_scale(ranges_of(inner, 2)[0], kernel.theta, 1.0, 0.0)
+
+        side = self.side.flipped() if flips_response else self.side
+        return method(
+            (kernel.theta, *theta_by_free_value),
+            side_for_kernel(inner, kernel.scale, side),
+            self.side.log_width,
+            self.unit_of_row,
+            self.repeats,
+            nodes.starts,
+            nodes.counts,
+            _factor_for_kernel(inner, kernel.scale, nodes, is_flipped=flips_factor),
+        )
 
     def _pair_on_cells(self, rows: Array, log_factor: Array) -> Box:
         """Return the two arguments of the link on some cells, which have these rows and these logs of the factor."""
         return [self.side.take(rows), Bounds(log_factor)]
+
+
+def _factor_for_kernel(link: Copula, scale: Scale, nodes: FactorNodes, *, is_flipped: bool) -> Array:
+    """Return the factor V at each node, or 1 − V if `is_flipped`, as the kernel of an unrotated link takes it."""
+    sign = -1 if is_flipped else 1
+
+    def on_scale(scores: Array) -> Array:
+        return points_for_kernel(link, scale, special.log_ndtr(sign * scores))
+
+    if type(link) is Student:
+        # Each response has its own degrees of freedom, so there is nothing to share.
+        return nodes.evaluate(on_scale)
+    return nodes.remember((scale, is_flipped), on_scale)
 
 
 def sum_over_cells(
@@ -140,30 +223,44 @@ def derivative_sums(
 def link_derivatives(link: Copula, free: Sequence[int], cells: Box) -> LinkDerivatives:
     """Return a link's log-likelihood on each cell, with two derivatives by its parameters at the positions `free`.
 
-    `cells` has the bounds of the response, and then the factor as a point. The derivatives are exact for the first
-    parameter of a built-in link, and are otherwise central differences. A derivative that is not finite becomes zero,
-    since it belongs to a cell without likelihood.
+    `cells` has the bounds of the response, and then the factor as a point. The derivatives by a single parameter are
+    exact if a kernel or the link's own hook has them. All others are central differences. A derivative that is not
+    finite becomes zero, since it belongs to a cell without likelihood.
     """
-    terms = box_terms(link, cells) if tuple(free) == (0,) else None
+    derivatives = _exact_derivatives(link, free[0], cells) if len(free) == 1 else None
+    if derivatives is None:
+        derivatives = _derivatives_by_differences(link, free, lambda moved_link: log_likelihood(moved_link, cells))
+    return LinkDerivatives(derivatives.loglik, _finite(derivatives.scores), _finite(derivatives.hessians))
+
+
+def _exact_derivatives(link: Copula, position: int, cells: Box) -> LinkDerivatives | None:
+    """Return `link_derivatives` by the parameter at one position, from a kernel or the link's hook. Otherwise None."""
+    terms: Any = box_terms(link, cells) if position == 0 else None
     if terms is None:
-        loglik, scores, hessians = _derivatives_by_differences(link, free, cells)
-    else:
-        theta = values_of(link, 2)[0]
-        score, hessian = derivatives_on_free_scale(ranges_of(link, 2)[0], theta, terms[SCORE], terms[SECOND_DERIVATIVE])
-        loglik = terms[LOGLIK]
-        scores = score[None]
-        hessians = hessian[None, None]
-    return LinkDerivatives(loglik, _finite(scores), _finite(hessians))
+        name = names_of(link, 2)[position]
+        if type(link) is Rotated:
+            terms = unrotated(link).box_log_likelihood_derivatives(link.inner_box(cells), name)
+        else:
+            terms = link.box_log_likelihood_derivatives(cells, name)
+    if terms is None:
+        return None
+
+    interval = ranges_of(link, 2)[position]
+    value = values_of(link, 2)[position]
+    score, hessian = derivatives_on_free_scale(interval, value, terms[SCORE], terms[SECOND_DERIVATIVE])
+    return LinkDerivatives(terms[LOGLIK], score[None], hessian[None, None])
 
 
-def _derivatives_by_differences(link: Copula, free: Sequence[int], cells: Box) -> LinkDerivatives:
-    """Return a link's log-likelihood on each cell, with central differences by the parameters at positions `free`."""
+def _derivatives_by_differences(
+    link: Copula, free: Sequence[int], loglik_under: Callable[[Copula], Array]
+) -> LinkDerivatives:
+    """Return `loglik_under(link)`, with central differences by the link's parameters at the positions `free`."""
     steps = _DIFFERENCE_STEP * np.eye(len(free))
 
     def loglik_after(move: Array) -> Array:
-        return log_likelihood(perturb_parameters(link, 2, free, move), cells)
+        return loglik_under(perturb_parameters(link, 2, free, move))
 
-    loglik = log_likelihood(link, cells)
+    loglik = loglik_under(link)
     scores = np.empty((len(free), loglik.size))
     hessians = np.empty((len(free), len(free), loglik.size))
     for i, step in enumerate(steps):

@@ -8,6 +8,7 @@
 #include "bundles.hpp"
 #include "cells.hpp"
 #include "draws.hpp"
+#include "factors.hpp"
 #include "keyed.hpp"
 #include "likelihoods.hpp"
 #include "numbering.hpp"
@@ -68,6 +69,33 @@ void bind_copulas(nb::module_& m) {
     bind_one_parameter_copula<Joe>(m, "Joe").def(nb::init<>());
     bind_one_parameter_copula<Gaussian>(m, "Gaussian").def(nb::init<Matrix>());
     bind_pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table, Table>());
+}
+
+// Add a link to the module, as a class with the sums at a factor's nodes and the conditional cdf. Return that class.
+template <class Link>
+nb::class_<Link> bind_link(nb::module_& m, const char* name) {
+    nb::class_<Link> link(m, name);
+    const auto bind_sums = [&](const char* method, auto function) {
+        link.def(method, function, "theta"_a, "side"_a, "log_widths"_a, "units"_a, "weights"_a.none(), "starts"_a,
+                 "counts"_a, "factors"_a);
+    };
+    bind_sums("logliks", link_sums<Link, 1>);
+    bind_sums("derivatives", link_sums<Link, N_BOX_TERMS_WITHOUT_BOUNDS>);
+    return link.def("log_conditional_cdf", log_conditional_cdf<Link>);
+}
+
+// Add the links to the module. Those whose conditional quantile has no closed form get a search for it.
+void bind_links(nb::module_& m) {
+    bind_link<ClaytonLink>(m, "ClaytonLink").def(nb::init<>());
+    bind_link<FrankLink>(m, "FrankLink").def(nb::init<>());
+    bind_link<GaussianLink>(m, "GaussianLink").def(nb::init<>());
+    bind_link<StudentLink>(m, "StudentLink").def(nb::init<double, double, double, Table>());
+    bind_link<GumbelLink>(m, "GumbelLink")
+        .def(nb::init<>())
+        .def("log_conditional_quantile", log_conditional_quantile<GumbelLink>);
+    bind_link<JoeLink>(m, "JoeLink")
+        .def(nb::init<>())
+        .def("log_conditional_quantile", log_conditional_quantile<JoeLink>);
 }
 
 // A function on vectors, wrapped in a lambda. The compiler can inline that into `map_rows`, unlike a function pointer.
@@ -143,6 +171,7 @@ DEFINE_MODULE(MGLM_MODULE, m) {
     nb::set_leak_warnings(false);
     m.def("instruction_sets", instruction_sets);
     bind_copulas(m);
+    bind_links(m);
     bind_elementwise_functions(m);
     bind_likelihoods(m);
     bind_keys(m);

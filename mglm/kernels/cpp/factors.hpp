@@ -1,0 +1,207 @@
+// One response's log-likelihood given an unobserved factor, at each node of that factor.
+//
+// A *unit* is whatever has one factor, and a *cell* is one row at one node of its unit. The nodes of all units lie in
+// one flat column, one unit after another.
+#pragma once
+
+#include <memory>
+
+#include "boxes.hpp"
+#include "links.hpp"
+
+namespace mglm::MGLM_MODULE {
+
+// Positions in a column, or counts of its entries.
+using Positions = InputArray<std::int64_t>;
+
+// The calculation of `link_sums`, with its work space. N_TERMS is 1 for the log-likelihood, or 3 with two derivatives.
+//
+// Rows differ in which formula they need, and few have a whole number of vectors of nodes. So each formula has a strip
+// in which its cells queue up. A full strip is evaluated, and the results are added to the sums of their nodes.
+template <class Link, Size N_TERMS>
+class LinkSums {
+   public:
+    // What one row says of its uniform, which decides the formula for its cells.
+    enum Shape : std::uint8_t { POINT, BELOW, ABOVE, BETWEEN, N_SHAPES };
+
+    // The cells of one row at consecutive nodes.
+    struct Run {
+        Size first_node;
+        Size n_cells;
+        double weight;
+        double log_width;  // Of the row's interval, and zero for a point.
+    };
+
+    // `factors` has each node's factor on the link's scale. `sums` has the shape (N_TERMS, nodes), and starts as zeros.
+    LinkSums(const Link& link, const std::array<double, 3>& theta, const Column& factors, double* sums)
+        : link(link), theta(theta), factors(factors.data()), n_nodes(length(factors)), sums(sums) {}
+
+    // Put the cells of one row in the queue of its shape. `lower` and `upper` are its bounds on the link's scale.
+    INLINE void add_row(Shape shape, double lower, double upper, Run run) {
+        Queue& queue = queues[shape];
+        while (run.n_cells > 0) {
+            const Size n_taken = std::min(run.n_cells, STRIP - queue.n_cells);
+            // Whole vectors are written. The next row overwrites the lanes that this one does not need.
+            for (Size i = 0; i < n_taken; i += LANES) {
+                const Size node = run.first_node + i;
+                store(&queue.lower[queue.n_cells + i], broadcast(lower));
+                store(&queue.upper[queue.n_cells + i], broadcast(upper));
+                store(&queue.factors[queue.n_cells + i], load(factors + node, n_nodes - node, factors[node]));
+            }
+            queue.runs[queue.n_runs++] = {run.first_node, n_taken, run.weight, run.log_width};
+            queue.n_cells += n_taken;
+            run.first_node += n_taken;
+            run.n_cells -= n_taken;
+            if (queue.n_cells == STRIP) empty_queue(shape);
+        }
+    }
+
+    // Add the cells that are still in the queues to the sums.
+    void finish() {
+        for (const Shape shape : {POINT, BELOW, ABOVE, BETWEEN}) empty_queue(shape);
+    }
+
+   private:
+    // One number for each cell of a strip, with room for a vector that starts at the last cell.
+    struct alignas(CACHE_LINE_BYTES) Cells : std::array<double, STRIP + LANES> {};
+
+    // The cells that wait for one formula.
+    struct Queue {
+        Cells lower{};
+        Cells upper{};
+        Cells factors{};
+        std::array<Run, STRIP> runs{};
+        Size n_runs = 0;
+        Size n_cells = 0;
+    };
+
+    std::array<Queue, N_SHAPES> queues;
+    std::array<Strip<>, N_TERMS> terms{};  // Of the cells in the queue that was last evaluated.
+    const Link& link;
+    std::array<double, 3> theta;
+    const double* factors;
+    Size n_nodes;
+    double* sums;
+
+    // Set `terms` to the log-probability or log-density of the cells in the queue of one shape, with its derivatives.
+    template <Shape SHAPE>
+    void evaluate() {
+        const Queue& queue = queues[SHAPE];
+        const LinkJet parameter = link_jet(theta[0], theta[1], theta[2]);
+        by_vectors(
+            queue.n_cells,
+            [&](Size i) INLINE_LAMBDA {
+                const Real lower = load(&queue.lower[i]);
+                const Real upper = load(&queue.upper[i]);
+                const Real y = load(&queue.factors[i]);
+                if constexpr (SHAPE == POINT) return link.log_density(upper, y, parameter);
+                if constexpr (SHAPE == BELOW) return link.log_below(upper, y, parameter);
+                if constexpr (SHAPE == ABOVE) return link.log_above(lower, y, parameter);
+                if constexpr (SHAPE == BETWEEN) return link.log_between(lower, upper, y, parameter);
+            },
+            [&](Size i, const LinkJet& result) INLINE_LAMBDA {
+                store(&terms[VALUE][i], result.value);
+                if constexpr (N_TERMS > 1) {
+                    store(&terms[BY_THETA][i], result.d_theta);
+                    store(&terms[BY_THETA_TWICE][i], result.d_theta_theta);
+                }
+            });
+    }
+
+    // Evaluate the cells in the queue of one shape, and add them to the sums of their nodes.
+    void empty_queue(Shape shape) {
+        if (shape == POINT) evaluate<POINT>();
+        if (shape == BELOW) evaluate<BELOW>();
+        if (shape == ABOVE) evaluate<ABOVE>();
+        if (shape == BETWEEN) evaluate<BETWEEN>();
+
+        Queue& queue = queues[shape];
+        Size first_cell = 0;
+        for (Size k = 0; k < queue.n_runs; ++k) {
+            const Run run = queue.runs[k];
+            for (Size term = 0; term < N_TERMS; ++term) {
+                const double* __restrict cells = &terms[term][first_cell];
+                double* __restrict totals = sums + term * n_nodes + run.first_node;
+                const double if_independent = term == VALUE ? run.log_width : 0;
+                for (Size i = 0; i < run.n_cells; ++i) totals[i] += run.weight * (cells[i] - if_independent);
+            }
+            first_cell += run.n_cells;
+        }
+        queue.n_runs = 0;
+        queue.n_cells = 0;
+    }
+};
+
+// Return, at each node, the log-likelihood of the rows of its unit, relative to independence, as (N_TERMS, nodes).
+// Terms 1 and 2 are its first and second derivatives by some function of the link's parameter.
+//
+//   theta       The parameter, and its first two derivatives by that function
+//   side        The response's bounds on each row, as in `box_terms`
+//   log_widths  The log of the width of each row's interval
+//   units       The unit of each row
+//   weights     How often each row counts
+//   starts      The position of each unit's first node
+//   counts      The number of each unit's nodes
+//   factors     The factor at each node, on the link's scale
+//
+// Reference: `TiedResponse` in copulas/factors/link_sums.py.
+template <class Link, Size N_TERMS>
+nb::object link_sums(const Link& link, const std::array<double, 3>& theta, const SideColumns& side,
+                     const Column& log_widths, const Keys& units, const Weights& weights, const Positions& starts,
+                     const Positions& counts, const Column& factors) {
+    using Sums = LinkSums<Link, N_TERMS>;
+    const Size n_rows = length(units);
+    const Size n_nodes = length(factors);
+    const double* log_lower = checked_data(side[0], n_rows);
+    const double* log_upper = checked_data(side[1], n_rows);
+    const double* lower = checked_data(side[2], n_rows);
+    const double* upper = checked_data(side[3], n_rows);
+    const double* log_width = checked_data(log_widths, n_rows);
+    const double* weight = checked_data(weights, n_rows);
+    const std::int64_t* first_node = starts.data();
+    const std::int64_t* n_nodes_of_unit = checked_data(counts, length(starts));
+
+    const auto out = OutputArray<>::zeros(N_TERMS, n_nodes);
+    // The work space is large, so it is kept off the stack.
+    const auto sums = std::make_unique<Sums>(link, theta, factors, out.data);
+    by_keyed_rows(units, length(starts), [&](Size row, Size unit) {
+        typename Sums::Run run{first_node[unit], n_nodes_of_unit[unit], weight ? weight[row] : 1, log_width[row]};
+        if (run.n_cells == 0 || run.weight == 0) return;
+        require(run.first_node >= 0 && run.n_cells <= n_nodes - run.first_node, "a unit's nodes are out of range");
+
+        // A bound that is infinite on the link's scale is as good as 0 or 1. A row with neither bound says nothing.
+        const bool is_open_below = log_lower[row] == -INF || std::isinf(lower[row]);
+        const bool is_open_above = log_upper[row] == 0 || std::isinf(upper[row]);
+        if (is_open_below && is_open_above) return;
+
+        auto shape = Sums::BETWEEN;
+        if (is_open_below) {
+            shape = Sums::BELOW;
+        } else if (is_open_above) {
+            shape = Sums::ABOVE;
+        } else if (lower[row] == upper[row]) {
+            shape = Sums::POINT;
+            run.log_width = 0;
+        }
+        sums->add_row(shape, lower[row], upper[row], run);
+    });
+    sums->finish();
+    return out.array;
+}
+
+// Return each row's log P(U ≤ u | V = v) under a link, for 0 < u < 1. x and y are u and v on the link's scale.
+// Reference: the copula's own `log_conditional_cdf`.
+template <class Link>
+nb::object log_conditional_cdf(const Link& link, double theta, const Column& x, const Column& y) {
+    const LinkJet parameter = link_jet(theta);
+    return map_rows([&](Real x_i, Real y_i) INLINE_LAMBDA { return link.log_below(x_i, y_i, parameter).value; }, x, y);
+}
+
+// Return each row's log u with P(U ≤ u | V = v) = p under a link, for 0 < p < 1. y is v on the link's scale.
+// Reference: the copula's own `log_conditional_quantile`.
+template <class Link>
+nb::object log_conditional_quantile(const Link& link, double theta, const Column& log_p, const Column& y) {
+    return map_rows([&](Real log_p_i, Real y_i) { return link.log_quantile(log_p_i, y_i, theta); }, log_p, y);
+}
+
+}  // namespace mglm::MGLM_MODULE
