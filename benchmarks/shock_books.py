@@ -68,7 +68,7 @@ def with_row_copula(rng, n_years=4, n_customers=600):
     first, second = within_row(("clayton", 1.0), len(table), rng)
     table["a"] = counts(table, shocked(("gumbel", 1.4), first, v))
     table["b"] = amounts(table, shocked(("gumbel", 1.2), second, v))
-    margins = [count_margin("a"), mglm.Margin("b ~ x", "gamma")]
+    margins = [count_margin("a"), mglm.Margin("b ~ x", "gamma", link="log")]
     return mglm.Model(margins, "clayton", across="shock(by='customer')"), table, {}, [1.0, 1.4, 1.2]
 
 
@@ -78,7 +78,7 @@ def large_keys(rng, n_years=100, n_customers=60):
     first, second = within_row(("gumbel", 1.5), len(table), rng)
     table["a"] = counts(table, shocked(("gaussian", 0.4), first, v))
     table["b"] = amounts(table, shocked(("gaussian", -0.5), second, v))
-    margins = [count_margin("a"), mglm.Margin("b ~ x", "gamma")]
+    margins = [count_margin("a"), mglm.Margin("b ~ x", "gamma", link="log")]
     return mglm.Model(margins, "gumbel", across="shock(by='year', copula='gaussian')"), table, {}, [1.5, 0.4, -0.5]
 
 
@@ -102,11 +102,11 @@ def counts_and_sizes(rng, per_claim=False, n_years=150, n_customers=40):
     if not per_claim:
         u = shocked(("gumbel", 1.5), rng.random(len(table)), seen)
         table["cost"] = np.where(n > 0, amounts(table, u, np.maximum(n, 1)), 0)
-        margins = [count_margin("n"), mglm.Margin("cost ~ x", "gamma", exposure="n")]
+        margins = [count_margin("n"), mglm.Margin("cost ~ x", "gamma", link="log", exposure="n")]
         return mglm.Model(margins, across="shock(by='year')"), table, {}, [1.3, 1.5]
 
     claims = table.loc[table.index.repeat(n)]
     u = shocked(("gumbel", 1.5), rng.random(len(claims)), seen.repeat(n))
     options = {"claims": claims[["policy"]].assign(cost=amounts(claims, u)), "on": "policy"}
-    margins = [count_margin("n"), mglm.Margin("cost ~ x", "gamma", per_claim="n")]
+    margins = [count_margin("n"), mglm.Margin("cost ~ x", "gamma", link="log", per_claim="n")]
     return mglm.Model(margins, across="shock(by='year')"), table, options, [1.3, 1.5]
