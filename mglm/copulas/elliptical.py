@@ -26,6 +26,7 @@ _CORRELATION = Interval(-1, 1)
 # The quasi-random nodes for one row's box of more than two intervals. A likelihood takes few, since the errors of its
 # rows cancel. A cdf takes more, unless its rows are so many that the time would be too long.
 _N_NODES_FOR_LIKELIHOOD = 256
+_N_ROUGH_NODES = 32
 _N_NODES_FOR_CDF = 16_384
 _N_NODES_FOR_MANY_CDF_ROWS = 2048
 _MANY_CDF_ROWS = 1000
@@ -104,12 +105,19 @@ class Elliptical(Correlated, InVinecopulib):
         loglik = self._box_loglik_at(np.where(is_valid, self.rho, 0.0), sides, points)
         return np.where(is_valid, loglik, -np.inf)
 
-    def _box_loglik_at(self, rho: Array, sides: Box, n_nodes: Any) -> Array:
+    def rough_box_log_likelihood(self, sides: Box) -> Array:
+        """Return `box_log_likelihood` from a few quasi-random nodes that all rows share. `rho` must not differ by row.
+
+        It is a few per cent off. But its error moves smoothly with a row's box, and so mostly cancels in a ratio.
+        """
+        return self._box_loglik_at(self.matrix(len(sides)), sides, _N_ROUGH_NODES, shifts_rows=False)
+
+    def _box_loglik_at(self, rho: Array, sides: Box, n_nodes: Any, shifts_rows: bool = True) -> Array:
         """Return each row's log-likelihood on its box, for a correlation matrix `rho` or one correlation for each row.
 
         The likelihood is the copula's density at the sides that are points, times the probability of the intervals
         given those points, divided by the intervals' widths. An unobserved side drops out. `n_nodes` is the number of
-        quasi-random nodes for a box of more than two intervals.
+        quasi-random nodes for a box of more than two intervals, which each row shifts its own way if `shifts_rows`.
 
         `sides` has each response's bounds, F(y−) and F(y). They are equal at a point, as for a continuous response.
         """
@@ -126,7 +134,7 @@ class Elliptical(Correlated, InVinecopulib):
         lower = self.quantiles(sides, lower=True)
         n_nodes = np.broadcast_to(n_nodes, n_rows)
         log_box_probability: Callable[..., Any] = (
-            exchangeable.log_box_probability if is_by_row else _log_box_probability
+            exchangeable.log_box_probability if is_by_row else partial(_log_box_probability, shifts_rows=shifts_rows)
         )
         if is_singular:
             log_box_probability = _log_singular_box_probability
@@ -336,7 +344,13 @@ def _group_rows_by_kinds(sides: Box) -> list[tuple[Array, Array]]:
 
 
 def _log_box_probability(
-    distribution: elliptic.StandardNormal, matrix: Array, x_points: Array, low: Array, high: Array, n_nodes: Array
+    distribution: elliptic.StandardNormal,
+    matrix: Array,
+    x_points: Array,
+    low: Array,
+    high: Array,
+    n_nodes: Array,
+    shifts_rows: bool = True,
 ) -> Any:
     """Return the log of the copula's density at a box's points, times the probability of its intervals given them.
 
@@ -347,6 +361,7 @@ def _log_box_probability(
         low: The lower bounds of the sides that are intervals, (intervals, rows).
         high: Their upper bounds.
         n_nodes: Each row's number of quasi-random nodes, which are used beyond two intervals.
+        shifts_rows: Whether each row shifts those nodes in its own way.
     """
     n_points = len(x_points)
     log_density: Any = 0.0
@@ -370,7 +385,7 @@ def _log_box_probability(
 
     if not len(low):
         return log_density
-    return log_density + log_rectangle_probability(distribution, low, high, matrix, n_nodes)
+    return log_density + log_rectangle_probability(distribution, low, high, matrix, n_nodes, shifts_rows)
 
 
 def _log_singular_box_probability(

@@ -31,6 +31,8 @@ _NEGLIGIBLE_LOG_RATIO = 16.0
 # step, where it is larger. A unit is done when the transform at this frequency is at most this share of the integral.
 _TEST_FREQUENCY = 7 * np.pi / 8
 _TOLERANCE = 1e-4
+# Noise shows at every frequency. At this tolerance, the step is still only about a peak's standard deviation.
+_TOLERANCE_IF_NOISY = 0.05
 # Limits for an integrand that never becomes smooth, as at a jump. The least step suits a key of a billion rows.
 _MAX_NODES_TO_REFINE = 400
 _MIN_STEP = 2.0**-20
@@ -226,7 +228,7 @@ class FactorPosterior:
 ConditionalLoglik = Callable[[FactorNodes], Array]
 
 
-def integrate_over_factor(loglik_at: ConditionalLoglik, n_units: int) -> FactorPosterior:
+def integrate_over_factor(loglik_at: ConditionalLoglik, n_units: int, is_noisy: bool = False) -> FactorPosterior:
     """Return each unit's likelihood with its factor integrated out, and the factor's posterior distribution.
 
     The rule starts on whole numbers. In each round, it drops the nodes that are negligible, and halves the step of each
@@ -237,18 +239,19 @@ def integrate_over_factor(loglik_at: ConditionalLoglik, n_units: int) -> FactorP
         loglik_at: The log-likelihood given the factor. It is called several times, and a unit that is done has no
             nodes in a call. NaN counts as a likelihood of zero.
         n_units: The number of units. It must be at least 1.
+        is_noisy: Whether the log-likelihood has the errors of quasi-Monte Carlo, which no finer step would remove.
     """
     grid = _Grid.on_whole_numbers(loglik_at, n_units)
     while True:
         grid = grid.without_negligible_ends()
         posterior = grid.posterior()
-        needs_finer_step = _is_unresolved(posterior)
+        needs_finer_step = _is_unresolved(posterior, _TOLERANCE_IF_NOISY if is_noisy else _TOLERANCE)
         if not needs_finer_step.any():
             return posterior
         grid = grid.with_halved_steps(loglik_at, needs_finer_step)
 
 
-def _is_unresolved(posterior: FactorPosterior) -> Array:
+def _is_unresolved(posterior: FactorPosterior, tolerance: float) -> Array:
     """Return whether each unit's step is still too long for its integrand, and may be halved.
 
     The test is on the modulus of the discrete Fourier transform of the nodes' probabilities, at a high frequency. It is
@@ -258,7 +261,7 @@ def _is_unresolved(posterior: FactorPosterior) -> Array:
     waves = np.exp(1j * _TEST_FREQUENCY * np.arange(nodes.counts.max()))
     amplitudes = np.abs(posterior.mean(waves[_positions_within(nodes.counts)]))
     can_be_refined = (nodes.counts <= _MAX_NODES_TO_REFINE) & (posterior.steps > _MIN_STEP)
-    return (amplitudes > _TOLERANCE) & can_be_refined & np.isfinite(posterior.logliks)
+    return (amplitudes > tolerance) & can_be_refined & np.isfinite(posterior.logliks)
 
 
 def _positions_within(counts: Array) -> Array:

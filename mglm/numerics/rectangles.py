@@ -37,7 +37,7 @@ _N_MODE_STEPS = 3
 
 
 def log_rectangle_probability(
-    distribution: StandardNormal, low: Array, high: Array, correlation: Array, n_points: Array
+    distribution: StandardNormal, low: Array, high: Array, correlation: Array, n_points: Array, shifts_rows: bool = True
 ) -> Array:
     """Return log P(low < X ≤ high) for each row, where the vector X is standard normal or Student's t.
 
@@ -49,13 +49,15 @@ def log_rectangle_probability(
         low, high: The bounds, as (sides, rows). They may be infinite.
         correlation: The correlation matrix of X, as (sides, sides), or one for each row, as (sides, sides, rows).
         n_points: Each row's number of quasi-Monte Carlo points. It is not used for one or two sides.
+        shifts_rows: Whether each row shifts those points in its own way, so that the rows' errors cancel in a sum. If
+            not, a row's result depends on no other row.
     """
     n_sides = len(low)
     if n_sides == 1:
         return log_interval_probability(distribution, low[0], high[0])
     if n_sides == 2:
         return _log_bivariate_rectangle(distribution, low, high, correlation[0, 1])
-    return _log_rectangle_by_sobol(distribution, low, high, correlation, n_points)
+    return _log_rectangle_by_sobol(distribution, low, high, correlation, n_points, shifts_rows)
 
 
 # One side
@@ -223,7 +225,7 @@ def _log_rectangle_by_conditioning(distribution: StandardNormal, low: Array, hig
 
 
 def _log_rectangle_by_sobol(
-    distribution: StandardNormal, low: Array, high: Array, correlation: Array, n_points: Array
+    distribution: StandardNormal, low: Array, high: Array, correlation: Array, n_points: Array, shifts_rows: bool
 ) -> Array:
     """Return a quasi-Monte Carlo estimate of log P(low < X ≤ high) for each row, by Genz's separation of variables.
 
@@ -237,6 +239,7 @@ def _log_rectangle_by_sobol(
         low, high: The bounds, as (sides, rows).
         correlation: The correlation matrix, as (sides, sides), or one for each row, as (sides, sides, rows).
         n_points: Each row's number of points.
+        shifts_rows: False has all rows take the middles of the points' cells, even under one matrix.
     """
     n_sides = len(low)
     has_matrix_by_row = correlation.ndim == 3
@@ -255,6 +258,8 @@ def _log_rectangle_by_sobol(
         else:
             shifts = rng.integers(2**_SOBOL_BITS, size=(n_sides, rows.size), dtype=np.uint32)
             cholesky_by_row = cholesky[..., None]
+        if not shifts_rows:
+            shifts[:] = 2**_SOBOL_BITS // (2 * n_batch_points)
 
         batch_low = low[:, rows]
         batch_high = high[:, rows]

@@ -8,7 +8,7 @@ of a vine, and it leaves every margin as fitted.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,31 +16,52 @@ import numpy as np
 from mglm.base.bounds import MIN_UNIFORM, Bounds, Box, rows_with_two_responses
 from mglm.base.copula import Copula
 from mglm.copulas.compiled import log_likelihood, quick_conditional_cdf
+from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse, derivative_sums, sum_over_cells
-from mglm.distributions.copulas import is_independence
+from mglm.distributions.copulas import is_elliptical, is_independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.numerics import Array
-from mglm.numerics.factor_integral import FactorNodes
+from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, integrate_over_factor
 
 # The links of one shock, by the position of each response's margin.
 Links = Mapping[int, Copula]
 
 
 class RowCopula(NamedTuple):
-    """A `copula` within a row, with the positions of the `margins` that it joins. It is the same on all rows."""
+    """A copula within a row, which is the same on all rows.
+
+    Attributes:
+        margins: The positions of the margins that it joins.
+        copula: The copula.
+        is_rough: Whether a likelihood that needs quasi-Monte Carlo may be a few per cent off. That is enough to weigh
+            the nodes of a factor against one another.
+    """
 
     margins: tuple[int, ...]
     copula: Copula
+    is_rough: bool = False
+
+    @property
+    def is_quasi_random(self) -> bool:
+        """Whether the probability of a box of intervals comes from quasi-Monte Carlo."""
+        return len(self.margins) > 2 and is_elliptical(self.copula)
+
+    def logliks(self, box: Box) -> Array:
+        """Return the copula's log-likelihood on each row's box."""
+        if not (self.is_rough and self.is_quasi_random):
+            return log_likelihood(self.copula, box)
+        assert isinstance(self.copula, Elliptical)
+        return self.copula.rough_box_log_likelihood(box)
 
 
-def row_copulas(stack: Stack) -> list[RowCopula]:
-    """Return a model's copula and its size copula, without either if it is independence."""
+def row_copulas(stack: Stack, is_rough: bool = False) -> list[RowCopula]:
+    """Return a model's copula and its size copula, without either if it is independence. See `RowCopula`."""
     copulas = []
     if stack.dim > 1 and not is_independence(stack.copula):
-        copulas.append(RowCopula(stack.joined, stack.copula))
+        copulas.append(RowCopula(stack.joined, stack.copula, is_rough))
     if stack.size_copula is not None:
-        copulas.append(RowCopula(stack.size_copula.joined, stack.size_copula.copula))
+        copulas.append(RowCopula(stack.size_copula.joined, stack.size_copula.copula, is_rough))
     return copulas
 
 
@@ -128,15 +149,15 @@ class ShockedRows:
     def copula_logliks(self, copulas: Sequence[RowCopula]) -> Array:
         """Return what these copulas add to each row's log-likelihood. A row needs two of a copula's responses."""
         logliks = np.zeros(self.n_rows)
-        for margins, copula in copulas:
-            if not self.sides.keys() >= set(margins):
+        for copula in copulas:
+            if not self.sides.keys() >= set(copula.margins):
                 continue
-            box = [self.observed(margin) for margin in margins]
+            box = [self.observed(margin) for margin in copula.margins]
             rows = rows_with_two_responses(box)
             if rows.size == self.n_rows:
-                logliks += log_likelihood(copula, box)
+                logliks += copula.logliks(box)
             elif rows.size:
-                logliks[rows] += log_likelihood(copula, [side.subset(rows) for side in box])
+                logliks[rows] += copula.logliks([side.subset(rows) for side in box])
         return logliks
 
 
@@ -201,6 +222,18 @@ class RowsByKey:
 
         return pair_on_cells
 
+    def posterior(self, links: Links, copulas: Sequence[RowCopula], n_keys: int) -> FactorPosterior:
+        """Return each key's likelihood and the posterior of its factor, where `copulas` join what the factor leaves."""
+        is_noisy = any(
+            copula.is_quasi_random and sum(map(self._has_intervals, copula.margins)) > 2 for copula in copulas
+        )
+        return integrate_over_factor(partial(self.logliks_with_copulas, links, copulas), n_keys, is_noisy)
+
+    def _has_intervals(self, margin: int) -> bool:
+        """Return whether a response is observed as an interval of uniforms on some row, as a count is."""
+        side = self.rows.sides.get(margin)
+        return side is not None and bool((side.is_observed & ~side.is_point).any())
+
     def logliks_with_copulas(self, links: Links, copulas: Sequence[RowCopula], nodes: FactorNodes) -> Array:
         """Return, at each node, the log-likelihood of its key's rows, whose `copulas` join what the factor leaves."""
         logliks = self.logliks(links, nodes)
@@ -211,7 +244,7 @@ class RowsByKey:
             return self.rows.take(rows).given_factor(links, log_factor).copula_logliks(copulas)[None]
 
         is_used = np.zeros(self.rows.n_rows, bool)
-        for margins, _ in copulas:
+        for margins in (copula.margins for copula in copulas):
             if self.rows.sides.keys() >= set(margins):
                 is_used[rows_with_two_responses([self.rows.observed(margin) for margin in margins])] = True
         return logliks + sum_over_cells(on_cells, 1, nodes, self.key_of_row, is_used, self.repeats)[0]

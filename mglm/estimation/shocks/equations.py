@@ -45,7 +45,7 @@ class Dependence(NamedTuple):
     @classmethod
     def of(cls, stack: Stack) -> "Dependence":
         """Return the links and the copulas of a fitted model."""
-        return cls([shock.links for shock in stack.shocks], row_copulas(stack))
+        return cls([shock.links for shock in stack.shocks], row_copulas(stack, is_rough=True))
 
 
 class Positions(NamedTuple):
@@ -143,6 +143,7 @@ class _RowsAtNodes:
         self._links = links
         self._scores = scores
         self._kept: dict[tuple[str, int], object] = {}
+        self._kept_by_copula: dict[RowCopula, Array] = {}
         self._row_of_cell = np.repeat(np.arange(len(scores)), scores.shape[1])
         self._log_factor = special.log_ndtr(scores.ravel())
 
@@ -150,16 +151,16 @@ class _RowsAtNodes:
         """Return the same nodes with other uniforms or links. What did not move is shared with these cells."""
         changed = {margin for margin, side in rows.sides.items() if side is not self._rows.sides[margin]}
         changed |= {margin for margin, link in links.items() if link is not self._links[margin]}
-        if not changed:
+        affected = {margin for margin in rows.sides if not changed.isdisjoint(rows.roles.conditioning_chain(margin))}
+        if not affected:
             return self
 
         moved = copy(self)
         moved._rows = rows
         moved._links = links
-        moved._kept = {
-            (name, margin): value
-            for (name, margin), value in self._kept.items()
-            if changed.isdisjoint(rows.roles.conditioning_chain(margin))
+        moved._kept = {(name, margin): value for (name, margin), value in self._kept.items() if margin not in affected}
+        moved._kept_by_copula = {
+            copula: logliks for copula, logliks in self._kept_by_copula.items() if affected.isdisjoint(copula.margins)
         }
         return moved
 
@@ -191,6 +192,12 @@ class _RowsAtNodes:
                 "loglik", margin, partial(log_likelihood, self._links[margin], self._pair(margin))
             )
         return logliks.reshape(self._scores.shape)
+
+    def copula_logliks(self, copula: RowCopula) -> Array:
+        """Return a copula's log-likelihood on what the factor leaves, as (rows, nodes)."""
+        if copula not in self._kept_by_copula:
+            self._kept_by_copula[copula] = self.left().copula_logliks([copula]).reshape(self._scores.shape)
+        return self._kept_by_copula[copula]
 
     def link_scores(self, margin: int, free: Sequence[int]) -> Array:
         """Return the scores of one link's parameters at the positions `free`, as (parameters, rows, nodes)."""
@@ -324,7 +331,7 @@ class _ShockStageEquations:
         logliks = cells.logliks(self._estimate.links)
         if not self._integrates_copulas:
             return logliks
-        return logliks + cells.left().copula_logliks(dependence.copulas).reshape(logliks.shape)
+        return logliks + sum(map(cells.copula_logliks, dependence.copulas))
 
     def _later_cell_terms(
         self, factors: KeyFactors, rows: ShockedRows, block: Block, keys: Array

@@ -182,21 +182,22 @@ def _moves_of_dependence(stack: Stack, with_copulas: bool) -> Iterator[_Move]:
             moved = []
             for step in (_STEP, -_STEP):
                 links = list(fitted.links)
-                links[number] = replace(shock, free=(i,)).at([to_free(shock.ranges[i], shock.values[i]) + step]).links
+                links[number] = (
+                    replace(shock, free=(i,)).at(np.array([to_free(shock.ranges[i], shock.values[i]) + step])).links
+                )
                 moved.append(fitted._replace(links=links))
             yield _Move(position, *moved)
 
     if not with_copulas:
         return
-    for number, (margins, copula) in enumerate(fitted.copulas):
-        of_copula = zip(stack.free_indices, positions.copula, strict=True)
-        if margins != stack.joined:
-            of_copula = zip(stack.of_sizes.free_indices, positions.size_copula, strict=True)
-        for i, position in of_copula:
+    for number, (margins, copula, is_rough) in enumerate(fitted.copulas):
+        joins_sizes = margins != stack.joined
+        free = stack.of_sizes.free_indices if joins_sizes else stack.free_indices
+        for i, position in zip(free, positions.size_copula if joins_sizes else positions.copula, strict=True):
             moved = []
             for step in (_STEP, -_STEP):
                 copulas = list(fitted.copulas)
-                copulas[number] = RowCopula(margins, perturb_parameters(copula, len(margins), [i], [step]))
+                copulas[number] = RowCopula(margins, perturb_parameters(copula, len(margins), [i], [step]), is_rough)
                 moved.append(fitted._replace(copulas=copulas))
             yield _Move(position, *moved)
 

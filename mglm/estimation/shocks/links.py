@@ -1,7 +1,6 @@
 """Estimates the links of one shock by maximum likelihood, with each key's factor integrated out.
 
-The likelihood takes a key's values as independent given its factor. The search is on the *free scale*, where each
-parameter's range is the whole line.
+The likelihood takes a key's values as independent given its factor.
 """
 
 from collections.abc import Sequence
@@ -13,8 +12,15 @@ import numpy as np
 from scipy import linalg
 
 from mglm.base.copula import Copula
-from mglm.base.interval import to_free
-from mglm.base.parameters import free_start_of, from_free_inside, ranges_of, values_of, with_values
+from mglm.base.interval import Interval, to_free
+from mglm.base.parameters import (
+    derivatives_on_free_scale,
+    free_start_of,
+    from_free_inside,
+    ranges_of,
+    values_of,
+    with_values,
+)
 from mglm.data.source import Source
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.shocks.conditional import RowCopula
@@ -22,7 +28,7 @@ from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.distributions.shocks.specification import Shock
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.errors import MglmError
-from mglm.estimation.dependence.structures.search import FLAT_BEYOND, default_search_range
+from mglm.estimation.dependence.structures.search import default_search_range
 from mglm.estimation.shocks.rows import KeyedBlock, KeyFactors
 from mglm.numerics import Array
 from mglm.numerics.factor_integral import integrate_over_factor
@@ -30,8 +36,16 @@ from mglm.numerics.information import Information
 
 # A search starts at this Kendall's τ with the factor. Real shocks are weak.
 _STARTING_TAU = 0.2
-# In standard errors. It is so small that a parameter which heads for an end of its range gets there.
-_TOLERANCE = 1e-3
+# The search ends so many standard errors from the maximum.
+_TOLERANCE = 0.01
+# The search stays this far inside a parameter's range. On the *free scale*, where the range is the whole line, that is
+# 1e-4 from a finite end.
+_MAX_ABS_FREE_VALUE = 9.2
+# Its own scale is the free scale of a range that is wider by this much. So the likelihood is not flat towards an end,
+# and a step can reach it. Many shocks belong there, since an end is often independence.
+_WIDENING = 0.1
+# An estimate is on a bound if it is this near to it, both on the search's scale and in standard errors.
+_NEAR_BOUND = 0.05
 _MAX_STEP_LENGTH = 1.5
 # A posterior is kept as a Gauss rule of so many nodes, which is exact for polynomials of degree 9.
 N_RULE_NODES = 5
@@ -89,7 +103,7 @@ def starting_estimate(shock: Shock, links: dict[int, Copula]) -> ShockEstimate:
     for margin, link in links.items():
         # A quarter turn makes the dependence negative.
         tau = -_STARTING_TAU if getattr(link, "rotation", 0) in (90, 270) else _STARTING_TAU
-        starts = [from_free_inside(*pair) for pair in zip(ranges_of(link, 2), free_start_of(link, tau, 2), strict=True)]
+        starts = _from_free(ranges_of(link, 2), free_start_of(link, tau, 2))
         given = values_of(link, 2)
         started[margin] = with_values(link, np.where(np.isnan(given), starts, given), 2) if given.size else link
     estimated = tuple(np.flatnonzero(is_open).tolist())
@@ -112,35 +126,90 @@ def fit_links(start: ShockEstimate, groups: Sequence[LinkGroup], blocks: Source[
     on_bound: set[int] = set()
     has_converged = True
     for group in groups:
-        moving = replace(estimate, free=tuple(group.among(estimate, estimate.estimated)))
-        low, high = np.transpose([default_search_range(moving.ranges[i]) for i in moving.free])
-        solver = Solver(partial(_point, moving, group, blocks), low=low, high=high, max_step_length=_MAX_STEP_LENGTH)
-
-        first_vector = np.clip([to_free(moving.ranges[i], moving.values[i]) for i in moving.free], low, high)
-        point = solver.at(first_vector)
-        if point is None:
-            raise MglmError(f"{start.shock} gives some rows no likelihood. Try another copula in the shock.")
-        point = solver.run(point, _TOLERANCE)
-
-        is_interior = (np.maximum(low, -FLAT_BEYOND) < point.vector) & (point.vector < np.minimum(high, FLAT_BEYOND))
-        on_bound.update(np.array(moving.free)[~is_interior].tolist())
+        search = _LinkSearch(replace(estimate, free=tuple(group.among(estimate, estimate.estimated))), group, blocks)
+        point = search.maximum()
         has_converged = has_converged and point.stop == Stop.CONVERGED
-        estimate = moving.at(point.vector)
+        estimate, ended_on_bound = search.estimate_at(point)
+        on_bound.update(ended_on_bound)
     free = tuple(i for i in estimate.estimated if i not in on_bound)
     return LinkFit(replace(estimate, free=free), has_converged)
 
 
-def _point(moving: ShockEstimate, group: LinkGroup, blocks: Source[KeyedBlock], vector: Array) -> Point:
-    """Return a group's log-likelihood with its derivatives, where the shock's free parameters are this vector."""
-    loglik, score, hessian = blocks.reduce(partial(_block_derivatives, moving.at(vector), group))
-    return Point(vector, float(loglik), score, Information(-hessian))
+class _LinkSearch:
+    """The search for the maximum likelihood of one group, over the `free` parameters of a shock."""
+
+    def __init__(self, start: ShockEstimate, group: LinkGroup, blocks: Source[KeyedBlock]) -> None:
+        self._start = start
+        self._group = group
+        self._blocks = blocks
+        self._ranges = [start.ranges[i] for i in start.free]
+        self._wide_ranges = [Interval(inner.low - _WIDENING, inner.high + _WIDENING) for inner in self._ranges]
+
+        self._free_bounds = np.transpose([default_search_range(interval) for interval in self._ranges])
+        inner_bounds = np.clip(self._free_bounds, -_MAX_ABS_FREE_VALUE, _MAX_ABS_FREE_VALUE)
+        self._low, self._high = (_to_free(self._wide_ranges, _from_free(self._ranges, ends)) for ends in inner_bounds)
+
+    def maximum(self) -> Point:
+        """Return the point at which Newton's method ends, on the search's scale."""
+        solver = Solver(self._point, low=self._low, high=self._high, max_step_length=_MAX_STEP_LENGTH)
+        first_vector = _to_free(self._wide_ranges, self._start.values[list(self._start.free)])
+        point = solver.at(np.clip(first_vector, self._low, self._high))
+        if point is None:
+            raise MglmError(f"{self._start.shock} gives some rows no likelihood. Try another copula in the shock.")
+        return solver.run(point, _TOLERANCE)
+
+    def estimate_at(self, point: Point) -> tuple[ShockEstimate, list[int]]:
+        """Return the shock at a point of the search, and the positions of the parameters that are on a bound.
+
+        Those are moved to within 1e-6 of a finite end of their range.
+        """
+        standard_errors = 1 / np.sqrt(np.abs(point.information.schur_complement.diagonal()))
+        tolerances = _NEAR_BOUND * np.minimum(standard_errors, 1)
+        is_on_bound = np.array([point.vector - self._low, self._high - point.vector]) <= tolerances
+
+        free_values = _to_free(self._ranges, _from_free(self._wide_ranges, point.vector))
+        free_values = np.select(list(is_on_bound), list(self._free_bounds), default=free_values)
+        return self._start.at(free_values), np.array(self._start.free)[is_on_bound.any(axis=0)].tolist()
+
+    def _point(self, vector: Array) -> Point:
+        """Return the log-likelihood with its derivatives, at this vector on the search's scale. It takes one pass."""
+        theta = _from_free(self._wide_ranges, vector)
+        estimate = self._start.at(_to_free(self._ranges, theta))
+        loglik, score, hessian = self._blocks.reduce(partial(_block_derivatives, estimate, self._group))
+
+        # Those derivatives are on the free scale. The chain rule takes them to θ, and then to the search's scale.
+        slopes, curvatures = _derivatives_of_theta(self._ranges, theta)
+        score = score / slopes
+        hessian = (hessian - np.diag(score * curvatures)) / np.outer(slopes, slopes)
+        slopes, curvatures = _derivatives_of_theta(self._wide_ranges, theta)
+        hessian = hessian * np.outer(slopes, slopes) + np.diag(score * curvatures)
+        return Point(vector, float(loglik), score * slopes, Information(-hessian))
+
+
+def _to_free(ranges: Sequence[Interval], theta: Array) -> Array:
+    """Return some parameters on the scales where their ranges are the whole line."""
+    return np.array([to_free(interval, value) for interval, value in zip(ranges, theta, strict=True)])
+
+
+def _from_free(ranges: Sequence[Interval], free_values: Array) -> Array:
+    """Return the parameters that have these values on the scales where their ranges are the whole line."""
+    return np.array([from_free_inside(interval, value) for interval, value in zip(ranges, free_values, strict=True)])
+
+
+def _derivatives_of_theta(ranges: Sequence[Interval], theta: Array) -> Array:
+    """Return the first and the second derivative of each parameter by its value on the whole line."""
+    pairs = zip(ranges, theta, strict=True)
+    return np.transpose(
+        [derivatives_on_free_scale(interval, value, first=1.0, second=0.0) for interval, value in pairs]
+    )
 
 
 def _block_derivatives(estimate: ShockEstimate, group: LinkGroup, block: KeyedBlock) -> tuple[float, Array, Array]:
     """Return one block's log-likelihood of a group, with its gradient and Hessian by the shock's free parameters.
 
-    Let S be a key's score given its factor. The gradient is the posterior mean of S (Fisher's identity). The Hessian is
-    the posterior mean of the derivative of S, plus the posterior covariance of S (Louis, 1982).
+    Each parameter is on the scale where its range is the whole line. Let S be a key's score given its factor. The
+    gradient is the posterior mean of S (Fisher's identity). The Hessian is the posterior mean of the derivative of S,
+    plus the posterior covariance of S (Louis, 1982).
     """
     links = group.links_of(estimate)
     posterior = integrate_over_factor(partial(block.rows.logliks, links), block.codes.size)
@@ -178,7 +247,7 @@ def integrate_keys(
     """Return the likelihood of all keys and the posterior of their factors, under these links and row copulas."""
 
     def integrate_block(block: KeyedBlock) -> tuple[float, list[KeyFactors], list[Array]]:
-        posterior = integrate_over_factor(partial(block.rows.logliks_with_copulas, links, copulas), block.codes.size)
+        posterior = block.rows.posterior(links, copulas, block.codes.size)
         return posterior.logliks.sum(), [KeyFactors.of(block.codes, posterior, N_RULE_NODES)], [block.key_sizes]
 
     loglik, factors, sizes = blocks.reduce(integrate_block)

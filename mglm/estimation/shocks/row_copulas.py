@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.copula import Copula
+from mglm.base.parameters import values_of
 from mglm.distributions.shocks.conditional import row_copulas
 from mglm.distributions.ties.specification import OWNER
 from mglm.estimation.result import CandidateSummary, ModelResult
@@ -21,11 +22,11 @@ from mglm.estimation.shocks.rows import RowsOfFit
 from mglm.estimation.shocks.stages import ShockStage
 from mglm.findings import Finding, FindingKind
 
-# The steps end when the log-likelihood changes by less than this, which takes a step of about 0.1 standard errors.
-_TOLERANCE = 0.005
+# The steps end when no parameter moves by more than this over √rows, which is at most a tenth of its standard error.
+_TOLERANCE = 0.1
 _MAX_STEPS = 30
-# A vine may switch between two structures that fit equally well. Only a larger last change than this is reported.
-_MAX_LAST_CHANGE = 0.5
+# Links that were estimated one by one lose about this much log-likelihood each, at most, if the model is right.
+_MAX_LOSS_PER_PARAMETER = 3.0
 
 
 def fit_row_copulas(row_sets: Sequence[RowSet], all_rows: Sequence[RowsOfFit]) -> list[ModelResult]:
@@ -47,30 +48,60 @@ def fit_with_factor_integrated_out(
 ) -> IntegratedFit:
     """Return the copulas within a row, fitted by EM with the last shock's factor integrated out.
 
-    All candidate copulas are compared in the first step and in the last. The steps between fit only the winners.
+    Links that were estimated one by one are right whatever the copula is, if one factor drives all the responses. If
+    each response has a persistence of its own too, they overstate what the responses share. So the links that were
+    estimated together take their place if they give a clearly higher likelihood.
 
     Args:
         row_sets: The margins of the policies and of each kind of claim, with their candidate copulas.
         stage: The last shock. Its links are held fixed.
         merge: Makes one model from those of the sets of rows.
     """
+    fit = _expectation_maximisation(row_sets, stage, merge, _MAX_STEPS)
+    together = stage.with_links_together
+    if together is not None:
+        winners = [_with_winners(*pair) for pair in zip(row_sets, fit.results, strict=True)]
+        trial = _expectation_maximisation(winners, together, merge, max_steps=1)
+        if trial.stage.keys.loglik > fit.stage.keys.loglik + _MAX_LOSS_PER_PARAMETER * len(stage.estimate.estimated):
+            fit = _expectation_maximisation(row_sets, trial.stage, merge, _MAX_STEPS)
+
+    copulas = row_copulas(merge(fit.results).stack)
+    if not any(copula.is_quasi_random for copula in copulas):
+        return fit
+    # The likelihood itself needs all the quasi-random points.
+    loglik = integrate_keys(dict(fit.stage.estimate.links), stage.blocks, copulas).loglik
+    return fit._replace(stage=replace(fit.stage, keys=fit.stage.keys._replace(loglik=loglik)))
+
+
+def _expectation_maximisation(
+    row_sets: Sequence[RowSet], stage: ShockStage, merge: Callable[[Sequence[ModelResult]], ModelResult], max_steps: int
+) -> IntegratedFit:
+    """Return the copulas after EM steps from the posterior of a `stage`, whose links are held fixed.
+
+    All candidate copulas are compared in the first step and in the last. The steps between fit only the winners.
+    """
     has_choice = any(row_set.dependence.has_choice for row_set in row_sets)
+    tolerance = _TOLERANCE / np.sqrt(stage.keys.sizes.sum())
     keys = stage.keys
     to_fit = row_sets
-    loglik = -np.inf
-    for _ in range(_MAX_STEPS):
+    values = np.zeros(0)
+    last_change = np.inf
+    for _ in range(max_steps):
         at_nodes = [rows.given(stage.estimate, keys.factors) for rows in stage.all_rows]
         results = fit_row_copulas(to_fit, at_nodes)
-        keys = integrate_keys(dict(stage.estimate.links), stage.blocks, row_copulas(merge(results).stack))
-        change = abs(keys.loglik - loglik)
-        loglik = keys.loglik
+        copulas = row_copulas(merge(results).stack, is_rough=True)
+        keys = integrate_keys(dict(stage.estimate.links), stage.blocks, copulas)
 
-        has_settled = change < _TOLERANCE
+        previous_values = values
+        values = np.concatenate([[], *(values_of(copula.copula, len(copula.margins)) for copula in copulas)])
+        change = np.abs(values - previous_values).max(initial=0) if values.size == previous_values.size else np.inf
+        # EM's steps shrink. Once they do not, they are only the noise of the integrals and of the searches.
+        has_settled = change < tolerance or last_change <= change < np.inf
+        last_change = change
         if has_settled and (to_fit is row_sets or not has_choice):
             break
         to_fit = row_sets if has_settled else [_with_winners(*pair) for pair in zip(row_sets, results, strict=True)]
-
-    if change > _MAX_LAST_CHANGE:
+    else:
         text = f"The copula did not converge beside the shock by {stage.estimate.shock.key.name!r}. Try a simpler one."
         results[0].estimate.findings.append(Finding(FindingKind.NOT_CONVERGED, text).with_subject(OWNER))
     return IntegratedFit(results, replace(stage, keys=keys, integrates_copulas=True))

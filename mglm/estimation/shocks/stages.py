@@ -47,6 +47,7 @@ class ShockStage:
         keys: The likelihood of all keys, and the posterior of their factors.
         integrates_copulas: Whether the row's copulas were fitted with the factor integrated out, and so are in `keys`.
             Otherwise the later stages take the factor as known, at its posterior mean.
+        with_links_together: If each link was estimated from its own response, the fit to all responses together.
     """
 
     estimate: ShockEstimate
@@ -56,6 +57,7 @@ class ShockStage:
     blocks: Source[KeyedBlock]
     keys: IntegratedKeys
     integrates_copulas: bool = False
+    with_links_together: "ShockStage | None" = None
 
     @property
     def n_keys(self) -> int:
@@ -88,20 +90,27 @@ def fit_shock(
         joined_within_rows: The margins that a copula joins to another within a row.
     """
     roles = all_rows[0].reader.roles
-    blocks = blocks_by_key(shock, all_rows)
     start = starting_estimate(shock, links)
-    groups = link_groups(start, roles, one_by_one=False)
+    blocks = blocks_by_key(shock, all_rows)
+    together = _fit_groups(start, link_groups(start, roles, one_by_one=False), all_rows, blocks)
+
+    is_biased = together.keys.mean_variance * np.sqrt(together.n_keys) > _MAX_BIAS_RATIO
+    if not (start.estimated and is_biased and len(links.keys() & joined_within_rows) > 1):
+        return together
+    # One response alone cannot tell the sign of a Gaussian link. From this start, it keeps the sign that it has.
+    one_by_one = _fit_groups(together.estimate, link_groups(start, roles, one_by_one=True), all_rows, blocks)
+    return replace(one_by_one, with_links_together=together)
+
+
+def _fit_groups(
+    start: ShockEstimate, groups: Sequence[LinkGroup], all_rows: Sequence[RowsOfFit], blocks: Source[KeyedBlock]
+) -> ShockStage:
+    """Return the shock with each group of links at its maximum likelihood, and with the posterior of its factors.
+
+    Under Gaussian links, a factor and its mirror image are the same model. The one with positive links is reported.
+    """
     estimate, has_converged = fit_links(start, groups, blocks)
     keys = integrate_keys(dict(estimate.links), blocks)
-
-    is_biased = keys.mean_variance * np.sqrt(keys.sizes.size) > _MAX_BIAS_RATIO
-    if groups and is_biased and len(links.keys() & joined_within_rows) > 1:
-        # One response alone cannot tell the sign of a Gaussian link. From this start, it keeps the sign that it has.
-        groups = link_groups(start, roles, one_by_one=True)
-        estimate, has_converged = fit_links(_inside_bounds(estimate, start), groups, blocks)
-        keys = integrate_keys(dict(estimate.links), blocks)
-
-    # Under Gaussian links, a factor and its mirror image are the same model. The one with positive links is reported.
     mirrored = _mirrored_if_negative(estimate)
     if mirrored is not None:
         mirrored_keys = integrate_keys(dict(mirrored.links), blocks)
@@ -130,13 +139,6 @@ def _mirrored_if_negative(estimate: ShockEstimate) -> ShockEstimate | None:
     for margin in margins.tolist():
         links[margin] = with_values(links[margin], values[estimate.margin_of_parameter == margin], 2)
     return replace(estimate, links=links)
-
-
-def _inside_bounds(estimate: ShockEstimate, start: ShockEstimate) -> ShockEstimate:
-    """Return the estimate with each link that ended on a bound put back to its `start`, where a search can move it."""
-    on_bound = sorted(set(estimate.estimated) - set(estimate.free))
-    restarted = {margin: start.links[margin] for margin in estimate.margin_of_parameter[on_bound].tolist()}
-    return ShockEstimate(estimate.shock, {**estimate.links, **restarted}, start.estimated, start.free)
 
 
 def findings_on_shock(stage: ShockStage, labels: Sequence[str]) -> list[Finding]:

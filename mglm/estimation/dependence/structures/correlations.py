@@ -384,6 +384,6 @@ def _full_loglik(copula: Any, n_rows: int, block: UniformBlock) -> float:
     """
     log2_points = np.clip(np.log2(_TOTAL_POINTS / n_rows), _MIN_LOG2_POINTS, _MAX_LOG2_POINTS)
     if block.count is not None:
-        log2_points = log2_points + _POWER_OF_REPEATS * np.log2(block.count)
+        log2_points = log2_points + _POWER_OF_REPEATS * np.log2(np.maximum(block.count, 1))
     n_points = 2 ** np.minimum(np.round(log2_points), _MAX_LOG2_POINTS_WITH_REPEATS).astype(np.intp)
     return weighted_sum(copula.box_log_likelihood(block.sides, n_points), block.count)
