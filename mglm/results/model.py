@@ -13,6 +13,7 @@ from mglm.actuarial.contracts.terms import parse_terms, prepare_data_for_terms, 
 from mglm.actuarial.portfolio import premiums
 from mglm.actuarial.portfolio.averages import check_total
 from mglm.actuarial.portfolio.simulation.running import Simulation, one_draw
+from mglm.actuarial.portfolio.treaties import apply_treaties, parse_treaties
 from mglm.base.copula import Copula
 from mglm.diagnostics import summary, tables
 from mglm.diagnostics.row_frames import evaluate_on_all_rows, frame_of_all_rows
@@ -310,6 +311,7 @@ class FittedModel(ModelChecks):
         terms: Mapping[str, str] | None = None,
         history: Any = None,
         given: Sequence[str] | None = None,
+        treaties: Mapping[str, str] | None = None,
     ) -> Portfolio:
         """Simulate the book many times, and return a `Portfolio` that keeps each draw's totals.
 
@@ -323,6 +325,8 @@ class FittedModel(ModelChecks):
             terms: As for `expected`. Each applies to every policy, and its totals are kept beside the responses'.
             history: As for `simulate`.
             given: As for `simulate`.
+            treaties: Names, each with an expression of the whole book's totals in one draw, such as
+                "max(fire + theft - 2e7, 0)". It may use responses, terms, earlier treaties, and the default `total`.
         """
         check_count("draws", draws)
         level_key = None if by is None else _key_of_levels(by)
@@ -336,16 +340,19 @@ class FittedModel(ModelChecks):
         if terms is not None and terms != {}:
             reserved_names = [*book.names, "total"]
             contract_terms = parse_terms(terms, book, reserved_names)
+        book_treaties = parse_treaties(treaties, book, contract_terms)
         model_frame = prepare_data_for_terms(
             contract_terms, book, data, for_draws=True, by=by, threads=threads, with_repeats=True
         )
 
         simulation = Simulation(book, int(draws), make_root_seed(seed), level_key, covariance, contract_terms)
-        totals = simulation.run(model_frame.checked_rows(adding_up=True), threads)
+        source = model_frame.checked_rows(adding_up=True)
+        totals = simulation.run(source, threads)
+        treaty_totals = apply_treaties(book_treaties, book, contract_terms, totals, source)
 
         findings = [*self._findings_on_draws, *totals.findings]
         warn_of_findings(findings)
-        return Portfolio(book, totals, by, findings, [term.name for term in contract_terms])
+        return Portfolio(book, totals, treaty_totals, by, findings, [term.name for term in contract_terms])
 
     def with_copula(
         self,

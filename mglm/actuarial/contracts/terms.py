@@ -111,7 +111,7 @@ def _parse_expression(text: Any, book: Book) -> Expression:
     # A response's name is a valid term by itself, even if the parser would need quotes around it.
     is_response_name = isinstance(text, str) and text in book.names
     node = Name(text) if is_response_name else parse(text, "expression")
-    node = substitute_nodes(node, _model_substitutions(book).get)
+    node = substitute_nodes(node, model_substitutions(book).get)
     node, claim_sums = _extract_sums(node, text, book)
     expression = Expression(node, book.names, claim_sums)
 
@@ -127,7 +127,7 @@ def _parse_expression(text: Any, book: Book) -> Expression:
     return expression
 
 
-def _model_substitutions(book: Book) -> dict[Node, Node]:
+def model_substitutions(book: Book) -> dict[Node, Node]:
     """Return the pieces of a term's syntax tree that the model gives a meaning, each with what replaces it.
 
     A response as its formula spells it, such as cost / 1000, becomes its margin's name. For prices per unit of
@@ -143,22 +143,30 @@ def _model_substitutions(book: Book) -> dict[Node, Node]:
     return substitutions
 
 
+def check_no_thousands_separator(node: Node, text: str) -> None:
+    """Refuse a call such as min(cost, 1,000), which would silently be the least of three arguments.
+
+    `node` is a part of the syntax tree of `text`, the whole expression as the user wrote it.
+    """
+    if not isinstance(node, Call):
+        return
+    n_constants = sum(isinstance(argument, LiteralValue) for argument in node.arguments)
+    if n_constants > 1 and _THOUSANDS_SEPARATOR.search(text):
+        raise MglmError("a comma separates arguments. Write each number without one, as 1000000 or 1e6.")
+
+
 def _extract_sums(tree: Node, text: str, book: Book) -> tuple[Node, dict[str, ClaimSum]]:
     """Return a term's syntax tree with each sum(…) replaced by a name, and the sums over claims by those names.
 
     The name of a sum is its text. `text` is the whole term as the user wrote it, which is needed to refuse a number
-    with a thousands separator: min(cost, 1,000) would silently be the least of three arguments.
+    with a thousands separator.
     """
     claim_sums: dict[str, ClaimSum] = {}
 
     def name_for_sum(node: Node) -> Node | None:
         """Record a sum(…) and return the name that replaces it. For any other node, return None."""
-        if not isinstance(node, Call):
-            return None
-        n_constants = sum(isinstance(argument, LiteralValue) for argument in node.arguments)
-        if n_constants > 1 and _THOUSANDS_SEPARATOR.search(text):
-            raise MglmError("a comma separates arguments. Write each number without one, as 1000000 or 1e6.")
-        if node.function != "sum":
+        check_no_thousands_separator(node, text)
+        if not isinstance(node, Call) or node.function != "sum":
             return None
 
         # An argument that this very substitution changes has another sum inside.

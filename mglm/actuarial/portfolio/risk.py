@@ -62,12 +62,17 @@ def _quantile_rank(level: float, n_draws: int) -> int:
     return max(int(np.ceil(level * n_draws - _ROUNDING)) - 1, 0)
 
 
-def warn_of_no_variance(subject: str, tail_index: float) -> None:
-    """Warn that the total which `subject` names has an infinite variance, since its tail index is at most 2."""
+def warn_of_no_variance(subject: str, tail_index: float, is_treaty: bool = False) -> None:
+    """Warn that the total which `subject` names has an infinite variance, since its tail index is at most 2.
+
+    Only a simulation gives the mean of a treaty, so a treaty gets another remedy.
+    """
+    remedy = "Use the VaR, take the mean from predict, or cap the losses."
+    if is_treaty:
+        remedy = "Use the VaR, or give the treaty a limit with min()."
     warn(
         f"{subject}: the fitted tail is so heavy (its index is {tail_index:.3g}) that the variance is infinite. "
-        "The simulated mean and TVaR are then usually too low, and have no Monte Carlo error. Use the VaR, take the "
-        "mean from predict, or cap the losses."
+        f"The simulated mean and TVaR are then usually too low, and have no Monte Carlo error. {remedy}"
     )
 
 
