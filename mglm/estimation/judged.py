@@ -21,8 +21,10 @@ from mglm.estimation.margins.measures import deviance_and_loglik, deviance_and_l
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import open_observed, open_policies
 from mglm.formula.variables import Variable
+from mglm.frame.model_frame import ModelFrame
 from mglm.frame.parts import side_by_side
 from mglm.frame.preparing import carried_block
+from mglm.frame.request import Request
 from mglm.numerics import Array
 from mglm.numerics.special import product_or_none
 
@@ -58,6 +60,22 @@ class ActualAndExpected(NamedTuple):
     def expected(self) -> Array:
         """Return each row's predicted mean, times its weight."""
         return self.values[2]
+
+
+class ObservedCells(NamedTuple):
+    """One response on the rows of a block where it was observed, without weights and repeats.
+
+    Attributes:
+        rows: The positions of those rows in the block.
+        recorded: The response as the data have it.
+        unrecorded: The fitted mean of what the data lack: a loss beyond its limit, and claims that have no amount.
+        expected: The predicted mean.
+    """
+
+    rows: Array
+    recorded: Array
+    unrecorded: Array
+    expected: Array
 
 
 class _InformativeRows(NamedTuple):
@@ -156,6 +174,34 @@ class JudgedResponse:
         values = np.array([self._exposure(block), actual, expected])
         return ActualAndExpected(block, positions, np.asarray(product_or_none(values, weights)), weights)
 
+    def observed_positions(self, whole_block: Block) -> Array:
+        """Return the positions of the rows of a block on which the response was observed, with exposure and weight."""
+        positions = self._informative_rows(whole_block).positions
+        return np.arange(whole_block.n_rows) if positions is None else positions
+
+    def observed_cells(self, whole_block: Block) -> ObservedCells:
+        """Return the response on the rows where it was observed, with what its record lacks and with its mean."""
+        self._check_recorded(whole_block)
+        rows = self.observed_positions(whole_block)
+        block = whole_block if rows.size == whole_block.n_rows else whole_block.take(rows)
+        if not rows.size:
+            return ObservedCells(rows, np.zeros(0), np.zeros(0), np.zeros(0))
+
+        unrecorded = self._expected_without_amount(block)
+        if self.is_censored:
+            unrecorded = unrecorded + self._expected_beyond_limits(block)
+        expected = self.book.distribution(block).mean([self.index])[:, 0]
+        return ObservedCells(rows, self._actual(block), unrecorded, expected)
+
+    def _check_recorded(self, block: Block) -> None:
+        """Refuse responses that the margin cannot have, such as a negative amount or a cost without a claim."""
+        if self.margin.specification.per_claim is None:
+            self.margin.predictive.observed_rows(block)
+
+    def _expected_without_amount(self, block: Block) -> Array:
+        """Return each row's expected cost of the claims that have no amount. Only a total over claims has any."""
+        return np.zeros(block.n_rows)
+
     def _informative_rows(self, whole_block: Block) -> _InformativeRows:
         """Return the rows of a block that say something of the response, with their positions and prior weights.
 
@@ -253,6 +299,28 @@ class JudgedTotal(JudgedResponse):
         counts = self.book.distribution(whole_block).margins.count(self.index).mean()
         positions = np.flatnonzero(counts > 0)
         return _InformativeRows(whole_block.take(positions), positions, weights=None)
+
+    def observed_positions(self, whole_block: Block) -> Array:
+        """Return the positions of the policies that could have a cost, and whose number of claims is known.
+
+        A policy stays although its amount is missing. Only a policy with a claim can lack an amount, so the others
+        would be too good a sample.
+        """
+        positions = super().observed_positions(whole_block)
+        count = self.margin.specification.main_spec.volume
+        assert count is not None
+        return positions[~np.isnan(np.asarray(whole_block.columns[count.key])[positions])]
+
+    def _expected_without_amount(self, block: Block) -> Array:
+        """Return each policy's expected cost of the claims that have no amount, given its observed count."""
+        n_claims = self._claim_counts(block)
+        n_without_amount = n_claims - self._recorded_amounts(block).n_claims
+        rows = np.flatnonzero(n_without_amount > 0)
+        if not rows.size:
+            return np.zeros(block.n_rows)
+        given_counts = Margins(self.book.model, block.take(rows)).with_fixed_counts(self.index, n_claims[rows])
+        costs = given_counts.mean(self.index) * n_without_amount[rows] / n_claims[rows]
+        return scatter_rows(costs, rows, block.n_rows)
 
     def _exposure(self, block: Block) -> Array:
         """Return each policy's exposure, which for a cost given a predicted count is the exposure of that count."""
@@ -414,7 +482,11 @@ class ObservedRows(NamedTuple):
         `where` chooses among the policies in `data`, `claims` is their table of claims, and `by` will split a table.
         `for_premiums` also reads what their pure premiums need.
         """
-        frame = open_policies(book, data, where, by, claims, for_premiums)
+        return cls.of_frame(book, open_policies(book, data, where, by, claims, for_premiums))
+
+    @classmethod
+    def of_frame(cls, book: Book, frame: ModelFrame[Request]) -> "ObservedRows":
+        """Return the policies of a frame that has their responses and claims, with a way to judge each margin."""
         roles = book.model.roles
         claims_by_margin = dict(zip(roles.per_claim, frame.claims, strict=True))
 

@@ -38,13 +38,39 @@ def open_policies(
     """
     request = _request_with_responses(book.margins, where, by, book.dependence)
     if for_premiums:
-        conditional_margins = book.model.roles.conditional
-        premium_columns = [book.required_columns(margin, for_mean=True) for margin in conditional_margins]
-        columns_beside_counts = merge_uses(book.model.columns_used_with_count(margin) for margin in conditional_margins)
-        request = replace(request, required=(*request.required, *premium_columns), carried=columns_beside_counts)
+        request = _with_columns_of_totals(book, request, for_mean=True)
     if book.history is not None:
         request = replace(request, arguments=(*book.history.across.arguments, *request.arguments))
+    return _open_checked_policies(book, request, data, claims)
 
+
+def open_policies_to_draw(
+    book: Book, data: Any, where: str | None, grouping: Argument, claims: Any
+) -> ModelFrame[Request]:
+    """Return the model frame of policies with their observed responses, and with all that a simulation of them needs.
+
+    `grouping` reads the column that splits the simulated totals. The other arguments are those of `open_policies`.
+    """
+    request = _request_with_responses(book.margins, where, (), book.dependence)
+    request = _with_columns_of_totals(book, request, for_mean=False)
+    across = book.ties_to_read(for_draws=True)
+    keys = () if across is None else across.arguments
+    return _open_checked_policies(book, replace(request, arguments=(*keys, grouping)), data, claims)
+
+
+def _with_columns_of_totals(book: Book, request: Request, for_mean: bool) -> Request:
+    """Return the request with what each total over a count needs on every policy, with or without a claim.
+
+    `for_mean` says that only the pure premium is wanted, and not the whole distribution.
+    """
+    conditional_margins = book.model.roles.conditional
+    required = [book.required_columns(margin, for_mean) for margin in conditional_margins]
+    columns_beside_counts = merge_uses(book.model.columns_used_with_count(margin) for margin in conditional_margins)
+    return replace(request, required=(*request.required, *required), carried=columns_beside_counts)
+
+
+def _open_checked_policies(book: Book, request: Request, data: Any, claims: Any) -> ModelFrame[Request]:
+    """Return the frame of the policies in `data` with their `claims`, after checking them against any history."""
     frame = _open_with_claims(book.margins, request, data, claims)
     _check_parts_share_a_table(book, frame)
     if book.history is not None:

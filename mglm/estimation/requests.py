@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.engine.predictor import Predictor
+from mglm.errors import MglmError
 from mglm.estimation.margins.result import MarginResult, readings_of
 from mglm.frame.request import Argument, Request, RequiredColumns
 
@@ -15,6 +16,19 @@ def grouping_argument(by: str, number: int = 0) -> Argument:
     `number` tells several groupings apart, so that each gets a separate column in the prepared blocks.
     """
     return Argument(owner="by", key=f"levels by {number}", kind="levels", texts=(by,), for_claims=True)
+
+
+def grouping_of_draws(by: str) -> Argument:
+    """Return the argument that reads the column or term whose levels split a simulated book. Only policies need it.
+
+    A term such as `cut(Age, 5)` is refused. Its edges depend on all the rows, which a simulation does not survey.
+    """
+    argument = replace(grouping_argument(by), for_claims=False)
+    variable = argument.variable
+    has_bands_without_edges = variable.kind == "C" and bool(variable.setting)
+    if has_bands_without_edges:
+        raise MglmError(f"by needs the edges of its bands here, as in cut({variable.name}, [25, 40, 60]).")
+    return argument
 
 
 def cluster_arguments(cluster: str | bool | Sequence[str] | None, across: AcrossEntries) -> list[Argument]:
