@@ -35,15 +35,16 @@ class ModelChecks(Fitted):
     def _model(self) -> ModelResult:
         return self._result
 
-    def _book_given_history(self, data: Any, where: str | None, history: Any) -> Book:
+    def _book_given_history(self, data: Any, where: str | None, history: Any, for_draws: bool = False) -> Book:
         """Return the fit conditional on a `history` of earlier rows, or the plain fit if there is no history.
 
-        The rows of `data` that `where` chooses will be judged, so the history must not contain them.
+        The rows of `data` that `where` chooses will be judged, so the history must not contain them. `for_draws` says
+        that their responses will be simulated.
         """
         if history is None:
             return self._book
         judged_rows = chosen_rows(self._result.margins, data, where)
-        return self._book.with_history(history, judged_rows)
+        return self._book.with_history(history, judged_rows, for_draws=for_draws)
 
     def _observed_rows(
         self, data: Any, where: str | None, claims: Any, by: Sequence[str] = (), history: Any = None

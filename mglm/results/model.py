@@ -12,6 +12,7 @@ from mglm.actuarial.contracts.pricing import Pricing
 from mglm.actuarial.contracts.terms import parse_terms, prepare_data_for_terms, responses_as_terms
 from mglm.actuarial.portfolio import premiums
 from mglm.actuarial.portfolio.averages import check_total
+from mglm.actuarial.portfolio.backtest import Backtest
 from mglm.actuarial.portfolio.simulation.running import Simulation, one_draw
 from mglm.actuarial.portfolio.treaties import apply_treaties, parse_treaties
 from mglm.base.copula import Copula
@@ -21,11 +22,11 @@ from mglm.distributions.draws.seeds import make_root_seed
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.shocks.specification import AcrossEntries
-from mglm.errors import MglmError, check_count, warn
+from mglm.errors import check_count, warn
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_dependence, with_size_copula
 from mglm.estimation.inference.large_matrices import covariance_for_draws
-from mglm.estimation.requests import grouping_argument
+from mglm.estimation.requests import grouping_of_draws
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind, warn_of_findings
 from mglm.results.checks import ModelChecks
@@ -329,7 +330,7 @@ class FittedModel(ModelChecks):
                 "max(fire + theft - 2e7, 0)". It may use responses, terms, earlier treaties, and the default `total`.
         """
         check_count("draws", draws)
-        level_key = None if by is None else _key_of_levels(by)
+        level_key = None if by is None else grouping_of_draws(by).variable.key
         covariance = covariance_for_draws(self._result) if parameter_risk else None
         check_likelihoods(self._book.model.specs, "a simulation")
 
@@ -353,6 +354,44 @@ class FittedModel(ModelChecks):
         findings = [*self._findings_on_draws, *totals.findings]
         warn_of_findings(findings)
         return Portfolio(book, totals, treaty_totals, by, findings, [term.name for term in contract_terms])
+
+    @progress_stage("Back-testing")
+    def backtest(
+        self,
+        data: Any,
+        by: str,
+        draws: int = 10_000,
+        seed: Any = None,
+        *,
+        total: Sequence[str] | None = None,
+        where: str | None = None,
+        claims: Any = None,
+        history: Any = None,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """Return, for each level of `by`, the `actual` total, its `mean`, and its `percentile` among simulated totals.
+
+        The percentile runs from 0 to 1, and draws that equal the actual total count half. If the model is right, the
+        percentiles are uniform. The rows are simulated as by `portfolio`, and a response counts only where it was
+        observed. A censored loss, or a claim without an amount, counts as actual with its fitted mean.
+
+        Args:
+            data: The policies, with their responses.
+            by: A column, such as the year, or a term such as cut(age, [30, 50]).
+            draws: How many times to simulate the policies.
+            seed: Makes the percentiles repeatable, on any number of threads.
+            total: The responses to add up. By default all of them, or only the amounts if there are counts too.
+            where: An expression that selects the rows.
+            claims: The table of single claims, as for `Model.fit`.
+            history: Earlier rows, as for `predict`. What a key's rows share is then drawn given its earlier rows.
+            threads: How many threads draw; by default, the cores available, up to 8.
+        """
+        check_count("draws", draws)
+        root_seed = make_root_seed(seed)
+        book = self._book_given_history(data, where, history, for_draws=True)
+        table = Backtest.open(book, data, by, total, where, claims).run(int(draws), root_seed, threads)
+        warn_of_findings(self._findings_on_draws)
+        return table
 
     def with_copula(
         self,
@@ -385,15 +424,3 @@ class FittedModel(ModelChecks):
                 "fitted. To make the sizes independent, write with_copula(size_copula='independence')."
             )
         return FittedModel(changed)
-
-
-def _key_of_levels(by: str) -> str:
-    """Return the key under which prepared rows hold the levels of `by`, the column or term that splits a portfolio.
-
-    A term such as `cut(Age, 5)` is refused. Its edges depend on all the rows, which a simulation does not survey.
-    """
-    variable = grouping_argument(by).variable
-    has_bands_without_edges = variable.kind == "C" and bool(variable.setting)
-    if has_bands_without_edges:
-        raise MglmError(f"by needs the edges of its bands here, as in cut({variable.name}, [25, 40, 60]).")
-    return variable.key
