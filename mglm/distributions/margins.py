@@ -249,6 +249,7 @@ class Margins:
             variables += self.model.stack.copula_formula.predictor.required_columns.variables
 
         column_keys = [variable.key for variable in variables if variable is not None]
+        column_keys += [spec.unwanted_key for spec in self.model.specs]
         if by_key or self.experience is not None:
             column_keys += [KEY, TIME]
 

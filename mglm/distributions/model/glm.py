@@ -244,11 +244,11 @@ class Glm:
 
         A row is refused if it has a level that the fit did not see, if a formula gives it an invalid parameter, or if
         no response could exceed its truncation point. A row without exposure has no claim whatever its covariates
-        are, so it is not checked.
+        are, so it is not checked. Nor is a row on which the response is not wanted.
         """
         volume = self.spec.volume
         exposure = 1.0 if volume is None else block.columns.get(volume.key, 1.0)
-        is_exposed = np.asarray(exposure) != 0
+        is_exposed = (np.asarray(exposure) != 0) & self.spec.is_wanted(block)
         all_are_exposed = is_exposed.all()
 
         exposed_block = block if all_are_exposed else block.take(np.flatnonzero(is_exposed))

@@ -534,6 +534,18 @@ class GlmSpec:
         """
         return block.remember(("rows", self), lambda: self._select_informative_rows(block))
 
+    @property
+    def unwanted_key(self) -> str:
+        """Return the name of an optional column of a prepared block, which is 1 where the response is not wanted.
+
+        A simulation draws all of a row's responses together. One that will be thrown away needs no valid inputs.
+        """
+        return f"unwanted {self.name}"
+
+    def is_wanted(self, block: Block) -> Array:
+        """Return a mask of the rows on which the response is wanted, or a single True if it is wanted on all."""
+        return np.asarray(np.asarray(block.columns.get(self.unwanted_key, 0.0)) == 0)
+
     def informative_source(self, source: Source[Block]) -> Source[Block]:
         """Return the same blocks of data, each cut down to the rows that this GLM is fitted to."""
         return source.map(lambda block: self.informative_rows(block).block)

@@ -15,7 +15,7 @@ def check_weights(spec: GlmSpec, block: Block) -> None:
     if spec.weights is None or spec.weights.key not in block.columns or not has_dispersion(spec.family):
         return
 
-    lacks_weight = np.asarray(block.columns[spec.weights.key]) == 0
+    lacks_weight = (np.asarray(block.columns[spec.weights.key]) == 0) & spec.is_wanted(block)
     if spec.volume is not None and spec.volume.key in block.columns:
         is_exposed = np.asarray(block.columns[spec.volume.key]) != 0
         lacks_weight &= is_exposed
