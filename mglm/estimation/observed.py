@@ -10,6 +10,7 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.data.uses import merge_uses
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn
 from mglm.estimation.book import Book
@@ -45,17 +46,17 @@ def open_policies(
 
 
 def open_policies_to_draw(
-    book: Book, data: Any, where: str | None, grouping: Argument, claims: Any
+    book: Book, data: Any, where: str | None, groupings: Sequence[Argument], claims: Any
 ) -> ModelFrame[Request]:
     """Return the model frame of policies with their observed responses, and with all that a simulation of them needs.
 
-    `grouping` reads the column that splits the simulated totals. The other arguments are those of `open_policies`.
+    `groupings` read the columns that split the simulated totals. The other arguments are those of `open_policies`.
     """
     request = _request_with_responses(book.margins, where, (), book.dependence)
     request = _with_columns_of_totals(book, request, for_mean=False)
-    across = book.ties_to_read(for_draws=True)
-    keys = () if across is None else across.arguments
-    return _open_checked_policies(book, replace(request, arguments=(*keys, grouping)), data, claims)
+    shocks = tuple(estimate.shock for estimate in book.model.stack.shocks)
+    keys = AcrossEntries(shocks, book.ties_to_read(for_draws=True)).arguments
+    return _open_checked_policies(book, replace(request, arguments=(*keys, *groupings)), data, claims)
 
 
 def _with_columns_of_totals(book: Book, request: Request, for_mean: bool) -> Request:

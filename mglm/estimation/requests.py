@@ -18,12 +18,13 @@ def grouping_argument(by: str, number: int = 0) -> Argument:
     return Argument(owner="by", key=f"levels by {number}", kind="levels", texts=(by,), for_claims=True)
 
 
-def grouping_of_draws(by: str) -> Argument:
+def grouping_of_draws(by: str, number: int = 0) -> Argument:
     """Return the argument that reads the column or term whose levels split a simulated book. Only policies need it.
 
     A term such as `cut(Age, 5)` is refused. Its edges depend on all the rows, which a simulation does not survey.
+    `number` is as for `grouping_argument`.
     """
-    argument = replace(grouping_argument(by), for_claims=False)
+    argument = replace(grouping_argument(by, number), for_claims=False)
     variable = argument.variable
     has_bands_without_edges = variable.kind == "C" and bool(variable.setting)
     if has_bands_without_edges:
