@@ -359,7 +359,7 @@ class FittedModel(ModelChecks):
     def backtest(
         self,
         data: Any,
-        by: str,
+        by: str | Sequence[str],
         draws: int = 10_000,
         seed: Any = None,
         *,
@@ -377,7 +377,7 @@ class FittedModel(ModelChecks):
 
         Args:
             data: The policies, with their responses.
-            by: A column, such as the year, or a term such as cut(age, [30, 50]).
+            by: A column, such as the year, or a term such as cut(age, [30, 50]). A list gives their combinations.
             draws: How many times to simulate the policies.
             seed: Makes the percentiles repeatable, on any number of threads.
             total: The responses to add up. By default all of them, or only the amounts if there are counts too.

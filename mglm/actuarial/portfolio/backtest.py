@@ -5,18 +5,16 @@ A *cell* is one response on one row. Only the cells that were observed count, in
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mglm.actuarial.portfolio.averages import averages_among, no_total_reason
-from mglm.actuarial.portfolio.simulation.running import Simulation
+from mglm.actuarial.portfolio.levels import LevelSums, numbered_levels
+from mglm.actuarial.portfolio.simulation.running import SimulatedTotals, Simulation
 from mglm.data.block import Block
-from mglm.data.columns import Labels
-from mglm.data.source import Source
-from mglm.distributions.model.joint_model import JointModel
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.terms import Expression, Term
 from mglm.errors import MglmError, counted, warn
@@ -24,11 +22,14 @@ from mglm.estimation.book import Book
 from mglm.estimation.judged import JudgedResponse, ObservedRows
 from mglm.estimation.observed import open_policies_to_draw
 from mglm.estimation.requests import grouping_of_draws
-from mglm.findings import warn_of_findings
+from mglm.findings import record_warnings, warn_of_findings
 from mglm.formula.syntax import Chain, Name
 from mglm.formula.variables import Variable
+from mglm.frame.request import Argument
 from mglm.numerics import Array
 
+# The column of a block by which the simulation splits its totals.
+_LEVEL_KEY = "back-tested level"
 # One run of the simulation holds at most so many totals, at 8 bytes each. With many levels, it is run several times.
 _MAX_TOTALS_PER_RUN = 2**24
 # If more than this share of a response's actual total is filled in by the model, a warning says so.
@@ -36,17 +37,17 @@ _MAX_UNRECORDED_SHARE = 0.01
 
 
 class _ObservedSums(NamedTuple):
-    """What was observed on some blocks. A pass joins the lists end to end, and adds up the rest.
+    """What was observed on some blocks. The sums of several blocks add up.
 
     Attributes:
-        level_tables: A table for each block, by level: `rows`, `observed_rows`, `actual` and `mean`.
+        by_level: Each level's `rows`, `observed_rows`, `actual` total and `mean`.
         n_unobserved: For each response in the total, the number of rows on which it was not observed.
         actual: For each of those responses, its actual total.
         unrecorded: For each, the part of that total which is a fitted mean, in place of what the data lack.
         n_dropped: The rows that were dropped for missing values.
     """
 
-    level_tables: list[pd.DataFrame]
+    by_level: LevelSums
     n_unobserved: Array
     actual: Array
     unrecorded: Array
@@ -59,17 +60,19 @@ class Backtest:
 
     Attributes:
         book: The fitted model, with any history.
-        source: The policies, with their responses and with all that a simulation needs.
+        observed: The policies, with their responses and with all that a simulation needs.
         summed: The responses that the total adds up.
-        grouping: The column whose levels each have a total.
-        sums: What was observed on the policies.
+        groupings: The columns whose levels, or combinations of levels, each have a total.
+        levels: Each level's `rows`, `observed_rows`, `actual` total and `mean`. Both counts include repeats.
+        n_unobserved: For each of the `summed` responses, the number of rows on which it was not observed.
     """
 
     book: Book
-    source: Source[Block]
+    observed: ObservedRows
     summed: Sequence[JudgedResponse]
-    grouping: Variable
-    sums: _ObservedSums
+    groupings: Sequence[Variable]
+    levels: pd.DataFrame
+    n_unobserved: Array
 
     @classmethod
     def open(cls, book: Book, data: Any, by: Any, total: Any, where: str | None, claims: Any) -> "Backtest":
@@ -78,35 +81,32 @@ class Backtest:
         Args:
             book: The fitted model, with any history.
             data: The policies, with their responses.
-            by: The column or term whose levels each have a total.
+            by: The column or term whose levels each have a total, or a list of them.
             total: The user's choice of the responses to add up, or None for the default.
             where: A condition that chooses among the policies.
             claims: The table of their single claims, if the fit has one.
         """
         check_likelihoods(book.model.specs, "a back-test")
         summed_names = book.model.names_in_total(total)
-        for average in averages_among(summed_names, book.result.findings):
+        averages = averages_among(summed_names, book.result.findings)
+        if averages:
             raise MglmError(
-                f"There is no total to back-test. {no_total_reason(average)} Name other responses in total, or fit "
+                f"There is no total to back-test. {no_total_reason(averages[0])} Name other responses in total, or fit "
                 "the whole cost with its count as the exposure."
             )
 
-        grouping = grouping_of_draws(by)
-        observed = ObservedRows.of_frame(book, open_policies_to_draw(book, data, where, grouping, claims))
+        arguments = grouping_arguments(by)
+        groupings = [argument.variable for argument in arguments]
+        observed = ObservedRows.of_frame(book, open_policies_to_draw(book, data, where, arguments, claims))
         summed = [judged for judged in observed.responses if judged.margin.name in summed_names]
-        sums = observed.source.reduce(partial(_observed_sums, summed, grouping.variable.key))
-        if sums is None or not any(table["observed_rows"].any() for table in sums.level_tables):
+        sums = observed.source.reduce(partial(_observed_sums, summed, groupings))
+        if sums is None or not any(table["observed_rows"].any() for table in sums.by_level.tables):
             raise MglmError(
                 "No row has exposure and an observed response, so there is nothing to back-test. Check the data, and "
                 "any where."
             )
         _warn_of_gaps(summed, sums)
-        return cls(book, observed.source, summed, grouping.variable, sums)
-
-    @cached_property
-    def levels(self) -> pd.DataFrame:
-        """The `rows`, the `observed_rows`, the `actual` total and its `mean`, by label. Both counts include repeats."""
-        return pd.concat(self.sums.level_tables).groupby(level=0, sort=False).sum()
+        return cls(book, observed, summed, groupings, sums.by_level.as_table(), sums.n_unobserved)
 
     def run(self, n_draws: int, root_seed: int, threads: int | None = None) -> pd.DataFrame:
         """Return each level's `actual` total, its `mean` under the model, and its `percentile` among the draws.
@@ -118,40 +118,67 @@ class Backtest:
         n_margins = len(self.book.margins)
         terms: list[Term] = []
         summed_positions = []
-        for judged, n_unobserved in zip(self.summed, self.sums.n_unobserved, strict=True):
+        for judged, n_unobserved in zip(self.summed, self.n_unobserved, strict=True):
             if n_unobserved:
                 summed_positions.append(n_margins + len(terms))
                 terms.append(_observed_part(judged))
             else:
                 summed_positions.append(judged.index)
-        source = self.source.map(partial(_ready_to_draw, self.book.model, self.summed))
+        source = self.observed.source.map(partial(_ready_to_draw, self.observed.responses))
+        source = source.map(partial(_with_numbered_levels, self.groupings, self.levels.index))
 
-        totals_per_draw = (n_margins + len(terms)) * len(self.levels)
+        actual = self.levels["actual"].to_numpy()
+        totals_per_draw = (n_margins + len(terms)) * actual.size
         draws_per_run = max(_MAX_TOTALS_PER_RUN // totals_per_draw, 1)
-        mid_ranks = pd.Series(0.0, self.levels.index)
+        mid_ranks = np.zeros(actual.size)
         for run, first_draw in enumerate(range(0, n_draws, draws_per_run)):
             n_run_draws = min(draws_per_run, n_draws - first_draw)
-            simulation = Simulation(self.book, n_run_draws, root_seed + run, self.grouping.key, terms=terms)
-            totals = simulation.run(source, threads)
+            simulation = Simulation(self.book, n_run_draws, root_seed + run, _LEVEL_KEY, terms=terms)
+            with record_warnings() as findings:
+                mid_ranks += _mid_ranks(simulation.run(source, threads), summed_positions, actual)
+            # Every run has the same doubts.
             if run == 0:
-                warn_of_findings(totals.findings)
+                warn_of_findings(findings)
 
-            labels, by_level = totals.ordered_levels()
-            simulated = by_level[summed_positions].sum(axis=0)
-            actual = self.levels.loc[labels, "actual"].to_numpy()
-            mid_ranks.loc[labels] += (simulated < actual).sum(axis=0) + (simulated == actual).sum(axis=0) / 2
-
-        table = self.levels.assign(percentile=(mid_ranks / n_draws).where(self.levels["observed_rows"] > 0))
-        table = table.loc[labels].rename_axis(self.grouping.name)
-        return table.loc[table["rows"] > 0, ["actual", "mean", "percentile"]]
+        percentiles = np.where(self.levels["observed_rows"] > 0, mid_ranks / n_draws, np.nan)
+        table = self.levels[["actual", "mean"]].assign(percentile=percentiles)
+        index = table.index.set_names([variable.name for variable in self.groupings])
+        return table.set_axis(index if index.nlevels > 1 else index.get_level_values(0))
 
 
-def _observed_sums(summed: Sequence[JudgedResponse], level_key: str, block: Block) -> _ObservedSums:
-    """Return a block's actual and expected totals of the `summed` responses, by the levels of the column `level_key`.
+def _mid_ranks(totals: SimulatedTotals, summed_positions: Sequence[int], actual: Array) -> Array:
+    """Return, for each level, the number of draws below its `actual` total, plus half the number that equal it.
+
+    The simulated total adds up the responses and terms at the `summed_positions`. A level's label is its position.
+    """
+    warn_of_findings(totals.findings)
+    assert totals.levels is not None
+    level_positions = np.array(totals.levels.labels, np.intp)
+    simulated = sum(totals.by_level[position] for position in summed_positions)
+
+    n_below = (simulated < actual[level_positions]).sum(axis=0)
+    n_equal = (simulated == actual[level_positions]).sum(axis=0)
+    return np.bincount(level_positions, n_below + n_equal / 2, actual.size)
+
+
+def grouping_arguments(by: Any) -> list[Argument]:
+    """Return the arguments that read the columns of the user's `by`, which is a column, a term, or a list of them."""
+    texts = list(by) if isinstance(by, list | tuple) else [by]
+    if not texts or by is None:
+        raise MglmError("by must name a column whose levels each have a total, as in by='year'.")
+    return [grouping_of_draws(text, number) for number, text in enumerate(texts)]
+
+
+def _with_numbered_levels(groupings: Sequence[Variable], all_levels: pd.Index, block: Block) -> Block:
+    """Return the block with one further column, which has the position of each row's level among `all_levels`."""
+    return replace(block, columns=block.columns | {_LEVEL_KEY: numbered_levels(groupings, all_levels, block)})
+
+
+def _observed_sums(summed: Sequence[JudgedResponse], groupings: Sequence[Variable], block: Block) -> _ObservedSums:
+    """Return a block's actual and expected totals of the `summed` responses, by the levels of the `groupings`.
 
     Each row counts as often as it is repeated. Prior weights do not multiply a total, as they do not in a simulation.
     """
-    levels = block.labels(level_key)
     repeats = block.repeat_counts_or_ones
     actual = np.zeros(block.n_rows)
     mean = np.zeros(block.n_rows)
@@ -170,12 +197,14 @@ def _observed_sums(summed: Sequence[JudgedResponse], level_key: str, block: Bloc
         unrecorded_totals[index] = cells.unrecorded @ repeats[cells.rows]
         actual_totals[index] = cells.recorded @ repeats[cells.rows] + unrecorded_totals[index]
 
-    by_row = {"rows": 1.0, "observed_rows": is_observed, "actual": actual, "mean": mean}
-    by_level = {
-        name: np.bincount(levels.codes, values * repeats, len(levels.labels)) for name, values in by_row.items()
+    by_row = {
+        "rows": repeats,
+        "observed_rows": is_observed * repeats,
+        "actual": actual * repeats,
+        "mean": mean * repeats,
     }
-    table = pd.DataFrame(by_level, index=list(levels.labels))
-    return _ObservedSums([table], n_unobserved, actual_totals, unrecorded_totals, _count_dropped_rows(block))
+    by_level = LevelSums.of(groupings, block, by_row)
+    return _ObservedSums(by_level, n_unobserved, actual_totals, unrecorded_totals, _count_dropped_rows(block))
 
 
 def _count_dropped_rows(block: Block) -> int:
@@ -218,35 +247,20 @@ def _observed_part(judged: JudgedResponse) -> Term:
     return Term(name, Expression(product, judged.book.names, known_sums={}), kind="Margin")
 
 
-def _ready_to_draw(model: JointModel, summed: Sequence[JudgedResponse], block: Block) -> Block:
-    """Return a block of observed policies with the masks of its observed cells, and with every cell fit to be drawn.
+def _ready_to_draw(responses: Sequence[JudgedResponse], block: Block) -> Block:
+    """Return a block of observed policies in which each response is marked as unwanted where it was not observed.
 
-    A simulation draws all of a row's responses together, even those that were not observed and will be left out. Such a
-    cell may lack a number, or have a weight of zero. Any valid value serves in their place, since no margin depends on
-    the inputs of another.
+    Such a cell is drawn with the rest of its row, and then left out. So it may lack a covariate, or have a level that
+    its margin has not seen. An exposure that is missing there becomes zero.
     """
-    masks = {}
-    for judged in summed:
-        mask = np.zeros(block.n_rows)
-        mask[judged.observed_positions(block)] = 1.0
-        masks[_mask_name(judged)] = mask
-
     columns = dict(block.columns)
-    rating_keys = {variable.key for spec in model.specs for variable in (*spec.covariates, *spec.offsets)}
-    for marginal, spec in zip(model.marginals, model.specs, strict=True):
-        for variable in (*marginal.inputs(), spec.volume):
-            if variable is not None and variable.key in columns:
-                columns[variable.key] = _without_missing_numbers(columns[variable.key])
-        if spec.weights is not None and spec.weights.key in columns and spec.weights.key not in rating_keys:
-            weights = np.asarray(columns[spec.weights.key])
-            columns[spec.weights.key] = np.where(weights > 0, weights, 1.0)
-    return replace(block, columns=columns, carried_columns=block.carried_columns | masks, memo={})
-
-
-def _without_missing_numbers(column: Any) -> Any:
-    """Return a numeric column with its largest value in place of each NaN, or 1 if all are NaN. A factor stays."""
-    if isinstance(column, Labels) or not np.isnan(column).any():
-        return column
-    is_missing = np.isnan(column)
-    stand_in = 1.0 if is_missing.all() else column[~is_missing].max()
-    return np.where(is_missing, stand_in, column)
+    carried_columns = dict(block.carried_columns)
+    for judged in responses:
+        spec = judged.margin.specification.main_spec
+        is_observed = np.zeros(block.n_rows)
+        is_observed[judged.observed_positions(block)] = 1.0
+        carried_columns[_mask_name(judged)] = is_observed
+        columns[spec.unwanted_key] = 1 - is_observed
+        if spec.volume is not None:
+            columns[spec.volume.key] = np.nan_to_num(np.asarray(block.columns[spec.volume.key]))
+    return replace(block, columns=columns, carried_columns=carried_columns, memo={})
