@@ -53,7 +53,7 @@ _DECIMALS = {
     "gini": 4,
 }
 # The columns that are shown as percentages, with their formats.
-_PERCENT_FORMATS = {"share": ".1%", "change": "+z.1%"}
+_PERCENT_FORMATS = {"share": ".1%", "percentile": ".1%", "change": "+z.1%"}
 
 
 class _TableText(NamedTuple):

@@ -21,6 +21,7 @@ from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.observed import claims_of, lacks_claims
 from mglm.estimation.result import ModelResult
 from mglm.findings import record_warnings, warn_of_findings
+from mglm.report.backtest import backtest_section
 from mglm.report.parts import Picture, ReportTable, one_report_at_a_time, render_page
 from mglm.report.specification import specification_text
 from mglm.report.subject import ReportSubject
@@ -96,7 +97,9 @@ class _DependenceSection(NamedTuple):
 
 @progress_stage("Drawing the report")
 @one_report_at_a_time()
-def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScores | None, base: Any) -> str:
+def render(
+    subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScores | None, base: Any, backtest_by: Any
+) -> str:
     """Return the HTML page on one fit: its tariff, warnings, scores, checks, estimates and specification.
 
     Args:
@@ -105,11 +108,13 @@ def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScor
         claims: The table of their single claims, if the fit has one.
         held_out: The scores on held-out rows, or None.
         base: The user's choice of the base policy, as a mapping from columns to values; or None for the default.
+        backtest_by: The column by whose levels the total is back-tested, or None for the default.
     """
     result = subject.result
     with record_warnings() as report_findings:
         tariff = _tariff_section(subject.book, base)
         validation = validation_section(subject, data, claims, held_out)
+        backtests = backtest_section(subject.book, data, claims, held_out, backtest_by)
         margins = [_margin_report(margin, data, claims) for margin in progress(result.margins, "margins")]
         dependence = None
         sizes = None
@@ -134,6 +139,7 @@ def render(subject: ReportSubject, data: Any, claims: Any, held_out: HeldOutScor
         tariff=tariff,
         warnings=[*fit_warnings, *(finding.text for finding in new_findings)],
         validation=validation,
+        backtests=backtests,
         statistics=statistics,
         rows_left_out=summary.rows_left_out(result.margins[0]),
         margins=margins,

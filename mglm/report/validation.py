@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # What errors and warnings call the two sets of rows.
-_HELD_OUT_ROWS = "The held-out rows"
-_TRAINING_ROWS = "The rows of the fit"
+HELD_OUT_ROWS = "The held-out rows"
+TRAINING_ROWS = "The rows of the fit"
 
 
 class ValidationPictures(NamedTuple):
@@ -147,7 +147,7 @@ class ValidationRows:
 
 
 @contextmanager
-def _messages_about(rows_name: str) -> Iterator[None]:
+def messages_about(rows_name: str) -> Iterator[None]:
     """Make every error and warning that arises within the block say which rows it concerns."""
     with record_warnings() as findings, prefix_errors(rows_name):
         yield
@@ -160,6 +160,8 @@ class HeldOutScores:
 
     Attributes:
         rows: The rows.
+        data: The user's table that has them.
+        claims: The table of their single claims, if the fit has one.
         where: The condition that chose them from the user's data, or None if all are used.
         scores: The scores, with a row for each response.
         are_training_rows: Whether the rows turned out to be the very rows of the fit.
@@ -167,6 +169,8 @@ class HeldOutScores:
     """
 
     rows: ValidationRows
+    data: Any
+    claims: Any
     where: str | None
     scores: pd.DataFrame
     are_training_rows: bool
@@ -185,7 +189,7 @@ class HeldOutScores:
         """
         margins = subject.result.margins
         where_of_fit = margins[0].rows.where
-        with record_warnings() as findings, _messages_about(_HELD_OUT_ROWS):
+        with record_warnings() as findings, messages_about(HELD_OUT_ROWS):
             if where is None:
                 where = where_for_held_out(margins, data)
             rows = ValidationRows.open(subject, data, where, claims)
@@ -201,7 +205,7 @@ class HeldOutScores:
                 )
             for text in warnings_on_totals(rows.observed, held_out_scores):
                 warn(text)
-        return cls(rows, where, held_out_scores, are_training_rows, findings)
+        return cls(rows, data, claims, where, held_out_scores, are_training_rows, findings)
 
     @property
     def where_suffix(self) -> str:
@@ -239,7 +243,7 @@ def validation_section(
     else:
         warn_of_findings(held_out.findings)
         tables.append(held_out.as_table())
-        with _messages_about(_HELD_OUT_ROWS):
+        with messages_about(HELD_OUT_ROWS):
             pictures = held_out.rows.pictures("the held-out rows")
 
     if any(margin.specification.main_spec.censored is not None for margin in margins):
@@ -249,7 +253,7 @@ def validation_section(
 
     if data is not None:
         where = margins[0].rows.where
-        with _messages_about(_TRAINING_ROWS):
+        with messages_about(TRAINING_ROWS):
             try:
                 training_rows = ValidationRows.open(subject, data, where, claims)
                 training_scores = scores(training_rows.observed)

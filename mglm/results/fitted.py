@@ -118,6 +118,7 @@ class Fitted(ABC):
         held_out_claims: Any = None,
         held_out_where: str | None = None,
         base: Mapping[str, Any] | None = None,
+        backtest_by: str | Sequence[str] | None = None,
     ) -> None:
         """Write one HTML file for a reviewer: base rates, warnings and scores first, and the specification last.
 
@@ -130,6 +131,8 @@ class Fitted(ABC):
             held_out_where: Chooses among the held-out rows. By default the fit's `where` does, unless it would choose
                 none or they lack its columns.
             base: As for `tariff`, so that the report has the base rates of the export.
+            backtest_by: A column by whose levels the total is back-tested, as by `FittedModel.backtest`. By default it
+                is the first key of `across`, if that has at most 30 levels.
         """
         from mglm.report.fit import render
         from mglm.report.validation import HeldOutScores
@@ -143,7 +146,7 @@ class Fitted(ABC):
             scored_held_out = None
             if held_out is not None:
                 scored_held_out = HeldOutScores.of(subject, held_out, held_out_claims, held_out_where)
-            page = render(subject, data, claims, scored_held_out, base)
+            page = render(subject, data, claims, scored_held_out, base, backtest_by)
             temporary.write_text(page, encoding="utf-8")
 
     @progress_stage("Saving")

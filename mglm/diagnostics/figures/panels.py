@@ -90,6 +90,13 @@ def largest_levels(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
 def draw_level_axis(axes: Axes, labels: Collection[Any], exposure: pd.Series) -> Array:
     """Label the bottom of a panel with levels, and draw a faint bar of each level's exposure. Return the levels' x."""
+    x = label_levels(axes, labels)
+    add_exposure_axes(axes, exposure).bar(x, exposure, color=LIGHT_GREY, alpha=0.6)
+    return x
+
+
+def label_levels(axes: Axes, labels: Collection[Any]) -> Array:
+    """Label the bottom of a panel with levels, slanted if they are long. Return the levels' x."""
     x = np.arange(len(labels))
     texts = [label_text(label, max_length=22) for label in labels]
 
@@ -103,8 +110,6 @@ def draw_level_axis(axes: Axes, labels: Collection[Any], exposure: pd.Series) ->
         axes.set_xticks(x, texts, rotation=45, ha="right", fontsize=8)
     else:
         axes.set_xticks(x, texts, rotation=0, ha="center", fontsize=10)
-
-    add_exposure_axes(axes, exposure).bar(x, exposure, color=LIGHT_GREY, alpha=0.6)
     return x
 
 
