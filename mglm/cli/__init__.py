@@ -55,6 +55,10 @@ TermOption = Annotated[
         help="A contract in terms of responses and columns, such as 'net=max(cost - 500, 0)'. May be repeated.",
     ),
 ]
+HistoryOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Earlier rows with their claims, for a model with across. Read as DATA is."),
+]
 
 
 def _commands() -> Any:
@@ -121,12 +125,21 @@ def fit(
     groups: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Keep the rows that share its value in one fold.")
     ] = None,
+    backtest_by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Back-test the total of each of its levels, in the report.")
+    ] = None,
 ) -> None:
     """Fit the model that a configuration describes, and print its summary."""
     from mglm.cli import fitting
 
     outputs = fitting.FitOutputs(
-        model=output, report=report, tables=tables, tariff=tariff, base_items=base or [], sql_table=sql_table
+        model=output,
+        report=report,
+        tables=tables,
+        tariff=tariff,
+        base_items=base or [],
+        sql_table=sql_table,
+        backtest_by=backtest_by,
     )
     validation = fitting.ValidationOptions(
         held_out=held_out, held_out_claims=held_out_claims, held_out_where=held_out_where, folds=folds, groups=groups
@@ -145,10 +158,7 @@ def predict(
     ] = None,
     read: ReadOption = None,
     term: TermOption = None,
-    history: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Earlier rows with their claims, for a model with across. Read as DATA is."),
-    ] = None,
+    history: HistoryOption = None,
     per_unit: Annotated[
         bool, typer.Option("--per-unit", help="The means of one unit of exposure, which DATA then need not have.")
     ] = False,
@@ -175,9 +185,46 @@ def simulate(
     output: OutputOption = None,
     read: ReadOption = None,
     term: TermOption = None,
+    treaty: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=EXPRESSION",
+            help="A treaty on the book's totals, such as 'stop_loss=max(total - 1e6, 0)'. May be repeated.",
+        ),
+    ] = None,
+    history: HistoryOption = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Also write each level's totals, and share the TVaR out.")
+    ] = None,
+    parameter_risk: Annotated[
+        bool, typer.Option("--parameter-risk", help="Give each draw its own parameters, from their covariance.")
+    ] = False,
+    copula: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="A copula in place of the fitted one, such as 'gumbel(tau=0.5)'.")
+    ] = None,
+    across: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TEXT",
+            help="Ties between rows in place of the fitted ones, such as \"exchangeable(by='year', rho=0.02)\", or "
+            "none. May be repeated.",
+        ),
+    ] = None,
 ) -> None:
     """Simulate the book in DATA, and write each draw's totals. The VaR and TVaR go to standard error."""
-    _commands().simulate(model, data, draws, seed, output, read_items=read or [], term_items=term or [])
+    from mglm.cli import simulating
+
+    options = simulating.SimulationOptions(
+        n_draws=draws,
+        seed=seed,
+        read_items=read or [],
+        term_items=term or [],
+        treaty_items=treaty or [],
+        history=history,
+        by=by,
+        parameter_risk=parameter_risk,
+    )
+    simulating.simulate(model, data, output, options, simulating.Stress(copula, across or []))
 
 
 @app.command()

@@ -1,98 +1,34 @@
-"""What the commands do, other than `fit`."""
+"""What the commands do, other than `fit` and `simulate`."""
 
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from mglm import testing
 from mglm.actuarial.contracts.pricing import Pricing
 from mglm.actuarial.portfolio import premiums
-from mglm.actuarial.portfolio.averages import averages_among, no_total_reason
 from mglm.cli.export import check_paths, check_table_format, export_tables, print_output, print_written_paths
+from mglm.cli.items import data_file_with_options, expressions_by_name
 from mglm.data.block import Block
 from mglm.data.columns import as_labels
 from mglm.data.source import Source
 from mglm.diagnostics import summary
 from mglm.diagnostics.validation.comparing import RESERVED_COLUMNS
-from mglm.errors import MglmError, check_choice, printable, warn
+from mglm.errors import MglmError, printable, warn
 from mglm.estimation.book import Book
 from mglm.findings import warn_of_findings
-from mglm.io.options import DataFile, claims_file_like
+from mglm.io.options import claims_file_like
 from mglm.model import load
 from mglm.numerics import Array
 from mglm.registry import registry
 from mglm.results import comparison
 from mglm.results.model import FittedModel
-from mglm.results.portfolio import Portfolio
 from mglm.system.progress import progress_stage
-
-# NAME=EXPRESSION. The name has no sign of a comparison, and the = is not the start of ==.
-_TERM_PATTERN = re.compile(r"([^=<>!]*[^=<>!\s])\s*=(?!=)(.+)", re.DOTALL)
-
-# `mglm simulate` prints the VaR and the TVaR at these levels.
-_RISK_LEVELS = (0.9, 0.99, 0.995)
-# A level needs five draws beyond it. The limit is a little lower, since 50 × (1 − 0.9) is below 5 in floating point.
-_MIN_TAIL_DRAWS = 5 - 1e-9
-
-
-def _data_file(path: Path, read_items: list[str]) -> DataFile:
-    """Return a file with its reading options, from the command's items --read KEY=VALUE, such as "decimal=,".
-
-    The key "columns.NAME" gives the file's header for the column that the model calls NAME.
-    """
-    option_names = [field.name for field in fields(DataFile) if field.name not in ("path", "columns")]
-    options: dict[str, Any] = {}
-    for item in read_items:
-        key, equals_sign, value = item.partition("=")
-        if not equals_sign:
-            raise MglmError(f"--read takes KEY=VALUE, as in --read decimal=, and not {item!r}.")
-
-        # The value keeps its spaces, since a space may be a delimiter or part of a header.
-        key = key.strip()
-        if key.startswith("columns."):
-            headers = options.setdefault("columns", {})
-            headers[key.removeprefix("columns.")] = value
-        else:
-            check_choice("--read option", key, [*option_names, "columns.NAME"])
-            options[key] = _reading_option_value(key, value)
-    return DataFile(path, **options)
-
-
-def _reading_option_value(key: str, text: str) -> str | int | bool:
-    """Return the value of an item --read KEY=TEXT, in the type that `DataFile` takes for that key.
-
-    Text that cannot be converted is returned as it is, for `DataFile` to refuse.
-    """
-    if key == "dayfirst":
-        return {"true": True, "false": False}.get(text.lower(), text)
-    if key == "header_row" and text.isdecimal():
-        return int(text)
-    # A tab is hard to type in a shell, so a backslash and a t stand for it.
-    if text == "\\t":
-        return "\t"
-    return text
-
-
-def _parse_terms(term_items: list[str]) -> dict[str, str]:
-    """Return the expressions of contract terms by name, from the command's items --term NAME=EXPRESSION."""
-    terms: dict[str, str] = {}
-    for item in term_items:
-        match = _TERM_PATTERN.fullmatch(item.strip())
-        if match is None:
-            raise MglmError(f"--term takes NAME=EXPRESSION, as in --term 'net=max(cost - 500, 0)', not {item!r}.")
-        name, expression = match.groups()
-        if name in terms:
-            raise MglmError(f"--term has the name {name!r} twice. Give each term its own.")
-        terms[name] = expression
-    return terms
 
 
 def predict(
@@ -124,14 +60,14 @@ def predict(
 
     # A margin on its own is treated as a model with one margin.
     fitted = FittedModel(load(model_path)._model)
-    data_file = _data_file(data_path, read_items)
-    history_file = None if history_path is None else _data_file(history_path, read_items)
+    data_file = data_file_with_options(data_path, read_items)
+    history_file = None if history_path is None else data_file_with_options(history_path, read_items)
     book = fitted._conditional_book(data_file, history=history_file, per_unit=per_unit)
 
     pricing = None
     headers = list(book.names)
     if term_items:
-        pricing = Pricing.of(book, _parse_terms(term_items))
+        pricing = Pricing.of(book, expressions_by_name("--term", term_items))
         headers += pricing.columns
     _check_headers_differ(kept_columns, book.names, headers)
 
@@ -213,70 +149,6 @@ def _kept_column(block: Block, name: str) -> pa.Array:
     return labels.take(codes)
 
 
-def simulate(
-    model_path: Path,
-    data_path: Path,
-    n_draws: int,
-    seed: int | None,
-    output_path: Path | None,
-    read_items: list[str],
-    term_items: list[str],
-) -> None:
-    """Simulate a whole book many times, write each draw's totals, and print their VaR and TVaR on standard error.
-
-    Args:
-        model_path: The saved model.
-        data_path: The book's policies.
-        n_draws: How many times to simulate the book.
-        seed: A seed that makes the draws repeatable, or None.
-        output_path: The file for the totals, or None for CSV on standard output.
-        read_items: How to read the data, as items KEY=VALUE.
-        term_items: Contract terms to total as well, as items NAME=EXPRESSION.
-    """
-    check_paths([output_path], inputs=[model_path, data_path])
-    check_table_format(output_path)
-    fitted = load(model_path)
-    if not isinstance(fitted, FittedModel):
-        raise MglmError(
-            f"{model_path} holds a margin on its own. To simulate it, fit and save it as a Model with one margin."
-        )
-
-    data_file = _data_file(data_path, read_items)
-    portfolio = fitted.portfolio(data_file, n_draws, seed, terms=_parse_terms(term_items))
-    totals = pa.Table.from_pandas(portfolio.totals, preserve_index=False)
-    # The table appears when the block ends, and nothing else has to succeed before that.
-    with export_tables([totals], output_path):
-        pass
-
-    levels = [level for level in _RISK_LEVELS if n_draws * (1 - level) > _MIN_TAIL_DRAWS]
-    if not levels:
-        print("A VaR or a TVaR needs at least 50 draws.", file=sys.stderr)
-        return
-    risk_table = _risk_table(fitted, portfolio, levels).astype({"level": str}).set_index("response")
-    print(summary.as_text([risk_table]), file=sys.stderr)
-
-
-def _risk_table(fitted: FittedModel, portfolio: Portfolio, levels: list[float]) -> pd.DataFrame:
-    """Return the VaR and the TVaR of a simulated book at these levels, for each response and term and for their total.
-
-    A response such as an average cost cannot be summed over a book. If the model has one, the table leaves out that
-    response and the total, with a warning.
-    """
-    response_names = fitted._book.names
-    averages = averages_among(response_names, fitted._result.findings)
-    if not averages:
-        return portfolio.risk(levels)
-
-    warn(
-        f"There is no total. {no_total_reason(averages[0])} Give the cost with --term, as the count times the average."
-    )
-    # `risk` would refuse its default total, so it is given another, which is then dropped.
-    summable_names = [name for name in response_names if name not in averages]
-    table = portfolio.risk(levels, total=summable_names)
-    is_left_out = table["response"].isin([*averages, "total"])
-    return table[~is_left_out]
-
-
 def compare(
     old_path: Path,
     new_path: Path,
@@ -298,7 +170,7 @@ def compare(
         read_items: How to read the data, as items KEY=VALUE.
     """
     check_paths([report_path], inputs=[old_path, new_path, data_path, claims_path])
-    data_file = _data_file(data_path, read_items)
+    data_file = data_file_with_options(data_path, read_items)
     claims_file = None if claims_path is None else claims_file_like(data_file, claims_path)
 
     old_name, new_name = _model_names(old_path, new_path)

@@ -32,6 +32,7 @@ class FitOutputs:
         tariff: The file for the whole tariff, as a workbook or as SQL.
         base_items: The base policy of the tariff and the report, as items COLUMN=VALUE.
         sql_table: The name of the table that the SQL selects from.
+        backtest_by: The column by whose levels the report back-tests the total, or None for the default.
     """
 
     model: Path | None
@@ -40,14 +41,17 @@ class FitOutputs:
     tariff: Path | None
     base_items: list[str]
     sql_table: str
+    backtest_by: str | None
 
     def __post_init__(self) -> None:
-        """Refuse a file of an unknown format, and a base policy that is malformed or that nothing would use."""
+        """Refuse a file of an unknown format, a malformed base policy, and an option that nothing would use."""
         check_table_format(self.tables)
         if self.tariff is not None and self.tariff.suffix.lower() not in (".xlsx", ".sql"):
             raise MglmError(f"Cannot write a tariff as {self.tariff.name}. End its name in .xlsx or .sql.")
         if self.base_items and self.tariff is None and self.report is None:
             raise MglmError("--base is for the tariff and the report. Give --tariff or --report, or leave it out.")
+        if self.backtest_by is not None and self.report is None:
+            raise MglmError("--backtest-by is for the report. Give --report, or leave it out.")
         for item in self.base_items:
             if "=" not in item:
                 raise MglmError(f"--base takes COLUMN=VALUE, as in --base Area=C, and not {item!r}.")
@@ -159,7 +163,8 @@ def _write_outputs(
         if outputs.report is not None:
             from mglm.report.fit import render
 
-            page = render(ReportSubject(fitted._result), data_file, claims, held_out, outputs.base_policy)
+            subject = ReportSubject(fitted._result)
+            page = render(subject, data_file, claims, held_out, outputs.base_policy, outputs.backtest_by)
             temporary_path = pending_files.enter_context(atomic_output(outputs.report))
             temporary_path.write_text(page, encoding="utf-8")
 
