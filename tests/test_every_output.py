@@ -202,6 +202,8 @@ def check_scores(cell):
         assert np.isfinite(fit.logpdf(BOOK, where=later, **claims, **condition)).all()
         if "weights" not in repr(fit.margins[cell.name]):
             assert_allclose(score.loc[cell.name, "expected"], fit.predict(LATER, **condition)[cell.name].sum())
+            backtest = fit.backtest(BOOK, "use", 20, 1, total=[cell.name], where=later, **claims, **condition)
+            assert_allclose(backtest[["actual", "mean"]], by_use[["actual", "expected"]])
     if len(cell.conditions) == 2:
         assert fit.logpdf(BOOK, **claims).sum() == pytest.approx(fit.loglik, abs=0.05)
 
