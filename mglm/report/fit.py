@@ -84,6 +84,7 @@ class _DependenceSection(NamedTuple):
         title: The name of the copula, for the heading.
         notes: Sentences on how it was estimated.
         ties_rows: Whether it also ties the rows that share a key, and not only the responses within a row.
+        has_shocks: Whether the rows of a key share a shock.
         tables: Its estimates, the candidates that were compared, the joint claims, and the test of its tails.
         pictures: Its checks against the data.
     """
@@ -91,6 +92,7 @@ class _DependenceSection(NamedTuple):
     title: str
     notes: Sequence[str]
     ties_rows: bool
+    has_shocks: bool
     tables: list[ReportTable]
     pictures: list[Picture]
 
@@ -120,7 +122,7 @@ def render(
         sizes = None
         if result.stack.size_copula is not None:
             sizes = _dependence_section(result.of_sizes, data, claims)
-        if sizes is not None and result.stack.dim < 2 and result.stack.across is None:
+        if sizes is not None and result.stack.dim < 2 and result.stack.across is None and not result.stack.shocks:
             # The size copula is the model's only one, so the candidates belong to its section.
             sizes.tables.append(_candidate_table(result))
         elif subject.is_model:
@@ -303,6 +305,7 @@ def _dependence_section(result: ModelResult, data: Any, claims: Any) -> _Depende
         title=summary.copula_title(result),
         notes=result.estimate.notes,
         ties_rows=result.estimate.across is not None,
+        has_shocks=bool(result.stack.shocks),
         tables=tables,
         pictures=pictures,
     )
@@ -333,7 +336,7 @@ def _copula_tables(result: ModelResult) -> list[ReportTable]:
     dependence of each pair of responses; and the AIC of each copula that was tried, even if that was only one.
     """
     joins_responses = result.stack.dim > 1
-    has_dependence_across_rows = result.estimate.across is not None
+    has_dependence_across_rows = result.estimate.across is not None or bool(result.stack.shocks)
     has_penalised_formula = bool(result.estimate.terms)
     tables = []
 

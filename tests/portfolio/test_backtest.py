@@ -248,6 +248,11 @@ def test_the_report_back_tests_a_column_or_a_key_of_few_levels(tmp_path):
     assert "2012" in page and "1999" not in page and "leaves out 1 level" in page and "<img" in page
     assert section(fit.with_copula(across="exchangeable(by='group', rho=0.01)"), book) is None
 
+    with record_warnings():
+        shocked = Model([Margin("other ~ 1", "poisson")], across=["shock(by='zone', copula='gumbel(theta=1.1)')", TIES])
+        page = section(shocked.fit(book), book)
+    assert '<th scope="col">zone</th>' in page and "share a shock" in (tmp_path / "report.html").read_text("utf-8")
+
     held_out = policies().tail(400)
     page = section(fit, None, held_out, backtest_by=["zone", "group"])
     percentile = fit.backtest(held_out, ["zone", "group"], 2000, seed=0)["percentile"].iloc[0]
