@@ -193,6 +193,17 @@ class JudgedResponse:
         expected = self.book.distribution(block).mean([self.index])[:, 0]
         return ObservedCells(rows, self._actual(block), unrecorded, expected)
 
+    def columns_for_draws(self, block: Block, is_observed: Array) -> dict[str, Array]:
+        """Return the columns that let a block be drawn whatever the response's inputs are where it was not observed.
+
+        They mark the response as unwanted on those rows, and put zero for an exposure or a count that is missing.
+        """
+        spec = self.margin.specification.main_spec
+        columns = {spec.unwanted_key: 1.0 - is_observed}
+        if spec.volume is not None:
+            columns[spec.volume.key] = np.nan_to_num(np.asarray(block.columns[spec.volume.key]))
+        return columns
+
     def _check_recorded(self, block: Block) -> None:
         """Refuse responses that the margin cannot have, such as a negative amount or a cost without a claim."""
         if self.margin.specification.per_claim is None:

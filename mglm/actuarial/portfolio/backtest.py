@@ -154,7 +154,9 @@ def _mid_ranks(totals: SimulatedTotals, summed_positions: Sequence[int], actual:
     warn_of_findings(totals.findings)
     assert totals.levels is not None
     level_positions = np.array(totals.levels.labels, np.intp)
-    simulated = sum(totals.by_level[position] for position in summed_positions)
+    simulated = np.zeros(totals.by_level.shape[1:])
+    for position in summed_positions:
+        simulated += totals.by_level[position]
 
     n_below = (simulated < actual[level_positions]).sum(axis=0)
     n_equal = (simulated == actual[level_positions]).sum(axis=0)
@@ -251,16 +253,13 @@ def _ready_to_draw(responses: Sequence[JudgedResponse], block: Block) -> Block:
     """Return a block of observed policies in which each response is marked as unwanted where it was not observed.
 
     Such a cell is drawn with the rest of its row, and then left out. So it may lack a covariate, or have a level that
-    its margin has not seen. An exposure that is missing there becomes zero.
+    its margin has not seen.
     """
     columns = dict(block.columns)
     carried_columns = dict(block.carried_columns)
     for judged in responses:
-        spec = judged.margin.specification.main_spec
         is_observed = np.zeros(block.n_rows)
         is_observed[judged.observed_positions(block)] = 1.0
         carried_columns[_mask_name(judged)] = is_observed
-        columns[spec.unwanted_key] = 1 - is_observed
-        if spec.volume is not None:
-            columns[spec.volume.key] = np.nan_to_num(np.asarray(block.columns[spec.volume.key]))
+        columns |= judged.columns_for_draws(block, is_observed)
     return replace(block, columns=columns, carried_columns=carried_columns, memo={})
