@@ -113,7 +113,7 @@ def _simulate_book(fitted: FittedModel, data_path: Path, options: SimulationOpti
     """Return the simulated totals of the policies in a file."""
     history_file = None
     if options.history is not None:
-        if fitted._book.ties_to_read(for_draws=True) is None:
+        if not fitted._result.estimate.across_entries.all:
             raise MglmError(
                 "--history needs a model whose rows are tied. Fit with across in the configuration, or give ties "
                 "here, as in --across \"exchangeable(by='policy', rho=0.2)\"."

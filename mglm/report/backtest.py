@@ -97,10 +97,8 @@ def _default_backtests(book: Book, all_rows: list[_Rows]) -> list[BacktestPart]:
 
 def _first_key(book: Book) -> tuple[str, ...]:
     """Return the columns that make the first key of `across`. There are none if the rows are independent."""
-    stack = book.model.stack
-    if stack.shocks:
-        return stack.shocks[0].shock.by
-    return () if stack.across is None else stack.across.across.by
+    entries = book.result.estimate.across_entries.all
+    return entries[0].by if entries else ()
 
 
 def _has_many_levels(book: Book, rows: _Rows, by: Sequence[str]) -> bool:
