@@ -10,7 +10,6 @@ import pandas as pd
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.data.uses import merge_uses
-from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn
 from mglm.estimation.book import Book
@@ -42,6 +41,7 @@ def open_policies(
         request = _with_columns_of_totals(book, request, for_mean=True)
     if book.history is not None:
         request = replace(request, arguments=(*book.history.across.arguments, *request.arguments))
+
     return _open_checked_policies(book, request, data, claims)
 
 
@@ -54,8 +54,8 @@ def open_policies_to_draw(
     """
     request = _request_with_responses(book.margins, where, (), book.dependence)
     request = _with_columns_of_totals(book, request, for_mean=False)
-    shocks = tuple(estimate.shock for estimate in book.model.stack.shocks)
-    keys = AcrossEntries(shocks, book.ties_to_read(for_draws=True)).arguments
+    entries = [replace(entry, is_matched=book.history is not None) for entry in book.result.estimate.across_entries.all]
+    keys = [argument for entry in entries for argument in entry.arguments]
     return _open_checked_policies(book, replace(request, arguments=(*keys, *groupings)), data, claims)
 
 
