@@ -163,10 +163,16 @@ def _forecasts(earlier, last):
         )
         for x in LINES[1:]
     ]
-    for across in ("exchangeable(by='PolicyNum')", "ar1(by='PolicyNum', time='Year')"):
+    structures = {
+        "`exchangeable`": "exchangeable(by='PolicyNum')",
+        "`ar1`": "ar1(by='PolicyNum', time='Year')",
+        "A Gaussian shock": "shock(by='PolicyNum', copula='gaussian')",
+        "**A Gumbel shock**": "shock(by='PolicyNum', copula='gumbel')",
+    }
+    for name, across in structures.items():
         for lines, margins in (("buildings alone", [buildings]), ("all six lines", [buildings, *others])):
             fit = mglm.Model(margins, across=across).fit(earlier)
-            yield f"`{across.partition('(')[0]}`, {lines}", fit.predict(last, history=earlier)["FreqBC"]
+            yield f"{name}, {lines}", fit.predict(last, history=earlier)["FreqBC"]
 
 
 def experience():

@@ -1,4 +1,4 @@
-"""Books with known shocks. pyvinecopulib and SciPy draw them, so that no sample depends on the code that is measured."""
+"""Books with known shocks. pyvinecopulib and SciPy draw them, so that no sample depends on the code under test."""
 
 import numpy as np
 import pandas as pd

@@ -1,5 +1,6 @@
 """The part of a report that sets each level's actual total, such as a year's, against the model's simulated totals."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,8 +20,9 @@ from mglm.frame.model_frame import ModelFrame
 from mglm.report.parts import Picture, ReportTable
 from mglm.report.validation import HELD_OUT_ROWS, TRAINING_ROWS, HeldOutScores, messages_about
 
-# A key with more levels than this is more likely a customer than a year or a region, and is not back-tested by default.
+# A report is handed out, and other keys may name customers. So only a key of a few years is back-tested by default.
 _MAX_DEFAULT_LEVELS = 30
+_YEAR = re.compile(r"(19|20)\d\d")
 # The most draws give a percentile a Monte Carlo error of about 1%. A large book gets fewer, so that it draws only about
 # so many responses in all, but never fewer than are needed to see a 1% tail.
 _MAX_DRAWS = 2000
@@ -61,8 +63,8 @@ def backtest_section(book: Book, data: Any, claims: Any, held_out: HeldOutScores
         data: The policies that it was fitted to, or None.
         claims: The table of their single claims, if the fit has one.
         held_out: The scores on held-out rows, or None.
-        by: The column that the user chose, or a list of them. None stands for the first key of `across`, if that has
-            few levels.
+        by: The column that the user chose, or a list of them. None stands for the first key of `across`, if its
+            levels are a few years.
     """
     all_rows = []
     if held_out is not None and not (held_out.are_training_rows and data is not None):
@@ -78,12 +80,12 @@ def backtest_section(book: Book, data: Any, claims: Any, held_out: HeldOutScores
 
 
 def _default_backtests(book: Book, all_rows: list[_Rows]) -> list[BacktestPart]:
-    """Return the back-tests by the first key of `across`, or none if there is no such key or it has many levels.
+    """Return the back-tests by the first key of `across`, or none unless its levels are a few years.
 
     The user has not asked for them, so one that cannot be made leaves a note, and does not stop the report.
     """
     by = _first_key(book)
-    if not by or any(_has_many_levels(book, rows, by) for rows in all_rows):
+    if not by or not all(_are_few_years(book, rows, by) for rows in all_rows):
         return []
 
     parts = []
@@ -101,10 +103,10 @@ def _first_key(book: Book) -> tuple[str, ...]:
     return entries[0].by if entries else ()
 
 
-def _has_many_levels(book: Book, rows: _Rows, by: Sequence[str]) -> bool:
-    """Return whether the columns `by` have too many levels on these rows for a back-test that nobody asked for.
+def _are_few_years(book: Book, rows: _Rows, by: Sequence[str]) -> bool:
+    """Return whether the levels of the columns `by` on these rows are a few years, such as 2024.
 
-    Only those columns are read, and only until the answer is known. If they cannot be read, the answer is no.
+    Only those columns are read, and only until the answer is known. If they cannot be read, the answer is yes.
     """
     levels: set[tuple[str, ...]] = set()
     try:
@@ -113,12 +115,13 @@ def _has_many_levels(book: Book, rows: _Rows, by: Sequence[str]) -> bool:
         request = replace(request, arguments=tuple(arguments), where=rows.where, frequency=None)
         for block in ModelFrame.open(request, rows.data).source.fetch_blocks():
             levels.update(LevelsOnBlock.of([argument.variable for argument in arguments], block).labels)
-            if len(levels) > _MAX_DEFAULT_LEVELS:
-                return True
+            are_years = all(_YEAR.fullmatch(label) for level in levels for label in level)
+            if len(levels) > _MAX_DEFAULT_LEVELS or not are_years:
+                return False
     except MglmError:
         # The back-test itself will meet the same fault, and say so.
-        return False
-    return False
+        return True
+    return True
 
 
 def _backtest_of(book: Book, rows: _Rows, by: Any) -> BacktestPart:

@@ -132,7 +132,7 @@ class Fitted(ABC):
                 none or they lack its columns.
             base: As for `tariff`, so that the report has the base rates of the export.
             backtest_by: A column by whose levels the total is back-tested, as by `FittedModel.backtest`. By default it
-                is the first key of `across`, if that has at most 30 levels.
+                is the first key of `across`, if its levels are at most 30 years.
         """
         from mglm.report.fit import render
         from mglm.report.validation import HeldOutScores

@@ -234,7 +234,7 @@ def test_bad_arguments_are_refused(options, message):
 
 
 @pytest.mark.slow
-def test_the_report_back_tests_a_column_or_a_key_of_few_levels(tmp_path):
+def test_the_report_back_tests_a_column_or_a_key_of_few_years(tmp_path):
     book = policies().head(400).copy()
     book.loc[0, "year"] = 1999
     fit = Model([Margin("other ~ 1", "poisson")]).fit(book)
@@ -246,12 +246,13 @@ def test_the_report_back_tests_a_column_or_a_key_of_few_levels(tmp_path):
 
     page = section(fit.with_copula(across="exchangeable(by='year', rho=0.01)"), book)
     assert "2012" in page and "1999" not in page and "leaves out 1 level" in page and "<img" in page
-    assert section(fit.with_copula(across="exchangeable(by='group', rho=0.01)"), book) is None
+    for key in ("group", "zone"):
+        assert section(fit.with_copula(across=f"exchangeable(by='{key}', rho=0.01)"), book) is None
 
     with record_warnings():
-        shocked = Model([Margin("other ~ 1", "poisson")], across=["shock(by='zone', copula='gumbel(theta=1.1)')", TIES])
+        shocked = Model([Margin("other ~ 1", "poisson")], across="shock(by='year', copula='gumbel(theta=1.1)')")
         page = section(shocked.fit(book), book)
-    assert '<th scope="col">zone</th>' in page and "share a shock" in (tmp_path / "report.html").read_text("utf-8")
+    assert '<th scope="col">year</th>' in page and "share a shock" in (tmp_path / "report.html").read_text("utf-8")
 
     held_out = policies().tail(400)
     page = section(fit, None, held_out, backtest_by=["zone", "group"])

@@ -9,29 +9,24 @@ So with the posterior and G held as they are at the estimates, a row's term E[g]
 by that row's uniforms and by every parameter. The sandwich takes them by differences, one block at a time.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from copy import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from mglm.base.bounds import Bounds, Box
-from mglm.copulas.compiled import log_likelihood
-from mglm.copulas.factors.link_sums import link_derivatives
 from mglm.data.block import Block, max_rows_for_width
 from mglm.distributions.model.stack import Stack
-from mglm.distributions.shocks.conditional import Links, RowCopula, ShockedRows, row_copulas, side_given_factor
+from mglm.distributions.shocks.conditional import Links, RowCopula, ShockedRows, row_copulas
 from mglm.estimation.dependence.equations import equations_of
+from mglm.estimation.shocks.cells import RowsAtNodes
 from mglm.estimation.shocks.links import N_RULE_NODES, LinkGroup, integrate_keys
 from mglm.estimation.shocks.rows import KeyFactors, UniformReader
 from mglm.estimation.shocks.stages import ShockStage
 from mglm.numerics import Array
 
-T = TypeVar("T")
 # The step of a central difference in a factor's normal score.
 _FACTOR_STEP = 1e-3
 
@@ -80,6 +75,11 @@ class RowTerms(NamedTuple):
     at: Callable[[ShockedRows, Dependence], Array]
     copula_jacobian: Array
 
+    @classmethod
+    def of_zeros(cls, n_equations: int, n_rows: int) -> "RowTerms":
+        """Return the terms of rows that add nothing to any equation."""
+        return cls(lambda rows, dependence: np.zeros((n_equations, n_rows)), np.zeros((n_equations, n_equations)))
+
 
 class Equations(Protocol):
     """The equations of one stage of the fit and of all later stages."""
@@ -109,12 +109,12 @@ class _CopulaStage:
     def terms(self, rows: ShockedRows, block: Block) -> RowTerms:
         """Return each row's scores of the copulas and of the ties, with how they change with the row's uniforms."""
         n_equations = len(self.stack.dependence_predictors)
-        scores = np.zeros((n_equations, block.n_rows))
-        jacobian = np.zeros((n_equations, n_equations))
         stack, positions = self._estimated_on(rows)
         if not positions.size:
-            return RowTerms(lambda moved_rows, dependence: scores, jacobian)
+            return RowTerms.of_zeros(n_equations, block.n_rows)
 
+        scores = np.zeros((n_equations, block.n_rows))
+        jacobian = np.zeros((n_equations, n_equations))
         equations = equations_of(stack)
         box = [rows.sides[margin] for margin in equations.joined]
         linearised = equations.linearised(block, box)
@@ -129,96 +129,6 @@ class _CopulaStage:
             return moved_scores
 
         return RowTerms(scores_at, jacobian)
-
-
-class _RowsAtNodes:
-    """Each row at each node of its key's factor, under one shock's links. A *cell* is one row at one node.
-
-    What is worked out for a response is kept. So after a move of one response or link, only that is worked out again.
-    """
-
-    def __init__(self, rows: ShockedRows, links: Links, scores: Array) -> None:
-        """Set up the cells. `scores` has the normal score of each row's factor at each node, as (rows, nodes)."""
-        self._rows = rows
-        self._links = links
-        self._scores = scores
-        self._kept: dict[tuple[str, int], object] = {}
-        self._kept_by_copula: dict[RowCopula, Array] = {}
-        self._row_of_cell = np.repeat(np.arange(len(scores)), scores.shape[1])
-        self._log_factor = special.log_ndtr(scores.ravel())
-
-    def moved(self, rows: ShockedRows, links: Links) -> "_RowsAtNodes":
-        """Return the same nodes with other uniforms or links. What did not move is shared with these cells."""
-        changed = {margin for margin, side in rows.sides.items() if side is not self._rows.sides[margin]}
-        changed |= {margin for margin, link in links.items() if link is not self._links[margin]}
-        affected = {margin for margin in rows.sides if not changed.isdisjoint(rows.roles.conditioning_chain(margin))}
-        if not affected:
-            return self
-
-        moved = copy(self)
-        moved._rows = rows
-        moved._links = links
-        moved._kept = {(name, margin): value for (name, margin), value in self._kept.items() if margin not in affected}
-        moved._kept_by_copula = {
-            copula: logliks for copula, logliks in self._kept_by_copula.items() if affected.isdisjoint(copula.margins)
-        }
-        return moved
-
-    def _remember(self, name: str, margin: int, compute: Callable[[], T]) -> T:
-        """Return a quantity of one response, which is computed only the first time."""
-        if (name, margin) not in self._kept:
-            self._kept[name, margin] = compute()
-        return cast(T, self._kept[name, margin])
-
-    def _pair(self, margin: int) -> Box:
-        """Return the two arguments of a response's link on every cell: its bounds, and the factor that it sees."""
-
-        def compute() -> Box:
-            cells = self._rows.take(self._row_of_cell, [*self._rows.tied_counts(self._links, margin), margin])
-            return [cells.sides[margin], Bounds(cells.factor_seen_by(self._links, margin, self._log_factor))]
-
-        return self._remember("pair", margin, compute)
-
-    def _has_likelihood(self, margin: int) -> bool:
-        """Return whether these rows have a response's likelihood. Claims have their count only to condition on."""
-        is_own = self._rows.is_claim is None or margin in self._rows.roles.per_claim
-        return margin in self._rows.sides and is_own
-
-    def logliks(self, margins: Iterable[int]) -> Array:
-        """Return the log-likelihood of these responses under their links, as (rows, nodes)."""
-        logliks = np.zeros(self._scores.size)
-        for margin in filter(self._has_likelihood, margins):
-            logliks += self._remember(
-                "loglik", margin, partial(log_likelihood, self._links[margin], self._pair(margin))
-            )
-        return logliks.reshape(self._scores.shape)
-
-    def copula_logliks(self, copula: RowCopula) -> Array:
-        """Return a copula's log-likelihood on what the factor leaves, as (rows, nodes)."""
-        if copula not in self._kept_by_copula:
-            self._kept_by_copula[copula] = self.left().copula_logliks([copula]).reshape(self._scores.shape)
-        return self._kept_by_copula[copula]
-
-    def link_scores(self, margin: int, free: Sequence[int]) -> Array:
-        """Return the scores of one link's parameters at the positions `free`, as (parameters, rows, nodes)."""
-        shape = (len(free), *self._scores.shape)
-        if not free or not self._has_likelihood(margin):
-            return np.zeros(shape)
-        compute = partial(link_derivatives, self._links[margin], free, self._pair(margin))
-        return self._remember("derivatives", margin, compute).scores.reshape(shape)
-
-    def left(self) -> ShockedRows:
-        """Return what the factor leaves of the responses' bounds, with a row for each cell."""
-
-        def left_of(margin: int) -> Bounds:
-            if margin not in self._links:
-                return self._rows.sides[margin].take(self._row_of_cell)
-            side, factor = self._pair(margin)
-            return side_given_factor(self._links[margin], side, factor.upper)
-
-        sides = {margin: self._remember("left", margin, partial(left_of, margin)) for margin in self._rows.sides}
-        is_claim = None if self._rows.is_claim is None else self._rows.is_claim[self._row_of_cell]
-        return ShockedRows(sides, self._rows.roles, is_claim)
 
 
 class _Tilts(NamedTuple):
@@ -310,11 +220,13 @@ class _ShockStageEquations:
         for group in stage.groups:
             is_in_group = np.isin(self._estimate.free, group.among(self._estimate, self._estimate.free))
             if is_in_group.any():
-                factors = integrate_keys(group.links_of(self._estimate), stage.blocks).factors
+                factors = stage.keys.factors
+                if stage.integrates_copulas or len(group.members) < len(self._estimate.links):
+                    factors = integrate_keys(group.links_of(self._estimate), stage.blocks).factors
                 tilts = _tilts(stage, factors, partial(self._link_cell_terms, group, factors), positions.size)
                 self._groups.append((group, positions.shocks[number][is_in_group], tilts))
 
-    def _link_scores(self, group: LinkGroup, cells: _RowsAtNodes) -> Array:
+    def _link_scores(self, group: LinkGroup, cells: RowsAtNodes) -> Array:
         """Return the scores of a group's free parameters, as (parameters, rows, nodes)."""
         free_within_link = self._estimate.free_within_link
         return np.concatenate([cells.link_scores(margin, free_within_link(margin)) for margin in group.estimated])
@@ -323,10 +235,10 @@ class _ShockStageEquations:
         self, group: LinkGroup, factors: KeyFactors, rows: ShockedRows, block: Block, keys: Array
     ) -> tuple[Array, Array]:
         """Return the scores of a group's links and that group's log-likelihood, for each row at each node."""
-        cells = _RowsAtNodes(rows, self._estimate.links, factors.scores[keys])
+        cells = RowsAtNodes(rows, self._estimate.links, factors.scores[keys])
         return self._link_scores(group, cells), cells.logliks(group.members)
 
-    def _logliks_behind_later_stages(self, cells: _RowsAtNodes, dependence: Dependence) -> Array:
+    def _logliks_behind_later_stages(self, cells: RowsAtNodes, dependence: Dependence) -> Array:
         """Return each cell's part in the likelihood whose posterior the later stages were fitted on."""
         logliks = cells.logliks(self._estimate.links)
         if not self._integrates_copulas:
@@ -341,51 +253,61 @@ class _ShockStageEquations:
         If the later stages took the factor as known, their terms are continued from there along their slope.
         """
         links = self._estimate.links
-        logliks = self._logliks_behind_later_stages(_RowsAtNodes(rows, links, factors.scores[keys]), self._fitted)
+        logliks = self._logliks_behind_later_stages(RowsAtNodes(rows, links, factors.scores[keys]), self._fitted)
 
         fitted_scores = self._later_nodes.scores[keys]
-        left = _RowsAtNodes(rows, links, fitted_scores).left()
+        left = RowsAtNodes(rows, links, fitted_scores).left()
         later = self._later.terms(left, self._later_nodes.on_block(self._estimate.shock, block))
         if self._integrates_copulas:
             return later.at(left, self._fitted).reshape(-1, *logliks.shape), logliks
 
-        above = later.at(_RowsAtNodes(rows, links, fitted_scores + _FACTOR_STEP).left(), self._fitted)
-        below = later.at(_RowsAtNodes(rows, links, fitted_scores - _FACTOR_STEP).left(), self._fitted)
+        above = later.at(RowsAtNodes(rows, links, fitted_scores + _FACTOR_STEP).left(), self._fitted)
+        below = later.at(RowsAtNodes(rows, links, fitted_scores - _FACTOR_STEP).left(), self._fitted)
         slopes = (above - below) / (2 * _FACTOR_STEP)
         return slopes[..., None] * (factors.scores[keys] - fitted_scores), logliks
 
     def terms(self, rows: ShockedRows, block: Block) -> RowTerms:
         """Return each row's term E[g] + Cov(G, l), for this shock's links and for all the later stages."""
-        shock = self._estimate.shock
-        links = self._estimate.links
-        keys = self._later_nodes.keys_of(shock, block)
-        cells_by_group = [_RowsAtNodes(rows, links, tilts.factors.scores[keys]) for _, _, tilts in self._groups]
-
-        later_tilts = self._later_tilts
-        later_cells = _RowsAtNodes(rows, links, self._later_nodes.scores[keys])
-        later = self._later.terms(later_cells.left(), self._later_nodes.on_block(shock, block))
-        tilted_cells = later_cells
-        if later_tilts is not None and not self._integrates_copulas:
-            tilted_cells = _RowsAtNodes(rows, links, later_tilts.factors.scores[keys])
+        keys = self._later_nodes.keys_of(self._estimate.shock, block)
+        later = self._terms_of_later_stages(rows, block, keys)
+        cells_by_group = [
+            RowsAtNodes(rows, self._estimate.links, tilts.factors.scores[keys]) for _, _, tilts in self._groups
+        ]
 
         def terms_at(moved_rows: ShockedRows, dependence: Dependence) -> Array:
-            moved_links = dependence.links[self._number]
-            terms = np.zeros((self._n_equations, block.n_rows))
-            if later_tilts is not None:
-                weights = self._later_nodes.weights[keys]
-                later_terms = later.at(later_cells.moved(moved_rows, moved_links).left(), dependence)
-                terms += (later_terms.reshape(-1, *weights.shape) * weights).sum(axis=2)
-                logliks = self._logliks_behind_later_stages(tilted_cells.moved(moved_rows, moved_links), dependence)
-                terms += later_tilts.covariances(keys, logliks)
-
+            terms = later.at(moved_rows, dependence)
             for (group, positions, tilts), cells in zip(self._groups, cells_by_group, strict=True):
-                moved_cells = cells.moved(moved_rows, moved_links)
+                moved_cells = cells.moved(moved_rows, dependence.links[self._number])
                 terms[positions] += (self._link_scores(group, moved_cells) * tilts.factors.weights[keys]).sum(axis=2)
                 terms[positions] += tilts.covariances(keys, moved_cells.logliks(group.members))
             return terms
 
         # This fills the cells' stores, which every move then shares.
         terms_at(rows, self._fitted)
+        return RowTerms(terms_at, later.copula_jacobian)
+
+    def _terms_of_later_stages(self, rows: ShockedRows, block: Block, keys: Array) -> RowTerms:
+        """Return each row's term E[g] + Cov(G, l), where g is its term in the later stages given the factor."""
+        tilts = self._later_tilts
+        if tilts is None:
+            return RowTerms.of_zeros(self._n_equations, block.n_rows)
+
+        links = self._estimate.links
+        weights = self._later_nodes.weights[keys]
+        fitted_cells = RowsAtNodes(rows, links, self._later_nodes.scores[keys])
+        later = self._later.terms(fitted_cells.left(), self._later_nodes.on_block(self._estimate.shock, block))
+        tilted_cells = fitted_cells
+        if not self._integrates_copulas:
+            tilted_cells = RowsAtNodes(rows, links, tilts.factors.scores[keys])
+
+        def terms_at(moved_rows: ShockedRows, dependence: Dependence) -> Array:
+            moved_links = dependence.links[self._number]
+            moved_cells = fitted_cells.moved(moved_rows, moved_links)
+            means = (later.at(moved_cells.left(), dependence).reshape(-1, *weights.shape) * weights).sum(axis=2)
+            if tilted_cells is not fitted_cells:
+                moved_cells = tilted_cells.moved(moved_rows, moved_links)
+            return means + tilts.covariances(keys, self._logliks_behind_later_stages(moved_cells, dependence))
+
         return RowTerms(terms_at, later.copula_jacobian)
 
 

@@ -159,15 +159,19 @@ class _LinkSearch:
         return solver.run(point, _TOLERANCE)
 
     def estimate_at(self, point: Point) -> tuple[ShockEstimate, list[int]]:
-        """Return the shock at a point of the search, and the positions of the parameters that are on a bound.
+        """Return the shock where the search has ended, and the positions of the parameters that are on a bound.
 
         Those are moved to within 1e-6 of a finite end of their range.
         """
+        vector = point.vector
+        if point.is_maximum:
+            # So near a maximum, one more of Newton's steps is safe without a look at where it leads.
+            vector = np.clip(vector + point.step, self._low, self._high)
         standard_errors = 1 / np.sqrt(np.abs(point.information.schur_complement.diagonal()))
         tolerances = _NEAR_BOUND * np.minimum(standard_errors, 1)
-        is_on_bound = np.array([point.vector - self._low, self._high - point.vector]) <= tolerances
+        is_on_bound = np.array([vector - self._low, self._high - vector]) <= tolerances
 
-        free_values = _to_free(self._ranges, _from_free(self._wide_ranges, point.vector))
+        free_values = _to_free(self._ranges, _from_free(self._wide_ranges, vector))
         free_values = np.select(list(is_on_bound), list(self._free_bounds), default=free_values)
         return self._start.at(free_values), np.array(self._start.free)[is_on_bound.any(axis=0)].tolist()
 
