@@ -25,14 +25,18 @@ _FIRST_REACH = 6
 # Where the integrand has not died away at an end, so many more nodes are added there, up to the greatest score.
 _NODES_PER_EXTENSION = 2
 _MAX_SCORE = 30
-# A node is negligible if its log integrand is this far below its unit's greatest. That is a factor of 1e-7.
-_NEGLIGIBLE_LOG_RATIO = 16.0
+# By default, a node is negligible if its log integrand is this far below its unit's greatest: a factor of 1e-7.
+DEFAULT_DEPTH = 16.0
 # The rule's error is the integrand's Fourier transform at 2π per step. The nodes show that transform only below π per
 # step, where it is larger. A unit is done when the transform at this frequency is at most this share of the integral.
+# The error is then at most about a tenth of the share. It comes that close where a sharp edge cuts off a thin tail, as
+# for a row without claims under strong links, so a looser tolerance would not do.
 _TEST_FREQUENCY = 7 * np.pi / 8
 _TOLERANCE = 1e-4
 # Noise shows at every frequency. At this tolerance, the step is still only about a peak's standard deviation.
 _TOLERANCE_IF_NOISY = 0.05
+# A wave of that frequency repeats itself after 16 nodes.
+_TEST_WAVE = np.exp(1j * _TEST_FREQUENCY * np.arange(16))
 # Limits for an integrand that never becomes smooth, as at a jump. The least step suits a key of a billion rows.
 _MAX_NODES_TO_REFINE = 400
 _MIN_STEP = 2.0**-20
@@ -80,7 +84,7 @@ class FactorNodes:
     @cached_property
     def starts(self) -> Array:
         """The position of each unit's first node."""
-        return np.cumsum(self.counts) - self.counts
+        return _starts(self.counts)
 
     @cached_property
     def units(self) -> Array:
@@ -131,7 +135,7 @@ class FactorNodes:
         """Return every pair of a row with a node of that row's unit."""
         counts = self.counts[unit_of_row]
         rows = np.repeat(np.arange(unit_of_row.size), counts)
-        return NodeCells(rows, self.starts[unit_of_row][rows] + _positions_within(counts))
+        return NodeCells(rows, _ranges(self.starts[unit_of_row], counts))
 
 
 class GaussRule(NamedTuple):
@@ -228,140 +232,201 @@ class FactorPosterior:
 ConditionalLoglik = Callable[[FactorNodes], Array]
 
 
-def integrate_over_factor(loglik_at: ConditionalLoglik, n_units: int, is_noisy: bool = False) -> FactorPosterior:
+def integrate_over_factor(
+    loglik_at: ConditionalLoglik, n_units: int, is_noisy: bool = False, depth: float = DEFAULT_DEPTH
+) -> FactorPosterior:
     """Return each unit's likelihood with its factor integrated out, and the factor's posterior distribution.
 
     The rule starts on whole numbers. In each round, it drops the nodes that are negligible, and halves the step of each
     unit whose integrand is not yet resolved. So the nodes close in on each unit's peak, however narrow that is, and no
-    node is worked out twice. A unit ends with about 20 to 40 nodes, and with a relative error below 1e-4.
+    node is worked out twice. A unit ends with about 20 to 60 nodes, and with a relative error of at most about 1e-5.
 
     Args:
         loglik_at: The log-likelihood given the factor. It is called several times, and a unit that is done has no
             nodes in a call. NaN counts as a likelihood of zero.
         n_units: The number of units. It must be at least 1.
         is_noisy: Whether the log-likelihood has the errors of quasi-Monte Carlo, which no finer step would remove.
+        depth: The nodes reach to where the log of the integrand is this far below its peak. A posterior mean that rests
+            on the tails needs more than the default.
     """
-    grid = _Grid.on_whole_numbers(loglik_at, n_units)
+
+    def log_integrand_at(units: Array, nodes: FactorNodes) -> Array:
+        """Return the log of the likelihood times the normal density at some units' nodes. It is never NaN or +∞."""
+        counts = np.zeros(n_units, np.intp)
+        counts[units] = nodes.counts
+        logliks = loglik_at(FactorNodes(counts, nodes.scores))
+        return np.where(logliks < np.inf, logliks, -np.inf) + normal_logpdf(nodes.scores)
+
+    grid = _Grid.on_whole_numbers(log_integrand_at, n_units, depth)
+    tolerance = _TOLERANCE_IF_NOISY if is_noisy else _TOLERANCE
+    resolved_grids = []
     while True:
-        grid = grid.without_negligible_ends()
-        posterior = grid.posterior()
-        needs_finer_step = _is_unresolved(posterior, _TOLERANCE_IF_NOISY if is_noisy else _TOLERANCE)
-        if not needs_finer_step.any():
-            return posterior
-        grid = grid.with_halved_steps(loglik_at, needs_finer_step)
+        survey = grid.survey(depth, tolerance)
+        is_unresolved = survey.is_unresolved
+        # One negligible node is kept at each end. If the step is halved, a new node takes the place of the last.
+        first = np.maximum(survey.first_that_matters - 1, 0)
+        n_kept = np.minimum(survey.last_that_matters + 2, grid.counts) - first
+        resolved_grids.append(grid.part(~is_unresolved, first, n_kept))
+        if not is_unresolved.any():
+            return _Grid.merge(resolved_grids).posterior()
+        grid = grid.part(is_unresolved, first, survey.last_that_matters + 1 - first).with_halved_steps(log_integrand_at)
 
 
-def _is_unresolved(posterior: FactorPosterior, tolerance: float) -> Array:
-    """Return whether each unit's step is still too long for its integrand, and may be halved.
+def _starts(counts: Array) -> Array:
+    """Return where each of some runs with these lengths starts, if they lie end to end."""
+    return np.cumsum(counts) - counts
 
-    The test is on the modulus of the discrete Fourier transform of the nodes' probabilities, at a high frequency. It is
-    like comparing the rule with that of twice the step. But two rules can agree by chance, and a modulus cannot vanish.
+
+def _ranges(firsts: Array, counts: Array) -> Array:
+    """Return k, k + 1, …, k + n − 1 for each k among the `firsts` and n among the `counts`, end to end."""
+    return np.arange(counts.sum()) + np.repeat(firsts - _starts(counts), counts)
+
+
+def _even_nodes(lowest: Array, steps: Array, counts: Array) -> FactorNodes:
+    """Return evenly spaced nodes for each unit. All terms are multiples of a power of two, so nothing is rounded."""
+    offsets = np.repeat(lowest - _starts(counts) * steps, counts)
+    return FactorNodes(counts, offsets + np.arange(offsets.size) * np.repeat(steps, counts))
+
+
+# Takes the numbers of some units, in rising order, and their nodes. Returns the log of the integrand at each node.
+_LogIntegrand = Callable[[Array, FactorNodes], Array]
+
+
+class _GridSurvey(NamedTuple):
+    """What a grid shows of each unit's integrand.
+
+    Attributes:
+        first_that_matters: The position, within the unit, of its first node that is not negligible.
+        last_that_matters: That of its last such node. If a unit has no likelihood anywhere, all its nodes matter.
+        is_unresolved: Whether the step is still too long for the integrand, and may be halved.
     """
-    nodes = posterior.nodes
-    waves = np.exp(1j * _TEST_FREQUENCY * np.arange(nodes.counts.max()))
-    amplitudes = np.abs(posterior.mean(waves[_positions_within(nodes.counts)]))
-    can_be_refined = (nodes.counts <= _MAX_NODES_TO_REFINE) & (posterior.steps > _MIN_STEP)
-    return (amplitudes > tolerance) & can_be_refined & np.isfinite(posterior.logliks)
 
-
-def _positions_within(counts: Array) -> Array:
-    """Return 0, 1, …, n − 1 for each n among the `counts`, end to end."""
-    starts = np.cumsum(counts) - counts
-    return np.arange(counts.sum()) - np.repeat(starts, counts)
-
-
-def _log_integrand(loglik_at: ConditionalLoglik, nodes: FactorNodes) -> Array:
-    """Return the log of the likelihood times the factor's normal density at each node. It is never NaN or +∞."""
-    logliks = loglik_at(nodes)
-    return np.where(logliks < np.inf, logliks, -np.inf) + normal_logpdf(nodes.scores)
+    first_that_matters: Array
+    last_that_matters: Array
+    is_unresolved: Array
 
 
 class _Grid(NamedTuple):
-    """Evenly spaced `nodes` for each unit, with the `steps` between them and the `log_integrand` on them."""
+    """Evenly spaced nodes for some units, with the integrand on them.
 
-    nodes: FactorNodes
+    Attributes:
+        units: The numbers of the units, in rising order.
+        lowest: The score of each unit's first node.
+        steps: The distance between its nodes.
+        counts: The number of its nodes, which is at least 1.
+        log_integrand: The log of the integrand at each node, one unit after another.
+    """
+
+    units: Array
+    lowest: Array
     steps: Array
+    counts: Array
     log_integrand: Array
 
     @classmethod
-    def on_whole_numbers(cls, loglik_at: ConditionalLoglik, n_units: int) -> "_Grid":
+    def on_whole_numbers(cls, log_integrand_at: _LogIntegrand, n_units: int, depth: float) -> "_Grid":
         """Return a grid with a step of 1, which reaches so far that each unit's integrand dies away at both ends."""
-        first_scores = np.arange(-_FIRST_REACH, _FIRST_REACH + 1, dtype=float)
-        nodes = FactorNodes(np.full(n_units, first_scores.size), np.tile(first_scores, n_units))
-        grid = cls(nodes, np.ones(n_units), _log_integrand(loglik_at, nodes))
+        units = np.arange(n_units)
+        lowest = np.full(n_units, -float(_FIRST_REACH))
+        steps = np.ones(n_units)
+        counts = np.full(n_units, 2 * _FIRST_REACH + 1)
+        grid = cls(units, lowest, steps, counts, log_integrand_at(units, _even_nodes(lowest, steps, counts)))
+        grid = grid._extended(log_integrand_at, depth, downwards=True)
+        return grid._extended(log_integrand_at, depth, downwards=False)
 
-        for direction in (-1, 1):
-            while True:
-                ends = grid.nodes.starts if direction < 0 else grid.nodes.starts + grid.nodes.counts - 1
-                end_scores = grid.nodes.scores[ends]
-                is_open = grid._matters()[ends] & (np.abs(end_scores) < _MAX_SCORE)
-                if not is_open.any():
-                    break
-                offsets = np.sort(direction * np.arange(1, _NODES_PER_EXTENSION + 1))
-                new_nodes = FactorNodes(is_open * offsets.size, (end_scores[is_open, None] + offsets).ravel())
-                grid = grid._with_nodes(loglik_at, new_nodes, grid.steps)
-        return grid
+    def _extended(self, log_integrand_at: _LogIntegrand, depth: float, *, downwards: bool) -> "_Grid":
+        """Return a grid of whole numbers with more nodes at one end, wherever the integrand has not died away there."""
+        grid = self
+        while True:
+            starts = _starts(grid.counts)
+            end_positions = 0 if downwards else grid.counts - 1
+            end_scores = grid.lowest + end_positions
+            matters = grid.log_integrand[starts + end_positions] >= grid._peaks() - depth
+            n_new = _NODES_PER_EXTENSION * (matters & (np.abs(end_scores) < _MAX_SCORE))
+            if not n_new.any():
+                return grid
+
+            if downwards:
+                lowest = grid.lowest - n_new
+                new_nodes = _even_nodes(lowest, grid.steps, n_new)
+                places = starts
+            else:
+                lowest = grid.lowest
+                new_nodes = _even_nodes(end_scores + 1, grid.steps, n_new)
+                places = starts + grid.counts
+            new_values = log_integrand_at(grid.units, new_nodes)
+            log_integrand = np.insert(grid.log_integrand, np.repeat(places, n_new), new_values)
+            grid = _Grid(grid.units, lowest, grid.steps, grid.counts + n_new, log_integrand)
 
     def _peaks(self) -> Array:
         """Return the greatest log integrand of each unit."""
-        return np.maximum.reduceat(self.log_integrand, self.nodes.starts)
+        return np.maximum.reduceat(self.log_integrand, _starts(self.counts))
 
-    def _matters(self) -> Array:
-        """Return whether each node is not negligible. If a unit has no likelihood anywhere, all its nodes matter."""
-        return self.log_integrand >= (self._peaks() - _NEGLIGIBLE_LOG_RATIO)[self.nodes.units]
+    def _log_ratios_to(self, peaks: Array) -> Array:
+        """Return the log of the integrand over its unit's peak. It is zero if the unit has no likelihood anywhere."""
+        is_possible = peaks > -np.inf
+        log_ratios = self.log_integrand - np.repeat(np.where(is_possible, peaks, 0.0), self.counts)
+        if not is_possible.all():
+            log_ratios[np.repeat(~is_possible, self.counts)] = 0.0
+        return log_ratios
 
-    def without_negligible_ends(self) -> "_Grid":
-        """Return the grid from the node before each unit's first that matters, to the node after its last."""
-        nodes = self.nodes
-        matters = self._matters()
-        lowest = np.minimum.reduceat(np.where(matters, nodes.scores, np.inf), nodes.starts) - self.steps
-        highest = np.maximum.reduceat(np.where(matters, nodes.scores, -np.inf), nodes.starts) + self.steps
+    def survey(self, depth: float, tolerance: float) -> _GridSurvey:
+        """Return which nodes of each unit matter, and whether its step is short enough.
 
-        is_kept = (nodes.scores >= lowest[nodes.units]) & (nodes.scores <= highest[nodes.units])
-        kept_nodes = FactorNodes(nodes.sum_by_unit(is_kept.astype(np.intp)), nodes.scores[is_kept])
-        return _Grid(kept_nodes, self.steps, self.log_integrand[is_kept])
-
-    def with_halved_steps(self, loglik_at: ConditionalLoglik, is_chosen: Array) -> "_Grid":
-        """Return the grid with a new node between every two neighbours, for the units where `is_chosen` is true."""
-        nodes = self.nodes
-        steps = np.where(is_chosen, self.steps / 2, self.steps)
-        has_midpoint_before = is_chosen[nodes.units]
-        has_midpoint_before[nodes.starts] = False
-        midpoints = (nodes.scores - steps[nodes.units])[has_midpoint_before]
-        return self._with_nodes(loglik_at, FactorNodes(is_chosen * (nodes.counts - 1), midpoints), steps)
-
-    def _with_nodes(self, loglik_at: ConditionalLoglik, new_nodes: FactorNodes, steps: Array) -> "_Grid":
-        """Return the grid with some new nodes, after which each unit's nodes are evenly spaced by these `steps`.
-
-        All scores are multiples of a power of two, so the arithmetic that finds their positions is exact.
+        A node matters if its log integrand is within `depth` of the peak. The step's test is on the modulus of the
+        integrand's discrete Fourier transform at a high frequency. It is like comparing the rule with that of twice the
+        step. But two rules can agree by chance, and a modulus cannot vanish.
         """
-        units = np.concatenate([self.nodes.units, new_nodes.units])
-        scores = np.concatenate([self.nodes.scores, new_nodes.scores])
-        log_integrand = np.concatenate([self.log_integrand, _log_integrand(loglik_at, new_nodes)])
+        starts = _starts(self.counts)
+        peaks = self._peaks()
+        log_ratios = self._log_ratios_to(peaks)
+        that_matter = np.flatnonzero(log_ratios >= -depth)
+        first = that_matter[np.searchsorted(that_matter, starts)] - starts
+        last = that_matter[np.searchsorted(that_matter, starts + self.counts) - 1] - starts
 
-        lowest = self.nodes.scores[self.nodes.starts]
-        has_new_nodes = new_nodes.counts > 0
-        lowest[has_new_nodes] = np.minimum(lowest[has_new_nodes], new_nodes.scores[new_nodes.starts[has_new_nodes]])
+        # A modulus does not depend on the wave's phase, so one wave runs on through all the units.
+        ratios = np.exp(log_ratios)
+        wave = np.tile(_TEST_WAVE, ratios.size // _TEST_WAVE.size + 1)[: ratios.size]
+        amplitudes = np.abs(np.add.reduceat(ratios * wave, starts)) / np.add.reduceat(ratios, starts)
 
-        counts = self.nodes.counts + new_nodes.counts
-        starts = np.cumsum(counts) - counts
-        positions = starts[units] + ((scores - lowest[units]) / steps[units]).astype(np.intp)
-        order = np.empty(positions.size, np.intp)
-        order[positions] = np.arange(positions.size)
-        return _Grid(FactorNodes(counts, scores[order]), steps, log_integrand[order])
+        can_be_refined = (last - first < _MAX_NODES_TO_REFINE) & (self.steps > _MIN_STEP) & (peaks > -np.inf)
+        return _GridSurvey(first, last, (amplitudes > tolerance) & can_be_refined)
+
+    def part(self, chosen: Array, first: Array, counts: Array) -> "_Grid":
+        """Return the grid of the `chosen` units, with `counts` nodes of each from its position `first`.
+
+        `chosen` is a mask or some positions. The other two have an entry for every unit of this grid.
+        """
+        positions = _ranges((_starts(self.counts) + first)[chosen], counts[chosen])
+        lowest = self.lowest + first * self.steps
+        return _Grid(
+            self.units[chosen], lowest[chosen], self.steps[chosen], counts[chosen], self.log_integrand[positions]
+        )
+
+    def with_halved_steps(self, log_integrand_at: _LogIntegrand) -> "_Grid":
+        """Return the grid with a new node half a step above each node."""
+        half_steps = self.steps / 2
+        new_values = log_integrand_at(self.units, _even_nodes(self.lowest + half_steps, self.steps, self.counts))
+        interleaved = np.column_stack([self.log_integrand, new_values]).ravel()
+        return _Grid(self.units, self.lowest, half_steps, 2 * self.counts, interleaved)
+
+    @classmethod
+    def merge(cls, grids: "list[_Grid]") -> "_Grid":
+        """Return one grid with the units of all these, in the order of their numbers."""
+        joined = cls(*(np.concatenate(field) for field in zip(*grids, strict=True)))
+        return joined.part(np.argsort(joined.units, kind="stable"), np.zeros_like(joined.counts), joined.counts)
 
     def posterior(self) -> FactorPosterior:
         """Return the trapezoid rule's integral for each unit, and each node's share of it.
 
         A unit that has no likelihood anywhere gets a log-likelihood of −∞, and keeps the factor's prior distribution.
         """
-        nodes = self.nodes
+        nodes = _even_nodes(self.lowest, self.steps, self.counts)
         peaks = self._peaks()
-        is_possible = peaks > -np.inf
-        shifted = self.log_integrand - np.where(is_possible, peaks, 0.0)[nodes.units]
-        if not is_possible.all():
-            shifted = np.where(is_possible[nodes.units], shifted, normal_logpdf(nodes.scores))
+        log_ratios = self._log_ratios_to(peaks)
+        if np.isneginf(peaks).any():
+            log_ratios = np.where(np.isneginf(peaks)[nodes.units], normal_logpdf(nodes.scores), log_ratios)
 
-        log_totals = np.log(nodes.sum_by_unit(np.exp(shifted)))
+        log_totals = np.log(nodes.sum_by_unit(np.exp(log_ratios)))
         logliks = peaks + log_totals + np.log(self.steps)
-        return FactorPosterior(nodes, self.steps, shifted - log_totals[nodes.units], logliks)
+        return FactorPosterior(nodes, self.steps, log_ratios - np.repeat(log_totals, self.counts), logliks)
