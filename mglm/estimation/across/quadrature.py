@@ -10,18 +10,20 @@ follow a as B says, where a is known from the other rows.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
-from mglm.distributions.ties.panel import OPEN_END, Groups, Panel
+from mglm.copulas.elliptical import Gaussian
+from mglm.copulas.factors.link_sums import TiedResponse
+from mglm.distributions.ties.panel import OPEN_END, Panel
 from mglm.estimation.across.equation_sums import EquationSums
 from mglm.estimation.across.pairs import MAX_SMALL_GROUP_ROWS
 from mglm.numerics import Array
-from mglm.numerics.truncated import TruncatedNormal, log_masses_by_group, normal_logpdf
+from mglm.numerics.factor_integral import DEFAULT_DEPTH, GaussRule, integrate_over_factor
+from mglm.numerics.truncated import TruncatedNormal, normal_logpdf
 
 # Rows are worked out in batches, which bounds the size of the (rows, nodes) arrays.
 _ROWS_PER_BATCH = 2048
@@ -29,15 +31,12 @@ _ROWS_PER_BATCH = 2048
 # less.
 _WORKING_CORRELATION = 0.05
 
-# Newton's search for the mode of a shared effect. A step is limited, in prior standard deviations, so that it cannot
-# overshoot far. The mode only centres the nodes, so the tolerance, in posterior standard deviations, can be loose.
-_MAX_MODE_STEPS = 60
-_MAX_MODE_STEP_LENGTH = 1.5
-_MODE_TOLERANCE = 0.05
-
-# A higher correlation makes each row's likelihood sharper in the shared effect, and so takes more nodes.
-_MIN_NODES = 9
-_NODES_PER_UNIT_OF_RHO = 30
+# The equation for ρ divides E[a²] − 1 by ρ, so the tails that the nodes leave out must shrink with ρ.
+_MAX_LOST_TAIL_PER_RHO = 1e-6
+# The terms of single rows are costly, so they take a short Gauss rule for each group's posterior. A higher correlation
+# makes each row's likelihood sharper in the shared effect, and so takes more nodes.
+_MIN_NODES = 6
+_NODES_PER_UNIT_OF_RHO = 12
 
 
 class _RowGradients(NamedTuple):
@@ -90,9 +89,10 @@ class _NoiseGivenEffect:
 
 
 class _EffectPosterior:
-    """The posterior of each group's shared effect a, given one response, by adaptive Gauss–Hermite quadrature.
+    """The posterior of each group's shared effect a, given one response.
 
-    The response's normal score is √ρ·a + √(1 − ρ)·ε, and the prior of a is standard normal.
+    The response's normal score is √ρ·a + √(1 − ρ)·ε, and the prior of a is standard normal. So a is the normal score
+    of a factor, to which a Gaussian link with the correlation √ρ ties the response.
 
     Attributes:
         groups: The panel's rows by key.
@@ -101,45 +101,29 @@ class _EffectPosterior:
         loading: √ρ.
         low: (responses, rows) The lower ends of the normal scores of all responses.
         high: Their upper ends.
-        precision: (groups,) The curvature of the negative log-posterior, near its mode.
-        nodes: (groups, nodes) Values of a around each group's mode.
-        log_probabilities: (groups, nodes) The log of each node's posterior probability.
+        variance: (groups,) The posterior variance of a.
+        mean_square: (groups,) The posterior mean of a².
     """
 
     def __init__(self, panel: Panel, response: int, rho: float) -> None:
-        """Place Gauss–Hermite nodes around each group's posterior mode of its effect a, and find their probabilities.
-
-        A row's normal score √ρ·a + √(1 − ρ)·ε is known to lie between Φ⁻¹(F(y−)) and Φ⁻¹(F(y)). For a continuous
-        response that is a very short interval. The prior of a is standard normal. A larger ρ makes the posterior less
-        normal, and gets more nodes.
-        """
-        groups = panel.groups
-        self.groups = groups
+        """Integrate each group's likelihood of one response over its shared effect."""
+        self.groups = panel.groups
         self.response = response
         self.rho = rho
         self.loading = np.sqrt(rho)
         self.low, self.high = panel.score_bounds
 
-        # In units of the noise's standard deviation, a row's interval moves down by slope × a.
-        noise_sd = np.sqrt(1 - rho)
-        scaled_low = self.low[response] / noise_sd
-        scaled_high = self.high[response] / noise_sd
-        slope = self.loading / noise_sd
-        mode, self.precision = _posterior_mode(groups, scaled_low, scaled_high, slope)
-
-        standard_nodes, weights = hermegauss(_MIN_NODES + int(_NODES_PER_UNIT_OF_RHO * rho))
-        self.nodes = mode[:, None] + standard_nodes / np.sqrt(self.precision)[:, None]
-        logliks = log_masses_by_group(
-            scaled_low, scaled_high, np.full(groups.n_rows, slope), groups.repeats, groups.group_of_row, self.nodes
-        )
-        # The rule's weights hold a standard normal density at its nodes, which is exchanged for the prior at a.
-        log_prior_ratios = (standard_nodes * standard_nodes - self.nodes**2) / 2
-        self.log_probabilities = special.log_softmax(logliks + np.log(weights) + log_prior_ratios, axis=1)
+        tied_response = TiedResponse(panel.sides[response], self.groups.group_of_row, self.groups.repeats)
+        link = Gaussian(rho=float(self.loading))
+        depth = max(DEFAULT_DEPTH, -np.log(_MAX_LOST_TAIL_PER_RHO * rho))
+        self._posterior = integrate_over_factor(partial(tied_response.logliks, link), self.groups.n_groups, depth=depth)
+        self.variance = self._posterior.score_variances
+        self.mean_square = self.variance + self._posterior.score_means**2
 
     @cached_property
-    def mean_square(self) -> Array:
-        """Return E[a²] for each group: the posterior mean of the square of its shared effect."""
-        return (np.exp(self.log_probabilities) * self.nodes**2).sum(axis=1)
+    def rule(self) -> GaussRule:
+        """A few values of each group's effect a with their posterior probabilities, each as (groups, nodes)."""
+        return self._posterior.gauss_rule(_MIN_NODES + int(_NODES_PER_UNIT_OF_RHO * self.rho))
 
     def batches(self) -> Iterator[slice]:
         """Yield the panel's rows as slices, which are short enough for arrays of (rows, nodes)."""
@@ -148,29 +132,8 @@ class _EffectPosterior:
 
     def noise(self, response: int, rows: slice, loading: float) -> _NoiseGivenEffect:
         """Return the noise of a response on some rows, at each node of a shared effect on which it has this loading."""
-        nodes = self.nodes[self.groups.group_of_row[rows]]
+        nodes = self.rule.scores[self.groups.group_of_row[rows]]
         return _NoiseGivenEffect(self.low[response, rows], self.high[response, rows], nodes, loading)
-
-
-def _posterior_mode(groups: Groups, low: Array, high: Array, slope: float) -> tuple[Array, Array]:
-    """Return the posterior mode of each group's shared effect a, and the precision near it, by Newton's method.
-
-    The prior of a is standard normal. Each row says that slope × a + ε lies between `low` and `high`, where ε is
-    standard normal too. So the log-posterior has the gradient slope × Σ E[ε | row] − a, and the negative second
-    derivative 1 + slope² Σ (1 − Var[ε | row]). The mode only centres a quadrature, so the tolerance is loose, and a
-    search that runs out of steps is no error.
-    """
-    mode = np.zeros(groups.first_rows.size)
-    for _ in range(_MAX_MODE_STEPS):
-        shift = slope * mode[groups.group_of_row]
-        noise = TruncatedNormal.on_intervals(low - shift, high - shift)
-        precision = 1 + slope**2 * groups.sum_by_group(noise.information)
-        gradient = slope * groups.sum_by_group(noise.mean) - mode
-        step = np.clip(gradient / precision, -_MAX_MODE_STEP_LENGTH, _MAX_MODE_STEP_LENGTH)
-        mode += step
-        if np.abs(step * np.sqrt(precision)).max() < _MODE_TOLERANCE:
-            break
-    return mode, precision
 
 
 def add_large_groups(sums: EquationSums, panel: Panel, entries: Sequence[tuple[int, int]], correlations: Array) -> None:
@@ -223,7 +186,7 @@ def _add_equations_of_effect(
     response j with itself comes at position j. Derivatives by the bounds are left on the scale of normal scores.
     """
     posterior = _EffectPosterior(panel, response, correlations[response])
-    by_node_logliks = {}
+    by_node_logliks: dict[int, Any] = {}
     for equation in sums.wanted:
         j, k = entries[equation]
         if j == k == response:
@@ -246,16 +209,16 @@ def _add_equations_of_effect(
             )
 
 
-def _add_variance_equation(sums: EquationSums, posterior: _EffectPosterior) -> Array:
+def _add_variance_equation(sums: EquationSums, posterior: _EffectPosterior) -> Array | None:
     """Add to `sums` the equation for ρ, the correlation of one response between two rows of a group.
 
     A group is all the rows of one key. Their normal scores are √ρ·a + √(1 − ρ)·ε, where a is the effect that they
     share. It has variance 1 under the model, so the equation is Σ (E[a² | rows] − 1) / (2ρ) over the groups. Its
-    information is taken from the normal model: Σ Z² / (2ρ²), with the credibility Z = 1 − 1 / precision.
+    information is taken from the normal model: Σ Z² / (2ρ²), with the credibility Z = 1 − Var(a | rows).
 
     Returns:
-        (groups, nodes) The equation's derivatives by the group's log-likelihood at each node. The caller uses them to
-        add the derivatives that come through the posterior.
+        (groups, nodes) The equation's derivatives by the group's log-likelihood at each node, or None unless `sums` is
+        for a sandwich. The caller uses them to add the derivatives that come through the posterior.
     """
     # The equation of a response's correlation with itself has the response's position.
     equation = posterior.response
@@ -263,16 +226,17 @@ def _add_variance_equation(sums: EquationSums, posterior: _EffectPosterior) -> A
     groups = posterior.groups
 
     scores = (posterior.mean_square - 1) / (2 * rho)
-    credibility = 1 - 1 / posterior.precision
+    credibility = 1 - posterior.variance
     sums.totals[equation] += scores.sum()
     sums.information[equation] += (credibility**2).sum() / (2 * rho**2)
     sums.jacobian[equation, equation] -= scores.sum() / rho
-    if sums.for_sandwich:
-        # A group's score is shared equally among its rows.
-        sums.scores[equation] += (scores / groups.sizes)[groups.group_of_row]
+    if not sums.for_sandwich:
+        return None
 
-    centred_squares = posterior.nodes**2 - posterior.mean_square[:, None]
-    return np.exp(posterior.log_probabilities) * centred_squares / (2 * rho)
+    # A group's score is shared equally among its rows.
+    sums.scores[equation] += (scores / groups.sizes)[groups.group_of_row]
+    centred_squares = posterior.rule.scores**2 - posterior.mean_square[:, None]
+    return posterior.rule.weights * centred_squares / (2 * rho)
 
 
 def _add_cross_equation(
@@ -296,7 +260,8 @@ def _add_cross_equation(
     # The half is because j is regressed on the effect of k too, and 1 / λ is the derivative of γ by the correlation.
     group_weights = 0.5 / (1 + _WORKING_CORRELATION * (groups.sizes - 1)) / loading_j
 
-    by_node_logliks = np.zeros(posterior.nodes.shape)
+    log_weights = np.log(posterior.rule.weights)
+    by_node_logliks = np.zeros(log_weights.shape)
     for rows in posterior.batches():
         group_of_row = groups.group_of_row[rows]
         repeats = groups.repeats[rows]
@@ -304,7 +269,7 @@ def _add_cross_equation(
         noise_k = posterior.noise(k, rows, loading_k)
 
         # (rows, nodes): the posterior of a, with the row's response j taken out and its response k put in.
-        log_leave_one_out = posterior.log_probabilities[group_of_row] - noise_j.truncated.log_probability
+        log_leave_one_out = log_weights[group_of_row] - noise_j.truncated.log_probability
         probabilities = special.softmax(log_leave_one_out + noise_k.truncated.log_probability, axis=1)
         node_scores = noise_k.nodes * noise_k.truncated.mean / noise_k.noise_sd
         mean_scores = np.einsum("ij,ij->i", probabilities, node_scores)
