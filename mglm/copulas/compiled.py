@@ -450,9 +450,9 @@ def quick_conditional_cdf(copula: Copula, log_u: Array, other: Bounds, which: in
 def quick_conditional_quantile(copula: Copula, log_p: Array, other: Bounds, which: int) -> Array:
     """Return each row's log u with P(U ≤ u | the other uniform lies within `other`) = p, by a kernel if there is one.
 
-    U is the pair copula's argument number `which`. Given points, the Gumbel and Joe copulas have such a kernel.
+    U is the pair copula's argument number `which`. Given points, Frank, Gumbel and Joe have such a kernel.
     """
-    if other.all_points and type(unrotated(copula)) in (Gumbel, Joe):
+    if other.all_points and type(unrotated(copula)) in (Frank, Gumbel, Joe):
         log_u = _conditional_by_link_kernel(copula, log_p, other.upper, which, is_quantile=True)
         if log_u is not None:
             return log_u

@@ -8,7 +8,7 @@ import pytest
 
 import mglm
 from mglm import kernels
-from mglm.base.bounds import Bounds
+from mglm.base.bounds import Bounds, normal_scale
 from mglm.base.conditioning import conditional_cdf, conditional_quantile
 from mglm.copulas.compiled import quick_conditional_cdf, quick_conditional_quantile
 from mglm.copulas.factors.link_sums import TiedResponse
@@ -139,7 +139,7 @@ def student_logliks(rho, df):
     distribution = mglm.copula(f"student(rho={rho}, df={df})").standard_distribution()
     side = Bounds(EXTREME_LOWER, EXTREME_UPPER)
     with np.errstate(all="ignore"):
-        ends = [distribution.quantile_at_score(mglm.base.bounds.normal_scale(end)) for end in (side.lower, side.upper)]
+        ends = [distribution.quantile_at_score(normal_scale(end)) for end in (side.lower, side.upper)]
 
     def log_cdf_difference(low, high, n):
         if low > -high:
@@ -200,7 +200,18 @@ def test_nodes_beyond_the_column_are_refused(compiled):
         compiled(lambda: sums(starts=one - 1, units=one))
 
 
-@pytest.mark.parametrize("name", [*LINKS, "gumbel(theta=1)", "joe(theta=1)", "gumbel(theta=15)", "joe(theta=15)"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *LINKS,
+        "frank(theta=0)",
+        "frank(theta=60)",
+        "gumbel(theta=1)",
+        "gumbel(theta=15)",
+        "joe(theta=1)",
+        "joe(theta=15)",
+    ],
+)
 @pytest.mark.parametrize("which", [0, 1])
 def test_conditional_cdf_and_quantile_agree_with_the_copulas_own(compiled, name, which):
     link = mglm.copula(name)

@@ -8,6 +8,7 @@
 //   log_above(x, y, θ)            log P(U > u | V = v)
 //   log_between(x₀, x₁, y, θ)     log P(u₀ < U ≤ u₁ | V = v)
 //
+// Some also have `log_quantile(log p, y, θ)`, which is the inverse of `log_below` and returns log u.
 // Their references are the classes in mglm/copulas. All are exchangeable, so U may be either argument of the pair.
 #pragma once
 
@@ -62,6 +63,9 @@ INLINE LinkJet log1p_scaled_exp(const F& f, const LinkJet& q) {
     return log1p(f * exp(q - excess)) + excess;
 }
 
+// Return log(1 + eˣ).
+INLINE Real softplus(Real x) { return max(x, Real{}) + log1p(exp(-abs(x))); }
+
 // What the Archimedean links share. `Link` is the class that inherits from this one. It supplies:
 //
 //   exponent(x, y, θ)             A q such that 1 − h(u | v) is proportional to e^q where q is very negative
@@ -110,7 +114,7 @@ struct ClaytonLink : ArchimedeanLink<ClaytonLink> {
 };
 
 // Return the root of an increasing convex function, by Newton's method from a `start` that is not below the root.
-// `step_at` returns the function over its derivative. Each step must be small beside `size_at` the point to end it.
+// `step_at(x)` returns the function over its derivative. The search ends at a step that is small beside `size_at(x)`.
 template <class Step, class Scale>
 INLINE Real descend_to_root(Real start, Step step_at, Scale size_at) {
     // The error after a step is about the step's square.
@@ -195,7 +199,7 @@ struct JoeLink : ArchimedeanLink<JoeLink> {
         const auto log_expm1 = [](Real a) { return a + log(-expm1(-a)); };
         const Real start = min(log_expm1(-log_p * theta), log_expm1(-log_p / share) + theta * y);
         const Real r = descend_to_root(start, step_at, [](Real /*root*/) { return broadcast(1); });
-        return log1mexp(-log1p_scaled_exp(1.0, link_jet(0) - r).value / theta);
+        return log1mexp(-softplus(-r) / theta);
     }
 };
 
@@ -234,6 +238,23 @@ struct FrankLink : ArchimedeanLink<FrankLink> {
         const LinkJet log_scaled_u = log_abs(mean_decay(strength(theta) * exp(bounded_x))) + bounded_x;
         return log_abs(mean_decay(strength(theta))) + exponent(bounded_x, y, theta) +
                2.0 * (log_cdf(x, y, theta, Real{}) - log_scaled_u);
+    }
+
+    // Return the log u at which h(u | v) = p, for 0 < p < 1. With the odds o = (1 − p)/p and θ > 0, it has the closed
+    // form u = log(1 + (1 − e^−θ)/(o·e^−θv + e^−θ))/θ. The same form gives 1 − u, from 1/o and 1 − v.
+    static INLINE Real log_quantile(Real log_p, Real y, double theta) {
+        // This is independence to the last digit, and is no zero divisor.
+        constexpr double MIN_STRENGTH = 1e-20;
+        const double abs_theta = std::max(std::abs(theta), MIN_STRENGTH);
+        const double log_scale = std::log(-std::expm1(-abs_theta)) + abs_theta;
+        const auto quantile = [&](Real log_odds, Real one_minus_v) {
+            return softplus(log_scale - softplus(log_odds + abs_theta * one_minus_v)) / abs_theta;
+        };
+
+        const Real log_odds = log1mexp(log_p) - log_p;
+        const Real u = quantile(log_odds, theta < 0 ? exp(y) : -expm1(y));
+        const Real complement = quantile(-log_odds, theta < 0 ? -expm1(y) : exp(y));
+        return u < 0.5 ? log(u) : log1p(-complement);
     }
 };
 

@@ -84,12 +84,14 @@ nb::class_<Link> bind_link(nb::module_& m, const char* name) {
     return link.def("log_conditional_cdf", log_conditional_cdf<Link>);
 }
 
-// Add the links to the module. Those whose conditional quantile has no closed form get a search for it.
+// Add the links to the module. Those whose conditional quantile is a search in Python get a kernel for it too.
 void bind_links(nb::module_& m) {
     bind_link<ClaytonLink>(m, "ClaytonLink").def(nb::init<>());
-    bind_link<FrankLink>(m, "FrankLink").def(nb::init<>());
     bind_link<GaussianLink>(m, "GaussianLink").def(nb::init<>());
     bind_link<StudentLink>(m, "StudentLink").def(nb::init<double, double, double, Table>());
+    bind_link<FrankLink>(m, "FrankLink")
+        .def(nb::init<>())
+        .def("log_conditional_quantile", log_conditional_quantile<FrankLink>);
     bind_link<GumbelLink>(m, "GumbelLink")
         .def(nb::init<>())
         .def("log_conditional_quantile", log_conditional_quantile<GumbelLink>);
