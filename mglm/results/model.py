@@ -398,7 +398,7 @@ class FittedModel(ModelChecks):
         copula: str | Copula | None = None,
         *,
         size_copula: str | Copula | None = None,
-        across: str | Unchanged | None = AS_FITTED,
+        across: str | Sequence[str] | Unchanged | None = AS_FITTED,
     ) -> "FittedModel":
         """Return the same margins under another dependence. What the call does not name stays as it was fitted.
 
@@ -407,15 +407,16 @@ class FittedModel(ModelChecks):
                 with its error and any formula, so "student(df=4)" keeps fitted correlations. A value that it gives
                 holds for every row. Under "independence", each response keeps its own ties.
             size_copula: The same for the copula of the claims' sizes.
-            across: Other ties between rows, as in "exchangeable(by='region', rho=0.02)". None removes the ties.
+            across: Other shocks and ties between rows, as in "shock(by='year', copula='gumbel(tau=0.1)')", or a list.
+                It replaces all the fitted entries. To keep one, list it with its parameters open. None removes all.
         """
         result = self._result
         if size_copula is not None:
             result = with_size_copula(result, registry.copula(size_copula))
 
         given_copula = None if copula is None else registry.copula(copula)
-        ties = across if across is None or across is AS_FITTED else AcrossEntries.from_argument(across).ties
-        changed = with_dependence(result, given_copula, ties)
+        entries = across if across is AS_FITTED else AcrossEntries.from_argument(across)
+        changed = with_dependence(result, given_copula, entries)
 
         has_only_a_size_copula = result.stack.dim < 2 and result.stack.size_copula is not None
         if has_only_a_size_copula and copula is not None and size_copula is None and across is AS_FITTED:

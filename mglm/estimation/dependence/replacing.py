@@ -1,4 +1,4 @@
-"""A fitted model under another copula, or other ties across rows. What is not replaced stays as it was fitted."""
+"""A fitted model under another copula, other shocks or other ties. What is not replaced stays as it was fitted."""
 
 from dataclasses import replace
 from enum import Enum
@@ -10,11 +10,13 @@ from mglm.base.parameters import values_of
 from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.independence import Independence
 from mglm.distributions.copulas import is_independence
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within_row_correlations
 from mglm.distributions.ties.specification import OWNER, Across, check_across
 from mglm.errors import MglmError, prefix_errors
 from mglm.estimation.dependence.completing import CompletedCopula, complete_copula, kept_estimate
 from mglm.estimation.dependence.estimate import CopulaEstimate
+from mglm.estimation.dependence.given_shocks import NewShocks, complete_shocks, is_about_shocks
 from mglm.estimation.dependence.sizes import SIZE_COPULA, refuse_nothing_to_join
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind
@@ -37,27 +39,35 @@ AS_FITTED = Unchanged.AS_FITTED
 _KINDS_ABOUT_THE_DATA = (FindingKind.PATTERN_OF_ZEROS, FindingKind.NOT_AT_RANDOM, FindingKind.SINGULAR_INFORMATION)
 
 
-def with_dependence(result: ModelResult, copula: Copula | None, across: Across | Unchanged | None) -> ModelResult:
-    """Return the fitted model with another copula, or with other ties across the rows of a key. Nothing is refitted.
+def with_dependence(result: ModelResult, copula: Copula | None, entries: AcrossEntries | Unchanged) -> ModelResult:
+    """Return the fitted model with another copula, or with other shocks and ties across rows. Nothing is refitted.
 
     The margins stay as they are. The findings and the covariance are kept for the parts of the model that stay. The
-    table of candidates is dropped. The log-likelihood becomes NaN, except under a given independence without ties.
+    table of candidates is dropped. The log-likelihood becomes NaN, except under a given independence with no `across`.
 
     Args:
         result: The fitted model.
         copula: The new copula. A parameter that it leaves open stays as fitted. None keeps the whole fitted copula.
-        across: The new ties, with their correlations. `AS_FITTED` keeps the fitted ones, and None removes them.
+        entries: All the new shocks and ties. A parameter that they leave open stays as fitted. `AS_FITTED` keeps all.
     """
     fitted = result.estimate
+    shocks = NewShocks.as_fitted(fitted.shocks)
+    across: Across | Unchanged | None = AS_FITTED
+    if isinstance(entries, AcrossEntries):
+        shocks = complete_shocks(entries.shocks, result)
+        across = AS_FITTED if _names_fitted_ties(entries.ties, fitted.across) else entries.ties
+    keeps_shocks = shocks.are_same_as(fitted.shocks)
+
     had_ties = fitted.across is not None
     has_ties = had_ties if across is AS_FITTED else across is not None
     keeps_ties = has_ties and across is AS_FITTED
     ties_are_unchanged = keeps_ties or not (had_ties or has_ties)
-    completed = None if copula is None else _completed_copula(result, copula, has_ties)
+    has_across = has_ties or bool(shocks.shocks)
+    completed = None if copula is None else _completed_copula(result, copula, has_across)
     if completed is not None and completed.is_unchanged:
         completed = None
     keeps_copula = completed is None
-    if keeps_copula and ties_are_unchanged:
+    if keeps_copula and ties_are_unchanged and keeps_shocks:
         return result
 
     if completed is None:
@@ -65,32 +75,43 @@ def with_dependence(result: ModelResult, copula: Copula | None, across: Across |
         copula_entries = None
     else:
         estimate, copula_entries = kept_estimate(completed, fitted, result.stack.joined_names)
-        if is_independence(estimate.copula) and not has_ties:
+        if is_independence(estimate.copula) and not has_across:
             estimate.loglik = 0.0
     if has_ties:
         _check_no_formula(estimate)
         estimate.copula = _copula_for_tied_rows(estimate.copula, result.stack.dim)
 
+    estimate.shocks = shocks.shocks
     if isinstance(across, Across):
         estimate.across = _given_ties(result, across, estimate.copula)
     elif has_ties and completed is not None:
         estimate.across = _fitted_ties_under_copula(result, completed.copula, estimate.copula)
-    if estimate.across is not None:
-        estimate.notes.append(f"Rows are tied by {estimate.across.across}.")
+    elif has_ties:
+        estimate.across = fitted.across
+    estimate.notes += [f"Rows are tied by {entry}." for entry in estimate.across_entries.all]
 
-    estimate.findings = [
-        finding
-        for finding in fitted.findings
-        if finding in estimate.findings or _finding_still_holds(finding, result, keeps_copula, keeps_ties)
-    ]
+    estimate.findings = _remaining_findings(result, estimate, shocks, keeps_copula, keeps_ties)
+    size_estimate = result.size_estimate
+    if not (keeps_shocks or is_independence(size_estimate.copula)):
+        # The size copula joins what the shocks leave, so its likelihood was that under the fitted shocks.
+        size_estimate = replace(size_estimate, loglik=np.nan)
     return replace(
         result,
         estimate=estimate,
+        size_estimate=size_estimate,
         configuration=_new_configuration(result, estimate, completed),
         candidates=(),
         size_candidates=(),
-        covariance=_remaining_covariance(result, estimate, copula_entries),
+        covariance=_remaining_covariance(result, estimate, copula_entries, shocks),
     )
+
+
+def _names_fitted_ties(requested: Across | None, fitted: AcrossEstimate | None) -> bool:
+    """Return whether the `requested` ties leave their correlations open, and have the `fitted` ones' key and time."""
+    if requested is None or fitted is None or requested.rho is not None:
+        return False
+    requested_variables = [argument.variable for argument in requested.arguments]
+    return requested_variables == [argument.variable for argument in fitted.across.arguments]
 
 
 def with_size_copula(result: ModelResult, copula: Copula) -> ModelResult:
@@ -135,31 +156,31 @@ def with_size_copula(result: ModelResult, copula: Copula) -> ModelResult:
 
 
 def _estimate_with_fitted_copula(result: ModelResult) -> CopulaEstimate:
-    """Return the model's fitted copula without its ties across rows, for a model whose ties are being changed.
+    """Return the model's fitted copula without its shocks and ties, for a model in which those are being changed.
 
     The log-likelihood is NaN, since the new model has not been evaluated on the data.
     """
     note = "The ties across rows were changed after the fit, so this model has not been evaluated on the data."
-    return replace(result.estimate, loglik=np.nan, notes=[note], findings=[], across=None)
+    return replace(result.estimate, loglik=np.nan, notes=[note], findings=[], across=None, shocks=())
 
 
 def _check_no_formula(estimate: CopulaEstimate) -> None:
     """Refuse an estimate that has a formula for the dependence, in a model that will have ties across rows."""
     if estimate.formula is not None:
         raise MglmError(
-            "across does not go with a formula for the dependence. Give a copula for all rows too, as in "
-            "with_copula('gaussian(rho=0.3)', across=…)."
+            "across does not go with a formula for the dependence, unless all its entries are shocks. Give a copula "
+            "for all rows too, as in with_copula('gaussian(rho=0.3)', across=…)."
         )
 
 
-def _completed_copula(result: ModelResult, copula: Copula, has_ties: bool) -> CompletedCopula:
+def _completed_copula(result: ModelResult, copula: Copula, has_across: bool) -> CompletedCopula:
     """Return the copula that the user gives, checked against the model and with its open parameters as fitted.
 
-    `has_ties` says whether the new model will have ties across rows.
+    `has_across` says whether the new model will have shocks or ties across rows.
     """
     dim = result.stack.dim
-    if has_ties and dim == 1 and _is_gaussian_without_correlation(copula):
-        # With one response, "gaussian" names only the copula of the ties.
+    if has_across and dim < 2 and _is_gaussian_without_correlation(copula):
+        # With one response, "gaussian" names no copula within a row.
         copula = Independence()
     if dim < 2 and not is_independence(copula):
         raise MglmError(
@@ -278,6 +299,22 @@ def _check_compatible(ties: AcrossEstimate, requested: Copula, copula: Copula, b
     )
 
 
+def _remaining_findings(
+    result: ModelResult, estimate: CopulaEstimate, shocks: NewShocks, keeps_copula: bool, keeps_ties: bool
+) -> list[Finding]:
+    """Return those of the findings on the fitted dependence in `result` that hold for the new `estimate`.
+
+    That already has the findings on the parameters that a new copula keeps.
+    """
+    findings = []
+    for finding in result.estimate.findings:
+        if finding.kind not in (*_KINDS_ABOUT_THE_DATA, FindingKind.FEW_CLUSTERS) and is_about_shocks(finding, result):
+            findings.append(shocks.finding_that_stays(finding, result))
+        elif finding in estimate.findings or _finding_still_holds(finding, result, keeps_copula, keeps_ties):
+            findings.append(finding)
+    return [finding for finding in findings if finding is not None]
+
+
 def _finding_still_holds(finding: Finding, result: ModelResult, keeps_copula: bool, keeps_ties: bool) -> bool:
     """Return whether a finding about the fitted dependence in `result` still holds once part of that is replaced.
 
@@ -287,10 +324,10 @@ def _finding_still_holds(finding: Finding, result: ModelResult, keeps_copula: bo
     had_ties = result.estimate.across is not None
     if finding.kind in _KINDS_ABOUT_THE_DATA:
         return True
-    # The margins come from the joint fit too, and under ties their standard errors rest on the keys too.
+    # The margins come from the joint fit too, and under across their standard errors rest on the keys too.
     if finding.kind == FindingKind.NOT_CONVERGED and result.is_joint:
         return True
-    if finding.kind == FindingKind.FEW_CLUSTERS and had_ties:
+    if finding.kind == FindingKind.FEW_CLUSTERS and (had_ties or result.estimate.shocks):
         return True
 
     names_a_tie = any(name.startswith(f"{OWNER}.") for name in finding.parameters)
@@ -316,8 +353,8 @@ def _new_configuration(
     if estimate.formula is None:
         configuration.pop("dependence", None)
     ties = estimate.across
-    if ties is not None:
-        configuration["across"] = str(ties.across)
+    if estimate.across_entries.all:
+        configuration["across"] = estimate.across_entries.as_argument
 
     if ties is not None and ties.dim == 1:
         # With one response, "gaussian" names only the copula of the ties.
@@ -330,14 +367,14 @@ def _new_configuration(
 
 
 def _remaining_covariance(
-    result: ModelResult, estimate: CopulaEstimate, copula_entries: Array | None
+    result: ModelResult, estimate: CopulaEstimate, copula_entries: Array | None, shocks: NewShocks
 ) -> Covariance | None:
     """Return the block of the fitted covariance for the parameters that are still estimates under the new dependence.
 
-    The covariance in `result` has the margins' parameters, the copula's, those of the ties across rows, and last the
-    size copula's. The first and the last always stay. Of the copula's block, the `copula_entries` stay, where None
-    means all. The ties' stay if they are free in the new `estimate`. The result is None if the fit has no covariance of
-    all its parameters.
+    The covariance in `result` has the margins' parameters, the copula's, those of the shocks and of the ties, and last
+    the size copula's. The first and the last always stay. Of the copula's block, the `copula_entries` stay, where None
+    means all. The shocks' stay if the new `shocks` keep them, and the ties' if they are free in the new `estimate`. The
+    result is None if the fit has no covariance of all its parameters.
     """
     if result.covariance is None:
         return None
@@ -345,12 +382,14 @@ def _remaining_covariance(
     fitted_tie_parameters = () if fitted_ties is None else fitted_ties.free
     start_of_size_copula = result.covariance.size - result.stack.n_size_copula_parameters
     start_of_ties = start_of_size_copula - len(fitted_tie_parameters)
+    start_of_shocks = start_of_ties - sum(len(shock.free) for shock in result.estimate.shocks)
 
     n_margin_parameters = result.stack.n_margin_parameters
-    copula_positions = np.arange(n_margin_parameters, start_of_ties)
+    copula_positions = np.arange(n_margin_parameters, start_of_shocks)
     if copula_entries is not None:
         copula_positions = copula_positions[copula_entries]
     positions = [*range(n_margin_parameters), *copula_positions]
+    positions += [start_of_shocks + entry for entry in shocks.covariance_entries(result.estimate.shocks)]
     if estimate.across is not None:
         positions += [start_of_ties + fitted_tie_parameters.index(i) for i in estimate.across.free]
     positions += range(start_of_size_copula, result.covariance.size)
