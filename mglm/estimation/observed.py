@@ -40,7 +40,7 @@ def open_policies(
     if for_premiums:
         request = _with_columns_of_totals(book, request, for_mean=True)
     if book.history is not None:
-        request = replace(request, arguments=(*book.history.across.arguments, *request.arguments))
+        request = replace(request, arguments=(*book.history.arguments, *request.arguments))
 
     return _open_checked_policies(book, request, data, claims)
 
@@ -76,7 +76,7 @@ def _open_checked_policies(book: Book, request: Request, data: Any, claims: Any)
     _check_parts_share_a_table(book, frame)
     if book.history is not None:
         check_keys(book.history, frame.source)
-        check_not_in_history(book.history, book.model.stack, frame.source)
+        check_not_in_history(book.history, book.model.stack, book.model.roles, frame.source)
     return frame
 
 

@@ -10,6 +10,8 @@ from mglm.numerics import Array
 _N_NEWTON_STEPS = 5
 # A Newton step moves by at most so many knots, so that a flat stretch of a curve cannot throw it far away.
 _MAX_NEWTON_STEP = 3
+# A curve through values that have stopped rising gets this slope, so that its log is finite.
+_MIN_SLOPE = 1e-6
 
 
 class _CubicPieces(NamedTuple):
@@ -54,6 +56,26 @@ class IncreasingCurves(NamedTuple):
             values=np.hstack([intercepts, intercepts + slopes]),
             slopes=np.hstack([slopes, slopes]),
         )
+
+    @classmethod
+    def through(cls, knots: Array, values: Array) -> "IncreasingCurves":
+        """Return the curves with these (rows, knots) `values`, at evenly spaced `knots` that all rows share.
+
+        The slopes are central differences of the fourth order. They are cut to three times the lesser of the slopes to
+        the two neighbouring knots, which keeps every piece rising (Fritsch and Carlson, 1980).
+        """
+        spacing = knots[1] - knots[0]
+        secants = np.maximum(np.diff(values, axis=1) / spacing, _MIN_SLOPE)
+        slopes = np.empty(values.shape)
+        slopes[:, :2] = secants[:, :1]
+        slopes[:, -2:] = secants[:, -1:]
+        before = secants[:, 1:-2]
+        after = secants[:, 2:-1]
+        central = (7 * (before + after) - secants[:, :-3] - secants[:, 3:]) / 12
+        lesser = np.minimum(before, after)
+        slopes[:, 2:-2] = np.clip(central, lesser / 3, 3 * lesser)
+        column = (len(values), 1)
+        return cls(np.full(column, knots[0]), np.full(column, spacing), values, slopes)
 
     def take(self, rows: Array | slice) -> "IncreasingCurves":
         """Return the curves of some rows."""

@@ -1,18 +1,35 @@
 """Earlier rows of the same keys, reduced to what they say of each key."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from mglm.base.bounds import Box
 from mglm.data.block import Block
+from mglm.distributions.shocks.history import ShockHistory
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.processes import Process
 from mglm.distributions.ties.sensitivity import ScoreGradients, Sensitivity
-from mglm.distributions.ties.specification import TIME, Across
+from mglm.distributions.ties.specification import KEY, TIME, Across
+from mglm.frame.request import Argument
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
+
+# The decimals of a log-probability in a fingerprint. A row that went through a text file may differ in later ones.
+_FINGERPRINT_DECIMALS = 6
+
+
+def row_fingerprints(key_columns: Sequence[Array], sides: Box) -> Array:
+    """Return a hash of each row's keys and of its responses' Σ log F(y). A copy of a row has the same hash."""
+    log_probabilities = np.sum([side.upper for side in sides], axis=0)
+    fingerprints = pd.util.hash_array(np.round(log_probabilities, _FINGERPRINT_DECIMALS))
+    for codes in key_columns:
+        fingerprints = pd.util.hash_array(fingerprints) ^ pd.util.hash_array(codes)
+    return fingerprints
 
 
 class HistoryMatch(NamedTuple):
@@ -34,22 +51,36 @@ class History:
     """What the earlier rows of some keys, such as customers, say of their later rows.
 
     Attributes:
-        across: The columns of the key and the time.
-        process: The prior of the normal scores of a key's rows.
-        posterior: The posterior of each key's state, or None if there are no earlier rows.
+        across: The columns of the key and the time of the exchangeable or AR(1) ties, or None if there are only shocks.
+        process: The prior of the normal scores of a key's rows under those ties, or None.
+        posterior: The posterior of each key's state under those ties, or None if there are none, or no earlier rows.
         loose_keys: The keys without their spaces, capitals and leading zeros. They show a misspelt key.
         fingerprints: The sorted hashes of the earlier rows. They show a row that is scored given itself.
         sensitivity: How the posterior moves with the parameters. It is there only for intervals and parameter risk.
         panel: The earlier rows themselves. They are kept only for draws in which responses are given.
+        shocks: What the rows say of each shock's factors. The ties are read on what the shocks leave.
     """
 
-    across: Across
-    process: Process
+    across: Across | None
+    process: Process | None
     posterior: StatePosterior | None
     loose_keys: Array
     fingerprints: Array
     sensitivity: Sensitivity | None = None
     panel: Panel | None = None
+    shocks: tuple[ShockHistory, ...] = ()
+
+    @property
+    def arguments(self) -> tuple[Argument, ...]:
+        """The requests to the model frame for the keys and any time, by which rows are matched with this history."""
+        of_shocks = tuple(argument for known in self.shocks for argument in known.shock.arguments)
+        return of_shocks if self.across is None else (*of_shocks, *self.across.arguments)
+
+    @property
+    def key_columns(self) -> list[str]:
+        """The names of the columns of a prepared block that have the codes of the keys."""
+        of_shocks = [known.shock.key_column for known in self.shocks]
+        return of_shocks if self.across is None else [*of_shocks, KEY]
 
     def match_rows(self, block: Block) -> HistoryMatch:
         """Return the block's rows whose keys have a history. Refuse a row that is not later than its history.
@@ -57,7 +88,7 @@ class History:
         A key is a unit such as a customer. With each row come its key's index in the posterior, and the time since that
         key's last earlier row. Exchangeable rows have no times, and so are never refused.
         """
-        if self.posterior is None:
+        if self.across is None or self.posterior is None:
             return HistoryMatch(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
 
         groups = Groups.of(block)

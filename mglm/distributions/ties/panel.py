@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from mglm.base.bounds import Bounds, Box, normal_scale
 from mglm.data.block import Block
@@ -17,8 +16,6 @@ from mglm.numerics import Array
 OPEN_END = 1e6
 # A continuous response becomes an interval of normal scores of this length, so that one formula serves all rows.
 _POINT_WIDTH = 1e-6
-# The decimals of a log-probability in a fingerprint. A row that went through a text file may differ in later ones.
-_FINGERPRINT_DECIMALS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,12 +128,6 @@ class Panel:
     def take(self, rows: Array) -> "Panel":
         """Return the panel of the chosen rows."""
         return Panel(self.groups.take(rows), [side.take(rows) for side in self.sides])
-
-    def fingerprints(self) -> Array:
-        """Return a hash of each row's key and of its responses' Σ log F(y). A copy of a row has the same hash."""
-        log_probabilities = np.sum([side.upper for side in self.sides], axis=0)
-        rounded = np.round(log_probabilities, _FINGERPRINT_DECIMALS)
-        return pd.util.hash_array(self.groups.keys) ^ pd.util.hash_array(rounded)
 
     @property
     def score_bounds(self) -> tuple[Array, Array]:

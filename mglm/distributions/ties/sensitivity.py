@@ -6,7 +6,7 @@ the state on that score, the state's mean moves b times as far as the tilted mea
 the tilted variance. The cavities are held fixed, which is right to first order in the means, and nearly so otherwise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
 
 # The step of a central difference in a margin's predictor.
-_MARGIN_STEP = 1e-4
+MARGIN_STEP = 1e-4
 # The step in a parameter of the dependence, on the whole line. It is long, since the propagation has only four digits.
 _DEPENDENCE_STEP = 0.05
 # A difference magnifies what a propagation leaves undone, so its tolerance is tighter than it is for a posterior.
@@ -40,6 +40,23 @@ class ScoreGradients(NamedTuple):
 
     mean: sparse.csr_array
     log_sd: sparse.csr_array
+
+
+class PerturbedPanels(NamedTuple):
+    """The rows of a history after a step up and a step down in something that the margins' parameters move.
+
+    Attributes:
+        above: The rows after the step up. A response that has not moved has the very same `Bounds` as in `below`.
+        below: The rows after the step down.
+        scaled_design: A sparse matrix with a line for each row. A row's value above less its value below, times its
+            line, is its gradient by some quantities.
+        onward: The gradients of those quantities by the margins' parameters, or None if they are those parameters.
+    """
+
+    above: Panel
+    below: Panel
+    scaled_design: sparse.csr_array
+    onward: sparse.csr_array | None = None
 
 
 class _StateMoments(NamedTuple):
@@ -105,17 +122,32 @@ class Sensitivity:
 
         `block` is a part of the history that splits no key, and `panel` has the same rows on the copula's scale.
         """
+        return cls.from_perturbations(stack, lambda vector: panel, _perturbed_by_margins(stack, block, panel))
+
+    @classmethod
+    def from_perturbations(
+        cls, stack: Stack, panel_at: Callable[[Array], Panel], perturbations: Iterable[PerturbedPanels]
+    ) -> "Sensitivity":
+        """Return how the posterior of each key's state moves with the parameters in the `stack`.
+
+        `panel_at` gives the rows under a parameter vector that has the fitted margins. It matters only under shocks.
+        The `perturbations` say how the rows move with the margins' parameters.
+        """
+
+        def approximation_at(vector: Array) -> SiteApproximation:
+            panel = panel_at(vector)
+            process = stack.at(vector).process()
+            return expectation_propagation(process, panel.groups, *panel.score_bounds, tolerance=_TOLERANCE)
 
         def moments_at(vector: Array) -> _StateMoments:
-            process = stack.at(vector).process()
-            moved = expectation_propagation(process, panel.groups, *panel.score_bounds, tolerance=_TOLERANCE)
-            return _StateMoments.from_approximation(process, moved)
+            return _StateMoments.from_approximation(stack.at(vector).process(), approximation_at(vector))
 
+        panel = panel_at(stack.vector)
         approximation = expectation_propagation(
             stack.process(), panel.groups, *panel.score_bounds, tolerance=_TOLERANCE
         )
         states = _StateMoments.from_approximation(stack.process(), approximation)
-        mean_gradients, variance_gradients = _gradients_by_margins(stack, block, panel, approximation)
+        mean_gradients, variance_gradients = _gradients_by_margins(stack, panel, perturbations, approximation)
 
         states_above = []
         states_below = []
@@ -181,8 +213,21 @@ class Sensitivity:
         return sparse.csr_array(mean_gradient), sparse.csr_array(variance_gradient)
 
 
+def _perturbed_by_margins(stack: Stack, block: Block, panel: Panel) -> Iterator[PerturbedPanels]:
+    """Yield the `panel` of a block after a step each way in each predictor of each margin that the copula joins."""
+    for response, margin in enumerate(stack.joined):
+        for forward, backward, design in stack.marginals[margin].perturbed_sides(block, MARGIN_STEP):
+            before = panel.sides[:response]
+            after = panel.sides[response + 1 :]
+            yield PerturbedPanels(
+                above=Panel(panel.groups, [*before, forward, *after]),
+                below=Panel(panel.groups, [*before, backward, *after]),
+                scaled_design=stack.pad_to_all_parameters(margin, design)[:, : stack.n_margin_parameters],
+            )
+
+
 def _gradients_by_margins(
-    stack: Stack, block: Block, panel: Panel, approximation: SiteApproximation
+    stack: Stack, panel: Panel, perturbations: Iterable[PerturbedPanels], approximation: SiteApproximation
 ) -> tuple[list[sparse.csr_array], list[sparse.csr_array]]:
     """Return the gradients of the states' posterior means, and of their variances, by the margins' parameters.
 
@@ -193,8 +238,8 @@ def _gradients_by_margins(
     those of its cavity distribution, cut to the interval. If b is the regression of a state on the score, the state's
     mean moves by b times the change in the tilted mean, and its variance by b² times the change in the tilted variance.
 
-    `block` and `panel` have the history's rows, and `approximation` is expectation propagation on them. Each result has
-    a matrix (keys, parameters) for each response.
+    `panel` has the history's rows, and the `perturbations` say how they move. `approximation` is expectation propagation
+    on them. Each result has a matrix (keys, parameters) for each response.
     """
     groups = panel.groups
     sum_by_key = sparse.csr_array((groups.repeats, (groups.group_of_row, np.arange(groups.n_rows))))
@@ -211,24 +256,20 @@ def _gradients_by_margins(
         tilted = TruncatedNormal.on_intervals((low - mean) / sd, (high - mean) / sd)
         return np.array([sd * tilted.mean, sd**2 * (1 - tilted.information)])
 
-    # For each response's state, one block of columns for each predictor of each margin.
-    mean_blocks: list[list[sparse.csr_array]] = [[] for _ in stack.joined]
-    variance_blocks: list[list[sparse.csr_array]] = [[] for _ in stack.joined]
-    for margin, marginal in enumerate(stack.marginals):
-        if margin not in stack.joined:
-            # A margin outside the copula has no effect on the states.
-            for blocks in (*mean_blocks, *variance_blocks):
-                blocks.append(sparse.csr_array((groups.n_groups, marginal.vector.size)))
-            continue
+    def gradient_by_key(changes: Array, perturbation: PerturbedPanels) -> sparse.csr_array:
+        """Return the gradient of each key's sum of a quantity that has these changes on the rows."""
+        gradient = sum_by_key @ (perturbation.scaled_design * changes[:, None])
+        return sparse.csr_array(gradient if perturbation.onward is None else gradient @ perturbation.onward)
 
-        response = stack.joined.index(margin)
-        # `design` is the predictor's design matrix, divided by twice the step.
-        for side_above, side_below, design in marginal.perturbed_sides(block, _MARGIN_STEP):
-            mean_change, variance_change = tilted_moments(response, side_above) - tilted_moments(response, side_below)
+    shape = (groups.n_groups, stack.n_margin_parameters)
+    mean_gradients = [sparse.csr_array(shape) for _ in stack.joined]
+    variance_gradients = [sparse.csr_array(shape) for _ in stack.joined]
+    for perturbation in perturbations:
+        for response, (above, below) in enumerate(zip(perturbation.above.sides, perturbation.below.sides, strict=True)):
+            if above is below:
+                continue
+            mean_change, variance_change = tilted_moments(response, above) - tilted_moments(response, below)
             for state, b in enumerate(regressions[:, response]):
-                mean_blocks[state].append(sum_by_key @ (design * (b * mean_change)[:, None]))
-                variance_blocks[state].append(sum_by_key @ (design * (b**2 * variance_change)[:, None]))
-
-    mean_gradients = [sparse.hstack(blocks, format="csr") for blocks in mean_blocks]
-    variance_gradients = [sparse.hstack(blocks, format="csr") for blocks in variance_blocks]
+                mean_gradients[state] += gradient_by_key(b * mean_change, perturbation)
+                variance_gradients[state] += gradient_by_key(b**2 * variance_change, perturbation)
     return mean_gradients, variance_gradients

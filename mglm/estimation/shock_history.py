@@ -1,0 +1,226 @@
+"""Reads the earlier rows of a model with shocks. Keys may cross, so the bounds of all the rows are held in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mglm.base.bounds import Bounds
+from mglm.copulas.elliptical import Gaussian
+from mglm.data.block import Block
+from mglm.data.source import Source
+from mglm.distributions.model.marginal import PerturbedSides
+from mglm.distributions.model.roles import Roles
+from mglm.distributions.model.stack import Stack
+from mglm.distributions.shocks.conditional import ShockedRows, row_copulas
+from mglm.distributions.shocks.history import ShockHistory
+from mglm.distributions.shocks.posteriors import CrossedKeys, KeyedLinks, left_by_shocks
+from mglm.distributions.shocks.sensitivity import HistoryDerivatives
+from mglm.distributions.ties.history import History, row_fingerprints
+from mglm.distributions.ties.panel import Groups, Panel
+from mglm.distributions.ties.posterior import StatePosterior
+from mglm.distributions.ties.sensitivity import MARGIN_STEP
+from mglm.distributions.ties.specification import KEY, LOOSE_KEY, TIME
+from mglm.numerics import Array
+
+# The states of the ties are worked out on about this many rows at a time, so that small matrices stay in the cache.
+_ROWS_PER_BATCH = 16_384
+# The shock that stands in for the ties has no greater correlation than this with a response.
+_MAX_STAND_IN_RHO = 0.99
+
+
+def informative_margins(stack: Stack, roles: Roles) -> list[int]:
+    """Return the margins whose earlier responses say something of a key, and which a history must therefore have.
+
+    They are those that a shock moves, their counts, and all that a copula or the ties join with those. A history has no
+    single claims, so a margin that is `per_claim` is not among them.
+    """
+    margins = {margin for shock in stack.shocks for margin in shock.links if margin not in roles.per_claim}
+    if stack.across is not None:
+        margins.update(stack.joined)
+    for row_copula in reversed(row_copulas(stack)):
+        if not _with_counts(roles, margins).isdisjoint(row_copula.margins):
+            margins.update(row_copula.margins)
+    return sorted(_with_counts(roles, margins))
+
+
+def _with_counts(roles: Roles, margins: set[int]) -> set[int]:
+    """Return these margins, and all the counts that they are conditional on."""
+    return {member for margin in margins for member in roles.conditioning_chain(margin)}
+
+
+class _BlockOfHistory(NamedTuple):
+    """What is kept of one block of earlier rows.
+
+    Attributes:
+        columns: The codes of the keys, and any times, by the name of their column.
+        repeats: How often each row counts.
+        sides: log F(y−) and log F(y) of the responses, by margin.
+        perturbed: By margin, the same after a step in each predictor. It is empty unless intervals are wanted.
+    """
+
+    columns: dict[str, Array]
+    repeats: Array
+    sides: dict[int, Bounds]
+    perturbed: dict[int, list[PerturbedSides]]
+
+
+def _read_block(
+    stack: Stack, margins: Sequence[int], columns: Sequence[str], for_intervals: bool, block: Block
+) -> list[_BlockOfHistory]:
+    """Return a list of what is kept of a block: the bounds of these `margins`, and these `columns`. It may be empty."""
+    if not block.n_rows:
+        return []
+    sides = {}
+    perturbed: dict[int, list[PerturbedSides]] = {}
+    for margin in margins:
+        marginal = stack.marginals[margin]
+        sides[margin] = _joined_bounds([marginal.checked_side(block)])
+        if for_intervals:
+            perturbed[margin] = [
+                PerturbedSides(
+                    _joined_bounds([forward]), _joined_bounds([backward]), stack.pad_to_all_parameters(margin, design)
+                )
+                for forward, backward, design in marginal.perturbed_sides(block, MARGIN_STEP)
+            ]
+    kept_columns = {name: np.array(block.columns[name]) for name in columns}
+    return [_BlockOfHistory(kept_columns, block.repeat_counts_or_ones, sides, perturbed)]
+
+
+def _joined_bounds(parts: Sequence[Bounds]) -> Bounds:
+    """Return the bounds of all these rows, end to end. The copy keeps nothing alive of the blocks that they came from."""
+    upper = np.concatenate([part.upper for part in parts])
+    if all(part.all_points for part in parts):
+        return Bounds(upper)
+    return Bounds(np.concatenate([part.lower for part in parts]), upper)
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierRows:
+    """All the rows of a history, on the scale of uniforms. Under ties, they are sorted by the ties' key and time.
+
+    Attributes:
+        stack: The model's parameters.
+        roles: Which margins are conditional on a count.
+        blocks: The rows. There is at least one block.
+    """
+
+    stack: Stack
+    roles: Roles
+    blocks: Sequence[_BlockOfHistory]
+
+    @classmethod
+    def read(
+        cls, stack: Stack, roles: Roles, empty: History, source: Source[Block], for_intervals: bool
+    ) -> "EarlierRows | None":
+        """Return the rows of a source that has the keys of the `empty` history, or None if they can say nothing."""
+        margins = informative_margins(stack, roles)
+        columns = [argument.key for argument in empty.arguments]
+        blocks = source.reduce(partial(_read_block, stack, margins, columns, for_intervals))
+        return cls(stack, roles, blocks) if blocks and margins else None
+
+    def _column(self, name: str) -> Array:
+        """Return a column of keys or times, for all the rows."""
+        return np.concatenate([block.columns[name] for block in self.blocks])
+
+    @cached_property
+    def rows(self) -> ShockedRows:
+        """The bounds of the responses."""
+        margins = self.blocks[0].sides
+        sides = {margin: _joined_bounds([block.sides[margin] for block in self.blocks]) for margin in margins}
+        return ShockedRows(sides, self.roles)
+
+    @cached_property
+    def _repeats(self) -> Array:
+        """How often each row counts."""
+        return np.concatenate([block.repeats for block in self.blocks])
+
+    @cached_property
+    def _groups(self) -> Groups:
+        """The key and the time of each row under the ties, which the model must have."""
+        times = self._column(TIME) if TIME in self.blocks[0].columns else np.zeros(self._repeats.size)
+        return Groups(self._column(KEY), times, self._repeats)
+
+    def history(self, empty: History, for_intervals: bool, keeps_rows: bool) -> History:
+        """Return the `empty` history, filled with the posterior of every key.
+
+        The ties are read on what the shocks leave, at the posterior means of their factors' normal scores.
+        `for_intervals` adds how the posteriors move with the parameters, and `keeps_rows` adds the rows of the ties.
+        """
+        stack = self.stack
+        keyed_links = []
+        shocks = []
+        for estimate, unread in zip(stack.shocks, empty.shocks, strict=True):
+            keys, first_rows, key_of_row = np.unique(self._column(unread.shock.key_column), True, True)
+            keyed_links.append(KeyedLinks(estimate.links, key_of_row))
+            shocks.append(replace(unread, keys=keys, loose_keys=self._column(unread.shock.loose_key_column)[first_rows]))
+
+        if stack.across is None:
+            crossed = CrossedKeys(self.rows, self._repeats, keyed_links, row_copulas(stack))
+        else:
+            crossed = CrossedKeys(self.rows, self._repeats, [*keyed_links, self._stand_in_for_ties()], [])
+        posteriors = crossed.posteriors(len(shocks))
+        shocks = [replace(shock, posterior=posterior) for shock, posterior in zip(shocks, posteriors, strict=True)]
+
+        key_columns = [self._column(name) for name in empty.key_columns]
+        history = replace(empty, fingerprints=np.sort(row_fingerprints(key_columns, list(self.rows.sides.values()))))
+        if stack.across is not None:
+            left = left_by_shocks(self.rows, keyed_links, [posterior.score_means for posterior in posteriors])
+            history = self._with_ties(history, left, keeps_rows)
+        history = replace(history, shocks=tuple(shocks))
+        return self._with_sensitivities(history, keyed_links) if for_intervals else history
+
+    def _stand_in_for_ties(self) -> KeyedLinks:
+        """Return a shock with Gaussian links that ties a key's rows about as much as the exchangeable or AR(1) ties do.
+
+        It tells the shocks how much of a small history belongs to the last key. It is exact for one exchangeable
+        response. A series gets the correlation of two rows that are the median time apart.
+        """
+        process = self.stack.process()
+        lags = self._groups.lags[~self._groups.is_first]
+        persistence = process.persistence(np.array([np.median(lags) if lags.size else 1.0]))
+        shared = process.state_covariance * persistence
+        _, eigenvectors = np.linalg.eigh(shared)
+        rhos = np.copysign(np.minimum(np.sqrt(np.diagonal(shared)), _MAX_STAND_IN_RHO), eigenvectors[:, -1])
+        links = {margin: Gaussian(rho=float(rho)) for margin, rho in zip(self.stack.joined, rhos, strict=True)}
+        return KeyedLinks(links, self._groups.group_of_row)
+
+    def _with_ties(self, history: History, left: ShockedRows, keeps_rows: bool) -> History:
+        """Return the history with the posterior of the ties' states, from the rows as the shocks have `left` them."""
+        groups = self._groups
+        panel = Panel(groups, [left.sides[margin] for margin in self.stack.joined])
+        starts = np.unique(groups.first_rows[groups.group_of_row[::_ROWS_PER_BATCH]])
+        batches = [panel.take(np.arange(start, stop)) for start, stop in pairwise([*starts, groups.n_rows])]
+        return replace(
+            history,
+            posterior=StatePosterior.concatenate([StatePosterior.of(self.stack.process(), batch) for batch in batches]),
+            loose_keys=self._column(LOOSE_KEY)[groups.first_rows],
+            panel=panel if keeps_rows else None,
+        )
+
+    def _with_sensitivities(self, history: History, keyed_links: Sequence[KeyedLinks]) -> History:
+        """Return the history with how each of its posteriors moves with the parameters."""
+        perturbed = {}
+        for margin in self.rows.sides:
+            by_predictor = zip(*(block.perturbed[margin] for block in self.blocks), strict=True)
+            perturbed[margin] = [
+                PerturbedSides(
+                    _joined_bounds([part.forward for part in parts]),
+                    _joined_bounds([part.backward for part in parts]),
+                    sparse.vstack([part.scaled_design for part in parts], format="csr"),
+                )
+                for parts in by_predictor
+            ]
+
+        keys_of_rows = [shock.key_of_row for shock in keyed_links]
+        derivatives = HistoryDerivatives(self.stack, self.rows, self._repeats, keys_of_rows, perturbed)
+        shocks: list[ShockHistory] = []
+        for shock in history.shocks:
+            assert shock.posterior is not None
+            shocks.append(replace(shock, sensitivity=derivatives.of_next_shock(shock.posterior)))
+        of_ties = None if self.stack.across is None else derivatives.of_ties(self._groups)
+        return replace(history, shocks=tuple(shocks), sensitivity=of_ties)
