@@ -11,6 +11,7 @@ from mglm.distributions.joint import Joint
 from mglm.distributions.model.joint_model import JointModel
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.history import History
 from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor
@@ -139,13 +140,13 @@ class Book:
         exposure = None if self.per_unit else model.exposure(margin)
         return replace(required, other_variables=others, exposure=exposure)
 
-    def ties_to_read(self, for_draws: bool = False) -> Across | None:
+    def ties_to_read(self, for_draws: bool = False) -> Across | AcrossEntries | None:
         """Return the ties across rows if their keys must be read from new rows, and otherwise None.
 
         Keys are needed to find each row's history, and `for_draws`, to draw the rows of a key together.
         """
         if self.history is not None:
-            return self.history.across
+            return self.history.entries
         estimate = self.result.estimate.across
         if for_draws and estimate is not None:
             return estimate.across

@@ -99,7 +99,7 @@ def read_history(
         check_no_overlap(margins, history, data)
         if not margins:
             return empty
-        blocks = _open_history(margins, empty.arguments, history, threads)
+        blocks = _open_history(margins, empty.entries.arguments, history, threads)
         if empty.across is not None:
             blocks = empty.across.group_by_key(blocks)
         if not stack.shocks:

@@ -40,7 +40,7 @@ def open_policies(
     if for_premiums:
         request = _with_columns_of_totals(book, request, for_mean=True)
     if book.history is not None:
-        request = replace(request, arguments=(*book.history.arguments, *request.arguments))
+        request = replace(request, arguments=(*book.history.entries.arguments, *request.arguments))
 
     return _open_checked_policies(book, request, data, claims)
 

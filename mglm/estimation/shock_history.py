@@ -119,7 +119,7 @@ class EarlierRows:
     ) -> "EarlierRows | None":
         """Return the rows of a source that has the keys of the `empty` history, or None if they can say nothing."""
         margins = informative_margins(stack, roles)
-        columns = [argument.key for argument in empty.arguments]
+        columns = [argument.key for argument in empty.entries.arguments]
         blocks = source.reduce(partial(_read_block, stack, margins, columns, for_intervals))
         return cls(stack, roles, blocks) if blocks and margins else None
 

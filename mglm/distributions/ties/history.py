@@ -10,12 +10,12 @@ import pandas as pd
 from mglm.base.bounds import Box
 from mglm.data.block import Block
 from mglm.distributions.shocks.history import ShockHistory
+from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.processes import Process
 from mglm.distributions.ties.sensitivity import ScoreGradients, Sensitivity
 from mglm.distributions.ties.specification import KEY, TIME, Across
-from mglm.frame.request import Argument
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
 
@@ -71,10 +71,9 @@ class History:
     shocks: tuple[ShockHistory, ...] = ()
 
     @property
-    def arguments(self) -> tuple[Argument, ...]:
-        """The requests to the model frame for the keys and any time, by which rows are matched with this history."""
-        of_shocks = tuple(argument for known in self.shocks for argument in known.shock.arguments)
-        return of_shocks if self.across is None else (*of_shocks, *self.across.arguments)
+    def entries(self) -> AcrossEntries:
+        """The shocks and any ties, with the columns by which rows are matched with this history."""
+        return AcrossEntries(tuple(known.shock for known in self.shocks), self.across)
 
     @property
     def key_columns(self) -> list[str]:
