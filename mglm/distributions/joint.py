@@ -11,7 +11,11 @@ from mglm.data.block import Block
 from mglm.distributions.conditioning import certain_margins, check_given, group_by_known_responses
 from mglm.distributions.draws.given.sampler import GivenSampler
 from mglm.distributions.draws.sampling import Sampler
-from mglm.distributions.draws.shocks import TiedUniformSampler
+from mglm.distributions.draws.seeds import DrawBatch
+from mglm.distributions.draws.shocks.factors import BlockShocks
+from mglm.distributions.draws.shocks.given import ShockedGivenSampler
+from mglm.distributions.draws.shocks.sampler import ShockedSampler
+from mglm.distributions.draws.tied_rows import TiedUniformSampler
 from mglm.distributions.gradients import MeanGradients
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.integration.expectation import needs_joint_distribution, price_terms
@@ -154,9 +158,10 @@ class Joint:
         return self.map_margins(partial(dependence_logliks, n_fitted_rows)) * self.block.repeat_counts_or_ones
 
     def sampler(self, n_draws: int, parameter_change: Array | None = None) -> Sampler:
-        """Return an object that draws all the responses of the block. No key's rows may be split between blocks.
+        """Return an object that draws all the responses of the block.
 
-        The draws are conditional on any given responses, and on the earlier rows of each key, such as a customer.
+        The draws are conditional on any given responses, and on the earlier rows of each key, such as a customer. No
+        key's rows may be split between blocks, except those of a shock where no response is given.
 
         Args:
             n_draws: About how many draws will be asked for in all, which decides whether tables are worth building.
@@ -166,25 +171,32 @@ class Joint:
         if parameter_change is not None and self.history is not None and self.history.posterior is not None:
             margins = replace(margins, score_moves=self.history.score_moves(self.block, parameter_change))
 
+        shocks = None
+        if self.model.stack.shocks:
+            shocks = BlockShocks.of(margins, self.history, parameter_change)
+
         if self.given_responses:
             self.check_given()
-            return GivenSampler(margins, n_draws, self.given_responses, self.history)
+            if shocks is None:
+                return GivenSampler(margins, n_draws, self.given_responses, self.history)
+            return ShockedGivenSampler(shocks, n_draws, self.given_responses, self.history)
 
-        shocks = None
+        ties = None
         if self.model.stack.across is not None:
-            shocks = self.block.remember(("shocks", self.history), lambda: TiedUniformSampler(self.block, self.history))
-        return Sampler(margins, n_draws, shocks)
+            ties = self.block.remember(("ties", self.history), lambda: TiedUniformSampler(self.block, self.history))
+        if shocks is None:
+            return Sampler(margins, n_draws, ties)
+        return ShockedSampler(shocks, n_draws, ties)
 
-    def sample(self, rng: np.random.Generator) -> Array:
-        """Return one random draw of every response, as (rows, responses)."""
+    def sample(self, rng: np.random.Generator, root_seed: int) -> Array:
+        """Return one random draw of every response, as (rows, responses). Blocks with one `root_seed` share shocks."""
         values = np.zeros((self.block.n_rows, len(self.model.names)))
         if not self.block.n_rows:
             return values
 
         # A sampler lists only the values that are not zero.
-        n_draws = 1
-        draw = self.sampler(n_draws)
-        for margin, claims in enumerate(draw(rng, n_draws)):
+        draw = self.sampler(n_draws=1)
+        for margin, claims in enumerate(draw(rng, DrawBatch(root_seed, range(1)))):
             values[claims.rows, margin] = claims.values
         return values
 

@@ -13,7 +13,6 @@ from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.history import History
-from mglm.distributions.ties.specification import Across
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, NoColumn, check_choice, shorten
 from mglm.estimation.history import check_keys, read_history
@@ -140,17 +139,14 @@ class Book:
         exposure = None if self.per_unit else model.exposure(margin)
         return replace(required, other_variables=others, exposure=exposure)
 
-    def ties_to_read(self, for_draws: bool = False) -> Across | AcrossEntries | None:
-        """Return the ties across rows if their keys must be read from new rows, and otherwise None.
+    def ties_to_read(self, for_draws: bool = False) -> AcrossEntries:
+        """Return those shocks and ties across rows whose keys must be read from new rows.
 
         Keys are needed to find each row's history, and `for_draws`, to draw the rows of a key together.
         """
         if self.history is not None:
             return self.history.entries
-        estimate = self.result.estimate.across
-        if for_draws and estimate is not None:
-            return estimate.across
-        return None
+        return self.result.estimate.across_entries if for_draws else AcrossEntries()
 
     def prepare(
         self,
@@ -187,7 +183,7 @@ class Book:
             required.append(self.dependence.required_columns)
 
         across = self.ties_to_read(for_draws)
-        arguments = [] if across is None else list(across.arguments)
+        arguments = list(across.arguments)
         if by is not None:
             arguments.append(grouping_argument(by))
 
@@ -210,6 +206,7 @@ class Book:
         except NoColumn as error:
             offers_per_unit = not (for_draws or with_repeats or self.one_claim)
             advice = self._advice_on_absent_column(error.name, required, offers_per_unit)
+            advice = advice or _advice_on_absent_key(error.name, across)
             if not advice:
                 raise
             raise NoColumn(f"{error} {advice}", error.name) from None
@@ -233,6 +230,16 @@ class Book:
         if any(column in variable.uses for variable in claim_variables):
             return "Even if the fit read it from the claims, new policies need it: give each the value for its claims."
         return ""
+
+
+def _advice_on_absent_key(column: str, across: AcrossEntries) -> str:
+    """Return advice on a column that new rows lack, if it is part of the key of one of these shocks; or else ""."""
+    if not any(column in part.uses for shock in across.shocks for part in shock.key.parts):
+        return ""
+    return (
+        f"The rows that have the same {column!r} share a shock, so new rows need that column. For next year's book, "
+        "add it with the new year on every row. To leave the shocks out, use with_copula(across=None)."
+    )
 
 
 def _response_names(given: Any) -> list[Any]:

@@ -157,7 +157,9 @@ class EarlierRows:
         for estimate, unread in zip(stack.shocks, empty.shocks, strict=True):
             keys, first_rows, key_of_row = np.unique(self._column(unread.shock.key_column), True, True)
             keyed_links.append(KeyedLinks(estimate.links, key_of_row))
-            shocks.append(replace(unread, keys=keys, loose_keys=self._column(unread.shock.loose_key_column)[first_rows]))
+            shocks.append(
+                replace(unread, keys=keys, loose_keys=self._column(unread.shock.loose_key_column)[first_rows])
+            )
 
         if stack.across is None:
             crossed = CrossedKeys(self.rows, self._repeats, keyed_links, row_copulas(stack))

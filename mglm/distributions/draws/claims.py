@@ -1,6 +1,9 @@
 """The simulated values of a response. A *cell* is one row in one draw."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from mglm.distributions.terms import SingleClaims
 from mglm.numerics import Array
@@ -22,3 +25,22 @@ class Claims(NamedTuple):
     values: Array
     counts: Array | None = None
     singles: SingleClaims | None = None
+
+    def values_in(self, draws: Array, rows: Array, n_rows: int) -> Array:
+        """Return the response in the cells that have these draws and rows, on a block of `n_rows` rows."""
+        codes = self.draws * n_rows + self.rows
+        order = np.argsort(codes)
+        wanted_codes = draws * n_rows + rows
+        # A code beyond the last finds the entry that is appended, and no code is negative.
+        positions = np.append(order, codes.size)[np.searchsorted(codes[order], wanted_codes)]
+        is_listed = np.append(codes, -1)[positions] == wanted_codes
+        return np.where(is_listed, np.append(self.values, 0.0)[positions], 0.0)
+
+
+def concatenate_claims(pieces: Sequence[Claims]) -> Claims:
+    """Return the cells of all these sparse tables of simulated values, without their counts and single claims."""
+    return Claims(
+        draws=np.concatenate([piece.draws for piece in pieces]),
+        rows=np.concatenate([piece.rows for piece in pieces]),
+        values=np.concatenate([piece.values for piece in pieces]),
+    )

@@ -21,11 +21,13 @@ class SizeUnits(NamedTuple):
         cell_codes: The cells that have such units, each as draw × rows + row, in rising order.
         cell_of_unit: The position of each unit's cell in `cell_codes`, in rising order.
         margins: The distributions of the sizes given their counts, with a row for each unit.
+        counts: For each of those sizes, by its margin in the whole model, the count of claims in each unit's cell.
     """
 
     cell_codes: Array
     cell_of_unit: Array
     margins: Margins
+    counts: Mapping[int, Claims]
 
     @classmethod
     def of(cls, margins: Margins, counts: Mapping[int, Claims]) -> "SizeUnits":
@@ -51,8 +53,9 @@ class SizeUnits(NamedTuple):
             cell_of_unit = margins.claim_sizes(first_margin).cell_of_each_claim(counts_in_cells[first_margin])
 
         counts_of_units = {margin: of_cells[cell_of_unit] for margin, of_cells in counts_in_cells.items()}
-        rows_of_units = cell_codes[cell_of_unit] % n_rows
-        return cls(cell_codes, cell_of_unit, margins.of_sizes(tuple(counts), rows_of_units, counts_of_units))
+        draws, rows = np.divmod(cell_codes[cell_of_unit], n_rows)
+        counts_by_margin = {margin: Claims(draws, rows, of_units) for margin, of_units in counts_of_units.items()}
+        return cls(cell_codes, cell_of_unit, margins.of_sizes(tuple(counts), rows, counts_of_units), counts_by_margin)
 
     def replace_sizes(self, claims: Claims, of_units: Claims, known_totals: Array) -> Claims:
         """Return one margin's simulated claims, with the sizes in the units' cells replaced by the units' draws.

@@ -29,7 +29,7 @@ Links = Mapping[int, Copula]
 
 
 class RowCopula(NamedTuple):
-    """A copula within a row, which is the same on all rows.
+    """A copula within a row.
 
     Attributes:
         margins: The positions of the margins that it joins.
@@ -46,6 +46,10 @@ class RowCopula(NamedTuple):
     def is_quasi_random(self) -> bool:
         """Whether the probability of a box of intervals comes from quasi-Monte Carlo."""
         return len(self.margins) > 2 and is_elliptical(self.copula)
+
+    def on_rows(self, rows: Array) -> "RowCopula":
+        """Return the copula on the rows at these positions, which matters if a formula gives each its parameter."""
+        return self._replace(copula=self.copula.on_rows(rows))
 
     def logliks(self, box: Box) -> Array:
         """Return the copula's log-likelihood on each row's box."""
@@ -157,7 +161,7 @@ class ShockedRows:
             if rows.size == self.n_rows:
                 logliks += copula.logliks(box)
             elif rows.size:
-                logliks[rows] += copula.logliks([side.subset(rows) for side in box])
+                logliks[rows] += copula.on_rows(rows).logliks([side.subset(rows) for side in box])
         return logliks
 
 

@@ -129,6 +129,11 @@ class ShockHistory:
         of_log_sd = self.sensitivity.gradient_of_mean(self.posterior, standardised_scores(self.posterior) ** 2 / 2)
         return of_mean, of_log_sd
 
+    def moment_changes(self, change: Array) -> tuple[Array, Array]:
+        """Return what a `change` in the parameters adds to each key's mean score, and then the ratio of its SDs."""
+        of_mean, of_log_sd = self._moment_gradients
+        return of_mean @ change, np.exp(of_log_sd @ change)
+
     def after(self, change: Array) -> "ShockHistory":
         """Return what the history would say after this `change` in the parameter vector, to first order.
 
@@ -136,6 +141,5 @@ class ShockHistory:
         """
         if self.posterior is None:
             return self
-        of_mean, of_log_sd = self._moment_gradients
-        posterior = shifted_and_stretched(self.posterior, of_mean @ change, np.exp(of_log_sd @ change))
+        posterior = shifted_and_stretched(self.posterior, *self.moment_changes(change))
         return replace(self, posterior=posterior, sensitivity=None)

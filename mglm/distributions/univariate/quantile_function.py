@@ -233,7 +233,10 @@ class QuantileFunction:
         tails = -np.expm1(log_u)
         if self.claim_probability is not None:
             tails = np.minimum(tails / self.claim_probability[rows], 1.0)
-        counts = self.given_a_claim(rows, tails[:, None])[:, 0]
+        return self.bounds_of_counts(rows, self.given_a_claim(rows, tails[:, None])[:, 0])
+
+    def bounds_of_counts(self, rows: Array, counts: Array) -> Bounds:
+        """Return log F(y−) and log F(y), for a count y on each of these rows."""
         return Bounds.between(*self.distribution.take(rows).bounds(counts))
 
     def uniform_interval(self, log_u: Array, rows: Array) -> Bounds:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mglm.actuarial.portfolio.simulation.contracts import Contracts
 from mglm.actuarial.portfolio.simulation.dispersions import count_raised_means, findings_on_raised_means
+from mglm.actuarial.portfolio.simulation.grouping import grouped_for_draws, needs_grouping
 from mglm.actuarial.portfolio.simulation.repeats import single_policies
 from mglm.actuarial.portfolio.simulation.uncertainty import (
     ParameterDraws,
@@ -24,7 +25,7 @@ from mglm.design.encodings import level_order
 from mglm.distributions.conditioning import findings_beyond_edge
 from mglm.distributions.draws.claims import Claims
 from mglm.distributions.draws.sampling import Sampler
-from mglm.distributions.draws.seeds import make_root_seed
+from mglm.distributions.draws.seeds import DrawBatch, make_root_seed
 from mglm.distributions.joint import Joint
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.terms import Term
@@ -51,7 +52,7 @@ _MAX_LEVEL_TOTALS_PER_JOB = 2**22
 # The totals that are kept, at 8 bytes each: responses and terms × draws, and the same × levels.
 _MAX_TOTALS = 100_000_000
 _MAX_LEVEL_TOTALS = 50_000_000
-# The parts of a seed that set the random numbers of the claims and of the terms apart. The parameters have 1.
+# The parts of a seed that set the random numbers of the claims and of the terms apart. Parameters have 1, shocks 3.
 _CLAIM_STREAM = 0
 _TERM_STREAM = 2
 
@@ -73,29 +74,29 @@ class _BlockDraw(NamedTuple):
 def one_draw(book: Book, source: Source[Block], seed: Any) -> Iterator[Array]:
     """Yield one random draw of all responses on the rows of the source, as (rows, responses), in the rows' order.
 
-    Independent rows come a block at a time. Rows that are dependent within a key, such as a customer, are drawn in the
-    order of their keys, and so come in one table at the end. A warning follows if a given response is too unlikely for
-    the copula to follow. The `book` is the fitted model.
+    Most rows come a block at a time. Rows that must be drawn together within a key, such as a customer, are drawn in
+    the order of their keys, and so come in one table at the end. A warning follows if a given response is too unlikely
+    for the copula to follow. The `book` is the fitted model.
     """
     root_seed = make_root_seed(seed)
 
     def draw_block(numbered_block: tuple[int, Block]) -> _BlockDraw:
         number, block = numbered_block
-        values = book.distribution(block).sample(np.random.default_rng([root_seed, number]))
+        values = book.distribution(block).sample(np.random.default_rng([root_seed, number]), root_seed)
         return _BlockDraw(values, block.unsorted_positions, _count_beyond_edge(book, block))
 
-    across = book.ties_to_read(for_draws=True)
-    blocks = source if across is None else across.group_by_key(source, keep_positions=True)
+    is_sorted = needs_grouping(book)
+    blocks = grouped_for_draws(book, source, keep_positions=True)
     n_beyond_edge = 0
     sorted_by_key = []
     for block_draw in map_long_jobs(draw_block, enumerate(blocks.fetch_blocks()), source.threads):
         n_beyond_edge += block_draw.n_beyond_edge
-        if across is None:
-            yield block_draw.values
-        else:
+        if is_sorted:
             sorted_by_key.append(block_draw)
+        else:
+            yield block_draw.values
 
-    if across is not None:
+    if is_sorted:
         n_rows = sum(len(block_draw.values) for block_draw in sorted_by_key)
         table = np.empty((n_rows, len(book.margins)))
         for block_draw in sorted_by_key:
@@ -328,8 +329,7 @@ class Simulation:
             )
         if self.covariance is not None:
             check_drawable(self.book)
-        if self.stack.across is not None:
-            source = self.stack.across.across.group_by_key(source)
+        source = grouped_for_draws(self.book, source)
 
         jobs: Iterable[_Job] = self._jobs(source)
         n_jobs = None
@@ -412,7 +412,7 @@ class Simulation:
         first_draw = 0
         for sampler, n_draws in batches:
             span = slice(first_draw, first_draw + n_draws)
-            claims = sampler(rng, n_draws)
+            claims = sampler(rng, DrawBatch(self.root_seed, job.draws[span]))
             # The terms come after the responses.
             sums[len(claims) :, span] = contracts.totals(sampler, claims, n_draws)
             for margin, margin_claims in enumerate(claims):
@@ -440,10 +440,10 @@ class Simulation:
             yield sampler, 1
 
     def _with_fitted_dependence(self, stack: Stack) -> Stack:
-        """Return these parameters, but with the fitted copula and ties across rows if there is a history.
+        """Return these parameters, but with the fitted copula and ties if tied rows have a history.
 
-        A history was read under the fitted dependence. The sampler allows for a change in that dependence itself.
+        That history was read under the fitted dependence. The sampler allows for a change in that dependence itself.
         """
-        if self.book.history is None:
+        if self.book.history is None or self.stack.across is None:
             return stack
         return replace(stack, copula=self.stack.copula, across=self.stack.across)

@@ -5,6 +5,7 @@ those that the copula joins, which leave out the totals over a count. `sf` is a 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from mglm.base.bounds import Bounds
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.conditioning import cost_likelihood, group_by_known_responses
 from mglm.distributions.draws.sampling import MIN_SF
+from mglm.distributions.draws.shocks.chain import LinkChain
 from mglm.distributions.likelihood import size_copula_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.univariate.quantile_function import QuantileFunction
@@ -138,6 +140,41 @@ class Constraints:
             count_quantiles = QuantileFunction(count_distribution.take(rows), np.inf)
             likelihood = cost_likelihood(self.margins.take(rows), cost_margin, count_quantiles, costs[rows])
             self._costs.append(_GivenCost(count_response, rows, likelihood))
+
+    def take(self, rows: Array, quantile_functions: Sequence[QuantileFunction]) -> "Constraints":
+        """Return the constraints on these rows, which may repeat, and whose responses have these quantile functions.
+
+        The given costs are left behind, so the caller must settle every count that is inferred.
+        """
+        taken = copy(self)
+        taken.margins = self.margins.take(rows)
+        taken.quantile_functions = list(quantile_functions)
+        taken.known_values = self.known_values[:, rows]
+        taken.min_values = self.min_values[:, rows]
+        taken.lower = self.lower[:, rows]
+        taken.upper = self.upper[:, rows]
+        taken.is_exact = self.is_exact[:, rows]
+        taken.is_inferred = np.zeros(taken.is_exact.shape, bool)
+        taken._given_costs_are_joined = np.zeros(rows.size, bool)
+        taken._costs = []
+        return taken
+
+    def settle_counts(self, margin: int, rows: Array, counts: Array) -> None:
+        """Record that a count in the copula is known to have these values on these rows."""
+        response = self.copula_margins.index(margin)
+        side = Bounds.between(*self.quantile_functions[response].distribution.take(rows).bounds(counts))
+        self.known_values[margin, rows] = counts
+        self.lower[response, rows] = side.lower
+        self.upper[response, rows] = side.upper
+        self.is_exact[response, rows] = True
+
+    def keep_what_shocks_leave(self, chains: Mapping[int, LinkChain]) -> None:
+        """Replace the bounds of some responses by what their links leave of them. `chains` are by margin."""
+        for margin, chain in chains.items():
+            response = self.copula_margins.index(margin)
+            side = chain.side_left(Bounds(self.lower[response], self.upper[response]))
+            self.lower[response] = side.lower
+            self.upper[response] = side.upper
 
     @property
     def is_constrained(self) -> Array:
