@@ -153,6 +153,11 @@ def _checked_link(text: str) -> Copula:
     return link
 
 
+def have_same_key(first: Shock | Across, second: Shock | Across) -> bool:
+    """Return whether two entries of `across` have the same columns as their key, in any order."""
+    return {part.name for part in first.key.parts} == {part.name for part in second.key.parts}
+
+
 def has_open_parameters(link: Copula) -> bool:
     """Return whether some parameter of a pair copula has no value, and so is to be estimated."""
     return bool(np.isnan(values_of(link, 2)).any())
