@@ -81,7 +81,7 @@ def test_bad_calls(table, tmp_path):
         (lambda: model(KINDS, EXCHANGEABLE).fit(table, cluster=True), "Leave cluster out"),
         (lambda: model(KINDS, EXCHANGEABLE).fit(table, cluster="year"), "cluster"),
         (lambda: fit.with_copula("frank(theta=2)", across="exchangeable(by='key', rho=0.1)"), "needs the Gaussian"),
-        (lambda: fit.with_copula("gaussian(rho=0.2)", across=EXCHANGEABLE), "needs rho"),
+        (lambda: fit.with_copula("gaussian(rho=0.2)", across=AR1), "needs rho"),
         (lambda: fit.with_copula(across=None).predict(new, history=table), "Fit with across"),
         (lambda: fit.predict(table, history=table), "its own claims"),
         (lambda: fit.predict(table.tail(9), history=table), "its own claims"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from mglm.base.copula import Copula
 from mglm.distributions.shocks.estimate import ShockEstimate, shock_labels
-from mglm.distributions.shocks.specification import Shock, check_shocks, has_open_parameters
+from mglm.distributions.shocks.specification import Shock, check_shocks, has_open_parameters, have_same_key
 from mglm.distributions.ties.specification import OWNER
 from mglm.errors import MglmError
 from mglm.estimation.dependence.completing import CompletedCopula, complete_copula
@@ -71,7 +71,8 @@ class NewShocks(NamedTuple):
 
 def _description(estimate: ShockEstimate) -> tuple[object, ...]:
     """Return all that tells one shock from another: its key, its links, and which parameters are estimates."""
-    return estimate.shock.key, {margin: str(link) for margin, link in estimate.links.items()}, estimate.estimated
+    links = {margin: str(link) for margin, link in estimate.links.items()}
+    return estimate.shock.key.name, links, estimate.estimated
 
 
 def _parameters_with_error(shocks: Sequence[ShockEstimate]) -> list[ShockParameter]:
@@ -89,11 +90,11 @@ def is_about_shocks(finding: Finding, result: ModelResult) -> bool:
 
 
 def _shocks_named_in(finding: Finding, shocks: Sequence[ShockEstimate]) -> list[int]:
-    """Return the numbers of the shocks that a finding on `across` names by their keys, or all if it names no key."""
-    if not (finding.text.startswith(OWNER) and "shock" in finding.text):
+    """Return the numbers of the shocks with an estimate that a finding on `across` names by their keys."""
+    if not finding.text.startswith(OWNER):
         return []
-    named = [number for number, estimate in enumerate(shocks) if repr(estimate.shock.key.name) in finding.text]
-    return named or list(range(len(shocks)))
+    is_named = [f"shock by {estimate.shock.key.name!r}" in finding.text for estimate in shocks]
+    return [number for number, estimate in enumerate(shocks) if is_named[number] and estimate.estimated]
 
 
 def complete_shocks(requested: Sequence[Shock], result: ModelResult) -> NewShocks:
@@ -135,7 +136,7 @@ def _link_from_fit(shock: Shock, margin: int, link: Copula, result: ModelResult)
     Of several shocks by the key, one whose link was estimated goes before one whose link was given.
     """
     fitted = result.estimate.shocks
-    by_same_key = [number for number, estimate in enumerate(fitted) if estimate.shock.key == shock.key]
+    by_same_key = [number for number, estimate in enumerate(fitted) if have_same_key(estimate.shock, shock)]
     candidates = [number for number in by_same_key if margin in fitted[number].links]
     candidates.sort(key=lambda number: margin not in fitted[number].margin_of_parameter[list(fitted[number].estimated)])
     for number in candidates:
@@ -147,8 +148,9 @@ def _link_from_fit(shock: Shock, margin: int, link: Copula, result: ModelResult)
 
     example = replace(shock, copulas=("gumbel(tau=0.1)",))
     remedies = [f'Give its strength, as in "{example}".']
-    if by_same_key:
-        remedies.append(f'To keep the fitted shock, write "{fitted[by_same_key[-1]].shock}".')
+    if fitted:
+        nearest = fitted[by_same_key[-1] if by_same_key else 0]
+        remedies.append(f'To keep the fitted shock, write "{nearest.shock}".')
     raise MglmError(
         f"{OWNER}: with_copula needs every parameter that the fit cannot supply. The shock by {shock.key.name!r} "
         f"leaves its {link.name} copula on {result.margins[margin].name!r} open, and the fit has no such shock. "

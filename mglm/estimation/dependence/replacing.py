@@ -10,7 +10,7 @@ from mglm.base.parameters import values_of
 from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.independence import Independence
 from mglm.distributions.copulas import is_independence
-from mglm.distributions.shocks.specification import AcrossEntries
+from mglm.distributions.shocks.specification import AcrossEntries, have_same_key
 from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within_row_correlations
 from mglm.distributions.ties.specification import OWNER, Across, check_across
 from mglm.errors import MglmError, prefix_errors
@@ -110,8 +110,7 @@ def _names_fitted_ties(requested: Across | None, fitted: AcrossEstimate | None) 
     """Return whether the `requested` ties leave their correlations open, and have the `fitted` ones' key and time."""
     if requested is None or fitted is None or requested.rho is not None:
         return False
-    requested_variables = [argument.variable for argument in requested.arguments]
-    return requested_variables == [argument.variable for argument in fitted.across.arguments]
+    return have_same_key(requested, fitted.across) and requested.time == fitted.across.time
 
 
 def with_size_copula(result: ModelResult, copula: Copula) -> ModelResult:
@@ -308,7 +307,7 @@ def _remaining_findings(
     """
     findings = []
     for finding in result.estimate.findings:
-        if finding.kind not in (*_KINDS_ABOUT_THE_DATA, FindingKind.FEW_CLUSTERS) and is_about_shocks(finding, result):
+        if is_about_shocks(finding, result):
             findings.append(shocks.finding_that_stays(finding, result))
         elif finding in estimate.findings or _finding_still_holds(finding, result, keeps_copula, keeps_ties):
             findings.append(finding)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mglm.data.block import Block, join_blocks
 from mglm.data.source import MemorySource, Source
+from mglm.distributions.shocks.specification import have_same_key
 from mglm.estimation.book import Book
 from mglm.frame.units import sort_into_units
 
@@ -36,7 +37,7 @@ def grouped_for_draws(book: Book, source: Source[Block], keep_positions: bool = 
     else:
         source = entries.ties.group_by_key(source, keep_positions)
 
-    has_several_keys = any(entry.key != entries.all[0].key for entry in entries.all)
+    has_several_keys = not all(have_same_key(entry, entries.all[0]) for entry in entries.all)
     if not (book.given_responses and has_several_keys):
         return source
     blocks = list(source.fetch_blocks())
