@@ -15,6 +15,7 @@ from mglm.base.bounds import Bounds, unobserved
 from mglm.copulas.singular import singular_form
 from mglm.data.block import Block
 from mglm.distributions.margins import Margins
+from mglm.distributions.shocks.tail_order import tail_order_under_shocks
 from mglm.distributions.terms import Expression, Outcome
 from mglm.distributions.univariate.compound import Compound
 from mglm.frame.preparing import carried_block
@@ -110,6 +111,17 @@ class Tails:
         return self.row_indices(margin) * self._tail_order([margin])
 
     def _tail_order(self, margins: Sequence[int]) -> float:
+        """Return the tail order κ of these responses: the copula's, or that under a shock if it is lower.
+
+        What is given leaves a shock's factor uncertain, and so is not taken to lighten a tail that the shock moves.
+        """
+        stack = self.margins.model.stack
+        order = self._copula_tail_order(margins)
+        if any(margin in shock.links for shock in stack.shocks for margin in margins):
+            return min(order, tail_order_under_shocks(stack, margins, _SMALL_SF))
+        return order
+
+    def _copula_tail_order(self, margins: Sequence[int]) -> float:
         """Return the copula's tail order κ: these responses are all in their top fraction s with probability about s^κ.
 
         κ is the number of responses under independence, and 1 under tail dependence. It is measured as the slope of the
