@@ -17,6 +17,9 @@ from mglm.numerics import Array
 _COUNT_SF_GRID = 10.0 ** -np.linspace(0, 13, 53)
 # The grid is multiplied by this, so that its first tail probability is not exactly 1.
 _JUST_BELOW_ONE = 1 - 1e-12
+# Between two neighbours on that grid, the search goes on in so many rounds, each on so many evenly spaced counts.
+_N_FINER_ROUNDS = 5
+_N_FINER_COUNTS = 17
 # A ratio of likelihoods is cut at the exponential of this, so that sums of such ratios do not overflow.
 _MAX_LOG_RATIO = 300
 
@@ -259,9 +262,29 @@ def cost_likelihood(
     fault = f"{margins.model.specs[margin].owner}: the cost that is given is beyond all that any likely count explains"
     margins.block.refuse(is_unexplained, fault, "Give the count too.", costs)
 
+    # Large counts have wide gaps in the grid, within which the likelihood may rise far above that at the grid's mode.
+    neighbours = np.clip(mode_indices[:, None] + [-1, 1], 0, _COUNT_SF_GRID.size - 1)
+    brackets = np.take_along_axis(grid_counts, neighbours, axis=1)
+    wide = np.flatnonzero(brackets[:, 1] - brackets[:, 0] > _N_FINER_COUNTS)
+    if wide.size:
+        loglik_at_mode[wide] = np.fmax(loglik_at_mode[wide], _greatest_between(loglik, wide, brackets[wide]))
+
     def likelihood(rows: Array, counts: Array) -> Array:
         """Return f(cost | count) for each pair of a row and a count, relative to that at the row's likeliest count."""
         log_ratios = loglik(rows, counts) - loglik_at_mode[rows]
         return np.exp(np.minimum(log_ratios, _MAX_LOG_RATIO))
 
     return likelihood
+
+
+def _greatest_between(loglik: Callable[[Array, Array], Array], rows: Array, brackets: Array) -> Array:
+    """Return the greatest `loglik` of each of these rows between two counts, by a search on ever finer grids.
+
+    `brackets` has those counts, as (rows, 2).
+    """
+    for _ in range(_N_FINER_ROUNDS):
+        counts = np.round(np.linspace(brackets[:, 0], brackets[:, 1], _N_FINER_COUNTS, axis=1))
+        logliks = loglik(np.repeat(rows, _N_FINER_COUNTS), counts.ravel()).reshape(counts.shape)
+        neighbours = np.clip(np.argmax(logliks, axis=1)[:, None] + [-1, 1], 0, _N_FINER_COUNTS - 1)
+        brackets = np.take_along_axis(counts, neighbours, axis=1)
+    return logliks.max(axis=1)
