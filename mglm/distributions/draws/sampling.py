@@ -222,14 +222,25 @@ class Sampler:
         counts = cells.values
         sizes = self.margins.claim_sizes(margin)
         if sizes.has_total_distribution:
-            totals = _draw_amounts(sizes.total_distribution(rows, counts), chain, rng)
+            totals = self._draw_amounts(sizes.total_distribution(rows, counts), chain, rng)
             return Claims(cells.draws, rows, totals, counts)
 
         cell_of_claim = sizes.cell_of_each_claim(counts)
         chain_of_claims = None if chain is None else chain.take(cell_of_claim)
-        amounts = _draw_amounts(sizes.claim_distribution(rows, counts).take(cell_of_claim), chain_of_claims, rng)
+        amounts = self._draw_amounts(sizes.claim_distribution(rows, counts).take(cell_of_claim), chain_of_claims, rng)
         totals = np.bincount(cell_of_claim, weights=amounts, minlength=rows.size)
         return Claims(cells.draws, rows, totals, counts, SingleClaims(cell_of_claim, amounts))
+
+    def _draw_amounts(
+        self, distribution: ExplicitDistribution, chain: LinkChain | None, rng: np.random.Generator
+    ) -> Array:
+        """Return one draw for each row of a distribution. With a `chain` of links, it is drawn given their factors."""
+        n_rows = distribution.n_rows
+        if chain is None or not n_rows:
+            return distribution.draw(rng)
+        # The tables of a continuous distribution are cached, and so serve the other batches of draws too.
+        quantile_function = QuantileFunction(distribution, 1 if distribution.has_atoms else self._uses)
+        return quantile_function(np.arange(n_rows), chain.plain_tails(rng.random(n_rows))[:, None])[:, 0]
 
     def single_claims(self, margin: int, totals: Claims, rng: np.random.Generator) -> SingleClaims:
         """Return the single claims behind a margin's simulated totals. A total drawn at once is split at random."""
@@ -237,12 +248,3 @@ class Sampler:
             return totals.singles
         assert totals.counts is not None
         return self.margins.claim_sizes(margin).split_totals(totals.rows, totals.counts, totals.values, rng)
-
-
-def _draw_amounts(distribution: ExplicitDistribution, chain: LinkChain | None, rng: np.random.Generator) -> Array:
-    """Return one draw for each row of a distribution. With a `chain` of links, it is drawn given their factors."""
-    n_rows = distribution.n_rows
-    if chain is None or not n_rows:
-        return distribution.draw(rng)
-    tails = chain.plain_tails(rng.random(n_rows))
-    return QuantileFunction(distribution, n_quantiles_per_row=1)(np.arange(n_rows), tails[:, None])[:, 0]

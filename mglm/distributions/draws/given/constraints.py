@@ -48,6 +48,7 @@ class Constraints:
         upper: The log of the greatest such uniform. For a continuous value, it equals `lower`.
         is_exact: Whether the value is known, so that none is drawn.
         is_inferred: Whether a count is drawn with the likelihood of a cost that is given.
+        given_costs_are_joined: Whether the size copula joins two given costs of a row, and some count is inferred.
     """
 
     def __init__(
@@ -76,10 +77,10 @@ class Constraints:
         for cost in self._costs:
             self.is_inferred[cost.count_response, cost.rows] = ~self.is_exact[cost.count_response, cost.rows]
 
-        self._given_costs_are_joined = self._joins_costs_without_counts()
+        self.given_costs_are_joined = self._joins_costs_without_counts()
         if margins.model.stack.across is not None:
             fault = "Two costs that the size copula joins are given, and their counts cannot be drawn under across"
-            margins.block.refuse(self._given_costs_are_joined, fault, "Give their counts too.")
+            margins.block.refuse(self.given_costs_are_joined, fault, "Give their counts too.")
 
     def _joins_costs_without_counts(self) -> Array:
         """Return a mask of the rows on which the size copula joins two given costs, of which some count is inferred.
@@ -155,7 +156,7 @@ class Constraints:
         taken.upper = self.upper[:, rows]
         taken.is_exact = self.is_exact[:, rows]
         taken.is_inferred = np.zeros(taken.is_exact.shape, bool)
-        taken._given_costs_are_joined = np.zeros(rows.size, bool)
+        taken.given_costs_are_joined = np.zeros(rows.size, bool)
         taken._costs = []
         return taken
 
@@ -227,7 +228,7 @@ class Constraints:
             if inferred.size:
                 counts = self.values_at(response, rows[inferred], sf[response, inferred])
                 logliks[inferred] += self.cost_loglik_at_counts(response, rows[inferred], counts)
-        if self._given_costs_are_joined[rows].any():
+        if self.given_costs_are_joined[rows].any():
             logliks += self._size_copula_loglik_at_sf(rows, sf)
         return logliks
 

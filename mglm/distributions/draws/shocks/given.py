@@ -62,7 +62,8 @@ class ShockedGivenSampler(GivenSampler):
         if self.margins.model.stack.across is None or not constraints.is_inferred.any():
             return
         groups = Groups.of(block)
-        has_known_ties = groups.sum_by_group(constraints.is_constrained.any(axis=0))[groups.group_of_row] > 1
+        is_known = np.asarray(constraints.is_constrained.any(axis=0))
+        has_known_ties = groups.sum_by_group(is_known)[groups.group_of_row] > 1
         if self._history is not None:
             has_known_ties[self._history.match_rows(block).rows] = True
         fault = "A cost is given without its count, which cannot be inferred under both a shock and exchangeable or ar1"

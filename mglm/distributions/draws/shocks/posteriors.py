@@ -75,7 +75,7 @@ class FactorsGivenRows:
         """The posterior of the first factor for each key that has a given row."""
         first = self._order[0]
         keys, unit_of_row = np.unique(self._key_of_row(first), return_inverse=True)
-        logliks_at = partial(_node_logliks, self._given.under_only([first]), first)
+        logliks_at: _NodeLogliks = partial(_node_logliks, self._given.under_only([first]), first)
         if len(self._order) > 1:
             logliks_at = self._logliks_over_second_factor
 
