@@ -14,6 +14,8 @@ from tests.books import predictive_parameters
 
 COUNT_OF = {"cost_a": "a", "cost_b": "b"}
 NAMES = ["a", "b", *COUNT_OF]
+# A test compares up to some hundred means.
+MAX_Z = 4.5
 
 
 class Link(NamedTuple):
@@ -128,29 +130,34 @@ def simulate(book, shocks, n_draws, copula=None, size_copula=None, share=None, s
 def draws_by_row(model: mglm.FittedModel, book, n_draws, seed=1, **options):
     """Each of a model's responses as (draws, rows)."""
     portfolio = model.portfolio(book.assign(row=np.arange(len(book))), n_draws, seed, by="row", **options)
-    _, totals = portfolio._totals.ordered_levels()
-    return dict(zip(portfolio.totals.columns, totals, strict=True))
+    by_row = portfolio.by_level
+    return {name: by_row[name].to_numpy() for name in portfolio.totals.columns}
 
 
-def assert_same_distribution(found, expected, weights=None, limit=4.5):
-    """That two sets of draws agree on the means of log(1 + y) and on the means of all the products of two of those."""
+def assert_means(drawn, means):
+    """That draws, which are (draws, rows), have these means on the rows."""
+    errors = drawn.std(axis=0) / np.sqrt(len(drawn))
+    assert (np.abs(drawn.mean(axis=0) - np.asarray(means)) <= MAX_Z * errors + 1e-9).all()
 
-    def statistics(drawn):
-        columns = np.log1p(np.hstack([drawn[name] for name in expected]))
-        return columns
 
-    first, second = statistics(found), statistics(expected)
-    weights = np.ones(len(second)) if weights is None else weights
-    weights = weights / weights.sum()
-    centre = weights @ second
+def assert_same_distribution(found, expected):
+    """That two sets of draws agree on the means of log(1 + y), and on all the covariances within and across rows."""
+    first, second = (np.log1p(np.hstack([drawn[name] for name in expected])) for drawn in (found, expected))
+    centre = second.mean(axis=0)
     i, j = np.triu_indices(centre.size)
+    first, second = (np.hstack([x, (x - centre)[:, i] * (x - centre)[:, j]]) for x in (first, second))
+    variances = first.var(axis=0) / len(first) + second.var(axis=0) / len(second)
+    z = (first.mean(axis=0) - second.mean(axis=0)) / np.sqrt(variances + 1e-12)
+    assert np.abs(z).max() < MAX_Z
 
-    def moments(columns):
-        return np.hstack([columns, (columns - centre)[:, i] * (columns - centre)[:, j]])
 
-    first, second = moments(first), moments(second)
-    means = weights @ second
-    variances = first.var(axis=0) / len(first) + weights**2 @ (second - means) ** 2
-    z = (first.mean(axis=0) - means) / np.sqrt(variances + 1e-12)
-    assert np.abs(z).max() < limit
-    return np.abs(z).max()
+def where_given(drawn, given):
+    """The draws that have the `given` values, which are lists with NaN. A cost need only be within 12%."""
+    drawn = {name: values.copy() for name, values in drawn.items()}
+    agrees = True
+    for name, values in given.items():
+        rows = np.flatnonzero(~np.isnan(values))
+        values = np.array(values)[rows]
+        agrees &= (np.abs(drawn[name][:, rows] - values) <= 0.12 * values * (name in COUNT_OF)).all(axis=1)
+        drawn[name][:, rows] = values
+    return {name: values[agrees] for name, values in drawn.items()}
