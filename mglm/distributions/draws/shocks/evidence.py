@@ -53,7 +53,8 @@ class GivenRows:
         observed = {margin for margin, side in sides.items() if side.is_observed.any()}
 
         copulas = []
-        for copula in row_copulas(replace(stack, copula=stack.copula_on(margins.block))):
+        stack_on_rows = replace(stack, copula=stack.copula_on(margins.block))
+        for copula in row_copulas(stack_on_rows, is_rough=stack.copula_formula is None):
             if rows_with_two_responses([sides[margin] for margin in copula.margins]).size:
                 copulas.append(copula.on_rows(scenarios.rows))
         needed = observed.union(*(copula.margins for copula in copulas))
@@ -86,6 +87,13 @@ class GivenRows:
         """The most values that any scenario of each row has observed."""
         n_observed = np.sum([side.is_observed for side in self.responses.sides.values()], axis=0)
         return np.maximum.reduceat(n_observed, self.starts)
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether the likelihood has the noise of quasi-Monte Carlo, as that of three counts under a Gaussian has."""
+        sides = self.responses.sides
+        has_intervals = {margin for margin, side in sides.items() if (side.is_observed & ~side.is_point).any()}
+        return any(copula.is_quasi_random and len(has_intervals & set(copula.margins)) > 2 for copula in self.copulas)
 
     def scenarios_of(self, rows: Array) -> Array:
         """Return the positions of all the scenarios of these rows, one row after another."""

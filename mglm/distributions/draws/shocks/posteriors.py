@@ -79,7 +79,7 @@ class FactorsGivenRows:
         if len(self._order) > 1:
             logliks_at = self._logliks_over_second_factor
 
-        integrals = _integrals(logliks_at, unit_of_row, self._shocks.keys[first], keys)
+        integrals = self._integrals(logliks_at, unit_of_row, self._shocks.keys[first], keys)
         posterior = FactorPosterior.concatenate(list(integrals))
         self._refuse(self._rows[~np.isfinite(posterior.logliks[unit_of_row])])
         return posterior
@@ -101,7 +101,7 @@ class FactorsGivenRows:
 
         unit_of_cell = index_of_row[positions] * n_draws + draws
         logliks_at = partial(_node_logliks, cells, number)
-        posteriors = _integrals(logliks_at, unit_of_cell, self._shocks.keys[number], np.repeat(keys, n_draws))
+        posteriors = self._integrals(logliks_at, unit_of_cell, self._shocks.keys[number], np.repeat(keys, n_draws))
         return np.concatenate([draw_scores(part, np.arange(part.nodes.n_units), rng) for part in posteriors])
 
     def _logliks_over_second_factor(self, rows: Array, unit_of_row: Array, nodes: FactorNodes) -> Array:
@@ -133,10 +133,24 @@ class FactorsGivenRows:
             codes = group_of_row[positions] * nodes.size + cells.nodes
             _, examples, unit_of_cell = np.unique(codes, return_index=True, return_inverse=True)
             key_of_unit = second_key_of_row[positions[examples]]
-            integrals = _integrals(partial(_node_logliks, given, second), unit_of_cell, second_keys, key_of_unit)
+            integrals = self._integrals(partial(_node_logliks, given, second), unit_of_cell, second_keys, key_of_unit)
             unit_logliks = np.concatenate([posterior.logliks for posterior in integrals])
             logliks += np.bincount(cells.nodes[examples], weights=unit_logliks, minlength=nodes.size)
         return logliks
+
+    def _integrals(
+        self, logliks_at: _NodeLogliks, unit_of_row: Array, keys: ShockKeys, key_of_unit: Array
+    ) -> Iterator[FactorPosterior]:
+        """Yield the integrals over one shock's factor, for a few units at a time and in their order.
+
+        Every unit has a row. The prior of a unit is the distribution that its key has among the shock's `keys`.
+        """
+        for rows in _batches_of_units(unit_of_row, np.ones(unit_of_row.size, np.intp)):
+            first_unit = unit_of_row[rows[0]]
+            batch_keys = key_of_unit[first_unit : unit_of_row[rows[-1]] + 1]
+            of_batch = partial(logliks_at, rows, unit_of_row[rows] - first_unit)
+            with_history = partial(_with_history, of_batch, keys, batch_keys)
+            yield integrate_over_factor(with_history, batch_keys.size, self._given.is_noisy)
 
 
 def _node_logliks(given: GivenRows, number: int, rows: Array, unit_of_row: Array, nodes: FactorNodes) -> Array:
@@ -152,20 +166,6 @@ def _batches_of_units(unit_of_row: Array, sizes: Array) -> Iterator[Array]:
     unit_sizes = np.diff(np.append(0, np.cumsum(sizes[order]))[edges])
     for units in batches_of_size(unit_sizes, _ROWS_PER_BATCH):
         yield order[edges[units.start] : edges[units.stop]]
-
-
-def _integrals(
-    logliks_at: _NodeLogliks, unit_of_row: Array, keys: ShockKeys, key_of_unit: Array
-) -> Iterator[FactorPosterior]:
-    """Yield the integrals over one shock's factor, for a few units at a time and in their order.
-
-    Every unit has a row. The prior of a unit is the distribution that its key has among the shock's `keys`.
-    """
-    for rows in _batches_of_units(unit_of_row, np.ones(unit_of_row.size, np.intp)):
-        first_unit = unit_of_row[rows[0]]
-        batch_keys = key_of_unit[first_unit : unit_of_row[rows[-1]] + 1]
-        of_batch = partial(logliks_at, rows, unit_of_row[rows] - first_unit)
-        yield integrate_over_factor(partial(_with_history, of_batch, keys, batch_keys), batch_keys.size)
 
 
 def _with_history(
