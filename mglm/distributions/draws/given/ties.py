@@ -111,7 +111,7 @@ def _lone_rows_with_history(block: Block, history: History) -> Iterator[tuple[Ar
     lone = np.flatnonzero(groups.sizes[groups.group_of_row[match.rows]] == 1)
 
     for start in range(0, lone.size, _ROWS_PER_BATCH):
-        assert history.posterior is not None
+        assert history.posterior is not None and history.process is not None
         batch = lone[start : start + _ROWS_PER_BATCH]
         posterior = history.posterior.take(match.key_indices[batch])
         for subset, experience in Experience.of(history.process, posterior, match.lags[batch], jointly=True):
