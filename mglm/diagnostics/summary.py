@@ -439,5 +439,5 @@ def _copula_parts(result: ModelResult, noun: str) -> list[Part]:
             parts.append(tables.copula_pair_table(result))
 
     parts += [f"Note: {note}" for note in estimate.notes]
-    parts += warning_lines(estimate.findings)
+    parts += warning_lines([*estimate.findings_on_shocks, *estimate.findings])
     return parts

@@ -178,9 +178,14 @@ class ModelResult:
 
     @property
     def findings(self) -> list[Finding]:
-        """Return every doubt about the fit: those of the margins, of the copula, and then of the size copula."""
+        """Return every doubt about the fit: those of the margins, of the shocks, of the copula and of the size copula."""
         margin_findings = [finding for margin in self.margins for finding in margin.findings]
-        return [*margin_findings, *self.estimate.findings, *self.size_estimate.findings]
+        return [
+            *margin_findings,
+            *self.estimate.findings_on_shocks,
+            *self.estimate.findings,
+            *self.size_estimate.findings,
+        ]
 
     def with_covariance(self, covariance: Covariance) -> Self:
         """Return the model with this covariance of all its parameters, and each margin with its diagonal block."""

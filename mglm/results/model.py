@@ -269,6 +269,7 @@ class FittedModel(ModelChecks):
         findings += findings_of_kind(self._margin_findings, FindingKind.NO_FINITE_ESTIMATE)
         findings += findings_of_kind(self._result.estimate.findings, FindingKind.UNDETERMINED)
         findings += findings_of_kind(self._result.size_estimate.findings, FindingKind.UNDETERMINED)
+        findings += findings_of_kind(self._result.estimate.findings_on_shocks, FindingKind.FEW_CLUSTERS)
         return findings
 
     @progress_stage("Simulating")

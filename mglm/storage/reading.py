@@ -366,7 +366,8 @@ def _restore_shock(shock: Shock, specs: Sequence[GlmSpec], saved: SavedShock) ->
     """Return a shock with its saved links. `specs` has the main GLM of each of the model's margins."""
     margins = shock.links_by_margin(specs)
     links = {margin: registry.copula(text) for margin, text in zip(margins, saved.links, strict=True)}
-    return ShockEstimate(shock, links, tuple(saved.estimated), tuple(saved.free))
+    findings = tuple(_restore_finding(finding) for finding in saved.findings)
+    return ShockEstimate(shock, links, tuple(saved.estimated), tuple(saved.free), findings)
 
 
 def _restore_copula_formula(

@@ -231,11 +231,13 @@ class SavedShock(_Record):
         links: The text of each link, with the values of its parameters, in the order of the margins that it moves.
         estimated: The positions of the estimated parameters.
         free: Those of them that have a standard error.
+        findings: Doubts about the estimates.
     """
 
     links: list[str]
     estimated: list[int]
     free: list[int]
+    findings: list[SavedFinding]
 
 
 class SavedDependence(_Record):

@@ -242,7 +242,9 @@ def _saved_dependence(result: ModelResult) -> SavedDependence:
 def _saved_shock(shock: ShockEstimate) -> SavedShock:
     """Return the record of one shock's links. Its key and its responses are in the configuration."""
     links = [str(link) for link in shock.links.values()]
-    return SavedShock(links=links, estimated=list(shock.estimated), free=list(shock.free))
+    return SavedShock(
+        links=links, estimated=list(shock.estimated), free=list(shock.free), findings=_saved_findings(shock.findings)
+    )
 
 
 def _saved_candidate(candidate: CandidateSummary) -> SavedCandidate:

@@ -81,6 +81,16 @@ def test_shocks_on_different_responses_may_come_in_any_order(table):
 
 
 @pytest.mark.slow
+def test_a_portfolio_repeats_that_few_keys_cannot_tell_a_shock(table):
+    with pytest.warns(MglmWarning):
+        fit = Model(COUNTS[:1], across="shock(by='year')").fit(table)
+    with pytest.warns(MglmWarning, match="cannot tell its strength"):
+        fit.portfolio(table.head(50), 100, seed=1)
+    # The remedy leaves no warning.
+    fit.with_copula(across="shock(by='year', copula='gumbel(tau=0.1)')").portfolio(table.head(50), 100, seed=1)
+
+
+@pytest.mark.slow
 def test_a_key_that_is_in_the_formula_leaves_no_shock(table):
     with pytest.warns(MglmWarning) as caught:
         fit = Model([Margin("a ~ x + C(year)", "poisson")], across="shock(by='year')").fit(table)

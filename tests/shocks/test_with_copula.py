@@ -82,7 +82,7 @@ def test_what_the_fit_cannot_supply_is_refused_with_the_remedy(fit, across, mess
 
 def test_a_doubt_about_a_shock_goes_with_that_shock(book):
     fit = Model([known.count_margin("n")], across=FITTED).fit(book[book["year"] < book["year"].min() + 4])
-    doubts = [finding for finding in fit._result.estimate.findings if "cannot tell its strength" in finding.text]
+    doubts = [finding for finding in fit._result.findings if "cannot tell its strength" in finding.text]
     assert doubts
     assert set(doubts) <= set(fit.with_copula("gaussian", across=[GIVEN, FITTED])._result.findings)
     assert not set(doubts) & set(fit.with_copula(across="shock(by='year', copula='gumbel(tau=0.1)')")._result.findings)

@@ -12,6 +12,7 @@ from mglm.base.parameters import from_free_inside, names_of, ranges_of, values_o
 from mglm.distributions.shocks.specification import Shock
 from mglm.distributions.ties.specification import OWNER
 from mglm.engine.predictor import Constant, RangeLink
+from mglm.findings import Finding
 from mglm.numerics import Array
 
 
@@ -24,12 +25,14 @@ class ShockEstimate:
         links: The link of each response that the shock moves, by the position of its margin, in rising order.
         estimated: The positions in the flat list of the parameters that were estimated.
         free: Those of them that have a standard error. The others ended on a bound.
+        findings: Doubts about the estimates.
     """
 
     shock: Shock
     links: Mapping[int, Copula]
     estimated: tuple[int, ...] = ()
     free: tuple[int, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     @cached_property
     def values(self) -> Array:

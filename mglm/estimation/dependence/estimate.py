@@ -47,6 +47,11 @@ class CopulaEstimate:
     shocks: tuple[ShockEstimate, ...] = ()
 
     @property
+    def findings_on_shocks(self) -> list[Finding]:
+        """Return the doubts about the shocks, which are not among `findings`."""
+        return [finding for shock in self.shocks for finding in shock.findings]
+
+    @property
     def across_entries(self) -> AcrossEntries:
         """Return the specifications of the shocks and of the ties, which together are the argument `across`."""
         ties = None if self.across is None else self.across.across

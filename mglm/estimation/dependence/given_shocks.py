@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.copula import Copula
-from mglm.distributions.shocks.estimate import ShockEstimate, shock_labels
+from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.distributions.shocks.specification import Shock, check_shocks, has_open_parameters, have_same_key
 from mglm.distributions.ties.specification import OWNER
 from mglm.errors import MglmError
 from mglm.estimation.dependence.completing import CompletedCopula, complete_copula
 from mglm.estimation.result import ModelResult
-from mglm.findings import Finding
 
 # What stands for the responses' names where a link is completed: it joins one response to the factor.
 _PAIR = ("response", "factor")
@@ -52,22 +51,6 @@ class NewShocks(NamedTuple):
         fitted_parameters = _parameters_with_error(fitted)
         return [fitted_parameters.index(self.origins[parameter]) for parameter in _parameters_with_error(self.shocks)]
 
-    def finding_that_stays(self, finding: Finding, result: ModelResult) -> Finding | None:
-        """Return a finding about the shocks of `result` for its parameters that stay, or None if none does."""
-        names = [margin.name for margin in result.margins]
-        old_labels = shock_labels(result.estimate.shocks, names)
-        new_labels = shock_labels(self.shocks, names)
-        renamed = {
-            old_labels[old.shock][old.position]: new_labels[new.shock][new.position]
-            for new, old in self.origins.items()
-        }
-        if finding.parameters:
-            parameters = tuple(renamed[label] for label in finding.parameters if label in renamed)
-            return replace(finding, parameters=parameters) if parameters else None
-
-        named_shocks = _shocks_named_in(finding, result.estimate.shocks)
-        return finding if any(old.shock in named_shocks for old in self.origins.values()) else None
-
 
 def _description(estimate: ShockEstimate) -> tuple[object, ...]:
     """Return all that tells one shock from another: its key, its links, and which parameters are estimates."""
@@ -78,23 +61,6 @@ def _description(estimate: ShockEstimate) -> tuple[object, ...]:
 def _parameters_with_error(shocks: Sequence[ShockEstimate]) -> list[ShockParameter]:
     """Return the shocks' parameters that are in the model's vector, in its order."""
     return [ShockParameter(number, i) for number, shock in enumerate(shocks) for i in shock.free]
-
-
-def is_about_shocks(finding: Finding, result: ModelResult) -> bool:
-    """Return whether a finding is about the model's shocks: it names one of their parameters, or one of them."""
-    shocks = result.estimate.shocks
-    if not finding.parameters:
-        return bool(_shocks_named_in(finding, shocks))
-    labels = shock_labels(shocks, [margin.name for margin in result.margins])
-    return any(label in finding.parameters for of_shock in labels for label in of_shock)
-
-
-def _shocks_named_in(finding: Finding, shocks: Sequence[ShockEstimate]) -> list[int]:
-    """Return the numbers of the shocks with an estimate that a finding on `across` names by their keys."""
-    if not finding.text.startswith(OWNER):
-        return []
-    is_named = [f"shock by {estimate.shock.key.name!r}" in finding.text for estimate in shocks]
-    return [number for number, estimate in enumerate(shocks) if is_named[number] and estimate.estimated]
 
 
 def complete_shocks(requested: Sequence[Shock], result: ModelResult) -> NewShocks:
@@ -125,7 +91,8 @@ def complete_shocks(requested: Sequence[Shock], result: ModelResult) -> NewShock
         free = tuple(i for i in estimated if kept[i].position in fitted[kept[i].shock].free)
         if kept and not estimated:
             shock = _with_values_written(shock, links, [spec.name for spec in specs])
-        shocks.append(ShockEstimate(shock, links, estimated, free))
+        findings = dict.fromkeys(finding for i in estimated for finding in fitted[kept[i].shock].findings)
+        shocks.append(ShockEstimate(shock, links, estimated, free, tuple(findings)))
         origins |= {ShockParameter(number, i): origin for i, origin in kept.items()}
     return NewShocks(tuple(shocks), origins)
 

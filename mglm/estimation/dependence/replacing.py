@@ -16,7 +16,7 @@ from mglm.distributions.ties.specification import OWNER, Across, check_across
 from mglm.errors import MglmError, prefix_errors
 from mglm.estimation.dependence.completing import CompletedCopula, complete_copula, kept_estimate
 from mglm.estimation.dependence.estimate import CopulaEstimate
-from mglm.estimation.dependence.given_shocks import NewShocks, complete_shocks, is_about_shocks
+from mglm.estimation.dependence.given_shocks import NewShocks, complete_shocks
 from mglm.estimation.dependence.sizes import SIZE_COPULA, refuse_nothing_to_join
 from mglm.estimation.result import ModelResult
 from mglm.findings import Finding, FindingKind, findings_of_kind
@@ -90,7 +90,11 @@ def with_dependence(result: ModelResult, copula: Copula | None, entries: AcrossE
         estimate.across = fitted.across
     estimate.notes += [f"Rows are tied by {entry}." for entry in estimate.across_entries.all]
 
-    estimate.findings = _remaining_findings(result, estimate, shocks, keeps_copula, keeps_ties)
+    estimate.findings = [
+        finding
+        for finding in fitted.findings
+        if finding in estimate.findings or _finding_still_holds(finding, result, keeps_copula, keeps_ties)
+    ]
     size_estimate = result.size_estimate
     if not (keeps_shocks or is_independence(size_estimate.copula)):
         # The size copula joins what the shocks leave, so its likelihood was that under the fitted shocks.
@@ -296,22 +300,6 @@ def _check_compatible(ties: AcrossEstimate, requested: Copula, copula: Copula, b
         f'distribution has both. Give ties that follow the copula, as in across="{suggestion}". '
         "To remove the ties, add across=None."
     )
-
-
-def _remaining_findings(
-    result: ModelResult, estimate: CopulaEstimate, shocks: NewShocks, keeps_copula: bool, keeps_ties: bool
-) -> list[Finding]:
-    """Return those of the findings on the fitted dependence in `result` that hold for the new `estimate`.
-
-    That already has the findings on the parameters that a new copula keeps.
-    """
-    findings = []
-    for finding in result.estimate.findings:
-        if is_about_shocks(finding, result):
-            findings.append(shocks.finding_that_stays(finding, result))
-        elif finding in estimate.findings or _finding_still_holds(finding, result, keeps_copula, keeps_ties):
-            findings.append(finding)
-    return [finding for finding in findings if finding is not None]
 
 
 def _finding_still_holds(finding: Finding, result: ModelResult, keeps_copula: bool, keeps_ties: bool) -> bool:

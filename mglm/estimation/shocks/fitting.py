@@ -155,7 +155,11 @@ def _with_shocks(result: ModelResult, stages: Sequence[ShockStage]) -> ModelResu
 
     `result` has the copulas and the ties, which were fitted to what the shocks leave.
     """
-    shocks = tuple(stage.estimate for stage in stages)
+    all_labels = shock_labels([stage.estimate for stage in stages], [margin.name for margin in result.margins])
+    shocks = tuple(
+        replace(stage.estimate, findings=tuple(findings_on_shock(stage, labels)))
+        for stage, labels in zip(stages, all_labels, strict=True)
+    )
     gain = sum(stage.keys.loglik for stage in stages)
     if stages[-1].integrates_copulas:
         # The last shock's likelihood has the copulas in it already.
@@ -163,14 +167,11 @@ def _with_shocks(result: ModelResult, stages: Sequence[ShockStage]) -> ModelResu
     n_parameters = sum(len(shock.estimated) for shock in shocks)
 
     notes = [f"Rows share {stage.estimate.shock}, in {counted(stage.n_keys, 'group')}." for stage in stages]
-    labels = shock_labels(shocks, [margin.name for margin in result.margins])
-    findings = [finding for pair in zip(stages, labels, strict=True) for finding in findings_on_shock(*pair)]
     estimate = replace(
         result.estimate,
         shocks=shocks,
         loglik=result.estimate.loglik + gain,
         notes=[*notes, *result.estimate.notes],
-        findings=[*findings, *result.estimate.findings],
     )
 
     candidates = tuple(
