@@ -1,13 +1,15 @@
 """The joint distribution of a model's responses on some rows. Every output of a fit is an operation on it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
+from mglm.base.bounds import group_by_pattern
 from mglm.data.block import Block
+from mglm.design.products import scatter_rows
 from mglm.distributions.conditioning import certain_margins, check_given, group_by_known_responses
 from mglm.distributions.draws.given.sampler import GivenSampler
 from mglm.distributions.draws.sampling import Sampler
@@ -20,9 +22,11 @@ from mglm.distributions.gradients import MeanGradients
 from mglm.distributions.integration.alike_rows import Effort
 from mglm.distributions.integration.expectation import needs_joint_distribution, price_terms
 from mglm.distributions.integration.tails import Tails
-from mglm.distributions.likelihood import dependence_logliks
+from mglm.distributions.likelihood import dependence_logliks, shocked_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.joint_model import JointModel
+from mglm.distributions.shocks.likelihood import ObservedClaims
+from mglm.distributions.shocks.totals import ShockedTotal
 from mglm.distributions.terms import Expression, Term
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.history import History
@@ -80,6 +84,23 @@ class Joint:
         examples = replace(self, block=self.block.take(example_rows))
         return examples.map_margins(means)[kind_of_row]
 
+    def claim_relativities(self, margin: int) -> Array:
+        """Return each row's mean of a total given its observed counts and the history, over that given the counts.
+
+        It is 1 on a row without claims.
+        """
+
+        def relativities(margins: Margins) -> Array:
+            total = margins[margin]
+            if not isinstance(total, ShockedTotal):
+                return np.ones(margins.block.n_rows)
+            counts = self.model.roles.conditioning_chain(margin)[:-1]
+            sides = {count: self.model.marginals[count].checked_side(margins.block) for count in counts}
+            n_claims = np.asarray(margins.block.columns[margins.claim_sizes(margin).count_variable.key])
+            return total.relativities_given(sides, np.nan_to_num(n_claims))
+
+        return self.map_margins(relativities) if self.block.n_rows else np.zeros(0)
+
     def mean_gradients(self, margins: Sequence[int] | None = None) -> list[sparse.csr_array]:
         """Return the derivatives of the responses' means by the model's parameters, for the delta method.
 
@@ -94,7 +115,7 @@ class Joint:
             score_gradients = None
             if self.history is not None and distributions.experience is not None:
                 score_gradients = self.history.score_gradients(distributions.block)
-            gradients = MeanGradients(distributions, score_gradients)
+            gradients = MeanGradients(distributions, score_gradients, () if self.history is None else self.history.shocks)
             rows_by_batch.append(rows)
             gradients_by_batch.append([gradients.of_mean(margin) for margin in responses])
         if self.history is None:
@@ -113,6 +134,8 @@ class Joint:
         if not self.block.n_rows:
             return np.zeros((0, len(terms), 3))
         jointly = self.history is not None and needs_joint_distribution(self.margins, terms, self.given_responses)
+        # Under shocks, what is left of a given value differs from point to point, which the slow rule cannot weigh.
+        jointly = jointly and not (self.model.stack.shocks and self.given_responses)
         return self.map_margins(partial(price_terms, terms, self.given_responses, effort), jointly=jointly)
 
     def check_given(self) -> Array:
@@ -122,7 +145,7 @@ class Joint:
         does no harm, and no row is marked.
         """
         is_beyond_edge = check_given(self.margins, self.given_responses)
-        if self.model.coupling.is_independent:
+        if self.model.coupling.is_independent and not self.model.stack.shocks:
             return np.zeros_like(is_beyond_edge)
         return is_beyond_edge
 
@@ -156,6 +179,19 @@ class Joint:
         A likelihood that needs quasi-random points gets at least as many as it did in a fit of `n_fitted_rows` rows.
         """
         return self.map_margins(partial(dependence_logliks, n_fitted_rows)) * self.block.repeat_counts_or_ones
+
+    def shocked_logpdf(self, responses: Sequence[int], claims: Sequence[ObservedClaims]) -> Array:
+        """Return what the shocks, the copulas and the history add to the margins' log-likelihood of each policy.
+
+        Each policy is taken alone, and without its repeats. Only these `responses` of the policies count, and these
+        `claims`, whose counts must be among the responses.
+        """
+        logliks = np.zeros(self.block.n_rows)
+        for rows, margins in self._batches_given_history():
+            if rows.size:
+                of_batch = [of_table.of_policies(rows, self.block.n_rows) for of_table in claims]
+                logliks[rows] = shocked_logliks(margins, responses, of_batch)
+        return logliks
 
     def sampler(self, n_draws: int, parameter_change: Array | None = None) -> Sampler:
         """Return an object that draws all the responses of the block.
@@ -234,24 +270,58 @@ class Joint:
         return np.concatenate(results_by_batch)[original_order]
 
     def _batches_given_history(self, jointly: bool = False) -> Iterator[tuple[Array, Margins]]:
-        """Yield batches of row numbers, each with its margins given the history. Rows without a history come last.
+        """Yield batches of row numbers, each with its margins given the history.
 
         A row's history is the earlier rows of its key, such as a customer. `jointly` says that several responses will
         be integrated together, which needs more of a history.
         """
         all_rows = np.arange(self.block.n_rows)
-        if self.history is None or self.history.posterior is None or not self.block.n_rows:
+        history = self.history
+        if history is None or not self.block.n_rows:
             yield all_rows, self.margins
             return
 
-        rows_with_history, keys, lags = self.history.match_rows(self.block)
-        for start in range(0, rows_with_history.size, _ROWS_PER_BATCH):
-            batch = slice(start, start + _ROWS_PER_BATCH)
-            posterior = self.history.posterior.take(keys[batch])
-            for group, experience in Experience.of(self.history.process, posterior, lags[batch], jointly):
-                rows = rows_with_history[batch][group]
-                yield rows, Margins(self.model, self.block.take(rows), experience)
+        # The index of each row's key in the history, for each shock and then for the ties. It is −1 for a new key.
+        match = history.match_rows(self.block)
+        keys = np.full((len(history.shocks) + 1, all_rows.size), -1)
+        keys[-1, match.rows] = match.key_indices
+        for of_shock, known in zip(keys, history.shocks, strict=False):
+            of_shock[:] = known.key_indices(self.block)
+        lags = scatter_rows(match.lags, match.rows, all_rows.size)
 
-        rows_without_history = np.delete(all_rows, rows_with_history)
-        if rows_without_history.size:
-            yield rows_without_history, self.margins.take(rows_without_history)
+        for is_known, group in group_by_pattern(keys >= 0):
+            if not is_known.any():
+                yield group, self.margins.take(group)
+                continue
+            # The rows of one key of an earlier shock share some work, so they are kept together.
+            if history.shocks:
+                group = group[np.lexsort(keys[::-1, group])]
+            for start in range(0, group.size, _ROWS_PER_BATCH):
+                rows = group[start : start + _ROWS_PER_BATCH]
+                yield from self._batch_with_history(rows, keys[:, rows], lags[rows], jointly)
+
+    def _batch_with_history(
+        self, rows: Array, keys: Array, lags: Array, jointly: bool
+    ) -> Iterator[tuple[Array, Margins]]:
+        """Yield these row numbers, in one part or several, with their margins given the history.
+
+        Args:
+            rows: The rows. Each kind of key is in the history for all of them, or for none.
+            keys: The index of each row's key in the history, for each shock and then for the ties; or −1.
+            lags: The time since the last earlier row of each row's key under the ties.
+            jointly: Whether several responses will be integrated together.
+        """
+        history = self.history
+        assert history is not None
+        *keys_of_shocks, keys_of_ties = keys
+
+        parts: Iterable[tuple[Array, Experience | None]] = [(np.arange(rows.size), None)]
+        if keys_of_ties[0] >= 0:
+            assert history.process is not None and history.posterior is not None
+            parts = Experience.of(history.process, history.posterior.take(keys_of_ties), lags, jointly)
+        for part, experience in parts:
+            factors = []
+            if (keys[:-1, 0] >= 0).any():
+                by_shock = zip(history.shocks, keys_of_shocks, strict=True)
+                factors = [known.factors_of(key_indices[part]) for known, key_indices in by_shock]
+            yield rows[part], Margins(self.model, self.block.take(rows[part]), experience, factors=factors)

@@ -1,8 +1,10 @@
 """What the dependence adds to the log-likelihood of rows whose responses have been observed."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
-from mglm.base.bounds import Bounds, Box, group_by_pattern, rows_with_two_responses
+from mglm.base.bounds import Bounds, Box, group_by_pattern, rows_with_two_responses, unobserved
 from mglm.data.block import Block
 from mglm.design.products import scatter_rows
 from mglm.distributions.copulas import precise_logliks
@@ -10,8 +12,10 @@ from mglm.distributions.integration.coupling import gaussian_copula_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
+from mglm.distributions.shocks.conditional import ShockedRows, row_copulas
+from mglm.distributions.shocks.likelihood import ObservedClaims, PolicyRows, integrated_logliks
 from mglm.distributions.ties.experience import Experience
-from mglm.distributions.univariate.given_history import log_likelihood_ratios, transformed_log_uniforms
+from mglm.distributions.univariate.given_history import GivenHistory, log_likelihood_ratios, transformed_log_uniforms
 from mglm.numerics import Array
 
 # Rows whose boxes are integrated together, each at some hundred points. It bounds the memory.
@@ -23,13 +27,60 @@ def history_logliks(margin: int, margins: Margins) -> Array:
 
     A row may stand for several identical policies, and the result is not multiplied by their number. The history is the
     earlier rows of the row's key, such as a customer. The result is zero without a history. It is also zero for a total
-    over a count, on which a history acts only through that count.
+    over a count, which `shocked_logliks` covers.
     """
-    if margins.experience is None or not margins.is_joined(margin):
+    distribution = margins[margin] if margins.has_history and margins.is_joined(margin) else None
+    if not isinstance(distribution, GivenHistory):
         return np.zeros(margins.block.n_rows)
     side = margins.model.marginals[margin].checked_side(margins.block)
-    position = margins.model.roles.joined.index(margin)
-    return log_likelihood_ratios(margins.experience.curves[position], side.lower, side.upper)
+    return log_likelihood_ratios(distribution.curves, side.lower, side.upper)
+
+
+def shocked_logliks(margins: Margins, responses: Sequence[int], claims: Sequence[ObservedClaims]) -> Array:
+    """Return what the shocks, the copulas and the history add to the margins' log-likelihoods, for each policy alone.
+
+    Only these `responses` of the policies count, and these single `claims`. The result has no repeats.
+    """
+    if len(responses) == 1 and not claims:
+        return history_logliks(responses[0], margins)
+    sides = {margin: margins.model.marginals[margin].checked_side(margins.block) for margin in responses}
+    return logliks_of_bounds(margins, sides, claims)
+
+
+def logliks_of_bounds(margins: Margins, sides: Mapping[int, Bounds], claims: Sequence[ObservedClaims] = ()) -> Array:
+    """Return each policy's log-likelihood relative to independence, under a model with shocks and given any history.
+
+    The factors are integrated out, with the row's copulas and the ties inside the integral.
+
+    Args:
+        margins: The distributions of the responses on the policies.
+        sides: log F(y−) and log F(y) of some responses, by margin. Any other response is integrated out.
+        claims: The policies' single claims.
+    """
+    model = margins.model
+    n_policies = margins.block.n_rows
+    observed = {*sides, *(margin for of_table in claims for margin in of_table.sides)}
+    experience = None if observed.isdisjoint(model.roles.joined) else margins.experience
+    copulas = [each for each in row_copulas(model.stack) if len(observed.intersection(each.margins)) > 1]
+    if experience is not None:
+        copulas = [each for each in copulas if each.margins != model.roles.joined]
+
+    def loglik_of_left(left: ShockedRows, policies: Array) -> Array:
+        whole_range = unobserved(left.n_rows)
+        all_sides = {margin: left.sides.get(margin, whole_range) for margin in range(len(model.names))}
+        left = ShockedRows(all_sides, left.roles, left.is_claim)
+        logliks = left.copula_logliks(copulas)
+        if experience is not None:
+            box = [left.observed(margin) for margin in model.roles.joined]
+            logliks += dependence_logliks_given_history(experience.take(policies), box)
+        return logliks
+
+    shocks = [margins.shock(number) for number in margins.shocks_needed_for(observed)]
+    is_left_independent = experience is None and not copulas
+    if is_left_independent and not shocks:
+        return np.zeros(n_policies)
+    policy_rows = PolicyRows.of(model.roles, n_policies, sides, claims)
+    return integrated_logliks(policy_rows, n_policies, shocks, None if is_left_independent else loglik_of_left)
 
 
 def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
@@ -38,7 +89,7 @@ def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
     The history is the earlier rows of the row's key, such as a customer. A row may stand for several identical
     policies, and the result is not multiplied by their number. A likelihood that needs quasi-random points gets at
     least as many as it did in a fit of `n_fitted_rows` rows. A copula of the parts of a claim is left out, since it
-    needs the single claims.
+    needs the single claims. The model has no shocks.
     """
     model = margins.model
     block = margins.block
@@ -48,7 +99,7 @@ def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:
 
     if margins.experience is not None:
         box = [marginal.checked_side(block) for marginal in model.stack.joined_marginals]
-        logliks += _dependence_logliks_given_history(margins.experience, box)
+        logliks += dependence_logliks_given_history(margins.experience, box)
     elif not model.coupling.is_independent:
         box = [marginal.checked_side(block) for marginal in model.stack.joined_marginals]
         logliks += precise_logliks(model.stack.copula_on(block), box, n_fitted_rows)
@@ -71,7 +122,7 @@ def size_copula_logliks(sizes: Stack, block: Block) -> Array:
     return scatter_rows(logliks, rows, block.n_rows)
 
 
-def _dependence_logliks_given_history(experience: Experience, box: Box) -> Array:
+def dependence_logliks_given_history(experience: Experience, box: Box) -> Array:
     """Return each row's joint log-likelihood given its history, less that of independent margins without a history.
 
     The history is the earlier rows of the row's key, such as a customer. It turns each uniform F(y) into F(y |

@@ -11,11 +11,14 @@ from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.claim_sizes import ClaimSizesOnRows
 from mglm.distributions.model.joint_model import JointModel
 from mglm.distributions.model.weights import check_weights, mean_depends_on_weights
+from mglm.distributions.shocks.history import FactorsOfRows, ShockOnRows
+from mglm.distributions.shocks.predictive import LinkedFactor, predictive_curves
+from mglm.distributions.shocks.totals import ShockedTotal
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.ties.specification import KEY, TIME
 from mglm.distributions.univariate.compound import Compound, KnownCount
 from mglm.distributions.univariate.distribution import Distribution, ExplicitDistribution
-from mglm.distributions.univariate.given_history import GivenHistory, transformed_log_uniforms
+from mglm.distributions.univariate.given_history import GivenFactors, GivenHistory, transformed_log_uniforms
 from mglm.formula.variables import Variable
 from mglm.frame.reconciling import checked_counts
 from mglm.numerics import Array
@@ -32,10 +35,12 @@ class Margins:
     Attributes:
         model: The model, with values for all its parameters.
         block: The rows.
-        experience: What their keys' history says of the rows. Either all rows have a history, or none has.
+        experience: What their history says of the rows under the exchangeable or AR(1) ties. Either all rows have such
+            a history, or none has.
         fixed_counts: For some totals, by margin, a count of claims on each row that overrides the model's count.
         score_moves: Under parameter risk with a history, curves for each response in the copula. They turn the normal
             scores that are drawn from the fitted history into those of the drawn parameters.
+        factors: If the history has some row's key for a shock, the distribution of every shock's factor on the rows.
     """
 
     model: JointModel
@@ -43,6 +48,8 @@ class Margins:
     experience: Experience | None = None
     fixed_counts: Mapping[int, Array] = field(default_factory=dict)
     score_moves: Sequence[IncreasingCurves] = ()
+    factors: Sequence[FactorsOfRows] = ()
+    _cached_curves: dict[int, IncreasingCurves] = field(default_factory=dict, init=False, repr=False)
     _cached_without_history: dict[int, ExplicitDistribution] = field(default_factory=dict, init=False, repr=False)
     _cached_sizes: dict[int, ClaimSizesOnRows] = field(default_factory=dict, init=False, repr=False)
     _cached_distributions: dict[int, Distribution] = field(default_factory=dict, init=False, repr=False)
@@ -52,11 +59,24 @@ class Margins:
         experience = None if self.experience is None else self.experience.take(rows)
         fixed_counts = {margin: counts[rows] for margin, counts in self.fixed_counts.items()}
         score_moves = [curves.take(rows) for curves in self.score_moves]
-        return Margins(self.model, self.block.take(rows), experience, fixed_counts, score_moves)
+        factors = [of_shock.take(rows) for of_shock in self.factors]
+        return Margins(self.model, self.block.take(rows), experience, fixed_counts, score_moves, factors)
+
+    @property
+    def has_history(self) -> bool:
+        """Whether earlier rows say anything of these rows."""
+        return self.experience is not None or bool(self.factors)
+
+    def with_a_priori(self, margin: int, distribution: ExplicitDistribution) -> "Margins":
+        """Return the margins with another distribution for one response in the copula. The history says the same."""
+        margins = replace(self)
+        margins._cached_without_history[margin] = distribution
+        margins._cached_curves.update(self._cached_curves)
+        return margins
 
     def with_fixed_counts(self, margin: int, counts: Array) -> "Margins":
         """Return the margins if one total has exactly these counts of claims. All margins then lose their history."""
-        return replace(self, experience=None, fixed_counts={**self.fixed_counts, margin: counts})
+        return replace(self, experience=None, factors=(), fixed_counts={**self.fixed_counts, margin: counts})
 
     def __getitem__(self, margin: int) -> Distribution:
         """Return a response's distribution on each row, given any history. A total over a count is a `Compound`."""
@@ -64,8 +84,62 @@ class Margins:
             if self.is_joined(margin):
                 self._cached_distributions[margin] = self.given_history(margin, self.without_history(margin))
             else:
-                self._cached_distributions[margin] = Compound(self.count(margin), self.claim_sizes(margin))
+                self._cached_distributions[margin] = self._total(margin)
         return self._cached_distributions[margin]
+
+    def _total(self, margin: int) -> Compound:
+        """Return the distribution of a response that is a total over a count, given any history."""
+        count = self.count(margin)
+        if not self.history_moves_claims(margin):
+            return Compound(count, self.claim_sizes(margin))
+
+        chain = self.model.roles.conditioning_chain(margin)
+        shocks = [self.shock(number) for number in self.informed_shocks(margin)]
+        sizes = [self.claim_sizes(member) for member in chain if not self.is_joined(member)]
+        if not self.is_joined(chain[0]):
+            return ShockedTotal(count, sizes[-1], sizes, self.count(chain[0]), None, None, shocks)
+        first_count = self.without_history(chain[0])
+        return ShockedTotal(count, sizes[-1], sizes, first_count, chain[0], self._curves_of_ties(chain[0]), shocks)
+
+    def shock(self, number: int) -> ShockOnRows:
+        """Return the links of the shock at this position, and its factor on each row given any history."""
+        factors = self.factors[number] if self.factors else FactorsOfRows.unknown(self.block.n_rows)
+        return ShockOnRows(self.model.stack.shocks[number].links, factors)
+
+    def shocks_on(self, margins: Iterable[int]) -> list[int]:
+        """Return the positions of the shocks that move any of these responses."""
+        chosen = set(margins)
+        return [number for number, shock in enumerate(self.model.stack.shocks) if not chosen.isdisjoint(shock.links)]
+
+    def informed_shocks(self, margin: int) -> list[int]:
+        """Return the positions of the shocks through which the history bears on a response, or on its counts.
+
+        A shock without a history counts only if something after it has one. Otherwise it leaves the margin as fitted.
+        """
+        chain = self.model.roles.conditioning_chain(margin)
+        numbers = self.shocks_on(chain)
+        if self.experience is not None and self.is_joined(chain[0]):
+            return numbers
+        informed = [number for number in numbers if self.factors and self.factors[number].has_history]
+        return [number for number in numbers if informed and number <= informed[-1]]
+
+    def history_moves_claims(self, margin: int) -> bool:
+        """Return whether the history changes the distribution of a total given its count, as only a shock can."""
+        return not self.is_joined(margin) and not set(self.shocks_on([margin])).isdisjoint(self.informed_shocks(margin))
+
+    def shocks_needed_for(self, margins: Collection[int]) -> list[int]:
+        """Return the positions of the shocks without which these responses lack their joint distribution.
+
+        The `margins` include their counts. Without a history, one response with its counts is as fitted, unless it is
+        a sum of single claims that share a factor.
+        """
+        numbers = self.shocks_on(margins)
+        if not numbers or self.has_history:
+            return numbers
+        roles = self.model.roles
+        is_one_chain = any(len(roles.conditioning_chain(margin)) >= len(margins) for margin in margins)
+        has_shocked_claims = bool(self.shocks_on(set(margins).intersection(roles.per_claim)))
+        return [] if is_one_chain and not has_shocked_claims else numbers
 
     def is_joined(self, margin: int) -> bool:
         """Return whether the copula joins this response. If not, the response is a total over a count of claims."""
@@ -102,9 +176,18 @@ class Margins:
 
     def given_history(self, margin: int, distribution: ExplicitDistribution) -> ExplicitDistribution:
         """Return a distribution of this response, conditioned on the rows' history if they have one."""
-        if self.experience is None:
-            return distribution
-        return GivenHistory(distribution, self.experience.curves[self._position_in_copula(margin)])
+        under_ties = self._curves_of_ties(margin)
+        shocks = [self.shock(number) for number in self.informed_shocks(margin)]
+        if not shocks:
+            return distribution if under_ties is None else GivenHistory(distribution, under_ties)
+        if margin not in self._cached_curves:
+            linked_factors = [LinkedFactor(links[margin], factors) for links, factors in shocks]
+            self._cached_curves[margin] = predictive_curves(linked_factors, under_ties)
+        return GivenFactors(distribution, self._cached_curves[margin])
+
+    def _curves_of_ties(self, margin: int) -> IncreasingCurves | None:
+        """Return a response's curves under the exchangeable or AR(1) ties, or None if the rows have no such history."""
+        return None if self.experience is None else self.experience.curves[self._position_in_copula(margin)]
 
     def claim_sizes(self, margin: int) -> ClaimSizesOnRows:
         """Return the distribution of the claim sizes of a response that is a total over a count."""
@@ -208,7 +291,7 @@ class Margins:
         A row of zero weight has no distribution. It is refused only where the mean needs more than the GLM's μ.
         """
         for needed in self.with_their_counts([margin]):
-            has_history = self.experience is not None and self.is_joined(needed)
+            has_history = (self.has_history and self.is_joined(needed)) or self.history_moves_claims(needed)
             if has_history or mean_depends_on_weights(self.model.specs[needed]):
                 self.check_weights(needed)
         return self[margin].mean()
@@ -250,8 +333,8 @@ class Margins:
 
         column_keys = [variable.key for variable in variables if variable is not None]
         column_keys += [spec.unwanted_key for spec in self.model.specs]
-        if by_key or self.experience is not None:
-            column_keys += [KEY, TIME]
+        if by_key or self.has_history:
+            column_keys += [KEY, TIME, *(estimate.shock.key_column for estimate in self.model.stack.shocks)]
 
         model_columns = [self.block.columns[key] for key in dict.fromkeys(column_keys) if key in self.block.columns]
         user_columns = [self.block.carried_columns[name] for name in user_column_names]

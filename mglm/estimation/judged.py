@@ -14,6 +14,7 @@ from mglm.distributions.likelihood import size_copula_logliks
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.censoring import mean_unrecorded, mean_unrecorded_given_history
 from mglm.distributions.model.glm import Glm
+from mglm.distributions.shocks.likelihood import ObservedClaims
 from mglm.distributions.univariate.given_history import GivenHistory
 from mglm.errors import counted, warn
 from mglm.estimation.book import Book
@@ -243,7 +244,7 @@ class JudgedResponse:
         glm = self._completing_glm
 
         def mean_excess(margins: Margins) -> Array:
-            distribution = None if margins.experience is None else margins[self.index]
+            distribution = margins[self.index] if margins.has_history else None
             if isinstance(distribution, GivenHistory):
                 return mean_unrecorded_given_history(glm, margins.block, distribution)
             return mean_unrecorded(glm, margins.block)
@@ -357,8 +358,34 @@ class JudgedTotal(JudgedResponse):
         return self._recorded_amounts(block).totals
 
     def deviance_and_loglik(self, block: Block) -> Array:
-        """Return each policy's deviance and log-likelihood given its count, as (2, rows). No history changes them."""
-        return deviance_and_loglik(self.margin.marginal, block, self.variance_parameters)
+        """Return each policy's deviance and log-likelihood given its count, as (2, rows).
+
+        A history changes them only if a shock moves the claims.
+        """
+        if not self._has_shocked_claims:
+            return deviance_and_loglik(self.margin.marginal, block, self.variance_parameters)
+        joint = self.book.distribution(block)
+        deviances, logliks = deviance_and_loglik(
+            self.margin.marginal, block, self.variance_parameters, joint.claim_relativities(self.index)
+        )
+        return np.array([deviances, logliks + self._history_logliks(block, [self.index], claims=[])])
+
+    @property
+    def _has_shocked_claims(self) -> bool:
+        """Whether there is a history, and a shock through which it may move this margin's claims."""
+        return self.book.history is not None and any(self.index in shock.links for shock in self.book.model.stack.shocks)
+
+    def _history_logliks(self, block: Block, responses: Sequence[int], claims: Sequence[ObservedClaims]) -> Array:
+        """Return what the shocks and the history add to the log-likelihood given the counts, repeats included.
+
+        That is the likelihood of this margin's own `responses` or single `claims`, on each policy of the block.
+        """
+        counts = self.book.model.roles.conditioning_chain(self.index)[:-1]
+        joint = self.book.distribution(block, self.book.result.stack)
+        logliks = joint.shocked_logpdf([*counts, *responses], claims)
+        if counts:
+            logliks -= joint.shocked_logpdf(counts, [])
+        return np.where(self._claim_counts(block) > 0, logliks, 0.0) * block.repeat_counts_or_ones
 
     def claims_without_amount(self, block: Block) -> Array:
         """Return two counts over the block, repeats included: the claims that have no amount, and all claims."""
@@ -421,16 +448,27 @@ class JudgedByClaim(JudgedTotal):
 
     def deviance_and_loglik(self, block: Block) -> Array:
         """Return the deviance and the log-likelihood of each policy's single claims, added up, as (2, policies)."""
+        if not self._has_shocked_claims:
+            return self._measures(block, relativities=None)
+        deviances, logliks = self._measures(block, self.book.distribution(block).claim_relativities(self.index))
+        return np.array([deviances, logliks + self._history_logliks(block, [], [observed_claims([self], block)])])
+
+    def _measures(self, policies: Block, relativities: Array | None) -> Array:
+        """Return the fitted deviance and log-likelihood of each policy's single claims, added up, as (2, policies).
+
+        With `relativities`, the deviance is measured from each policy's mean claim times its relativity.
+        """
 
         def measures_of_claims(claims: Block) -> Array:
             self.margin.marginal.check_observed(claims)
-            return deviance_and_loglik(self.margin.marginal, claims, self.variance_parameters)
+            of_claims = None if relativities is None else relativities[claims.policy_positions]
+            return deviance_and_loglik(self.margin.marginal, claims, self.variance_parameters, of_claims)
 
-        return self._sum_by_policy(block, measures_of_claims, n_figures=2)
+        return self._sum_by_policy(policies, measures_of_claims, n_figures=2)
 
     def loglik(self, block: Block) -> Array:
-        """Return the log-likelihood of each policy's single claims, added up."""
-        _, loglik = self.deviance_and_loglik(block)
+        """Return the log-likelihood of each policy's single claims, added up, without any history."""
+        _, loglik = self._measures(block, relativities=None)
         return loglik
 
     def totals_left_censored(self, block: Block) -> float:
@@ -572,6 +610,8 @@ def dependence_logliks(responses: Sequence[JudgedResponse], block: Block) -> Arr
     """
     book = responses[0].book
     stack = book.result.stack
+    if stack.shocks:
+        return _shocked_logliks(responses, block)
     logliks = book.distribution(block, stack).dependence_logpdf(book.result.n_obs)
 
     parts = [responses[margin] for margin in book.model.dependent_sizes if margin in book.model.roles.per_claim]
@@ -581,6 +621,26 @@ def dependence_logliks(responses: Sequence[JudgedResponse], block: Block) -> Arr
         assert claims.policy_positions is not None
         logliks = logliks + np.bincount(claims.policy_positions.astype(np.intp), claim_logliks, block.n_rows)
     return logliks
+
+
+def _shocked_logliks(responses: Sequence[JudgedResponse], block: Block) -> Array:
+    """Return `dependence_logliks` for a model with shocks, under which a policy and its claims share each factor."""
+    book = responses[0].book
+    model = book.model
+    groups = dict.fromkeys(
+        model.dependent_sizes if margin in model.dependent_sizes else (margin,) for margin in model.roles.per_claim
+    )
+    claims = [observed_claims([responses[margin] for margin in group], block) for group in groups]
+    joint = book.distribution(block, book.result.stack)
+    return joint.shocked_logpdf(model.roles.margins_with_cdf, claims) * block.repeat_counts_or_ones
+
+
+def observed_claims(parts: Sequence[JudgedResponse], policies: Block) -> ObservedClaims:
+    """Return the bounds of these parts of each single claim of a block of policies, under their fitted margins."""
+    claims = claims_with_all_parts(parts, policies)
+    assert claims.policy_positions is not None
+    sides = {part.index: part.margin.marginal.checked_side(claims) for part in parts}
+    return ObservedClaims(claims.policy_positions.astype(np.intp), sides)
 
 
 def claims_with_all_parts(parts: Sequence[JudgedResponse], policies: Block) -> Block:

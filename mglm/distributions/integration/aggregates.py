@@ -6,7 +6,7 @@ but zero to the aggregate.
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,10 @@ from mglm.distributions.integration.interpolation import Coordinates
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Expression, Outcome, refuse_undefined
-from mglm.distributions.traits import traits
 from mglm.distributions.univariate.claim_sums import ClaimSums, paying_count_quantiles, rungs_around
 from mglm.distributions.univariate.discretised import MAX_MAGNITUDE, Slices, discretise_claim
 from mglm.distributions.univariate.distribution import ExplicitDistribution, product_keeping_zeros
-from mglm.distributions.univariate.hurdle import Hurdle
-from mglm.distributions.univariate.parametric import Parametric
+from mglm.distributions.univariate.unit_scale import at_unit_scale
 from mglm.formula.syntax import Name
 from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
@@ -236,7 +234,7 @@ class Aggregate:
         """
         claims = self.sizes.claim_distribution(rows, counts)
         if self.is_total:
-            return _at_unit_scale(claims)
+            return at_unit_scale(claims)
         return claims, np.ones(rows.size)
 
     def _claim_sums(self, rows: Array, counts: Array, fineness: int) -> tuple[list[ClaimSums], Array]:
@@ -324,23 +322,6 @@ def _blend_quantiles(lower: ClaimSums, upper: ClaimSums, fractions: Array, count
     upper_quantiles = upper.quantiles(counts, sf)
     # Sums of whole numbers must stay whole.
     return lower.round_to_lattice(lower_quantiles + fractions * (upper_quantiles - lower_quantiles))
-
-
-def _at_unit_scale(claims: ExplicitDistribution) -> tuple[ExplicitDistribution, Array]:
-    """Return the distribution of claim / scale, and each row's scale. That is 1 if μ does more than set a scale."""
-    if isinstance(claims, Hurdle):
-        positive_claims, scales = _at_unit_scale(claims.positive)
-        return replace(claims, positive=positive_claims), scales
-
-    if isinstance(claims, Parametric) and traits(claims.family).has_pivot:
-        family_traits = traits(claims.family)
-        if not family_traits.is_normal:
-            # A scale family, such as the gamma, has the scale μ.
-            return replace(claims, mu=np.ones(claims.n_rows)), claims.mu
-        if family_traits.transform is not None and family_traits.transform.multiplicative:
-            # A lognormal has the scale exp(μ).
-            return replace(claims, mu=np.zeros(claims.n_rows)), family_traits.to_response_scale(claims.mu)
-    return claims, np.ones(claims.n_rows)
 
 
 def batches_sharing_transforms(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.block import Block
+from mglm.distributions.shocks.conditional import Links
 from mglm.distributions.shocks.specification import Shock
 from mglm.numerics import Array
 from mglm.numerics.factor_density import factor_prior, shifted_and_stretched, standardised_scores
@@ -79,6 +80,13 @@ class FactorsOfRows:
         """Return the factor on the rows at these positions, which may repeat."""
         units, unit_of_row = np.unique(self.unit_of_row[rows], return_inverse=True)
         return FactorsOfRows(self.posterior.take(units), unit_of_row, self.key_of_unit[units])
+
+
+class ShockOnRows(NamedTuple):
+    """One shock's `links`, and the distribution of its `factors` on each of some rows."""
+
+    links: Links
+    factors: FactorsOfRows
 
 
 @dataclass(frozen=True, eq=False)

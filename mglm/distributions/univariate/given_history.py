@@ -17,6 +17,7 @@ from mglm.distributions.univariate.distribution import ExplicitDistribution, Row
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
+from mglm.numerics.quadrature import solve_increasing
 from mglm.numerics.series import SumOverCounts
 from mglm.numerics.special import log_diff_exp, normal_cdf, normal_score
 from mglm.numerics.truncated import normal_logpdf
@@ -250,7 +251,52 @@ class GivenHistory(ExplicitDistribution):
         return counts + 0.5 - fraction_above.reshape(counts.shape)
 
 
-def _normal_trapezoid_rule(tail_index: float) -> tuple[Array, Array]:
+@dataclass(frozen=True, eq=False)
+class GivenFactors(GivenHistory):
+    """The distribution of a response given a history under shocks. All rows' curves have the same knots.
+
+    These curves may be far from straight, so no mean is worked out through their inverses.
+    """
+
+    def quantile(self, p: Array) -> Array:
+        """Return the quantile given the history, by a search along each row's curve."""
+        targets = special.ndtri(p)
+
+        def excess(scores: Array, rows: Array) -> Array:
+            return self.curves.take(rows)(scores[:, None])[:, 0] - targets[rows]
+
+        return self.a_priori.quantile(special.ndtr(solve_increasing(excess, targets, _MAX_SCORE_OF_HEAVY_TAIL)))
+
+    def mean_given_a_claim(self, function: Callable[[Array], Array] = np.asarray, above: Array | None = None) -> Array:
+        """Return each row's E[function(Y) | Y is not zero, history], or E[function(Y) | Y > limit, history].
+
+        The nodes are those of the trapezoid rule for the same mean without the history. Each is weighted by the ratio
+        of the densities, with the history and without. The arguments are those of the method that this replaces.
+        """
+        a_priori = self.a_priori
+        claim_probability = np.ones(self.n_rows) if a_priori.claim_probability is None else a_priori.claim_probability
+        condition_probability = claim_probability if above is None else a_priori.sf(above)
+
+        step = float(self.curves.spacing.min(initial=_SCORE_STEP))
+        nodes, _ = _normal_trapezoid_rule(self.min_tail_index(), step)
+        a_priori_quantiles = QuantileFunction(a_priori, np.inf)
+        n_batches = 1 + self.n_rows * nodes.size // _CELLS_AT_ONCE
+
+        means = np.empty(self.n_rows)
+        for rows in np.array_split(np.arange(self.n_rows), n_batches):
+            tails = np.clip(condition_probability[rows, None] * normal_cdf(-nodes), _MIN_TAIL, _MAX_TAIL)
+            y = a_priori_quantiles.given_a_claim(rows, conditional_tails(tails, claim_probability[rows, None]))
+            if self.is_discrete:
+                y = self._jittered_quantiles(rows, y, tails)
+
+            curves = self.curves.take(rows)
+            z = -normal_score(np.log(tails))
+            weights = special.softmax((z**2 - curves(z) ** 2 - nodes**2) / 2, axis=1) * curves.slope(z)
+            means[rows] = (function(y) * weights).sum(axis=1) / weights.sum(axis=1)
+        return means
+
+
+def _normal_trapezoid_rule(tail_index: float, step: float = _SCORE_STEP) -> tuple[Array, Array]:
     """Return the nodes and weights of the trapezoid rule for a mean over a standard normal score z.
 
     The rule goes further up for a heavier tail of the response. With a tail index α, the fraction of the mean that
@@ -260,8 +306,8 @@ def _normal_trapezoid_rule(tail_index: float) -> tuple[Array, Array]:
     needed_score = np.sqrt(2 * _LOG_ACCURACY / decay_exponent)
     highest_score = np.clip(needed_score, _MAX_SCORE_OF_LIGHT_TAIL, _MAX_SCORE_OF_HEAVY_TAIL)
 
-    nodes = np.arange(_MIN_SCORE, highest_score, _SCORE_STEP)
-    weights = _SCORE_STEP * np.exp(normal_logpdf(nodes))
+    nodes = np.arange(_MIN_SCORE, highest_score, step)
+    weights = step * np.exp(normal_logpdf(nodes))
     return nodes, weights
 
 

@@ -22,14 +22,17 @@ from mglm.numerics.special import product_or_none
 
 
 def deviance_and_loglik(
-    marginal: Marginal, block: Block, variance_parameters: Mapping[str, float] | None = None
+    marginal: Marginal,
+    block: Block,
+    variance_parameters: Mapping[str, float] | None = None,
+    relativities: Array | None = None,
 ) -> Array:
     """Return each row's deviance and log-likelihood under a fitted margin, as (2, rows), repeats included.
 
     `variance_parameters` replace the fitted parameters of the variance function, in the deviance alone. That puts the
-    deviances of several fits on one scale.
+    deviances of several fits on one scale. `relativities` multiply each row's mean claim, also in the deviance alone.
     """
-    deviances = _deviances(marginal, block, variance_parameters, distribution=None)
+    deviances = _deviances(marginal, block, variance_parameters, None, relativities)
     return np.array([deviances, marginal.loglik(block)])
 
 
@@ -54,13 +57,17 @@ def deviance_and_loglik_given_history(
 
 
 def _deviances(
-    marginal: Marginal, block: Block, variance_parameters: Mapping[str, float] | None, distribution: Distribution | None
+    marginal: Marginal,
+    block: Block,
+    variance_parameters: Mapping[str, float] | None,
+    distribution: Distribution | None,
+    relativities: Array | None = None,
 ) -> Array:
     """Return each row's weighted deviance, added up over the GLMs of a margin. It is NaN where a GLM has no deviance.
 
     `variance_parameters` replace those of the main GLM's variance function. If the response's `distribution` is
     conditional on earlier rows of the same unit, such as a customer, the deviances are measured from the conditional
-    means.
+    means. `relativities` multiply the main GLM's mean on each row.
     """
     deviances = np.zeros(block.n_rows)
     for glm in marginal.glms:
@@ -76,11 +83,22 @@ def _deviances(
             on_glm_rows = distribution if rows.index is None else distribution.take(rows.index)
             mu = _mu_given_history(glm, on_glm_rows, rows.exposure)
             quasi_likelihood = replace(quasi_likelihood, mu=mu, eta=partial(glm.spec.link.link, mu))
+        elif relativities is not None and glm is marginal.main_glm:
+            mu = _mu_times(glm, quasi_likelihood.mu, relativities if rows.index is None else relativities[rows.index])
+            quasi_likelihood = replace(quasi_likelihood, mu=mu, eta=partial(glm.spec.link.link, mu))
 
         deviances += scatter_rows(
             product_or_none(quasi_likelihood.deviances(), rows.fitting_weights), rows.index, block.n_rows
         )
     return deviances
+
+
+def _mu_times(glm: Glm, mu: Array, relativities: Array) -> Array:
+    """Return a GLM's μ after its response is multiplied by the `relativities`. For a lognormal, that adds their log."""
+    family_traits = traits(glm.spec.family)
+    if family_traits.transform is None:
+        return mu * relativities
+    return family_traits.to_mu_scale(family_traits.to_response_scale(mu) * relativities)
 
 
 def _mu_given_history(glm: Glm, distribution: GivenHistory, exposure: Array | None) -> Array:
