@@ -133,6 +133,24 @@ def _check_given_parts(margins: Margins, given: Sequence[int]) -> None:
     margins.block.refuse((counts > 1) & (n_known > 0) & (n_known < len(parts)), fault, remedy)
 
 
+def refuse_given_totals_of_shocked_claims(margins: Margins, known_values: Mapping[int, Array]) -> None:
+    """Refuse the rows on which a total of several single claims is given, and a shock moves each of those claims.
+
+    The total does not say how large each claim was. `known_values` has the given responses, by margin.
+    """
+    for margin in known_values.keys() & set(margins.model.roles.per_claim):
+        if not margins.shocks_on([margin]):
+            continue
+        count_margin = margins.count_margin(margin)
+        counts = margins.count(margin).mean() if count_margin is None else known_values[count_margin]
+        fault = (
+            f"{margins.model.specs[margin].owner}: its total over several claims is given, which does not say how "
+            "large each claim was, and a shock moves the claims one by one"
+        )
+        remedy = "Give its count alone. Or leave the total missing on those rows, in a fit with missing='keep'."
+        margins.block.refuse((counts > 1) & ~np.isnan(known_values[margin]), fault, remedy)
+
+
 def findings_beyond_edge(n_rows: int) -> list[Finding]:
     """Return the warning for so many rows whose given response is too unlikely for the copula; or none for no rows."""
     if n_rows == 0:

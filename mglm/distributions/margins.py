@@ -137,7 +137,7 @@ class Margins:
         if not numbers or self.has_history:
             return numbers
         roles = self.model.roles
-        is_one_chain = any(len(roles.conditioning_chain(margin)) >= len(margins) for margin in margins)
+        is_one_chain = any(set(margins) <= set(roles.conditioning_chain(margin)) for margin in margins)
         has_shocked_claims = bool(self.shocks_on(set(margins).intersection(roles.per_claim)))
         return [] if is_one_chain and not has_shocked_claims else numbers
 

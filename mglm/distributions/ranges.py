@@ -35,23 +35,42 @@ class UniformRange(NamedTuple):
     Attributes:
         role: The kind of range, which is the same on all the rows.
         side: The logs of the least and the greatest u.
+        n_points: Under shocks, the range may differ from one lattice point to the next. It is then the number of points,
+            and `side` runs through all the points of one row, and then of the next row. Otherwise it is 1.
     """
 
     role: RangeRole
     side: Bounds
+    n_points: int = 1
 
     def take(self, rows: Array) -> "UniformRange":
+        assert self.n_points == 1
         return UniformRange(self.role, self.side.take(rows))
 
     @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return self.side.size // self.n_points
+
+    def by_row(self, values: Array) -> Array:
+        """Return an array with a value for each entry of `side` as (rows, 1), or as (rows, points)."""
+        return values.reshape(-1, self.n_points)
+
+    def side_in_cells(self, n_points: int) -> Bounds:
+        """Return the logs of the least and the greatest u for each row at each of so many points, row after row."""
+        if n_points == self.n_points:
+            return self.side
+        return self.side.take(np.repeat(np.arange(self.n_rows), n_points))
+
+    @property
     def max_sf(self) -> Array:
-        """The greatest tail probability 1 − u in each row's range, as (rows, 1)."""
-        return np.abs(np.expm1(self.side.lower))[:, None]
+        """The greatest tail probability 1 − u in each row's range, as (rows, 1) or (rows, points)."""
+        return self.by_row(np.abs(np.expm1(self.side.lower)))
 
     @property
     def sf_limits(self) -> tuple[Array, Array]:
-        """The least and the greatest tail probability 1 − u in each row's range, each as (rows, 1)."""
-        min_sf = np.abs(np.expm1(self.side.upper))[:, None]
+        """The least and the greatest tail probability 1 − u in each row's range, each shaped like `max_sf`."""
+        min_sf = self.by_row(np.abs(np.expm1(self.side.upper)))
         return min_sf, self.max_sf
 
 

@@ -9,7 +9,11 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of_equal_rows
-from mglm.distributions.conditioning import GivenResponse, refuse_sum_of_given_total
+from mglm.distributions.conditioning import (
+    GivenResponse,
+    refuse_given_totals_of_shocked_claims,
+    refuse_sum_of_given_total,
+)
 from mglm.distributions.integration.aggregates import (
     MAX_FINENESS,
     Aggregate,
@@ -27,6 +31,7 @@ from mglm.distributions.integration.parts_of_claims import AggregateOfParts, wit
 from mglm.distributions.integration.price import ROUNDING_ERROR, TOLERANCE, Price
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.tails import Tails
+from mglm.distributions.integration.under_shocks import DEPTH_UNDER_SHOCKS, PricedShocks
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.terms import Expression, Outcome, refuse_undefined
@@ -186,12 +191,17 @@ class AlikeRows:
         if part.is_linear and not expression.sums and not self.known:
             means = {margin: self.margins.mean(margin) for margin in expression.margins}
             price = Price.exact(self._value_at_means(expression, means))
-            if self.margins.experience is None:
+            if not self.margins.has_history:
                 return price
             return price._replace(error=_HISTORY_ERROR * price.magnitude)
 
         if not (part.is_linear and self._are_one_kind_of_claim(expression.margins)):
             return self._price_by_integration(expression, dict.fromkeys(summed_margins, "each"))
+        if self._factors_tell_of_claims(expression.margins):
+            has_one_total = not expression.sums and self.margins.claim_sizes(expression.margins[0]).has_total_distribution
+            return self._price_by_integration(
+                expression, dict.fromkeys(expression.margins, "total" if has_one_total else "one")
+            )
         if any(map(self.margins.depends_on_count, expression.margins)):
             # The claims are not independent of their count, so the count must be integrated over.
             needs_a_claim = expression.sums or len(expression.margins) > 1
@@ -207,6 +217,27 @@ class AlikeRows:
             return False
         telling_sizes = model.dependent_sizes if first in model.dependent_sizes else margins
         return self.known.keys().isdisjoint(telling_sizes)
+
+    def _factors_tell_of_claims(self, totals: list[int]) -> bool:
+        """Return whether the history or a given response says something of these totals' claims, through a shock.
+
+        Their own counts do not, since a claim's distribution given those is as fitted.
+        """
+        margins = self.margins
+        has_other_given = not self.known.keys() <= margins.with_their_counts(totals)
+        is_informed = has_other_given or margins.has_history
+        return is_informed and bool(margins.shocks_on(totals))
+
+    def _needed_shocks(self, expression: Expression, details: Mapping[int, Detail]) -> list[int]:
+        """Return the positions of the shocks that the mean of an expression needs, if it is drawn in these details."""
+        margins = self.margins
+        needed = {*self._needed_copula_margins(expression, details), *details, *self.known}
+        # Without a history, one claim of one total is as fitted.
+        if not margins.has_history and len(details) == 1 and "each" not in details.values():
+            (total,) = details
+            if needed <= margins.with_their_counts([total]):
+                return []
+        return margins.shocks_needed_for(needed)
 
     def _value_at(self, expression: Expression, responses: Mapping[int, Array]) -> Array:
         """Return an expression on each row, at these values of some responses, by margin. The others are zero.
@@ -300,7 +331,7 @@ class AlikeRows:
 
         # A history, or a count in the formula of its claims, makes a price depend on more than a few parameters.
         margins = relevant_margins(self.margins, [*expression.margins, *self.known])
-        has_few_parameters = self.margins.experience is None and not any(map(self.margins.depends_on_count, margins))
+        has_few_parameters = not self.margins.has_history and not any(map(self.margins.depends_on_count, margins))
         if has_few_parameters and n_rows >= MIN_INTERPOLATED_ROWS and self.effort.draws is None:
             coordinates, kind_of_row = self._interpolation_inputs(expression, margins)
             return Price(*interpolate_prices(integrate, coordinates, kind_of_row))
@@ -429,9 +460,12 @@ class AlikeRows:
         group_of_margin = {margin: group for group in self._joint_sizes(expression) for margin in group.drawn}
         aggregates = {}
         for margin, detail in details.items():
-            if detail != selected_detail:
+            # Claims that share a factor are not independent, as the Fourier transform needs them to be.
+            group = group_of_margin.get(margin)
+            is_shocked = self.margins.shocks_on((margin,) if group is None else group.drawn)
+            if detail != selected_detail or (is_shocked and self._needed_shocks(expression, details)):
                 continue
-            aggregate = self._aggregate(expression, margin, group_of_margin.get(margin))
+            aggregate = self._aggregate(expression, margin, group)
             if aggregate is not None:
                 aggregates[margin] = aggregate
         return aggregates
@@ -527,6 +561,10 @@ class AlikeRows:
         joined = self._needed_copula_margins(expression, details)
         joint_sizes = [group for group in self._joint_sizes(expression) if aggregates.keys().isdisjoint(group.drawn)]
         outcomes = Outcomes(self.margins, self.known, joined, details, tail_index, aggregates, joint_sizes)
+        shocks = self._needed_shocks(expression, details)
+        if shocks:
+            refuse_given_totals_of_shocked_claims(self.margins, self._known_values)
+            outcomes = replace(outcomes, shocks=PricedShocks(self.margins, shocks), depth=DEPTH_UNDER_SHOCKS)
 
         cost_per_point = 1 + 2 * self._mean_claims_per_point(details)
         strata = list(outcomes.strata(payoff, self.effort.seed))
@@ -652,6 +690,8 @@ class AlikeRows:
             "Check the counts and the unit of the exposure. A term takes any count if it has only a margin's total, or "
             "only one sum(…) of its claims, with no other unknown response inside."
         )
+        if self.margins.shocks_on(details):
+            remedy = "Check the counts and the unit of the exposure. Or leave these claims out of the shocks, with on=."
         self.block.refuse(np.isfinite(n_claims) & (n_claims > _MAX_CLAIMS_PER_ROW), fault, remedy, n_claims)
         return n_claims
 
@@ -659,14 +699,14 @@ class AlikeRows:
         """Return a generous estimate of the share of an expression's mean that lies beyond the furthest point.
 
         It follows from the tail index of the integrand, which `outcomes` holds. The points are taken to reach less far
-        if claims depend on their count, or if a response has a mean only because others are given.
+        under shocks, if claims depend on their count, or if a response has a mean only because others are given.
         """
         grows_with_count = any(map(self.margins.depends_on_count, outcomes.details))
         # A response may have no mean by itself, and have one only because others are given.
         unknown = [margin for margin in expression.margins if margin not in self._exactly_known]
         is_lightened = bool(self.known) and any(self._tails.least_index(margin) <= 1 for margin in unknown)
         stretch = Stretch(outcomes.tail_index, n_coordinates=1)
-        return stretch.truncation_error(grows_with_count, is_lightened)
+        return stretch.truncation_error(grows_with_count or outcomes.shocks is not None, is_lightened)
 
     def _refuse_means_beyond_reach(self, price: Price, inner_means: Array) -> None:
         """Refuse the rows whose mean is still growing where the points end, so that much of it may lie beyond them.
@@ -689,11 +729,12 @@ class AlikeRows:
         error = price.error + (_TABLE_ERROR + truncation_error) * price.magnitude
 
         experience = self.margins.experience
-        if experience is None:
+        if not self.margins.has_history:
             return price._replace(error=error)
 
         positions = [self.margins.model.roles.joined.index(margin) for margin in outcomes.joined]
-        history_error = np.maximum(_HISTORY_ERROR, experience.copula_error(positions))
+        copula_error = 0.0 if experience is None else experience.copula_error(positions)
+        history_error = np.maximum(_HISTORY_ERROR, copula_error)
         error = np.hypot(error, history_error * price.magnitude)
         # The magnitude is raised, so that a history's usual error is no reason to ask for more points.
         magnitude = price.magnitude * np.hypot(1, _HISTORY_ERROR / TOLERANCE)

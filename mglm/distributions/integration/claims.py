@@ -1,13 +1,16 @@
 """The claims of a total over a count, at the points of a lattice rule. A *cell* is one row at one point."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mglm.design.products import scatter_rows
 from mglm.distributions.claim_sizes import ClaimSizesOnRows
+from mglm.distributions.draws.shocks.chain import LinkChain, ShockedQuantiles
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.terms import SingleClaims
+from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
@@ -38,8 +41,20 @@ class ClaimsAtPoints(NamedTuple):
     weights: Array
 
 
+def quantiles_in_cells(distribution: ExplicitDistribution, chain: LinkChain | None) -> QuantileFunction:
+    """Return the quantile function of each cell's distribution. With a `chain`, it is given the factors in that."""
+    plain = QuantileFunction(distribution, n_quantiles_per_row=np.inf)
+    return plain if chain is None else ShockedQuantiles(plain, np.arange(distribution.n_rows), chain)
+
+
 def claims_at_points(
-    sizes: ClaimSizesOnRows, detail: Detail, rows: Array, counts: Array, points: LatticePoints, stretch: Stretch
+    sizes: ClaimSizesOnRows,
+    detail: Detail,
+    rows: Array,
+    counts: Array,
+    points: LatticePoints,
+    stretch: Stretch,
+    chain_in: Callable[[Array], LinkChain] | None = None,
 ) -> ClaimsAtPoints:
     """Return the claims of each cell given its count, by inversion at lattice points. A cell is one row at one point.
 
@@ -53,6 +68,7 @@ def claims_at_points(
         counts: The number of claims in each cell.
         points: The lattice points that supply the uniforms.
         stretch: The map from a lattice coordinate to a tail probability and its weight.
+        chain_in: If shocks move the claims, it takes some cells to the claims' links and factors there.
     """
     # Coordinates are taken whether or not any cell claims, so that later margins get the same ones in every batch.
     if detail == "mean":
@@ -64,7 +80,7 @@ def claims_at_points(
     if detail == "each":
         further_uniforms = [points.next_folded_coordinate() for _ in range(_N_LATTICE_CLAIMS - 1)]
     sf_of_n_paid = None
-    if detail == "total" and sizes.total_has_nil_claims:
+    if detail == "total" and sizes.total_has_nil_claims and chain_in is None:
         sf_of_n_paid = points.next_folded_coordinate()
 
     # From here on, only the cells with a claim are worked on.
@@ -77,8 +93,20 @@ def claims_at_points(
     if not cells.size:
         return ClaimsAtPoints(np.zeros(n_cells), no_singles, weights)
 
+    chain = None if chain_in is None else chain_in(cells)
+    if chain is not None and sizes.has_total_distribution:
+        # A shock moves such a total as a whole, which is then shared out among its claims.
+        total_quantiles = quantiles_in_cells(sizes.total_distribution(rows, counts), chain)
+        totals = total_quantiles(np.arange(cells.size), sf[point_of_cell, None])[:, 0]
+        singles = no_singles
+        if detail != "total":
+            rng = np.random.default_rng([points.seed, int(points.indices[0]), sizes.margin])
+            claims = sizes.split_totals(rows, counts, totals, rng)
+            singles = SingleClaims(cells[claims.cells], claims.values)
+        return ClaimsAtPoints(scatter_rows(totals, cells, n_cells), singles, weights)
+
     if detail == "each":
-        claim_quantiles = QuantileFunction(sizes.claim_distribution(rows, counts), n_quantiles_per_row=np.inf)
+        claim_quantiles = quantiles_in_cells(sizes.claim_distribution(rows, counts), chain)
         owners = sizes.cell_of_each_claim(counts)
         claim_sf = _sf_of_each_claim(sizes.margin, counts, owners, point_of_cell, sf, further_uniforms, points)
         amounts = claim_quantiles(owners, claim_sf[:, None])[:, 0]
@@ -86,7 +114,7 @@ def claims_at_points(
         return ClaimsAtPoints(totals, SingleClaims(cells[owners], amounts), weights)
 
     if detail == "one":
-        claim_quantiles = QuantileFunction(sizes.claim_distribution(rows, counts), n_quantiles_per_row=np.inf)
+        claim_quantiles = quantiles_in_cells(sizes.claim_distribution(rows, counts), chain)
         amounts = claim_quantiles(np.arange(cells.size), sf[point_of_cell, None])[:, 0]
         totals = scatter_rows(amounts * counts, cells, n_cells)
         return ClaimsAtPoints(totals, SingleClaims(cells, amounts, weights=counts), weights)

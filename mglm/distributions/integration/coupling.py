@@ -322,7 +322,7 @@ def _draw_independently(ranges: Mapping[int, UniformRange], points: LatticePoint
             sf, stretch_weights = stretch(points)
             relative_sf[position] = sf[None]
             weights = weights * stretch_weights
-        weights = weights * np.exp(uniform_range.side.log_width)[:, None]
+        weights = weights * uniform_range.by_row(np.exp(uniform_range.side.log_width))
     return WeightedDraws(relative_sf, weights)
 
 
@@ -340,9 +340,10 @@ def _draw_with_singular_matrix(
     root = triangular_root(copula.matrix(dim)[np.ix_(positions, positions)])
 
     # A coordinate is the quantile of 1 − u, so it is minus the quantile of u.
-    sides = [uniform_range.side for uniform_range in ranges.values()]
-    low = -copula.quantiles(sides)[..., None]
-    high = -copula.quantiles(sides, lower=True)[..., None]
+    n_points = max(uniform_range.n_points for uniform_range in ranges.values())
+    sides = [uniform_range.side_in_cells(n_points) for uniform_range in ranges.values()]
+    low = -copula.quantiles(sides).reshape(len(sides), -1, n_points)
+    high = -copula.quantiles(sides, lower=True).reshape(len(sides), -1, n_points)
     stretch_weights = [np.ones(points.n_points)]
 
     def log_uniforms(members: list[int]) -> Array:
@@ -470,11 +471,11 @@ class Coupling:
             points: The lattice points that supply the uniforms.
             stretch: The map that moves them into the upper tail.
         """
-        n_rows = next(iter(ranges.values())).side.size
+        n_rows = next(iter(ranges.values())).n_rows
         # If no response is drawn, all points have the same weight, and one point stands for them.
         drawn_roles = (RangeRole.DRAWN, RangeRole.LATENT)
         has_draws = any(uniform_range.role in drawn_roles for uniform_range in ranges.values())
-        n_points = points.n_points if has_draws else 1
+        n_points = points.n_points if has_draws else max(each.n_points for each in ranges.values())
         row_of_cell = np.repeat(np.arange(n_rows), n_points)
 
         # The proposal ignores a wide interval, which says little of the other responses.
@@ -496,9 +497,9 @@ class Coupling:
             if uniform_range.role not in drawn_roles:
                 if uniform_range.role != RangeRole.WIDE:
                     proposal.condition_on((min_sf + max_sf) / 2)
-                sides[position] = uniform_range.side.take(row_of_cell)
+                sides[position] = uniform_range.side_in_cells(n_points)
                 # The copula's likelihood is per unit of an interval's width.
-                log_factors = log_factors + uniform_range.side.log_width[:, None]
+                log_factors = log_factors + uniform_range.by_row(uniform_range.side.log_width)
                 continue
 
             is_latent = uniform_range.role == RangeRole.LATENT

@@ -59,11 +59,12 @@ def _price_part(margins: Margins, part: TermPart, given: Sequence[int], effort: 
     The mean is conditional on the responses that are `given`. The magnitude is the amount against which the error is
     judged, usually |mean|. Identical rows are priced only once.
     """
-    # Unless a copula ties the part to other responses, a given response matters only if they share a margin or count.
+    # Unless a copula or a shock ties the part to others, a given response matters only if they share a margin or count.
     needed = margins.with_their_counts(part.expression.margins)
     is_tied_by_copula = not margins.model.coupling.is_independent and any(map(margins.is_joined, needed))
     is_tied_by_size_copula = not set(given).isdisjoint(margins.model.dependent_sizes)
-    if not (is_tied_by_copula or is_tied_by_size_copula):
+    is_tied_by_shock = bool(margins.shocks_on(needed))
+    if not (is_tied_by_copula or is_tied_by_size_copula or is_tied_by_shock):
         given = [margin for margin in given if needed & margins.with_their_counts([margin])]
 
     relevant = relevant_margins(margins, [*needed, *given])

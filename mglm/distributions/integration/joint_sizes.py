@@ -4,7 +4,7 @@ They are costs that a size copula joins, or the parts of one claim. Their copula
 uniforms are further coordinates of the integral. Sizes are numbered by their *position* in that copula.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -16,7 +16,8 @@ from mglm.data.reductions import kinds_of_equal_rows
 from mglm.design.products import scatter_rows
 from mglm.distributions.conditioning import GivenResponse
 from mglm.distributions.copulas import draw_uniforms, elliptical_form, marginal_logliks
-from mglm.distributions.integration.claims import Detail
+from mglm.distributions.draws.shocks.chain import LinkChain
+from mglm.distributions.integration.claims import Detail, quantiles_in_cells
 from mglm.distributions.integration.coupling import AtomBounds, Coupling, WeightedDraws
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.margins import Margins
@@ -28,6 +29,9 @@ from mglm.numerics.lattice import LatticePoints
 
 # A pseudo-random tail probability is kept this far from 0 and 1, where a quantile may be infinite.
 _MIN_SF = 2.0**-53
+
+# For each margin that shocks move, the function from some cells to the margin's links and factors there.
+Chains = Mapping[int, Callable[[Array], LinkChain]]
 
 
 class SizesAtPoints(NamedTuple):
@@ -107,7 +111,9 @@ class JointSizes:
         for sizes in dict.fromkeys(groups):
             drawn = tuple(margin for margin in sizes if margin in needed and margin not in known)
             known_sizes = {margin: known[margin] for margin in sizes if margin in known}
-            if drawn or any(response.count_is_unknown for response in known_sizes.values()):
+            # Sizes that are all known still say something of a count that is not, and of a shock's factor.
+            infers_a_count = any(response.count_is_unknown for response in known_sizes.values())
+            if drawn or infers_a_count or margins.shocks_on(known_sizes):
                 joint_sizes.append(cls(margins, sizes, drawn, known_sizes))
         return joint_sizes
 
@@ -128,6 +134,7 @@ class JointSizes:
         counts: Mapping[int, Array],
         points: LatticePoints,
         stretch: Stretch,
+        chains: Chains,
     ) -> SizesAtPoints:
         """Return the claims of each cell given its counts, by inversion at the size copula's uniforms.
 
@@ -138,17 +145,18 @@ class JointSizes:
             counts: For each margin that is drawn or known, the number of claims in each cell.
             points: The lattice points that supply the uniforms. The call uses up some of their coordinates.
             stretch: The map from a lattice coordinate to a tail probability and its weight.
+            chains: The links of the sizes that shocks move. The copula joins what they leave.
         """
         row_of_cell = np.repeat(rows, points.n_points)
-        on_cells = {margin: self._size_on_cells(margin, row_of_cell, counts[margin]) for margin in details}
-        sf, weights = self._tail_probabilities(on_cells, rows, counts, points, stretch)
+        on_cells = {margin: self._size_on_cells(margin, row_of_cell, counts[margin], chains) for margin in details}
+        sf, weights = self._tail_probabilities(on_cells, rows, counts, points, stretch, chains)
 
         totals: dict[int, Array] = dict.fromkeys(self.drawn, np.zeros(row_of_cell.size))
         singles = dict.fromkeys(self.drawn, SingleClaims(np.zeros(0, np.intp), np.zeros(0)))
         # What the lattice has no coordinates for is pseudo-random.
         rng = np.random.default_rng([points.seed, int(points.indices[0]), self.sizes[0]])
         if self.are_parts and details:
-            part_singles, claim_weights = self._claims_with_parts(details, on_cells, sf, row_of_cell, counts, rng)
+            part_singles, claim_weights = self._claims_with_parts(details, on_cells, sf, row_of_cell, counts, rng, chains)
             weights = weights * claim_weights.reshape(weights.shape)
             for margin, claims in part_singles.items():
                 singles[margin] = claims
@@ -167,13 +175,14 @@ class JointSizes:
                 singles[margin] = SingleClaims(cells[claims.cells], claims.values)
         return SizesAtPoints(totals, singles, weights)
 
-    def _size_on_cells(self, margin: int, row_of_cell: Array, counts: Array) -> _SizeOnCells:
+    def _size_on_cells(self, margin: int, row_of_cell: Array, counts: Array, chains: Chains) -> _SizeOnCells:
         """Return the distribution of one margin's size in the cells that have claims, given each cell's count."""
         cells = np.flatnonzero(counts)
         claim_sizes = self.margins.claim_sizes(margin)
         of_size = claim_sizes.claim_distribution if self.are_parts else claim_sizes.total_distribution
         distribution = of_size(row_of_cell[cells], counts[cells])
-        return _SizeOnCells(cells, QuantileFunction(distribution, n_quantiles_per_row=np.inf))
+        chain = chains[margin](cells) if margin in chains and cells.size else None
+        return _SizeOnCells(cells, quantiles_in_cells(distribution, chain))
 
     def _tail_probabilities(
         self,
@@ -182,16 +191,20 @@ class JointSizes:
         counts: Mapping[int, Array],
         points: LatticePoints,
         stretch: Stretch,
+        chains: Chains,
     ) -> tuple[dict[int, Array], Array]:
         """Return 1 − u in each cell for each margin of `on_cells`, given the known sizes; and (rows, points) weights.
 
         A known size's uniform depends on its count, which may itself be drawn. So the cells are taken in groups, within
         which that uniform is the same on all the points of a row. The weights include the copula's likelihood of the
-        known sizes, wherever it depends on such a count.
+        known sizes, wherever it depends on such a count. What shocks leave of a known size differs at every point.
         """
         shape = (rows.size, points.n_points)
         row_of_cell = np.repeat(rows, points.n_points)
         known_sides = {margin: self._known_side(margin, row_of_cell, counts[margin]) for margin in self.known}
+        shocked = chains.keys() & known_sides.keys()
+        for margin in shocked:
+            known_sides[margin] = _side_left(known_sides[margin], chains[margin])
 
         patterns = [np.zeros(row_of_cell.size)]
         for margin, side in known_sides.items():
@@ -206,7 +219,12 @@ class JointSizes:
         for _, cells in group_by_pattern(np.array(patterns)):
             line_of_cell, point_of_cell = np.divmod(cells, points.n_points)
             lines, examples, group_line_of_cell = np.unique(line_of_cell, return_index=True, return_inverse=True)
-            sides = {margin: side.take(cells[examples]) for margin, side in known_sides.items()}
+            example_cells = cells[examples]
+            if shocked:
+                # A cell of another group is not used, and takes the bounds of one in this group.
+                example_cells = np.repeat(example_cells, points.n_points)
+                example_cells[group_line_of_cell * points.n_points + point_of_cell] = cells
+            sides = {margin: side.take(example_cells) for margin, side in known_sides.items()}
 
             # Every group gets the same coordinates of the lattice.
             del points.logits[n_earlier_logits:]
@@ -257,7 +275,8 @@ class JointSizes:
 
         Each of the `known_sides` has one role on all the rows. If a known size's count is being inferred, the mean
         weight is the copula's likelihood of the known sizes, which differs from count to count. Otherwise that
-        likelihood is the same on all the points of a row and cancels, so the weights may lack some of it.
+        likelihood is the same on all the points of a row and cancels, so the weights may lack some of it. Under shocks,
+        the sides have an entry for each point of each row, and the likelihood never cancels.
         """
         coupling = self.coupling
         rows_are_alike = not known_sides and not coupling.needs_intervals
@@ -265,8 +284,9 @@ class JointSizes:
 
         ranges = {self.sizes.index(margin): UniformRange(RangeRole.DRAWN, whole_range) for margin in claiming}
         observed = {self.sizes.index(margin): side for margin, side in known_sides.items() if side.is_observed[0]}
+        n_points = max((side.size // n_rows for side in observed.values()), default=1)
         for position, side in observed.items():
-            ranges[position] = UniformRange(RangeRole(roles_of(side)[0]), side.subset(np.arange(n_rows)))
+            ranges[position] = UniformRange(RangeRole(roles_of(side)[0]), side.subset(np.arange(side.size)), n_points)
         # A vine may need the uniform of a size that stands between the others, even if that has no claim.
         for position in coupling.positions_needed_for(list(ranges)):
             ranges.setdefault(position, UniformRange(RangeRole.LATENT, whole_range))
@@ -275,12 +295,12 @@ class JointSizes:
         # The weights have the probabilities of the known intervals, which belong to the margins' likelihood.
         log_factors = -sum((side.log_width for side in observed.values()), np.zeros(1))
         infers_a_count = any(response.count_is_unknown for response in self.known.values())
-        if infers_a_count and elliptical_form(coupling.copula, coupling.dim) is not None:
+        if (infers_a_count or n_points > 1) and elliptical_form(coupling.copula, coupling.dim) is not None:
             # An elliptical copula is conditioned on points, and its weights lack their density.
             exact = {position: ranges[position].side for position, side in observed.items() if side.is_point[0]}
             if len(exact) > 1:
                 log_factors = log_factors + marginal_logliks(coupling.copula, coupling.dim, exact)
-        return draws._replace(weights=draws.weights * np.exp(log_factors)[:, None])
+        return draws._replace(weights=draws.weights * np.exp(log_factors).reshape(-1, n_points))
 
     def _atom_bounds(
         self, on_cells: Mapping[int, _SizeOnCells], lines: Array, n_points: int, position: int, log_u: Array, _: Array
@@ -300,6 +320,7 @@ class JointSizes:
         row_of_cell: Array,
         counts: Mapping[int, Array],
         rng: np.random.Generator,
+        chains: Chains,
     ) -> tuple[dict[int, SingleClaims], Array]:
         """Return each part's single claims, in the same order for all parts; and a further weight for each cell.
 
@@ -322,7 +343,7 @@ class JointSizes:
             other_owners = self.margins.claim_sizes(leader).cell_of_each_claim(n_claims - 1)
             atoms = [Atoms()] * len(self.sizes)
             if self.coupling.needs_intervals:
-                sizes_on_cells = (self._size_on_cells(part, row_of_cell, counts[leader]) for part in self.sizes)
+                sizes_on_cells = (self._size_on_cells(part, row_of_cell, counts[leader], chains) for part in self.sizes)
                 atoms = [size.quantile_function.atoms.take(other_owners) for size in sizes_on_cells]
             uniforms = draw_uniforms(self.coupling.copula, rng, 1, other_owners.size, atoms)
 
@@ -339,3 +360,12 @@ class JointSizes:
             for margin, size in on_cells.items()
         }
         return singles, weights
+
+
+def _side_left(side: Bounds, chain_in: Callable[[Array], LinkChain]) -> Bounds:
+    """Return what the shocks leave of a known size's bounds in each cell. `chain_in` takes cells to its links there."""
+    cells = np.flatnonzero(side.is_observed)
+    if not cells.size:
+        return side
+    left = chain_in(cells).side_left(side.subset(cells))
+    return Bounds(scatter_rows(left.lower, cells, side.size, -np.inf), scatter_rows(left.upper, cells, side.size))

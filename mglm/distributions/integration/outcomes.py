@@ -14,9 +14,11 @@ from mglm.base.copula import Copula
 from mglm.distributions.conditioning import GivenResponse, cost_likelihood
 from mglm.distributions.integration.aggregates import USUAL_FINENESS, Aggregate
 from mglm.distributions.integration.claims import Detail, claims_at_points
+from mglm.distributions.integration.coupling import AtomBounds, WeightedDraws
 from mglm.distributions.integration.joint_sizes import JointSizes
 from mglm.distributions.integration.rules import Stratum
 from mglm.distributions.integration.stretch import Stretch
+from mglm.distributions.integration.under_shocks import FactorsInCells, PricedShocks
 from mglm.distributions.integration.with_history import draw_given_history
 from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import RangeRole, UniformRange
@@ -103,6 +105,7 @@ class Outcomes:
         joint_sizes: The groups of totals that are drawn together, and not one by one.
         fineness: How fine the grids of those aggregates' Fourier transforms are.
         depth: No point has a tail probability below about exp(−depth).
+        shocks: The shocks that the price depends on, if there are any.
     """
 
     margins: Margins
@@ -114,6 +117,7 @@ class Outcomes:
     joint_sizes: Sequence[JointSizes] = ()
     fineness: int = USUAL_FINENESS
     depth: float = MAX_LOGIT
+    shocks: PricedShocks | None = None
 
     @cached_property
     def _copula(self) -> Copula:
@@ -234,6 +238,9 @@ class Outcomes:
         if any(group.coupling.needs_intervals and not group.are_parts for group in self.joint_sizes):
             n_unstretched += 1  # The uniforms of a vine's sizes that have no claim.
 
+        if self.shocks is not None:
+            n_stretched += len(self.shocks.numbers)
+
         experience = self.margins.experience
         if experience is not None and experience.earlier_scores is not None and len(ranges) > 1:
             n_unstretched += 1  # The normal scores of the earlier rows.
@@ -292,8 +299,8 @@ class Outcomes:
     ) -> tuple[Array, Array]:
         """Return one stratum's integrand: the payoffs and the importance weights, both as (rows, points).
 
-        The responses in the copula are drawn first, and then the claims of each total given its count. A *cell* is one
-        row at one point.
+        Any shocks' factors are drawn first, then the responses in the copula, and then the claims of each total given
+        its count. A *cell* is one row at one point.
 
         Args:
             payoff: The function whose mean is wanted.
@@ -305,12 +312,22 @@ class Outcomes:
         """
         shape = (rows.size, points.n_points)
         row_of_cell = np.repeat(rows, points.n_points)
-        responses, weights = self._draw_joined_responses(pattern, ranges, stretch, rows, points)
+        factors = None if self.shocks is None else self.shocks.at_points(rows, points, stretch)
+        responses, weights = self._draw_joined_responses(pattern, ranges, stretch, rows, points, factors)
         responses = {margin: np.broadcast_to(values, shape).ravel() for margin, values in responses.items()}
 
         # Bayes' rule: a cost that is given without its count makes some counts more likely than others.
         for of_count, likelihood in self._cost_likelihoods:
             weights = weights * likelihood(row_of_cell, responses[of_count]).reshape(shape)
+
+        # A chain reads the counts when it is made, by when they are among the responses.
+        chains = {}
+        if factors is not None:
+            weights = weights * factors.weights
+            totals = filter(factors.moves, self.margins.model.roles.conditional)
+            chains = {margin: partial(factors.chain, margin, responses) for margin in totals}
+            for margin in chains.keys() & self.known.keys():
+                weights = weights * factors.likelihood_of_total(margin, responses)
 
         single_claims = {}
         aggregate_values = {}
@@ -333,7 +350,7 @@ class Outcomes:
                     responses[margin] = values
             else:
                 claims = claims_at_points(
-                    self.margins.claim_sizes(margin), detail, row_of_cell, counts, points, stretch
+                    self.margins.claim_sizes(margin), detail, row_of_cell, counts, points, stretch, chains.get(margin)
                 )
                 responses[margin] = claims.totals
                 single_claims[margin] = claims.singles
@@ -344,7 +361,7 @@ class Outcomes:
             claiming = [margin for margin in group.drawn if self._state_of_count(pattern, margin) != ClaimState.NONE]
             details = {margin: self.details[margin] for margin in claiming}
             counts_by_margin = {i: self._claim_counts(i, row_of_cell, responses) for i in (*claiming, *group.known)}
-            sizes = group.at_points(details, rows, counts_by_margin, points, stretch)
+            sizes = group.at_points(details, rows, counts_by_margin, points, stretch, chains)
             responses |= sizes.totals
             single_claims |= sizes.singles
             weights = weights * sizes.weights
@@ -367,6 +384,7 @@ class Outcomes:
         stretch: Stretch,
         rows: Array,
         points: LatticePoints,
+        factors: FactorsInCells | None,
     ) -> tuple[dict[int, Array], Array]:
         """Return the values of the responses that are given or that the copula joins, by margin; and their weights.
 
@@ -380,15 +398,21 @@ class Outcomes:
             stretch: The map from a lattice coordinate to a tail probability and its weight.
             rows: The numbers of the rows to evaluate.
             points: The lattice points, which all rows share.
+            factors: The factors of any shocks at those points.
         """
         model = self.margins.model
         positions = {margin: model.roles.joined.index(margin) for margin in ranges}
         ranges_by_position = {positions[margin]: ranges[margin].take(rows) for margin in ranges}
-        if self.margins.experience is not None and ranges:
-            draws = draw_given_history(self.margins.experience, rows, ranges_by_position, points, stretch)
+
+        def draw(within: Mapping[int, UniformRange], atom_bounds: AtomBounds) -> WeightedDraws:
+            if self.margins.experience is not None and within:
+                return draw_given_history(self.margins.experience, rows, within, points, stretch)
+            return model.coupling.draw(self._copula.on_rows(rows), within, atom_bounds, points, stretch)
+
+        if factors is None:
+            draws = draw(ranges_by_position, partial(self._atom_bounds, rows))
         else:
-            atom_bounds = partial(self._atom_bounds, rows)
-            draws = model.coupling.draw(self._copula.on_rows(rows), ranges_by_position, atom_bounds, points, stretch)
+            draws = factors.draw_joined(ranges_by_position, partial(self._atom_bounds, rows), draw)
 
         responses = {margin: response.values[rows, None] for margin, response in self.known.items()}
         for margin, quantile_function in self._quantile_functions.items():

@@ -63,9 +63,9 @@ def _moved_range(experience: Experience, position: int, rows: Array, plain_range
     of the `rows`, for the response at this `position` in the copula.
     """
     side = plain_range.side
-    plain_scores = np.stack([side.lower_on(normal_scale), side.upper_on(normal_scale)], axis=1)
-    moved_scores = experience.curves[position].take(rows)(plain_scores)
+    curves = experience.curves[position].take(rows)
+    lower_scores = curves(plain_range.by_row(side.lower_on(normal_scale)))
     # If the upper end were too low, the range's two tail probabilities would both round to 1.
-    moved_scores[:, 1] = np.maximum(moved_scores[:, 1], _MIN_NORMAL_SCORE)
-    log_lower, log_upper = special.log_ndtr(moved_scores.T)
-    return UniformRange(plain_range.role, Bounds(log_lower, log_upper))
+    upper_scores = np.maximum(curves(plain_range.by_row(side.upper_on(normal_scale))), _MIN_NORMAL_SCORE)
+    moved_side = Bounds(special.log_ndtr(lower_scores).ravel(), special.log_ndtr(upper_scores).ravel())
+    return plain_range._replace(side=moved_side)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mglm.distributions.conditioning import refuse_given_totals_of_shocked_claims
 from mglm.distributions.draws.claiming import every_cell
 from mglm.distributions.draws.claims import Claims, concatenate_claims
 from mglm.distributions.draws.given.sampler import GivenCopulaSampler, GivenSampler, known_claims
@@ -33,27 +34,13 @@ class ShockedGivenSampler(GivenSampler):
         """Read what is given on the block that has these `shocks`. The other arguments are those of `GivenSampler`."""
         super().__init__(shocks.margins, uses, given, history)
         self._shocks = shocks
-        self._refuse_totals_of_tied_claims()
+        refuse_given_totals_of_shocked_claims(self.margins, self._constraints.known_values)
         self._refuse_inferred_counts_of_tied_rows()
 
         constraints = self._constraints
         is_informed = constraints.is_constrained.any(axis=0) | ~np.isnan(constraints.known_values).all(axis=0)
         self._informed_rows = np.flatnonzero(is_informed)
         self._scenarios = Scenarios.of(constraints, self._informed_rows)
-
-    def _refuse_totals_of_tied_claims(self) -> None:
-        """Refuse a given total over several claims, if a shock moves each of those claims. It has no likelihood."""
-        margins = self.margins
-        known_values = self._constraints.known_values
-        for margin in filter(self._shocks.moves, margins.model.roles.per_claim):
-            count_margin = margins.count_margin(margin)
-            counts = margins.count(margin).mean() if count_margin is None else known_values[count_margin]
-            fault = (
-                f"{margins.model.specs[margin].owner}: its total over several claims is given, which does not say how "
-                "large each claim was, and a shock moves the claims one by one"
-            )
-            remedy = "Give its count alone. Or leave the total missing on those rows, in a fit with missing='keep'."
-            margins.block.refuse((counts > 1) & ~np.isnan(known_values[margin]), fault, remedy)
 
     def _refuse_inferred_counts_of_tied_rows(self) -> None:
         """Refuse a cost that is given without its count, if exchangeable or ar1 ties that count to other known rows."""
