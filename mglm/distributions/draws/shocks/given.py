@@ -34,7 +34,7 @@ class ShockedGivenSampler(GivenSampler):
         """Read what is given on the block that has these `shocks`. The other arguments are those of `GivenSampler`."""
         super().__init__(shocks.margins, uses, given, history)
         self._shocks = shocks
-        refuse_given_totals_of_shocked_claims(self.margins, self._constraints.known_values)
+        refuse_given_totals_of_shocked_claims(self.margins, dict(enumerate(self._constraints.known_values)))
         self._refuse_inferred_counts_of_tied_rows()
 
         constraints = self._constraints
