@@ -10,12 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mglm.base.bounds import Atoms
-from mglm.base.copula import Copula
+from mglm.base.bounds import Atoms, Box
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.source import Source, add_up
 from mglm.design.products import scatter_rows
-from mglm.errors import MglmError
+from mglm.diagnostics.under_shocks import (
+    has_shocked_copula,
+    pair_probabilities_under_shocks,
+    reason_against_pairs,
+    refuse_test_under_shocks,
+)
+from mglm.errors import MglmError, warn
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pair_probabilities
 from mglm.estimation.joint_tails.events import (
@@ -72,6 +77,10 @@ def copulas_to_check(result: ModelResult, claims: Any) -> list[ModelResult]:
         return [result.of_sizes]
     if result.stack.size_copula is None or lacks_claims(result.of_sizes.margins[0], claims):
         return [result]
+    reason = reason_against_pairs(result.of_sizes)
+    if reason is not None:
+        warn(f"The size copula is left out. {reason}")
+        return [result]
     return [result, result.of_sizes]
 
 
@@ -90,7 +99,7 @@ def joint_claims(result: ModelResult, data: Any, where: str | None, claims: Any 
         """Return the four counts of each pair of responses on a block, as (pairs, 4)."""
         sums = np.zeros((len(pairs), len(_CLAIM_COLUMNS)))
         for block in _short_blocks(whole_block, len(pairs)):
-            sums = sums + _joint_claim_sums(margins, result.stack.copula_on(block), block)
+            sums = sums + _joint_claim_sums(margins, result, block)
         return sums
 
     table = pd.DataFrame(source.reduce(sums_of_block), columns=_CLAIM_COLUMNS)
@@ -120,7 +129,7 @@ def joint_tails(result: ModelResult, data: Any, where: str | None, claims: Any =
     def sums_of_block(whole_block: Block) -> Array | None:
         """Return the five counts of each tail and pair on a block, or None if the block has no rows."""
         blocks = _short_blocks(whole_block, len(pair_names))
-        return add_up(_joint_tail_sums(margins, result.stack.copula_on(block), block) for block in blocks)
+        return add_up(_joint_tail_sums(margins, result, block) for block in blocks)
 
     sums = source.reduce(sums_of_block)
     if sums is None:
@@ -139,6 +148,7 @@ def copula_tests(
     Rows are taken as dependent within the clusters of the fit, or else within the keys that the model ties.
     """
     margins = joined_margins(result)
+    refuse_test_under_shocks(result)
     cluster = margins[0].rows.cluster
     across = result.estimate.across_entries
     if across.all and cluster in (None, True):
@@ -173,6 +183,13 @@ def _short_blocks(whole_block: Block, n_pairs: int) -> Iterator[Block]:
             yield block
 
 
+def _joint_probabilities(result: ModelResult, block: Block, tails: Box, atoms: Sequence[Atoms]) -> Array:
+    """Return the fitted probability that both responses of a pair lie in their `tails`, as (pairs, rows)."""
+    if has_shocked_copula(result):
+        return np.array(pair_probabilities_under_shocks(result, block, tails))
+    return pair_probabilities(result.stack.copula_on(block), tails, atoms)
+
+
 def _describe_claim(margin: MarginResult) -> str:
     """Return the words for what counts as a claim of this response: a value above zero, or else a large value."""
     if margin.marginal.can_be_zero:
@@ -180,11 +197,11 @@ def _describe_claim(margin: MarginResult) -> str:
     return f"{margin.name} in its top {1 - _CLAIM_QUANTILE:.0%}"
 
 
-def _joint_claim_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
+def _joint_claim_sums(margins: list[MarginResult], result: ModelResult, block: Block) -> Array:
     """Return four counts of a block's rows for each pair of responses, as (pairs, 4). Repeats of a row are counted.
 
     They are the rows on which both responses are observed; those on which both have a claim; and the expected number of
-    the latter, under the `copula` and under independence. A claim is a value above zero, or for a response that is
+    the latter, under the fit and under independence. A claim is a value above zero, or for a response that is
     never zero a value above a high quantile of its row.
     """
     events = [_claim_events(margin, block) for margin in margins]
@@ -194,7 +211,7 @@ def _joint_claim_sums(margins: list[MarginResult], copula: Copula, block: Block)
     for event in events:
         log_start = np.nan_to_num(event.log_no_claim, nan=-1.0)
         claim_bounds.append(tail_from_edge(log_start, is_upper=True))
-    joint_probabilities = pair_probabilities(copula, claim_bounds, [event.atoms for event in events])
+    joint_probabilities = _joint_probabilities(result, block, claim_bounds, [event.atoms for event in events])
 
     sums = []
     pairs = combinations(range(len(margins)), 2)
@@ -236,11 +253,11 @@ def _claim_events(margin: MarginResult, block: Block) -> _ClaimEvents:
     )
 
 
-def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) -> Array:
+def _joint_tail_sums(margins: list[MarginResult], result: ModelResult, block: Block) -> Array:
     """Return five counts of a block's rows for each tail and each pair of responses, as (tails × pairs, 5).
 
     The lower tails come first, and then the upper, each from the thinnest on. The first four counts are of the rows
-    with both responses in the tail: surely, possibly, as expected under the `copula`, and as expected under
+    with both responses in the tail: surely, possibly, as expected under the fit, and as expected under
     independence. The last is the sum of √(p₁p₂), where p₁ and p₂ are the two responses' probabilities of the tail. It
     stands for the expected number with a given response in the tail. Only rows with both responses observed are
     counted.
@@ -258,7 +275,7 @@ def _joint_tail_sums(margins: list[MarginResult], copula: Copula, block: Block) 
                 for margin_atoms, bounds in zip(atoms, observed_bounds, strict=True)
             ]
             probabilities = [np.exp(tail.bounds.log_width) for tail in tails]
-            joint_probabilities = pair_probabilities(copula, [tail.bounds for tail in tails], atoms)
+            joint_probabilities = _joint_probabilities(result, block, [tail.bounds for tail in tails], atoms)
 
             for (i, j), under_copula in zip(pairs, joint_probabilities, strict=True):
                 surely_both = tails[i].surely_inside * tails[j].surely_inside

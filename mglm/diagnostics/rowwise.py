@@ -20,8 +20,10 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.products import scatter_rows
 from mglm.diagnostics.row_frames import evaluate_on_observed_rows, frame_of_some_rows
+from mglm.diagnostics.under_shocks import bounds_given_earlier_under_shocks
 from mglm.distributions.copulas import is_independence, marginal_logliks
 from mglm.distributions.model.roles import check_likelihoods
+from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
 from mglm.estimation.book import Book
 from mglm.estimation.judged import ObservedRows, joint_logliks
@@ -135,7 +137,8 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
     """Return the Rosenblatt transform of a block's responses, as an interval of uniforms for each row and response.
 
     The interval runs from F(y− | earlier responses) to F(y | earlier responses). A response that no copula joins
-    keeps its margin's own interval, and a missing response has NaN.
+    keeps its margin's own interval, and a missing response has NaN. Under shocks, every response is given all the
+    earlier ones, with the factors integrated out.
 
     Args:
         result: The fitted model.
@@ -151,6 +154,9 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
     copulas = [(stack.joined, stack)]
     if stack.size_copula is not None and stack.size_copula.joined == result.roles.costs:
         copulas.append((stack.size_copula.joined, stack.of_sizes))
+    if stack.shocks or result.shocks_on_sizes:
+        bounds = bounds_given_earlier_under_shocks(result, block, bounds, _order_of_responses(result, copulas))
+        copulas = []
     for joined, with_copula in copulas:
         if len(joined) > 1 and block.n_rows and not is_independence(with_copula.copula):
             box = [bounds[i] for i in joined]
@@ -168,18 +174,35 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
     return ends.reshape(2 * len(margin_indices), block.n_rows).T
 
 
+def _order_of_responses(result: ModelResult, copulas: Sequence[tuple[tuple[int, ...], Stack]]) -> list[int]:
+    """Return the margins with a cdf, counts first. Each of the `copulas` has its margins in the order that it needs."""
+    order = [margin for margin in result.roles.order if margin not in result.roles.per_claim]
+    for joined, with_copula in copulas:
+        _refuse_singular(with_copula.copula, len(joined))
+        vine = unrotated(with_copula.copula)
+        if len(joined) > 2 and isinstance(vine, Vine):
+            in_vine_order = iter([joined[position] for position, _ in drawing_order(vine.edges)])
+            order = [next(in_vine_order) if margin in joined else margin for margin in order]
+    # The sizes of claims come last, since a vine may have moved one in front of its count.
+    return sorted(order, key=lambda margin: margin in result.roles.costs)
+
+
+def _refuse_singular(copula: Copula, dim: int) -> None:
+    """Refuse a copula of `dim` responses that has no density."""
+    if singular_form(copula, dim) is not None:
+        raise MglmError(
+            "rosenblatt cannot judge a copula that has no density: it is comonotone, or its matrix of correlations "
+            "is singular, and some responses follow exactly from others. Use joint_claims or plot_dependence."
+        )
+
+
 def _bounds_given_earlier(copula: Copula, box: Box) -> Iterator[tuple[int, Bounds]]:
     """Yield responses' positions in the copula, each with its interval of log uniforms given the responses before it.
 
     `box` has each response's log F(y−) and log F(y). The responses are taken in that order, and the first is skipped
     because nothing comes before it. A vine of three or more responses takes them in an order of its own.
     """
-    if singular_form(copula, len(box)) is not None:
-        raise MglmError(
-            "rosenblatt cannot judge a copula that has no density: it is comonotone, or its matrix of correlations "
-            "is singular, and some responses follow exactly from others. Use joint_claims or plot_dependence."
-        )
-
+    _refuse_singular(copula, len(box))
     unrotated_copula = unrotated(copula)
     if len(box) > 2 and isinstance(unrotated_copula, Vine):
         yield from _vine_bounds_given_earlier(unrotated_copula, box, is_rotated=isinstance(copula, Rotated))

@@ -10,6 +10,7 @@ import numpy as np
 from mglm.distributions.copulas import is_independence, with_gap_rule
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import SizeCopula, Stack
+from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.errors import MglmError
 from mglm.estimation.criteria import akaike_criterion, schwarz_criterion
 from mglm.estimation.dependence.estimate import CopulaEstimate
@@ -61,6 +62,8 @@ class ModelResult:
         size_estimate: The fitted copula of the claims' sizes.
         size_candidates: The size copulas that were tried.
         has_only_sizes: Whether this is the model of another model's sizes, in which the copula joins every margin.
+        shocks_on_sizes: In such a model, the other model's shocks, with the links of these sizes alone. They are no part
+            of its `stack`.
     """
 
     margins: tuple[MarginResult, ...]
@@ -74,6 +77,7 @@ class ModelResult:
     size_estimate: CopulaEstimate = field(default_factory=CopulaEstimate.of_independence)
     size_candidates: tuple[CandidateSummary, ...] = ()
     has_only_sizes: bool = False
+    shocks_on_sizes: tuple[ShockEstimate, ...] = ()
 
     @classmethod
     def independent(cls, margins: tuple[MarginResult, ...], n_obs: int, configuration: Mapping[str, Any]) -> Self:
@@ -123,6 +127,11 @@ class ModelResult:
             of_margins = [all_positions[span] for margin, _, span in self.stack.spans() if margin in sizes]
             of_size_copula = all_positions[self.covariance.size - self.stack.n_size_copula_parameters :]
             covariance = self.covariance.take(np.concatenate([*of_margins, of_size_copula]))
+        shocks = []
+        for estimate in self.estimate.shocks:
+            links = {sizes.index(margin): link for margin, link in estimate.links.items() if margin in sizes}
+            if links:
+                shocks.append(ShockEstimate(estimate.shock, links))
         return ModelResult(
             margins=tuple(self.margins[margin] for margin in sizes),
             estimate=self.size_estimate,
@@ -132,6 +141,7 @@ class ModelResult:
             covariance=covariance,
             is_joint=self.is_joint,
             has_only_sizes=True,
+            shocks_on_sizes=tuple(shocks),
         )
 
     @cached_property

@@ -23,7 +23,7 @@ from mglm.distributions.shocks.sensitivity import HistoryDerivatives
 from mglm.distributions.ties.history import History, row_fingerprints
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
-from mglm.distributions.ties.sensitivity import MARGIN_STEP
+from mglm.distributions.ties.sensitivity import perturbed_sides
 from mglm.distributions.ties.specification import KEY, LOOSE_KEY, TIME
 from mglm.numerics import Array
 
@@ -78,14 +78,11 @@ def _read_block(
     sides = {}
     perturbed: dict[int, list[PerturbedSides]] = {}
     for margin in margins:
-        marginal = stack.marginals[margin]
-        sides[margin] = _joined_bounds([marginal.checked_side(block)])
+        sides[margin] = _joined_bounds([stack.marginals[margin].checked_side(block)])
         if for_intervals:
             perturbed[margin] = [
-                PerturbedSides(
-                    _joined_bounds([forward]), _joined_bounds([backward]), stack.pad_to_all_parameters(margin, design)
-                )
-                for forward, backward, design in marginal.perturbed_sides(block, MARGIN_STEP)
+                PerturbedSides(_joined_bounds([forward]), _joined_bounds([backward]), design)
+                for forward, backward, design in perturbed_sides(stack, margin, block)
             ]
     kept_columns = {name: np.array(block.columns[name]) for name in columns}
     return [_BlockOfHistory(kept_columns, block.repeat_counts_or_ones, sides, perturbed)]

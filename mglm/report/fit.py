@@ -15,6 +15,7 @@ from mglm.data.columns import label_of
 from mglm.diagnostics import figures, pairs, rowwise, summary
 from mglm.diagnostics import tables as result_tables
 from mglm.diagnostics.rating import natural_order, rating_table
+from mglm.diagnostics.under_shocks import has_shocked_copula, reason_against_pairs
 from mglm.errors import MglmError, warn
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import MarginResult
@@ -287,7 +288,7 @@ def _dependence_section(result: ModelResult, data: Any, claims: Any) -> _Depende
 
     has_rows = data is not None and not (result.has_only_sizes and lacks_claims(result.margins[0], claims))
     has_likelihoods = all(glm.spec.family.has_likelihood for glm in result.stack.glms)
-    if has_rows and n_joined_responses > 1 and has_likelihoods:
+    if has_rows and n_joined_responses > 1 and has_likelihoods and reason_against_pairs(result) is None:
         joint_claims = pairs.joint_claims(result, data, where, claims)
         shown_columns = ["event", "rows", "observed", "copula", "independence"]
         tables.append(ReportTable.of("Joint claims, observed and expected", joint_claims[shown_columns]))
@@ -313,7 +314,7 @@ def _dependence_section(result: ModelResult, data: Any, claims: Any) -> _Depende
 
 def _copula_test_tables(result: ModelResult, data: Any, where: str | None, claims: Any) -> list[ReportTable]:
     """Return the table of `copula_tests` on the training rows, in a list. If there is none, a warning says why."""
-    if result.stack.dim > _MAX_TESTED_RESPONSES:
+    if result.stack.dim > _MAX_TESTED_RESPONSES or has_shocked_copula(result):
         return []
     try:
         tests = pairs.copula_tests(result, data, where, seed=None, claims=claims)

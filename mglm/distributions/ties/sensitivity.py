@@ -15,6 +15,7 @@ from scipy import sparse
 
 from mglm.base.bounds import Bounds
 from mglm.data.block import Block
+from mglm.distributions.model.marginal import PerturbedSides
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.panel import Panel
 from mglm.distributions.ties.processes import Process
@@ -23,7 +24,7 @@ from mglm.numerics import Array
 from mglm.numerics.truncated import TruncatedNormal
 
 # The step of a central difference in a margin's predictor.
-MARGIN_STEP = 1e-4
+_MARGIN_STEP = 1e-4
 # The step in a parameter of the dependence, on the whole line. It is long, since the propagation has only four digits.
 _DEPENDENCE_STEP = 0.05
 # A difference magnifies what a propagation leaves undone, so its tolerance is tighter than it is for a posterior.
@@ -213,16 +214,25 @@ class Sensitivity:
         return sparse.csr_array(mean_gradient), sparse.csr_array(variance_gradient)
 
 
+def perturbed_sides(stack: Stack, margin: int, block: Block) -> Iterator[PerturbedSides]:
+    """Yield one margin's bounds after a step each way in each of its predictors, with designs for all parameters."""
+    n_earlier_columns = 0
+    for forward, backward, design in stack.marginals[margin].perturbed_sides(block, _MARGIN_STEP):
+        from_first_column = sparse.hstack([sparse.csr_array((block.n_rows, n_earlier_columns)), design], format="csr")
+        yield PerturbedSides(forward, backward, stack.pad_to_all_parameters(margin, from_first_column))
+        n_earlier_columns += design.shape[1]
+
+
 def _perturbed_by_margins(stack: Stack, block: Block, panel: Panel) -> Iterator[PerturbedPanels]:
     """Yield the `panel` of a block after a step each way in each predictor of each margin that the copula joins."""
     for response, margin in enumerate(stack.joined):
-        for forward, backward, design in stack.marginals[margin].perturbed_sides(block, MARGIN_STEP):
+        for forward, backward, design in perturbed_sides(stack, margin, block):
             before = panel.sides[:response]
             after = panel.sides[response + 1 :]
             yield PerturbedPanels(
                 above=Panel(panel.groups, [*before, forward, *after]),
                 below=Panel(panel.groups, [*before, backward, *after]),
-                scaled_design=stack.pad_to_all_parameters(margin, design)[:, : stack.n_margin_parameters],
+                scaled_design=design[:, : stack.n_margin_parameters],
             )
 
 
