@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box
+from mglm.base.copula import row_parameters
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.copulas import is_vine
@@ -52,7 +53,9 @@ def refuse_test_under_shocks(result: ModelResult) -> None:
     if has_shocked_copula(result):
         checks = _OTHER_CHECKS
         if reason_against_pairs(result) is None:
-            checks = "For the same counts without p-values, use plot_dependence or joint_claims, which allow for shocks."
+            checks = (
+                "For the same counts without p-values, use plot_dependence or joint_claims, which allow for shocks."
+            )
         raise MglmError(
             "copula_tests has no p-values under a shock: all the rows of a key move together, and the copula joins "
             f"only what the shock leaves. {checks}"
@@ -72,10 +75,11 @@ def pair_probabilities_under_shocks(result: ModelResult, block: Block, tails: Bo
         raise MglmError(reason)
 
     rounded_tails = [Bounds(_rounded(tail.lower), _rounded(tail.upper)) for tail in tails]
+    copula_parameters = row_parameters(result.stack.copula_on(block)).values()
     probabilities = []
     for pair in combinations(range(len(tails)), 2):
         ends = [end for i in pair for end in (rounded_tails[i].lower, rounded_tails[i].upper)]
-        kind_of_row, examples = kinds_of_equal_rows(ends, block.n_rows)
+        kind_of_row, examples = kinds_of_equal_rows([*ends, *copula_parameters], block.n_rows)
         sides = {result.stack.joined[i]: rounded_tails[i].take(examples) for i in pair}
         logliks = logliks_of_bounds(_margins_on(result, block.take(examples)), sides)[kind_of_row]
 

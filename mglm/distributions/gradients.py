@@ -138,7 +138,9 @@ class MeanGradients:
         for terms in total.claim_terms():
             block = sizes.at_counts(sizes.block.take(terms.rows), terms.counts)
             n_claims = np.ones(terms.rows.size) if sizes.has_total_distribution else terms.counts
-            sum_by_row = sparse.csr_array((n_claims, (terms.rows, np.arange(n_claims.size))), (total.n_rows, n_claims.size))
+            sum_by_row = sparse.csr_array(
+                (n_claims, (terms.rows, np.arange(n_claims.size))), (total.n_rows, n_claims.size)
+            )
             of_terms = sizes.marginal.gradient(block, terms.values, _STEP_GIVEN_HISTORY)
             gradient += self._among_all_parameters(margin, sum_by_row @ of_terms)
         return gradient

@@ -115,7 +115,9 @@ class Joint:
             score_gradients = None
             if self.history is not None and distributions.experience is not None:
                 score_gradients = self.history.score_gradients(distributions.block)
-            gradients = MeanGradients(distributions, score_gradients, () if self.history is None else self.history.shocks)
+            gradients = MeanGradients(
+                distributions, score_gradients, () if self.history is None else self.history.shocks
+            )
             rows_by_batch.append(rows)
             gradients_by_batch.append([gradients.of_mean(margin) for margin in responses])
         if self.history is None:

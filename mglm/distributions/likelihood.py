@@ -1,6 +1,7 @@
 """What the dependence adds to the log-likelihood of rows whose responses have been observed."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from mglm.distributions.margins import Margins
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
 from mglm.distributions.shocks.conditional import ShockedRows, row_copulas
-from mglm.distributions.shocks.likelihood import ObservedClaims, PolicyRows, integrated_logliks
+from mglm.distributions.shocks.likelihood import LoglikOfLeft, ObservedClaims, PolicyRows, integrated_logliks
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.univariate.given_history import GivenHistory, log_likelihood_ratios, transformed_log_uniforms
 from mglm.numerics import Array
@@ -61,14 +62,14 @@ def logliks_of_bounds(margins: Margins, sides: Mapping[int, Bounds], claims: Seq
     n_policies = margins.block.n_rows
     observed = {*sides, *(margin for of_table in claims for margin in of_table.sides)}
     experience = None if observed.isdisjoint(model.roles.joined) else margins.experience
-    copulas = [each for each in row_copulas(model.stack) if len(observed.intersection(each.margins)) > 1]
-    if experience is not None:
-        copulas = [each for each in copulas if each.margins != model.roles.joined]
+    on_rows = replace(model.stack, copula=model.stack.copula_on(margins.block))
+    all_copulas = [each for each in row_copulas(on_rows) if len(observed.intersection(each.margins)) > 1]
+    copulas = [each for each in all_copulas if experience is None or each.margins != model.roles.joined]
 
     def loglik_of_left(left: ShockedRows, policies: Array) -> Array:
         whole_range = unobserved(left.n_rows)
         all_sides = {margin: left.sides.get(margin, whole_range) for margin in range(len(model.names))}
-        left = ShockedRows(all_sides, left.roles, left.is_claim)
+        left = replace(left, sides=all_sides)
         logliks = left.copula_logliks(copulas)
         if experience is not None:
             box = [left.observed(margin) for margin in model.roles.joined]
@@ -80,7 +81,10 @@ def logliks_of_bounds(margins: Margins, sides: Mapping[int, Bounds], claims: Seq
     if is_left_independent and not shocks:
         return np.zeros(n_policies)
     policy_rows = PolicyRows.of(model.roles, n_policies, sides, claims)
-    return integrated_logliks(policy_rows, n_policies, shocks, None if is_left_independent else loglik_of_left)
+    # The ties work out the probability of two or more intervals on a lattice too.
+    is_noisy = policy_rows.rows.is_noisy_under(all_copulas) or (experience is not None and model.stack.dim > 1)
+    of_left = None if is_left_independent else LoglikOfLeft(loglik_of_left, is_noisy)
+    return integrated_logliks(policy_rows, n_policies, shocks, of_left)
 
 
 def dependence_logliks(n_fitted_rows: int, margins: Margins) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from mglm.base.bounds import UNIFORM_EDGE
 from mglm.data.block import Block
 from mglm.data.source import Source
+from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.shocks.history import ShockHistory
@@ -99,7 +100,7 @@ def read_history(
         check_no_overlap(margins, history, data)
         if not margins:
             return empty
-        blocks = _open_history(margins, empty.entries.arguments, history, threads)
+        blocks = _open_history(margins, empty.entries.arguments, result.estimate.formula, history, threads)
         if empty.across is not None:
             blocks = empty.across.group_by_key(blocks)
         if not stack.shocks:
@@ -159,13 +160,22 @@ def _warn_of_extreme_responses(names: Sequence[str], n_beyond_edge: Sequence[int
 
 
 def _open_history(
-    margins: Sequence[MarginResult], keys: tuple[Argument, ...], history: Any, threads: int | None
+    margins: Sequence[MarginResult],
+    keys: tuple[Argument, ...],
+    formula: CopulaFormula | None,
+    history: Any,
+    threads: int | None,
 ) -> Source[Block]:
     """Return the checked blocks of a history, with the responses of these margins and the columns of these `keys`.
 
+    They have the columns of the copula's `formula` too, if there is one.
     Missing values and repeat counts are treated as they were at the fit. A warning counts any rows that are dropped.
     """
-    request = request_like_the_fit(margins, [margin.required_columns(response=True) for margin in margins])
+    required = [margin.required_columns(response=True) for margin in margins]
+    dependence = None if formula is None else formula.predictor
+    if dependence is not None:
+        required.append(dependence.required_columns)
+    request = request_like_the_fit(margins, required, dependence)
     frame = ModelFrame.open(replace(request, arguments=keys), history, threads=threads)
     source = frame.checked_rows(adding_up=True)
 

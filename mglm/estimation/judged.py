@@ -373,7 +373,9 @@ class JudgedTotal(JudgedResponse):
     @property
     def _has_shocked_claims(self) -> bool:
         """Whether there is a history, and a shock through which it may move this margin's claims."""
-        return self.book.history is not None and any(self.index in shock.links for shock in self.book.model.stack.shocks)
+        return self.book.history is not None and any(
+            self.index in shock.links for shock in self.book.model.stack.shocks
+        )
 
     def _history_logliks(self, block: Block, responses: Sequence[int], claims: Sequence[ObservedClaims]) -> Array:
         """Return what the shocks and the history add to the log-likelihood given the counts, repeats included.

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.base.bounds import Bounds
+from mglm.base.copula import Copula, row_parameters, with_parameter_values
 from mglm.copulas.elliptical import Gaussian
 from mglm.data.block import Block
 from mglm.data.source import Source
@@ -61,12 +62,14 @@ class _BlockOfHistory(NamedTuple):
         repeats: How often each row counts.
         sides: log F(y−) and log F(y) of the responses, by margin.
         perturbed: By margin, the same after a step in each predictor. It is empty unless intervals are wanted.
+        copula_parameters: The copula's parameters that have a value for each row, by name.
     """
 
     columns: dict[str, Array]
     repeats: Array
     sides: dict[int, Bounds]
     perturbed: dict[int, list[PerturbedSides]]
+    copula_parameters: dict[str, Array]
 
 
 def _read_block(
@@ -85,7 +88,8 @@ def _read_block(
                 for forward, backward, design in perturbed_sides(stack, margin, block)
             ]
     kept_columns = {name: np.array(block.columns[name]) for name in columns}
-    return [_BlockOfHistory(kept_columns, block.repeat_counts_or_ones, sides, perturbed)]
+    copula_parameters = row_parameters(stack.copula_on(block))
+    return [_BlockOfHistory(kept_columns, block.repeat_counts_or_ones, sides, perturbed, copula_parameters)]
 
 
 def _joined_bounds(parts: Sequence[Bounds]) -> Bounds:
@@ -129,7 +133,15 @@ class EarlierRows:
         """The bounds of the responses."""
         margins = self.blocks[0].sides
         sides = {margin: _joined_bounds([block.sides[margin] for block in self.blocks]) for margin in margins}
-        return ShockedRows(sides, self.roles)
+        copula_rows = None if self.stack.copula_formula is None else np.arange(self._repeats.size)
+        return ShockedRows(sides, self.roles, copula_rows=copula_rows)
+
+    @cached_property
+    def _copula(self) -> Copula:
+        """The copula. If it has a formula, that parameter has a value for each row."""
+        names = self.blocks[0].copula_parameters
+        values = {name: np.concatenate([block.copula_parameters[name] for block in self.blocks]) for name in names}
+        return with_parameter_values(self.stack.copula, values) if values else self.stack.copula
 
     @cached_property
     def _repeats(self) -> Array:
@@ -159,7 +171,8 @@ class EarlierRows:
             )
 
         if stack.across is None:
-            crossed = CrossedKeys(self.rows, self._repeats, keyed_links, row_copulas(stack))
+            copulas = row_copulas(replace(stack, copula=self._copula), is_rough=True)
+            crossed = CrossedKeys(self.rows, self._repeats, keyed_links, copulas)
         else:
             crossed = CrossedKeys(self.rows, self._repeats, [*keyed_links, self._stand_in_for_ties()], [])
         posteriors = crossed.posteriors(len(shocks))
@@ -216,7 +229,7 @@ class EarlierRows:
             ]
 
         keys_of_rows = [shock.key_of_row for shock in keyed_links]
-        derivatives = HistoryDerivatives(self.stack, self.rows, self._repeats, keys_of_rows, perturbed)
+        derivatives = HistoryDerivatives(self.stack, self.rows, self._copula, self._repeats, keys_of_rows, perturbed)
         shocks: list[ShockHistory] = []
         for shock in history.shocks:
             assert shock.posterior is not None

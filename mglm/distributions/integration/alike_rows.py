@@ -198,7 +198,9 @@ class AlikeRows:
         if not (part.is_linear and self._are_one_kind_of_claim(expression.margins)):
             return self._price_by_integration(expression, dict.fromkeys(summed_margins, "each"))
         if self._factors_tell_of_claims(expression.margins):
-            has_one_total = not expression.sums and self.margins.claim_sizes(expression.margins[0]).has_total_distribution
+            has_one_total = (
+                not expression.sums and self.margins.claim_sizes(expression.margins[0]).has_total_distribution
+            )
             return self._price_by_integration(
                 expression, dict.fromkeys(expression.margins, "total" if has_one_total else "one")
             )

@@ -156,7 +156,9 @@ class JointSizes:
         # What the lattice has no coordinates for is pseudo-random.
         rng = np.random.default_rng([points.seed, int(points.indices[0]), self.sizes[0]])
         if self.are_parts and details:
-            part_singles, claim_weights = self._claims_with_parts(details, on_cells, sf, row_of_cell, counts, rng, chains)
+            part_singles, claim_weights = self._claims_with_parts(
+                details, on_cells, sf, row_of_cell, counts, rng, chains
+            )
             weights = weights * claim_weights.reshape(weights.shape)
             for margin, claims in part_singles.items():
                 singles[margin] = claims

@@ -193,7 +193,8 @@ class FactorsInCells:
             return dependence_logliks_given_history(self.margins.experience.take(self._row_of_cell), box)
         if model.coupling.is_independent or elliptical_form(model.coupling.copula, model.coupling.dim) is None:
             return np.zeros(n_cells)
-        return marginal_logliks(model.coupling.copula, model.coupling.dim, points)
+        copula = model.stack.copula_on(self.margins.block).on_rows(self._row_of_cell)
+        return marginal_logliks(copula, model.coupling.dim, points)
 
 
 def _logliks(chain: LinkChain, side: Bounds) -> Array:

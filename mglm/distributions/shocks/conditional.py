@@ -97,11 +97,13 @@ class ShockedRows:
         roles: Which margins are conditional on a count.
         is_claim: Whether each row is a single claim, or None if none is. A claim's row has the bounds of its policy's
             count too, but only to condition on: the count's likelihood belongs to the policy's row.
+        copula_rows: If a copula's parameter has a value for each of some other rows, each row's position among those.
     """
 
     sides: Mapping[int, Bounds]
     roles: Roles
     is_claim: Array | None = None
+    copula_rows: Array | None = None
 
     @property
     def n_rows(self) -> int:
@@ -112,7 +114,9 @@ class ShockedRows:
         """Return the rows at these positions, which may repeat. With `margins`, only those responses are kept."""
         kept = self.sides if margins is None else margins
         is_claim = None if self.is_claim is None else self.is_claim[rows]
-        return ShockedRows({margin: self.sides[margin].take(rows) for margin in kept}, self.roles, is_claim)
+        copula_rows = None if self.copula_rows is None else self.copula_rows[rows]
+        sides = {margin: self.sides[margin].take(rows) for margin in kept}
+        return ShockedRows(sides, self.roles, is_claim, copula_rows)
 
     def observed(self, margin: int) -> Bounds:
         """Return a response's bounds on the rows that have its likelihood, and the whole of [0, 1] on the others."""
@@ -150,12 +154,23 @@ class ShockedRows:
             logliks += log_likelihood(links[margin], [self.observed(margin), factor])
         return logliks
 
+    def is_noisy_under(self, copulas: Sequence[RowCopula]) -> bool:
+        """Return whether the likelihood of some row under these copulas has the errors of quasi-Monte Carlo."""
+        return any(copula.is_quasi_random and sum(map(self._has_intervals, copula.margins)) > 2 for copula in copulas)
+
+    def _has_intervals(self, margin: int) -> bool:
+        """Return whether a response is observed as an interval of uniforms on some row, as a count is."""
+        side = self.sides.get(margin)
+        return side is not None and bool((side.is_observed & ~side.is_point).any())
+
     def copula_logliks(self, copulas: Sequence[RowCopula]) -> Array:
         """Return what these copulas add to each row's log-likelihood. A row needs two of a copula's responses."""
         logliks = np.zeros(self.n_rows)
         for copula in copulas:
             if not self.sides.keys() >= set(copula.margins):
                 continue
+            if self.copula_rows is not None:
+                copula = copula._replace(copula=copula.copula.on_rows(self.copula_rows))
             box = [self.observed(margin) for margin in copula.margins]
             rows = rows_with_two_responses(box)
             if rows.size == self.n_rows:
@@ -228,15 +243,8 @@ class RowsByKey:
 
     def posterior(self, links: Links, copulas: Sequence[RowCopula], n_keys: int) -> FactorPosterior:
         """Return each key's likelihood and the posterior of its factor, where `copulas` join what the factor leaves."""
-        is_noisy = any(
-            copula.is_quasi_random and sum(map(self._has_intervals, copula.margins)) > 2 for copula in copulas
-        )
+        is_noisy = self.rows.is_noisy_under(copulas)
         return integrate_over_factor(partial(self.logliks_with_copulas, links, copulas), n_keys, is_noisy)
-
-    def _has_intervals(self, margin: int) -> bool:
-        """Return whether a response is observed as an interval of uniforms on some row, as a count is."""
-        side = self.rows.sides.get(margin)
-        return side is not None and bool((side.is_observed & ~side.is_point).any())
 
     def logliks_with_copulas(self, links: Links, copulas: Sequence[RowCopula], nodes: FactorNodes) -> Array:
         """Return, at each node, the log-likelihood of its key's rows, whose `copulas` join what the factor leaves."""

@@ -19,8 +19,17 @@ from mglm.numerics.truncated import normal_logpdf
 _USUAL_NODES = 16
 _CELLS_PER_BATCH = 2**16
 
-# Takes what the shocks leave of some rows, and the policy of each. Returns what joins that adds to each log-likelihood.
-LoglikOfLeft = Callable[[ShockedRows, Array], Array]
+
+class LoglikOfLeft(NamedTuple):
+    """The log-likelihood of what the shocks leave of some rows.
+
+    Attributes:
+        function: Takes those rows and the policy of each, and returns the log-likelihood of each.
+        is_noisy: Whether it has the errors of quasi-Monte Carlo.
+    """
+
+    function: Callable[[ShockedRows, Array], Array]
+    is_noisy: bool
 
 
 class ObservedClaims(NamedTuple):
@@ -51,7 +60,7 @@ class PolicyRows(NamedTuple):
         """Return a row for each policy, with these `sides`, and then a row for each claim, with its policy's too."""
         policies = np.concatenate([np.arange(n_policies), *(of_table.policies for of_table in claims)])
         if not claims:
-            return cls(ShockedRows(sides, roles), policies)
+            return cls(ShockedRows(sides, roles, copula_rows=policies), policies)
 
         all_sides = {margin: side.take(policies) for margin, side in sides.items()}
         start = n_policies
@@ -63,7 +72,9 @@ class PolicyRows(NamedTuple):
                 on_all_rows.upper[rows] = side.upper
                 all_sides[margin] = on_all_rows
             start = rows.stop
-        return cls(ShockedRows(all_sides, roles, is_claim=np.arange(policies.size) >= n_policies), policies)
+        return cls(
+            ShockedRows(all_sides, roles, np.arange(policies.size) >= n_policies, copula_rows=policies), policies
+        )
 
 
 def integrated_logliks(
@@ -103,7 +114,7 @@ def _integral(
     """
     if not shocks:
         assert loglik_of_left is not None
-        return np.bincount(unit_of_row, loglik_of_left(rows, policy_of_unit[unit_of_row]), policy_of_unit.size)
+        return np.bincount(unit_of_row, loglik_of_left.function(rows, policy_of_unit[unit_of_row]), policy_of_unit.size)
     (links, factors), *later_shocks = shocks
     posterior = factors.posterior
 
@@ -126,4 +137,5 @@ def _integral(
             logliks += _integral(left, cells.nodes, policies, later_shocks, loglik_of_left)
         return logliks
 
-    return integrate_over_factor(logliks_at, policy_of_unit.size).logliks
+    is_noisy = loglik_of_left is not None and loglik_of_left.is_noisy
+    return integrate_over_factor(logliks_at, policy_of_unit.size, is_noisy=is_noisy).logliks

@@ -11,7 +11,6 @@ without the crossing's own message. This is belief propagation (Pearl, 1988), an
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from mglm.copulas.factors.link_sums import sum_over_cells
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.shocks.conditional import Links, RowCopula, RowsByKey, ShockedRows
 from mglm.numerics import Array
+from mglm.numerics.factor_density import on_finer_nodes
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, integrate_over_factor
 from mglm.numerics.special import log_add_exp
 
@@ -33,6 +33,9 @@ _MIN_CROSSINGS_IF_DETERMINED = 30
 # So many nodes integrate out a factor that is not determined. The crossings of many shocks share the greater number.
 _N_CAVITY_NODES = 12
 _MAX_COMBINATIONS_OF_NODES = 64
+# A history of so few rows is cheap, and gets this many times as many nodes.
+_FEW_ROWS = 200
+_MORE_NODES_FOR_FEW_ROWS = 2
 # The messages have settled if no posterior mean moves by this share of its standard deviation in a sweep.
 _SETTLED_MOVE = 0.1
 _MAX_SWEEPS = 4
@@ -115,8 +118,7 @@ class CrossedKeys:
         """Return the posterior of one shock's factors, from the rows as the earlier shocks have `left` them."""
         shock = self.shocks[number]
         copulas = self.copulas if number == len(self.shocks) - 1 else []
-        by_key = RowsByKey(left, shock.key_of_row, self.repeats)
-        return integrate_over_factor(partial(by_key.logliks_with_copulas, shock.links, copulas), shock.n_keys)
+        return RowsByKey(left, shock.key_of_row, self.repeats).posterior(shock.links, copulas, shock.n_keys)
 
     def _is_determined(self, number: int, left: ShockedRows, posterior: FactorPosterior) -> Array:
         """Return whether each key's factor is known well enough that the later shocks may take it as known.
@@ -164,6 +166,8 @@ class _Messages:
 
         n_other_shocks = len(keys.shocks) - len(posteriors)
         self._n_nodes = max(min(_N_CAVITY_NODES, int(_MAX_COMBINATIONS_OF_NODES ** (1 / n_other_shocks))), 2)
+        if keys.rows.n_rows <= _FEW_ROWS and len(keys.shocks) == 2:
+            self._n_nodes *= _MORE_NODES_FOR_FEW_ROWS
         self.cavities: dict[int, _Cavities] = {}
         for number in range(len(posteriors)):
             self._update_cavities(number)
@@ -208,7 +212,7 @@ class _Messages:
             messages = self._messages(number, FactorNodes(counts[key_of_crossing], nodes.scores[positions]))
             return np.bincount(positions, messages, nodes.size)
 
-        return integrate_over_factor(logliks, keys.size)
+        return integrate_over_factor(logliks, keys.size, is_noisy=self.keys.rows.is_noisy_under(self.keys.copulas))
 
     def _update_cavities(self, number: int) -> None:
         """Put one shock's factor in each crossing on the Gauss rule of its posterior, less the crossing's message."""
@@ -220,7 +224,7 @@ class _Messages:
 
         is_open = ~self.is_determined[number][key_of_crossing]
         if is_open.any():
-            rule = posterior.gauss_rule(self._n_nodes)
+            rule = on_finer_nodes(posterior, posterior.steps / 2).gauss_rule(self._n_nodes)
             scores[is_open] = rule.scores[key_of_crossing[is_open]]
             nodes = FactorNodes(is_open * self._n_nodes, scores[is_open].ravel())
             messages = self._messages(number, nodes).reshape(-1, self._n_nodes)

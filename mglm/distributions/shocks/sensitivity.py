@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from mglm.base.copula import Copula
 from mglm.distributions.model.marginal import PerturbedSides
 from mglm.distributions.model.stack import Stack
-from mglm.distributions.shocks.conditional import ShockedRows, row_copulas
+from mglm.distributions.shocks.conditional import RowCopula, ShockedRows, row_copulas
 from mglm.distributions.shocks.history import FactorSensitivity
 from mglm.distributions.shocks.posteriors import KeyedLinks, left_by_shocks, logliks_given_factors
 from mglm.distributions.ties.panel import Groups, Panel
@@ -55,6 +56,7 @@ class HistoryDerivatives:
     Attributes:
         stack: The model's parameters.
         rows: The responses.
+        copula_on_rows: The fitted copula, with any parameter that has a value for each row.
         repeats: How often each row counts.
         keys_of_rows: For each shock, the number of each row's key.
         perturbed: By margin, its bounds after a step in each of its predictors. The designs have all the parameters.
@@ -64,6 +66,7 @@ class HistoryDerivatives:
 
     stack: Stack
     rows: ShockedRows
+    copula_on_rows: Copula
     repeats: Array
     keys_of_rows: Sequence[Array]
     perturbed: dict[int, list[PerturbedSides]]
@@ -82,7 +85,7 @@ class HistoryDerivatives:
         def logliks(stack: Stack, left: ShockedRows) -> Array:
             """Return the log-likelihood of each row at each node of its key, as (rows, nodes)."""
             links = stack.shocks[number].links
-            copulas = row_copulas(stack) if self._has_copulas_inside(number) else []
+            copulas = self._row_copulas(stack) if self._has_copulas_inside(number) else []
             by_node = [logliks_given_factors(left, [(links, column[key_of_row])], copulas) for column in log_factors.T]
             return np.column_stack(by_node)
 
@@ -128,6 +131,12 @@ class HistoryDerivatives:
             else:
                 perturbations.append(PerturbedPanels(panel_of(above), panel_of(below), design, onward[:, of_margins]))
         return Sensitivity.from_perturbations(self.stack, panel_at, perturbations)
+
+    def _row_copulas(self, stack: Stack) -> list[RowCopula]:
+        """Return the row's copulas under these parameters. A copula that has a formula is held as it was fitted."""
+        if stack.copula_formula is not None:
+            stack = replace(stack, copula=self.copula_on_rows)
+        return row_copulas(stack, is_rough=True)
 
     def _has_copulas_inside(self, number: int) -> bool:
         """Return whether the row's copulas are in the likelihood of this shock's factor: it is the last entry."""

@@ -173,7 +173,9 @@ class ShockedTotal(Compound):
         """Return the cells weighted by the probability of an observed count, which has these bounds on each pair."""
         all_rows = np.arange(self.n_rows)
         # A count beyond the edge of the uniforms has become a point, and gets a short interval back.
-        lower = self._log_cdfs(cells, np.where(side.is_point, _WIDTH_OF_POINT * side.lower, side.lower), margin, all_rows)
+        lower = self._log_cdfs(
+            cells, np.where(side.is_point, _WIDTH_OF_POINT * side.lower, side.lower), margin, all_rows
+        )
         return self._within(cells, lower, self._log_cdfs(cells, side.upper, margin, all_rows), margin, self.chain)
 
     def _within(
