@@ -40,8 +40,8 @@ def reason_against_pairs(result: ModelResult) -> str | None:
         return None
     if result.has_only_sizes and result.margins[0].specification.per_claim is None:
         return (
-            "The joint tails of the costs cannot be counted: a shock moves them, so their dependence differs with every "
-            f"count of claims. {_OTHER_CHECKS}"
+            "The joint tails of the costs cannot be counted: a shock moves them, so their dependence differs with "
+            f"every count of claims. {_OTHER_CHECKS}"
         )
     if is_vine(result.stack.copula) and result.stack.dim > 2:
         return f"The joint tails of a vine cannot be counted, since it joins only what a shock leaves. {_OTHER_CHECKS}"

@@ -34,6 +34,8 @@ from mglm.numerics import Array
 
 # Rows with a history that are worked out together. It bounds the memory, since each row has separate curves.
 _ROWS_PER_BATCH = 8192
+# They are fewer where each has a table of the joint posterior of two factors.
+_ROWS_PER_JOINT_BATCH = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,9 @@ class Joint:
         rows_by_batch = []
         gradients_by_batch = []
         for rows, distributions in self._batches_given_history():
+            if distributions.joint_factors is not None:
+                # How a posterior moves is known only for each factor alone.
+                distributions = replace(distributions, joint_factors=None)
             score_gradients = None
             if self.history is not None and distributions.experience is not None:
                 score_gradients = self.history.score_gradients(distributions.block)
@@ -291,16 +296,26 @@ class Joint:
             of_shock[:] = known.key_indices(self.block)
         lags = scatter_rows(match.lags, match.rows, all_rows.size)
 
-        for is_known, group in group_by_pattern(keys >= 0):
-            if not is_known.any():
+        is_open = np.zeros(all_rows.size, bool)
+        if history.open_crossings is not None:
+            is_open = history.open_crossings.contains(list(keys[:2]))
+
+        for (*is_known, is_joint), group in group_by_pattern(np.vstack([keys >= 0, is_open])):
+            if not any(is_known):
                 yield group, self.margins.take(group)
                 continue
             # The rows of one key of an earlier shock share some work, so they are kept together.
             if history.shocks:
                 group = group[np.lexsort(keys[::-1, group])]
-            for start in range(0, group.size, _ROWS_PER_BATCH):
-                rows = group[start : start + _ROWS_PER_BATCH]
-                yield from self._batch_with_history(rows, keys[:, rows], lags[rows], jointly)
+            batch_size = _ROWS_PER_JOINT_BATCH if is_joint else _ROWS_PER_BATCH
+            for start in range(0, group.size, batch_size):
+                rows = group[start : start + batch_size]
+                for part, margins in self._batch_with_history(rows, keys[:, rows], lags[rows], jointly):
+                    if is_joint and history.open_crossings is not None:
+                        margins = replace(
+                            margins, joint_factors=history.open_crossings.joint_factors(list(keys[:2, part]))
+                        )
+                    yield part, margins
 
     def _batch_with_history(
         self, rows: Array, keys: Array, lags: Array, jointly: bool

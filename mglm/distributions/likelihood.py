@@ -14,7 +14,13 @@ from mglm.distributions.margins import Margins
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
 from mglm.distributions.shocks.conditional import ShockedRows, row_copulas
-from mglm.distributions.shocks.likelihood import LoglikOfLeft, ObservedClaims, PolicyRows, integrated_logliks
+from mglm.distributions.shocks.likelihood import (
+    LoglikOfLeft,
+    ObservedClaims,
+    PolicyRows,
+    integrated_logliks,
+    logliks_under_joint_factors,
+)
 from mglm.distributions.ties.experience import Experience
 from mglm.distributions.univariate.given_history import GivenHistory, log_likelihood_ratios, transformed_log_uniforms
 from mglm.numerics import Array
@@ -81,6 +87,9 @@ def logliks_of_bounds(margins: Margins, sides: Mapping[int, Bounds], claims: Seq
     if is_left_independent and not shocks:
         return np.zeros(n_policies)
     policy_rows = PolicyRows.of(model.roles, n_policies, sides, claims)
+    joint = margins.joint_factors_of(shocks)
+    if joint is not None:
+        return logliks_under_joint_factors(policy_rows, shocks, joint, loglik_of_left)
     # The ties work out the probability of two or more intervals on a lattice too.
     is_noisy = policy_rows.rows.is_noisy_under(all_copulas) or (experience is not None and model.stack.dim > 1)
     of_left = None if is_left_independent else LoglikOfLeft(loglik_of_left, is_noisy)

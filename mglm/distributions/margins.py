@@ -1,6 +1,6 @@
 """Each response's marginal distribution on a block of rows. Every output starts from these."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from mglm.distributions.claim_sizes import ClaimSizesOnRows
 from mglm.distributions.model.joint_model import JointModel
 from mglm.distributions.model.weights import check_weights, mean_depends_on_weights
 from mglm.distributions.shocks.history import FactorsOfRows, ShockOnRows
+from mglm.distributions.shocks.joint_factors import JointFactors
 from mglm.distributions.shocks.predictive import LinkedFactor, predictive_curves
 from mglm.distributions.shocks.totals import ShockedTotal
 from mglm.distributions.ties.experience import Experience
@@ -41,6 +42,7 @@ class Margins:
         score_moves: Under parameter risk with a history, curves for each response in the copula. They turn the normal
             scores that are drawn from the fitted history into those of the drawn parameters.
         factors: If the history has some row's key for a shock, the distribution of every shock's factor on the rows.
+        joint_factors: The joint distribution of the factors of a model's two shocks, if the history ties them together.
     """
 
     model: JointModel
@@ -49,6 +51,7 @@ class Margins:
     fixed_counts: Mapping[int, Array] = field(default_factory=dict)
     score_moves: Sequence[IncreasingCurves] = ()
     factors: Sequence[FactorsOfRows] = ()
+    joint_factors: JointFactors | None = None
     _cached_curves: dict[int, IncreasingCurves] = field(default_factory=dict, init=False, repr=False)
     _cached_without_history: dict[int, ExplicitDistribution] = field(default_factory=dict, init=False, repr=False)
     _cached_sizes: dict[int, ClaimSizesOnRows] = field(default_factory=dict, init=False, repr=False)
@@ -60,7 +63,8 @@ class Margins:
         fixed_counts = {margin: counts[rows] for margin, counts in self.fixed_counts.items()}
         score_moves = [curves.take(rows) for curves in self.score_moves]
         factors = [of_shock.take(rows) for of_shock in self.factors]
-        return Margins(self.model, self.block.take(rows), experience, fixed_counts, score_moves, factors)
+        joint = None if self.joint_factors is None else self.joint_factors.take(rows)
+        return Margins(self.model, self.block.take(rows), experience, fixed_counts, score_moves, factors, joint)
 
     @property
     def has_history(self) -> bool:
@@ -76,7 +80,9 @@ class Margins:
 
     def with_fixed_counts(self, margin: int, counts: Array) -> "Margins":
         """Return the margins if one total has exactly these counts of claims. All margins then lose their history."""
-        return replace(self, experience=None, factors=(), fixed_counts={**self.fixed_counts, margin: counts})
+        return replace(
+            self, experience=None, factors=(), joint_factors=None, fixed_counts={**self.fixed_counts, margin: counts}
+        )
 
     def __getitem__(self, margin: int) -> Distribution:
         """Return a response's distribution on each row, given any history. A total over a count is a `Compound`."""
@@ -95,16 +101,23 @@ class Margins:
 
         chain = self.model.roles.conditioning_chain(margin)
         shocks = [self.shock(number) for number in self.informed_shocks(margin)]
+        joint = self.joint_factors_of(shocks)
         sizes = [self.claim_sizes(member) for member in chain if not self.is_joined(member)]
         if not self.is_joined(chain[0]):
-            return ShockedTotal(count, sizes[-1], sizes, self.count(chain[0]), None, None, shocks)
+            return ShockedTotal(count, sizes[-1], sizes, self.count(chain[0]), None, None, shocks, joint)
         first_count = self.without_history(chain[0])
-        return ShockedTotal(count, sizes[-1], sizes, first_count, chain[0], self._curves_of_ties(chain[0]), shocks)
+        return ShockedTotal(
+            count, sizes[-1], sizes, first_count, chain[0], self._curves_of_ties(chain[0]), shocks, joint
+        )
 
     def shock(self, number: int) -> ShockOnRows:
         """Return the links of the shock at this position, and its factor on each row given any history."""
         factors = self.factors[number] if self.factors else FactorsOfRows.unknown(self.block.n_rows)
         return ShockOnRows(self.model.stack.shocks[number].links, factors)
+
+    def joint_factors_of(self, shocks: Sized) -> JointFactors | None:
+        """Return the joint distribution of some shocks' factors, or None if it is the product of their own."""
+        return self.joint_factors if len(shocks) == 2 else None
 
     def shocks_on(self, margins: Iterable[int]) -> list[int]:
         """Return the positions of the shocks that move any of these responses."""
@@ -182,7 +195,7 @@ class Margins:
             return distribution if under_ties is None else GivenHistory(distribution, under_ties)
         if margin not in self._cached_curves:
             linked_factors = [LinkedFactor(links[margin], factors) for links, factors in shocks]
-            self._cached_curves[margin] = predictive_curves(linked_factors, under_ties)
+            self._cached_curves[margin] = predictive_curves(linked_factors, under_ties, self.joint_factors_of(shocks))
         return GivenFactors(distribution, self._cached_curves[margin])
 
     def _curves_of_ties(self, margin: int) -> IncreasingCurves | None:

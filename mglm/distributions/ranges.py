@@ -35,8 +35,8 @@ class UniformRange(NamedTuple):
     Attributes:
         role: The kind of range, which is the same on all the rows.
         side: The logs of the least and the greatest u.
-        n_points: Under shocks, the range may differ from one lattice point to the next. It is then the number of points,
-            and `side` runs through all the points of one row, and then of the next row. Otherwise it is 1.
+        n_points: Under shocks, the range may differ from one lattice point to the next. This is then the number of
+            points, and `side` runs through all the points of one row, and then of the next row. Otherwise it is 1.
     """
 
     role: RangeRole

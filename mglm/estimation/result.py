@@ -62,8 +62,8 @@ class ModelResult:
         size_estimate: The fitted copula of the claims' sizes.
         size_candidates: The size copulas that were tried.
         has_only_sizes: Whether this is the model of another model's sizes, in which the copula joins every margin.
-        shocks_on_sizes: In such a model, the other model's shocks, with the links of these sizes alone. They are no part
-            of its `stack`.
+        shocks_on_sizes: In such a model, the other model's shocks, with the links of these sizes alone. They are no
+            part of its `stack`.
     """
 
     margins: tuple[MarginResult, ...]

@@ -19,6 +19,7 @@ from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.shocks.conditional import ShockedRows, row_copulas
 from mglm.distributions.shocks.history import ShockHistory
+from mglm.distributions.shocks.joint_factors import OpenCrossings
 from mglm.distributions.shocks.posteriors import CrossedKeys, KeyedLinks, left_by_shocks
 from mglm.distributions.shocks.sensitivity import HistoryDerivatives
 from mglm.distributions.ties.history import History, row_fingerprints
@@ -93,7 +94,7 @@ def _read_block(
 
 
 def _joined_bounds(parts: Sequence[Bounds]) -> Bounds:
-    """Return the bounds of all these rows, end to end. The copy keeps nothing alive of the blocks that they came from."""
+    """Return the bounds of all these rows, end to end. The copy keeps nothing of their blocks alive."""
     upper = np.concatenate([part.upper for part in parts])
     if all(part.all_points for part in parts):
         return Bounds(upper)
@@ -175,7 +176,7 @@ class EarlierRows:
             crossed = CrossedKeys(self.rows, self._repeats, keyed_links, copulas)
         else:
             crossed = CrossedKeys(self.rows, self._repeats, [*keyed_links, self._stand_in_for_ties()], [])
-        posteriors = crossed.posteriors(len(shocks))
+        posteriors, is_determined = crossed.posteriors(len(shocks))
         shocks = [replace(shock, posterior=posterior) for shock, posterior in zip(shocks, posteriors, strict=True)]
 
         key_columns = [self._column(name) for name in empty.key_columns]
@@ -183,6 +184,9 @@ class EarlierRows:
         if stack.across is not None:
             left = left_by_shocks(self.rows, keyed_links, [posterior.score_means for posterior in posteriors])
             history = self._with_ties(history, left, keeps_rows)
+        elif len(shocks) == 2:
+            every = OpenCrossings(self.rows, self._repeats, keyed_links, crossed.copulas, posteriors)
+            history = replace(history, open_crossings=OpenCrossings.among(every, is_determined[0]))
         history = replace(history, shocks=tuple(shocks))
         return self._with_sensitivities(history, keyed_links) if for_intervals else history
 

@@ -125,7 +125,7 @@ def standardised_scores(posterior: FactorPosterior) -> Array:
 
 
 def tilted(posterior: FactorPosterior, log_factors: Array) -> FactorPosterior:
-    """Return the distributions with each node's probability multiplied by exp(`log_factors`), and scaled to add to 1."""
+    """Return the distributions with each node's probability multiplied by exp(`log_factors`), and then scaled to 1."""
     return _normalised(posterior.nodes, posterior.steps, posterior.log_probabilities + log_factors)
 
 

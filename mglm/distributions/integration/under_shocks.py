@@ -64,7 +64,13 @@ class PricedShocks:
             else:
                 log_factors.append(np.tile(np.log1p(-tails), rows.size))
         links = [self.margins.model.stack.shocks[number].links for number in self.numbers]
-        return FactorsInCells(self.margins, rows, links, log_factors, weights)
+        cell_weights = np.broadcast_to(weights, (rows.size, points.n_points))
+        joint = self.margins.joint_factors_of(self.numbers)
+        if joint is not None:
+            all_scores = [special.ndtri_exp(log_factor) for log_factor in log_factors]
+            ratios = joint.density_ratios(np.repeat(rows, points.n_points), all_scores)
+            cell_weights = cell_weights * ratios.reshape(cell_weights.shape)
+        return FactorsInCells(self.margins, rows, links, log_factors, cell_weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +82,7 @@ class FactorsInCells:
         rows: The numbers of the rows. The cells run through all the points of one row, and then of the next row.
         shocks: The links of each shock.
         log_factors: The log of each shock's factor in each cell.
-        weights: The importance weight of each point.
+        weights: The importance weights, as (rows, points).
     """
 
     margins: Margins
@@ -88,7 +94,7 @@ class FactorsInCells:
     @property
     def n_points(self) -> int:
         """The number of lattice points."""
-        return self.weights.size
+        return self.weights.shape[1]
 
     @cached_property
     def _row_of_cell(self) -> Array:

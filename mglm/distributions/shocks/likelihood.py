@@ -1,4 +1,4 @@
-"""The likelihood of each policy alone under shocks, with every factor integrated out over its prior or its posterior."""
+"""The likelihood of each policy alone under shocks, with each factor integrated over its prior or its posterior."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from mglm.base.bounds import Bounds, unobserved
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.shocks.conditional import ShockedRows
 from mglm.distributions.shocks.history import ShockOnRows
+from mglm.distributions.shocks.joint_factors import JointFactors
 from mglm.numerics import Array
 from mglm.numerics.factor_density import posterior_log_density
 from mglm.numerics.factor_integral import FactorNodes, integrate_over_factor
@@ -98,6 +99,29 @@ def integrated_logliks(
         unit_of_row = policy_rows.policies[rows] - policies[0]
         logliks[policies] = _integral(policy_rows.rows.take(rows), unit_of_row, policies, shocks, loglik_of_left)
     return logliks
+
+
+def logliks_under_joint_factors(
+    policy_rows: PolicyRows,
+    shocks: Sequence[ShockOnRows],
+    joint: JointFactors,
+    loglik_of_left: Callable[[ShockedRows, Array], Array],
+) -> Array:
+    """Return `integrated_logliks` for two shocks whose factors have this `joint` distribution on the policies."""
+    n_policies = joint.unit_of_row.size
+    pairs = joint.cells(np.arange(n_policies))
+    nodes = FactorNodes(np.bincount(pairs.rows, minlength=n_policies), scores=np.zeros(pairs.rows.size))
+    cells = nodes.cells(policy_rows.policies)
+
+    rows = policy_rows.rows.take(cells.rows)
+    logliks = np.zeros(rows.n_rows)
+    for (links, _), log_factor in zip(shocks, pairs.log_factors, strict=True):
+        logliks += rows.logliks(links, log_factor[cells.nodes])
+        rows = rows.given_factor(links, log_factor[cells.nodes])
+    logliks += loglik_of_left(rows, policy_rows.policies[cells.rows])
+
+    log_terms = np.log(pairs.probabilities) + np.bincount(cells.nodes, logliks, nodes.size)
+    return np.logaddexp.reduceat(np.where(log_terms < np.inf, log_terms, -np.inf), nodes.starts)
 
 
 def _integral(

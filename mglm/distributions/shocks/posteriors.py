@@ -59,6 +59,13 @@ class KeyedLinks(NamedTuple):
         return special.log_ndtr(scores)[self.key_of_row]
 
 
+class CrossedPosteriors(NamedTuple):
+    """Each shock's `posteriors`, and for each shock that another follows, whether each key's factor `is_determined`."""
+
+    posteriors: list[FactorPosterior]
+    is_determined: list[Array]
+
+
 class _Cavities(NamedTuple):
     """One shock's factor in each crossing, on a few nodes.
 
@@ -94,7 +101,7 @@ class CrossedKeys:
     shocks: Sequence[KeyedLinks]
     copulas: Sequence[RowCopula]
 
-    def posteriors(self, n_wanted: int) -> list[FactorPosterior]:
+    def posteriors(self, n_wanted: int) -> CrossedPosteriors:
         """Return the posterior of each key's factor, for each of the first `n_wanted` shocks.
 
         The shocks are first taken in order, each as if no other followed it. That is enough if every earlier factor is
@@ -107,12 +114,13 @@ class CrossedKeys:
             posteriors.append(self._posterior_given_known_factors(number, left))
             is_determined.append(self._is_determined(number, left, posteriors[-1]))
             if not is_determined[-1].all():
-                return _Messages(self, posteriors, is_determined).settled_posteriors()[:n_wanted]
+                settled = _Messages(self, posteriors, is_determined).settled_posteriors()
+                return CrossedPosteriors(settled[:n_wanted], is_determined)
             left = left_by_shocks(left, [shock], [posteriors[-1].score_means])
 
         if n_wanted == len(self.shocks):
             posteriors.append(self._posterior_given_known_factors(n_wanted - 1, left))
-        return posteriors
+        return CrossedPosteriors(posteriors, is_determined)
 
     def _posterior_given_known_factors(self, number: int, left: ShockedRows) -> FactorPosterior:
         """Return the posterior of one shock's factors, from the rows as the earlier shocks have `left` them."""
@@ -189,7 +197,7 @@ class _Messages:
         return self.posteriors
 
     def _update(self, number: int) -> float:
-        """Work out one shock's undetermined factors again. Return the largest move of a mean, in standard deviations."""
+        """Work out one shock's undetermined factors again. Return the largest move of a mean, over its SD."""
         keys = np.flatnonzero(~self.is_determined[number])
         if not keys.size:
             return 0.0

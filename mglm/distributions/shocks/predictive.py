@@ -14,6 +14,7 @@ from mglm.base.bounds import Bounds, group_by_pattern
 from mglm.base.copula import Copula
 from mglm.copulas.compiled import quick_conditional_cdf
 from mglm.distributions.shocks.history import FactorsOfRows
+from mglm.distributions.shocks.joint_factors import GRID, JointFactors
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
 from mglm.numerics.factor_density import lagrange_weights, on_finer_nodes
@@ -53,15 +54,20 @@ class _Tails(NamedTuple):
         return np.maximum.accumulate(scores, axis=1)
 
 
-def predictive_curves(shocks: Sequence[LinkedFactor], under_ties: IncreasingCurves | None) -> IncreasingCurves:
+def predictive_curves(
+    shocks: Sequence[LinkedFactor], under_ties: IncreasingCurves | None, joint: JointFactors | None
+) -> IncreasingCurves:
     """Return each row's curve z ↦ Φ⁻¹(G(z)), where G is the cdf of a response's normal score given the history.
 
     Args:
         shocks: The shocks that move the response, in order. There is at least one.
         under_ties: The same curves for what the shocks leave, if exchangeable or AR(1) ties have a history of it.
+        joint: The joint distribution of the factors, if there are two that are not independent.
     """
     step = _step_for([link for link, _ in shocks], under_ties)
     knots = np.arange(_LOWEST_KNOT, _HIGHEST_KNOT + step / 4, step / 2)
+    if joint is not None:
+        return IncreasingCurves.through(knots, _under_joint_factors(shocks, knots, joint).normal_scores())
     if under_ties is None:
         *earlier_shocks, last = shocks
         scores = _under_last_shock(last, knots, step).normal_scores()[last.factors.unit_of_row]
@@ -107,6 +113,15 @@ def _under_last_shock(shock: LinkedFactor, knots: Array, step: float) -> _Tails:
     distinct_scores, column_of_node = np.unique(nodes.scores, return_inverse=True)
     probabilities = sparse.csr_array((posterior.probabilities, column_of_node, np.append(nodes.starts, nodes.size)))
     log_cdf = _log_cdf_table(shock.link, knots, distinct_scores)
+    return _Tails(cdf=probabilities @ np.exp(log_cdf), sf=probabilities @ -np.expm1(log_cdf))
+
+
+def _under_joint_factors(shocks: Sequence[LinkedFactor], knots: Array, joint: JointFactors) -> _Tails:
+    """Return each row's mean of h₂(h₁(u | V₁) | V₂) at each knot, over the `joint` posterior of two shocks' factors."""
+    first, second = shocks
+    left_scores = normal_score(_log_cdf_table(first.link, knots, GRID)).ravel()
+    log_cdf = _log_cdf_table(second.link, left_scores, GRID).reshape(-1, knots.size)
+    probabilities = joint.probabilities.transpose(0, 2, 1).reshape(-1, GRID.size**2)[joint.unit_of_row]
     return _Tails(cdf=probabilities @ np.exp(log_cdf), sf=probabilities @ -np.expm1(log_cdf))
 
 

@@ -51,7 +51,7 @@ class _Perturbation(NamedTuple):
 
 @dataclass(eq=False)
 class HistoryDerivatives:
-    """The rows of a history, with the derivatives of the first few shocks' posterior means. It adds one shock at a time.
+    """The rows of a history, with the derivatives of the posterior means of the shocks that are done so far.
 
     Attributes:
         stack: The model's parameters.

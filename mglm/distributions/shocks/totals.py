@@ -24,6 +24,7 @@ from mglm.distributions.claim_sizes import ClaimSizesOnRows
 from mglm.distributions.integration.interpolation import Coordinates
 from mglm.distributions.shocks.conditional import factor_given_count
 from mglm.distributions.shocks.history import ShockOnRows
+from mglm.distributions.shocks.joint_factors import JointFactors
 from mglm.distributions.univariate.compound import Compound
 from mglm.distributions.univariate.distribution import Distribution, ExplicitDistribution
 from mglm.distributions.univariate.given_history import transformed_log_uniforms
@@ -116,6 +117,7 @@ class ShockedTotal(Compound):
         first_margin: The margin of that count, or None if the count is known.
         under_ties: The curves of what the shocks leave of that count, if exchangeable or AR(1) ties have its history.
         shocks: The shocks that matter, in order.
+        joint: The joint distribution of their factors, if there are two that are not independent.
     """
 
     chain: Sequence[ClaimSizesOnRows]
@@ -123,6 +125,7 @@ class ShockedTotal(Compound):
     first_margin: int | None
     under_ties: IncreasingCurves | None
     shocks: Sequence[ShockOnRows]
+    joint: JointFactors | None
 
     def mean(self) -> Array:
         """Return each row's mean total given the history. A mean that is infinite without the history stays so."""
@@ -220,6 +223,12 @@ class ShockedTotal(Compound):
 
     def _cells_at_nodes(self) -> Iterator[_Cells]:
         """Yield each row at every combination of the factors' nodes, a batch of rows at a time."""
+        if self.joint is not None:
+            rows = np.arange(self.n_rows)
+            cells = self.joint.cells(rows)
+            yield _Cells(rows, np.ones(rows.size), cells.rows, cells.probabilities, cells.log_factors)
+            return
+
         rules = [self._rule_of(shock) for shock in self.shocks]
         combinations = np.array(list(product(*(range(weights.shape[1]) for _, weights in rules))))
         n_batches = min(1 + self.n_rows * len(combinations) // _CELLS_PER_BATCH, self.n_rows)
@@ -235,7 +244,7 @@ class ShockedTotal(Compound):
             yield _Cells(rows, np.ones(rows.size), pair_of_cell, weights, log_factors)
 
     def _rule_of(self, shock: ShockOnRows) -> tuple[Array, Array]:
-        """Return the logs of a factor at the nodes of a Gauss rule, and their weights, for each of its distributions."""
+        """Return the logs of a factor at the nodes of a Gauss rule, and their weights, for each distribution."""
         posterior = shock.factors.posterior
         margins = [self.first_margin, *(sizes.margin for sizes in self.chain)]
         tau = max(abs(float(link.kendall_tau())) for margin, link in shock.links.items() if margin in margins)
@@ -254,7 +263,7 @@ class ShockedTotal(Compound):
         yield from self._over_counts(cells, self.first_count.take(cells.rows), self.first_margin, self.chain)
 
     def _down_the_chain(self, all_cells: Iterator[_Cells], chain: Sequence[ClaimSizesOnRows]) -> Iterator[_Cells]:
-        """Yield the cells at each positive value of the last count in `chain`, each of which is given the one before."""
+        """Yield the cells at each positive value of the last count in `chain`. Each is given the one before."""
         for cells in all_cells:
             if not cells.rows.size:
                 continue
@@ -343,7 +352,7 @@ class ShockedTotal(Compound):
 
 
 def _run_lengths(count: ExplicitDistribution, first: Array) -> Array:
-    """Return how many counts from `first` on are taken together. It is 1 unless a count is a small step in its score."""
+    """Return how many counts from `first` on are taken together. It is 1 unless their scores lie close together."""
     lengths = np.ones(first.size)
     large = np.flatnonzero(_MAX_RUN_SHARE * first >= 2)
     if large.size:

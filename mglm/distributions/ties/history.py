@@ -10,6 +10,7 @@ import pandas as pd
 from mglm.base.bounds import Box
 from mglm.data.block import Block
 from mglm.distributions.shocks.history import ShockHistory
+from mglm.distributions.shocks.joint_factors import OpenCrossings
 from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
@@ -59,6 +60,7 @@ class History:
         sensitivity: How the posterior moves with the parameters. It is there only for intervals and parameter risk.
         panel: The earlier rows themselves. They are kept only for draws in which responses are given.
         shocks: What the rows say of each shock's factors. The ties are read on what the shocks leave.
+        open_crossings: Under two shocks, the earlier rows that tie the two factors together, if there are any.
     """
 
     across: Across | None
@@ -69,6 +71,7 @@ class History:
     sensitivity: Sensitivity | None = None
     panel: Panel | None = None
     shocks: tuple[ShockHistory, ...] = ()
+    open_crossings: OpenCrossings | None = None
 
     @property
     def entries(self) -> AcrossEntries:

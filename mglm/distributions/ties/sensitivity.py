@@ -248,8 +248,8 @@ def _gradients_by_margins(
     those of its cavity distribution, cut to the interval. If b is the regression of a state on the score, the state's
     mean moves by b times the change in the tilted mean, and its variance by b² times the change in the tilted variance.
 
-    `panel` has the history's rows, and the `perturbations` say how they move. `approximation` is expectation propagation
-    on them. Each result has a matrix (keys, parameters) for each response.
+    `panel` has the history's rows, and the `perturbations` say how they move. `approximation` is expectation
+    propagation on them. Each result has a matrix (keys, parameters) for each response.
     """
     groups = panel.groups
     sum_by_key = sparse.csr_array((groups.repeats, (groups.group_of_row, np.arange(groups.n_rows))))
