@@ -24,7 +24,7 @@ from mglm.distributions.shocks.conditional import Links, RowCopula, RowsByKey, S
 from mglm.numerics import Array
 from mglm.numerics.factor_density import on_finer_nodes
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, integrate_over_factor
-from mglm.numerics.special import log_add_exp
+from mglm.numerics.special import log_add_exp, log_sum_exp
 
 # A factor is determined if its uncertainty adds less than this variance to the normal scores of what it leaves.
 _MAX_BLUR_IF_DETERMINED = 2e-3
@@ -36,6 +36,8 @@ _MAX_COMBINATIONS_OF_NODES = 64
 # A history of so few rows is cheap, and gets this many times as many nodes.
 _FEW_ROWS = 200
 _MORE_NODES_FOR_FEW_ROWS = 2
+# About so many nodes, over all combinations, are worked out together.
+_NODES_PER_BATCH = 2**17
 # The messages have settled if no posterior mean moves by this share of its standard deviation in a sweep.
 _SETTLED_MOVE = 0.1
 _MAX_SWEEPS = 4
@@ -169,7 +171,10 @@ class _Messages:
         self.posteriors = posteriors
         self.is_determined = is_determined
         key_columns = [shock.key_of_row for shock in keys.shocks]
-        self._crossing_of_row, first_rows = kinds_of_equal_rows(key_columns, keys.rows.n_rows)
+        crossing_of_row, first_rows = kinds_of_equal_rows(key_columns, keys.rows.n_rows)
+        # The rows of each crossing are laid out as a unit's nodes are, one crossing after another.
+        self._sorted_rows = np.argsort(crossing_of_row, kind="stable")
+        self._rows_by_crossing = FactorNodes(np.bincount(crossing_of_row), scores=np.zeros(keys.rows.n_rows))
         self._key_of_crossing = [key_of_row[first_rows] for key_of_row in key_columns]
 
         n_other_shocks = len(keys.shocks) - len(posteriors)
@@ -246,31 +251,44 @@ class _Messages:
         The other factors are integrated over their cavities. A later shock that has no cavities yet is left out.
         """
         others = [other for other in sorted(self.cavities) if other != number]
-        messages = np.full(nodes.size, -np.inf)
-        for combination in product(range(self._n_nodes), repeat=len(others)):
-            log_weights = np.zeros(nodes.n_units)
-            scores = {}
-            for other, node in zip(others, combination, strict=True):
-                log_weights += self.cavities[other].log_weights[:, node]
-                scores[other] = self.cavities[other].scores[:, node]
+        all_combinations = np.array(list(product(range(self._n_nodes), repeat=len(others))), np.intp)
+        n_batches = min(1 + len(all_combinations) * nodes.size // _NODES_PER_BATCH, len(all_combinations))
+        crossings = np.flatnonzero(nodes.counts)
 
-            is_used = (log_weights > -np.inf) & (nodes.counts > 0)
-            if is_used.any():
-                at_used = is_used[nodes.units]
-                used_nodes = FactorNodes(nodes.counts * is_used, nodes.scores[at_used])
-                logliks = self._logliks(number, used_nodes, scores) + log_weights[used_nodes.units]
-                messages[at_used] = log_add_exp(messages[at_used], np.where(logliks < np.inf, logliks, -np.inf))
+        messages = np.full(nodes.size, -np.inf)
+        for combinations in np.array_split(all_combinations, n_batches):
+            # A *variant* is a crossing at one combination of the other factors' nodes.
+            log_weights = np.zeros((crossings.size, len(combinations)))
+            for other, chosen in zip(others, combinations.T, strict=True):
+                log_weights += self.cavities[other].log_weights[np.ix_(crossings, chosen)]
+            places, combination_of_variant = np.nonzero(log_weights > -np.inf)
+            if not places.size:
+                continue
+            crossing_of_variant = crossings[places]
+            scores = {
+                other: self.cavities[other].scores[crossing_of_variant, chosen[combination_of_variant]]
+                for other, chosen in zip(others, combinations.T, strict=True)
+            }
+
+            cells = nodes.cells(crossing_of_variant)
+            variant_nodes = FactorNodes(nodes.counts[crossing_of_variant], nodes.scores[cells.nodes])
+            logliks = self._logliks(number, crossing_of_variant, variant_nodes, scores)
+            logliks += log_weights[places, combination_of_variant][cells.rows]
+            terms = np.full((len(combinations), nodes.size), -np.inf)
+            terms[combination_of_variant[cells.rows], cells.nodes] = np.where(logliks < np.inf, logliks, -np.inf)
+            messages = log_add_exp(messages, log_sum_exp(terms))
         return messages
 
-    def _logliks(self, number: int, nodes: FactorNodes, other_scores: dict[int, Array]) -> Array:
-        """Return each crossing's log-likelihood at its `nodes` of one shock's factor, given the other factors.
+    def _logliks(self, number: int, crossings: Array, nodes: FactorNodes, other_scores: dict[int, Array]) -> Array:
+        """Return the log-likelihood of these `crossings`, which may repeat, at their `nodes` of one shock's factor.
 
-        `other_scores` has the normal score of each crossing's factor, by the number of each other shock.
+        `other_scores` has the normal score of each one's other factors, by the number of the shock.
         """
         shocks = self.keys.shocks
-        positions = np.flatnonzero(nodes.counts[self._crossing_of_row])
+        members = self._rows_by_crossing.cells(crossings)
+        positions = self._sorted_rows[members.nodes]
         rows = self.keys.rows.take(positions)
-        crossing_of_row = self._crossing_of_row[positions]
+        crossing_of_row = members.rows
         repeats = np.ones(positions.size) if self.keys.repeats is None else self.keys.repeats[positions]
         log_factors = {other: special.log_ndtr(scores[crossing_of_row]) for other, scores in other_scores.items()}
 
