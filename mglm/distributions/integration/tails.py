@@ -14,7 +14,6 @@ import numpy as np
 from mglm.base.bounds import Bounds, unobserved
 from mglm.copulas.singular import singular_form
 from mglm.data.block import Block
-from mglm.distributions.likelihood import logliks_of_bounds
 from mglm.distributions.margins import Margins
 from mglm.distributions.shocks.tail_order import tail_order_under_shocks
 from mglm.distributions.terms import Expression, Outcome
@@ -33,8 +32,6 @@ _RISING_PROBES = np.ceil(1.5 ** np.arange(2.0, 100))
 _OTHER_AMOUNTS = (0.0, 1.0, 1e12)
 # Two tail probabilities, as small as every copula can still work with.
 _SMALL_SF = np.array([1e-8, 1e-10])
-# What a shock leaves of a tail is smaller still, so under shocks they are larger.
-_SMALL_SF_UNDER_SHOCKS = np.array([1e-5, 1e-7])
 # Under a singular copula, several points have no density. So this narrow interval of uniforms stands for the median.
 _AROUND_MEDIAN = (0.499, 0.501)
 # A tail with a higher index is as good as light.
@@ -134,8 +131,6 @@ class Tails:
         taken to be independent. κ is infinite if a singular copula rules out that they are all so large.
         """
         model = self.margins.model
-        if self.margins.shocks_on([*margins, *self.given]):
-            return self._tail_order_under_shocks(margins)
         joined = model.roles.joined
         copula = model.stack.copula
         given = self.given
@@ -170,26 +165,6 @@ class Tails:
         if is_singular and np.isneginf(logliks).all():
             return np.inf
         log_sf = np.log(_SMALL_SF)
-        order = len(margins) + (logliks[1] - logliks[0]) / (log_sf[1] - log_sf[0])
-        return float(max(order, 1.0)) if np.isfinite(order) else 1.0
-
-    def _tail_order_under_shocks(self, margins: Sequence[int]) -> float:
-        """Return the tail order of these responses, with the shocks and both copulas, and without any history.
-
-        Given responses are put in a narrow interval around their medians. Those that are totals over a count lighten no
-        tail, since they may have had no claim. Nor do a total's own counts.
-        """
-        model = self.margins.model
-        counts = self.margins.with_their_counts(margins)
-        given = [margin for margin in self.given if margin in model.roles.joined and margin not in counts]
-        if len(margins) + len(given) < 2 or not self.block.n_rows:
-            return float(len(margins))
-
-        log_sf = np.log(_SMALL_SF_UNDER_SHOCKS)
-        sides = dict.fromkeys(counts, unobserved(2))
-        sides |= dict.fromkeys(margins, Bounds(np.log1p(-_SMALL_SF_UNDER_SHOCKS), np.zeros(2)))
-        sides |= dict.fromkeys(given, Bounds(*(np.full(2, np.log(end)) for end in _AROUND_MEDIAN)))
-        logliks = logliks_of_bounds(Margins(model, self.block.take(np.zeros(2, np.intp))), sides)
         order = len(margins) + (logliks[1] - logliks[0]) / (log_sf[1] - log_sf[0])
         return float(max(order, 1.0)) if np.isfinite(order) else 1.0
 
