@@ -189,7 +189,8 @@ class _Messages:
         """Return the posteriors of all the shocks, after the messages have gone to and fro until they settle."""
         shocks = self.keys.shocks
         for number in range(len(self.posteriors), len(shocks)):
-            self.is_determined.append(np.zeros(shocks[number].n_keys, bool))
+            is_last = number == len(shocks) - 1
+            self.is_determined.append(self._meets_no_open_factor() if is_last else np.zeros(shocks[number].n_keys, bool))
             self.posteriors.append(self._posterior_of(number, np.arange(shocks[number].n_keys)))
             self._update_cavities(number)
 
@@ -200,6 +201,12 @@ class _Messages:
                 break
             self._update(len(shocks) - 1)
         return self.posteriors
+
+    def _meets_no_open_factor(self) -> Array:
+        """Return whether each key of the last shock meets only determined factors. No message then changes it."""
+        *earlier_keys, last_keys = self._key_of_crossing
+        is_open = np.any([~known[keys] for known, keys in zip(self.is_determined, earlier_keys, strict=True)], axis=0)
+        return np.bincount(last_keys, is_open) == 0
 
     def _update(self, number: int) -> float:
         """Work out one shock's undetermined factors again. Return the largest move of a mean, over its SD."""

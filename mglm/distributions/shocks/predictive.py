@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
 from mglm.base.bounds import Bounds, group_by_pattern
@@ -110,7 +111,7 @@ def _under_last_shock(shock: LinkedFactor, knots: Array, step: float) -> _Tails:
     """
     posterior = _on_steps_of_at_most(shock.factors.posterior, step)
     nodes = posterior.nodes
-    distinct_scores, column_of_node = np.unique(nodes.scores, return_inverse=True)
+    column_of_node, distinct_scores = pd.factorize(nodes.scores)
     probabilities = sparse.csr_array((posterior.probabilities, column_of_node, np.append(nodes.starts, nodes.size)))
     log_cdf = _log_cdf_table(shock.link, knots, distinct_scores)
     return _Tails(cdf=probabilities @ np.exp(log_cdf), sf=probabilities @ -np.expm1(log_cdf))
