@@ -176,7 +176,7 @@ def rosenblatt_intervals(result: ModelResult, margin_indices: Sequence[int], blo
 
 def _order_of_responses(result: ModelResult, copulas: Sequence[tuple[tuple[int, ...], Stack]]) -> list[int]:
     """Return the margins with a cdf, counts first. Each of the `copulas` has its margins in the order that it needs."""
-    order = [margin for margin in result.roles.order if margin not in result.roles.per_claim]
+    order = [margin for margin in result.roles.order if margin in result.roles.margins_with_cdf]
     for joined, with_copula in copulas:
         _refuse_singular(with_copula.copula, len(joined))
         vine = unrotated(with_copula.copula)

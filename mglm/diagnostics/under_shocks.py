@@ -38,7 +38,7 @@ def reason_against_pairs(result: ModelResult) -> str | None:
     """Return why the shocks keep the joint tails of a model's pairs from being counted, or None if they do not."""
     if not has_shocked_copula(result):
         return None
-    if result.has_only_sizes and result.margins[0].specification.per_claim is None:
+    if result.has_only_costs:
         return (
             "The joint tails of the costs cannot be counted: a shock moves them, so their dependence differs with "
             f"every count of claims. {_OTHER_CHECKS}"

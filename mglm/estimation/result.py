@@ -91,6 +91,11 @@ class ModelResult:
             return Roles.all_joined(len(self.margins))
         return Roles.of([margin.specification.main_spec for margin in self.margins])
 
+    @property
+    def has_only_costs(self) -> bool:
+        """Return whether this is a model of sizes that are costs given their counts, and not the parts of a claim."""
+        return self.has_only_sizes and self.margins[0].specification.per_claim is None
+
     @cached_property
     def stack(self) -> Stack:
         """Return the margins and the dependence at their estimates, as one object with one vector of parameters.

@@ -190,7 +190,9 @@ class _Messages:
         shocks = self.keys.shocks
         for number in range(len(self.posteriors), len(shocks)):
             is_last = number == len(shocks) - 1
-            self.is_determined.append(self._meets_no_open_factor() if is_last else np.zeros(shocks[number].n_keys, bool))
+            self.is_determined.append(
+                self._meets_no_open_factor() if is_last else np.zeros(shocks[number].n_keys, bool)
+            )
             self.posteriors.append(self._posterior_of(number, np.arange(shocks[number].n_keys)))
             self._update_cavities(number)
 
