@@ -17,6 +17,7 @@ from mglm.base.bounds import MIN_UNIFORM, Bounds, Box, rows_with_two_responses
 from mglm.base.copula import Copula
 from mglm.copulas.compiled import log_likelihood, quick_conditional_cdf
 from mglm.copulas.elliptical import Elliptical
+from mglm.copulas.factors.conditioning import side_given_factor
 from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse, derivative_sums, sum_over_cells
 from mglm.distributions.copulas import is_elliptical, is_independence
 from mglm.distributions.model.roles import Roles
@@ -67,16 +68,6 @@ def row_copulas(stack: Stack, is_rough: bool = False) -> list[RowCopula]:
     if stack.size_copula is not None:
         copulas.append(RowCopula(stack.size_copula.joined, stack.size_copula.copula, is_rough))
     return copulas
-
-
-def side_given_factor(link: Copula, side: Bounds, log_factor: Array) -> Bounds:
-    """Return what is left of a response's bounds once the factor is known: h(F(y−) | v) and h(F(y) | v), as logs."""
-    factor = Bounds(log_factor)
-    upper = quick_conditional_cdf(link, side.upper, factor, which=0)
-    if side.all_points:
-        return Bounds.between(upper, upper)
-    lower = np.where(side.is_point, upper, quick_conditional_cdf(link, side.lower, factor, which=0))
-    return Bounds.between(np.minimum(lower, upper), upper)
 
 
 def factor_given_count(link: Copula, count: Bounds, log_factor: Array) -> Array:
