@@ -20,6 +20,8 @@ from mglm.base.copula import Copula
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.base.parameters import values_of
+from mglm.copulas.factors.arguments import resolve_factor_arguments
+from mglm.copulas.factors.factor import Factor
 from mglm.copulas.from_tau import has_own_tau, keywords_from_tau
 from mglm.copulas.rotation import rotate, unrotated
 from mglm.copulas.singular import singular_form
@@ -400,10 +402,12 @@ def _construct(plugin: Any, arguments: list[Any], keywords: dict[str, Any]) -> A
         usage = f"{plugin.name}({', '.join(parameter_names)})"
         raise MglmError(f"Wrong arguments for {plugin.name}: {error}. Write {usage}.") from None
 
+    # The arguments of a vine and of a factor copula name other copulas, which only the registry can build.
+    named_arguments = {name: value for name, value in values_by_name.items() if name != "self"}
     if plugin is Vine:
-        # A vine's arguments name other copulas, which only the registry can build.
-        vine_arguments = {name: value for name, value in values_by_name.items() if name != "self"}
-        return _construct_vine(vine_arguments)
+        return _construct_vine(named_arguments)
+    if plugin is Factor:
+        return Factor(**resolve_factor_arguments(named_arguments, copula))
     return plugin(*arguments, **keywords)
 
 
@@ -458,20 +462,23 @@ def copula(
 
     Args:
         spec: That string, a `Copula`, or a parametric `Bicop` or `Vinecop` of pyvinecopulib.
-        families: For "vine": its pair copulas, as names, classes or objects.
+        families: For "vine" and "factor": the pair copulas, as names, classes or objects.
         structure: For "vine": its first trees, as edges such as [0, 1] and [0, 2, [1]]; or an `RVineStructure` of
             pyvinecopulib, or its matrix.
         truncate: For "vine": the number of trees that may have dependence.
         parameters: Further arguments for the copula that the string names, such as `theta=2` or `rotation=180`.
             `rho` may be an array, or a frame whose labels are matched to a model's responses. `nearest=True` repairs
             a matrix that is not valid. `tau` stands in place of `rho`, or of a copula's only parameter.
+            "factor" takes `factors`, `groups`, `links` and `second_links`.
     """
     vine_arguments = {"families": families, "structure": structure, "truncate": truncate}
     given = {name: value for name, value in vine_arguments.items() if value is not None}
-    names_a_vine = isinstance(spec, str) and spec.partition("(")[0].strip() == Vine.name
-    if given and not names_a_vine:
-        first_name = next(iter(given))
-        raise MglmError(f"Only a vine takes {listing(given)}. Write mglm.copula('vine', {first_name}=…).")
+    copula_name = spec.partition("(")[0].strip() if isinstance(spec, str) else None
+    accepted = {Vine.name: list(vine_arguments), Factor.name: ["families"]}.get(copula_name or "", [])
+    refused = [name for name in given if name not in accepted]
+    if refused:
+        takers = "a vine or a factor copula" if refused == ["families"] else "a vine"
+        raise MglmError(f"Only {takers} takes {listing(refused)}. Write mglm.copula('vine', {refused[0]}=…).")
 
     parameters = {name: value for name, value in parameters.items() if value is not None}
     if parameters and not isinstance(spec, str):
