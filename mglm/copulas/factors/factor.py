@@ -207,10 +207,10 @@ class Factor(Composite):
             return "factor"
         return f"group{second_factor + 1}" if self.groups else "factor2"
 
-    def link_label(self, place: LinkPlace, names: Sequence[str]) -> str:
+    def link_label(self, place: LinkPlace, names: Sequence[str], comma: str = ",", bar: str = "|") -> str:
         """Return a link in the responses' `names`, written as a vine's edge is: "a,factor" or "a,group1|factor"."""
-        pair = f"{names[place.response]},{self.factor_name(place.second_factor)}"
-        return pair if place.second_factor is None else f"{pair}|{self.factor_name(None)}"
+        pair = f"{names[place.response]}{comma}{self.factor_name(place.second_factor)}"
+        return pair if place.second_factor is None else f"{pair}{bar}{self.factor_name(None)}"
 
     def labels(self, names: Sequence[str]) -> list[str]:
         """Return what tables call each parameter of each link, as in "theta[a,factor]", for these responses."""

@@ -11,6 +11,7 @@ import numpy as np
 from mglm.base.copula import Copula
 from mglm.base.interval import Interval, from_free_derivative
 from mglm.base.parameters import labels_of, names_of, ranges_of, values_of
+from mglm.copulas.factors.factor import Factor
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.distributions.copulas import is_elliptical, is_vine
 from mglm.errors import listing
@@ -44,12 +45,14 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     if not interior or estimate.formula is not None:
         return estimate
     # Continuous rows always determine one parameter, or a matrix of correlations.
-    if observations.all_points and _has_one_kind_of_parameter(copula, dim):
+    if observations.all_points and estimate.information is None and _has_one_kind_of_parameter(copula, dim):
         return estimate
 
     has_matrix = dim > 2 and is_elliptical(unrotated(copula))
     if has_matrix:
         flat, entangled = _flat_parameters_of_matrix(copula, interior, observations)
+    elif estimate.information is not None:
+        flat, entangled = _flat_parameters(_observed_information_in_useless_errors(estimate, dim), interior)
     else:
         flat, entangled = _flat_parameters(_information_in_useless_errors(copula, interior, observations), interior)
     if not flat:
@@ -64,6 +67,11 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     # One correlation of a matrix cannot be fixed on its own.
     if has_matrix and flat[0] < dim * (dim - 1) // 2:
         remedy = remedy_for_thin_pairs(dim)
+    elif isinstance(unrotated(copula), Factor):
+        remedy = (
+            "The dependence between the responses may still be well determined. Use fewer factors, larger groups or "
+            "other families, or a copula without factors, such as 'gaussian' or 'vine'."
+        )
     text = (
         f"The data do not determine {listing(undetermined)} of the {copula.name} copula: very different values fit as "
         f"well. Other figures, and simulations, take those at which the search stopped. {remedy}"
@@ -90,6 +98,15 @@ def _information_in_useless_errors(copula: Copula, indices: Sequence[int], obser
     units = _useless_errors_on_free_scale(copula, observations.dim)[list(indices)]
     information = observations.source.reduce(partial(score_outer_products, structure_of(copula), indices))
     return information * units * units[:, None]
+
+
+def _observed_information_in_useless_errors(estimate: CopulaEstimate, dim: int) -> Array:
+    """Return the search's own information on the parameters that have errors, in units of useless standard errors."""
+    assert estimate.information is not None
+    interior = list(estimate.with_error)
+    units = _useless_errors_on_free_scale(estimate.copula, dim)[interior]
+    rows = np.searchsorted(estimate.free, interior)
+    return estimate.information[np.ix_(rows, rows)] * units * units[:, None]
 
 
 def _useless_errors_on_free_scale(copula: Copula, dim: int) -> Array:
@@ -194,7 +211,7 @@ def _flat_parameters(information: Array, indices: Sequence[int]) -> tuple[list[i
             break
 
         loadings = np.abs(eigenvectors[:, 0])
-        moves_in_standard_errors = loadings * np.sqrt(np.diag(information))
+        moves_in_standard_errors = loadings * np.sqrt(np.abs(np.diag(information)))
         for index, move in zip(remaining, moves_in_standard_errors, strict=True):
             if move > _MAX_MOVE_IN_STANDARD_ERRORS:
                 entangled.add(index)

@@ -230,7 +230,9 @@ class _SizeEquations(CopulaEquations):
                     short_moved_box[position] = moved_side.subset(rows)
             return on_all_rows(on_few_rows.score_change(short_moved_box))
 
-        return on_few_rows._replace(scores=on_all_rows(on_few_rows.scores), score_change=score_change)
+        return LinearisedScores(
+            on_all_rows(on_few_rows.scores), on_few_rows.jacobian, score_change, on_few_rows.is_noisy
+        )
 
 
 @dataclass(frozen=True, eq=False)

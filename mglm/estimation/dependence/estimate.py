@@ -12,6 +12,7 @@ from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.estimation.criteria import akaike_criterion
 from mglm.estimation.margins.penalised_terms import TermFit
 from mglm.findings import Finding, FindingKind
+from mglm.numerics import Array
 
 
 @dataclass
@@ -32,6 +33,8 @@ class CopulaEstimate:
         held_inside_range: Those of `without_standard_error` that are not on a bound. The `findings` give their cause.
             It serves only during the fit, and is not saved.
         shocks: The shocks, whose links are by the positions of the whole model's margins.
+        information: The observed information on the `free` parameters, if the search ended with it. It is on the scale
+            where each range is the whole line. It serves only during the fit, and is not saved.
     """
 
     copula: Any
@@ -45,6 +48,7 @@ class CopulaEstimate:
     terms: tuple[TermFit, ...] = ()
     held_inside_range: list[int] = field(default_factory=list)
     shocks: tuple[ShockEstimate, ...] = ()
+    information: Array | None = field(default=None, compare=False, repr=False)
 
     @property
     def findings_on_shocks(self) -> list[Finding]:

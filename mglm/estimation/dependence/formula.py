@@ -14,6 +14,8 @@ from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import accepts_row_values, labels_of, names_of, ranges_of, value_of, values_of, with_values
+from mglm.copulas.factors.factor import Factor
+from mglm.copulas.rotation import unrotated
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.aliasing import empty_combination_findings
@@ -93,6 +95,8 @@ def formula_refusal(copula: Copula, dim: int) -> str:
     remedy = "Use clayton, gumbel, frank or joe; or for two responses any copula but a vine."
     if is_vine(copula):
         return f"dependence is a formula for one parameter, and {copula} has a copula for each pair. {remedy}"
+    if isinstance(unrotated(copula), Factor):
+        return f"dependence is a formula for one parameter, and a factor copula has a link for each response. {remedy}"
 
     free = np.flatnonzero(np.isnan(values_of(copula, dim))).tolist()
     if not free:

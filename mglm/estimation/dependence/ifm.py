@@ -12,6 +12,8 @@ from mglm import registry
 from mglm.base.bounds import Box
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, values_of
+from mglm.copulas.factors.factor import Factor
+from mglm.copulas.rotation import unrotated
 from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
 from mglm.data.block import Block
 from mglm.data.source import Source
@@ -33,6 +35,7 @@ _NO_FAILURE = Examples("")
 _CONSTANT_TOLERANCE = 1e-12
 # Independence has a copula log-likelihood of zero. A fit on a bound that gains less than this is called independence.
 _INDEPENDENCE_LOGLIK = 0.01
+_MIN_RESPONSES_FOR_AUTO_FACTOR = 4
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,8 @@ class Candidate:
 def auto_candidates(dim: int) -> list[Copula]:
     """Return the copulas that copula="auto" tries for `dim` responses.
 
-    Rotations by 90° and 270° exist only for two responses. A vine needs at least three, and has a limit. The copulas of
-    plugins come last, so that a built-in wins a tie.
+    Rotations by 90° and 270° exist only for two responses. A vine needs at least three, and has a limit. A factor
+    copula is simpler than a matrix only from four on. The copulas of plugins come last, so that a built-in wins a tie.
     """
     rotations = ["", "(rotation=180)"]
     if dim == 2:
@@ -64,6 +67,8 @@ def auto_candidates(dim: int) -> list[Copula]:
     names += [family + rotation for family in ("clayton", "gumbel", "joe") for rotation in rotations]
     if 2 < dim <= MAX_VINE_RESPONSES:
         names.append("vine")
+    if dim >= _MIN_RESPONSES_FOR_AUTO_FACTOR:
+        names.append("factor")
     return [registry.copula(name) for name in names] + installed_candidates(dim)
 
 
@@ -286,6 +291,11 @@ def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations
         others = "rotation=90, rotation=270 or 'frank'" if observations.dim == 2 else "'gaussian' or 'vine'"
         remedy = (
             f"That is independence: the dependence may be negative or absent. For negative dependence try {others}."
+        )
+    elif isinstance(unrotated(copula), Factor):
+        remedy = (
+            "A link at its strongest makes its response the factor itself, which suggests that the responses need "
+            "other factors. The margins are not affected. Compare the AIC with that of groups, 'gaussian' or 'vine'."
         )
     else:
         remedy = "A simpler copula may fit as well, or another may fit better."

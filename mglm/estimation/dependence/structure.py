@@ -1,15 +1,17 @@
-"""Chooses how a copula is fitted and summarised, by its structure: correlations, a rotation, a vine or none."""
+"""Chooses how a copula is fitted and summarised, by its structure: correlations, a rotation, a vine, factors."""
 
 from collections.abc import Sequence
 
 from mglm.base.bounds import Atoms, Box
 from mglm.base.copula import Copula, row_parameters
+from mglm.copulas.factors.factor import Factor
 from mglm.copulas.rotation import Rotated
 from mglm.copulas.vines.vine import Vine
 from mglm.distributions.copulas import is_elliptical, is_independence
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structures.correlations import CorrelationStructure
+from mglm.estimation.dependence.structures.factors.structure import FactorStructure
 from mglm.estimation.dependence.structures.pairs import PairSummary
 from mglm.estimation.dependence.structures.parametric import ParametricStructure, RotatedStructure
 from mglm.estimation.dependence.structures.vines import VineStructure
@@ -27,6 +29,8 @@ def structure_of(copula: Copula) -> ParametricStructure:
         return RotatedStructure(copula, structure_of)
     if isinstance(copula, Vine):
         return VineStructure(copula, structure_of)
+    if isinstance(copula, Factor):
+        return FactorStructure(copula, structure_of)
     return ParametricStructure(copula, structure_of)
 
 
@@ -46,7 +50,7 @@ def has_full_likelihood(copula: Copula, observations: PseudoObservations) -> boo
 
 
 def pair_summaries(copula: Copula, names: Sequence[str]) -> list[PairSummary]:
-    """Return Kendall's τ and the tail dependence of each pair of the named responses, or of each edge of a vine."""
+    """Return Kendall's τ and the tail dependence of each pair of the named responses, vine's edge or factor's link."""
     return structure_of(copula).pair_summaries(names)
 
 

@@ -1,6 +1,6 @@
 """A copula's scores on a block, with how they change: all that a sandwich covariance asks of a copula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,18 @@ LOG_DF_STEP = 1e-2
 _MAX_SIDES_WITHOUT_NOISE = 4
 
 
+class MovedMargin(NamedTuple):
+    """A small move of one predictor of a margin.
+
+    Attributes:
+        box: The bounds of the uniforms after the move.
+        columns: What each row's change in the scores is multiplied by, as (rows, columns).
+    """
+
+    box: Box
+    columns: Array
+
+
 class LinearisedScores(NamedTuple):
     """A copula's estimating equations on one block, to first order in its parameters and in the margins' uniforms.
 
@@ -24,12 +36,15 @@ class LinearisedScores(NamedTuple):
         jacobian: The Jacobian of the summed scores by the copula's parameters, as (equations, parameters).
         score_change: Takes a box in which one side has moved a little, and returns the change in `scores`.
         is_noisy: Whether that change has much rounding error, because the likelihood is a sum over many corners.
+        summed_changes: Takes many moves, and returns `score_change` times the `columns` of each, side by side. It is
+            None unless the copula can do that faster than move by move.
     """
 
     scores: Array
     jacobian: Array
     score_change: Callable[[Box], Array]
     is_noisy: bool = False
+    summed_changes: Callable[[Iterator[MovedMargin]], Array] | None = None
 
 
 def has_cancelling_corners(box: Box) -> bool:

@@ -46,12 +46,12 @@ from mglm.system.progress import progress
 from mglm.system.threads import map_short_jobs
 
 # The families that each edge tries by default.
-_DEFAULT_FAMILIES = ("gaussian", "frank", "clayton", "gumbel", "joe", "student")
+DEFAULT_FAMILIES = ("gaussian", "frank", "clayton", "gumbel", "joe", "student")
 # Half the 99% point of a chi-square. Among so many families, AIC alone would often find dependence where there is none.
-_MIN_LOGLIK_GAIN = 3.32
+MIN_LOGLIK_GAIN = 3.32
 # Counts and zeros say little about Student's df, and its pairs make draws and prices slower. So among the default
 # families it must gain 1.92, half the 95% point of a chi-square, and not only the 1 that AIC asks. This is the rest.
-_STUDENT_HANDICAP_ON_INTERVALS = 0.92
+STUDENT_HANDICAP_ON_INTERVALS = 0.92
 # Two fits whose AIC differs by less than this are one, to the tolerance of their searches.
 _AIC_TOLERANCE = 0.02
 # Enough for every order of four parameters.
@@ -318,9 +318,9 @@ class _PairCopulaSelector:
         """
         student_handicap = 0.0
         if vine.families is None:
-            families = [registry.copula(name) for name in _DEFAULT_FAMILIES]
+            families = [registry.copula(name) for name in DEFAULT_FAMILIES]
             if not is_continuous:
-                student_handicap = _STUDENT_HANDICAP_ON_INTERVALS
+                student_handicap = STUDENT_HANDICAP_ON_INTERVALS
         else:
             families = list(vine.families)
         # A family that is named twice is tried once.
@@ -385,7 +385,7 @@ class _PairCopulaSelector:
 
         finite_estimates = [estimate for estimate in estimates if np.isfinite(estimate.loglik)]
         best = min(finite_estimates, key=lambda estimate: estimate.aic + 2 * self._handicap(estimate.copula))
-        if best.loglik <= _MIN_LOGLIK_GAIN:
+        if best.loglik <= MIN_LOGLIK_GAIN:
             best = independence
         return _FittedEdge(replace(edge, copula=best.copula), best)
 

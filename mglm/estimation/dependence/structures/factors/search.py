@@ -1,0 +1,199 @@
+"""Maximum likelihood over the parameters of all links together, whose families are given."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mglm.copulas.factors.factor import LinkPlace
+from mglm.data.source import add_up
+from mglm.engine.newton import Point, Solver, Stop
+from mglm.errors import MglmError
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
+from mglm.estimation.dependence.structures.factors.cells import OpenLinks, PosteriorCells, ScoresOnCells, rows_of_box
+from mglm.estimation.dependence.structures.factors.links import TrialLink, TrialLinks, in_order, opened
+from mglm.estimation.dependence.structures.search import NoLikelihood
+from mglm.numerics import Array
+from mglm.numerics.information import Information
+
+# The steps end within so many standard errors of the maximum, or when they are this short on the free scale. One more
+# step then leaves about the square of that. Going on would chase the quadrature's error.
+_TOLERANCE = 0.1
+_STEP_TOLERANCE = 2e-3
+# A rough fit, which only serves to choose families, ends within this many standard errors, or with steps this short.
+_ROUGH_TOLERANCE = 1.5
+_ROUGH_STEP_TOLERANCE = 0.1
+_MAX_STEPS = 60
+# The longest move of a parameter on the free scale: in one step, and along one eigenvector of the information.
+_MAX_STEP = 1.5
+_MAX_STEP_ALONG_EIGENVECTOR = 0.7
+# A direction with less information is flat: its standard error would be wider than any parameter's range.
+_LEAST_INFORMATION = 1e-3
+# Towards an end of its range, a parameter takes steps of one length for ever. This is a little less than that length.
+_STEP_TOWARDS_BOUND = 0.5
+# Two log-likelihoods that differ by less than this are one.
+_NEGLIGIBLE_LOSS = 0.005
+
+
+class LinksFit(NamedTuple):
+    """The links at the end of a search.
+
+    Attributes:
+        links: The links, in the order of a factor copula's parts.
+        loglik: Their log-likelihood.
+        information: The observed information on their free parameters.
+        has_converged: Whether the search reached a maximum.
+    """
+
+    links: dict[LinkPlace, TrialLink]
+    loglik: float
+    information: Array
+    has_converged: bool = True
+
+
+class _LikelihoodTerms(NamedTuple):
+    """A log-likelihood with its gradient and Hessian. Those of several blocks add up."""
+
+    loglik: float
+    score: Array
+    hessian: Array
+
+
+def _block_terms(links: OpenLinks, block: UniformBlock) -> _LikelihoodTerms:
+    """Return one block's log-likelihood, with its exact gradient and Hessian by the links' free parameters."""
+    terms = _LikelihoodTerms(0.0, np.zeros(links.n_free), np.zeros((links.n_free, links.n_free)))
+    for batch in links.batches(block.sides):
+        rows = rows_of_box(block.sides, batch)
+        repeats = np.ones(batch.size) if block.count is None else block.count[batch]
+        posterior = rows.posterior(links.copulas)
+        cells = PosteriorCells.of(rows, links, posterior)
+        scores = ScoresOnCells.of(rows, links, cells, repeats)
+        of_batch = _LikelihoodTerms(
+            float(posterior.logliks @ repeats), scores.by_row @ repeats, scores.hessian(cells, repeats)
+        )
+        terms = add_up([terms, of_batch])
+    return terms
+
+
+def _block_loglik(links: OpenLinks, block: UniformBlock) -> float:
+    """Return one block's log-likelihood."""
+    loglik = 0.0
+    for batch in links.batches(block.sides):
+        logliks = rows_of_box(block.sides, batch).posterior(links.copulas).logliks
+        loglik += logliks.sum() if block.count is None else logliks @ block.count[batch]
+    return float(loglik)
+
+
+def ascent_information(score: Array, hessian: Array, is_pinned: Array) -> Array:
+    """Return a positive definite stand-in for minus the Hessian, whose Newton step is short along every eigenvector.
+
+    It is minus the Hessian itself near a clear maximum. Elsewhere, one flat direction would otherwise ask for so long a
+    step that cutting it down leaves nothing of the others. A parameter that `is_pinned` is cut off from the rest.
+    """
+    is_free = ~is_pinned
+    eigenvalues, eigenvectors = np.linalg.eigh(-hessian * np.outer(is_free, is_free) + np.diag(is_pinned))
+    slopes = np.abs(eigenvectors.T @ (score * is_free))
+    for_short_step = slopes * np.abs(eigenvectors).max(axis=0) / _MAX_STEP_ALONG_EIGENVECTOR
+    curvatures = np.maximum(np.abs(eigenvalues), np.maximum(for_short_step, _LEAST_INFORMATION))
+    return (eigenvectors * curvatures) @ eigenvectors.T
+
+
+class LinksSearch:
+    """The search for the maximum likelihood of given families of links, on all rows or on a subsample."""
+
+    def __init__(self, links: TrialLinks, observations: PseudoObservations) -> None:
+        """Lay the free parameters of these links out as one vector, whose start is their present values."""
+        self._links = in_order(links)
+        self._source = observations.source
+        moving = [link for link in self._links.values() if link.free]
+        self._start = np.concatenate([np.zeros(0), *(link.z for link in moving)])
+        self._low = np.concatenate([np.zeros(0), *(link.family.low for link in moving)])
+        self._high = np.concatenate([np.zeros(0), *(link.family.high for link in moving)])
+        self._hessians: dict[bytes, Array] = {}
+
+    def _links_at(self, z: Array) -> dict[LinkPlace, TrialLink]:
+        """Return the links whose free parameters are the vector `z`."""
+        links = {}
+        start = 0
+        for place, link in self._links.items():
+            links[place] = link.family.at(z[start : start + len(link.free)]) if link.free else link
+            start += len(link.free)
+        return links
+
+    def _loglik(self, z: Array) -> float:
+        """Return the log-likelihood at the vector `z`, from one pass. It is −∞ if a plugin refuses those values."""
+        try:
+            links = opened(self._links_at(z))
+        except MglmError:
+            return -np.inf
+        return self._source.reduce(partial(_block_loglik, links))
+
+    def _point(self, z: Array) -> Point | None:
+        """Return the log-likelihood with its derivatives at the vector `z`, from one pass, or None if it has none."""
+        try:
+            links = opened(self._links_at(z))
+        except MglmError:
+            return None
+        loglik, score, hessian = self._source.reduce(partial(_block_terms, links))
+        if not np.isfinite(loglik + score.sum() + hessian.sum()):
+            return None
+        self._hessians[z.tobytes()] = hessian
+        is_pinned = ((z <= self._low) & (score <= 0)) | ((z >= self._high) & (score >= 0))
+        return Point(z, loglik, score, Information(ascent_information(score, hessian, is_pinned)))
+
+    def _solver(self, step_tolerance: float) -> Solver:
+        """Return Newton's method on this likelihood."""
+        return Solver(self._point, self._loglik, self._low, self._high, _MAX_STEP, step_tolerance, _MAX_STEPS)
+
+    def _first_point(self, solver: Solver) -> Point:
+        """Return the solver's point at the start, or refuse links that give some rows no likelihood."""
+        point = solver.at(self._start)
+        if point is None:
+            raise NoLikelihood("The factor copula's links give some rows no likelihood. Try other families.")
+        return point
+
+    def _after_step(self, point: Point) -> Array:
+        """Return the vector that Newton's step from this point leads to."""
+        return np.clip(point.vector + point.step, self._low, self._high)
+
+    def _without_parameters(self) -> LinksFit:
+        """Return the fit of links that have nothing to estimate."""
+        return LinksFit(self._links, self._loglik(self._start) if self._links else 0.0, np.zeros((0, 0)))
+
+    def rough_fit(self) -> LinksFit:
+        """Return links near the maximum. Their log-likelihood is that which the last step promises."""
+        if not self._start.size:
+            return self._without_parameters()
+        solver = self._solver(_ROUGH_STEP_TOLERANCE)
+        point = solver.run(self._first_point(solver), _ROUGH_TOLERANCE)
+        information = -self._hessians[point.vector.tobytes()]
+        if point.stop != Stop.CONVERGED:
+            return LinksFit(self._links_at(point.vector), point.value, information, has_converged=False)
+        return LinksFit(self._links_at(self._after_step(point)), point.value + point.decrement**2 / 2, information)
+
+    def fit(self) -> LinksFit:
+        """Return the links at the maximum of the likelihood."""
+        if not self._start.size:
+            return self._without_parameters()
+        solver = self._solver(_STEP_TOLERANCE)
+        point = solver.run(self._first_point(solver), _TOLERANCE)
+        point = self._with_parameters_on_bounds(solver, point)
+        information = -self._hessians[point.vector.tobytes()]
+        has_converged = point.stop == Stop.CONVERGED or point.distance < _ROUGH_TOLERANCE
+
+        last_vector = self._after_step(point)
+        last_loglik = self._loglik(last_vector)
+        if last_loglik >= point.value:
+            return LinksFit(self._links_at(last_vector), last_loglik, information, has_converged)
+        return LinksFit(self._links_at(point.vector), point.value, information, has_converged)
+
+    def _with_parameters_on_bounds(self, solver: Solver, point: Point) -> Point:
+        """Return the maximum with the parameters that are running to a bound put on it, unless that fits worse."""
+        is_running = np.abs(point.step) > _STEP_TOWARDS_BOUND
+        if not is_running.any():
+            return point
+        on_bounds = solver.at(np.where(is_running, np.where(point.step > 0, self._high, self._low), point.vector))
+        if on_bounds is None or on_bounds.value + on_bounds.decrement**2 < point.value - _ROUGH_TOLERANCE:
+            return point
+        on_bounds = solver.run(on_bounds, _TOLERANCE)
+        return on_bounds if on_bounds.value >= point.value - _NEGLIGIBLE_LOSS else point
