@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, combinations
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,8 @@ from mglm.system.progress import progress, progress_stage
 _NO_FAILURE = Examples("")
 # A series is constant, to rounding, if its range is at most this share of its size.
 _CONSTANT_TOLERANCE = 1e-12
+# A ratio of two responses is first looked at on so many rows of a block.
+_N_FIRST_ROWS = 256
 # Independence has a copula log-likelihood of zero. A fit on a bound that gains less than this is called independence.
 _INDEPENDENCE_LOGLIK = 0.01
 _MIN_RESPONSES_FOR_AUTO_FACTOR = 4
@@ -176,19 +178,36 @@ def _summary_of_series(keys: Sequence[str], block: Block) -> list[_SeriesSummary
     `keys` name the responses' columns, and NaNs are skipped. The summary comes in a list of one, so that a pass joins
     the blocks' summaries and does not add them.
     """
-    responses = [np.asarray(block.columns[key]) for key in keys]
-    ratios = (first / second for first, second in combinations(responses, 2))
-    low = []
-    high = []
-    n_values = []
-    for series in chain(responses, ratios):
-        low.append(np.fmin.reduce(series, initial=np.inf))
-        high.append(np.fmax.reduce(series, initial=-np.inf))
-        n_values.append(series.size - np.count_nonzero(np.isnan(series)))
+    responses = np.array([np.asarray(block.columns[key]) for key in keys], dtype=float)
+    low = [np.fmin.reduce(responses, axis=1, initial=np.inf)]
+    high = [np.fmax.reduce(responses, axis=1, initial=-np.inf)]
+    is_missing = np.isnan(responses)
+    n_values = [block.n_rows - is_missing.sum(axis=1)]
+    is_ever_missing = [np.zeros(0, bool)]
+    for first in range(len(keys) - 1):
+        seconds = np.arange(first + 1, len(keys))
+        # Most ratios vary within the first rows, and are then known not to be constant.
+        summary = _summary_of_ratios(responses[first, :_N_FIRST_ROWS], responses[seconds, :_N_FIRST_ROWS])
+        spread = summary.high - summary.low
+        in_doubt = np.flatnonzero(~((spread > _CONSTANT_TOLERANCE * np.abs(summary.high)) | (spread == np.inf)))
+        on_all_rows = _summary_of_ratios(responses[first], responses[seconds[in_doubt]])
+        for whole, of_first_rows, of_all_rows in zip(
+            (low, high, n_values, is_ever_missing), summary, on_all_rows, strict=True
+        ):
+            of_first_rows[in_doubt] = of_all_rows
+            whole.append(of_first_rows)
+    return [_SeriesSummary(*map(np.concatenate, (low, high, n_values, is_ever_missing)))]
 
-    is_missing = [np.isnan(response) for response in responses]
-    is_ever_missing = [not np.array_equal(first, second) for first, second in combinations(is_missing, 2)]
-    return [_SeriesSummary(np.array(low), np.array(high), np.array(n_values), np.array(is_ever_missing))]
+
+def _summary_of_ratios(first: Array, seconds: Array) -> _SeriesSummary:
+    """Return the summary of the ratio of one response to each of some others, which are (responses, rows)."""
+    ratios = first / seconds
+    return _SeriesSummary(
+        low=np.fmin.reduce(ratios, axis=1, initial=np.inf),
+        high=np.fmax.reduce(ratios, axis=1, initial=-np.inf),
+        n_values=np.count_nonzero(~np.isnan(ratios), axis=1),
+        is_ever_missing=(np.isnan(first) != np.isnan(seconds)).any(axis=1),
+    )
 
 
 def fit_candidates(

@@ -20,13 +20,13 @@ class PooledScores(NamedTuple):
         overlaps: Σ √(w_k w_l), in the same shape.
         information: Each GLM's information by its predictors, added over the rows, as (predictors, predictors).
         grams: The sums behind Σ x_k x_lᵀ √(w_k w_l) for the designs x, by (stratum, k, l), for the predictors of
-            different margins.
+            different margins. For a wide design, it is the whole matrix of coefficients, by stratum.
     """
 
     products: Array
     overlaps: Array
     information: Array
-    grams: dict[tuple[int, int, int], Any]
+    grams: dict[tuple[int, int, int], Any] | Array
 
 
 class ScoreSums(NamedTuple):
@@ -37,15 +37,16 @@ class ScoreSums(NamedTuple):
     Attributes:
         information: The sums behind each GLM's information matrix, by pair of predictors.
         products: The sums behind the outer products of the rows' scores, the copula's included. For whole clusters, it
-            is the meat itself.
+            is the meat itself, and so it is for a wide design.
         copula_jacobian: The Jacobian of the copula's summed scores by the copula's parameters. It is sparse beside a
             large factor, and None if the copula has nothing to estimate.
-        coupling: The sums behind the derivatives of the copula's scores by each predictor of the margins.
+        coupling: The sums behind the derivatives of the copula's scores by each predictor of the margins. For a
+            wide design, it may be the whole matrix of those derivatives.
         pooled: The sums for the covariances between margins, if they are needed.
     """
 
     information: dict[tuple[int, int], Any]
     products: Any
     copula_jacobian: Any
-    coupling: dict[int, Any]
+    coupling: dict[int, Any] | Array
     pooled: PooledScores | None = None

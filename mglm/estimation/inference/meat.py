@@ -33,7 +33,7 @@ class MeatTooLarge(MglmError):
         super().__init__(message)
 
 
-def symmetric_block_matrix(maps: Sequence[CoefficientMaps], sums: dict[tuple[int, int], Any]) -> Any:
+def symmetric_block_matrix(maps: Sequence[CoefficientMaps], sums: dict[tuple[int, int], Any] | Array) -> Any:
     """Return the symmetric matrix with the blocks X_iᵀ W_ij X_j, for the designs X of several predictors.
 
     The matrix is sparse if some predictor has a large factor, and otherwise dense.
@@ -41,7 +41,10 @@ def symmetric_block_matrix(maps: Sequence[CoefficientMaps], sums: dict[tuple[int
     Args:
         maps: For each predictor, the maps that take sums by key to its coefficients.
         sums: The sums by key behind the block (i, j), for one triangle of pairs. A pair that is left out is zero.
+            The sums of a wide design are the matrix already.
     """
+    if isinstance(sums, np.ndarray):
+        return sums
     has_large_factor = any(predictor_maps.eliminated.size for predictor_maps in maps)
     if not has_large_factor:
         return assemble_matrix(maps, sums)

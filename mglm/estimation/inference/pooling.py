@@ -8,7 +8,6 @@ a formula for the dependence, it has one in each stratum of the copula's paramet
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from mglm.engine.predictor import Predictor
 from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.score_sums import PooledScores
 from mglm.estimation.inference.meat import symmetric_block_matrix
+from mglm.estimation.inference.wide_designs import WideDesign, is_wide
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.margins.small_tables import variance_factor
 from mglm.estimation.result import ModelResult
@@ -45,12 +45,13 @@ class ScorePooling:
 
     Attributes:
         result: The fitted model.
-        pairs: The pairs of predictors whose scores may be correlated. Predictors are numbered through all the margins.
+        pairs: The pairs of predictors whose scores may be correlated, as (pairs, 2). Predictors are numbered through
+            all the margins.
         stratum_edges: The values that cut the copula's linear predictor into strata. Without a formula there are none.
     """
 
     result: ModelResult
-    pairs: Sequence[tuple[int, int]]
+    pairs: Array
     stratum_edges: Array
 
     @classmethod
@@ -64,15 +65,13 @@ class ScorePooling:
         """
         margin_of = _margin_of_each_predictor(result)
 
-        def may_be_correlated(first: int, second: int) -> bool:
-            # A margin's chain is the margin itself, and the counts that it is conditional on. Given its count, a cost's
-            # score has a mean of zero. So it is uncorrelated with the count's score.
-            return first not in result.roles.conditioning_chain(
-                second
-            ) and second not in result.roles.conditioning_chain(first)
-
-        every_pair = combinations(range(margin_of.size), 2)
-        pairs = [(k, j) for k, j in every_pair if may_be_correlated(margin_of[k], margin_of[j])]
+        # A margin's chain is the margin itself, and the counts that it is conditional on. Given its count, a cost's
+        # score has a mean of zero. So it is uncorrelated with the count's score.
+        is_in_chain = np.zeros((len(result.margins), len(result.margins)), bool)
+        for margin in range(len(result.margins)):
+            is_in_chain[margin, list(result.roles.conditioning_chain(margin))] = True
+        may_be_correlated = ~(is_in_chain | is_in_chain.T)
+        pairs = np.argwhere(np.triu(may_be_correlated[np.ix_(margin_of, margin_of)]))
 
         formula = result.stack.copula_formula
         if formula is None:
@@ -93,17 +92,27 @@ class ScorePooling:
         """
         rescaling = self._score_rescaling(sums, fits)
         score_products = rescaling @ sums.products @ rescaling.T
-
-        meat_sums: dict[tuple[int, int], Any] = {}
-        for (stratum, k, j), design_products in sums.grams.items():
-            sd_products = sums.overlaps[stratum, k, j]
-            if sd_products > 0:
-                ratio = score_products[stratum, k, j] / sd_products
-                stratum_sums = {pieces: ratio * piece_sums for pieces, piece_sums in design_products.items()}
-                meat_sums[k, j] = add_results(meat_sums.get((k, j)), stratum_sums)
+        is_pair = np.zeros(rescaling.shape, bool)
+        is_pair[tuple(self.pairs.T)] = True
+        has_ratio = (is_pair | is_pair.T) & (sums.overlaps > 0)
+        ratios = np.divide(score_products, sums.overlaps, out=np.zeros(score_products.shape), where=has_ratio)
 
         block_diagonal = Covariance.independent([fit.covariance for fit in fits])
-        return block_diagonal.plus_sandwich(symmetric_block_matrix(self.result.stack.margin_maps, meat_sums))
+        return block_diagonal.plus_sandwich(self._meat(sums.grams, ratios))
+
+    def _meat(self, grams: dict[tuple[int, int, int], Any] | Array, ratios: Array) -> Any:
+        """Return the matrix of the blocks Σ x₁ x₂ᵀ r √(w₁ w₂), from the ratios r by stratum and pair of predictors."""
+        maps = self.result.stack.margin_maps
+        if isinstance(grams, np.ndarray):
+            predictor_of = np.repeat(np.arange(len(maps)), [predictor_maps.size for predictor_maps in maps])
+            return (grams * ratios[:, predictor_of[:, None], predictor_of]).sum(axis=0)
+
+        meat_sums: dict[tuple[int, int], Any] = {}
+        for (stratum, k, j), design_products in grams.items():
+            if ratios[stratum, k, j]:
+                stratum_sums = {pieces: ratios[stratum, k, j] * sums for pieces, sums in design_products.items()}
+                meat_sums[k, j] = add_results(meat_sums.get((k, j)), stratum_sums)
+        return symmetric_block_matrix(maps, meat_sums)
 
     def _score_rescaling(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Array:
         """Return the matrix that gives each margin's scores the variance that the margin's reported covariance implies.
@@ -124,7 +133,7 @@ class ScorePooling:
 
 
 def pooled_scores(
-    pairs: Sequence[tuple[int, int]],
+    pairs: Array,
     stratum_edges: Array,
     margins: MarginsLikelihood,
     derivatives_by_glm: Sequence[Derivatives],
@@ -155,18 +164,29 @@ def pooled_scores(
         information_by_glm.append(_summed_information(derivatives, ones, row_weights))
 
     weights_by_stratum = _weights_by_stratum(margins, stratum_edges)
-    design_products = {}
-    for stratum, weights in enumerate(weights_by_stratum):
-        for k, j in pairs:
-            sd_products = np.asarray(product_or_none(score_sds[k] * score_sds[j], weights))
-            design_products[stratum, k, j] = cross_product_sums(margins.pieces[k], margins.pieces[j], sd_products)
-
     return PooledScores(
         products=_summed_products(np.array(scores), weights_by_stratum),
         overlaps=_summed_products(np.array(score_sds), weights_by_stratum),
         information=linalg.block_diag(*information_by_glm),
-        grams=design_products,
+        grams=_design_products(pairs, margins, score_sds, weights_by_stratum),
     )
+
+
+def _design_products(
+    pairs: Array, margins: MarginsLikelihood, score_sds: Sequence[Array], weights_by_stratum: Sequence[Array | None]
+) -> dict[tuple[int, int, int], Any] | Array:
+    """Return the sums behind Σ x_k x_jᵀ √(w_k w_j), by stratum and pair. A wide design gives a matrix by stratum."""
+    maps = margins.stack.margin_maps
+    if is_wide(maps):
+        design = WideDesign.of(margins.pieces, maps, margins.block.n_rows)
+        return np.array([design.products(score_sds, weights) for weights in weights_by_stratum])
+
+    design_products = {}
+    for stratum, weights in enumerate(weights_by_stratum):
+        for k, j in pairs.tolist():
+            sd_products = np.asarray(product_or_none(score_sds[k] * score_sds[j], weights))
+            design_products[stratum, k, j] = cross_product_sums(margins.pieces[k], margins.pieces[j], sd_products)
+    return design_products
 
 
 def _weights_by_stratum(margins: MarginsLikelihood, stratum_edges: Array) -> list[Array | None]:

@@ -119,7 +119,7 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
     stack = result.stack
     glm_fits = [fit for margin in result.margins for fit in margin.fits]
     pooling = ScorePooling.of(result, data)
-    if not pooling.pairs:
+    if not len(pooling.pairs):
         # No two margins have scores that can be correlated, as with a count and its cost. So there is no copula either.
         return Covariance.independent([fit.covariance for fit in glm_fits])
 
@@ -333,12 +333,16 @@ def _inverse_curvature(stack: Stack, jacobian: Array | None) -> Array:
     return inverse
 
 
-def _coupling_blocks(stack: Stack, sums_by_predictor: dict[int, Any]) -> list[Any]:
+def _coupling_blocks(stack: Stack, sums_by_predictor: dict[int, Any] | Array) -> list[Any]:
     """Return the derivatives of the copula's summed scores by the coefficients of each predictor of the margins.
 
     Each block is (copula's parameters, coefficients), and is sparse if either side has a large factor. A predictor
     without an entry in `sums_by_predictor` is outside the copula, and its block is zero.
+
+    The sums of a wide design may be the whole matrix already, which is then the only block.
     """
+    if isinstance(sums_by_predictor, np.ndarray):
+        return [sums_by_predictor]
     copula_maps = equations_of(stack).maps
     blocks = []
     for predictor, maps in enumerate(stack.margin_maps):

@@ -4,7 +4,7 @@ Predictors are numbered through all the margins, as in the `Stack`, and the copu
 keys, and `sandwich` takes them to coefficients.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -23,8 +23,9 @@ from mglm.engine.likelihood import information_sums
 from mglm.estimation.dependence.equations import equations_of
 from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
-from mglm.estimation.dependence.structures.linear import LinearisedScores
+from mglm.estimation.dependence.structures.linear import LinearisedScores, MovedMargin
 from mglm.estimation.inference.clusters import meat_of_units
+from mglm.estimation.inference.wide_designs import WideDesign, is_wide, rows_per_wide_part
 from mglm.numerics import Array
 from mglm.numerics.special import product_or_none
 
@@ -71,6 +72,8 @@ def _sums_in_parts(
     Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once.
     """
     max_rows = max_rows_for_width(len(stack.dependence_predictors))
+    if is_wide(stack.margin_maps):
+        max_rows = min(max_rows, rows_per_wide_part(stack.margin_maps))
     return add_up(_block_sums(stack, unit_maps, pool_scores, part) for part in block.split(max_rows))
 
 
@@ -102,16 +105,23 @@ def _block_sums(
 
     margin_scores, information = _margin_scores_and_information(margins, derivatives_by_glm)
 
+    wide_design = None
+    if is_wide([*stack.margin_maps, equations_of(stack).maps]):
+        wide_design = WideDesign.of(margins.pieces, stack.margin_maps, block.n_rows)
+
     copula_scores = None
     copula_jacobian = None
-    coupling = {}
+    coupling: dict[int, Any] | Array = {}
     if stack.dependence_predictors:
         equations = equations_of(stack)
         linearised = equations.linearised(block, margins.box_of(equations.joined, margins.zero_move))
         copula_scores = equations.pieces(block, linearised.scores)
         copula_jacobian = linearised.jacobian
-        coupling = _coupling_sums(margins, linearised)
+        coupling = _coupling_sums(margins, linearised, wide_design)
 
+    if unit_maps is None and wide_design is not None:
+        wide_products = _wide_score_products(wide_design, margin_scores, copula_scores, margins)
+        return ScoreSums(information, wide_products, copula_jacobian, coupling, pooled)
     if unit_maps is None:
         products = _row_score_products(margins.pieces, margin_scores, copula_scores, block)
         return ScoreSums(information, products, copula_jacobian, coupling, pooled)
@@ -187,7 +197,20 @@ def _row_score_products(
     return products
 
 
-def _coupling_sums(margins: MarginsLikelihood, linearised: LinearisedScores) -> dict[int, Any]:
+def _wide_score_products(
+    design: WideDesign, margin_scores: Sequence[Array], copula_scores: Pieces | None, margins: MarginsLikelihood
+) -> Array:
+    """Return Σ s sᵀ over a block's rows, for the scores s by the margins' coefficients and then the copula's."""
+    block = margins.block
+    if copula_scores is None:
+        return design.products(margin_scores, block.repeat_counts)
+    of_copula = WideDesign.of([copula_scores], [equations_of(margins.stack).maps], block.n_rows)
+    return WideDesign([*design.matrices, *of_copula.matrices]).products([*margin_scores, 1.0], block.repeat_counts)
+
+
+def _coupling_sums(
+    margins: MarginsLikelihood, linearised: LinearisedScores, wide_design: WideDesign | None
+) -> dict[int, Any] | Array:
     """Return the sums behind the derivatives of the copula's summed scores by the coefficients of each margin.
 
     They are by predictor, for the margins that a copula joins. Each predictor η is moved a little on all rows, which
@@ -196,6 +219,8 @@ def _coupling_sums(margins: MarginsLikelihood, linearised: LinearisedScores) -> 
     Args:
         margins: The margins on one block, which give the rows' uniforms after any move of their predictors.
         linearised: The copula's scores on that block, and how they change when the uniforms move.
+        wide_design: The predictors' dense model matrices, if they are many. A copula that can take all moves together
+            then gives the whole matrix of derivatives, by the coefficients of all the margins.
     """
     block = margins.block
     equations = equations_of(margins.stack)
@@ -211,15 +236,25 @@ def _coupling_sums(margins: MarginsLikelihood, linearised: LinearisedScores) -> 
     is_central = linearised.is_noisy
     n_steps_spanned = 2 * n_steps if is_central else n_steps
 
+    moves = n_steps * np.eye(margins.zero_move.size)
+
+    def weights_of(predictor: int) -> Array:
+        return repeats / (n_steps_spanned * margins.steps[predictor])
+
+    def moved_margins(design: WideDesign) -> Iterator[MovedMargin]:
+        for predictor, matrix in enumerate(design.matrices):
+            yield MovedMargin(box_after(moves[predictor]), matrix * weights_of(predictor)[:, None])
+
+    if wide_design is not None and linearised.summed_changes is not None:
+        return linearised.summed_changes(moved_margins(wide_design))
+
     sums = {}
     for margin in equations.joined:
         for predictor in range(margins.predictor_offsets[margin], margins.predictor_offsets[margin + 1]):
-            direction = np.eye(margins.zero_move.size)[predictor]
-            score_change = linearised.score_change(box_after(n_steps * direction))
+            score_change = linearised.score_change(box_after(moves[predictor]))
             if is_central:
-                score_change = score_change - linearised.score_change(box_after(-n_steps * direction))
-            weights = repeats / (n_steps_spanned * margins.steps[predictor])
+                score_change = score_change - linearised.score_change(box_after(-moves[predictor]))
             sums[predictor] = cross_product_sums(
-                equations.pieces(block, score_change), margins.pieces[predictor], weights
+                equations.pieces(block, score_change), margins.pieces[predictor], weights_of(predictor)
             )
     return sums
