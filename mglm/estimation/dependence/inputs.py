@@ -168,21 +168,21 @@ def check_outcomes(margins: Sequence[Sequence[GlmSpec]]) -> None:
     """
     main_specs = [specs[-1] for specs in margins]
     roles = Roles.of(main_specs)
+    outcomes = [(specs[-1], columns) for specs in margins for columns in _revealing_columns(specs)]
     for i, specs in enumerate(margins):
         parent = roles.parents.get(i)
         count = None if parent is None else main_specs[parent]
-        other_margins = [other_specs for other_specs in margins if other_specs[-1] is not main_specs[i]]
-        _check_free_of_outcomes(specs, other_margins, count)
+        _check_free_of_outcomes(specs, outcomes, count)
 
 
 def _check_free_of_outcomes(
-    specs: Sequence[GlmSpec], other_margins: Sequence[Sequence[GlmSpec]], count: GlmSpec | None
+    specs: Sequence[GlmSpec], outcomes: Sequence[tuple[GlmSpec, set[str]]], count: GlmSpec | None
 ) -> None:
     """Refuse one margin if any of its inputs reads columns that reveal something of another margin's response.
 
     Args:
         specs: The margin's GLMs, with the main one last.
-        other_margins: The GLMs of each other margin, likewise.
+        outcomes: Every set of columns that reveals part of a response, after the main GLM of that response.
         count: The GLM of the count that this margin is conditional on, or None. The margin may read that count.
     """
     main_spec = specs[-1]
@@ -193,12 +193,12 @@ def _check_free_of_outcomes(
         # The count is blanked out, so that the check sees only what else each variable reads.
         variables = [variable.with_name_for(count.response, "") for variable in variables]
 
-    for other_specs in other_margins:
-        for columns in _revealing_columns(other_specs):
-            for variable in variables:
-                if columns <= set(variable.uses):
-                    is_volume = variable == main_spec.volume
-                    raise MglmError(_outcome_refusal(main_spec, is_volume, other_specs[-1], columns))
+    columns_by_variable = [set(variable.uses) for variable in variables]
+    for other_spec, columns in outcomes:
+        for variable, variable_columns in zip(variables, columns_by_variable, strict=True):
+            if other_spec is not main_spec and columns <= variable_columns:
+                is_volume = variable == main_spec.volume
+                raise MglmError(_outcome_refusal(main_spec, is_volume, other_spec, columns))
 
 
 def _revealing_columns(specs: Sequence[GlmSpec]) -> list[set[str]]:

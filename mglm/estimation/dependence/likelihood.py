@@ -49,6 +49,7 @@ class MarginsLikelihood:
         self.predictor_offsets = np.cumsum([0, *n_predictors])
         self.zero_move = np.zeros(self.predictor_offsets[-1])
         self._cache: dict[tuple[Any, ...], Any] = {}
+        self._unmoved_bounds: dict[int, Bounds] = {}
 
     def _on_all_rows(self, glm: RowLikelihood, values: Any, fill: float = 0) -> Any:
         """Return values on one GLM's rows as values on all the block's rows, with `fill` in the other rows.
@@ -117,7 +118,14 @@ class MarginsLikelihood:
 
     def box_of(self, margins: Sequence[int], move: Array) -> Sequence[Bounds]:
         """Return log F(y−) and log F(y) of the responses at these positions, after a move of the predictors."""
-        return [self._cached(self._margin_bounds, margin, move) for margin in margins]
+        # Most moves leave most margins where they were, and a look-up for each of hundreds would take the time.
+        moved = set(np.searchsorted(self.predictor_offsets, np.flatnonzero(move), side="right") - 1)
+        for margin in set(margins) - moved - self._unmoved_bounds.keys():
+            self._unmoved_bounds[margin] = self._cached(self._margin_bounds, margin, move)
+        return [
+            self._cached(self._margin_bounds, margin, move) if margin in moved else self._unmoved_bounds[margin]
+            for margin in margins
+        ]
 
     def independence_loglik(self, move: Array) -> Any:
         """Return each row's log-likelihood added over all margins, with no copula, after a move of the predictors."""

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
-from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -398,14 +397,19 @@ def _crude_counts(tally: _Tally, can_be_zero: tuple[int, ...]) -> dict[ZeroPatte
     """Return the number of rows that break each possible pattern of zeros, with the number expected by chance.
 
     The expected number is for independent responses without covariates, each with its overall share of zeros in the
-    `tally`. A pattern is left out if the rule that one response is observed only where another is positive explains it.
+    `tally`. A pair's patterns are left out if they are often broken, or if the rule that one response is observed only
+    where another is positive explains them.
     `can_be_zero` are the positions of the responses whose margins allow a zero.
     """
     share_of_zeros = np.diag(tally.observed_zero) / np.maximum(np.diag(tally.observed_observed), 1)
     counts = {}
     zero_rows_cannot_be_complete = False
-    for response, cause in permutations(range(share_of_zeros.size), 2):
-        if cause not in can_be_zero:
+    # Only a pair that breaks one of its rules less often than a screening allows can matter, and most do not.
+    allowed_share = _TOLERATED_SHARE * _SCREENING_SLACK * share_of_zeros
+    is_rare = tally.observed_zero <= allowed_share * tally.observed_observed
+    is_rare |= tally.positive_zero <= allowed_share * tally.positive_observed
+    for response, cause in np.argwhere(is_rare).tolist():
+        if response == cause or cause not in can_be_zero:
             continue
         pair = (response, cause)
         observed_despite_zero = ExceptionCounts(

@@ -32,6 +32,8 @@ _NODES_PER_FACTOR = 20
 # The fewest and the most rows of a batch. Fewer would spend their time in Python, and more would leave threads idle.
 _MIN_BATCH_ROWS = 128
 _MAX_BATCH_ROWS = 2048
+# The scores of so many cells are weighted and multiplied out at once, so that no copy of them all is made.
+_CELLS_PER_PRODUCT = 2048
 
 
 class OpenLink(NamedTuple):
@@ -331,5 +333,9 @@ def _cell_weights(cells: PosteriorCells, second_factor: int | None, repeats: Arr
 
 def _weighted_products(values: Array, weights: Array) -> Array:
     """Return Σ weight · v vᵀ over the columns v of `values`. A matrix times its own transpose takes half the work."""
-    scaled = values * np.sqrt(weights)
-    return scaled @ scaled.T
+    total = np.zeros((len(values), len(values)))
+    for start in range(0, weights.size, _CELLS_PER_PRODUCT):
+        cells = slice(start, start + _CELLS_PER_PRODUCT)
+        scaled = values[:, cells] * np.sqrt(weights[cells])
+        total += scaled @ scaled.T
+    return total
