@@ -111,6 +111,7 @@ class Solver:
         step_tolerance: A step that moves every parameter by less than this counts as convergence.
         max_steps: The most steps of one `run`.
         step_correction: Gives what to add to a step so that it follows a curved ridge of the likelihood.
+        value_noise: The error of a difference of two log-likelihoods beyond rounding, as from an adaptive quadrature.
     """
 
     likelihood: Callable[[Array], Point | None]
@@ -121,6 +122,7 @@ class Solver:
     step_tolerance: float = 0.0
     max_steps: int = 100
     step_correction: Callable[[Array], Array] | None = None
+    value_noise: float = 0.0
 
     def at(self, vector: Array, steps: int = 0) -> Point | None:
         """Return the likelihood's point at these parameters, or None unless it and its derivatives are all finite.
@@ -191,7 +193,7 @@ class Solver:
         excess_length = max(1.0, np.abs(point.step / self.max_step_length).max())
         step = point.step / excess_length
         initial_slope = float(point.score @ step)
-        noise = _rounding_noise(point)
+        noise = _rounding_noise(point) + self.value_noise
         n_lost_in_noise = 0
 
         for n_halvings in range(_MAX_HALVINGS):

@@ -32,7 +32,7 @@ DEFAULT_DEPTH = 16.0
 # The error is then at most about a tenth of the share. It comes that close where a sharp edge cuts off a thin tail, as
 # for a row without claims under strong links, so a looser tolerance would not do.
 _TEST_FREQUENCY = 7 * np.pi / 8
-_TOLERANCE = 1e-4
+DEFAULT_TOLERANCE = 1e-4
 # Noise shows at every frequency. At this tolerance, the step is still only about a peak's standard deviation.
 _TOLERANCE_IF_NOISY = 0.05
 # A wave of that frequency repeats itself after 16 nodes.
@@ -233,7 +233,11 @@ ConditionalLoglik = Callable[[FactorNodes], Array]
 
 
 def integrate_over_factor(
-    loglik_at: ConditionalLoglik, n_units: int, is_noisy: bool = False, depth: float = DEFAULT_DEPTH
+    loglik_at: ConditionalLoglik,
+    n_units: int,
+    is_noisy: bool = False,
+    depth: float = DEFAULT_DEPTH,
+    tolerance: float = DEFAULT_TOLERANCE,
 ) -> FactorPosterior:
     """Return each unit's likelihood with its factor integrated out, and the factor's posterior distribution.
 
@@ -248,6 +252,7 @@ def integrate_over_factor(
         is_noisy: Whether the log-likelihood has the errors of quasi-Monte Carlo, which no finer step would remove.
         depth: The nodes reach to where the log of the integrand is this far below its peak. A posterior mean that rests
             on the tails needs more than the default.
+        tolerance: About ten times the greatest relative error. A search that checks its end can do with a larger one.
     """
 
     def log_integrand_at(units: Array, nodes: FactorNodes) -> Array:
@@ -258,7 +263,8 @@ def integrate_over_factor(
         return np.where(logliks < np.inf, logliks, -np.inf) + normal_logpdf(nodes.scores)
 
     grid = _Grid.on_whole_numbers(log_integrand_at, n_units, depth)
-    tolerance = _TOLERANCE_IF_NOISY if is_noisy else _TOLERANCE
+    if is_noisy:
+        tolerance = max(tolerance, _TOLERANCE_IF_NOISY)
     resolved_grids = []
     while True:
         survey = grid.survey(depth, tolerance)
