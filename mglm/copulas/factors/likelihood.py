@@ -6,7 +6,7 @@ leave, h(U | V). Its integral is nested in that over V: each node of V is one un
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,9 @@ from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, integrat
 # Rows that are integrated together, which bounds the memory. A row has about 30 nodes, or 30 × 30 with second factors.
 _ROWS_PER_BATCH = 4096
 _NESTED_ROWS_PER_BATCH = 256
+# A coarse integral's error is still about 1e-6 where the posterior is bell-shaped, and up to 2e-3 at a sharp edge.
+_COARSE_DEPTH = 11.0
+_COARSE_TOLERANCE = 2e-2
 
 
 class FactorLinks(NamedTuple):
@@ -49,9 +52,11 @@ class FactorRows:
 
     Attributes:
         sides: log F(y−) and log F(y) of each response, by its position.
+        is_coarse: Whether the integrals take about half the nodes for each factor, which serves a search.
     """
 
     sides: Mapping[int, Bounds]
+    is_coarse: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -72,7 +77,7 @@ class FactorRows:
             if position in links:
                 side = side_given_factor(links[position], side, nodes.log_uniforms)
             sides[position] = side
-        return FactorRows(sides)
+        return FactorRows(sides, self.is_coarse)
 
     def logliks_at(self, links: FactorLinks, nodes: FactorNodes) -> Array:
         """Return each row's log-likelihood at each node of its common factor, with any second factor integrated out."""
@@ -86,8 +91,11 @@ class FactorRows:
 
     def posterior(self, links: FactorLinks) -> FactorPosterior:
         """Return each row's log-likelihood, and the distribution of its common factor given its responses."""
+        loglik_at = partial(self.logliks_at, links)
         with np.errstate(all="ignore"):
-            return integrate_over_factor(lambda nodes: self.logliks_at(links, nodes), self.n_rows)
+            if self.is_coarse:
+                return integrate_over_factor(loglik_at, self.n_rows, _COARSE_DEPTH, _COARSE_TOLERANCE)
+            return integrate_over_factor(loglik_at, self.n_rows)
 
 
 def row_batches(n_rows: int, links: FactorLinks) -> Iterator[slice]:

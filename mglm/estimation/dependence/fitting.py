@@ -258,13 +258,12 @@ def check_joint_fit(result: ModelResult, observations: PseudoObservations) -> No
             f"method='joint' needs an exact likelihood, which the {stack.copula.name} copula lacks for more than two "
             f"responses with {lacking}. Use method='ifm', or {_copulas_for_joint_fit(result)}."
         )
-    for copula in (stack.copula, stack.of_sizes.copula if stack.size_copula is not None else stack.copula):
-        factor_copula = unrotated(copula)
-        if isinstance(factor_copula, Factor) and factor_copula.dependent_links.second:
-            raise MglmError(
-                "method='joint' takes a factor copula with one factor only. With factors=2 or groups, its differences "
-                "would need a nested integral thousands of times. Use method='ifm', whose errors cover both stages."
-            )
+    factor_copula = unrotated(stack.copula)
+    if isinstance(factor_copula, Factor) and factor_copula.dependent_links.second:
+        raise MglmError(
+            "method='joint' takes a factor copula with one factor only. With factors=2 or groups, its differences "
+            "would need a nested integral thousands of times. Use method='ifm', whose errors cover both stages."
+        )
     if stack.vector.size > MAX_JOINT_PARAMETERS:
         raise MglmError(
             f"method='joint' takes at most {MAX_JOINT_PARAMETERS:,} parameters. Use method='ifm', or lump()."

@@ -25,10 +25,10 @@ from mglm.numerics import Array
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior
 
 # A node whose posterior probability is less than this adds nothing to a derivative.
-_NEGLIGIBLE_PROBABILITY = 1e-7
+_NEGLIGIBLE_PROBABILITY = 1e-6
 # The scores of one batch of rows, on all their cells, have about so many entries. That is 64 MB.
 _SCORES_PER_BATCH = 2**23
-_NODES_PER_FACTOR = 20
+_NODES_PER_FACTOR = 16
 # The fewest and the most rows of a batch. Fewer would spend their time in Python, and more would leave threads idle.
 _MIN_BATCH_ROWS = 128
 _MAX_BATCH_ROWS = 2048
@@ -254,9 +254,9 @@ def finite_or_zero(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def rows_of_box(box: Box, rows: Array) -> FactorRows:
+def rows_of_box(box: Box, rows: Array, is_coarse: bool = True) -> FactorRows:
     """Return the rows of a box at these positions, as the integral over the factors takes them."""
-    return FactorRows({position: side.take(rows) for position, side in enumerate(box)})
+    return FactorRows({position: side.take(rows) for position, side in enumerate(box)}, is_coarse)
 
 
 class GroupScores(NamedTuple):

@@ -44,7 +44,7 @@ from mglm.numerics import Array
 _N_NODES = 7
 _N_NODES_IF_MANY = 4
 _MANY_RESPONSES = 20
-_N_NODES_IF_NESTED = 5
+_N_NODES_IF_NESTED = 4
 # A link with a smaller τ may have either sign under another family.
 _WEAK_TAU = 0.03
 # A candidate is done when its next step promises less than this. Parabolas then rank the candidates well.
@@ -214,7 +214,7 @@ def _with_gauss_rules(links: OpenLinks, block: UniformBlock) -> _BlockOnRule:
     """Return a block with the Gauss rule of each row's factors under the present links."""
     n_nodes = _N_NODES_IF_NESTED if links.second_factors else _N_NODES
     if len(block.sides) >= _MANY_RESPONSES:
-        n_nodes = _N_NODES_IF_MANY
+        n_nodes = min(n_nodes, _N_NODES_IF_MANY)
     batches = []
     for batch in links.batches(block.sides):
         rows = rows_of_box(block.sides, batch)

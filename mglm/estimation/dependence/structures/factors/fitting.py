@@ -26,7 +26,7 @@ _LOADING_OF_HELD_LINK = 0.9
 # Gaussian links fit equally well under any rotation of two factors, but other links do not. So many rotations are
 # tried, on about so many rows.
 _N_ROTATIONS = 4
-_ROWS_FOR_ROTATIONS = 1000
+_ROWS_FOR_ROTATIONS = 500
 # The rows of one job for a thread. It is fixed, so that sums do not depend on the number of threads.
 _ROWS_PER_JOB = 2048
 

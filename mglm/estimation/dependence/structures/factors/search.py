@@ -33,6 +33,10 @@ _LEAST_INFORMATION = 1e-3
 _STEP_TOWARDS_BOUND = 0.5
 # Two log-likelihoods that differ by less than this are one.
 _NEGLIGIBLE_LOSS = 0.005
+# Coarse integrals may move a log-likelihood by this, and this for each row. The estimates then move by far less than
+# their standard errors.
+_COARSE_ERROR = 0.05
+_COARSE_ERROR_PER_ROW = 1e-5
 
 
 class LinksFit(NamedTuple):
@@ -59,11 +63,11 @@ class _LikelihoodTerms(NamedTuple):
     hessian: Array
 
 
-def _block_terms(links: OpenLinks, block: UniformBlock) -> _LikelihoodTerms:
+def _block_terms(links: OpenLinks, is_coarse: bool, block: UniformBlock) -> _LikelihoodTerms:
     """Return one block's log-likelihood, with its exact gradient and Hessian by the links' free parameters."""
     terms = _LikelihoodTerms(0.0, np.zeros(links.n_free), np.zeros((links.n_free, links.n_free)))
     for batch in links.batches(block.sides):
-        rows = rows_of_box(block.sides, batch)
+        rows = rows_of_box(block.sides, batch, is_coarse)
         repeats = np.ones(batch.size) if block.count is None else block.count[batch]
         posterior = rows.posterior(links.copulas)
         cells = PosteriorCells.of(rows, links, posterior)
@@ -75,11 +79,11 @@ def _block_terms(links: OpenLinks, block: UniformBlock) -> _LikelihoodTerms:
     return terms
 
 
-def _block_loglik(links: OpenLinks, block: UniformBlock) -> float:
+def _block_loglik(links: OpenLinks, is_coarse: bool, block: UniformBlock) -> float:
     """Return one block's log-likelihood."""
     loglik = 0.0
     for batch in links.batches(block.sides):
-        logliks = rows_of_box(block.sides, batch).posterior(links.copulas).logliks
+        logliks = rows_of_box(block.sides, batch, is_coarse).posterior(links.copulas).logliks
         loglik += logliks.sum() if block.count is None else logliks @ block.count[batch]
     return float(loglik)
 
@@ -105,6 +109,7 @@ class LinksSearch:
         """Lay the free parameters of these links out as one vector, whose start is their present values."""
         self._links = in_order(links)
         self._source = observations.source
+        self._coarse_error = _COARSE_ERROR + _COARSE_ERROR_PER_ROW * observations.n_obs
         moving = [link for link in self._links.values() if link.free]
         self._start = np.concatenate([np.zeros(0), *(link.z for link in moving)])
         self._low = np.concatenate([np.zeros(0), *(link.family.low for link in moving)])
@@ -120,30 +125,39 @@ class LinksSearch:
             start += len(link.free)
         return links
 
-    def _loglik(self, z: Array) -> float:
+    def _loglik(self, z: Array, is_coarse: bool = False) -> float:
         """Return the log-likelihood at the vector `z`, from one pass. It is −∞ if a plugin refuses those values."""
         try:
             links = opened(self._links_at(z))
         except MglmError:
             return -np.inf
-        return self._source.reduce(partial(_block_loglik, links))
+        return self._source.reduce(partial(_block_loglik, links, is_coarse))
 
-    def _point(self, z: Array) -> Point | None:
+    def _point(self, z: Array, is_coarse: bool) -> Point | None:
         """Return the log-likelihood with its derivatives at the vector `z`, from one pass, or None if it has none."""
         try:
             links = opened(self._links_at(z))
         except MglmError:
             return None
-        loglik, score, hessian = self._source.reduce(partial(_block_terms, links))
+        loglik, score, hessian = self._source.reduce(partial(_block_terms, links, is_coarse))
         if not np.isfinite(loglik + score.sum() + hessian.sum()):
             return None
         self._hessians[z.tobytes()] = hessian
         is_pinned = ((z <= self._low) & (score <= 0)) | ((z >= self._high) & (score >= 0))
         return Point(z, loglik, score, Information(ascent_information(score, hessian, is_pinned)))
 
-    def _solver(self, step_tolerance: float) -> Solver:
+    def _solver(self, step_tolerance: float, is_coarse: bool = True) -> Solver:
         """Return Newton's method on this likelihood."""
-        return Solver(self._point, self._loglik, self._low, self._high, _MAX_STEP, step_tolerance, _MAX_STEPS)
+        return Solver(
+            partial(self._point, is_coarse=is_coarse),
+            partial(self._loglik, is_coarse=is_coarse),
+            self._low,
+            self._high,
+            _MAX_STEP,
+            step_tolerance,
+            _MAX_STEPS,
+            value_noise=self._coarse_error,
+        )
 
     def _first_point(self, solver: Solver) -> Point:
         """Return the solver's point at the start, or refuse links that give some rows no likelihood."""
@@ -172,20 +186,31 @@ class LinksSearch:
         return LinksFit(self._links_at(self._after_step(point)), point.value + point.decrement**2 / 2, information)
 
     def fit(self) -> LinksFit:
-        """Return the links at the maximum of the likelihood."""
+        """Return the links at the maximum of the likelihood.
+
+        The steps take coarse integrals. If the precise likelihood at their end is not the same, they go on with that.
+        """
         if not self._start.size:
             return self._without_parameters()
         solver = self._solver(_STEP_TOLERANCE)
-        point = solver.run(self._first_point(solver), _TOLERANCE)
-        point = self._with_parameters_on_bounds(solver, point)
-        information = -self._hessians[point.vector.tobytes()]
-        has_converged = point.stop == Stop.CONVERGED or point.distance < _ROUGH_TOLERANCE
+        point = self._with_parameters_on_bounds(solver, solver.run(self._first_point(solver), _TOLERANCE))
+        fit = self._after_last_step(point)
+        if abs(fit.loglik - point.value) <= point.decrement**2 + self._coarse_error:
+            return fit
 
-        last_vector = self._after_step(point)
-        last_loglik = self._loglik(last_vector)
-        if last_loglik >= point.value:
-            return LinksFit(self._links_at(last_vector), last_loglik, information, has_converged)
-        return LinksFit(self._links_at(point.vector), point.value, information, has_converged)
+        solver = self._solver(_STEP_TOLERANCE, is_coarse=False)
+        precise_point = solver.at(point.vector)
+        return fit if precise_point is None else self._after_last_step(solver.run(precise_point, _TOLERANCE))
+
+    def _after_last_step(self, point: Point) -> LinksFit:
+        """Return the fit one step beyond the solver's last point, with its precise log-likelihood.
+
+        A long step is along a flat direction, where a parabola cannot be trusted, and is not taken.
+        """
+        has_converged = point.stop == Stop.CONVERGED or point.distance < _ROUGH_TOLERANCE
+        is_short = has_converged and np.abs(point.step).max() < _STEP_TOWARDS_BOUND
+        z = self._after_step(point) if is_short else point.vector
+        return LinksFit(self._links_at(z), self._loglik(z), -self._hessians[point.vector.tobytes()], has_converged)
 
     def _with_parameters_on_bounds(self, solver: Solver, point: Point) -> Point:
         """Return the maximum with the parameters that are running to a bound put on it, unless that fits worse."""
