@@ -34,6 +34,7 @@ nav:
       - Several perils: dependence.md
       - Dependent claim sizes: sizes.md
       - Vines: vines.md
+      - Factor copulas: factors.md
       - Standard errors: standard-errors.md
       - Experience rating: across.md
       - Pricing contracts: pricing.md
