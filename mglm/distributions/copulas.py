@@ -14,6 +14,9 @@ from mglm.base.overrides import behaves_as
 from mglm.base.redefined import is_redefined
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Elliptical, Gaussian, Student
+from mglm.copulas.factors.factor import Factor
+from mglm.copulas.factors.likelihood import FactorLinks
+from mglm.copulas.factors.subsets import logliks_of_subset
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.singular import singular_form
@@ -64,6 +67,19 @@ def is_vine(copula: Copula) -> bool:
     return isinstance(unrotated(copula), Vine)
 
 
+def is_factor(copula: Copula) -> bool:
+    """Return whether this is a factor copula, perhaps rotated."""
+    return isinstance(unrotated(copula), Factor)
+
+
+def factor_links(copula: Copula) -> FactorLinks | None:
+    """Return the links of a factor copula that are not independence, or None for any other copula.
+
+    A rotated factor copula gets None too, and so takes the general paths.
+    """
+    return copula.dependent_links if isinstance(copula, Factor) else None
+
+
 def with_gap_rule(copula: Copula, joins_sizes: bool) -> Copula:
     """Return a copula as it serves in a model, which depends on whether it joins the sizes of claims.
 
@@ -85,9 +101,9 @@ def conditioning_atoms(copula: Copula, atoms: Sequence[Atoms]) -> Sequence[Atoms
 
 
 def plugins_of(copula: Copula) -> list[Copula]:
-    """Return every plugin that is needed to rebuild a copula, without rotations: the copula, and a vine's pairs."""
+    """Return every plugin that is needed to rebuild a copula, without rotations: it, and its pairs or links."""
     base_copula = unrotated(copula)
-    if isinstance(base_copula, Vine):
+    if isinstance(base_copula, Vine | Factor):
         return [base_copula, *map(unrotated, base_copula.parts)]
     return [base_copula]
 
@@ -119,6 +135,9 @@ def marginal_logliks(copula: Copula, dim: int, sides: Mapping[int, Bounds]) -> A
     n_rows = next(iter(sides.values())).size
     if len(sides) < 2:
         return np.zeros(n_rows)
+    links = factor_links(copula)
+    if links is not None:
+        return logliks_of_subset(links, sides)
     if len(sides) == dim == 2 or _is_closed_under_margins(copula):
         return log_likelihood(copula, [sides[position] for position in sorted(sides)])
 

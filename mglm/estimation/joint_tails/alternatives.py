@@ -62,6 +62,11 @@ def fitted_alternatives(observations: PseudoObservations) -> list[Alternative]:
     return sorted(alternatives, key=lambda alternative: alternative.aic)
 
 
+def fitted_factor_copula(observations: PseudoObservations) -> list[Alternative]:
+    """Return the fit of one factor, with links of the usual families, in a list. The list is empty if the fit fails."""
+    return _fits_of(["factor"], observations)
+
+
 def _fits_of(names: Sequence[str], observations: PseudoObservations) -> list[Alternative]:
     """Return the fits of the named copulas that have a finite likelihood. Their warnings are not the user's concern."""
     alternatives = []

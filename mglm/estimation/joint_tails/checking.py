@@ -25,7 +25,7 @@ from mglm.estimation.joint_tails.materiality import (
     doubtful_pairs,
     is_material,
 )
-from mglm.estimation.joint_tails.pairs import ResponsePair, is_conditional
+from mglm.estimation.joint_tails.pairs import ResponsePair, has_costly_scores, is_conditional
 from mglm.estimation.joint_tails.remedies import Remedy, rounded_rows
 from mglm.estimation.joint_tails.screening import ScreenedRows, TailScreen, rows_to_screen
 from mglm.estimation.joint_tails.statistics import LineTest
@@ -126,8 +126,13 @@ class _TailCheck:
         self, trial: CopulaTrial, pair: ResponsePair, shares: Sequence[float], significance: float
     ) -> MissedTail | None:
         """Return the thinnest tail of one pair that the test on all rows finds to be missed, or None."""
+        tested = [pair]
+        if has_costly_scores(self.stack.copula) and not trial.is_joint:
+            trial = trial.of_members(pair)
+            tested = [ResponsePair(0, 1)]
+
         for share in shares:
-            (line,) = trial.test([pair], share, trial.expected_rows([pair], share), np.random.default_rng(0))
+            (line,) = trial.test(tested, share, trial.expected_rows(tested, share), np.random.default_rng(0))
             if self._is_hidden_by_margins(pair, line, share):
                 return None
             is_missed = is_material(line, share) & (line.p_values < significance)

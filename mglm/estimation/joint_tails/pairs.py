@@ -9,16 +9,20 @@ import numpy as np
 
 from mglm.base.bounds import Bounds, Box
 from mglm.base.copula import Copula, with_parameter_values
+from mglm.copulas.factors.pair_tails import joint_tail_on_rows
+from mglm.copulas.factors.subsets import factor_copula_of
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.vines.edges import ConditionalBounds, Edge
 from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
-from mglm.distributions.copulas import is_elliptical, marginal_logliks
+from mglm.distributions.copulas import factor_links, is_elliptical, marginal_logliks
 from mglm.distributions.model.stack import Stack
 from mglm.numerics import Array
 
 # A tail's probability is kept this far from 0 and 1, so that the tail is an interval with a width.
-_MIN_PROBABILITY = 1e-12
+MIN_TAIL_PROBABILITY = 1e-12
+# A factor copula with more links is tested without its scores, whose cost grows with the square of the responses.
+_MAX_LINKS_WITH_SCORES = 4
 
 
 class ResponsePair(NamedTuple):
@@ -38,10 +42,15 @@ def joint_tail_probability(
 ) -> Array:
     """Return each row's probability that both responses of a pair lie in their upper tails, or in their lower tails.
 
-    `probabilities` has the probability of each of the two tails, and `is_upper` may differ from row to row. The copula
-    joins `dim` responses, and the others are integrated out. In a vine, the pair must be an edge of the first tree.
+    `probabilities` has the probability of each of the two tails. `is_upper` may differ from row to row, except under a
+    factor copula. The copula joins `dim` responses, and the others are integrated out. In a vine, the pair must be an
+    edge of the first tree.
     """
-    widths = np.clip(probabilities, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
+    widths = np.clip(probabilities, MIN_TAIL_PROBABILITY, 1 - MIN_TAIL_PROBABILITY)
+    links = factor_links(copula)
+    if links is not None:
+        return joint_tail_on_rows(links, pair, widths, bool(is_upper))
+
     log_starts = np.where(is_upper, np.log1p(-widths), -np.inf)
     log_ends = np.where(is_upper, 0.0, np.log(widths))
     tails = {position: Bounds(log_starts[k], log_ends[k]) for k, position in enumerate(pair)}
@@ -128,19 +137,35 @@ class PairGroup:
     def copula_on(self, block: Block) -> Copula:
         """Return the copula of the members on these rows."""
         copula = self.stack.copula_on(block)
+        links = factor_links(copula)
+        if links is not None and len(self.members) < self.stack.dim:
+            return factor_copula_of(links, self.members)
         has_matrix = is_elliptical(copula) and np.ndim(copula.rho) == 2
         if len(self.members) == self.stack.dim or not has_matrix:
             return copula
         return with_parameter_values(copula, {"rho": copula.rho[tuple(self.members)]})
 
 
+def has_costly_scores(copula: Copula) -> bool:
+    """Return whether this is a factor copula whose scores would take far longer than the rest of a test.
+
+    With so many links, the other pairs fix a pair's parameters, and a test that ignores their estimation loses little.
+    """
+    links = factor_links(copula)
+    return links is not None and (bool(links.second) or len(links.first) > _MAX_LINKS_WITH_SCORES)
+
+
 def groups_of(stack: Stack, pairs: Sequence[ResponsePair], is_joint: bool) -> Iterator[PairGroup]:
     """Yield groups that have these pairs, in their order.
 
-    A pair of an elliptical copula has a likelihood and a correlation of its own, and so is a group alone. Any other
-    copula is one group. So is a joint fit, in which a third response may explain why one of a pair is missing.
+    A pair of an elliptical copula has a likelihood and a correlation of its own, and so is a group alone. So is a
+    pair of a factor copula that is tested without scores. Any other copula is one group. So is a joint fit, in which a
+    third response may explain why one of a pair is missing.
     """
     dim = stack.dim
+    if has_costly_scores(stack.copula) and not is_joint:
+        yield from (PairGroup(stack, pair, [ResponsePair(0, 1)], free_indices=()) for pair in pairs)
+        return
     if is_joint or not is_elliptical(stack.copula):
         yield PairGroup(stack, range(dim), pairs, stack.free_indices)
         return

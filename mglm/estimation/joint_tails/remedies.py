@@ -1,20 +1,22 @@
 """The advice in the warning of a missed joint tail: a copula that does better, or what else may help."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from mglm.base.copula import Copula
 from mglm.base.parameters import ranges_of
 from mglm.copulas.rotation import name_with_rotation
 from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
-from mglm.distributions.copulas import is_elliptical, is_vine, marginal_logliks
+from mglm.distributions.copulas import is_elliptical, is_factor, is_independence, is_vine, marginal_logliks, plugins_of
 from mglm.distributions.model.stack import Stack
 from mglm.estimation.criteria import akaike_criterion
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structure import fit_copula
-from mglm.estimation.joint_tails.alternatives import Alternative, fitted_alternatives, uniforms_of
+from mglm.estimation.joint_tails.alternatives import Alternative, fitted_alternatives, fitted_factor_copula, uniforms_of
 from mglm.estimation.joint_tails.events import TAILS
 from mglm.estimation.joint_tails.materiality import (
     MATERIAL_RATIOS,
@@ -34,6 +36,8 @@ _MAX_DIM_OF_ALTERNATIVES = 3
 _MAX_DIM_OF_ALTERNATIVES_ON_POINTS = 12
 # Of still more continuous responses, so many are enough to fit a family that has one parameter for all pairs.
 _N_RESPONSES_FOR_ONE_PARAMETER = 6
+# A factor copula is tried on the missed pair and so many other responses, which are enough to tell where the factor is.
+_N_OTHERS_FOR_A_FACTOR = 4
 # Another copula must leave at most this share of the gap, on a log scale, or else a gap that does not matter.
 _MAX_SHARE_OF_GAP_LEFT = 0.6
 
@@ -79,7 +83,11 @@ class Remedy:
 
     def text(self, missed: MissedTail, argument: str) -> str:
         """Return the sentences that name a copula which does better, or that say what else may help."""
-        advice = self._advice_for_all(missed, argument) or self._advice_for_pair(missed, argument)
+        advice = (
+            self._advice_for_all(missed, argument)
+            or self._advice_on_links(missed, argument)
+            or self._advice_for_pair(missed, argument)
+        )
         if advice is None:
             return (
                 "None of the usual copulas does clearly better. Look for a term that both margins lack, or for "
@@ -95,6 +103,9 @@ class Remedy:
         stack = self.stack
         are_points = all(marginal.main_glm.spec.is_continuous for marginal in stack.marginals)
         if is_vine(stack.copula) or (stack.dim > _MAX_DIM_OF_ALTERNATIVES and not are_points):
+            return None
+        if is_factor(stack.copula) and stack.dim > _MAX_DIM_OF_ALTERNATIVES_ON_POINTS:
+            # So many links are not beaten by one parameter for all pairs.
             return None
 
         everyone = list(range(stack.dim))
@@ -114,6 +125,28 @@ class Remedy:
             if self._has_given_parameters():
                 return f"With no parameter given, so that all are estimated, the same family {copula.verdict()}."
         return None
+
+    def _advice_on_links(self, missed: MissedTail, argument: str) -> str | None:
+        """Return the sentence that recommends a factor copula with the usual links, or None if that does no better.
+
+        It is tried in place of a factor copula whose links have one family, and where a vine is not possible.
+        """
+        stack = self.stack
+        families = _families_of_links(stack.copula)
+        is_worth_trying = len(families) == 1 if is_factor(stack.copula) else stack.dim > MAX_VINE_RESPONSES
+        if not is_worth_trying:
+            return None
+
+        others = np.setdiff1d(np.arange(stack.dim), missed.pair)
+        stride = max(others.size // _N_OTHERS_FOR_A_FACTOR, 1)
+        members = sorted([*missed.pair, *others[::stride][:_N_OTHERS_FOR_A_FACTOR].tolist()])
+        alternatives = self._alternatives_with_lower_aic(members, fitted_factor_copula)
+        alternatives = [each for each in alternatives if _families_of_links(each.copula) - families]
+        better = self._better_copulas(missed, alternatives, members, np.array(list(combinations(members, 2))).T)
+        if not better:
+            return None
+        scope = f" It was tried on {len(members)} of the responses." if len(members) < stack.dim else ""
+        return f"{argument}='factor', which chooses a family for each link, {better[0].verdict()}.{scope}"
 
     def _has_given_parameters(self) -> bool:
         """Return whether the user gave some of the copula's parameters, which were then not estimated."""
@@ -140,20 +173,30 @@ class Remedy:
         if better[0].name == name_with_rotation(stack.copula):
             subject = "a strength of dependence of its own"
         text = f"For this pair, {subject} {better[0].verdict()}."
+        if is_factor(stack.copula):
+            text += (
+                " The two may share more than the factor: put them in one of its groups, with any responses that are "
+                "like them, or try factors=2."
+            )
         if stack.dim <= MAX_VINE_RESPONSES:
-            return f"{text} Try {argument}='vine', which gives each pair a family and a strength of its own."
+            verb = "Or try" if is_factor(stack.copula) else "Try"
+            return f"{text} {verb} {argument}='vine', which gives each pair a family and a strength of its own."
+        if is_factor(stack.copula):
+            return text
         return (
             f"{text} That may not hold for the other pairs, and the responses are too many for a vine. Compare other "
             "copulas by their AIC and copula_tests, or fit a vine to the responses that matter most."
         )
 
-    def _alternatives_with_lower_aic(self, members: Sequence[int]) -> list[Alternative]:
-        """Return the usual families' fits to some responses on the sample, if their AIC is below the fitted one's."""
+    def _alternatives_with_lower_aic(
+        self, members: Sequence[int], fit: Callable[[PseudoObservations], list[Alternative]] = fitted_alternatives
+    ) -> list[Alternative]:
+        """Return what `fit` gives for some responses on the sample, where their AIC is below the fitted one's."""
         block = self.rows.block
         block = replace(block, repeat_counts=block.repeat_counts_or_ones * self.rows.fraction, memo={})
         observations = uniforms_of([self.stack.marginals[member] for member in members], block)
         fitted_aic = akaike_criterion(self._fitted_loglik(members, observations), self._n_parameters(members))
-        return [alternative for alternative in fitted_alternatives(observations) if alternative.aic < fitted_aic]
+        return [alternative for alternative in fit(observations) if alternative.aic < fitted_aic]
 
     def _better_copulas(
         self, missed: MissedTail, alternatives: Sequence[Alternative], members: Sequence[int], pairs: Array
@@ -208,6 +251,12 @@ class Remedy:
         return observations.total(
             lambda box: marginal_logliks(copula, self.stack.dim, dict(zip(members, box, strict=True)))
         )
+
+
+def _families_of_links(copula: Copula) -> set[str]:
+    """Return the names of the families of a factor copula's links, but for independence. Any other copula has none."""
+    links = plugins_of(copula)[1:] if is_factor(copula) else []
+    return {link.name for link in links if not is_independence(link)}
 
 
 def rounded_rows(n_rows: float) -> str:

@@ -14,17 +14,19 @@ from scipy import special
 from mglm.base.archimedean import Archimedean
 from mglm.base.copula import Copula, row_parameters, with_parameter_values
 from mglm.base.redefined import is_redefined
+from mglm.copulas.factors.likelihood import FactorLinks
+from mglm.copulas.factors.pair_tails import joint_tails_of_pairs
 from mglm.copulas.rotation import unrotated
 from mglm.data.block import Block, join_blocks, max_rows_for_width
 from mglm.data.reductions import PreparedData
 from mglm.data.source import MemorySource
-from mglm.distributions.copulas import is_elliptical
+from mglm.distributions.copulas import factor_links, is_elliptical
 from mglm.distributions.model.glm import GlmDistribution
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.model.stack import Stack
 from mglm.estimation.joint_tails.events import TAILS, ObservedResponse, is_observed_on, nominal_edges
-from mglm.estimation.joint_tails.pairs import ResponsePair, joint_tail_probability
+from mglm.estimation.joint_tails.pairs import MIN_TAIL_PROBABILITY, ResponsePair, joint_tail_probability
 from mglm.estimation.joint_tails.samples import (
     AT_LEAST_TWO,
     evenly_by_weight,
@@ -282,7 +284,19 @@ class TailScreen:
         # This is (2, tails, pairs, probe rows).
         probes = self._probabilities.take(rows, axis=-1, mode="clip")[:, self._pairs].swapaxes(0, 1)
         proxies_on_probes = (probes[0] * probes[1]) ** _TYPICAL_POWER
-        return totals * self._on_probes(copula, rows, probes).sum(axis=-1) / proxies_on_probes.sum(axis=-1)
+        links = factor_links(copula)
+        on_probes = self._on_probes(copula, rows, probes) if links is None else self._under_factors(links, rows)
+        return totals * on_probes.sum(axis=-1) / proxies_on_probes.sum(axis=-1)
+
+    def _under_factors(self, links: FactorLinks, rows: Array) -> Array:
+        """Return the probability of each joint tail on some `rows` under a factor copula, as (tails, pairs, rows)."""
+        probabilities = self._probabilities.take(rows, axis=-1, mode="clip")
+        probabilities = probabilities.clip(MIN_TAIL_PROBABILITY, 1 - MIN_TAIL_PROBABILITY)
+        joint = np.empty((len(probabilities), self._pairs.shape[1], rows.size))
+        for tail, of_tail in enumerate(probabilities):
+            is_upper = TAILS[tail % len(TAILS)]
+            joint[tail] = joint_tails_of_pairs(links, self._pairs, of_tail, is_upper).T
+        return joint
 
     def _on_probes(self, copula: Copula, rows: Array, probes: Array) -> Array:
         """Return the probability of each joint tail on some `rows`, as (tails, pairs, rows).

@@ -10,13 +10,22 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.copula import random_generator
+from mglm.copulas.factors.subsets import factor_copula_of
 from mglm.data.block import Block
 from mglm.data.reductions import distinct_rows
 from mglm.data.source import Source
+from mglm.distributions.copulas import factor_links
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
 from mglm.estimation.joint_tails.events import TAILS, ObservedResponse, joined_margins
-from mglm.estimation.joint_tails.pairs import PairInTail, ResponsePair, all_pairs, groups_of, is_conditional
+from mglm.estimation.joint_tails.pairs import (
+    PairInTail,
+    ResponsePair,
+    all_pairs,
+    groups_of,
+    has_costly_scores,
+    is_conditional,
+)
 from mglm.estimation.joint_tails.samples import (
     AT_LEAST_TWO,
     evenly_by_weight,
@@ -69,6 +78,22 @@ def stack_of_joined(result: ModelResult) -> Stack:
     return replace(stack, marginals=marginals, joined=tuple(range(stack.dim)), across=None, size_copula=None)
 
 
+def stack_of_members(stack: Stack, members: Sequence[int]) -> Stack:
+    """Return the model of some of a factor copula's responses, in which the copula counts as given.
+
+    `stack` has no margins but those that the copula joins, and `members` are positions among them.
+    """
+    links = factor_links(stack.copula)
+    assert links is not None
+    return replace(
+        stack,
+        marginals=tuple(stack.marginals[member] for member in members),
+        joined=tuple(range(len(members))),
+        copula=factor_copula_of(links, members),
+        free_indices=(),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class CopulaTrial:
     """A fitted copula with observed rows to test it on.
@@ -118,6 +143,10 @@ class CopulaTrial:
             held_out_ratio=None if are_rows_of_fit else n_rows / result.n_obs,
             has_selection=result.is_joint and bool((census.n_observed < n_rows).any()),
         )
+
+    def of_members(self, members: Sequence[int]) -> "CopulaTrial":
+        """Return the trial of some of a factor copula's responses, on the fit's own rows. It draws only those."""
+        return replace(self, stack=stack_of_members(self.stack, members))
 
     def _responses_of_sample(self) -> list[ObservedResponse]:
         """Return each response on the rows of the sample."""
@@ -170,6 +199,8 @@ class CopulaTrial:
 
         groups = list(groups_of(self.stack, pairs, self.is_joint))
         test = JointTailTest(self.stack, groups, share, self.is_joint, self.held_out_ratio)
+        if has_costly_scores(self.stack.copula):
+            test = test.without_scores()
         try:
             test = test.calibrated(simulated)
         except MglmError:
