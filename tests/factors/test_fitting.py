@@ -138,7 +138,7 @@ def test_it_joins_the_sizes_of_claims():
         book[f"cost{j}"] = np.nan_to_num(special.gammaincinv(2 * book[f"n{j}"], u))
         margins += [Margin(f"n{j} ~ 1", "poisson"), Margin(f"cost{j} ~ 1", "gamma", exposure=f"n{j}")]
     assert_covers(Model(margins, "independence", size_copula=GAUSSIAN).fit(pd.DataFrame(book)), loadings)
-    with pytest.raises(MglmError, match="'cost0', which is not among.*size_copula"):
+    with pytest.raises(MglmError, match=r"'cost0', which is not among.*size_copula"):
         Model(margins, "factor(groups=[['n0', 'n1', 'cost0']])")
 
 
@@ -217,7 +217,7 @@ def test_the_joint_fit_gains_a_little():
 
 def test_what_cannot_be_fitted_gets_the_cause(small):
     margins, book, _, _ = small
-    with pytest.raises(MglmError, match="at least 3 responses.*one pair copula"):
+    with pytest.raises(MglmError, match=r"at least 3 responses.*one pair copula"):
         Model(margins[:2], "factor").fit(book)
     with pytest.raises(MglmError, match="a link for each response"):
         Model(margins, "factor", dependence="~ x").fit(book)

@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mglm.base.bounds import all_points
+from mglm.copulas.factors.factor import Factor
+from mglm.copulas.rotation import unrotated
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.reductions import PreparedData
 from mglm.data.source import add_up
@@ -40,6 +42,8 @@ _DIFFERENCE_STEP = 1e-3
 _STEPS_ON_POINTS = 0.003
 _STEPS_ON_INTERVALS = 0.05
 _STEPS_IF_NOISY = 10.0
+# A factor copula keeps its scores at each node of a second factor, of which there are about so many.
+_NODES_OF_SECOND_FACTOR = 16
 
 
 def sandwich_sums(
@@ -71,10 +75,17 @@ def _sums_in_parts(
 
     Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once.
     """
-    max_rows = max_rows_for_width(len(stack.dependence_predictors))
+    max_rows = max_rows_for_width(len(stack.dependence_predictors) * _values_per_score(stack))
     if is_wide(stack.margin_maps):
         max_rows = min(max_rows, rows_per_wide_part(stack.margin_maps))
     return add_up(_block_sums(stack, unit_maps, pool_scores, part) for part in block.split(max_rows))
+
+
+def _values_per_score(stack: Stack) -> int:
+    """Return how many times the usual memory a copula's score takes on one row. Only second factors take more."""
+    copulas = [stack.copula] if stack.size_copula is None else [stack.copula, stack.size_copula.copula]
+    is_nested = any(isinstance(copula, Factor) and copula.n_second_factors for copula in map(unrotated, copulas))
+    return _NODES_OF_SECOND_FACTOR if is_nested else 1
 
 
 def _block_sums(

@@ -23,8 +23,11 @@ from mglm.estimation.dependence.structures.factors.cells import (
 from mglm.estimation.dependence.structures.linear import LinearisedScores, MovedMargin
 from mglm.numerics import Array
 
-# The margins' errors are a correction to the copula's, so a short Gauss rule serves for them.
+# Among so many responses, a move of one is smooth across the posterior, and a Gauss rule of so many nodes serves.
+_MANY_RESPONSES = 20
 _N_NODES_FOR_CHANGES = 5
+# A link with a greater Kendall's τ has a sharp edge, which neither that rule nor a coarse integral would resolve.
+_MAX_SMOOTH_TAU = 0.7
 # Moves are multiplied out together until they have so many columns. With fewer, reading the scores takes the time.
 _COLUMNS_PER_PRODUCT = 256
 
@@ -46,13 +49,13 @@ class _ChangeOfScores(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _LinearisedBatch:
-    """A batch of a block's rows, with its scores on a Gauss rule.
+    """A batch of a block's rows, with its scores on the cells of their factors.
 
     Attributes:
         rows: The positions of the rows in the block.
         box: The bounds of each response on the whole block.
         links: The links.
-        cells: The Gauss rule of the rows' factors.
+        cells: The posterior of the rows' factors.
         scores: The scores on those cells.
     """
 
@@ -104,21 +107,28 @@ class _LinearisedBatch:
 
     def summed_changes(self, moves: Sequence[MovedMargin]) -> Array:
         """Return Σ change · columnsᵀ over the batch's rows for each move, side by side, from one matrix product."""
+        nodes = self.cells.outer.nodes
         edges = np.cumsum([0, *(move.columns.shape[1] for move in moves)])
-        tilted_columns = np.zeros((edges[-1], self.rows.size, _N_NODES_FOR_CHANGES))
+        tilted_columns = np.zeros((edges[-1], nodes.size))
         sums = np.zeros((self.links.n_free, edges[-1]))
         for k, change in self.changes([move.box for move in moves]):
             columns = moves[k].columns[self.rows]
-            tilted_columns[edges[k] : edges[k + 1]] += columns.T[:, :, None] * change.tilt.reshape(self.rows.size, -1)
+            tilted_columns[edges[k] : edges[k + 1]] += np.repeat(columns.T, nodes.counts, axis=1) * change.tilt
             sums[change.positions, edges[k] : edges[k + 1]] += change.further @ columns
-        return sums + self.scores.centred @ tilted_columns.reshape(edges[-1], -1).T
+        return sums + self.scores.centred @ tilted_columns.T
+
+
+def _are_smooth(links: OpenLinks) -> bool:
+    """Return whether no link is so strong that a response's likelihood has a sharp edge along its factor."""
+    return all(abs(link.copula.kendall_tau()) <= _MAX_SMOOTH_TAU for link in links.by_place.values())
 
 
 def factor_scores(links: OpenLinks, box: Box) -> Array:
     """Return each row's scores by the links' free parameters, as (parameters, rows)."""
     scores = np.zeros((links.n_free, box[0].size))
+    are_smooth = _are_smooth(links)
     for batch in links.batches(box):
-        rows = rows_of_box(box, batch)
+        rows = rows_of_box(box, batch, is_coarse=are_smooth)
         cells = PosteriorCells.of(rows, links, rows.posterior(links.copulas))
         scores[:, batch] = ScoresOnCells.of(rows, links, cells, np.ones(batch.size)).by_row
     return scores
@@ -128,9 +138,10 @@ def linearise_factor(links: OpenLinks, box: Box, count: Array | None) -> Lineari
     """Return the rows' scores, the Hessian of their sum, and how the scores change with the uniforms in `box`."""
     scores = np.zeros((links.n_free, box[0].size))
     hessian = np.zeros((links.n_free, links.n_free))
+    are_smooth = _are_smooth(links)
     batches = []
     for batch in links.batches(box):
-        rows = rows_of_box(box, batch)
+        rows = rows_of_box(box, batch, is_coarse=are_smooth)
         repeats = np.ones(batch.size) if count is None else count[batch]
         posterior = rows.posterior(links.copulas)
         cells = PosteriorCells.of(rows, links, posterior)
@@ -138,9 +149,10 @@ def linearise_factor(links: OpenLinks, box: Box, count: Array | None) -> Lineari
         scores[:, batch] = on_cells.by_row
         hessian += on_cells.hessian(cells, repeats)
 
-        few_cells = PosteriorCells.of(rows, links, posterior, _N_NODES_FOR_CHANGES)
-        on_few_cells = ScoresOnCells.of(rows, links, few_cells, repeats)
-        batches.append(_LinearisedBatch(batch, box, links, few_cells, on_few_cells))
+        if are_smooth and len(box) >= _MANY_RESPONSES:
+            cells = PosteriorCells.of(rows, links, posterior, _N_NODES_FOR_CHANGES)
+            on_cells = ScoresOnCells.of(rows, links, cells, repeats)
+        batches.append(_LinearisedBatch(batch, box, links, cells, on_cells))
 
     def score_change(moved_box: Box) -> Array:
         change = np.zeros(scores.shape)
