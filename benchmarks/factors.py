@@ -131,7 +131,7 @@ def real_data():
 
 _MIXED = ["gumbel(2)", "gumbel(1.5)", "clayton(1.5)", "clayton(1)", "frank(-5)", "frank(4)"]
 _COMMON = [f"gaussian({rho})" for rho in (0.85, 0.6, 0.5, 0.6, 0.7, 0.5)]
-_WITHIN = [f"gaussian({rho})" for rho in (0.5, 0.6, 0.5, 0.5, 0.6, 0.7)]
+_WITHIN = [f"gaussian({rho})" for rho in (0.5, 0.6, 0.5, 0.5, 0.6, 0.7)] + ["independence"]
 _CONTRAST = [f"gaussian({rho})" for rho in (0.0, 0.6, 0.5, -0.5, -0.4, 0.4)]
 _ONE_FACTOR = (f"factor(links={_MIXED})", "factor(families=['gumbel', 'clayton', 'frank'])")
 # For each study: the kind of margins, the true copula, and the copula that is fitted.
@@ -142,7 +142,7 @@ STUDIES = {
     "Size copula": ("cost", f"factor(links={_COMMON})", GAUSSIAN_LINKS),
     "Two groups, counts": (
         "count",
-        f"factor(links={_COMMON}, second_links={_WITHIN}, groups=[[0, 1, 2], [3, 4, 5]])",
+        f"factor(links={[*_COMMON, _COMMON[4]]}, second_links={_WITHIN}, groups=[[0, 1, 2], [3, 4, 5]])",
         "factor(families=['gaussian'], groups=[[0, 1, 2], [3, 4, 5]])",
     ),
     "Two factors, continuous": (
@@ -179,7 +179,7 @@ def _replicate(name, n_rows, seed):
     kind, truth_text, fitted_text = STUDIES[name]
     truth = mglm.copula(truth_text)
     rng = np.random.default_rng(seed)
-    margins, book = _study_book(kind, truth.sample(n_rows, 6, seed=rng), rng)
+    margins, book = _study_book(kind, truth.sample(n_rows, len(truth.links), seed=rng), rng)
     if kind == "cost":
         fit = mglm.Model(margins, "independence", size_copula=fitted_text).fit(book)
     else:

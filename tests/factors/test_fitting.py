@@ -103,6 +103,16 @@ def test_groups_are_recovered_and_small_ones_are_reduced():
 
 
 @pytest.mark.slow
+def test_two_gaussian_groups_of_three_leave_a_ridge_which_is_reported():
+    loadings = [[0.6] * 6, [0.5, 0.4, 0.5, 0, 0, 0], [0, 0, 0, 0.4, 0.5, 0.5]]
+    margins, book = book_of(gaussian_uniforms(loadings, 400), "nnnnnn")
+    with pytest.warns(MglmWarning, match="do not determine"):
+        fit = Model(margins, "factor(families=['gaussian'], groups=[[0, 1, 2], [3, 4, 5]])").fit(book)
+    assert fit.dependence["std_error"].isna().sum() == 1
+    assert 0 < 2 * (Model(margins, "gaussian").fit(book).loglik - fit.loglik) < stats.chi2.ppf(0.999, 4)
+
+
+@pytest.mark.slow
 def test_two_gaussian_factors_have_their_rotation_fixed():
     loadings = np.array([[0.7, 0.6, 0.6, 0.6, 0.7, 0.5], [0.4, 0.5, 0.3, -0.4, -0.4, -0.5]])
     margins, book = book_of(gaussian_uniforms(loadings, 500), "nnnnnn")
@@ -197,11 +207,11 @@ def test_a_fit_is_saved_whole_and_can_be_configured(small, tmp_path):
 def test_a_plugin_is_a_link_like_a_built_in(small):
     margins, book, _, _ = small
 
-    class OwnFrank(type(mglm.copula("frank"))):
-        name = "own_frank"
+    class OwnGumbel(type(mglm.copula("gumbel"))):
+        name = "own_gumbel"
 
     built_in, own = (
-        Model(margins[:3], mglm.copula("factor", families=[family])).fit(book[:150]) for family in ("frank", OwnFrank)
+        Model(margins[:3], mglm.copula("factor", families=[family])).fit(book[:150]) for family in ("gumbel", OwnGumbel)
     )
     np.testing.assert_allclose(own.dependence, built_in.dependence, rtol=2e-3, atol=1e-5)
 

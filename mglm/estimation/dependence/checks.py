@@ -52,7 +52,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     if has_matrix:
         flat, entangled = _flat_parameters_of_matrix(copula, interior, observations)
     elif estimate.information is not None:
-        flat, entangled = _flat_parameters(_observed_information_in_useless_errors(estimate, dim), interior)
+        flat, entangled = _flat_parameters(_own_information_in_useless_errors(estimate, dim), interior)
     else:
         flat, entangled = _flat_parameters(_information_in_useless_errors(copula, interior, observations), interior)
     if not flat:
@@ -100,7 +100,7 @@ def _information_in_useless_errors(copula: Copula, indices: Sequence[int], obser
     return information * units * units[:, None]
 
 
-def _observed_information_in_useless_errors(estimate: CopulaEstimate, dim: int) -> Array:
+def _own_information_in_useless_errors(estimate: CopulaEstimate, dim: int) -> Array:
     """Return the search's own information on the parameters that have errors, in units of useless standard errors."""
     assert estimate.information is not None
     interior = list(estimate.with_error)

@@ -33,7 +33,7 @@ class CopulaEstimate:
         held_inside_range: Those of `without_standard_error` that are not on a bound. The `findings` give their cause.
             It serves only during the fit, and is not saved.
         shocks: The shocks, whose links are by the positions of the whole model's margins.
-        information: The observed information on the `free` parameters, if the search ended with it. It is on the scale
+        information: The information on the `free` parameters, if the search ended with it. It is on the scale
             where each range is the whole line. It serves only during the fit, and is not saved.
     """
 

@@ -13,7 +13,7 @@ from mglm.estimation.dependence.pseudo_observations import PseudoObservations, U
 from mglm.estimation.dependence.structures.factors.cells import OpenLinks, PosteriorCells, ScoresOnCells, rows_of_box
 from mglm.estimation.dependence.structures.factors.links import TrialLink, TrialLinks, in_order, opened
 from mglm.estimation.dependence.structures.search import NoLikelihood
-from mglm.numerics import Array
+from mglm.numerics import MIN_DIVISOR, Array
 from mglm.numerics.information import Information
 
 # The steps end within so many standard errors of the maximum, or when they are this short on the free scale. One more
@@ -29,6 +29,9 @@ _MAX_STEP = 1.5
 _MAX_STEP_ALONG_EIGENVECTOR = 0.7
 # A direction with less information is flat: its standard error would be wider than any parameter's range.
 _LEAST_INFORMATION = 1e-3
+# Scores whose correlation matrix has a smaller eigenvalue are collinear. That tells something only if rows are enough.
+_MAX_EIGENVALUE_OF_RIDGE = 1e-5
+_MIN_ROWS_PER_PARAMETER = 2
 # Towards an end of its range, a parameter takes steps of one length for ever. This is a little less than that length.
 _STEP_TOWARDS_BOUND = 0.5
 # Two log-likelihoods that differ by less than this are one.
@@ -45,7 +48,8 @@ class LinksFit(NamedTuple):
     Attributes:
         links: The links, in the order of a factor copula's parts.
         loglik: Their log-likelihood.
-        information: The observed information on their free parameters.
+        information: The observed information on their free parameters. On a ridge it is the sum of the scores' outer
+            products, which shows the ridge exactly.
         has_converged: Whether the search reached a maximum.
     """
 
@@ -56,16 +60,18 @@ class LinksFit(NamedTuple):
 
 
 class _LikelihoodTerms(NamedTuple):
-    """A log-likelihood with its gradient and Hessian. Those of several blocks add up."""
+    """A log-likelihood with its gradient, its Hessian and the rows' Σ score · scoreᵀ. Those of blocks add up."""
 
     loglik: float
     score: Array
     hessian: Array
+    score_products: Array
 
 
 def _block_terms(links: OpenLinks, is_coarse: bool, block: UniformBlock) -> _LikelihoodTerms:
     """Return one block's log-likelihood, with its exact gradient and Hessian by the links' free parameters."""
-    terms = _LikelihoodTerms(0.0, np.zeros(links.n_free), np.zeros((links.n_free, links.n_free)))
+    no_matrix = np.zeros((links.n_free, links.n_free))
+    terms = _LikelihoodTerms(0.0, np.zeros(links.n_free), no_matrix, no_matrix)
     for batch in links.batches(block.sides):
         rows = rows_of_box(block.sides, batch, is_coarse)
         repeats = np.ones(batch.size) if block.count is None else block.count[batch]
@@ -73,7 +79,10 @@ def _block_terms(links: OpenLinks, is_coarse: bool, block: UniformBlock) -> _Lik
         cells = PosteriorCells.of(rows, links, posterior)
         scores = ScoresOnCells.of(rows, links, cells, repeats)
         of_batch = _LikelihoodTerms(
-            float(posterior.logliks @ repeats), scores.by_row @ repeats, scores.hessian(cells, repeats)
+            float(posterior.logliks @ repeats),
+            scores.by_row @ repeats,
+            scores.hessian(cells, repeats),
+            (scores.by_row * repeats) @ scores.by_row.T,
         )
         terms = add_up([terms, of_batch])
     return terms
@@ -86,6 +95,13 @@ def _block_loglik(links: OpenLinks, is_coarse: bool, block: UniformBlock) -> flo
         logliks = rows_of_box(block.sides, batch, is_coarse).posterior(links.copulas).logliks
         loglik += logliks.sum() if block.count is None else logliks @ block.count[batch]
     return float(loglik)
+
+
+def _ridge_directions(score_products: Array) -> Array:
+    """Return, as columns, the combinations of parameters whose score is zero on every row, scaled as the scores are."""
+    scales = np.sqrt(np.maximum(score_products.diagonal(), MIN_DIVISOR))
+    eigenvalues, eigenvectors = np.linalg.eigh(score_products / scales / scales[:, None])
+    return eigenvectors[:, eigenvalues < _MAX_EIGENVALUE_OF_RIDGE] * scales[:, None]
 
 
 def ascent_information(score: Array, hessian: Array, is_pinned: Array) -> Array:
@@ -109,12 +125,13 @@ class LinksSearch:
         """Lay the free parameters of these links out as one vector, whose start is their present values."""
         self._links = in_order(links)
         self._source = observations.source
+        self._n_obs = observations.n_obs
         self._coarse_error = _COARSE_ERROR + _COARSE_ERROR_PER_ROW * observations.n_obs
         moving = [link for link in self._links.values() if link.free]
         self._start = np.concatenate([np.zeros(0), *(link.z for link in moving)])
         self._low = np.concatenate([np.zeros(0), *(link.family.low for link in moving)])
         self._high = np.concatenate([np.zeros(0), *(link.family.high for link in moving)])
-        self._hessians: dict[bytes, Array] = {}
+        self._informations: dict[bytes, Array] = {}
 
     def _links_at(self, z: Array) -> dict[LinkPlace, TrialLink]:
         """Return the links whose free parameters are the vector `z`."""
@@ -139,10 +156,16 @@ class LinksSearch:
             links = opened(self._links_at(z))
         except MglmError:
             return None
-        loglik, score, hessian = self._source.reduce(partial(_block_terms, links, is_coarse))
+        loglik, score, hessian, score_products = self._source.reduce(partial(_block_terms, links, is_coarse))
         if not np.isfinite(loglik + score.sum() + hessian.sum()):
             return None
-        self._hessians[z.tobytes()] = hessian
+
+        # Second factors may leave a ridge on which the model does not change. The steps keep off it.
+        ridges = np.zeros((z.size, 0))
+        if links.second_factors and self._n_obs > _MIN_ROWS_PER_PARAMETER * z.size:
+            ridges = _ridge_directions(score_products)
+        self._informations[z.tobytes()] = score_products if ridges.size else -hessian
+        hessian = hessian - ridges @ ridges.T
         is_pinned = ((z <= self._low) & (score <= 0)) | ((z >= self._high) & (score >= 0))
         return Point(z, loglik, score, Information(ascent_information(score, hessian, is_pinned)))
 
@@ -180,7 +203,7 @@ class LinksSearch:
             return self._without_parameters()
         solver = self._solver(_ROUGH_STEP_TOLERANCE)
         point = solver.run(self._first_point(solver), _ROUGH_TOLERANCE)
-        information = -self._hessians[point.vector.tobytes()]
+        information = self._informations[point.vector.tobytes()]
         if point.stop != Stop.CONVERGED:
             return LinksFit(self._links_at(point.vector), point.value, information, has_converged=False)
         return LinksFit(self._links_at(self._after_step(point)), point.value + point.decrement**2 / 2, information)
@@ -210,7 +233,7 @@ class LinksSearch:
         has_converged = point.stop == Stop.CONVERGED or point.distance < _ROUGH_TOLERANCE
         is_short = has_converged and np.abs(point.step).max() < _STEP_TOWARDS_BOUND
         z = self._after_step(point) if is_short else point.vector
-        return LinksFit(self._links_at(z), self._loglik(z), -self._hessians[point.vector.tobytes()], has_converged)
+        return LinksFit(self._links_at(z), self._loglik(z), self._informations[point.vector.tobytes()], has_converged)
 
     def _with_parameters_on_bounds(self, solver: Solver, point: Point) -> Point:
         """Return the maximum with the parameters that are running to a bound put on it, unless that fits worse."""
