@@ -16,6 +16,7 @@ from scipy import special, stats
 
 import mglm
 from benchmarks.tools import DOCS, NoData, in_processes, markdown, peak_memory, real, require, seconds, timed, times
+from mglm.kernels import native
 
 GAUSSIAN_LINKS = "factor(families=['gaussian'])"
 FAMILIES = {"Gaussian links": GAUSSIAN_LINKS, "Default families": "factor"}
@@ -84,7 +85,7 @@ def _built_release():
 
 def measure_matrix(folder, n_rows):
     require(mglm.__file__.startswith(folder), f"{mglm.__file__} is not the release")
-    require(mglm.kernels.native() is not None, "the release was built without its kernels")
+    require(native() is not None, "the release was built without its kernels")
     warnings.simplefilter("ignore")
     print(json.dumps(_timed_fit("gaussian", 60, n_rows, repeats=1)))
 

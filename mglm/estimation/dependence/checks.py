@@ -60,6 +60,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
 
     labels = labels_of(copula, observations.names)
     undetermined = tuple(labels[i] for i in sorted({*flat, *entangled}))
+    without_error = undetermined
     remedy = (
         f"Fix {listing(labels[i] for i in flat)} in the copula's name, choose a simpler copula, or add rows in which "
         "the responses are observed together."
@@ -68,9 +69,12 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     if has_matrix and flat[0] < dim * (dim - 1) // 2:
         remedy = remedy_for_thin_pairs(dim)
     elif isinstance(unrotated(copula), Factor):
+        # Links can trade off against each other and leave the model as it is, so the others keep their errors.
+        without_error = tuple(labels[i] for i in flat)
         remedy = (
-            "The dependence between the responses may still be well determined. Use fewer factors, larger groups or "
-            "other families, or a copula without factors, such as 'gaussian' or 'vine'."
+            f"The errors of the other links take {listing(without_error)} as known. The dependence between the "
+            "responses may still be well determined. Use fewer factors, larger or more groups, or a copula without "
+            "factors, such as 'gaussian' or 'vine'."
         )
     text = (
         f"The data do not determine {listing(undetermined)} of the {copula.name} copula: very different values fit as "
@@ -80,7 +84,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
         estimate,
         without_standard_error=[*estimate.without_standard_error, *flat],
         held_inside_range=[*estimate.held_inside_range, *flat],
-        findings=[*estimate.findings, Finding(FindingKind.UNDETERMINED, text, undetermined)],
+        findings=[*estimate.findings, Finding(FindingKind.UNDETERMINED, text, without_error)],
     )
 
 
