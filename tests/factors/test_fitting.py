@@ -240,9 +240,9 @@ def test_what_cannot_be_fitted_gets_the_cause(small):
 @pytest.mark.slow
 def test_auto_tries_it_from_four_responses_on():
     margins, book = book_of(mglm.copula("factor", links=["gumbel(2.5)", "frank(-8)"] * 2).sample(300, 4, 1), "nnnn")
-    aic = Model(margins, "auto").fit(book).candidates["aic"]
+    aic = Model(margins, "auto").fit(book).candidates.set_index("copula")["aic"]
     assert aic["factor"] < aic["gaussian"] - 10
-    assert "factor" not in Model(margins[:3], "auto").fit(book).candidates.index
+    assert "factor" not in list(Model(margins[:3], "auto").fit(book).candidates["copula"])
 
 
 @pytest.mark.slow
