@@ -177,7 +177,7 @@ class FactorFitter:
         return turned
 
     def _best_rotation(self, links: TrialLinks, observations: PseudoObservations) -> TrialLinks:
-        """Return the rotation of two Gaussian factors from which a choice of families promises the most."""
+        """Return the best links that one round of choice reaches from any of a few rotations of two Gaussian factors."""
         if self.candidates.families == [self.candidates.gaussian]:
             return links
         n_rows = observations.source.reduce(lambda block: block.sides[0].size)
@@ -188,7 +188,9 @@ class FactorFitter:
         loadings = self._loadings(links)
         angles = np.pi * np.arange(_N_ROTATIONS) / _N_ROTATIONS
         rotations = [self._gaussian_links(_rotated(loadings, angle)) for angle in angles]
-        return max(rotations, key=lambda start: LinkChoice(without_test, start, self._places).run(thinned).gain)
+        choices = [LinkChoice(without_test, start, self._places).run(thinned) for start in rotations]
+        fits = [LinksSearch(self._identified(choice.links), thinned).rough_fit() for choice in choices]
+        return max(fits, key=lambda fit: without_test.merit(fit.links, fit.loglik)).links
 
     def _chosen_links(self, links: TrialLinks, observations: PseudoObservations) -> TrialLinks:
         """Return the links after rounds of choosing each one's family and refitting them all, while that gains."""

@@ -27,8 +27,8 @@ _MAX_STEPS = 60
 # The longest move of a parameter on the free scale: in one step, and along one eigenvector of the information.
 _MAX_STEP = 1.5
 _MAX_STEP_ALONG_EIGENVECTOR = 0.7
-# A direction with less information is flat: its standard error would be wider than any parameter's range.
-_LEAST_INFORMATION = 1e-3
+# A direction with less information is flat to the quadrature's error.
+_LEAST_INFORMATION = 1e-6
 # Scores whose correlation matrix has a smaller eigenvalue are collinear. That tells something only if rows are enough.
 _MAX_EIGENVALUE_OF_RIDGE = 1e-5
 _MIN_ROWS_PER_PARAMETER = 2
