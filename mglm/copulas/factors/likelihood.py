@@ -94,7 +94,7 @@ class FactorRows:
         loglik_at = partial(self.logliks_at, links)
         with np.errstate(all="ignore"):
             if self.is_coarse:
-                return integrate_over_factor(loglik_at, self.n_rows, _COARSE_DEPTH, _COARSE_TOLERANCE)
+                return integrate_over_factor(loglik_at, self.n_rows, depth=_COARSE_DEPTH, tolerance=_COARSE_TOLERANCE)
             return integrate_over_factor(loglik_at, self.n_rows)
 
 

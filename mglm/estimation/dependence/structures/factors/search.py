@@ -20,6 +20,8 @@ from mglm.numerics.information import Information
 # step then leaves about the square of that. Going on would chase the quadrature's error.
 _TOLERANCE = 0.1
 _STEP_TOLERANCE = 2e-3
+# A good start needs only one step, if that leaves the average parameter within this share of its standard error.
+_ERROR_AFTER_STEP = 0.03
 # A rough fit, which only serves to choose families, ends within this many standard errors, or with steps this short.
 _ROUGH_TOLERANCE = 1.5
 _ROUGH_STEP_TOLERANCE = 0.1
@@ -118,6 +120,12 @@ def ascent_information(score: Array, hessian: Array, is_pinned: Array) -> Array:
     return (eigenvectors * curvatures) @ eigenvectors.T
 
 
+def _is_one_step_away(point: Point) -> bool:
+    """Return whether Newton's step ends at the maximum. It leaves about the distance times the length of the step."""
+    remaining_distance = point.distance * np.abs(point.step).max()
+    return remaining_distance <= _ERROR_AFTER_STEP * np.sqrt(point.vector.size)
+
+
 class LinksSearch:
     """The search for the maximum likelihood of given families of links, on all rows or on a subsample."""
 
@@ -211,14 +219,16 @@ class LinksSearch:
     def fit(self) -> LinksFit:
         """Return the links at the maximum of the likelihood.
 
-        The steps take coarse integrals. If the precise likelihood at their end is not the same, they go on with that.
+        The steps take coarse integrals. If the precise likelihood at their end is not as promised, they go on with it.
         """
         if not self._start.size:
             return self._without_parameters()
         solver = self._solver(_STEP_TOLERANCE)
-        point = self._with_parameters_on_bounds(solver, solver.run(self._first_point(solver), _TOLERANCE))
+        point = self._first_point(solver)
+        point = solver.run(point, np.inf if _is_one_step_away(point) else _TOLERANCE)
+        point = self._with_parameters_on_bounds(solver, point)
         fit = self._after_last_step(point)
-        if abs(fit.loglik - point.value) <= point.decrement**2 + self._coarse_error:
+        if abs(fit.loglik - point.value - point.decrement**2 / 2) <= self._coarse_error:
             return fit
 
         solver = self._solver(_STEP_TOLERANCE, is_coarse=False)
