@@ -29,6 +29,8 @@ _LOG_HOOKS = ("log_inverse_generator", "log_generator_derivative")
 _MAX_DERIVATIVES = 100
 # A search for log t may go so far from zero. Under strong dependence, t itself is far outside the range of floats.
 _MAX_ABS_LOG_T = 1e6
+# A conditional tail probability below this is linear in t, to more digits than the search has left there.
+_MAX_LINEAR_TAIL = 1e-9
 # The error that is allowed in the logit of a radius's cdf, when the radius of a draw is searched for.
 _RADIUS_TOLERANCE = 1e-6
 # A Taylor coefficient of the wrong sign is taken for rounding if it is below this share of the generator's value.
@@ -137,10 +139,11 @@ class Archimedean(BoxCopula):
             log_derivative_at_sum = psi.on_rows(rows).log_derivative(1, log_add_exp(log_s[rows], log_t))
             minus_log_cdf = log_derivative_at_s[rows] - log_derivative_at_sum
             # The clip keeps the log finite where the cdf has rounded to 0 or 1.
-            return np.log(np.clip(minus_log_cdf, 1e-30, 1e30)) - target[rows]
+            return np.where(is_exact[rows], 0.0, np.log(np.clip(minus_log_cdf, 1e-30, 1e30)) - target[rows])
 
         # For a small t, −log p is about t·|ψ″(s)/ψ′(s)|.
         start = target + log_derivative_at_s - psi.log_derivative(2, log_s)
+        is_exact = np.isfinite(start) & (-log_p < _MAX_LINEAR_TAIL)
         start = np.nan_to_num(start, posinf=0.0, neginf=0.0)
         log_t = solve_increasing(excess_over_target, start, _MAX_ABS_LOG_T, QUANTILE_TOLERANCE)
         return np.minimum(psi.log_derivative(0, log_t), 0.0)

@@ -23,6 +23,7 @@ from mglm.copulas.singular import singular_form
 from mglm.copulas.vines.draws import draw_from_vine
 from mglm.copulas.vines.edges import ConditionalBounds
 from mglm.copulas.vines.vine import Vine
+from mglm.distributions.factors.claims import uniforms_of_claims
 from mglm.numerics import Array
 
 # The quasi-random points that the boxes of all rows share, which bounds the time. Each row gets a power of two within
@@ -173,11 +174,19 @@ def precise_logliks(copula: Copula, box: Box, n_fitted_rows: int) -> Array:
     return copula.box_log_likelihood(box, 2 ** int(log2_points))
 
 
-def draw_uniforms(copula: Copula, rng: np.random.Generator, n_draws: int, n_rows: int, atoms: Sequence[Atoms]) -> Array:
+def draw_uniforms(
+    copula: Copula,
+    rng: np.random.Generator,
+    n_draws: int,
+    n_rows: int,
+    atoms: Sequence[Atoms],
+    only_claims: bool = False,
+) -> Array:
     """Return random uniforms from a copula for a block of rows, as (responses, n_draws × n_rows), draw after draw.
 
     `atoms` says, for each response, which uniforms its margin turns into one value. Only a vine depends on that, since
-    it conditions on a count's whole interval.
+    it conditions on a count's whole interval. With `only_claims`, a uniform that gives no claim may come back as zero,
+    which spares a factor copula its inversion.
     """
     dim = len(atoms)
     n_cells = n_draws * n_rows
@@ -195,6 +204,11 @@ def draw_uniforms(copula: Copula, rng: np.random.Generator, n_draws: int, n_rows
         return draw_from_vine(
             copula.edges, independent_uniforms, row_of_cell, copula.conditioning_atoms(atoms)
         ).uniforms
+
+    links = factor_links(copula)
+    if links is not None and only_claims:
+        no_claim = [np.full(n_rows, -np.inf) if of.no_claim is None else of.no_claim.upper for of in atoms]
+        return uniforms_of_claims(links, -np.expm1(no_claim), np.tile(np.arange(n_rows), n_draws), rng)
 
     if row_parameters(copula):
         copula = copula.on_rows(np.tile(np.arange(n_rows), n_draws))

@@ -5,6 +5,7 @@ the *leader*, is made to claim, and the others are drawn given it. The cell coun
 claims too. Every way to claim then has exactly its true probability (Karp and Luby, 1983).
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from scipy import special
 from mglm.base.copula import Copula, row_parameters, sample_uniforms
 from mglm.copulas.comonotone import Comonotone
 from mglm.copulas.elliptical import Gaussian
+from mglm.copulas.factors.factor import Factor
 from mglm.copulas.independence import Independence
-from mglm.distributions.copulas import elliptical_form
+from mglm.distributions.copulas import elliptical_form, factor_links
+from mglm.distributions.factors.claims import uniforms_given_a_claim, uniforms_of_claims
 from mglm.kernels import compiled
 from mglm.numerics import Array
 from mglm.numerics.singular import triangular_root
@@ -131,7 +134,7 @@ def _loadings_by_leader(correlations: Array) -> Array:
 
 
 class RareClaimSampler:
-    """A sampler of a Gaussian copula, or of independence, that skips the cells without a claim.
+    """A sampler of a Gaussian copula, a factor copula or independence, that skips the cells without a claim.
 
     A cell is one row in one draw. It is *picked* with the sum of its responses' probabilities of a claim.
 
@@ -140,12 +143,10 @@ class RareClaimSampler:
         claim_probabilities: The probability of a claim, as (responses, rows).
         frequent_rows: The rows that claim so often that all their cells are drawn.
         hazards: For each other row, −log(1 − the probability that a cell is picked). It is 0 for a frequent row.
-        loadings: For each response, a root of the copula's correlations in which that response comes first.
     """
 
     def __init__(self, copula: Copula, no_claim_probabilities: Array) -> None:
         """Prepare the draws of rows whose responses have these probabilities of no claim, as (responses, rows)."""
-        dim = len(no_claim_probabilities)
         self.copula = copula
         self.claim_probabilities = np.clip(1 - no_claim_probabilities, 0, 1)
 
@@ -154,14 +155,17 @@ class RareClaimSampler:
         self.frequent_rows = np.flatnonzero(is_frequent)
         self.hazards = -np.log1p(-np.where(is_frequent, 0.0, pick_probabilities))
 
-        gaussian = elliptical_form(copula, dim)
-        correlations = np.eye(dim) if gaussian is None else gaussian.matrix(dim)
-        self.loadings = _loadings_by_leader(correlations)
+    @cached_property
+    def loadings(self) -> Array:
+        """For each response, a root of a Gaussian copula's correlations in which that response comes first."""
+        dim = len(self.claim_probabilities)
+        gaussian = elliptical_form(self.copula, dim)
+        return _loadings_by_leader(np.eye(dim) if gaussian is None else gaussian.matrix(dim))
 
     @staticmethod
     def supports(copula: Copula) -> bool:
-        """Return whether the copula is the built-in Gaussian, comonotone or independence, alike on every row."""
-        return type(copula) in (Gaussian, Comonotone, Independence) and not row_parameters(copula)
+        """Return whether the copula is the built-in Gaussian, comonotone, factor or independence, alike on all rows."""
+        return type(copula) in (Gaussian, Comonotone, Factor, Independence) and not row_parameters(copula)
 
     def __call__(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
         """Return the uniforms of the cells that may have a claim, among `n_draws` draws of every row.
@@ -176,17 +180,23 @@ class RareClaimSampler:
         max_events = int(expected_events + _SPARE_SDS * expected_events**0.5) + _SPARE_EVENTS
         cells, n_picked = cells_hit(rng.random(max_events), edges, n_draws)
         draws, rows = cells[:, :n_picked]
-        u = given_a_claim(self.claim_probabilities, rows, rng.random((dim, n_picked)), self.loadings)
+        links = factor_links(self.copula)
+        if links is None:
+            u = given_a_claim(self.claim_probabilities, rows, rng.random((dim, n_picked)), self.loadings)
+        else:
+            u = uniforms_given_a_claim(links, self.claim_probabilities, rows, rng)
 
         n_frequent_cells = n_draws * self.frequent_rows.size
         if not n_frequent_cells:
             return CellUniforms(draws, rows, u)
 
-        if dim == 1:
+        frequent_draws, frequent_rows = every_cell(n_draws, self.frequent_rows)
+        if links is not None:
+            frequent_u = uniforms_of_claims(links, self.claim_probabilities, frequent_rows, rng)
+        elif dim == 1:
             frequent_u = rng.random((1, n_frequent_cells))
         else:
             frequent_u = sample_uniforms(self.copula, rng, n_frequent_cells, dim)
-        frequent_draws, frequent_rows = every_cell(n_draws, self.frequent_rows)
         return CellUniforms(
             draws=np.hstack([draws, frequent_draws]),
             rows=np.hstack([rows, frequent_rows]),

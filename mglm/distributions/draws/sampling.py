@@ -175,7 +175,7 @@ class Sampler:
         if self._ties is not None and self._process is not None:
             uniforms = self._ties.uniforms(self._process, rng, n_draws)
         else:
-            uniforms = draw_uniforms(self.copula, rng, n_draws, n_rows, atoms)
+            uniforms = draw_uniforms(self.copula, rng, n_draws, n_rows, atoms, only_claims=True)
         draws, rows = every_cell(n_draws, np.arange(n_rows))
         return CellUniforms(draws, rows, uniforms)
 

@@ -14,6 +14,7 @@ from mglm.distributions.conditioning import (
     refuse_given_totals_of_shocked_claims,
     refuse_sum_of_given_total,
 )
+from mglm.distributions.copulas import is_factor
 from mglm.distributions.integration.aggregates import (
     MAX_FINENESS,
     Aggregate,
@@ -46,6 +47,8 @@ _ROWS_PER_BATCH = 8192
 MANY_CLAIMS = 5
 # The greatest mean count of a row whose single claims are drawn. Each of its hundreds of points draws them all.
 _MAX_CLAIMS_PER_ROW = 100_000
+# Under a factor copula, so many responses add as much to the cost of a point as a point has at least.
+_RESPONSES_PER_UNIT_OF_COST = 16
 # The relative errors that the tables of quantiles, and the curves of a history, leave in a mean.
 _TABLE_ERROR = 2e-5
 _HISTORY_ERROR = 5e-3
@@ -569,6 +572,9 @@ class AlikeRows:
             outcomes = replace(outcomes, shocks=PricedShocks(self.margins, shocks), depth=DEPTH_UNDER_SHOCKS)
 
         cost_per_point = 1 + 2 * self._mean_claims_per_point(details)
+        if is_factor(self.margins.model.coupling.copula):
+            # All of a point's responses are held at once, and hundreds of them need shorter batches.
+            cost_per_point += (len(joined) + len(details)) // _RESPONSES_PER_UNIT_OF_COST
         strata = list(outcomes.strata(payoff, self.effort.seed))
         integral = Integral(strata, cost_per_point, has_steps=expression.has_steps or outcomes.has_steps)
         price = integral(offset, self.effort.draws)

@@ -2,7 +2,8 @@
 
 An elliptical copula is drawn one response after another, each within its range (Genz, 1992). Any other is drawn from
 the Gaussian copula that is most like it, and weighted by its likelihood, which is all that a copula has to offer.
-The comonotone copula is an elliptical one with a singular matrix, under which some responses need no draw.
+The comonotone copula is an elliptical one with a singular matrix, under which some responses need no draw. A factor
+copula is drawn through its factors, in `under_factors.py`.
 
 The code works with sf = 1 − u, the probability of a larger value, which keeps its digits for large claims. Responses
 are numbered by their *position* in the copula.
@@ -23,6 +24,7 @@ from mglm.copulas.rotation import unrotated
 from mglm.copulas.singular import singular_form
 from mglm.distributions.copulas import (
     elliptical_form,
+    factor_links,
     is_elliptical,
     is_independence,
     is_vine,
@@ -30,6 +32,7 @@ from mglm.distributions.copulas import (
     with_conditioning_positions,
 )
 from mglm.distributions.integration.stretch import Stretch
+from mglm.distributions.integration.under_factors import UnderFactors
 from mglm.distributions.ranges import RangeRole, UniformRange
 from mglm.errors import MglmError
 from mglm.numerics import Array
@@ -437,6 +440,9 @@ class Coupling:
         ranges = _in_drawing_order(ranges)
         if self.is_independent or len(ranges) < 2:
             return _draw_independently(ranges, points, stretch)
+        links = factor_links(copula)
+        if links is not None:
+            return WeightedDraws(*UnderFactors(links, ranges).draw(points, stretch))
         singular_copula = singular_form(copula, self.dim)
         if singular_copula is not None:
             return _draw_with_singular_matrix(singular_copula, self.dim, ranges, points, stretch)

@@ -15,11 +15,12 @@ from mglm.base.bounds import Atoms, Bounds, group_by_pattern, unobserved
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.design.products import scatter_rows
 from mglm.distributions.conditioning import GivenResponse
-from mglm.distributions.copulas import draw_uniforms, elliptical_form, marginal_logliks
+from mglm.distributions.copulas import draw_uniforms, elliptical_form, factor_links, marginal_logliks
 from mglm.distributions.draws.shocks.chain import LinkChain
 from mglm.distributions.integration.claims import Detail, quantiles_in_cells
 from mglm.distributions.integration.coupling import AtomBounds, Coupling, WeightedDraws
 from mglm.distributions.integration.stretch import Stretch
+from mglm.distributions.integration.under_factors import n_further_coordinates
 from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
 from mglm.distributions.terms import Expression, SingleClaims
@@ -241,8 +242,11 @@ class JointSizes:
                 of_group = np.broadcast_to(draws.relative_sf[self.sizes.index(margin)], group_shape)
                 tail_probabilities[line_of_cell, point_of_cell] = of_group[in_group]
 
-        # Groups may take different numbers of coordinates, but none takes more than one for each size.
-        points.n_coordinates_used = n_earlier_coordinates + len(self.sizes)
+        # Groups may take different numbers of coordinates, but none takes more than one for each size, or under a
+        # factor copula those of its factors and races as well.
+        links = factor_links(self.coupling.copula)
+        n_for_factors = 0 if links is None else n_further_coordinates(links)
+        points.n_coordinates_used = n_earlier_coordinates + len(self.sizes) + n_for_factors
         return {margin: values.ravel() for margin, values in sf.items()}, weights
 
     def _known_side(self, margin: int, row_of_cell: Array, counts: Array) -> Bounds:

@@ -1,6 +1,6 @@
 """What can happen to a policy, split into strata by which responses claim, so that a rare claim gets enough points."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property, partial
@@ -11,13 +11,18 @@ import numpy as np
 
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
+from mglm.copulas.factors.likelihood import FactorLinks
+from mglm.copulas.factors.subsets import links_among
 from mglm.distributions.conditioning import GivenResponse, cost_likelihood
+from mglm.distributions.copulas import factor_links
+from mglm.distributions.factors.evidence import WeightedBins
 from mglm.distributions.integration.aggregates import USUAL_FINENESS, Aggregate
 from mglm.distributions.integration.claims import Detail, claims_at_points
 from mglm.distributions.integration.coupling import AtomBounds, WeightedDraws
 from mglm.distributions.integration.joint_sizes import JointSizes
 from mglm.distributions.integration.rules import Stratum
 from mglm.distributions.integration.stretch import Stretch
+from mglm.distributions.integration.under_factors import UnderFactors, n_stretched_under_factors
 from mglm.distributions.integration.under_shocks import FactorsInCells, PricedShocks
 from mglm.distributions.integration.with_history import draw_given_history
 from mglm.distributions.margins import Margins
@@ -33,15 +38,21 @@ _NEGLIGIBLE_WEIGHT = 1e-30
 # The number of strata grows exponentially with the responses. So only up to so many responses, a count of one is told
 # from larger counts.
 _MAX_RESPONSES_WITH_ALL_STATES = 2
+# Under a factor copula, more responses than this have only two strata: none of them claims, and any does.
+_MAX_RESPONSES_TOLD_APART_UNDER_FACTORS = 3
 
 
 class ClaimState(IntEnum):
-    """Whether a response claims: it is zero (NONE) or positive (SOME). A positive count may be ONE or SEVERAL."""
+    """Whether a response claims: it is zero (NONE) or positive (SOME). A positive count may be ONE or SEVERAL.
+
+    Of all the responses that a pattern has in the state ANY, at least one is positive.
+    """
 
     NONE = 0
     SOME = 1
     ONE = 2
     SEVERAL = 3
+    ANY = 4
 
 
 # The state of each response, by its margin's number. A response that is left out may be in any state.
@@ -152,6 +163,25 @@ class Outcomes:
         return likelihoods
 
     @cached_property
+    def _links(self) -> FactorLinks | None:
+        """The links of the responses that are needed, if a factor copula joins two or more of them."""
+        model = self.margins.model
+        links = factor_links(model.coupling.copula)
+        if links is None or len(self.joined) < 2 or self.margins.experience is not None:
+            return None
+        return links_among(links, {model.roles.joined.index(margin) for margin in self.joined})
+
+    @cached_property
+    def _tilts(self) -> dict[int, WeightedBins]:
+        """Under a factor copula: by its margin, what a cost that is given without its count says of that count."""
+        rows = np.arange(self.margins.block.n_rows)
+        likelihoods = [] if self._links is None or self.shocks is not None else self._cost_likelihoods
+        return {
+            margin: WeightedBins.of_count(self._quantile_functions[margin], rows, likelihood)
+            for margin, likelihood in likelihoods
+        }
+
+    @cached_property
     def _drawn_jointly(self) -> set[int]:
         """The totals that are drawn together with others, under their size copula or as the parts of one claim."""
         return {margin for group in self.joint_sizes for margin in group.drawn}
@@ -181,11 +211,18 @@ class Outcomes:
         can_be_zero = [
             margin
             for margin, quantile_function in self._quantile_functions.items()
-            if margin not in self.known and quantile_function.claim_probability is not None
+            if margin not in self.known
+            and margin not in self._tilts
+            and quantile_function.claim_probability is not None
         ]
         count_margins = [margin for margin in can_be_zero if self.margins.without_history(margin).is_discrete]
 
-        for index, pattern in enumerate(_claim_patterns(can_be_zero, count_margins)):
+        patterns: Iterable[ClaimPattern] = _claim_patterns(can_be_zero, count_margins)
+        are_many = len(can_be_zero) > _MAX_RESPONSES_TOLD_APART_UNDER_FACTORS
+        if are_many and self._links is not None and self.shocks is None:
+            patterns = [dict.fromkeys(can_be_zero, state) for state in (ClaimState.NONE, ClaimState.ANY)]
+
+        for index, pattern in enumerate(patterns):
             ranges = {margin: self._uniform_range(margin, pattern.get(margin)) for margin in self.joined}
             is_possible = np.ones(self.margins.block.n_rows, bool)
             for margin in pattern:
@@ -221,6 +258,11 @@ class Outcomes:
         roles = [uniform_range.role for uniform_range in ranges.values()]
         n_stretched = roles.count(RangeRole.DRAWN)
         n_unstretched = self.margins.model.coupling.n_latent_draws(roles)
+        if self._links is not None:
+            n_claiming = list(pattern.values()).count(ClaimState.ANY)
+            n_drawn = n_stretched - n_claiming - len(self._tilts)
+            n_stretched = n_stretched_under_factors(self._links, n_drawn, n_claiming)
+            n_unstretched += 1  # The factors, which move the weights.
 
         for margin, detail in self.details.items():
             count_state = self._state_of_count(pattern, margin)
@@ -237,6 +279,13 @@ class Outcomes:
 
         if any(group.coupling.needs_intervals and not group.are_parts for group in self.joint_sizes):
             n_unstretched += 1  # The uniforms of a vine's sizes that have no claim.
+
+        for group in self.joint_sizes:
+            links = factor_links(group.coupling.copula)
+            claiming = [margin for margin in group.drawn if self._state_of_count(pattern, margin) != ClaimState.NONE]
+            if links is not None:
+                n_stretched += n_stretched_under_factors(links, len(claiming)) - len(claiming)
+                n_unstretched += 1  # The factors of the sizes.
 
         if self.shocks is not None:
             n_stretched += len(self.shocks.numbers)
@@ -259,7 +308,7 @@ class Outcomes:
 
         log_zero = np.full(self.margins.block.n_rows, -np.inf)
         log_one = np.zeros(self.margins.block.n_rows)
-        if state is None:
+        if state is None or state == ClaimState.ANY:
             return UniformRange(RangeRole.DRAWN, Bounds(log_zero, log_one))
 
         log_no_claim, log_at_most_one = self._low_cdfs[margin]
@@ -407,6 +456,11 @@ class Outcomes:
         def draw(within: Mapping[int, UniformRange], atom_bounds: AtomBounds) -> WeightedDraws:
             if self.margins.experience is not None and within:
                 return draw_given_history(self.margins.experience, rows, within, points, stretch)
+            if self._links is not None:
+                claiming = [margin for margin, state in pattern.items() if state == ClaimState.ANY]
+                log_no_claim = {positions[margin]: self._low_cdfs[margin].log_no_claim[rows] for margin in claiming}
+                tilts = {positions[i]: tilt.above(ranges[i].side.lower).take(rows) for i, tilt in self._tilts.items()}
+                return WeightedDraws(*UnderFactors(self._links, within, log_no_claim, tilts).draw(points, stretch))
             return model.coupling.draw(self._copula.on_rows(rows), within, atom_bounds, points, stretch)
 
         if factors is None:

@@ -9,11 +9,12 @@ import numpy as np
 from mglm.base.bounds import Atoms, group_by_pattern
 from mglm.base.copula import Copula
 from mglm.distributions.conditioning import refuse_sum_of_given_total
-from mglm.distributions.copulas import draw_uniforms, elliptical_form
+from mglm.distributions.copulas import draw_uniforms, elliptical_form, factor_links
 from mglm.distributions.draws.claiming import every_cell
 from mglm.distributions.draws.claims import Claims, concatenate_claims
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.elliptical import EllipticalRows
+from mglm.distributions.draws.given.factors import samplers_under_factors
 from mglm.distributions.draws.given.inversion import InvertedRows
 from mglm.distributions.draws.given.ties import samplers_of_tied_rows
 from mglm.distributions.draws.sampling import Sampler
@@ -51,7 +52,7 @@ class _UnconstrainedRows:
 
     def draw_sf(self, rng: np.random.Generator, n_draws: int) -> Array:
         """Return draws of 1 − u straight from the copula, as (responses, rows, draws)."""
-        uniforms = draw_uniforms(self._copula, rng, n_draws, self.rows.size, self._atoms)
+        uniforms = draw_uniforms(self._copula, rng, n_draws, self.rows.size, self._atoms, only_claims=True)
         return 1 - uniforms.reshape(-1, n_draws, self.rows.size).swapaxes(1, 2)
 
 
@@ -72,7 +73,8 @@ class GivenCopulaSampler:
         """Yield samplers that together cover every row with something to draw, for rows that are not tied across.
 
         A row of which nothing is given comes straight from the copula. The others are truncated normal or Student
-        vectors if the copula is elliptical, and otherwise come from inverting conditional cdfs.
+        vectors if the copula is elliptical, are independent given the factors of a factor copula, and otherwise come
+        from inverting conditional cdfs.
         """
         constraints = self._constraints
         coupling = constraints.margins.model.coupling
@@ -93,6 +95,15 @@ class GivenCopulaSampler:
                 constraints, rows, copula.standard_distribution(), correlations_of(copula, coupling.dim)
             )
             return
+
+        links = factor_links(self.copula)
+        if links is not None:
+            # Costs that a size copula joins tie their counts together, even given the factors.
+            are_tied = constraints.given_costs_are_joined[rows]
+            free_rows = rows[~are_tied]
+            for _, subset in group_by_pattern(constraints.is_inferred[:, free_rows]):
+                yield from samplers_under_factors(constraints, free_rows[subset], links)
+            rows = rows[are_tied]
 
         # The order of the inversion depends on what is known, so each pattern of that has its own sampler.
         flags = np.vstack([constraints.is_constrained, constraints.is_exact, constraints.is_inferred])
