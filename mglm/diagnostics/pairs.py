@@ -39,7 +39,6 @@ from mglm.estimation.requests import cluster_arguments
 from mglm.estimation.result import ModelResult
 from mglm.frame.request import Argument
 from mglm.numerics import Array
-from mglm.numerics.special import weighted_sum
 from mglm.system.threads import numerical_work
 
 # A response that is never zero has a "claim" when it is above this quantile of its row's distribution.
@@ -63,6 +62,30 @@ class _ClaimEvents(NamedTuple):
     log_no_claim: Array
     has_claim: Array
     atoms: Atoms
+
+
+class _PairSums(NamedTuple):
+    """Sums over the rows on which both responses of a pair are observed, for the pairs (0, 1), (0, 2), …
+
+    Attributes:
+        is_observed: Whether each response is observed, as (responses, rows).
+        repeats: How often each row counts.
+    """
+
+    is_observed: Array
+    repeats: Array
+
+    def of_products(self, values: Sequence[Array] | Array) -> Array:
+        """Return each pair's sum of the product of its two responses' values, which are (responses, rows)."""
+        observed_values = np.where(self.is_observed, values, 0.0)
+        return ((observed_values * self.repeats) @ observed_values.T)[np.triu_indices(len(values), 1)]
+
+    def of_values(self, values: Array) -> Array:
+        """Return each pair's sum of its own values, which are (pairs, rows)."""
+        if not self.is_observed.all():
+            first, second = np.triu_indices(len(self.is_observed), 1)
+            values = np.where(self.is_observed[first] & self.is_observed[second], values, 0.0)
+        return values @ self.repeats
 
 
 def copulas_to_check(result: ModelResult, claims: Any) -> list[ModelResult]:
@@ -213,17 +236,15 @@ def _joint_claim_sums(margins: list[MarginResult], result: ModelResult, block: B
         claim_bounds.append(tail_from_edge(log_start, is_upper=True))
     joint_probabilities = _joint_probabilities(result, block, claim_bounds, [event.atoms for event in events])
 
-    sums = []
-    pairs = combinations(range(len(margins)), 2)
-    for (i, j), under_copula in zip(pairs, joint_probabilities, strict=True):
-        observed = events[i].has_claim * events[j].has_claim
-        under_independence = np.exp(claim_bounds[i].log_width + claim_bounds[j].log_width)
-        figures = (np.ones(block.n_rows), observed, under_copula, under_independence)
-
-        informative_rows = np.flatnonzero(~np.isnan(events[i].log_no_claim + events[j].log_no_claim))
-        repeats = None if block.repeat_counts is None else block.repeat_counts[informative_rows]
-        sums.append([weighted_sum(figure[informative_rows], repeats) for figure in figures])
-    return np.array(sums)
+    pair_sums = _PairSums(~np.isnan([event.log_no_claim for event in events]), block.repeat_counts_or_ones)
+    return np.column_stack(
+        [
+            pair_sums.of_products(np.ones((len(events), block.n_rows))),
+            pair_sums.of_products([event.has_claim for event in events]),
+            pair_sums.of_values(joint_probabilities),
+            pair_sums.of_products([np.exp(bounds.log_width) for bounds in claim_bounds]),
+        ]
+    )
 
 
 def _claim_events(margin: MarginResult, block: Block) -> _ClaimEvents:
@@ -264,8 +285,7 @@ def _joint_tail_sums(margins: list[MarginResult], result: ModelResult, block: Bl
     """
     observed_bounds = [margin.marginal.checked_side(block) for margin in margins]
     atoms = [atoms_of(margin.marginal, block) for margin in margins]
-    is_observed = [bounds.is_observed for bounds in observed_bounds]
-    pairs = list(combinations(range(len(margins)), 2))
+    pair_sums = _PairSums(np.array([bounds.is_observed for bounds in observed_bounds]), block.repeat_counts_or_ones)
 
     sums = []
     for is_upper in (False, True):
@@ -277,13 +297,12 @@ def _joint_tail_sums(margins: list[MarginResult], result: ModelResult, block: Bl
             probabilities = [np.exp(tail.bounds.log_width) for tail in tails]
             joint_probabilities = _joint_probabilities(result, block, [tail.bounds for tail in tails], atoms)
 
-            for (i, j), under_copula in zip(pairs, joint_probabilities, strict=True):
-                surely_both = tails[i].surely_inside * tails[j].surely_inside
-                possibly_both = tails[i].possibly_inside * tails[j].possibly_inside
-                under_independence = probabilities[i] * probabilities[j]
-                geometric_mean_probability = np.sqrt(under_independence)
-                figures = (surely_both, possibly_both, under_copula, under_independence, geometric_mean_probability)
-
-                are_both_observed = is_observed[i] & is_observed[j]
-                sums.append([weighted_sum(np.where(are_both_observed, x, 0.0), block.repeat_counts) for x in figures])
-    return np.array(sums)
+            figures = [
+                pair_sums.of_products([tail.surely_inside for tail in tails]),
+                pair_sums.of_products([tail.possibly_inside for tail in tails]),
+                pair_sums.of_values(joint_probabilities),
+                pair_sums.of_products(probabilities),
+                pair_sums.of_products(np.sqrt(probabilities)),
+            ]
+            sums.append(np.column_stack(figures))
+    return np.vstack(sums)

@@ -11,6 +11,7 @@ from scipy import special
 from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula, random_generator
+from mglm.copulas.factors import sequential
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.singular import singular_form
 from mglm.copulas.vines.draws import drawing_order
@@ -21,7 +22,7 @@ from mglm.data.source import Source
 from mglm.design.products import scatter_rows
 from mglm.diagnostics.row_frames import evaluate_on_observed_rows, frame_of_some_rows
 from mglm.diagnostics.under_shocks import bounds_given_earlier_under_shocks
-from mglm.distributions.copulas import is_independence, marginal_logliks
+from mglm.distributions.copulas import factor_links, is_independence, marginal_logliks
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
@@ -203,6 +204,11 @@ def _bounds_given_earlier(copula: Copula, box: Box) -> Iterator[tuple[int, Bound
     because nothing comes before it. A vine of three or more responses takes them in an order of its own.
     """
     _refuse_singular(copula, len(box))
+    links = factor_links(copula)
+    if links is not None:
+        yield from enumerate(sequential.bounds_given_earlier(links, box))
+        return
+
     unrotated_copula = unrotated(copula)
     if len(box) > 2 and isinstance(unrotated_copula, Vine):
         yield from _vine_bounds_given_earlier(unrotated_copula, box, is_rotated=isinstance(copula, Rotated))

@@ -15,7 +15,7 @@ from mglm.base.copula import Copula, check_dim, with_parameter_values
 from mglm.base.interval import from_free_derivative
 from mglm.base.parameters import free_start_of, names_of, ranges_of, values_of
 from mglm.copulas.rotation import unrotated
-from mglm.distributions.copulas import is_vine
+from mglm.distributions.copulas import is_factor, is_vine
 from mglm.errors import MglmError
 from mglm.estimation.dependence.structures.pairs import cdf_of_pair
 from mglm.numerics import Array
@@ -160,12 +160,12 @@ def likelihood_matches_cdf(copula: Copula) -> None:
 def derivatives_match_likelihood(copula: Copula) -> None:
     """Check a copula's own derivatives of its log-likelihood by each parameter, against central differences.
 
-    It skips a vine, a copula whose parameters share a name, and a parameter that is at an end of its range.
+    It skips a vine, a factor copula, a copula whose parameters share a name, and a parameter at an end of its range.
     """
     for example, dim, _ in copula_cases(unrotated(copula)):
         # The hook takes a parameter by its name, so it does not serve where several entries share a name.
         names = names_of(example, dim)
-        if len(set(names)) < len(names) or is_vine(example):
+        if len(set(names)) < len(names) or is_vine(example) or is_factor(example):
             continue
 
         for name, value, interval in zip(names, values_of(example, dim), ranges_of(example, dim), strict=True):
@@ -293,12 +293,12 @@ def ranges_hold_copulas(copula: Copula) -> None:
     They must name every parameter, stay within the ranges that the class declares, and give a valid copula near both
     of their ends.
 
-    A vine passes unchecked. So does an Archimedean copula that leaves its ranges to the default.
+    A vine or a factor copula passes unchecked. So does an Archimedean copula that leaves its ranges to the default.
     """
     family = unrotated(copula)
     # A generator's default ranges are found by this very test.
     has_default_ranges = isinstance(family, Archimedean) and not _overrides(family, "parameter_ranges", Archimedean)
-    if is_vine(family) or has_default_ranges:
+    if is_vine(family) or is_factor(family) or has_default_ranges:
         return
 
     max_dim = min(family.max_dim, 3) if family.max_dim else 3

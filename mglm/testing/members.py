@@ -16,7 +16,7 @@ from mglm.base.parameters import free_start_of, from_free_inside, names_of, rang
 from mglm.base.redefined import trust_inherited_methods
 from mglm.base.structures import Correlated
 from mglm.copulas.rotation import unrotated
-from mglm.distributions.copulas import is_vine
+from mglm.distributions.copulas import is_factor, is_vine
 from mglm.errors import MglmError
 from mglm.numerics import Array
 from mglm.testing.comparing import require
@@ -39,6 +39,8 @@ _MULTIVARIATE_TOLERANCE = 1e-3
 # The pairs of the vine that is checked if none is given: two responses, those that they are conditioned on, and the
 # pair copula's family, rotation and parameters. The first alone is a vine on two responses.
 _TRIAL_VINE_PAIRS = [[0, 1, [], "clayton", 90, [1.5]], [1, 2, [], "gumbel", 0, [1.8]], [0, 2, [1], "frank", 0, [3.0]]]
+# The links of the example that stands for a factor copula that is yet to be chosen.
+_TRIAL_LINKS = ["gumbel(theta=1.8)", "clayton(theta=1.5, rotation=90)", "gaussian(rho=0.6)"]
 
 
 class CopulaCase(NamedTuple):
@@ -86,7 +88,8 @@ def trial_members(copula: Copula, dim: int) -> list[Any]:
 def _choose_members(copula: Copula, dim: int) -> list[Any]:
     """Return a weaker and a stronger member of a family of copulas for `dim` responses.
 
-    A copula whose parameters are all fixed is its own only member. A vine that is yet to be chosen gets one example.
+    A copula whose parameters are all fixed is its own only member. A vine or a factor copula that is yet to be
+    chosen gets one example.
 
     A member is a copula of the family with a value for every parameter.
     """
@@ -96,6 +99,9 @@ def _choose_members(copula: Copula, dim: int) -> list[Any]:
     if is_vine(copula):
         n_pairs = 1 if dim == 2 else 3
         return [registry.copula(f"vine(pairs={_TRIAL_VINE_PAIRS[:n_pairs]})")]
+
+    if is_factor(copula):
+        return [registry.copula(f"factor(links={_TRIAL_LINKS[:dim]})")]
 
     names = names_of(copula, dim)
     free_values = [np.full(fixed_values.size, z) for z in TRIAL_FREE_VALUES]

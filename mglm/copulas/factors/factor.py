@@ -13,7 +13,7 @@ from mglm.base.interval import Interval
 from mglm.base.parameters import names_of
 from mglm.base.plugin import ConstructorArguments
 from mglm.base.structures import Composite
-from mglm.copulas.factors import arguments
+from mglm.copulas.factors import arguments, pair_tails
 from mglm.copulas.factors.likelihood import FactorLinks, factor_logliks, is_independent_link
 from mglm.copulas.independence import Independence
 from mglm.errors import MglmError
@@ -231,6 +231,23 @@ class Factor(Composite):
     def box_log_likelihood(self, sides: Box) -> Array:
         """Return each row's log-likelihood: the integral over its factors of the product of the links' likelihoods."""
         return factor_logliks(self.dependent_links, sides)
+
+    def kendall_tau(self) -> Array:
+        """Return the matrix of Kendall's τ for all pairs of responses, by quadrature over the factors."""
+        return pair_tails.kendall_tau_matrix(self.dependent_links, len(self.links))
+
+    def tail_dependence(self) -> tuple[Array, Array]:
+        """Return the matrices of lower and upper tail dependence for all pairs of responses."""
+        lower = pair_tails.tail_dependence_matrix(self.dependent_links, len(self.links), is_upper=False)
+        upper = pair_tails.tail_dependence_matrix(self.dependent_links, len(self.links), is_upper=True)
+        return lower, upper
+
+    def to_pyvinecopulib(self) -> Any:
+        """Refuse, since pyvinecopulib has no variable that is not observed."""
+        raise MglmError(
+            "pyvinecopulib has no factor copula, since it cannot integrate out a factor that is not observed. Convert "
+            "the links one by one, as in fit.copula.links[0].to_pyvinecopulib(), or fit a 'vine'."
+        )
 
     @sampler
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> Array:

@@ -34,6 +34,11 @@ class KnownRange(NamedTuple):
         return KnownRange(self.side.take(rows))
 
     @property
+    def columns(self) -> list[Array]:
+        """The numbers that make up each row's evidence."""
+        return [self.side.lower, self.side.upper]
+
+    @property
     def log_masses(self) -> Array:
         """The log of each row's probability under a uniform distribution, which is 0 for a point."""
         return self.side.log_width
@@ -102,6 +107,11 @@ class WeightedBins(NamedTuple):
 
     def take(self, rows: Array) -> "WeightedBins":
         return WeightedBins(self.log_edges[rows], self.weights[rows])
+
+    @property
+    def columns(self) -> list[Array]:
+        """The numbers that make up each row's evidence."""
+        return [*self.log_edges.T, *self.weights.T]
 
     def above(self, log_lower: Array) -> "WeightedBins":
         """Return the same likelihood, but for a uniform that also lies above a bound on each row."""

@@ -15,6 +15,7 @@ from scipy import special
 from mglm.base.bounds import MIN_UNIFORM
 from mglm.base.copula import Copula
 from mglm.copulas.factors.likelihood import FactorLinks
+from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.factors.evidence import Evidence
 from mglm.distributions.factors.ties import ties_of
 from mglm.numerics import Array
@@ -88,42 +89,54 @@ class FactorsGiven:
     """The posterior distribution of all the factors of some rows.
 
     Attributes:
-        common: The posterior of each row's common factor.
+        kind_of_row: The kind of each row. Rows with the same evidence are of one kind.
+        common: The posterior of each kind's common factor.
         quantiles: The quantile functions of the factors that have evidence, by their numbers. The units of a second
             factor are the nodes of the common one.
     """
 
+    kind_of_row: Array
     common: FactorPosterior
     quantiles: Mapping[int, PosteriorQuantiles]
 
     @classmethod
     def of(cls, links: FactorLinks, evidence: Mapping[int, Evidence], n_rows: int) -> "FactorsGiven":
         """Return the posterior given the `evidence` of some responses, by position, on so many rows."""
+        columns = [column for known in evidence.values() for column in known.columns]
+        kind_of_row, examples = kinds_of_equal_rows(columns, n_rows)
+        evidence = {position: known.take(examples) for position, known in evidence.items()}
 
         def loglik_at(nodes: FactorNodes) -> Array:
             second = _second_posteriors(links, evidence, nodes).values()
             return _logliks_at_nodes(links.first, evidence, nodes) + sum(posterior.logliks for posterior in second)
 
-        common = integrate_over_factor(loglik_at, n_rows)
+        common = integrate_over_factor(loglik_at, examples.size)
         posteriors = {0: common, **_second_posteriors(links, evidence, common.nodes)}
-        return cls(common, {factor: PosteriorQuantiles.of(posterior) for factor, posterior in posteriors.items()})
+        quantiles = {factor: PosteriorQuantiles.of(posterior) for factor, posterior in posteriors.items()}
+        return cls(kind_of_row, common, quantiles)
+
+    @property
+    def logliks(self) -> Array:
+        """Each row's log-likelihood of its evidence, relative to independence."""
+        return self.common.logliks[self.kind_of_row]
 
     def draw(self, rows: Array, z: Array) -> FactorDraws:
         """Return the factors of cells on these `rows`, by inversion at standard normal z, as (factors, cells)."""
+        kinds = self.kind_of_row[rows]
         scores = z.copy()
         slopes = np.ones(z.shape)
-        scores[0], slopes[0] = self.quantiles[0].at(rows, z[0])
+        scores[0], slopes[0] = self.quantiles[0].at(kinds, z[0])
         for factor in self.quantiles.keys() - {0}:
-            scores[factor], slopes[factor] = self._second_scores(self.quantiles[factor], rows, scores[0], z[factor])
+            scores[factor], slopes[factor] = self._second_scores(self.quantiles[factor], kinds, scores[0], z[factor])
         log_weights = ((z**2 - scores**2) / 2 + np.log(slopes)).sum(axis=0)
         return FactorDraws(log_uniforms_at_scores(scores), log_weights)
 
-    def _second_scores(self, quantiles: PosteriorQuantiles, rows: Array, common_scores: Array, z: Array) -> ScoreDraws:
+    def _second_scores(self, quantiles: PosteriorQuantiles, kinds: Array, common_scores: Array, z: Array) -> ScoreDraws:
         """Return a second factor's quantiles at Φ(z), interpolated between the nodes next to the common factor."""
         nodes = self.common.nodes
-        starts = nodes.starts[rows]
-        offsets = (common_scores - nodes.scores[starts]) / self.common.steps[rows]
-        left_offsets = np.clip(offsets, 0, nodes.counts[rows] - 2).astype(np.intp)
+        starts = nodes.starts[kinds]
+        offsets = (common_scores - nodes.scores[starts]) / self.common.steps[kinds]
+        left_offsets = np.clip(offsets, 0, nodes.counts[kinds] - 2).astype(np.intp)
         share_of_right = np.clip(offsets - left_offsets, 0, 1)
 
         left = np.array(quantiles.at(starts + left_offsets, z))

@@ -39,7 +39,7 @@ _NEGLIGIBLE_WEIGHT = 1e-30
 # from larger counts.
 _MAX_RESPONSES_WITH_ALL_STATES = 2
 # Under a factor copula, more responses than this have only two strata: none of them claims, and any does.
-_MAX_RESPONSES_TOLD_APART_UNDER_FACTORS = 3
+_MAX_RESPONSES_TOLD_APART_UNDER_FACTORS = 4
 
 
 class ClaimState(IntEnum):

@@ -13,7 +13,7 @@ from scipy import special
 from mglm.distributions.integration.stretch import Stretch
 from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
-from mglm.numerics.special import normal_cdf
+from mglm.numerics.special import log1mexp
 
 # So many uniforms are each stretched instead, which keeps the integrand smooth.
 _MAX_STRETCHED_ALONE = 2
@@ -92,11 +92,11 @@ def _time_of_hazard(limits: Array, hazard: Array) -> Array:
 
 
 def _exponential_times(n_racers: int, points: LatticePoints) -> Array:
-    """Return independent standard exponential times, as (racers, points), whose normal scores' sum is one coordinate.
+    """Return independent standard exponential times, as (racers, points), with one coordinate for their joint level.
 
-    A sum of many responses varies mostly with that sum, and a lattice integrates its early coordinates best. The mean
-    of independent normals is independent of their deviations from it, so it can be replaced.
+    A sum of many responses varies mostly with the sum of their −log(1 − u), and a lattice integrates its early
+    coordinates best. That sum has a gamma distribution and is independent of its shares, so it is drawn on its own.
     """
-    mean_score = special.ndtri(points.next_folded_coordinate()) / np.sqrt(n_racers)
-    scores = special.ndtri([points.next_folded_coordinate() for _ in range(n_racers)])
-    return -np.log(normal_cdf(scores + (mean_score - scores.mean(axis=0))))
+    total = special.gammaincinv(n_racers, points.next_folded_coordinate())
+    parts = -np.log([points.next_folded_coordinate() for _ in range(n_racers)])
+    return -log1mexp(parts * (-total / parts.sum(axis=0)))

@@ -14,6 +14,8 @@ import numpy as np
 from mglm.base.bounds import Bounds, unobserved
 from mglm.copulas.singular import singular_form
 from mglm.data.block import Block
+from mglm.distributions.copulas import factor_links, marginal_logliks
+from mglm.distributions.integration.growth import growth_of
 from mglm.distributions.margins import Margins
 from mglm.distributions.shocks.tail_order import tail_order_under_shocks
 from mglm.distributions.terms import Expression, Outcome
@@ -42,6 +44,8 @@ _MIN_GROWTH = 1e-3
 _CANCELLATION_TOLERANCE = 1e-9
 # Slopes whose relative difference is below this are the same slope.
 _SLOPE_TOLERANCE = 1e-6
+# With more responses than this, bounds on a term's growth are tried before any probe.
+_MAX_RESPONSES_ALWAYS_PROBED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +165,11 @@ class Tails:
                 box.append(anywhere)
 
         # A box's likelihood is its probability over its widths, which is s^κ / s^len(margins).
-        logliks = copula.box_log_likelihood(box)
+        if factor_links(copula) is None:
+            logliks = copula.box_log_likelihood(box)
+        else:
+            sides = {position: side for position, side in enumerate(box) if side is not anywhere}
+            logliks = marginal_logliks(copula, len(box), sides)
         if is_singular and np.isneginf(logliks).all():
             return np.inf
         log_sf = np.log(_SMALL_SF)
@@ -251,15 +259,44 @@ class Tails:
         unknown = [margin for margin in expression.margins if margin not in self.given]
         response_indices = {margin: self._conditional_row_indices(margin) for margin in unknown}
 
-        candidates = [np.full(self.block.n_rows, np.inf)]
-        for margin, indices in response_indices.items():
-            candidates.extend(self._indices_from_one_response(expression, margin, indices))
+        floor = self._floor_of_indices(expression, response_indices)
+        if self.control_slopes and (floor > 1).all():
+            # What is left beside the controls only sets how far the points are stretched, and too far does no harm.
+            return floor
+
+        least = np.full(self.block.n_rows, np.inf)
+        for margin in sorted(unknown, key=self.least_index):
+            if (least <= floor * (1 + _SLOPE_TOLERANCE)).all():
+                return least
+            candidates = self._indices_from_one_response(expression, margin, response_indices[margin])
+            least = np.fmin.reduce([least, *candidates])
 
         heavy = [margin for margin, indices in response_indices.items() if np.isfinite(indices).any()]
         for pair in combinations(heavy, 2):
+            if (least <= floor * (1 + _SLOPE_TOLERANCE)).all():
+                break
             pair_indices = {margin: response_indices[margin] for margin in pair}
-            candidates.append(self._indices_from_two_responses(expression, pair_indices))
-        return np.fmin.reduce(candidates)
+            least = np.fmin(least, self._indices_from_two_responses(expression, pair_indices))
+        return least
+
+    def _floor_of_indices(self, expression: Expression, response_indices: Mapping[int, Array]) -> Array:
+        """Return a lower bound on an expression's tail index on each row, at which the search for it may stop.
+
+        An expression that is at most C·y^g, for the largest response y, has an index of at least α/g, where α is the
+        least of the `response_indices`. The bound is −1, which nothing reaches, for a few responses or an unknown g.
+        """
+        no_floor = np.full(self.block.n_rows, -1.0)
+        if len(response_indices) <= _MAX_RESPONSES_ALWAYS_PROBED:
+            return no_floor
+
+        model = self.margins.model
+        signed_names = {model.names[i] for i in expression.margins if model.specs[i].family.support.low < 0}
+        power = max(growth_of(expression, signed_names).power, float(bool(self.control_slopes)))
+        if np.isinf(power):
+            return no_floor
+        if power == 0:
+            return np.full(self.block.n_rows, np.inf)
+        return np.min(list(response_indices.values()), axis=0) / power
 
     def _indices_from_one_response(self, expression: Expression, margin: int, indices: Array) -> Iterator[Array]:
         """Yield the tail index that an expression has on each row, as one response goes to ±∞ or to zero.

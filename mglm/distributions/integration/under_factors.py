@@ -31,10 +31,10 @@ from mglm.numerics.special import log1mexp
 
 # So many intervals leave a posterior that the stretched prior covers, and that is not worth its own integral.
 _MAX_INTERVALS_UNDER_PRIOR = 4
-# However many coordinates an integral has, these few are stretched as if there were so many. A rule that is focused on
-# the payments needs less of a stretch than one that must find them.
-_COORDINATES_OF_STRETCH = 3
-_COORDINATES_OF_FOCUSED_STRETCH = 8
+# However many coordinates an integral has, these few are stretched as if there were so many. Only the common factor takes
+# the strong stretch, and only in a rule that has yet to find the payments. Anywhere else it mostly adds noise.
+_COORDINATES_OF_STRONG_STRETCH = 3
+_COORDINATES_OF_MILD_STRETCH = 8
 # A relative tail probability is later multiplied by another probability, and so needs room before it underflows.
 _MIN_RELATIVE_SF = 1e-290
 _MAX_RELATIVE_SF = 1 - 1e-16
@@ -99,8 +99,7 @@ class UnderFactors:
         shape = (self._n_rows, points.n_points)
         rows = np.repeat(np.arange(self._n_rows), points.n_points)
         if len(self._drawn) + len(self.log_no_claim) > 1:
-            n_coordinates = _COORDINATES_OF_FOCUSED_STRETCH if points.centres else _COORDINATES_OF_STRETCH
-            stretch = replace(stretch, n_coordinates=n_coordinates)
+            stretch = replace(stretch, n_coordinates=_COORDINATES_OF_MILD_STRETCH)
             log_factors, log_weights = self._draw_factors(rows, points, stretch)
             drawn = race(len(self._drawn), points, stretch)
         else:
@@ -108,7 +107,6 @@ class UnderFactors:
             # here. So the factors come after it, and no rule focuses them.
             drawn = race(len(self._drawn), points, stretch)
             unfocused = replace(points, centres=(), logits=[])
-            stretch = replace(stretch, n_coordinates=_COORDINATES_OF_STRETCH)
             log_factors, log_weights = self._draw_factors(rows, unfocused, stretch)
             points.n_coordinates_used = unfocused.n_coordinates_used
         log_weights += logliks_given_factors(self.links, self._fixed, rows, log_factors)
@@ -127,8 +125,10 @@ class UnderFactors:
 
     def _draw_factors(self, rows: Array, points: LatticePoints, stretch: Stretch) -> FactorDraws:
         """Return the factors of each cell, with their weights. `rows` has the row of each cell."""
-        common = race(1, points, stretch)
-        second = race(len(self.links.second), points, stretch)
+        mild = replace(stretch, n_coordinates=_COORDINATES_OF_MILD_STRETCH)
+        strong = replace(stretch, n_coordinates=_COORDINATES_OF_STRONG_STRETCH)
+        common = race(1, points, mild if points.centres else strong)
+        second = race(len(self.links.second), points, mild)
         z = np.tile(special.ndtri_exp(-np.vstack([common.times, second.times]).clip(MIN_UNIFORM)), self._n_rows)
         log_weights = np.tile(np.log(common.weights * second.weights), self._n_rows)
 

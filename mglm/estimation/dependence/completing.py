@@ -9,10 +9,11 @@ import numpy as np
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, names_of, values_of, with_values_from
 from mglm.copulas.elliptical import Elliptical
+from mglm.copulas.factors.factor import Factor
 from mglm.copulas.labels import for_responses
 from mglm.copulas.rotation import name_with_rotation, unrotated
-from mglm.distributions.copulas import is_elliptical, is_vine
-from mglm.errors import MglmError, listing
+from mglm.distributions.copulas import is_elliptical, is_factor, is_vine
+from mglm.errors import MglmError, listing, shorten
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.findings import Finding, FindingKind, parameters_without_estimate
 from mglm.numerics import Array
@@ -70,6 +71,12 @@ def complete_copula(requested: Copula, fitted: Copula, names: Sequence[str]) -> 
         positions = range(len(names_of(fitted, dim)))
         return CompletedCopula(fitted, requested, {i: i for i in positions}, is_unchanged=True)
 
+    if is_factor(requested):
+        if not (is_unchanged and _describes_factor_copula(requested, fitted)):
+            raise MglmError(_refusal_of_open_links(requested, fitted))
+        positions = range(len(names_of(fitted, dim)))
+        return CompletedCopula(fitted, requested, {i: i for i in positions}, is_unchanged=True)
+
     parameter_names = names_of(requested, dim)
     open_names = list(dict.fromkeys(parameter_names[i] for i in np.flatnonzero(is_open)))
     shared_names = _names_with_same_meaning(requested, fitted, dim)
@@ -81,6 +88,33 @@ def complete_copula(requested: Copula, fitted: Copula, names: Sequence[str]) -> 
     fitted_positions = {label: i for i, label in enumerate(labels_of(fitted, names))}
     kept = {fitted_positions[label]: i for i, label in enumerate(labels_of(copula, names)) if is_open[i]}
     return CompletedCopula(copula, requested, kept, is_unchanged)
+
+
+def _describes_factor_copula(requested: Copula, fitted: Copula) -> bool:
+    """Return whether a request for a factor copula has no arguments, or has only the fitted one's factors or groups."""
+    wanted = unrotated(requested)
+    found = unrotated(fitted)
+    assert isinstance(wanted, Factor)
+    assert isinstance(found, Factor)
+    if wanted.links or wanted.families is not None:
+        return False
+    dim = len(found.links)
+    return not wanted.n_second_factors or wanted.second_factors(dim) == found.second_factors(dim)
+
+
+def _refusal_of_open_links(requested: Copula, fitted: Copula) -> str:
+    """Return the message for a factor copula whose links are left open, and are not those of the fitted copula."""
+    if is_factor(fitted):
+        remedy = "To keep the fitted links, write 'factor' alone. To change them, start from str(fit.copula)."
+    else:
+        remedy = (
+            "Give one link for each response, as in \"factor(links=['gumbel(theta=1.5)', 'gaussian(rho=0.4)', …])\"."
+        )
+    return (
+        f"with_copula needs every parameter, but {shorten(str(requested))} leaves its links open, and the fitted "
+        f"{name_with_rotation(fitted)} copula has none that match. {remedy} To estimate the links, fit a Model with "
+        "that copula."
+    )
 
 
 def _rotation_of(copula: Copula) -> int:

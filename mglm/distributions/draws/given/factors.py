@@ -71,7 +71,7 @@ class FactorRowsGiven:
     def _new_posterior(self) -> FactorsGiven:
         """Return the posterior of the factors. Refuse the rows on which what is given has no likelihood."""
         posterior = FactorsGiven.of(self._links, self._evidence, self.rows.size)
-        logliks = posterior.common.logliks + sum(known.log_masses for known in self._evidence.values())
+        logliks = posterior.logliks + sum(known.log_masses for known in self._evidence.values())
         self._constraints.refuse(self.rows[~np.isfinite(logliks)])
         return posterior
 

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mglm.base.bounds import Box
+from mglm.base.bounds import MAX_UNIFORM, MIN_UNIFORM, Atoms, Box
 from mglm.base.parameters import names_of
 from mglm.copulas.factors.factor import Factor, LinkPlace
 from mglm.copulas.factors.likelihood import is_independent_link
+from mglm.copulas.factors.pair_tails import joint_tails_of_all_pairs
 from mglm.copulas.independence import Independence
 from mglm.errors import MglmError, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
@@ -89,6 +90,17 @@ class FactorStructure(ParametricStructure):
         """Return the scores on a block, with how they change with the links' parameters and with the uniforms."""
         with np.errstate(all="ignore"):
             return linearise_factor(self._open_links(free), box, count)
+
+    def pair_probabilities(self, box: Box, margins: Sequence[Atoms]) -> Array:
+        """Return the probability that both uniforms of a pair lie in their intervals of `box`, as (pairs, rows).
+
+        If the intervals are all upper tails or all lower tails, each response is worked out once for all its pairs.
+        """
+        are_upper = not any(side.upper.any() for side in box)
+        if not are_upper and not all(np.isneginf(side.lower).all() for side in box):
+            return super().pair_probabilities(box, margins)
+        widths = np.clip([np.exp(side.log_width) for side in box], MIN_UNIFORM, MAX_UNIFORM)
+        return joint_tails_of_all_pairs(self.copula.dependent_links, widths, are_upper)
 
     def pair_summaries(self, names: Sequence[str]) -> list[PairSummary]:
         """Return Kendall's τ and the tail dependence of each link, labelled as "a, factor" from the `names`."""
