@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mglm.base.bounds import LOG_MAX_POINT, LOG_MIN_POINT, UNIFORM_EDGE, Bounds, group_by_pattern
+from mglm.distributions.copulas import factor_links
 from mglm.distributions.margins import Margins
 from mglm.distributions.ranges import UNOBSERVED, RangeRole, UniformRange, roles_of
 from mglm.distributions.univariate.quantile_function import QuantileFunction
@@ -84,6 +85,9 @@ def _roles_and_bounds(margins: Margins, margin: int) -> tuple[Array, Bounds | No
     side = margins.observed_bounds(margin)
     reaches_one = side.upper == 0
     roles = np.where(is_censored & reaches_one, RangeRole.DRAWN, roles_of(side))
+    if factor_links(margins.model.stack.copula) is not None and not margins.model.stack.shocks:
+        # A factor copula takes all known values alike. Without this, many responses give each row a pattern of its own.
+        roles = np.where(roles == RangeRole.DRAWN, roles, RangeRole.NARROW)
     return np.where(is_missing, UNOBSERVED, roles), side
 
 

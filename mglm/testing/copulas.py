@@ -13,6 +13,7 @@ from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula
 from mglm.base.parameters import names_of
 from mglm.data.source import MemorySource
+from mglm.distributions.copulas import is_factor
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structure import fit_copula
 from mglm.numerics.quadrature import gauss_legendre
@@ -127,7 +128,7 @@ def parameters_are_recovered(copula: Copula) -> None:
     # If each response has parameters of its own, two responses may be too few to tell those apart.
     dims = checked_dimensions(copula)
     parameters_grow_with_dim = len(set(names_of(copula, dims[-1]))) > len(set(names_of(copula, dims[0])))
-    dim = dims[-1] if parameters_grow_with_dim else dims[0]
+    dim = dims[-1] if parameters_grow_with_dim or is_factor(copula) else dims[0]
     truth = trial_members(copula, dim)[-1]
 
     # A draw may have rounded to 0 or 1, where the density need not be finite.

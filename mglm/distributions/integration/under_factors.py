@@ -31,8 +31,8 @@ from mglm.numerics.special import log1mexp
 
 # So many intervals leave a posterior that the stretched prior covers, and that is not worth its own integral.
 _MAX_INTERVALS_UNDER_PRIOR = 4
-# However many coordinates an integral has, these few are stretched as if there were so many. Only the common factor takes
-# the strong stretch, and only in a rule that has yet to find the payments. Anywhere else it mostly adds noise.
+# However many coordinates an integral has, these few are stretched as if there were so many. Only the common factor
+# takes the strong stretch, and only in a rule that has yet to find the payments. Anywhere else it mostly adds noise.
 _COORDINATES_OF_STRONG_STRETCH = 3
 _COORDINATES_OF_MILD_STRETCH = 8
 # A relative tail probability is later multiplied by another probability, and so needs room before it underflows.
@@ -143,7 +143,7 @@ class UnderFactors:
         sides = {position: self.ranges[position].side for position in self._drawn}
         bounded = {position: KnownRange(side) for position, side in sides.items() if side.is_observed.any()}
         evidence: dict[int, Evidence] = {**self._fixed, **bounded, **self.tilts}
-        has_point = any(uniform_range.role == RangeRole.POINT for uniform_range in self.ranges.values())
+        has_point = any(uniform_range.side.is_point.any() for uniform_range in self.ranges.values())
         if has_point or self.tilts or len(evidence) > _MAX_INTERVALS_UNDER_PRIOR:
             return evidence
         return {}
