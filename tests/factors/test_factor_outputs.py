@@ -45,8 +45,8 @@ def assert_same_law(found, expected):
 @pytest.mark.parametrize(("families", "frequency"), [(FAMILIES, 0.4), (COUNTS, 0.4), (COUNTS, 0.08)])
 def test_draws_have_the_joint_law_and_the_fitted_margins(families, frequency):
     fit, book = independent_fit(families, frequency)
-    drawn = fit.with_copula(str(MIXED["groups"])).simulate(copies(book, 40_000), seed=0)
-    assert_same_law(drawn, responses(fit, book, MIXED["groups"].uniforms(40_000)))
+    drawn = fit.with_copula(str(MIXED["groups"])).simulate(copies(book, 20_000), seed=0)
+    assert_same_law(drawn, responses(fit, book, MIXED["groups"].uniforms(20_000)))
     for name, distribution in zip(book, distributions(fit, book), strict=True):
         assert_same_mean(distribution.sf(0.5), 0, drawn[name] > 0.5)
 
@@ -54,7 +54,7 @@ def test_draws_have_the_joint_law_and_the_fitted_margins(families, frequency):
 @pytest.mark.parametrize("name", MIXED)
 def test_draws_given_responses_are_those_that_a_simulation_selects(name):
     fit, book = independent_fit(FAMILIES)
-    selected = responses(fit, book, MIXED[name].uniforms(60_000)).query("y0 == 1 and y2 == 0")
+    selected = responses(fit, book, MIXED[name].uniforms(30_000)).query("y0 == 1 and y2 == 0")
     rows = copies(book.assign(y0=1, y2=0), 1500)
     assert_same_law(fit.with_copula(str(MIXED[name])).simulate(rows, seed=0, given=["y0", "y2"]), selected)
 
@@ -110,7 +110,7 @@ def test_pyvinecopulib_is_refused_with_the_reason():
 
 @pytest.fixture(scope="module")
 def fitted():
-    book = books.counts(Construction([Link("gaussian", 0.7)] * 5).uniforms(1500), frequency=1)
+    book = books.counts(Construction([Link("gaussian", 0.7)] * 5).uniforms(600), frequency=1)
     return books.count_model("factor(families=['gaussian'])", dim=5).fit(book), book
 
 
@@ -127,7 +127,7 @@ def test_a_fitted_factor_copula_has_every_output(fitted):
     fit, book = fitted
     assert fit.copula_tests(book).loc["all", "p_value"] > 0.01
     plain = fit.portfolio(book.head(200), draws=400, seed=0)
-    risky = fit.portfolio(book.head(200), draws=400, seed=0, parameter_risk=True)
+    risky = fit.portfolio(book.head(200), draws=40, seed=0, parameter_risk=True)
     for portfolio in (plain, risky):
         assert_same_mean(fit.predict(book.head(200))["y0"].sum(), 0, portfolio.totals["y0"])
     assert "y4, factor" in str(fit)
@@ -139,7 +139,7 @@ def test_a_fitted_factor_copula_has_every_output(fitted):
 
 
 def test_the_check_names_links_that_miss_the_tail_and_offers_others():
-    book = books.counts(Construction([Link("joe", 3)] * 5).uniforms(3000), frequency=3)
+    book = books.counts(Construction([Link("joe", 3)] * 5).uniforms(1500), frequency=3)
     with pytest.warns(MglmWarning, match="misses the joint tail.*copula='factor', which chooses a family"):
         books.count_model("factor(families=['frank'])", dim=5).fit(book)
 

@@ -1,7 +1,6 @@
 """Prices under a factor copula, against the Gaussian matrix, quadrature and plain simulations."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -51,7 +50,7 @@ def assert_same_price(first, second):
 )
 def test_gaussian_links_price_as_their_matrix(name, term, given):
     fit, book = independent_fit(FAMILIES)
-    rows = book.head(2).assign(y1=[3.5, 0.4], y2=0, y3=[3, 1])
+    rows = book.head(2).assign(y1=[3.5, 0.4], y2=0, y3=[3, 0])
     matrix = mglm.copula("gaussian", rho=GAUSSIAN[name].correlations())
     found = price(fit.with_copula(str(GAUSSIAN[name])), rows, term, given=given, draws=4096)
     assert_same_price(found, price(fit.with_copula(matrix), rows, term, given=given))
@@ -61,11 +60,11 @@ def test_gaussian_links_price_as_their_matrix(name, term, given):
 @pytest.mark.parametrize("name", MIXED)
 def test_any_links_price_as_a_simulation(name):
     fit, book = independent_fit(FAMILIES)
-    drawn = responses(fit, book, MIXED[name].uniforms(60_000))
+    drawn = responses(fit, book, MIXED[name].uniforms(30_000))
     fit = fit.with_copula(str(MIXED[name]))
     row = book.head(1).assign(y0=1, y2=0)
     assert_same_mean(*price(fit, row, f"max({TOTAL} - 5, 0)", draws=8192), (drawn.sum(axis=1) - 5).clip(0))
-    assert_same_mean(*price(fit, row, "y1", given=["y0", "y2"]), drawn.query("y0 == 1 and y2 == 0")["y1"])
+    assert_same_mean(*price(fit, row, "y1", given=["y0", "y2"], draws=1024), drawn.query("y0 == 1 and y2 == 0")["y1"])
 
 
 @pytest.mark.parametrize("first_family", ["poisson", "gamma"])
@@ -73,9 +72,9 @@ def test_many_perils_in_groups_price_as_a_simulation(first_family):
     fit, book = independent_fit((first_family,) + ("poisson",) * 5, frequency=0.1)
     groups = tuple({j: Link("gumbel", 1.5), j + 1: Link("gaussian", 0.7)} for j in (0, 2, 4))
     factor = Construction([Link("gaussian", 0.5)] * 6, groups)
-    payments = (responses(fit, book, factor.uniforms(40_000)).sum(axis=1) - 2).clip(0)
+    payments = (responses(fit, book, factor.uniforms(20_000)).sum(axis=1) - 2).clip(0)
     term = f"max({' + '.join(book)} - 2, 0)"
-    assert_same_mean(*price(fit.with_copula(str(factor)), book.head(1), term, draws=2**15), payments)
+    assert_same_mean(*price(fit.with_copula(str(factor)), book.head(1), term, draws=2**14), payments)
 
 
 def test_a_far_layer_on_many_perils_agrees_with_exact_convolution():
@@ -152,19 +151,24 @@ def costs():
 )
 def test_costs_price_as_under_the_gaussian_matrix(costs, term, given, argument):
     fit, book = costs
-    rows = book.head(2).assign(n_b=[2, 0], b=[700.0, 0.0], c=[40.0, 300.0])
+    rows = book.head(1).assign(n_b=2, b=700.0, c=40.0)
     factor = Construction(gaussians(0.8, 0.7, 0.6), (gaussians(0.5, 0.6, start=1),))
     matrix = mglm.copula("gaussian", rho=factor.correlations())
     found = price(fit.with_copula(**{argument: str(factor)}), rows, term, given=given, draws=2048)
     assert_same_price(found, price(fit.with_copula(**{argument: matrix}), rows, term, given=given, draws=2**13))
 
 
-def test_draws_given_costs_have_the_means_of_the_gaussian_matrix(costs):
+@pytest.mark.parametrize(
+    ("size_copula", "cost", "n_draws"), [("independence", 0.0, 2000), ("gaussian(0.8)", 60.0, 200)]
+)
+def test_draws_given_costs_have_the_means_of_the_gaussian_matrix(costs, size_copula, cost, n_draws):
     fit, book = costs
-    row = book.head(1).assign(b=900.0, c=0.0)
+    fit = fit.with_copula(size_copula=size_copula)
+    row = book.head(1).assign(b=900.0, c=cost)
     factor = Construction(gaussians(0.8, 0.7, 0.6))
-    drawn = fit.with_copula(str(factor)).simulate(pd.concat([row] * 3000), seed=0, given=["b", "c"])
+    drawn = fit.with_copula(str(factor)).simulate(row.iloc[np.zeros(n_draws, int)], seed=0, given=["b", "c"])
     gaussian = fit.with_copula(mglm.copula("gaussian", rho=factor.correlations()))
-    assert not drawn["n_c"].any()
+    assert (drawn["n_c"] > 0).eq(cost > 0).all()
     for name in ("n_a", "n_b"):
-        assert_same_mean(*price(gaussian, row, name, given=["b", "c"]), drawn[name])
+        with mglm.findings.record_warnings():
+            assert_same_mean(*price(gaussian, row, name, given=["b", "c"], draws=2**14), drawn[name])

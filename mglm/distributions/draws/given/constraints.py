@@ -229,10 +229,10 @@ class Constraints:
                 counts = self.values_at(response, rows[inferred], sf[response, inferred])
                 logliks[inferred] += self.cost_loglik_at_counts(response, rows[inferred], counts)
         if self.given_costs_are_joined[rows].any():
-            logliks += self._size_copula_loglik_at_sf(rows, sf)
+            logliks += self.size_copula_loglik_at_sf(rows, sf)
         return logliks
 
-    def _size_copula_loglik_at_sf(self, rows: Array, sf: Array) -> Array:
+    def size_copula_loglik_at_sf(self, rows: Array, sf: Array) -> Array:
         """Return what the size copula adds to the log-likelihood of the costs that are given, as (rows, points).
 
         The counts that are not known are the quantiles at the tail probabilities `sf`, as (responses, rows, points).

@@ -98,12 +98,8 @@ class GivenCopulaSampler:
 
         links = factor_links(self.copula)
         if links is not None:
-            # Costs that a size copula joins tie their counts together, even given the factors.
-            are_tied = constraints.given_costs_are_joined[rows]
-            free_rows = rows[~are_tied]
-            for _, subset in group_by_pattern(constraints.is_inferred[:, free_rows]):
-                yield from samplers_under_factors(constraints, free_rows[subset], links)
-            rows = rows[are_tied]
+            yield from samplers_under_factors(constraints, rows, links)
+            return
 
         # The order of the inversion depends on what is known, so each pattern of that has its own sampler.
         flags = np.vstack([constraints.is_constrained, constraints.is_exact, constraints.is_inferred])
