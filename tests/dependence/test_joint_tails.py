@@ -332,7 +332,7 @@ def test_no_vine_is_advised_for_too_many_responses():
         plain(table).fit(table, standard_errors=False)
 
     table = lognormals(np.c_[books.pair("gumbel", 3, rows=5000), equicorrelated(0, 29, 5000, seed=5)])
-    with pytest.warns(mglm.MglmWarning, match="For this pair, 'gumbel' fits better.*too many for a vine"):
+    with pytest.warns(mglm.MglmWarning, match="copula='factor', which chooses a family for each link, fits better"):
         plain(table).fit(table, standard_errors=False)
 
 

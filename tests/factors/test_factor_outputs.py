@@ -154,3 +154,15 @@ def test_a_plugin_link_is_priced_drawn_and_saved(register, tmp_path):
     assert_same_mean(book["y0"].mean(), 0, drawn["y0"])
     assert stats.pearsonr(drawn["y0"], drawn["y1"]).statistic > 0.15
     assert "odds" in str(books.saved_content(fit, tmp_path)["plugins"])
+
+
+@pytest.mark.parametrize("given", [None, ["y0"]])
+def test_under_a_shock_gaussian_links_draw_as_their_matrix(given):
+    fit, book = independent_fit(FAMILIES)
+    rows = copies(book.assign(y0=1), 4000 if given is None else 400).assign(year=lambda table: table.index)
+    factor = GAUSSIAN["one factor"]
+    drawn = [
+        fit.with_copula(copula, across="shock(by='year', copula='gumbel(1.4)')").simulate(rows, seed=0, given=given)
+        for copula in (str(factor), mglm.copula("gaussian", rho=factor.correlations()))
+    ]
+    assert_same_law(*drawn)
