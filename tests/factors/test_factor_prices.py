@@ -172,3 +172,15 @@ def test_draws_given_costs_have_the_means_of_the_gaussian_matrix(costs, size_cop
     for name in ("n_a", "n_b"):
         with mglm.findings.record_warnings():
             assert_same_mean(*price(gaussian, row, name, given=["b", "c"], draws=2**14), drawn[name])
+
+
+@pytest.mark.parametrize(("term", "given"), [("y0 * y3", None), ("y0", ["y1", "y3"])])
+def test_under_a_shock_gaussian_links_price_as_their_matrix(term, given):
+    fit, book = independent_fit(FAMILIES)
+    row = book.head(1).assign(y1=2.5, y3=1, year=0)
+    factor = GAUSSIAN["groups"]
+    prices = [
+        price(fit.with_copula(copula, across="shock(by='year', copula='gumbel(1.4)')"), row, term, given=given)
+        for copula in (str(factor), mglm.copula("gaussian", rho=factor.correlations()))
+    ]
+    assert_same_price(*prices)

@@ -4,7 +4,7 @@ The common factor is drawn first, from its posterior with the second factors int
 independent. Each has a posterior at every node of the common factor, and its quantiles are interpolated between those.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from mglm.base.copula import Copula
 from mglm.copulas.factors.likelihood import FactorLinks
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.factors.evidence import Evidence
-from mglm.distributions.factors.ties import ties_of
+from mglm.distributions.factors.ties import FactorTie
 from mglm.numerics import Array
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, integrate_over_factor
 from mglm.numerics.posterior_quantiles import PosteriorQuantiles, ScoreDraws
@@ -40,23 +40,18 @@ def log_uniforms_at_scores(scores: Array) -> Array:
     return np.clip(special.log_ndtr(scores), np.log(MIN_UNIFORM), -MIN_UNIFORM)
 
 
-def logliks_given_factors(
-    links: FactorLinks, evidence: Mapping[int, Evidence], rows: Array, log_factors: Array
-) -> Array:
-    """Return the log-likelihood of the evidence in some cells, given all their factors.
+def logliks_given_factors(ties: Sequence[FactorTie], evidence: Evidence, rows: Array, log_factors: Array) -> Array:
+    """Return the log-likelihood of one response's evidence in some cells, given all their factors.
 
-    An interval has its probability, and a point has its density. `rows` has the row of each cell, and `log_factors` is
-    (factors, cells).
+    An interval has its probability, and a point has its density. `rows` has each cell's row in the evidence, and
+    `log_factors` is (factors, cells).
     """
-    logliks = np.zeros(rows.size)
-    for position, on_rows in evidence.items():
-        logliks += on_rows.log_masses[rows]
-        known = on_rows.take(rows)
-        ties = ties_of(links, position)
-        for tie in ties:
-            logliks += known.logliks(tie.link, log_factors[tie.factor])
-            if tie is not ties[-1]:
-                known = known.given_factor(tie.link, log_factors[tie.factor])
+    logliks = evidence.log_masses[rows]
+    known = evidence.take(rows)
+    for tie in ties:
+        logliks += known.logliks(tie.link, log_factors[tie.factor])
+        if tie is not ties[-1]:
+            known = known.given_factor(tie.link, log_factors[tie.factor])
     return logliks
 
 

@@ -78,7 +78,7 @@ class UnderFactors:
 
     @property
     def _n_rows(self) -> int:
-        return next(iter(self.ranges.values())).side.size
+        return next(iter(self.ranges.values())).n_rows
 
     @cached_property
     def _fixed(self) -> dict[int, Evidence]:
@@ -90,6 +90,10 @@ class UnderFactors:
         """The positions of the responses that are simply drawn within their ranges."""
         others = {*self._fixed, *self.log_no_claim, *self.tilts}
         return [position for position in self.ranges if position not in others]
+
+    def _entries(self, position: int, rows: Array) -> Array:
+        """Return each cell's entry in a response's range: its row, or under shocks, which move the range, the cell."""
+        return rows if self.ranges[position].n_points == 1 else np.arange(rows.size)
 
     def draw(self, points: LatticePoints, stretch: Stretch) -> tuple[dict[int, Array], Array]:
         """Return 1 − u of each drawn response as a share of the greatest in its range, and the importance weights.
@@ -109,7 +113,9 @@ class UnderFactors:
             unfocused = replace(points, centres=(), logits=[])
             log_factors, log_weights = self._draw_factors(rows, unfocused, stretch)
             points.n_coordinates_used = unfocused.n_coordinates_used
-        log_weights += logliks_given_factors(self.links, self._fixed, rows, log_factors)
+        for position, known in self._fixed.items():
+            ties = ties_of(self.links, position)
+            log_weights += logliks_given_factors(ties, known, self._entries(position, rows), log_factors)
 
         log_u: dict[int, Array] = {}
         log_weights += self._draw_in_ranges(log_u, rows, log_factors, drawn)
@@ -139,10 +145,14 @@ class UnderFactors:
         return FactorDraws(draws.log_factors, log_weights + draws.log_weights)
 
     def _evidence_worth_a_posterior(self) -> dict[int, Evidence]:
-        """Return all that the ranges say of the factors, or nothing if they are only a few intervals."""
+        """Return all that the ranges say of the factors, or nothing if they are only a few intervals.
+
+        Ranges that shocks move are left out, since a row has only one posterior. The weights allow for them anyway.
+        """
         sides = {position: self.ranges[position].side for position in self._drawn}
         bounded = {position: KnownRange(side) for position, side in sides.items() if side.is_observed.any()}
-        evidence: dict[int, Evidence] = {**self._fixed, **bounded, **self.tilts}
+        of_all: dict[int, Evidence] = {**self._fixed, **bounded, **self.tilts}
+        evidence = {position: known for position, known in of_all.items() if self.ranges[position].n_points == 1}
         has_point = any(uniform_range.side.is_point.any() for uniform_range in self.ranges.values())
         if has_point or self.tilts or len(evidence) > _MAX_INTERVALS_UNDER_PRIOR:
             return evidence
@@ -156,7 +166,8 @@ class UnderFactors:
             side = self.ranges[position].side
             log_p = np.tile(-time, self._n_rows)
             if side.is_observed.any():
-                log_sf_of_range = log1mexp(log_cdf_given_factors(ties, side.lower[rows], log_factors))
+                log_lower = side.lower[self._entries(position, rows)]
+                log_sf_of_range = log1mexp(log_cdf_given_factors(ties, log_lower, log_factors))
                 log_p = log1mexp(log_sf_of_range + log1mexp(log_p))
                 log_weights += log_sf_of_range
             log_u[position] = log_quantile_given_factors(ties, log_p, log_factors, np.arange(rows.size))
