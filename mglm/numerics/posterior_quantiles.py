@@ -12,12 +12,11 @@ import numpy as np
 from scipy import special
 
 from mglm.numerics import Array
+from mglm.numerics.factor_density import posterior_log_density
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior
 
 # Each step between two nodes is cut into so many. The knots are then about a fifth of a standard deviation apart.
 _KNOTS_PER_STEP = 3
-# A log probability is kept above this, so that one of −∞ does not spoil the cubic through its neighbours.
-_MIN_LOG_PROBABILITY = -40.0
 # The least mass between two knots, which keeps their z apart. The mass beyond each end is taken to be the same.
 _MIN_MASS = 1e-10
 # A second difference of the log density is cut at this. A larger one belongs to a jump, and not to a curve.
@@ -55,7 +54,7 @@ class PosteriorQuantiles:
         first_scores = posterior.nodes.scores[posterior.nodes.starts]
         knots = FactorNodes(counts, first_scores[units] + offsets * posterior.steps[units])
 
-        masses = _masses_below_knots(knots, _log_density_at(posterior, units, offsets))
+        masses = _masses_below_knots(knots, posterior_log_density(posterior, units, knots.scores))
         cumulative = np.cumsum(masses)
         below = cumulative - (cumulative - masses)[starts][units]
         totals = knots.sum_by_unit(masses) + _MIN_MASS
@@ -77,20 +76,6 @@ class PosteriorQuantiles:
         slopes = (scores[left + 1] - scores[left]) / (self.z[left + 1] - self.z[left])
         quantiles = scores[left] + slopes * (inner_z - self.z[left]) + (z - inner_z)
         return ScoreDraws(quantiles, np.where(z == inner_z, slopes, 1.0))
-
-
-def _log_density_at(posterior: FactorPosterior, units: Array, offsets: Array) -> Array:
-    """Return the log posterior density, up to a constant, so many steps from the first node of each of these units.
-
-    It is Lagrange's cubic through the four nearest nodes. A unit with fewer nodes repeats its last.
-    """
-    log_probabilities = np.maximum(posterior.log_probabilities, _MIN_LOG_PROBABILITY)
-    last_offsets = posterior.nodes.counts[units] - 1
-    first_offsets = np.maximum(np.minimum(offsets.astype(np.intp) - 1, last_offsets - 3), 0)
-    starts = posterior.nodes.starts[units]
-    a, b, c, d = (log_probabilities[starts + np.minimum(first_offsets + k, last_offsets)] for k in range(4))
-    x = offsets - first_offsets
-    return a + x * (b - a + (x - 1) / 2 * (c - 2 * b + a + (x - 2) / 3 * (d - 3 * c + 3 * b - a)))
 
 
 def _masses_below_knots(knots: FactorNodes, log_density: Array) -> Array:
