@@ -233,6 +233,13 @@ def _block_expansions(
     return add_up(_batch_expansions(links, trials, on_rule.block, batch) for batch in on_rule.batches)
 
 
+def _expansions_on_new_rules(
+    links: OpenLinks, trials: _Trials, block: UniformBlock
+) -> dict[tuple[LinkPlace, int], _Expansion] | None:
+    """Return one block's expansion of each trial, after working out the Gauss rules of its rows."""
+    return _block_expansions(links, trials, _with_gauss_rules(links, block))
+
+
 def _batch_expansions(
     links: OpenLinks, trials: _Trials, block: UniformBlock, batch: _BatchOnRule
 ) -> dict[tuple[LinkPlace, int], _Expansion]:
@@ -333,9 +340,8 @@ class LinkChoice:
     def run(self, observations: PseudoObservations) -> ChosenLinks:
         """Return the best link of each place, from a few passes over the rows."""
         links = opened(self._links)
-        to_rules = partial(_with_gauss_rules, links)
         # The rules of a few rows are kept between passes. Those of many would take too much memory.
-        kept_rules = observations.source.map(to_rules) if observations.sample is None else None
+        kept_rules = observations.source.map(partial(_with_gauss_rules, links)) if observations.sample is None else None
 
         for n_passes in range(_MAX_PASSES):
             running = {place: self._running(place) for place in self._contenders}
@@ -346,11 +352,10 @@ class LinkChoice:
             }
             if not trials:
                 break
-            expand = partial(_block_expansions, links, trials)
             if kept_rules is None:
-                expansions = observations.source.reduce(lambda block, expand=expand: expand(to_rules(block)))
+                expansions = observations.source.reduce(partial(_expansions_on_new_rules, links, trials))
             else:
-                expansions = kept_rules.reduce(expand)
+                expansions = kept_rules.reduce(partial(_block_expansions, links, trials))
             if expansions is None:
                 break
 

@@ -1,7 +1,7 @@
 """The fit of a factor copula: Gaussian links first, then rounds that choose each link's family and refit them all."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -41,8 +41,8 @@ def places_of(second_factors: Sequence[int | None]) -> list[LinkPlace]:
     return first_places + [place for place in second_places if n_members[place.second_factor] > 1]
 
 
-def _by_factor(links: TrialLinks) -> dict[int | None, list[LinkPlace]]:
-    """Return the places of the links of each factor that has any."""
+def _by_factor(links: Iterable[LinkPlace]) -> dict[int | None, list[LinkPlace]]:
+    """Return the places of these links, by factor."""
     places: dict[int | None, list[LinkPlace]] = {}
     for place in links:
         places.setdefault(place.second_factor, []).append(place)
@@ -96,7 +96,7 @@ class FactorFitter:
             return LinksFit({}, 0.0, np.zeros((0, 0)))
         all_rows = _in_jobs(observations)
         few_rows = all_rows if observations.sample is None else _in_jobs(observations.sample)
-        links = self._gaussian_links(gaussian_loadings(all_rows, self.second_factors))
+        links: TrialLinks = self._gaussian_links(gaussian_loadings(all_rows, self.second_factors))
 
         has_choice = self.candidates.has_independence or self.candidates.families != [self.candidates.gaussian]
         if has_choice or few_rows is not all_rows:
@@ -120,7 +120,7 @@ class FactorFitter:
         partial_correlations = second / np.sqrt(1 - first**2)
         all_negative = all(getattr(family.copula, "rotation", 0) in (90, 270) for family in self.candidates.families)
         links = {}
-        for number, places in _by_factor(dict.fromkeys(self._places)).items():
+        for number, places in _by_factor(self._places).items():
             correlations = (first if number is None else partial_correlations)[[place.response for place in places]]
             if number is not None and len(places) == 2:
                 stronger = max(_LOADING_OF_HELD_LINK, np.sqrt(abs(correlations.prod())))
@@ -151,7 +151,7 @@ class FactorFitter:
         A factor with one link ties nothing together. A factor with two shows only their joint strength, so the stronger
         is held. And Gaussian links to two factors are the same model under any rotation of the factors.
         """
-        identified = {}
+        identified: dict[LinkPlace, TrialLink] = {}
         for places in _by_factor(links).values():
             if len(places) > 1:
                 identified |= {place: links[place].held(False) for place in places}
