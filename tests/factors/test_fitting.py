@@ -138,6 +138,14 @@ def test_a_loading_that_runs_to_its_bound_stops_there():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_independent_responses_show_no_precise_loading(seed):
+    margins, book = book_of(np.random.default_rng(seed).random((300, 5)), "ccccc")
+    assert not (Model(margins, GAUSSIAN).fit(book).dependence["std_error"] < 0.04).any()
+
+
+@pytest.mark.slow
 def test_it_joins_the_sizes_of_claims():
     loadings = [0.8, 0.7, 0.6, -0.5]
     rng = np.random.default_rng(2)

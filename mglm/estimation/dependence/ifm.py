@@ -313,8 +313,9 @@ def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations
         )
     elif isinstance(unrotated(copula), Factor):
         remedy = (
-            "A link at its strongest makes its response the factor itself, which suggests that the responses need "
-            "other factors. The margins are not affected. Compare the AIC with that of groups, 'gaussian' or 'vine'."
+            "A link at its strongest makes its response the factor itself: the responses then share little, or need "
+            "other factors. On any other bound, a simpler family fits as well. The margins are not affected. Compare "
+            "the AIC with that of other families, of groups, or of 'gaussian' or 'vine'."
         )
     else:
         remedy = "A simpler copula may fit as well, or another may fit better."

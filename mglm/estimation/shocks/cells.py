@@ -10,8 +10,9 @@ from scipy import special
 
 from mglm.base.bounds import Bounds, Box
 from mglm.copulas.compiled import log_likelihood
+from mglm.copulas.factors.conditioning import side_given_factor
 from mglm.copulas.factors.link_sums import link_derivatives
-from mglm.distributions.shocks.conditional import Links, RowCopula, ShockedRows, side_given_factor
+from mglm.distributions.shocks.conditional import Links, RowCopula, ShockedRows
 from mglm.numerics import Array
 
 T = TypeVar("T")

@@ -177,7 +177,7 @@ class FactorFitter:
         return turned
 
     def _best_rotation(self, links: TrialLinks, observations: PseudoObservations) -> TrialLinks:
-        """Return the best links that one round of choice reaches from any of a few rotations of two Gaussian factors."""
+        """Return the best links that one round of choice reaches from a few rotations of two Gaussian factors."""
         if self.candidates.families == [self.candidates.gaussian]:
             return links
         n_rows = observations.source.reduce(lambda block: block.sides[0].size)

@@ -1,5 +1,6 @@
 """Maximum likelihood over the parameters of all links together, whose families are given."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -36,8 +37,10 @@ _MAX_EIGENVALUE_OF_RIDGE = 1e-5
 _MIN_ROWS_PER_PARAMETER = 2
 # Towards an end of its range, a parameter takes steps of one length for ever. This is a little less than that length.
 _STEP_TOWARDS_BOUND = 0.5
-# Two log-likelihoods that differ by less than this are one.
-_NEGLIGIBLE_LOSS = 0.005
+# A bound that loses less log-likelihood than this is within half a standard error of the maximum.
+_NEGLIGIBLE_LOSS = 0.125
+# A parameter is put on a bound that loses so little only from this near on the free scale, as from a loading of 0.9.
+_MAX_LENGTH_OF_PLATEAU = 4.0
 # Coarse integrals may move a log-likelihood by this, and this for each row. The estimates then move by far less than
 # their standard errors.
 _COARSE_ERROR = 0.05
@@ -133,13 +136,14 @@ class LinksSearch:
         """Lay the free parameters of these links out as one vector, whose start is their present values."""
         self._links = in_order(links)
         self._source = observations.source
-        self._n_obs = observations.n_obs
         self._coarse_error = _COARSE_ERROR + _COARSE_ERROR_PER_ROW * observations.n_obs
         moving = [link for link in self._links.values() if link.free]
         self._start = np.concatenate([np.zeros(0), *(link.z for link in moving)])
         self._low = np.concatenate([np.zeros(0), *(link.family.low for link in moving)])
         self._high = np.concatenate([np.zeros(0), *(link.family.high for link in moving)])
+        self._has_rows_for_products = observations.n_obs > _MIN_ROWS_PER_PARAMETER * self._start.size
         self._informations: dict[bytes, Array] = {}
+        self._score_products: dict[bytes, Array] = {}
 
     def _links_at(self, z: Array) -> dict[LinkPlace, TrialLink]:
         """Return the links whose free parameters are the vector `z`."""
@@ -170,9 +174,10 @@ class LinksSearch:
 
         # Second factors may leave a ridge on which the model does not change. The steps keep off it.
         ridges = np.zeros((z.size, 0))
-        if links.second_factors and self._n_obs > _MIN_ROWS_PER_PARAMETER * z.size:
+        if links.second_factors and self._has_rows_for_products:
             ridges = _ridge_directions(score_products)
         self._informations[z.tobytes()] = score_products if ridges.size else -hessian
+        self._score_products[z.tobytes()] = score_products + ridges @ ridges.T
         hessian = hessian - ridges @ ridges.T
         is_pinned = ((z <= self._low) & (score <= 0)) | ((z >= self._high) & (score >= 0))
         return Point(z, loglik, score, Information(ascent_information(score, hessian, is_pinned)))
@@ -238,19 +243,37 @@ class LinksSearch:
     def _after_last_step(self, point: Point) -> LinksFit:
         """Return the fit one step beyond the solver's last point, with its precise log-likelihood.
 
-        A long step is along a flat direction, where a parabola cannot be trusted, and is not taken.
+        A long step is along a flat direction, where a parabola cannot be trusted, and is not taken. A parameter on a
+        bound stays there.
         """
         has_converged = point.stop == Stop.CONVERGED or point.distance < _ROUGH_TOLERANCE
         is_short = has_converged and np.abs(point.step).max() < _STEP_TOWARDS_BOUND
-        z = self._after_step(point) if is_short else point.vector
+        is_inside = (self._low < point.vector) & (point.vector < self._high)
+        z = np.where(is_inside & is_short, self._after_step(point), point.vector)
         return LinksFit(self._links_at(z), self._loglik(z), self._informations[point.vector.tobytes()], has_converged)
 
     def _with_parameters_on_bounds(self, solver: Solver, point: Point) -> Point:
-        """Return the maximum with the parameters that are running to a bound put on it, unless that fits worse."""
+        """Return the maximum with some parameters put on their bounds, unless that fits worse.
+
+        They are those that run towards a bound, and those on a plateau that reaches one. An error on the free scale
+        would mean nothing there.
+        """
+        z = point.vector
+        nearest_bounds = np.where(self._high - z < z - self._low, self._high, self._low)
+        variances = point.information.inverse().matrix().diagonal()
+        if self._has_rows_for_products:
+            # What is left of the gradient bends a plateau's Hessian, but not the products of the scores.
+            variances = np.fmax(variances, Information(self._score_products[z.tobytes()]).inverse().matrix().diagonal())
+        is_on_plateau = (nearest_bounds - z) ** 2 < 2 * _NEGLIGIBLE_LOSS * variances
         is_running = np.abs(point.step) > _STEP_TOWARDS_BOUND
-        if not is_running.any():
+        moved = np.where(is_running, np.where(point.step > 0, self._high, self._low), z)
+        moved = np.where(is_on_plateau & (np.abs(nearest_bounds - z) < _MAX_LENGTH_OF_PLATEAU), nearest_bounds, moved)
+        is_moved = moved != z
+        if not is_moved.any():
             return point
-        on_bounds = solver.at(np.where(is_running, np.where(point.step > 0, self._high, self._low), point.vector))
+
+        solver = replace(solver, low=np.where(is_moved, moved, self._low), high=np.where(is_moved, moved, self._high))
+        on_bounds = solver.at(moved)
         if on_bounds is None or on_bounds.value + on_bounds.decrement**2 < point.value - _ROUGH_TOLERANCE:
             return point
         on_bounds = solver.run(on_bounds, _TOLERANCE)
