@@ -14,6 +14,7 @@ from mglm import registry
 from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
+from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.labels import for_responses
 from mglm.diagnostics.validation.folds import cross_validate
 from mglm.distributions.copulas import is_independence
@@ -187,6 +188,8 @@ class Model:
         across = AcrossEntries.from_argument(argument)
         if not across.all:
             return across
+        if any(type(copula) is not Gaussian for copula in self._copulas):
+            across = across.beside_any_copula([spec.name for spec in self._joined_specs()])
         check_shocks(across.shocks, [margin.main_spec for margin in self._margins])
         if across.ties is not None:
             check_across(self._copulas, self._joined_specs())

@@ -209,3 +209,18 @@ def test_a_plugin_serves_as_a_link(register):
         for name in ("own_clayton", "clayton")
     )
     books.assert_same_fit(plugin, built_in, 1e-3)
+
+
+def test_after_a_shock_exchangeable_goes_with_any_copula():
+    _, table, _, _ = known.with_row_copula(np.random.default_rng(8), n_customers=80)
+    margins = [known.count_margin("a"), Margin("b ~ x", "gamma")]
+    by_year = "shock(by='year', copula='gumbel(theta=1.01)')"
+    with pytest.warns(MglmWarning, match="only 4 values"):
+        written, meant = (
+            Model(margins, "clayton", across=[by_year, last]).fit(table)
+            for last in ("exchangeable(by='customer')", "shock(by='customer', copula='gaussian')")
+        )
+    pd.testing.assert_frame_equal(written.dependence, meant.dependence)
+
+    given = written.with_copula(across=[by_year, "exchangeable(by='customer', rho=[0.25, 0.04])"])
+    assert list(given.dependence["estimate"].iloc[-2:]) == pytest.approx([0.5, 0.2])

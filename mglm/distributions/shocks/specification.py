@@ -12,6 +12,7 @@ from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import values_of
 from mglm.base.plugin import literal
 from mglm.base.structures import Composite
+from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.rotation import unrotated
 from mglm.copulas.singular import singular_form
 from mglm.distributions.copulas import is_independence
@@ -228,6 +229,21 @@ class AcrossEntries(NamedTuple):
     def arguments(self) -> tuple[Argument, ...]:
         """The requests to the model frame for the keys, and for any time."""
         return tuple(argument for entry in self.all for argument in entry.arguments)
+
+    def beside_any_copula(self, joined_names: Sequence[str]) -> "AcrossEntries":
+        """Return the entries in a form that goes with a copula that is not Gaussian, as far as they have one.
+
+        After a shock, `exchangeable` becomes one more shock, with a Gaussian link on each of the responses that the
+        copula joins. For each of them alone, that is the same model: rho is the square of the link's correlation.
+        """
+        ties = self.ties
+        if not self.shocks or ties is None or ties.time is not None or np.ndim(ties.rho) == 2 or not joined_names:
+            return self
+        links = ["gaussian"]
+        if ties.rho is not None:
+            links = [str(Gaussian(rho=float(np.sqrt(share)))) for share in np.atleast_1d(ties.rho)]
+        as_shock = Shock(ties.by, tuple(links), tuple(joined_names), number=len(self.shocks))
+        return AcrossEntries((*self.shocks, as_shock))
 
     def with_column_names(self, names: ColumnNames) -> "AcrossEntries":
         """Return the entries with their columns spelt as in the headers of the data, which `names` holds."""

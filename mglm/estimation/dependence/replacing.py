@@ -54,6 +54,9 @@ def with_dependence(result: ModelResult, copula: Copula | None, entries: AcrossE
     shocks = NewShocks.as_fitted(fitted.shocks)
     across: Across | Unchanged | None = AS_FITTED
     if isinstance(entries, AcrossEntries):
+        new_copula = fitted.copula if copula is None else copula
+        if type(new_copula) is not Gaussian and not is_independence(new_copula):
+            entries = entries.beside_any_copula(result.stack.joined_names)
         shocks = complete_shocks(entries.shocks, result)
         across = AS_FITTED if _names_fitted_ties(entries.ties, fitted.across) else entries.ties
     keeps_shocks = shocks.are_same_as(fitted.shocks)
