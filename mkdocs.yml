@@ -37,6 +37,7 @@ nav:
       - Factor copulas: factors.md
       - Standard errors: standard-errors.md
       - Experience rating: across.md
+      - Shocks: shocks.md
       - Pricing contracts: pricing.md
       - Portfolio risk: portfolio.md
       - Giving and stressing a copula: stresses.md

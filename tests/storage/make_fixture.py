@@ -148,6 +148,25 @@ def fitted_with_sizes():
         return WITH_SIZES.fit(two_perils())
 
 
+WITH_SHOCKS = Model(
+    [Margin(f"y{j} ~ use", "poisson", exposure="years") for j in range(3)] + [Margin("a ~ 1", "gamma", exposure="y0")],
+    "factor(families=['gaussian'])",
+    across=["shock(by='year', copula='gumbel(theta=1.05)', on='a')", "shock(by='region', copula='frank', on='y0')"],
+)
+
+
+def three_perils():
+    table = books.counts(books.clayton(1, 3, 600), frequency=2)
+    table = table.assign(year=table.index % 40, region=table.index % 31)
+    table["y0"] += table["region"] % 2
+    return table.assign(a=table["y0"] * books.costs(books.clayton(1.5, 2, 600, seed=1))["y0"])
+
+
+def fitted_with_shocks():
+    with warnings.catch_warnings(action="ignore"):
+        return WITH_SHOCKS.fit(three_perils())
+
+
 def write(name, fit, rows):
     fit.save(FIXTURES / f"{name}.json")
     expected = fit.predict_interval(rows)
@@ -162,3 +181,4 @@ if __name__ == "__main__":
     write(f"version{VERSION}-claims", fitted_with_claims(), book().head(40))
     write(f"version{VERSION}-across", fitted_across(), fleets().head(40))
     write(f"version{VERSION}-sizes", fitted_with_sizes(), two_perils().head(40))
+    write(f"version{VERSION}-shocks", fitted_with_shocks(), three_perils().head(40))

@@ -21,6 +21,7 @@ from tests.storage.make_fixture import (
     fitted_across,
     fitted_with_claims,
     fitted_with_formulas,
+    fitted_with_shocks,
     fitted_with_sizes,
     fleets,
 )
@@ -116,6 +117,15 @@ def test_every_format_version_with_a_size_copula_still_opens(version):
     pd.testing.assert_frame_equal(fit.candidates, now.candidates, rtol=0.01)
     cover = {"x": "max(a + b - 500, 0)"}
     assert_allclose(*(own.expected(rows.head(3), cover)["x"] for own in (fit, now)), rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+@pytest.mark.parametrize("version", READABLE_VERSIONS[2:])
+def test_every_format_version_with_shocks_and_a_factor_copula_still_opens(version):
+    (fit, rows), now = opened(f"version{version}-shocks"), fitted_with_shocks()
+    pd.testing.assert_frame_equal(fit.dependence, now.dependence, rtol=0.02)
+    assert_allclose(*(own.predict(rows.head(3), history=rows.tail(37)) for own in (fit, now)), rtol=0.01)
 
 
 # As they were worked out from these files while a model's covariance was a dense matrix.
