@@ -193,7 +193,7 @@ class ModelResult:
 
     @property
     def findings(self) -> list[Finding]:
-        """Return every doubt about the fit: those of the margins, of the shocks, of the copula and of the size copula."""
+        """Return every doubt about the fit: those of the margins, the shocks, the copula and the size copula."""
         margin_findings = [finding for margin in self.margins for finding in margin.findings]
         return [
             *margin_findings,

@@ -194,17 +194,17 @@ class FactorPosterior:
         x = self.centred(self.nodes.scores)
         jacobi = np.zeros((self.nodes.n_units, n_nodes, n_nodes))
         polynomial = np.ones(x.size)
-        remainder = np.zeros(x.size)
+        earlier_term = np.zeros(x.size)
         for degree in range(n_nodes):
             jacobi[:, degree, degree] = self.mean(x * polynomial**2)
             if degree + 1 < n_nodes:
-                unscaled = (x - jacobi[units, degree, degree]) * polynomial - remainder
+                unscaled = (x - jacobi[units, degree, degree]) * polynomial - earlier_term
                 norms = np.sqrt(self.mean(unscaled**2))
                 jacobi[:, degree + 1, degree] = norms
-                remainder = norms[units] * polynomial
+                earlier_term = norms[units] * polynomial
                 polynomial = unscaled / np.maximum(norms, _MIN_NORM)[units]
 
-        offsets, eigenvectors = np.linalg.eigh(jacobi)
+        offsets, eigenvectors = np.linalg.eigh(jacobi, UPLO="L")
         return GaussRule(scores=self.score_means[:, None] + offsets, weights=eigenvectors[:, 0] ** 2)
 
     def take(self, units: Array) -> "FactorPosterior":
@@ -243,11 +243,12 @@ def integrate_over_factor(
 
     The rule starts on whole numbers. In each round, it drops the nodes that are negligible, and halves the step of each
     unit whose integrand is not yet resolved. So the nodes close in on each unit's peak, however narrow that is, and no
-    node is worked out twice. A unit ends with about 20 to 60 nodes, and with a relative error of at most about 1e-5.
+    node is worked out twice. A unit ends with about 20 to 60 nodes, and a smooth integrand with a relative error
+    of at most about 1e-5. At a jump, the rule stops at some hundred nodes, and is less exact.
 
     Args:
         loglik_at: The log-likelihood given the factor. It is called several times, and a unit that is done has no
-            nodes in a call. NaN counts as a likelihood of zero.
+            nodes in a call. NaN or +∞ counts as a likelihood of zero.
         n_units: The number of units. It must be at least 1.
         is_noisy: Whether the log-likelihood has the errors of quasi-Monte Carlo, which no finer step would remove.
         depth: The nodes reach to where the log of the integrand is this far below its peak. A posterior mean that rests
@@ -381,7 +382,7 @@ class _Grid(NamedTuple):
 
         A node matters if its log integrand is within `depth` of the peak. The step's test is on the modulus of the
         integrand's discrete Fourier transform at a high frequency. It is like comparing the rule with that of twice the
-        step. But two rules can agree by chance, and a modulus cannot vanish.
+        step. But two rules can agree by chance on a single peak, whose modulus cannot vanish.
         """
         starts = _starts(self.counts)
         peaks = self._peaks()

@@ -15,7 +15,7 @@ from mglm.numerics import Array
 from mglm.numerics.lattice import LatticePoints
 from mglm.numerics.special import log1mexp
 
-# So many uniforms are each stretched instead, which keeps the integrand smooth.
+# Up to this many uniforms are each stretched instead, which keeps the integrand smooth.
 _MAX_STRETCHED_ALONE = 2
 # A limit beyond this is as good as none, and sums of limits stay finite.
 _MAX_LIMIT = 700.0

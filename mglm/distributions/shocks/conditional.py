@@ -75,8 +75,9 @@ def factor_given_count(link: Copula, count: Bounds, log_factor: Array) -> Array:
 
     `link` ties the count to the factor, and `count` has its log F(n − 1) and log F(n).
     """
+    # The factor is the link's second argument. The result stays strictly between 0 and 1.
     log_cdf = quick_conditional_cdf(link, log_factor, count, which=1)
-    return np.clip(log_cdf, np.log(MIN_UNIFORM), -MIN_UNIFORM)
+    return np.clip(log_cdf, np.log(MIN_UNIFORM), np.log1p(-MIN_UNIFORM))
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,7 +122,7 @@ class CrossedKeys:
 
         if n_wanted == len(self.shocks):
             posteriors.append(self._posterior_given_known_factors(n_wanted - 1, left))
-        return CrossedPosteriors(posteriors, is_determined)
+        return CrossedPosteriors(posteriors[:n_wanted], is_determined)
 
     def _posterior_given_known_factors(self, number: int, left: ShockedRows) -> FactorPosterior:
         """Return the posterior of one shock's factors, from the rows as the earlier shocks have `left` them."""

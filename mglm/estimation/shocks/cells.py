@@ -83,7 +83,9 @@ class RowsAtNodes:
     def copula_logliks(self, copula: RowCopula) -> Array:
         """Return a copula's log-likelihood on what the factor leaves, as (rows, nodes)."""
         if copula not in self._kept_by_copula:
-            self._kept_by_copula[copula] = self.left().copula_logliks([copula]).reshape(self._scores.shape)
+            self._kept_by_copula[copula] = (
+                self.conditional_uniforms().copula_logliks([copula]).reshape(self._scores.shape)
+            )
         return self._kept_by_copula[copula]
 
     def link_scores(self, margin: int, free: Sequence[int]) -> Array:
@@ -94,7 +96,7 @@ class RowsAtNodes:
         compute = partial(link_derivatives, self._links[margin], free, self._pair(margin))
         return self._remember("derivatives", margin, compute).scores.reshape(shape)
 
-    def left(self) -> ShockedRows:
+    def conditional_uniforms(self) -> ShockedRows:
         """Return what the factor leaves of the responses' bounds, with a row for each cell."""
 
         def left_of(margin: int) -> Bounds:

@@ -197,7 +197,14 @@ def merged_sums(parts: Sequence[pd.DataFrame]) -> Array:
 
 
 class _ShockStageEquations:
-    """The equations of one shock's links, and those of the later stages as seen through that shock."""
+    """The equations of one shock's links, and those of the later stages as seen through that shock.
+
+    Both are posterior means over this shock's factor. The links' scores are averaged over the posterior of their own
+    likelihood. The later stages' terms are averaged over the nodes at which those stages were fitted: all the nodes if
+    the factor was integrated out, and otherwise only its posterior mean. Either way, a row also moves the posterior,
+    which `_Tilts` allows for on all the nodes. In this class a *score* is a derivative of a log-likelihood, while
+    `factors.scores` are the nodes, as normal scores of the factor.
+    """
 
     def __init__(self, stack: Stack, number: int, stage: ShockStage, later: Equations) -> None:
         """Add up, for each key, the scores that its posterior is to average. It takes a pass for each likelihood."""
@@ -256,14 +263,15 @@ class _ShockStageEquations:
         logliks = self._logliks_behind_later_stages(RowsAtNodes(rows, links, factors.scores[keys]), self._fitted)
 
         fitted_scores = self._later_nodes.scores[keys]
-        left = RowsAtNodes(rows, links, fitted_scores).left()
+        left = RowsAtNodes(rows, links, fitted_scores).conditional_uniforms()
         later = self._later.terms(left, self._later_nodes.on_block(self._estimate.shock, block))
         if self._integrates_copulas:
             return later.at(left, self._fitted).reshape(-1, *logliks.shape), logliks
 
-        above = later.at(RowsAtNodes(rows, links, fitted_scores + _FACTOR_STEP).left(), self._fitted)
-        below = later.at(RowsAtNodes(rows, links, fitted_scores - _FACTOR_STEP).left(), self._fitted)
+        above = later.at(RowsAtNodes(rows, links, fitted_scores + _FACTOR_STEP).conditional_uniforms(), self._fitted)
+        below = later.at(RowsAtNodes(rows, links, fitted_scores - _FACTOR_STEP).conditional_uniforms(), self._fitted)
         slopes = (above - below) / (2 * _FACTOR_STEP)
+        # Only the terms' differences between nodes matter, since `_tilts` takes off their mean.
         return slopes[..., None] * (factors.scores[keys] - fitted_scores), logliks
 
     def terms(self, rows: ShockedRows, block: Block) -> RowTerms:
@@ -295,7 +303,10 @@ class _ShockStageEquations:
         links = self._estimate.links
         weights = self._later_nodes.weights[keys]
         fitted_cells = RowsAtNodes(rows, links, self._later_nodes.scores[keys])
-        later = self._later.terms(fitted_cells.left(), self._later_nodes.on_block(self._estimate.shock, block))
+        later = self._later.terms(
+            fitted_cells.conditional_uniforms(), self._later_nodes.on_block(self._estimate.shock, block)
+        )
+        # The later terms are taken on the cells that they were fitted to, and the tilt on all the posterior's nodes.
         tilted_cells = fitted_cells
         if not self._integrates_copulas:
             tilted_cells = RowsAtNodes(rows, links, tilts.factors.scores[keys])
@@ -303,7 +314,9 @@ class _ShockStageEquations:
         def terms_at(moved_rows: ShockedRows, dependence: Dependence) -> Array:
             moved_links = dependence.links[self._number]
             moved_cells = fitted_cells.moved(moved_rows, moved_links)
-            means = (later.at(moved_cells.left(), dependence).reshape(-1, *weights.shape) * weights).sum(axis=2)
+            means = (
+                later.at(moved_cells.conditional_uniforms(), dependence).reshape(-1, *weights.shape) * weights
+            ).sum(axis=2)
             if tilted_cells is not fitted_cells:
                 moved_cells = tilted_cells.moved(moved_rows, moved_links)
             return means + tilts.covariances(keys, self._logliks_behind_later_stages(moved_cells, dependence))

@@ -128,7 +128,7 @@ def _with_one_finding_on_few_keys(result: ModelResult, options: FitOptions, cens
 def with_errors_of_dependence(
     result: ModelResult, options: FitOptions, row_sets: Sequence[RowSet], stages: Sequence[ShockStage]
 ) -> ModelResult:
-    """Return the model with the covariance of all its parameters, or with a finding if the estimate is no maximum.
+    """Return the model with the covariance of all its parameters, or with a finding if it has no finite one.
 
     `result` has the clustered covariance of its margins already. `row_sets` have their fits on independent rows.
     """
@@ -344,8 +344,8 @@ def _clustering_plans(stack: Stack, options: FitOptions, stages: Sequence[ShockS
 def _least_variances(stack: Stack, bread: Array) -> Array:
     """Return the least variance of each parameter of the dependence, which is zero except for those of the shocks.
 
-    A sandwich on a few keys can be far too small. So a shock gets at least the variance that it would have if all else
-    were known, which is its inverse information.
+    A sandwich on a few keys can be far too small. So a shock gets at least its inverse information, which is its
+    variance if the margins were known.
     """
     of_shocks = np.concatenate(Positions.of(stack).shocks)
     variances = np.zeros(len(bread))
@@ -359,8 +359,9 @@ def _covariance_of_dependence(
     """Return the covariance of the estimated dependence.
 
     A parameter's variance is that by its own key. Each crossing key adds its variance beyond that of the cells which
-    share both keys (Cameron, Gelbach and Miller, 2011), unless that is negative. The correlations come from one
-    clustering, so that the matrix is positive semidefinite: the coarsest that has enough clusters.
+    share both keys (Cameron, Gelbach and Miller, 2011), unless that is negative. What two crossing keys have in common
+    counts twice, which errs on the high side. The correlations come from one clustering, so that the matrix is positive
+    semidefinite: the coarsest that has enough clusters.
     """
     variances = np.zeros(min_variances.size)
     for plan in plans:

@@ -2,6 +2,8 @@
 
 Crossed keys have no tractable joint likelihood. But the factor of a key with large groups, such as a year, is almost
 determined by its rows. So the next stage is fitted to the conditional uniforms at that factor's posterior mean.
+
+An *entry* is one item of the argument `across`: a shock, or the *ties*, which are exchangeable or ar1.
 """
 
 from collections.abc import Sequence
@@ -57,8 +59,9 @@ def fit_under_shocks(problem: FitProblem, row_sets: Sequence[RowSet]) -> ModelRe
         stages.append(stage)
         all_rows = [rows.given(stage.estimate, stage.keys.factors.at_means()) for rows in all_rows]
 
-        moved_later = set(joined_within_rows).union(*_margins_of_entries(across, links_by_shock, roles)[len(stages) :])
-        if shock is not across.all[-1] and moved_later & links.keys():
+        of_later_entries = _margins_of_entries(across, links_by_shock, roles)[len(stages) :]
+        read_later = joined_within_rows.union(*of_later_entries)
+        if of_later_entries and read_later & links.keys():
             _check_factor_is_known(stage)
 
     last = stages[-1]

@@ -1,4 +1,4 @@
-"""Estimates the links of one shock by maximum likelihood, with each key's factor integrated out.
+"""Estimates the links of one shock by maximum likelihood in stages, with each key's factor integrated out.
 
 The likelihood takes a key's values as independent given its factor.
 """
@@ -78,7 +78,8 @@ def link_groups(estimate: ShockEstimate, roles: Roles, one_by_one: bool) -> list
         estimate: The shock.
         roles: Which margins are conditional on a count.
         one_by_one: Whether each response has a likelihood of its own, with only its counts beside it. That likelihood
-            is exact whatever joins the responses within a row. Otherwise all responses inform the factor together.
+            is exact whatever joins the responses within a row. Otherwise the counts share one likelihood, and the
+            sizes then share one that has the counts in it too.
     """
     chains = {
         margin: tuple(member for member in roles.conditioning_chain(margin) if member in estimate.links)
@@ -136,7 +137,11 @@ def fit_links(start: ShockEstimate, groups: Sequence[LinkGroup], blocks: Source[
 
 
 class _LinkSearch:
-    """The search for the maximum likelihood of one group, over the `free` parameters of a shock."""
+    """The search for the maximum likelihood of one group, over those parameters of a shock that `start.free` lists.
+
+    A parameter θ appears on three scales. The links take θ itself. Their derivatives come on the scale where θ's range
+    is the whole line. The solver works on the scale where a slightly wider range is the whole line.
+    """
 
     def __init__(self, start: ShockEstimate, group: LinkGroup, blocks: Source[KeyedBlock]) -> None:
         self._start = start
@@ -145,9 +150,11 @@ class _LinkSearch:
         self._ranges = [start.ranges[i] for i in start.free]
         self._wide_ranges = [Interval(inner.low - _WIDENING, inner.high + _WIDENING) for inner in self._ranges]
 
+        # The values that stand for the two ends of each range, as (2, parameters). The solver stops a little short.
         self._free_bounds = np.transpose([default_search_range(interval) for interval in self._ranges])
-        inner_bounds = np.clip(self._free_bounds, -_MAX_ABS_FREE_VALUE, _MAX_ABS_FREE_VALUE)
-        self._low, self._high = (_to_free(self._wide_ranges, _from_free(self._ranges, ends)) for ends in inner_bounds)
+        low, high = np.clip(self._free_bounds, -_MAX_ABS_FREE_VALUE, _MAX_ABS_FREE_VALUE)
+        self._low = _to_free(self._wide_ranges, _from_free(self._ranges, low))
+        self._high = _to_free(self._wide_ranges, _from_free(self._ranges, high))
 
     def maximum(self) -> Point:
         """Return the point at which Newton's method ends, on the search's scale."""
@@ -167,6 +174,7 @@ class _LinkSearch:
         if point.is_maximum:
             # So near a maximum, one more of Newton's steps is safe without a look at where it leads.
             vector = np.clip(vector + point.step, self._low, self._high)
+        # These are each parameter's errors with the others held. On a bound, the curvature may have either sign.
         standard_errors = 1 / np.sqrt(np.abs(point.information.schur_complement.diagonal()))
         tolerances = _NEAR_BOUND * np.minimum(standard_errors, 1)
         is_on_bound = np.array([vector - self._low, self._high - vector]) <= tolerances

@@ -22,8 +22,10 @@ from mglm.estimation.shocks.rows import RowsOfFit
 from mglm.estimation.shocks.stages import ShockStage
 from mglm.findings import Finding, FindingKind
 
-# The steps end when no parameter moves by more than this over √rows, which is at most a tenth of its standard error.
+# The steps end when no parameter moves by more than this over √rows. A weak correlation has an error of 1/√rows.
 _TOLERANCE = 0.1
+# A step up to this many times as long ends them too, if it has not shrunk. It is then the noise of the integrals.
+_MAX_NOISE = 5
 _MAX_STEPS = 30
 # Links that were estimated one by one lose about this much log-likelihood each, at most, if the model is right.
 _MAX_LOSS_PER_PARAMETER = 3.0
@@ -78,7 +80,8 @@ def _expectation_maximisation(
 ) -> IntegratedFit:
     """Return the copulas after EM steps from the posterior of a `stage`, whose links are held fixed.
 
-    All candidate copulas are compared in the first step and in the last. The steps between fit only the winners.
+    All candidate copulas are compared at first, and again once the steps have settled.
+    The steps between fit only the winners.
     """
     has_choice = any(row_set.dependence.has_choice for row_set in row_sets)
     tolerance = _TOLERANCE / np.sqrt(stage.keys.sizes.sum())
@@ -95,8 +98,7 @@ def _expectation_maximisation(
         previous_values = values
         values = np.concatenate([[], *(values_of(copula.copula, len(copula.margins)) for copula in copulas)])
         change = np.abs(values - previous_values).max(initial=0) if values.size == previous_values.size else np.inf
-        # EM's steps shrink. Once they do not, they are only the noise of the integrals and of the searches.
-        has_settled = change < tolerance or last_change <= change < np.inf
+        has_settled = change < tolerance or last_change <= change < _MAX_NOISE * tolerance
         last_change = change
         if has_settled and (to_fit is row_sets or not has_choice):
             break

@@ -12,7 +12,7 @@ from mglm.data.source import MemorySource
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.factors.choice import Candidates, ChosenLinks, LinkChoice
 from mglm.estimation.dependence.structures.factors.links import TrialLink, TrialLinks
-from mglm.estimation.dependence.structures.factors.search import LinksFit, LinksSearch
+from mglm.estimation.dependence.structures.factors.search import FactorLinksSearch, LinksFit
 from mglm.estimation.dependence.structures.factors.starts import gaussian_loadings
 from mglm.numerics import Array
 
@@ -100,7 +100,7 @@ class FactorFitter:
 
         has_choice = self.candidates.has_independence or self.candidates.families != [self.candidates.gaussian]
         if has_choice or few_rows is not all_rows:
-            links = LinksSearch(self._identified(links), few_rows).rough_fit().links
+            links = FactorLinksSearch(self._identified(links), few_rows).rough_fit().links
         if has_choice:
             links = self._best_rotation(links, few_rows) if self._has_two_full_factors else links
             if few_rows is not all_rows:
@@ -108,7 +108,7 @@ class FactorFitter:
                 without_test = replace(self, candidates=replace(self.candidates, has_independence=False))
                 links = without_test._chosen_links(links, few_rows)
             links = self._chosen_links(links, all_rows)
-        return LinksSearch(self._identified(links), all_rows).fit()
+        return FactorLinksSearch(self._identified(links), all_rows).fit()
 
     def _gaussian_links(self, loadings: Array) -> dict[LinkPlace, TrialLink]:
         """Return the Gaussian links with these (2, responses) loadings, each factor turned so that most are positive.
@@ -189,7 +189,7 @@ class FactorFitter:
         angles = np.pi * np.arange(_N_ROTATIONS) / _N_ROTATIONS
         rotations = [self._gaussian_links(_rotated(loadings, angle)) for angle in angles]
         choices = [LinkChoice(without_test, start, self._places).run(thinned) for start in rotations]
-        fits = [LinksSearch(self._identified(choice.links), thinned).rough_fit() for choice in choices]
+        fits = [FactorLinksSearch(self._identified(choice.links), thinned).rough_fit() for choice in choices]
         return max(fits, key=lambda fit: without_test.merit(fit.links, fit.loglik)).links
 
     def _chosen_links(self, links: TrialLinks, observations: PseudoObservations) -> TrialLinks:
@@ -203,7 +203,7 @@ class FactorFitter:
             if choice.gain < negligible_gain and are_candidates:
                 return choice.links
 
-            fit = LinksSearch(self._identified(choice.links), observations).rough_fit()
+            fit = FactorLinksSearch(self._identified(choice.links), observations).rough_fit()
             merit = self.candidates.merit(fit.links, fit.loglik)
             # Changes that each gain alone may lose together.
             if merit <= best_merit:

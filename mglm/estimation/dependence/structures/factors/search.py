@@ -39,6 +39,10 @@ _MIN_ROWS_PER_PARAMETER = 2
 _STEP_TOWARDS_BOUND = 0.5
 # A bound that loses less log-likelihood than this is within half a standard error of the maximum.
 _NEGLIGIBLE_LOSS = 0.125
+# A bound is not tried if it loses this much even after twice the gain that Newton's step promises from there.
+_HOPELESS_LOSS = 1.5
+# A search may stall on the error of its integrals. It still counts as converged within so many standard errors.
+_MAX_DISTANCE_IF_STALLED = 0.5
 # A parameter is put on a bound that loses so little only from this near on the free scale, as from a loading of 0.9.
 _MAX_LENGTH_OF_PLATEAU = 4.0
 # Coarse integrals may move a log-likelihood by this, and this for each row. The estimates then move by far less than
@@ -129,7 +133,7 @@ def _is_one_step_away(point: Point) -> bool:
     return remaining_distance <= _ERROR_AFTER_STEP * np.sqrt(point.vector.size)
 
 
-class LinksSearch:
+class FactorLinksSearch:
     """The search for the maximum likelihood of given families of links, on all rows or on a subsample."""
 
     def __init__(self, links: TrialLinks, observations: PseudoObservations) -> None:
@@ -246,7 +250,7 @@ class LinksSearch:
         A long step is along a flat direction, where a parabola cannot be trusted, and is not taken. A parameter on a
         bound stays there.
         """
-        has_converged = point.stop == Stop.CONVERGED or point.distance < _ROUGH_TOLERANCE
+        has_converged = point.stop == Stop.CONVERGED or point.distance < _MAX_DISTANCE_IF_STALLED
         is_short = has_converged and np.abs(point.step).max() < _STEP_TOWARDS_BOUND
         is_inside = (self._low < point.vector) & (point.vector < self._high)
         z = np.where(is_inside & is_short, self._after_step(point), point.vector)
@@ -274,7 +278,7 @@ class LinksSearch:
 
         solver = replace(solver, low=np.where(is_moved, moved, self._low), high=np.where(is_moved, moved, self._high))
         on_bounds = solver.at(moved)
-        if on_bounds is None or on_bounds.value + on_bounds.decrement**2 < point.value - _ROUGH_TOLERANCE:
+        if on_bounds is None or on_bounds.value + on_bounds.decrement**2 < point.value - _HOPELESS_LOSS:
             return point
         on_bounds = solver.run(on_bounds, _TOLERANCE)
         return on_bounds if on_bounds.value >= point.value - _NEGLIGIBLE_LOSS else point
