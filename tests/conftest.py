@@ -49,3 +49,9 @@ def register():
 
 def _returning(classes):
     return lambda self: classes
+
+
+@pytest.fixture
+def without_the_check_of_joint_tails(monkeypatch):
+    """For tests of estimates and errors over many fits. The check changes neither, and can take most of the time."""
+    monkeypatch.setattr("mglm.estimation.fitting.findings_on_joint_tails", lambda *arguments: [])

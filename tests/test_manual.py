@@ -24,6 +24,7 @@ PAGES = [
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in path.read_text(encoding="utf-8")
 ]
+WARNINGS_OF_EXAMPLES = {"two_costs.py": "joint tail", "fund_capital.py": "only 5 keys|only 5 values|ended at 0"}
 
 
 @pytest.fixture
@@ -77,7 +78,8 @@ def test_the_code_on_each_page_runs(page, clone):
 def test_each_example_runs_from_any_folder(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("MGLM_DATA", raising=False)
-    with pytest.warns(mglm.MglmWarning, match="joint tail") if example.name == "two_costs.py" else nullcontext():
+    expected = WARNINGS_OF_EXAMPLES.get(example.name)
+    with pytest.warns(mglm.MglmWarning, match=expected) if expected else nullcontext():
         runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out.count("\n") > 5
 

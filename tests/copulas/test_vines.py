@@ -68,6 +68,7 @@ def test_trees_after_the_given_ones_are_chosen(book):
 @pytest.mark.slow
 @pytest.mark.parametrize("truncate", [0, 1, 2, 9])
 @pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_a_truncated_vine_is_the_first_trees_of_the_whole_one(truncate, counts):
     u = vinecop(TRUTH).sample(2000, seeds=[2])
     book, model = (books.counts(u, frequency=4), books.count_model) if counts else (books.costs(u), books.cost_model)

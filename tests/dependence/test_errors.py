@@ -9,6 +9,7 @@ from tests import books
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "frequent poisson"])
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_intervals_cover_the_truth_where_naive_ones_do_not(family):
     covered, naive, ratio = study(family, "clayton", 6.0, 150)
     assert naive < 0.9 <= covered <= 0.99
@@ -16,6 +17,7 @@ def test_intervals_cover_the_truth_where_naive_ones_do_not(family):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_intervals_cover_the_truth_on_rare_claims_where_the_margins_add_little():
     covered, naive, ratio = study("poisson", "gaussian", 0.4, 150)
     assert 0.9 <= covered <= 0.99 and naive == pytest.approx(covered, abs=0.02)
@@ -42,6 +44,7 @@ def two_parts(u, seed):
     ],
 )
 @books.MISFIT
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_the_sandwich_matches_the_spread_of_repeated_fits(model, make):
     fits = [model.fit(make(books.pair("gumbel", 2, rows=1500, seed=seed), seed)) for seed in range(150)]
     names = [f"{y}:{name}" for y, margin in fits[0].margins.items() for name in margin.coefficients.index] + ["theta"]
@@ -83,6 +86,7 @@ def test_no_error_is_given_rather_than_a_naive_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("theta", "shape"), [(2, 1e6), (25, 2)])
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_sharp_margins_and_strong_dependence_keep_the_error(theta, shape):
     model = books.cost_model("gumbel")
     fits = [model.fit(books.costs(books.pair("gumbel", theta, rows=2000, seed=s), s, shape)) for s in range(60)]

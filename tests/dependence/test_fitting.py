@@ -84,6 +84,7 @@ def test_a_given_parameter_stays_fixed():
     ("name", "theta"),
     [("gaussian", 0.2), ("gaussian", -0.3), ("gumbel", 1.1), ("frank", 2.0), ("frank", -2.0), ("clayton", 0.8)],
 )
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_rare_claims_give_no_bias(name, theta):
     fits = [
         count_model(name).fit(books.counts(books.pair(name, theta, rows=30_000, seed=s), s), standard_errors=False)

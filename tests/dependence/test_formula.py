@@ -87,6 +87,7 @@ def test_an_intercept_alone_is_the_plain_copula(copula, method):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_two_stage_errors_are_the_spread_of_the_estimates():
     tables = []
     for seed in range(150):

@@ -66,6 +66,7 @@ def test_two_least_squares_fits_have_the_covariance_of_a_multivariate_regression
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "method"), [("gamma", "ifm"), ("gamma", "joint"), ("negative_binomial", "ifm")])
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_a_reserves_error_is_its_spread_between_samples(family, method):
     table = reserves(family, 0.7, method, 80)
     assert 0.85 < table["std_error"].mean() / table["mean"].std() < 1.2

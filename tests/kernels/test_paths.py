@@ -96,6 +96,7 @@ def test_other_margins_with_repeats_and_a_row_beyond_the_edge(both, margins):
         ("vine(truncate=1)", 3),
     ],
 )
+@pytest.mark.usefixtures("without_the_check_of_joint_tails")
 def test_counts(both, copula, dim):
     u = mglm.copula(f"student({MATRIX[:dim, :dim].tolist()}, 5)").sample(4000, dim, seed=1)
     book = books.counts(u, frequency=1.5)
