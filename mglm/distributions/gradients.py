@@ -12,6 +12,7 @@ from scipy import sparse
 from mglm.distributions.margins import Margins
 from mglm.distributions.model.marginal import DIFFERENCE_STEP
 from mglm.distributions.shocks.history import ShockHistory
+from mglm.distributions.shocks.joint_factors import GRID
 from mglm.distributions.shocks.totals import ShockedTotal
 from mglm.distributions.ties.sensitivity import ScoreGradients
 from mglm.distributions.univariate.compound import Compound
@@ -207,7 +208,15 @@ class MeanGradients:
             steps = np.minimum(_STEP_GIVEN_HISTORY, _MAX_TILT / reach**power)
             all_factors = list(margins.factors)
             all_factors[number] = replace(factors, posterior=tilted(posterior, steps[posterior.nodes.units] * x**power))
-            derivatives = (summary(replace(margins, factors=all_factors)) - before) / steps[factors.unit_of_row]
+            joint = margins.joint_factors
+            place_in_pair = number + 2 - len(all_factors)
+            if joint is not None and place_in_pair >= 0:
+                on_grid = (GRID - posterior.score_means[:, None]) / np.sqrt(posterior.score_variances)[:, None]
+                log_tilts = np.clip(steps[:, None] * on_grid**power, -_MAX_TILT, _MAX_TILT)
+                joint = joint.with_tilted_margin(place_in_pair, log_tilts[factors.unit_of_row])
+            derivatives = (summary(replace(margins, factors=all_factors, joint_factors=joint)) - before) / steps[
+                factors.unit_of_row
+            ]
             gradient += tilt_gradient[factors.key_of_row] * derivatives[:, None]
         return gradient
 

@@ -34,8 +34,9 @@ from mglm.numerics import Array
 
 # Rows with a history that are worked out together. It bounds the memory, since each row has separate curves.
 _ROWS_PER_BATCH = 8192
-# They are fewer where each has a table of the joint posterior of two factors.
+# They are fewer where each has a table of the joint posterior of two factors, and fewer for each further shock.
 _ROWS_PER_JOINT_BATCH = 256
+_FEWER_ROWS_PER_SHOCK = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +115,6 @@ class Joint:
         rows_by_batch = []
         gradients_by_batch = []
         for rows, distributions in self._batches_given_history():
-            if distributions.joint_factors is not None:
-                # How a posterior moves is known only for each factor alone.
-                distributions = replace(distributions, joint_factors=None)
             score_gradients = None
             if self.history is not None and distributions.experience is not None:
                 score_gradients = self.history.score_gradients(distributions.block)
@@ -216,7 +214,7 @@ class Joint:
 
         shocks = None
         if self.model.stack.shocks:
-            shocks = BlockShocks.of(margins, self.history, parameter_change)
+            shocks = BlockShocks.of(margins, self.history, parameter_change, has_given=bool(self.given_responses))
 
         if self.given_responses:
             self.check_given()
@@ -288,17 +286,12 @@ class Joint:
             yield all_rows, self.margins
             return
 
-        # The index of each row's key in the history, for each shock and then for the ties. It is −1 for a new key.
+        history.refuse_dependent_factors(self.block)
+        keys = history.key_indices(self.block)
         match = history.match_rows(self.block)
-        keys = np.full((len(history.shocks) + 1, all_rows.size), -1)
-        keys[-1, match.rows] = match.key_indices
-        for of_shock, known in zip(keys, history.shocks, strict=False):
-            of_shock[:] = known.key_indices(self.block)
         lags = scatter_rows(match.lags, match.rows, all_rows.size)
-
-        is_open = np.zeros(all_rows.size, bool)
-        if history.open_crossings is not None:
-            is_open = history.open_crossings.contains(list(keys[:2]))
+        meetings = history.joint_meetings
+        is_open = np.zeros(all_rows.size, bool) if meetings is None else meetings.contains(keys)
 
         for (*is_known, is_joint), group in group_by_pattern(np.vstack([keys >= 0, is_open])):
             if not any(is_known):
@@ -307,14 +300,14 @@ class Joint:
             # The rows of one key of an earlier shock share some work, so they are kept together.
             if history.shocks:
                 group = group[np.lexsort(keys[::-1, group])]
-            batch_size = _ROWS_PER_JOINT_BATCH if is_joint else _ROWS_PER_BATCH
+            batch_size = _ROWS_PER_BATCH
+            if is_joint:
+                batch_size = max(_ROWS_PER_JOINT_BATCH // _FEWER_ROWS_PER_SHOCK ** (len(history.shocks) - 2), 1)
             for start in range(0, group.size, batch_size):
                 rows = group[start : start + batch_size]
                 for part, margins in self._batch_with_history(rows, keys[:, rows], lags[rows], jointly):
-                    if is_joint and history.open_crossings is not None:
-                        margins = replace(
-                            margins, joint_factors=history.open_crossings.joint_factors(list(keys[:2, part]))
-                        )
+                    if is_joint and meetings is not None:
+                        margins = replace(margins, joint_factors=meetings.joint_factors(keys[:, part]))
                     yield part, margins
 
     def _batch_with_history(

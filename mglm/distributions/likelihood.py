@@ -82,12 +82,13 @@ def logliks_of_bounds(margins: Margins, sides: Mapping[int, Bounds], claims: Seq
             logliks += dependence_logliks_given_history(experience.take(policies), box)
         return logliks
 
-    shocks = [margins.shock(number) for number in margins.shocks_needed_for(observed)]
+    numbers = margins.shocks_needed_for(observed)
+    shocks = [margins.shock(number) for number in numbers]
     is_left_independent = experience is None and not copulas
     if is_left_independent and not shocks:
         return np.zeros(n_policies)
     policy_rows = PolicyRows.of(model.roles, n_policies, sides, claims)
-    joint = margins.joint_factors_of(shocks)
+    joint = margins.joint_factors_of(numbers)
     if joint is not None:
         return logliks_under_joint_factors(policy_rows, shocks, joint, loglik_of_left)
     # The ties work out the probability of two or more intervals on a lattice too.

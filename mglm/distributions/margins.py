@@ -1,6 +1,6 @@
 """Each response's marginal distribution on a block of rows. Every output starts from these."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -42,7 +42,7 @@ class Margins:
         score_moves: Under parameter risk with a history, curves for each response in the copula. They turn the normal
             scores that are drawn from the fitted history into those of the drawn parameters.
         factors: If the history has some row's key for a shock, the distribution of every shock's factor on the rows.
-        joint_factors: The joint distribution of the factors of a model's two shocks, if the history ties them together.
+        joint_factors: The joint distribution of the factors of the last two shocks, if the history ties them together.
     """
 
     model: JointModel
@@ -100,8 +100,9 @@ class Margins:
             return Compound(count, self.claim_sizes(margin))
 
         chain = self.model.roles.conditioning_chain(margin)
-        shocks = [self.shock(number) for number in self.informed_shocks(margin)]
-        joint = self.joint_factors_of(shocks)
+        numbers = self.informed_shocks(margin)
+        shocks = [self.shock(number) for number in numbers]
+        joint = self.joint_factors_of(numbers)
         sizes = [self.claim_sizes(member) for member in chain if not self.is_joined(member)]
         if not self.is_joined(chain[0]):
             return ShockedTotal(count, sizes[-1], sizes, self.count(chain[0]), None, None, shocks, joint)
@@ -115,9 +116,10 @@ class Margins:
         factors = self.factors[number] if self.factors else FactorsOfRows.unknown(self.block.n_rows)
         return ShockOnRows(self.model.stack.shocks[number].links, factors)
 
-    def joint_factors_of(self, shocks: Sized) -> JointFactors | None:
-        """Return the joint distribution of some shocks' factors, or None if it is the product of their own."""
-        return self.joint_factors if len(shocks) == 2 else None
+    def joint_factors_of(self, numbers: Sequence[int]) -> JointFactors | None:
+        """Return the joint distribution of the last two of these shocks' factors, or None if they are independent."""
+        n_shocks = len(self.model.stack.shocks)
+        return self.joint_factors if list(numbers[-2:]) == [n_shocks - 2, n_shocks - 1] else None
 
     def shocks_on(self, margins: Iterable[int]) -> list[int]:
         """Return the positions of the shocks that move any of these responses."""
@@ -190,12 +192,12 @@ class Margins:
     def given_history(self, margin: int, distribution: ExplicitDistribution) -> ExplicitDistribution:
         """Return a distribution of this response, conditioned on the rows' history if they have one."""
         under_ties = self._curves_of_ties(margin)
-        shocks = [self.shock(number) for number in self.informed_shocks(margin)]
-        if not shocks:
+        numbers = self.informed_shocks(margin)
+        if not numbers:
             return distribution if under_ties is None else GivenHistory(distribution, under_ties)
         if margin not in self._cached_curves:
-            linked_factors = [LinkedFactor(links[margin], factors) for links, factors in shocks]
-            self._cached_curves[margin] = predictive_curves(linked_factors, under_ties, self.joint_factors_of(shocks))
+            linked_factors = [LinkedFactor(links[margin], factors) for links, factors in map(self.shock, numbers)]
+            self._cached_curves[margin] = predictive_curves(linked_factors, under_ties, self.joint_factors_of(numbers))
         return GivenFactors(distribution, self._cached_curves[margin])
 
     def _curves_of_ties(self, margin: int) -> IncreasingCurves | None:

@@ -1,6 +1,6 @@
 """Reads the earlier rows of a model with shocks. Keys may cross, so the bounds of all the rows are held in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -17,11 +17,12 @@ from mglm.data.source import Source
 from mglm.distributions.model.marginal import PerturbedSides
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
-from mglm.distributions.shocks.conditional import ShockedRows, row_copulas
+from mglm.distributions.shocks.blurred_ties import rows_too_blurred_for_series, shifted_for_ties
+from mglm.distributions.shocks.conditional import Links, ShockedRows, row_copulas
 from mglm.distributions.shocks.history import ShockHistory
-from mglm.distributions.shocks.joint_factors import OpenCrossings
+from mglm.distributions.shocks.meetings import untangled_posteriors
 from mglm.distributions.shocks.posteriors import CrossedKeys, KeyedLinks, left_by_shocks
-from mglm.distributions.shocks.sensitivity import HistoryDerivatives
+from mglm.distributions.shocks.sensitivity import HistoryDerivatives, MovedPosteriors, sensitivity_by_differences
 from mglm.distributions.ties.history import History, row_fingerprints
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
@@ -33,6 +34,10 @@ from mglm.numerics import Array
 _ROWS_PER_BATCH = 16_384
 # The shock that stands in for the ties has no greater correlation than this with a response.
 _MAX_STAND_IN_RHO = 0.99
+# A history with an undetermined earlier factor and no more rows than this is read again for each parameter.
+_MAX_ROWS_TO_READ_AGAIN = 200
+# The step in a margin's parameter changes no log F(y) by more than this share. It is also the step in any other.
+_STEP_TO_READ_AGAIN = 0.01
 
 
 def informative_margins(stack: Stack, roles: Roles) -> list[int]:
@@ -53,6 +58,20 @@ def informative_margins(stack: Stack, roles: Roles) -> list[int]:
 def _with_counts(roles: Roles, margins: set[int]) -> set[int]:
     """Return these margins, and all the counts that they are conditional on."""
     return {member for margin in margins for member in roles.conditioning_chain(margin)}
+
+
+def stand_in_for_ties(stack: Stack, lags: Array) -> Links:
+    """Return the Gaussian links of a shock that ties a key's rows about as much as the exchangeable or AR(1) ties do.
+
+    It tells the shocks how much of a small history belongs to the last key. It is exact for one exchangeable response.
+    A series gets the correlation of two rows that are the median of these `lags` apart.
+    """
+    process = stack.process()
+    persistence = process.persistence(np.array([np.median(lags) if lags.size else 1.0]))
+    shared = process.state_covariance * persistence
+    _, eigenvectors = np.linalg.eigh(shared)
+    rhos = np.copysign(np.minimum(np.sqrt(np.diagonal(shared)), _MAX_STAND_IN_RHO), eigenvectors[:, -1])
+    return {margin: Gaussian(rho=float(rho)) for margin, rho in zip(stack.joined, rhos, strict=True)}
 
 
 class _BlockOfHistory(NamedTuple):
@@ -175,35 +194,27 @@ class EarlierRows:
             copulas = row_copulas(replace(stack, copula=self._copula), is_rough=True)
             crossed = CrossedKeys(self.rows, self._repeats, keyed_links, copulas)
         else:
-            crossed = CrossedKeys(self.rows, self._repeats, [*keyed_links, self._stand_in_for_ties()], [])
-        posteriors, is_determined = crossed.posteriors(len(shocks))
+            groups = self._groups
+            stand_in = KeyedLinks(stand_in_for_ties(stack, groups.lags[~groups.is_first]), groups.group_of_row)
+            crossed = CrossedKeys(self.rows, self._repeats, [*keyed_links, stand_in], [])
+        posteriors, messages, meetings = untangled_posteriors(crossed, len(shocks))
         shocks = [replace(shock, posterior=posterior) for shock, posterior in zip(shocks, posteriors, strict=True)]
 
         key_columns = [self._column(name) for name in empty.key_columns]
         history = replace(empty, fingerprints=np.sort(row_fingerprints(key_columns, list(self.rows.sides.values()))))
         if stack.across is not None:
             left = left_by_shocks(self.rows, keyed_links, [posterior.score_means for posterior in posteriors])
+            if messages is not None:
+                left = shifted_for_ties(left, messages)
+            if messages is not None and stack.across.across.time is not None:
+                history = replace(history, unread_series=self._groups.keys[rows_too_blurred_for_series(messages)])
             history = self._with_ties(history, left, keeps_rows)
-        elif len(shocks) == 2:
-            every = OpenCrossings(self.rows, self._repeats, keyed_links, crossed.copulas, posteriors)
-            history = replace(history, open_crossings=OpenCrossings.among(every, is_determined[0]))
-        history = replace(history, shocks=tuple(shocks))
-        return self._with_sensitivities(history, keyed_links) if for_intervals else history
-
-    def _stand_in_for_ties(self) -> KeyedLinks:
-        """Return a shock with Gaussian links that ties a key's rows about as much as the exchangeable or AR(1) ties do.
-
-        It tells the shocks how much of a small history belongs to the last key. It is exact for one exchangeable
-        response. A series gets the correlation of two rows that are the median time apart.
-        """
-        process = self.stack.process()
-        lags = self._groups.lags[~self._groups.is_first]
-        persistence = process.persistence(np.array([np.median(lags) if lags.size else 1.0]))
-        shared = process.state_covariance * persistence
-        _, eigenvectors = np.linalg.eigh(shared)
-        rhos = np.copysign(np.minimum(np.sqrt(np.diagonal(shared)), _MAX_STAND_IN_RHO), eigenvectors[:, -1])
-        links = {margin: Gaussian(rho=float(rho)) for margin, rho in zip(self.stack.joined, rhos, strict=True)}
-        return KeyedLinks(links, self._groups.group_of_row)
+        history = replace(history, shocks=tuple(shocks), open_meetings=meetings)
+        if not for_intervals:
+            return history
+        if messages is not None and stack.across is None and self.rows.n_rows <= _MAX_ROWS_TO_READ_AGAIN:
+            return self._with_sensitivities_by_differences(history, keyed_links)
+        return self._with_sensitivities(history, keyed_links)
 
     def _with_ties(self, history: History, left: ShockedRows, keeps_rows: bool) -> History:
         """Return the history with the posterior of the ties' states, from the rows as the shocks have `left` them."""
@@ -218,8 +229,9 @@ class EarlierRows:
             panel=panel if keeps_rows else None,
         )
 
-    def _with_sensitivities(self, history: History, keyed_links: Sequence[KeyedLinks]) -> History:
-        """Return the history with how each of its posteriors moves with the parameters."""
+    @cached_property
+    def _perturbed(self) -> dict[int, list[PerturbedSides]]:
+        """By margin, the bounds of all the rows after a step up and a step down in each of its predictors."""
         perturbed = {}
         for margin in self.rows.sides:
             by_predictor = zip(*(block.perturbed[margin] for block in self.blocks), strict=True)
@@ -231,7 +243,53 @@ class EarlierRows:
                 )
                 for parts in by_predictor
             ]
+        return perturbed
 
+    def _with_sensitivities_by_differences(self, history: History, keyed_links: Sequence[KeyedLinks]) -> History:
+        """Return a small history without ties, with how its posteriors move when it is read under other parameters.
+
+        No factor is then held at its mean, as it is in the quicker `_with_sensitivities`.
+        """
+        moves = []
+        for parameter, step, stack, rows in self._steps_in_each_parameter():
+            copula = stack.copula if stack.copula_formula is None else self._copula
+            copulas = row_copulas(replace(stack, copula=copula), is_rough=True)
+            shocks = [keyed._replace(links=new.links) for keyed, new in zip(keyed_links, stack.shocks, strict=True)]
+            moved = untangled_posteriors(CrossedKeys(rows, self._repeats, shocks, copulas), len(shocks))
+            moves.append(MovedPosteriors(parameter, step, moved.posteriors))
+
+        shocks_with_sensitivity = []
+        for number, shock in enumerate(history.shocks):
+            assert shock.posterior is not None
+            sensitivity = sensitivity_by_differences(number, shock.posterior, moves, self.stack.vector.size)
+            shocks_with_sensitivity.append(replace(shock, sensitivity=sensitivity))
+        return replace(history, shocks=tuple(shocks_with_sensitivity))
+
+    def _steps_in_each_parameter(self) -> Iterator[tuple[int, float, Stack, ShockedRows]]:
+        """Yield the position of each parameter that moves the rows, a step in it, and the model and rows after it."""
+        stack = self.stack
+        for margin, by_predictor in self._perturbed.items():
+            side = self.rows.sides[margin]
+            ends = np.array([side.lower, side.upper])
+            for forward, backward, design in by_predictor:
+                with np.errstate(all="ignore"):
+                    ratios = np.array([forward.lower / backward.lower, forward.upper / backward.upper])
+                    changes = np.nan_to_num(np.log(ratios), posinf=0.0, neginf=0.0)
+                for parameter in np.unique(design.indices).tolist():
+                    slopes = changes * design[:, [parameter]].toarray().ravel()
+                    if slopes.any():
+                        step = _STEP_TO_READ_AGAIN / np.abs(slopes).max()
+                        moved = Bounds.between(*(ends * np.exp(step * slopes)))
+                        yield parameter, step, stack, replace(self.rows, sides={**self.rows.sides, margin: moved})
+
+        for parameter in range(stack.n_margin_parameters, stack.vector.size):
+            vector = stack.vector.copy()
+            vector[parameter] += _STEP_TO_READ_AGAIN
+            yield parameter, _STEP_TO_READ_AGAIN, stack.at(vector), self.rows
+
+    def _with_sensitivities(self, history: History, keyed_links: Sequence[KeyedLinks]) -> History:
+        """Return the history with how each of its posteriors moves with the parameters."""
+        perturbed = self._perturbed
         keys_of_rows = [shock.key_of_row for shock in keyed_links]
         derivatives = HistoryDerivatives(self.stack, self.rows, self._copula, self._repeats, keys_of_rows, perturbed)
         shocks: list[ShockHistory] = []

@@ -67,7 +67,7 @@ class PricedShocks:
         cell_weights = np.broadcast_to(weights, (rows.size, points.n_points))
         joint = self.margins.joint_factors_of(self.numbers)
         if joint is not None:
-            all_scores = [special.ndtri_exp(log_factor) for log_factor in log_factors]
+            all_scores = [special.ndtri_exp(log_factor) for log_factor in log_factors[-2:]]
             ratios = joint.density_ratios(np.repeat(rows, points.n_points), all_scores)
             cell_weights = cell_weights * ratios.reshape(cell_weights.shape)
         return FactorsInCells(self.margins, rows, links, log_factors, cell_weights)

@@ -107,9 +107,9 @@ def logliks_under_joint_factors(
     joint: JointFactors,
     loglik_of_left: Callable[[ShockedRows, Array], Array],
 ) -> Array:
-    """Return `integrated_logliks` for two shocks whose factors have this `joint` distribution on the policies."""
+    """Return `integrated_logliks` where the last two shocks' factors have this `joint` distribution on the policies."""
     n_policies = joint.unit_of_row.size
-    pairs = joint.cells(np.arange(n_policies))
+    pairs = joint.cells(np.arange(n_policies), [shock.factors for shock in shocks[:-2]])
     nodes = FactorNodes(np.bincount(pairs.rows, minlength=n_policies), scores=np.zeros(pairs.rows.size))
     cells = nodes.cells(policy_rows.policies)
 

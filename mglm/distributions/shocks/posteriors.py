@@ -9,7 +9,7 @@ as a function of that key's factor, with the other factors integrated over their
 without the crossing's own message. This is belief propagation (Pearl, 1988), and is exact if the keys form no circle.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -33,8 +33,8 @@ _MIN_CROSSINGS_IF_DETERMINED = 30
 # So many nodes integrate out a factor that is not determined. The crossings of many shocks share the greater number.
 _N_CAVITY_NODES = 12
 _MAX_COMBINATIONS_OF_NODES = 64
-# A history of so few rows is cheap, and gets this many times as many nodes.
-_FEW_ROWS = 200
+# A history of so few rows, by the number of shocks, is cheap, and gets this many times as many nodes.
+_FEW_ROWS = {2: 200, 3: 20}
 _MORE_NODES_FOR_FEW_ROWS = 2
 # About so many nodes, over all combinations, are worked out together.
 _NODES_PER_BATCH = 2**17
@@ -62,10 +62,10 @@ class KeyedLinks(NamedTuple):
 
 
 class CrossedPosteriors(NamedTuple):
-    """Each shock's `posteriors`, and for each shock that another follows, whether each key's factor `is_determined`."""
+    """Each shock's `posteriors`, and the settled `messages` between the keys if an earlier factor is undetermined."""
 
     posteriors: list[FactorPosterior]
-    is_determined: list[Array]
+    messages: "Messages | None" = None
 
 
 class _Cavities(NamedTuple):
@@ -116,13 +116,13 @@ class CrossedKeys:
             posteriors.append(self._posterior_given_known_factors(number, left))
             is_determined.append(self._is_determined(number, left, posteriors[-1]))
             if not is_determined[-1].all():
-                settled = _Messages(self, posteriors, is_determined).settled_posteriors()
-                return CrossedPosteriors(settled[:n_wanted], is_determined)
+                messages = Messages(self, posteriors, is_determined)
+                return CrossedPosteriors(messages.settled_posteriors()[:n_wanted], messages)
             left = left_by_shocks(left, [shock], [posteriors[-1].score_means])
 
         if n_wanted == len(self.shocks):
             posteriors.append(self._posterior_given_known_factors(n_wanted - 1, left))
-        return CrossedPosteriors(posteriors[:n_wanted], is_determined)
+        return CrossedPosteriors(posteriors[:n_wanted])
 
     def _posterior_given_known_factors(self, number: int, left: ShockedRows) -> FactorPosterior:
         """Return the posterior of one shock's factors, from the rows as the earlier shocks have `left` them."""
@@ -155,7 +155,7 @@ class CrossedKeys:
         return (blur < _MAX_BLUR_IF_DETERMINED) & (n_crossings >= _MIN_CROSSINGS_IF_DETERMINED)
 
 
-class _Messages:
+class Messages:
     """The state of belief propagation between crossed keys.
 
     Attributes:
@@ -163,6 +163,8 @@ class _Messages:
         posteriors: The posteriors so far, of the first few shocks or of all.
         is_determined: For each of those shocks, whether each key's factor is taken as known.
         cavities: For each of those shocks, its factor in each crossing.
+        key_of_crossing: For each shock, the number of each crossing's key.
+        crossing_sizes: The number of each crossing's rows, with their repeats.
     """
 
     def __init__(self, keys: CrossedKeys, posteriors: list[FactorPosterior], is_determined: list[Array]) -> None:
@@ -175,11 +177,12 @@ class _Messages:
         # The rows of each crossing are laid out as a unit's nodes are, one crossing after another.
         self._sorted_rows = np.argsort(crossing_of_row, kind="stable")
         self._rows_by_crossing = FactorNodes(np.bincount(crossing_of_row), scores=np.zeros(keys.rows.n_rows))
-        self._key_of_crossing = [key_of_row[first_rows] for key_of_row in key_columns]
+        self.crossing_sizes = np.bincount(crossing_of_row, keys.repeats)
+        self.key_of_crossing = [key_of_row[first_rows] for key_of_row in key_columns]
 
         n_other_shocks = len(keys.shocks) - len(posteriors)
         self._n_nodes = max(min(_N_CAVITY_NODES, int(_MAX_COMBINATIONS_OF_NODES ** (1 / n_other_shocks))), 2)
-        if keys.rows.n_rows <= _FEW_ROWS and len(keys.shocks) == 2:
+        if keys.rows.n_rows <= _FEW_ROWS.get(len(keys.shocks), 0):
             self._n_nodes *= _MORE_NODES_FOR_FEW_ROWS
         self.cavities: dict[int, _Cavities] = {}
         for number in range(len(posteriors)):
@@ -206,7 +209,7 @@ class _Messages:
 
     def _meets_no_open_factor(self) -> Array:
         """Return whether each key of the last shock meets only determined factors. No message then changes it."""
-        *earlier_keys, last_keys = self._key_of_crossing
+        *earlier_keys, last_keys = self.key_of_crossing
         is_open = np.any([~known[keys] for known, keys in zip(self.is_determined, earlier_keys, strict=True)], axis=0)
         return np.bincount(last_keys, is_open) == 0
 
@@ -217,11 +220,16 @@ class _Messages:
             return 0.0
         old = self.posteriors[number]
         new = self._posterior_of(number, keys)
+        self.replace_posteriors(number, keys, new)
+        self._update_cavities(number)
+        return float((np.abs(new.score_means - old.score_means[keys]) / np.sqrt(new.score_variances)).max())
+
+    def replace_posteriors(self, number: int, keys: Array, new: FactorPosterior) -> None:
+        """Give these keys of one shock their `new` posteriors. The cavities stay as they are."""
+        old = self.posteriors[number]
         units = np.arange(old.nodes.n_units)
         units[keys] = units.size + np.arange(keys.size)
         self.posteriors[number] = FactorPosterior.concatenate([old, new]).take(units)
-        self._update_cavities(number)
-        return float((np.abs(new.score_means - old.score_means[keys]) / np.sqrt(new.score_variances)).max())
 
     def _posterior_of(self, number: int, keys: Array) -> FactorPosterior:
         """Return the posterior of one shock's factor for these keys, from the messages of all their crossings."""
@@ -229,9 +237,9 @@ class _Messages:
         def logliks(nodes: FactorNodes) -> Array:
             counts = np.zeros(self.keys.shocks[number].n_keys, np.intp)
             counts[keys] = nodes.counts
-            key_of_crossing = self._key_of_crossing[number]
+            key_of_crossing = self.key_of_crossing[number]
             positions = FactorNodes(counts, nodes.scores).cells(key_of_crossing).nodes
-            messages = self._messages(number, FactorNodes(counts[key_of_crossing], nodes.scores[positions]))
+            messages = self.of_crossings(number, FactorNodes(counts[key_of_crossing], nodes.scores[positions]))
             return np.bincount(positions, messages, nodes.size)
 
         return integrate_over_factor(logliks, keys.size, is_noisy=self.keys.rows.is_noisy_under(self.keys.copulas))
@@ -239,7 +247,7 @@ class _Messages:
     def _update_cavities(self, number: int) -> None:
         """Put one shock's factor in each crossing on the Gauss rule of its posterior, less the crossing's message."""
         posterior = self.posteriors[number]
-        key_of_crossing = self._key_of_crossing[number]
+        key_of_crossing = self.key_of_crossing[number]
         scores = np.repeat(posterior.score_means[key_of_crossing, None], self._n_nodes, axis=1)
         log_weights = np.full(scores.shape, -np.inf)
         log_weights[:, 0] = 0.0
@@ -249,18 +257,23 @@ class _Messages:
             rule = on_finer_nodes(posterior, posterior.steps / 2).gauss_rule(self._n_nodes)
             scores[is_open] = rule.scores[key_of_crossing[is_open]]
             nodes = FactorNodes(is_open * self._n_nodes, scores[is_open].ravel())
-            messages = self._messages(number, nodes).reshape(-1, self._n_nodes)
+            messages = self.of_crossings(number, nodes).reshape(-1, self._n_nodes)
             log_ratios = np.log(rule.weights[key_of_crossing[is_open]]) - messages
             log_weights[is_open] = np.where(np.isfinite(log_ratios), log_ratios, -np.inf)
         self.cavities[number] = _Cavities(scores, log_weights)
 
-    def _messages(self, number: int, nodes: FactorNodes) -> Array:
+    def of_crossings(self, number: int, nodes: FactorNodes, known_scores: Mapping[int, float] | None = None) -> Array:
         """Return the log of each crossing's likelihood at its `nodes` of one shock's factor.
 
         The other factors are integrated over their cavities. A later shock that has no cavities yet is left out.
+        `known_scores` has, by the number of a shock, a normal score at which its factor is held in every crossing.
         """
-        others = [other for other in sorted(self.cavities) if other != number]
-        all_combinations = np.array(list(product(range(self._n_nodes), repeat=len(others))), np.intp)
+        cavities = dict(self.cavities)
+        shape = (nodes.n_units, 1)
+        for other, score in (known_scores or {}).items():
+            cavities[other] = _Cavities(np.broadcast_to(score, shape), np.broadcast_to(0.0, shape))
+        others = [other for other in sorted(cavities) if other != number]
+        all_combinations = np.array(list(product(*(range(cavities[i].scores.shape[1]) for i in others))), np.intp)
         n_batches = min(1 + len(all_combinations) * nodes.size // _NODES_PER_BATCH, len(all_combinations))
         crossings = np.flatnonzero(nodes.counts)
 
@@ -269,13 +282,13 @@ class _Messages:
             # A *variant* is a crossing at one combination of the other factors' nodes.
             log_weights = np.zeros((crossings.size, len(combinations)))
             for other, chosen in zip(others, combinations.T, strict=True):
-                log_weights += self.cavities[other].log_weights[np.ix_(crossings, chosen)]
+                log_weights += cavities[other].log_weights[np.ix_(crossings, chosen)]
             places, combination_of_variant = np.nonzero(log_weights > -np.inf)
             if not places.size:
                 continue
             crossing_of_variant = crossings[places]
             scores = {
-                other: self.cavities[other].scores[crossing_of_variant, chosen[combination_of_variant]]
+                other: cavities[other].scores[crossing_of_variant, chosen[combination_of_variant]]
                 for other, chosen in zip(others, combinations.T, strict=True)
             }
 

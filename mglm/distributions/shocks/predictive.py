@@ -63,13 +63,14 @@ def predictive_curves(
     Args:
         shocks: The shocks that move the response, in order. There is at least one.
         under_ties: The same curves for what the shocks leave, if exchangeable or AR(1) ties have a history of it.
-        joint: The joint distribution of the factors, if there are two that are not independent.
+        joint: The joint distribution of the last two factors, if they are not independent.
     """
     step = _step_for([link for link, _ in shocks], under_ties)
     knots = np.arange(_LOWEST_KNOT, _HIGHEST_KNOT + step / 4, step / 2)
     if joint is not None:
-        return IncreasingCurves.through(knots, _under_joint_factors(shocks, knots, joint).normal_scores())
-    if under_ties is None:
+        earlier_shocks = list(shocks[:-2])
+        scores = _under_joint_factors(shocks[-2:], knots, joint).normal_scores()
+    elif under_ties is None:
         *earlier_shocks, last = shocks
         scores = _under_last_shock(last, knots, step).normal_scores()[last.factors.unit_of_row]
     else:

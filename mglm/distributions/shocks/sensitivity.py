@@ -23,6 +23,7 @@ from mglm.distributions.shocks.posteriors import KeyedLinks, left_by_shocks, log
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.sensitivity import PerturbedPanels, Sensitivity
 from mglm.numerics import Array
+from mglm.numerics.factor_density import posterior_log_density, standardised_scores
 from mglm.numerics.factor_integral import FactorPosterior
 
 # The change in a log posterior is a polynomial of this degree, which is fitted on a Gauss rule of so many nodes.
@@ -177,6 +178,32 @@ class HistoryDerivatives:
             )
             design = sparse.csr_array((np.full(n_rows, 0.5 / _STEP), (np.arange(n_rows), self.keys_of_rows[number])))
             yield _Perturbation(above, below, design, mean_gradient)
+
+
+class MovedPosteriors(NamedTuple):
+    """Each shock's `posteriors`, after a `step` in the `parameter` at one position of the model's vector."""
+
+    parameter: int
+    step: float
+    posteriors: Sequence[FactorPosterior]
+
+
+def sensitivity_by_differences(
+    number: int, posterior: FactorPosterior, moves: Sequence[MovedPosteriors], n_parameters: int
+) -> FactorSensitivity:
+    """Return how one shock's `posterior` moves with the parameters, from the history as it is read after each move."""
+    nodes = posterior.nodes
+    x = standardised_scores(posterior)
+    powers = x ** np.arange(N_TILTS + 1)[:, None]
+    moments = posterior.mean(powers[:, None] * powers).transpose(2, 0, 1)
+
+    gradients = np.zeros((N_TILTS, nodes.n_units, n_parameters))
+    before = posterior_log_density(posterior, nodes.units, nodes.scores)
+    for parameter, step, posteriors in moves:
+        changes = (posterior_log_density(posteriors[number], nodes.units, nodes.scores) - before) / step
+        polynomials = np.linalg.solve(moments, posterior.mean(powers * changes).T[:, :, None])
+        gradients[:, :, parameter] = polynomials[:, 1:, 0].T
+    return FactorSensitivity([sparse.csr_array(gradient) for gradient in gradients])
 
 
 def _weighted_polynomial_fit(x: Array, weights: Array) -> Array:

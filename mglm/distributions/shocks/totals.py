@@ -117,7 +117,7 @@ class ShockedTotal(Compound):
         first_margin: The margin of that count, or None if the count is known.
         under_ties: The curves of what the shocks leave of that count, if exchangeable or AR(1) ties have its history.
         shocks: The shocks that matter, in order.
-        joint: The joint distribution of their factors, if there are two that are not independent.
+        joint: The joint distribution of the last two factors, if they are not independent.
     """
 
     chain: Sequence[ClaimSizesOnRows]
@@ -225,7 +225,7 @@ class ShockedTotal(Compound):
         """Yield each row at every combination of the factors' nodes, a batch of rows at a time."""
         if self.joint is not None:
             rows = np.arange(self.n_rows)
-            cells = self.joint.cells(rows)
+            cells = self.joint.cells(rows, [shock.factors for shock in self.shocks[:-2]])
             yield _Cells(rows, np.ones(rows.size), cells.rows, cells.probabilities, cells.log_factors)
             return
 

@@ -10,7 +10,7 @@ import pandas as pd
 from mglm.base.bounds import Box
 from mglm.data.block import Block
 from mglm.distributions.shocks.history import ShockHistory
-from mglm.distributions.shocks.joint_factors import OpenCrossings
+from mglm.distributions.shocks.meetings import OpenMeetings
 from mglm.distributions.shocks.specification import AcrossEntries
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
@@ -22,6 +22,8 @@ from mglm.numerics.curves import IncreasingCurves
 
 # The decimals of a log-probability in a fingerprint. A row that went through a text file may differ in later ones.
 _FINGERPRINT_DECIMALS = 6
+# Two factors may be taken as independent if that moves the chance of a large value by no more than this share.
+_MAX_ERROR_IF_INDEPENDENT = 0.03
 
 
 def row_fingerprints(key_columns: Sequence[Array], sides: Box) -> Array:
@@ -60,7 +62,8 @@ class History:
         sensitivity: How the posterior moves with the parameters. It is there only for intervals and parameter risk.
         panel: The earlier rows themselves. They are kept only for draws in which responses are given.
         shocks: What the rows say of each shock's factors. The ties are read on what the shocks leave.
-        open_crossings: Under two shocks, the earlier rows that tie the two factors together, if there are any.
+        open_meetings: For pairs of entries, the earlier rows that tie their keys' factors together.
+        unread_series: The codes of the AR(1) keys that have a row which may be theirs or an undetermined shock's.
     """
 
     across: Across | None
@@ -71,7 +74,8 @@ class History:
     sensitivity: Sensitivity | None = None
     panel: Panel | None = None
     shocks: tuple[ShockHistory, ...] = ()
-    open_crossings: OpenCrossings | None = None
+    open_meetings: tuple[OpenMeetings, ...] = ()
+    unread_series: Array | None = None
 
     @property
     def entries(self) -> AcrossEntries:
@@ -106,6 +110,59 @@ class History:
             )
             block.refuse(has_history & (lags <= 0), fault, remedy, groups.times)
         return HistoryMatch(np.flatnonzero(has_history), key_indices[has_history], lags[has_history])
+
+    def key_indices(self, block: Block) -> Array:
+        """Return the index of each row's key in the history, for each shock and then for the ties. A new key has −1."""
+        match = self.match_rows(block)
+        of_ties = np.full(block.n_rows, -1)
+        of_ties[match.rows] = match.key_indices
+        return np.array([*(known.key_indices(block) for known in self.shocks), of_ties])
+
+    @property
+    def joint_meetings(self) -> OpenMeetings | None:
+        """The meetings whose joint posterior the outputs use: those of the last two entries, if they are shocks."""
+        if self.across is not None:
+            return None
+        return next((meetings for meetings in self.open_meetings if meetings.first == len(self.shocks) - 2), None)
+
+    def refuse_dependent_factors(self, block: Block, draws_given: bool = False) -> None:
+        """Refuse the rows for which the history ties two factors together that would be taken as independent.
+
+        Those are all but the `joint_meetings`, and for `draws_given` other responses those too. The rows of any
+        `unread_series` are refused as well.
+        """
+        if self.unread_series is not None and self.unread_series.size:
+            assert self.across is not None
+            fault = (
+                f"The history has too few rows to tell whether an extreme value of this {self.across.key.name!r} was "
+                "its own or a shock's, and under ar1 the result could be far off"
+            )
+            remedy = "Give the earlier rows of the whole book as the history, or use exchangeable in place of ar1."
+            block.refuse(np.isin(np.asarray(block.columns[KEY]), self.unread_series), fault, remedy)
+
+        unused = [meetings for meetings in self.open_meetings if draws_given or meetings is not self.joint_meetings]
+        if not unused:
+            return
+        keys = self.key_indices(block)
+        names = [entry.key.name for entry in self.entries.all]
+        for meetings in unused:
+            first = names[meetings.first]
+            second = names[meetings.second]
+            is_of_ties = meetings.second == len(self.shocks)
+            errors = meetings.errors_if_independent(keys)
+            fault = (
+                f"The history has too few rows of a {first!r} to tell its shock from the experience of a {second!r}, "
+                f"and the result could be more than {_MAX_ERROR_IF_INDEPENDENT:.0%} off"
+            )
+            remedy = f"Give the earlier rows of the whole {first!r} as the history, and not only those of a few."
+            if meetings is self.joint_meetings:
+                remedy += " Or use predict or expected, which allow for this with given too."
+            elif meetings.first == len(names) - 2 or not is_of_ties:
+                remedy += (
+                    f" If it has no more, end across with a shock by {first!r} and then a shock by {second!r}: the "
+                    "last two shocks need no large history. A Gaussian shock can take the place of exchangeable."
+                )
+            block.refuse(errors > _MAX_ERROR_IF_INDEPENDENT, fault, remedy)
 
     def score_moves(self, block: Block, change: Array) -> list[IncreasingCurves]:
         """Return how a `change` in the parameter vector moves each row's predictive normal score, to first order.

@@ -33,20 +33,29 @@ class BlockShocks:
     score_moves: Mapping[int, IncreasingCurves]
 
     @classmethod
-    def of(cls, margins: Margins, history: History | None, parameter_change: Array | None) -> "BlockShocks":
+    def of(
+        cls, margins: Margins, history: History | None, parameter_change: Array | None, has_given: bool
+    ) -> "BlockShocks":
         """Return the shocks of a model on the rows of its `margins`.
 
         Under parameter risk, `parameter_change` is the drawn parameters less those with which the `history` was read.
+        `has_given` says that the factors will be drawn given some of the rows' responses.
         """
         block = margins.block
         estimates = margins.model.stack.shocks
         shocks = tuple(estimate.shock for estimate in estimates)
 
         def read_keys() -> list[ShockKeys]:
-            histories = [None] * len(shocks) if history is None else history.shocks
-            return [ShockKeys.of(shock, block, known) for shock, known in zip(shocks, histories, strict=True)]
+            if history is None:
+                return [ShockKeys.of(shock, block, None) for shock in shocks]
+            history.refuse_dependent_factors(block, draws_given=has_given)
+            keys = [ShockKeys.of(shock, block, known) for shock, known in zip(shocks, history.shocks, strict=True)]
+            meetings = history.joint_meetings
+            if meetings is not None and not has_given:
+                keys[-1] = ShockKeys.given(keys[-2], block, history.shocks[-1], meetings, history.key_indices(block))
+            return keys
 
-        keys = block.remember((shocks, history), read_keys)
+        keys = block.remember((shocks, history, has_given), read_keys)
         if history is not None and parameter_change is not None:
             keys = [fitted.after(known, parameter_change) for fitted, known in zip(keys, history.shocks, strict=True)]
 
