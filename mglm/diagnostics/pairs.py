@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mglm.base.bounds import Atoms, Box
+from mglm.base.copula import random_generator
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.source import Source, add_up
 from mglm.design.products import scatter_rows
@@ -18,11 +19,11 @@ from mglm.diagnostics.under_shocks import (
     has_shocked_copula,
     pair_probabilities_under_shocks,
     reason_against_pairs,
-    refuse_test_under_shocks,
 )
 from mglm.errors import MglmError, warn
 from mglm.estimation.book import Book
 from mglm.estimation.dependence.structure import pair_probabilities
+from mglm.estimation.joint_tails.drawn_factors import ObservedUnderShocks
 from mglm.estimation.joint_tails.events import (
     atoms_of,
     atoms_on_all_rows,
@@ -100,11 +101,17 @@ def copulas_to_check(result: ModelResult, claims: Any) -> list[ModelResult]:
         return [result.of_sizes]
     if result.stack.size_copula is None or lacks_claims(result.of_sizes.margins[0], claims):
         return [result]
-    reason = reason_against_pairs(result.of_sizes)
-    if reason is not None:
+    return [result, result.of_sizes]
+
+
+def copulas_to_count(result: ModelResult, claims: Any) -> list[ModelResult]:
+    """Return `copulas_to_check`, without a size copula whose joint tails cannot be counted under the shocks."""
+    models = copulas_to_check(result, claims)
+    reason = reason_against_pairs(models[-1])
+    if len(models) > 1 and reason is not None:
         warn(f"The size copula is left out. {reason}")
         return [result]
-    return [result, result.of_sizes]
+    return models
 
 
 def joint_claims(result: ModelResult, data: Any, where: str | None, claims: Any = None) -> pd.DataFrame:
@@ -164,23 +171,50 @@ def joint_tails(result: ModelResult, data: Any, where: str | None, claims: Any =
 
 
 def copula_tests(
-    result: ModelResult, data: Any, where: str | None, seed: Any, claims: Any = None, share: float | None = None
+    result: ModelResult,
+    data: Any,
+    where: str | None,
+    seed: Any,
+    claims: Any = None,
+    share: float | None = None,
+    of_sizes: bool = False,
 ) -> pd.DataFrame:
     """Return the test of each pair's joint tails, and of all, on the rows of `data` that `where` chooses.
 
-    Rows are taken as dependent within the clusters of the fit, or else within the keys that the model ties.
+    It is of the model's copula, or with `of_sizes` of its size copula. Under shocks, it is of what one draw of their
+    factors leaves. Rows are taken as dependent within the clusters of the fit, or else within the keys of its ties.
     """
-    margins = joined_margins(result)
-    refuse_test_under_shocks(result)
-    cluster = margins[0].rows.cluster
-    across = result.estimate.across_entries
-    if across.all and cluster in (None, True):
-        cluster = across.cluster
+    model = result.of_sizes if of_sizes else result
+    margins = joined_margins(model)
+    keys = _cluster_keys(result, margins[0], of_sizes)
+    variables = [key.variable for key in keys]
+    rng = random_generator(0 if seed is None else seed)
+    if not has_shocked_copula(model):
+        source = open_rows(model, margins, data, where, claims, keys)
+        with numerical_work():
+            return table_of_tests(model, source, variables, rng, share)
 
-    keys = cluster_arguments(cluster, across)
-    source = open_rows(result, margins, data, where, claims, keys)
+    tested = result.roles.sizes if of_sizes else result.stack.joined
+    observed = ObservedUnderShocks.open(result, tested, data, where, claims, keys)
     with numerical_work():
-        return table_of_tests(result, source, [key.variable for key in keys], seed, share)
+        source, marginals = observed.given_drawn_factors(rng)
+        return table_of_tests(model, source, variables, rng, share, marginals)
+
+
+def _cluster_keys(result: ModelResult, margin: MarginResult, of_sizes: bool) -> list[Argument]:
+    """Return the keys whose rows may be dependent in a test of one of a model's copulas, which joins this `margin`.
+
+    A shock's key is not among them: given its factor, its rows are independent. Ties do not reach the sizes.
+    """
+    across = result.estimate.across_entries
+    cluster = margin.rows.cluster
+    of_fit = cluster_arguments(cluster, across)
+    of_shocks = {shock.key_column for shock in across.shocks}
+    keys = [key for key in of_fit if key.key not in of_shocks]
+    is_left_to_ties = cluster in (None, True) or (bool(of_fit) and not keys)
+    if across.ties is not None and is_left_to_ties and not of_sizes:
+        return cluster_arguments(across.ties.cluster, across)
+    return keys
 
 
 def open_rows(

@@ -25,7 +25,7 @@ from mglm.numerics import Array
 # a row's probability by up to about 1%, and the errors cancel over the rows.
 _ROUNDING_OF_ENDS = 0.02
 # The remedy for a check that cannot be made under shocks.
-_OTHER_CHECKS = "Judge this fit by rosenblatt and backtest, which allow for the shocks."
+_OTHER_CHECKS = "Judge this fit by copula_tests, rosenblatt and backtest, which allow for the shocks."
 
 
 def has_shocked_copula(result: ModelResult) -> bool:
@@ -46,20 +46,6 @@ def reason_against_pairs(result: ModelResult) -> str | None:
     if is_vine(result.stack.copula) and result.stack.dim > 2:
         return f"The joint tails of a vine cannot be counted, since it joins only what a shock leaves. {_OTHER_CHECKS}"
     return None
-
-
-def refuse_test_under_shocks(result: ModelResult) -> None:
-    """Refuse to test a copula that joins what a shock leaves, since the test has no errors for that."""
-    if has_shocked_copula(result):
-        checks = _OTHER_CHECKS
-        if reason_against_pairs(result) is None:
-            checks = (
-                "For the same counts without p-values, use plot_dependence or joint_claims, which allow for shocks."
-            )
-        raise MglmError(
-            "copula_tests has no p-values under a shock: all the rows of a key move together, and the copula joins "
-            f"only what the shock leaves. {checks}"
-        )
 
 
 def _margins_on(result: ModelResult, block: Block) -> Margins:

@@ -96,6 +96,7 @@ def open_observed(
     dependence: Predictor | None = None,
     claims: Any = None,
     keys: Sequence[Argument] = (),
+    counts: Sequence[MarginResult] = (),
 ) -> Source[Block]:
     """Return checked blocks of rows with their responses: policies, or the claims of margins that are `per_claim`.
 
@@ -109,8 +110,13 @@ def open_observed(
         dependence: The predictor of the copula's parameter, if its columns are needed too.
         claims: The table of single claims.
         keys: The arguments that read the keys of clusters, if those are needed too.
+        counts: Margins of counts whose columns each single claim is to take from its policy.
     """
-    request = _request_with_responses(margins, where, by, dependence)
+    request = _request_with_responses([*counts, *margins], where, by, dependence)
+    if counts:
+        of_counts = request.required[: len(counts)]
+        of_claims = [required.with_columns_of_policies(of_counts) for required in request.required[len(counts) :]]
+        request = replace(request, required=(*of_counts, *of_claims))
     request = replace(request, arguments=(*request.arguments, *keys))
     frame = _open_with_claims(margins, request, data, claims)
     if not frame.claims:

@@ -228,14 +228,8 @@ def _with_counts_of_claims(required: Sequence[RequiredColumns], roles: Roles) ->
     """
     extended = list(required)
     for margin in roles.per_claim:
-        of_counts = [
-            variable for count in roles.conditioning_chain(margin)[:-1] for variable in required[count].variables
-        ]
-        extended[margin] = replace(
-            required[margin],
-            from_policies=tuple(of_counts),
-            other_variables=tuple(dict.fromkeys([*required[margin].other_variables, *of_counts])),
-        )
+        of_counts = [required[count] for count in roles.conditioning_chain(margin)[:-1]]
+        extended[margin] = required[margin].with_columns_of_policies(of_counts)
     return extended
 
 

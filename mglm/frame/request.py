@@ -45,6 +45,12 @@ class RequiredColumns:
         """Return all the variables that are read, with the response first if there is one."""
         return self.other_variables if self.response is None else (self.response, *self.other_variables)
 
+    def with_columns_of_policies(self, others: Sequence["RequiredColumns"]) -> "RequiredColumns":
+        """Return the columns of a margin of single claims, where a claim also has its policy's for the `others`."""
+        of_others = tuple(variable for other in others for variable in other.variables)
+        other_variables = tuple(dict.fromkeys([*self.other_variables, *of_others]))
+        return replace(self, from_policies=of_others, other_variables=other_variables)
+
     @cached_property
     def uses(self) -> dict[str, Use]:
         """Return the columns of the data that the variables read, each with how it is read: as labels or numbers."""

@@ -15,7 +15,7 @@ from mglm.data.columns import label_of
 from mglm.diagnostics import figures, pairs, rowwise, summary
 from mglm.diagnostics import tables as result_tables
 from mglm.diagnostics.rating import natural_order, rating_table
-from mglm.diagnostics.under_shocks import has_shocked_copula, reason_against_pairs
+from mglm.diagnostics.under_shocks import reason_against_pairs
 from mglm.errors import MglmError, warn
 from mglm.estimation.book import Book
 from mglm.estimation.margins.result import MarginResult
@@ -122,7 +122,7 @@ def render(
         dependence = None
         sizes = None
         if result.stack.size_copula is not None:
-            sizes = _dependence_section(result.of_sizes, data, claims)
+            sizes = _dependence_section(result, data, claims, of_sizes=True)
         if sizes is not None and result.stack.dim < 2 and result.stack.across is None and not result.stack.shocks:
             # The size copula is the model's only one, so the candidates belong to its section.
             sizes.tables.append(_candidate_table(result))
@@ -276,11 +276,12 @@ def _fit_statistics(fit: ModelResult | MarginResult, deviance: float = np.nan) -
     return statistics
 
 
-def _dependence_section(result: ModelResult, data: Any, claims: Any) -> _DependenceSection:
+def _dependence_section(whole: ModelResult, data: Any, claims: Any, of_sizes: bool = False) -> _DependenceSection:
     """Return the copula's estimates, and its checks against the training `data` and `claims` if those are given.
 
-    For the size copula, `result` is the model of the sizes.
+    They are those of the `whole` model's copula, or with `of_sizes` of its size copula.
     """
+    result = whole.of_sizes if of_sizes else whole
     where = result.margins[0].rows.where
     n_joined_responses = result.stack.dim
     tables = _copula_tables(result)
@@ -288,11 +289,17 @@ def _dependence_section(result: ModelResult, data: Any, claims: Any) -> _Depende
 
     has_rows = data is not None and not (result.has_only_sizes and lacks_claims(result.margins[0], claims))
     has_likelihoods = all(glm.spec.family.has_likelihood for glm in result.stack.glms)
-    if has_rows and n_joined_responses > 1 and has_likelihoods and reason_against_pairs(result) is None:
+    can_check = has_rows and n_joined_responses > 1 and has_likelihoods
+    tests = []
+    if can_check and n_joined_responses <= _MAX_TESTED_RESPONSES:
+        tests = _copula_test_tables(whole, data, where, claims, of_sizes)
+    if not can_check or reason_against_pairs(result) is not None:
+        tables += tests
+    else:
         joint_claims = pairs.joint_claims(result, data, where, claims)
         shown_columns = ["event", "rows", "observed", "copula", "independence"]
         tables.append(ReportTable.of("Joint claims, observed and expected", joint_claims[shown_columns]))
-        tables += _copula_test_tables(result, data, where, claims)
+        tables += tests
         caption = "A copula that fits expects about as many joint claims as were observed."
         pictures.append(Picture.of(caption, partial(figures.joint_claims, joint_claims)))
 
@@ -312,12 +319,12 @@ def _dependence_section(result: ModelResult, data: Any, claims: Any) -> _Depende
     )
 
 
-def _copula_test_tables(result: ModelResult, data: Any, where: str | None, claims: Any) -> list[ReportTable]:
+def _copula_test_tables(
+    result: ModelResult, data: Any, where: str | None, claims: Any, of_sizes: bool
+) -> list[ReportTable]:
     """Return the table of `copula_tests` on the training rows, in a list. If there is none, a warning says why."""
-    if result.stack.dim > _MAX_TESTED_RESPONSES or has_shocked_copula(result):
-        return []
     try:
-        tests = pairs.copula_tests(result, data, where, seed=None, claims=claims)
+        tests = pairs.copula_tests(result, data, where, seed=None, claims=claims, of_sizes=of_sizes)
     except MglmError as error:
         warn(f"The test of the copula is left out. {error.text}")
         return []

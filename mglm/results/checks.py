@@ -128,7 +128,7 @@ class ModelChecks(Fitted):
         that is never zero, a claim is a value in the top tenth of its row's distribution. `where` selects among the
         rows of `data`. Pairs that the size copula joins come last. For the parts of a claim, they need `claims`.
         """
-        models = pairs.copulas_to_check(self._result, claims)
+        models = pairs.copulas_to_count(self._result, claims)
         return pd.concat([pairs.joint_claims(model, data, where, claims) for model in models], ignore_index=True)
 
     @progress_stage("Testing the copula")
@@ -144,16 +144,21 @@ class ModelChecks(Fitted):
         A tail has the values within a `share` of the end of their row's distribution, and the lower tail always has
         the zeros. The table's `attrs["share"]` has the share that was used.
 
+        Under shocks, each key's factor is drawn once from its posterior, and the tails are those given the factors.
+
         Args:
             data: The policies, with their responses. They may be the rows of the fit, or held out.
-            seed: Gives other simulated rows, which move the p-values a little. Without one, they are always the same.
+            seed: Gives other simulated rows, which move the p-values a little, and under shocks other factors, which
+                can move them much. Without one, they are always the same.
             where: An expression that selects the rows.
             claims: The table of single claims, as for `Model.fit`, if the size copula joins the parts of a claim.
             share: The probability of each tail, up to 0.5. So 0.005 tests beyond the 99.5% quantiles. By default it is
                 the thinnest of 1%, 2%, 5%, 10% and 20% that expects enough rows.
         """
         models = pairs.copulas_to_check(self._result, claims)
-        tables = [pairs.copula_tests(model, data, where, seed, claims, share) for model in models]
+        tables = [
+            pairs.copula_tests(self._result, data, where, seed, claims, share, model.has_only_sizes) for model in models
+        ]
         return joined_tables_of_tests(tables)
 
     @progress_stage("Working out the likelihood")
@@ -219,7 +224,7 @@ class ModelChecks(Fitted):
         Each pair's panel shows what was observed on the rows of `data` that `where` selects, and what was fitted.
         Pairs that the size copula joins come last. For the parts of a claim, they need `claims`.
         """
-        models = pairs.copulas_to_check(self._result, claims)
+        models = pairs.copulas_to_count(self._result, claims)
         tables = [pairs.joint_tails(model, data, where, claims) for model in models]
         return figures().joint_tails(pd.concat(tables, ignore_index=True))
 

@@ -126,8 +126,6 @@ def test_likelihoods_and_checks_are_those_of_the_one_matrix(gaussian_twins, tabl
     np.testing.assert_allclose(shocked.logpdf(rows), same.logpdf(rows), atol=2e-3)
     np.testing.assert_allclose(shocked.rosenblatt(rows, seed=1), same.rosenblatt(rows, seed=1), atol=2e-3)
     np.testing.assert_allclose(shocked.joint_claims(table)["copula"], same.joint_claims(table)["copula"], rtol=0.01)
-    with pytest.raises(MglmError, match=r"no p-values under a shock.*plot_dependence"):
-        shocked.copula_tests(table)
 
 
 def test_rosenblatt_makes_shocked_costs_independent(two_perils):

@@ -9,6 +9,7 @@ import numpy as np
 from mglm.base.bounds import Bounds
 from mglm.data.block import Block
 from mglm.design.products import CONSTANT_PIECES, Pieces, scatter_rows
+from mglm.distributions.model.glm import GlmDistribution
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.univariate.parametric import prior_weights
 from mglm.engine.predictor import split_by_sizes
@@ -103,10 +104,17 @@ class MarginsLikelihood:
             self._cache[key] = function(margin, list(zip(glms, moves_by_glm, strict=True)))
         return self._cache[key]
 
+    def distributions_of(self, margin: int, move: Array) -> list[GlmDistribution]:
+        """Return the distribution of each GLM of margin number `margin`, after a move of the predictors."""
+        return self._cached(self._glm_distributions, margin, move)
+
+    def _glm_distributions(self, margin: int, glm_moves: _GlmMoves) -> list[GlmDistribution]:
+        """Return the distribution of each GLM of one margin, after its predictors move."""
+        return [glm.distribution(move) for glm, move in glm_moves]
+
     def _margin_bounds(self, margin: int, glm_moves: _GlmMoves) -> Bounds:
         """Return log F(y−) and log F(y) on each row for margin number `margin`, after its GLMs' predictors move."""
-        distributions = [glm.distribution(move) for glm, move in glm_moves]
-        return self.stack.marginals[margin].side(self.block, distributions)
+        return self.stack.marginals[margin].side(self.block, self._glm_distributions(margin, glm_moves))
 
     def _margin_loglik(self, margin: int, glm_moves: _GlmMoves) -> Any:
         """Return each row's weighted log-likelihood for one margin, added over its GLMs after each has moved."""

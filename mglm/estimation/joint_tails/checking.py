@@ -12,6 +12,7 @@ import numpy as np
 from mglm.copulas.rotation import name_with_rotation
 from mglm.data.reductions import PreparedData
 from mglm.distributions.copulas import is_vine
+from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError, counted, listing
 from mglm.estimation.dependence.unused import acts_as_independence
@@ -46,7 +47,11 @@ _MAX_TESTED_PAIRS = 4
 
 
 def findings_on_joint_tails(
-    result: ModelResult, data: PreparedData, cluster_keys: Sequence[Variable], argument: str = "copula"
+    result: ModelResult,
+    data: PreparedData,
+    cluster_keys: Sequence[Variable],
+    argument: str = "copula",
+    marginals: tuple[Marginal, ...] = (),
 ) -> list[Finding]:
     """Return a finding if the fitted copula misses a joint tail, by more than chance and by enough to matter.
 
@@ -57,13 +62,14 @@ def findings_on_joint_tails(
         data: The rows of the fit.
         cluster_keys: The columns whose rows may be dependent, or none.
         argument: The argument of `Model` that names this copula, for the remedy.
+        marginals: Under shocks, the margins that the copula joins, given the factors in the rows.
     """
     is_distorted = findings_of_kind(result.findings, FindingKind.NOT_AT_RANDOM, FindingKind.PATTERN_OF_ZEROS)
     is_independent = not result.estimate.free and acts_as_independence(result.stack.copula)
     if result.stack.dim < 2 or is_independent or is_distorted:
         return []
 
-    stack = stack_of_joined(result)
+    stack = stack_of_joined(result, marginals)
     try:
         check = _TailCheck(result, stack, rows_to_screen(stack, data))
         missed = check.missed_tail(data, cluster_keys)
@@ -115,7 +121,9 @@ class _TailCheck:
         doubtful = [ResponsePair(*pair) for pair in pairs[:, positions].T.tolist()]
         doubtful.sort(key=lambda pair: len(self._misfit_margins(pair)))
         with progress_stage("checking the copula"):
-            trial = CopulaTrial.of(self.result, data.source, cluster_keys, are_rows_of_fit=True)
+            trial = CopulaTrial.of(
+                self.result, data.source, cluster_keys, are_rows_of_fit=True, marginals=self.stack.marginals
+            )
             for pair in doubtful[:_MAX_TESTED_PAIRS]:
                 missed = self._missed_tail_of_pair(trial, pair, shares, SIGNIFICANCE / gaps.ratios.size)
                 if missed is not None:

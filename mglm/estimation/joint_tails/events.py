@@ -13,8 +13,8 @@ from mglm.data.block import Block
 from mglm.design.products import scatter_rows
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.roles import check_likelihoods
-from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.errors import MglmError
+from mglm.estimation.joint_tails.shocked_margins import quantile_function_of
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
@@ -62,8 +62,7 @@ def joined_margins(result: ModelResult) -> list[MarginResult]:
 
 def atoms_where_observed(marginal: Marginal, block: Block) -> Atoms:
     """Return the intervals of uniforms that a margin turns into one value, on the rows where it is observed."""
-    distribution = marginal.distribution(marginal.observed_rows(block).block)
-    return QuantileFunction(distribution, _N_EDGES_PER_ROW).atoms
+    return quantile_function_of(marginal, marginal.observed_rows(block).block, _N_EDGES_PER_ROW).atoms
 
 
 def atoms_of(marginal: Marginal, block: Block) -> Atoms:

@@ -25,6 +25,7 @@ from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.structure import structure_of
 from mglm.estimation.joint_tails.events import TAILS, ObservedResponse, TailEvents
 from mglm.estimation.joint_tails.pairs import PairGroup, PairInTail, ResponsePair, edge_of
+from mglm.estimation.joint_tails.shocked_margins import ShockedMarginal
 from mglm.numerics import Array
 
 # The step of a central difference in a margin's predictor. It is long, since some likelihoods have few digits.
@@ -108,15 +109,24 @@ class RowsUnderTest:
         needed = edge.members if edge is not None and edge.integrates_gaps else pair
         return np.logical_and.reduce([self.response(group.members[position]).is_observed for position in needed])
 
+    @property
+    def _uses_full_scores(self) -> bool:
+        """Whether the scores of the joint likelihood stand for the equations of the fit.
+
+        A joint fit solved them. A fit under shocks did not, but its own equations have no mean of zero given the
+        factors. With the likelihood's scores, a C(α) test holds for any consistent estimates.
+        """
+        return self.is_joint or any(isinstance(marginal, ShockedMarginal) for marginal in self.stack.marginals)
+
     def scores_of_fit(self, group: PairGroup) -> Array:
         """Return the terms of the equations that the fit solved for a group's parameters, as (parameters, rows)."""
-        return self._scores(group, self._copula_scores(group), through_copula=self.is_joint)
+        return self._scores(group, self._copula_scores(group), through_copula=self._uses_full_scores)
 
     def scores(self, group: PairGroup) -> GroupScores:
         """Return the scores of the fit and those of the joint likelihood, by a group's parameters."""
         copula_scores = self._copula_scores(group)
         of_likelihood = self._scores(group, copula_scores, through_copula=True)
-        if self.is_joint:
+        if self._uses_full_scores:
             return GroupScores(of_likelihood, of_likelihood)
         return GroupScores(self._scores(group, copula_scores, through_copula=False), of_likelihood)
 
@@ -175,12 +185,29 @@ class RowsUnderTest:
 
     @cached_property
     def _margin_scores(self) -> list[Array]:
-        """Return each row's score of its margin's own likelihood, for each predictor of each margin."""
-        return [
+        """Return each row's score of its margin's own likelihood, for each predictor of each margin.
+
+        Under shocks, that is its likelihood given the factors.
+        """
+        scores = [
             scatter_rows(score, glm.rows.index, self.block.n_rows)
             for glm in self._margins.glms
             for score in glm.estimating_equations().first
         ]
+        for member, marginal in enumerate(self.stack.marginals):
+            if isinstance(marginal, ShockedMarginal):
+                for predictor in range(*self._margins.predictor_offsets[member : member + 2]):
+                    scores[predictor] = scores[predictor] + self._derivative_of_links(marginal, member, predictor)
+        return scores
+
+    def _derivative_of_links(self, marginal: ShockedMarginal, member: int, predictor: int) -> Array:
+        """Return the derivative of each row's log-likelihood under a margin's links, by one of its predictors."""
+        logliks = []
+        for n_steps in (_N_STEPS, -_N_STEPS):
+            move = self._margins.zero_move.copy()
+            move[predictor] = n_steps
+            logliks.append(marginal.link_logliks(self.block, self._margins.distributions_of(member, move)))
+        return (logliks[0] - logliks[1]) / (2 * _N_STEPS * self._margins.steps[predictor])
 
     def _derivative_of_copula(self, copula: Copula, box: Box, position: int, member: int, predictor: int) -> Array:
         """Return the derivative of each row's copula log-likelihood by one `predictor`, as a central difference.

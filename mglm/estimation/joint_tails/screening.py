@@ -34,6 +34,7 @@ from mglm.estimation.joint_tails.samples import (
     strata_by_claims,
     stratified_sample,
 )
+from mglm.estimation.joint_tails.shocked_margins import ShockedMarginal
 from mglm.numerics import Array
 
 # With fewer rows that have two claims, the fit's own sample says too little, and a pass takes another.
@@ -135,7 +136,7 @@ def _response_in_tails(marginal: Marginal, block: Block, shares: Sequence[float]
     glm = marginal.main_glm
     rows = marginal.observed_rows(block)
     in_tails = None
-    if rows.index is None and glm.spec.censored is None:
+    if rows.index is None and glm.spec.censored is None and not isinstance(marginal, ShockedMarginal):
         if glm.spec.has_pivot:
             in_tails = _tails_by_pivot(marginal, rows, shares)
         elif glm.spec.family.discrete and len(marginal.glms) == 1 and marginal.can_be_zero:

@@ -14,9 +14,9 @@ from mglm.data.source import MemorySource
 from mglm.distributions.copulas import draw_uniforms
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.stack import Stack
-from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.estimation.joint_tails.events import TAILS, ObservedResponse, atoms_of
 from mglm.estimation.joint_tails.samples import AT_LEAST_TWO, N_STRATA
+from mglm.estimation.joint_tails.shocked_margins import quantile_function_of
 from mglm.numerics import Array
 
 # The draws aim at so many joint extremes of a pair, which give their variance to about 3%.
@@ -104,7 +104,7 @@ def _drawn_columns(
     rows = marginal.observed_rows(block)
     positions = slice(None) if rows.index is None else rows.index
     tails = np.clip(1 - u[positions], UNIFORM_EDGE, 1 - UNIFORM_EDGE)
-    quantile_function = QuantileFunction(marginal.distribution(rows.block), _N_QUANTILES_PER_ROW)
+    quantile_function = quantile_function_of(marginal, rows.block, _N_QUANTILES_PER_ROW)
     y = quantile_function(np.arange(tails.size), tails[:, None])[:, 0]
 
     columns = {}

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mglm.base.copula import random_generator
 from mglm.copulas.factors.subsets import factor_copula_of
 from mglm.data.block import Block
 from mglm.data.reductions import distinct_rows
 from mglm.data.source import Source
 from mglm.distributions.copulas import factor_links
+from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError
 from mglm.estimation.joint_tails.events import TAILS, ObservedResponse, joined_margins
@@ -71,11 +71,11 @@ class _Census(NamedTuple):
     logliks: Array
 
 
-def stack_of_joined(result: ModelResult) -> Stack:
-    """Return the model's copula within a row, with only the margins that it joins."""
+def stack_of_joined(result: ModelResult, marginals: tuple[Marginal, ...] = ()) -> Stack:
+    """Return the model's copula within a row, with only the margins that it joins, or `marginals` in their place."""
     stack = result.stack
-    marginals = tuple(stack.joined_marginals)
-    return replace(stack, marginals=marginals, joined=tuple(range(stack.dim)), across=None, size_copula=None)
+    marginals = marginals or tuple(stack.joined_marginals)
+    return replace(stack, marginals=marginals, joined=tuple(range(stack.dim)), across=None, size_copula=None, shocks=())
 
 
 def stack_of_members(stack: Stack, members: Sequence[int]) -> Stack:
@@ -118,14 +118,19 @@ class CopulaTrial:
 
     @classmethod
     def of(
-        cls, result: ModelResult, source: Source[Block], cluster_keys: Sequence[Variable], are_rows_of_fit: bool = False
+        cls,
+        result: ModelResult,
+        source: Source[Block],
+        cluster_keys: Sequence[Variable],
+        are_rows_of_fit: bool = False,
+        marginals: tuple[Marginal, ...] = (),
     ) -> "CopulaTrial":
         """Return the trial of a model on these rows, after passes that count them and take a sample.
 
         Unless the caller knows that they `are_rows_of_fit`, the first pass finds that out, and refuses any row that
-        the fit cannot rate.
+        the fit cannot rate. Any `marginals` take the place of those that the copula joins.
         """
-        stack = stack_of_joined(result)
+        stack = stack_of_joined(result, marginals)
         census = source.reduce(partial(_census_of_block, stack, are_rows_of_fit))
         n_rows = census.sizes.sum()
         if not are_rows_of_fit and not cluster_keys and all(marginal.can_be_zero for marginal in stack.marginals):
@@ -244,8 +249,9 @@ def table_of_tests(
     result: ModelResult,
     source: Source[Block],
     cluster_keys: Sequence[Variable],
-    seed: Any = None,
+    rng: np.random.Generator,
     share: float | None = None,
+    marginals: tuple[Marginal, ...] = (),
 ) -> pd.DataFrame:
     """Return the observed and expected rows in each pair's joint tails, with a p-value, and a last row `all`.
 
@@ -255,8 +261,9 @@ def table_of_tests(
         result: The fitted model.
         source: Observed rows, which may be those of the fit.
         cluster_keys: The columns whose rows may be dependent, or none.
-        seed: The seed of the simulated rows. None stands for a fixed one.
+        rng: The source of the simulated rows.
         share: The nominal probability of each tail. None stands for the thinnest that expects enough rows.
+        marginals: Under shocks, the margins that the copula joins, given the factors in the rows.
     """
     if share is not None and not (isinstance(share, Real) and 0 < share <= _MAX_SHARE):
         raise MglmError(
@@ -264,8 +271,7 @@ def table_of_tests(
             f"99.5%, not {share!r}."
         )
     names = [margin.name for margin in joined_margins(result)]
-    rng = random_generator(0 if seed is None else seed)
-    trial = CopulaTrial.of(result, source, cluster_keys)
+    trial = CopulaTrial.of(result, source, cluster_keys, marginals=marginals)
     if trial.sample is None:
         raise MglmError("No row has two observed responses to test the copula on. Check the data and where.")
 
