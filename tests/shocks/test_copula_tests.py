@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from mglm import Margin, Model
+from mglm import Margin, MglmWarning, Model
 from tests.shocks import gumbel_reference as gumbel
 
 pytestmark = pytest.mark.slow
@@ -29,6 +29,7 @@ def small_keys():
     return pd.DataFrame({"customer": customers, "a": a, "b": b})
 
 
+@pytest.mark.filterwarnings("error::mglm.MglmWarning")
 def test_the_right_copula_passes_though_the_shock_makes_joint_extremes(small_keys):
     fit = Model(AMOUNTS, "gaussian", across=BY_CUSTOMER).fit(small_keys, standard_errors=False)
     tests = fit.copula_tests(small_keys, share=0.05)
@@ -48,7 +49,8 @@ def test_a_wrong_copula_fails_with_only_five_years():
     a, b = np.exp(special.ndtri(gumbel.inverse_h(left, rng.random(5)[years], 1.1)))
     table = pd.DataFrame({"year": years, "a": a, "b": b})
     model = Model(AMOUNTS, "clayton", across="shock(by='year', copula='gumbel(theta=1.1)')")
-    fit = model.fit(table, standard_errors=False)
+    with pytest.warns(MglmWarning, match="misses the joint tail"):
+        fit = model.fit(table, standard_errors=False)
     assert fit.copula_tests(table).loc["all", "p_value"] < 1e-6
 
 

@@ -24,6 +24,7 @@ from mglm.estimation.dependence.unused import acts_as_independence
 from mglm.estimation.problem import FitProblem
 from mglm.estimation.result import ModelResult
 from mglm.estimation.row_sets import RowSet, whole_model
+from mglm.estimation.shocks.checking import check_joint_tails
 from mglm.estimation.shocks.errors import with_errors_of_dependence, with_errors_of_margins
 from mglm.estimation.shocks.keys import KeyCensus, check_can_be_estimated, check_order
 from mglm.estimation.shocks.row_copulas import fit_row_copulas, fit_with_factor_integrated_out
@@ -78,6 +79,7 @@ def fit_under_shocks(problem: FitProblem, row_sets: Sequence[RowSet]) -> ModelRe
     result = with_errors_of_margins(without_errors, problem, row_sets, census)
     if problem.options.standard_errors:
         result = with_errors_of_dependence(result, problem.options, row_sets, stages)
+    check_joint_tails(result, problem.options, row_sets, stages)
     return result
 
 
