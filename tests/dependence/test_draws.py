@@ -92,7 +92,12 @@ def assert_recovered(fit, again):
 
 
 def test_no_copula_is_left_out():
-    assert {entry.name for entry in registry().entries if entry.kind == "copula"} == {*PAIRS, "vine", "comonotone", "factor"}
+    assert {entry.name for entry in registry().entries if entry.kind == "copula"} == {
+        *PAIRS,
+        "vine",
+        "comonotone",
+        "factor",
+    }
 
 
 # Strong negative dependence leaves no row with two zeros, which a fit cannot tell from a table of claims.
