@@ -124,10 +124,11 @@ def link_kernel_of(copula: Copula) -> Kernel | None:
     module = native()
     if module is None or copula_class not in _LINK_SCALES or row_parameters(copula):
         return None
-    if isinstance(copula, Gaussian | Student) and copula.is_singular(2):
+    is_elliptical = isinstance(copula, Gaussian | Student)
+    theta = copula.pair_correlation if is_elliptical else copula.theta
+    if is_elliptical and abs(theta) == 1:
         return None
 
-    theta = copula.pair_correlation if isinstance(copula, Gaussian | Student) else copula.theta
     if copula_class is Student:
         compiled = _student_link(module, copula.df)
     else:

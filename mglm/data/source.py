@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from threading import Event
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +15,9 @@ from mglm.system.threads import call_without_float_warnings, map_long_jobs, map_
 # The type of a source's blocks, and the type of a function's result on one block.
 B = TypeVar("B")
 T = TypeVar("T")
+
+# Each part of a block that is under way takes much memory, so no more threads than this share one block.
+_MAX_THREADS_PER_BLOCK = 2
 
 
 def add_results(first: Any, second: Any) -> Any:
@@ -43,12 +47,24 @@ def add_up(results: Iterable[Any]) -> Any:
     total = None
     for result in results:
         total = add_results(total, result)
+        # A large result would otherwise stay in memory while the next one is worked out.
+        del result
     return total
 
 
 def _unchanged(block: B) -> B:
     """Return the block as it is. Unlike a lambda, this function can be pickled for another process."""
     return block
+
+
+def _sum_over_parts(function: Callable[[Any], T], max_rows: int, threads: int, block: Any) -> T:
+    """Return the sum of the function's results on the parts of a block, each of which has at most `max_rows` rows.
+
+    Each of the `threads` takes one part at a time, and their results are added in order before any takes the next.
+    """
+    parts = block.split(max_rows)
+    rounds = (parts[start : start + threads] for start in range(0, len(parts), threads))
+    return add_up(chain.from_iterable(map_short_jobs(function, some_parts, threads) for some_parts in rounds))
 
 
 class Source(ABC, Generic[B]):
@@ -74,6 +90,10 @@ class Source(ABC, Generic[B]):
     def reduce(self, function: Callable[[B], T]) -> T:
         """Make one pass over the data, and return the sum of the function's results on all the blocks."""
         return add_up(self.each(function))
+
+    def reduce_in_parts(self, function: Callable[[B], T], max_rows: int) -> T:
+        """Return `reduce` of a function that needs much memory for each row, and so gets at most `max_rows` at once."""
+        return self.reduce(partial(_sum_over_parts, function, max_rows, 1))
 
     def fetch_blocks(self) -> Iterator[B]:
         """Yield the blocks themselves, in order, and bring them into this process if they are elsewhere."""
@@ -112,6 +132,11 @@ class MemorySource(Source[B]):
     def map(self, function: Callable[[B], T]) -> "MemorySource[T]":
         """Return a source that holds the function's result on each block. The results are computed now."""
         return MemorySource(list(self.each(function)), self.threads)
+
+    def reduce_in_parts(self, function: Callable[[B], T], max_rows: int) -> T:
+        """Return the sum of the function's results on parts of at most `max_rows` rows. Spare threads share a block."""
+        threads_per_block = min(max(self.threads // max(len(self.blocks), 1), 1), _MAX_THREADS_PER_BLOCK)
+        return self.reduce(partial(_sum_over_parts, function, max_rows, threads_per_block))
 
     def split(self: "MemorySource[Any]", max_rows: int) -> "MemorySource[B]":
         """Return the same data, with each block cut into blocks of at most `max_rows` rows."""

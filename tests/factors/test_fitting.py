@@ -87,6 +87,19 @@ def test_many_responses_have_the_same_errors_by_one_product_as_by_key(monkeypatc
 
 
 @pytest.mark.slow
+def test_many_responses_have_the_same_fit_in_parts_and_on_any_threads(monkeypatch):
+    margins, book = book_of(gaussian_uniforms(np.resize([0.4, 0.6], 24), 2000), "c" * 24)
+    model = Model(margins, GAUSSIAN)
+    whole = model.fit(book, threads=1)
+    monkeypatch.setattr("mglm.estimation.inference.wide_designs._ENTRIES_PER_PART", 50_000)
+    on_one, on_three = (model.fit(book, threads=threads) for threads in (1, 3))
+    np.testing.assert_array_equal(on_one.covariance, on_three.covariance)
+    # The derivatives by the margins are finite differences, which magnify rounding.
+    errors = np.sqrt(np.diag(whole.covariance))
+    np.testing.assert_allclose((on_one.covariance - whole.covariance) / np.outer(errors, errors), 0, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_groups_are_recovered_and_small_ones_are_reduced():
     common = np.array([0.7, 0.6, 0.5, 0.6, 0.6, 0.5, 0.7])
     loadings = np.array([common, [0.4, 0.5, 0.5, 0, 0, 0, 0], [0, 0, 0, 0.5, 0.5, 0, 0]])

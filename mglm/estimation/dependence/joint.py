@@ -12,7 +12,6 @@ import numpy as np
 
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.reductions import PreparedData
-from mglm.data.source import add_up
 from mglm.design.maps import eliminated_positions
 from mglm.design.products import Pieces, scale_rows
 from mglm.distributions.model.stack import Stack
@@ -178,7 +177,7 @@ def _maximise_joint_likelihood(start: Stack, data: PreparedData) -> Point:
         if not np.isfinite(loglik(vector)):
             return None
         trial = start.at(vector)
-        return data.source.reduce(lambda block: add_up(_block_sums(trial, part) for part in block.split(max_rows)))
+        return data.source.reduce_in_parts(partial(_block_sums, trial), max_rows)
 
     solver = likelihood_solver(maps, likelihood_sums, loglik)
     penalty = start.penalty

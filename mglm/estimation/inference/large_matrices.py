@@ -18,7 +18,6 @@ from mglm.copulas.compiled import N_ALL_TERMS, SCORE, SCORE_BY_BOUNDS, SECOND_DE
 from mglm.copulas.rotation import unrotated
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.reductions import PreparedData
-from mglm.data.source import add_up
 from mglm.design.maps import CoefficientMaps
 from mglm.design.products import Piece, cross_product_sums
 from mglm.distributions.copulas import is_elliptical
@@ -187,7 +186,7 @@ def _variances_by_pairs(stack: Stack, data: PreparedData, margins_block: Covaria
     """
     dim = stack.dim
     max_rows = max_rows_for_width(len(stack.margin_maps))
-    sums = data.source.reduce(lambda block: add_up(_sums_by_pairs(stack, part) for part in block.split(max_rows)))
+    sums = data.source.reduce_in_parts(partial(_sums_by_pairs, stack), max_rows)
 
     # Row i · dim + j has the derivatives of the score of the pair (i, j) by the parameters of response i.
     coupling = sparse.vstack([_coupling_of_response(stack, sums.coupling, i) for i in range(dim)], format="csr")

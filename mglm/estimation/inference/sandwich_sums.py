@@ -15,7 +15,6 @@ from mglm.copulas.factors.factor import Factor
 from mglm.copulas.rotation import unrotated
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.reductions import PreparedData
-from mglm.data.source import add_up
 from mglm.design.maps import CoefficientMaps
 from mglm.design.products import Pieces, cross_product_sums, scale_rows
 from mglm.distributions.model.stack import Stack
@@ -65,20 +64,18 @@ def sandwich_sums(
             scores are then over those clusters, and not over single rows.
         pool_scores: Gives the further sums for the covariance between margins, if they are wanted.
     """
-    return data.source.reduce(partial(_sums_in_parts, stack, unit_maps, pool_scores))
+    return data.source.reduce_in_parts(partial(_block_sums, stack, unit_maps, pool_scores), _rows_per_part(stack))
 
 
-def _sums_in_parts(
-    stack: Stack, unit_maps: list[CoefficientMaps] | None, pool_scores: _PoolScores | None, block: Block
-) -> ScoreSums:
-    """Return `_block_sums` for a block, added up over parts of it that are small enough for memory.
+def _rows_per_part(stack: Stack) -> int:
+    """Return how many rows `_block_sums` may take at once, so that its arrays stay small.
 
     Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once.
     """
     max_rows = max_rows_for_width(len(stack.dependence_predictors) * _values_per_score(stack))
     if is_wide(stack.margin_maps):
-        max_rows = min(max_rows, rows_per_wide_part(stack.margin_maps))
-    return add_up(_block_sums(stack, unit_maps, pool_scores, part) for part in block.split(max_rows))
+        return min(max_rows, rows_per_wide_part(stack.margin_maps))
+    return max_rows
 
 
 def _values_per_score(stack: Stack) -> int:

@@ -45,7 +45,8 @@ def dense_model_matrix(pieces: Pieces, maps: CoefficientMaps, n_rows: int) -> Ar
         else:
             for k, column in enumerate(piece.values.T):
                 matrix += column[:, None] * by_key[piece.key, k]
-    return matrix
+    # The products take one column at a time.
+    return np.asfortranarray(matrix)
 
 
 class WideDesign(NamedTuple):

@@ -29,9 +29,9 @@ _NEGLIGIBLE_PROBABILITY = 1e-6
 # The scores of one batch of rows, on all their cells, have about so many entries. That is 64 MB.
 _SCORES_PER_BATCH = 2**23
 _NODES_PER_FACTOR = 16
-# The fewest and the most rows of a batch. Fewer would spend their time in Python, and more would leave threads idle.
+# The fewest and the most rows of a batch. Fewer would spend their time in Python, and more would not fit in the cache.
 _MIN_BATCH_ROWS = 128
-_MAX_BATCH_ROWS = 2048
+_MAX_BATCH_ROWS = 8192
 # The scores of so many cells are weighted and multiplied out at once, so that no copy of them all is made.
 _CELLS_PER_PRODUCT = 2048
 

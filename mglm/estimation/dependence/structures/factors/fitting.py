@@ -1,5 +1,6 @@
 """The fit of a factor copula: Gaussian links first, then rounds that choose each link's family and refit them all."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -27,8 +28,9 @@ _LOADING_OF_HELD_LINK = 0.9
 # tried, on about so many rows.
 _N_ROTATIONS = 4
 _ROWS_FOR_ROTATIONS = 500
-# The rows of one job for a thread. It is fixed, so that sums do not depend on the number of threads.
-_ROWS_PER_JOB = 2048
+# The fewest and the most rows of one job for a thread. In short jobs, the threads only wait for each other's Python.
+_MIN_ROWS_PER_JOB = 1000
+_MAX_ROWS_PER_JOB = 8192
 
 
 def places_of(second_factors: Sequence[int | None]) -> list[LinkPlace]:
@@ -53,13 +55,20 @@ def _in_jobs(observations: PseudoObservations) -> PseudoObservations:
     """Return the same rows unweighted, with blocks in memory cut short, so that the threads share even a few rows."""
     source = observations.source
     if isinstance(source, MemorySource):
-        jobs = [
-            _rows_of_block(slice(start, start + _ROWS_PER_JOB), block)
-            for block in source.blocks
-            for start in range(0, max(block.sides[0].size, 1), _ROWS_PER_JOB)
-        ]
+        jobs = [_rows_of_block(rows, block) for block in source.blocks for rows in _rows_of_jobs(block.sides[0].size)]
         source = MemorySource(jobs, source.threads)
     return replace(observations, source=source, weight=1.0)
+
+
+def _rows_of_jobs(n_rows: int) -> list[slice]:
+    """Return the rows of equal jobs. Their number is even, so that two threads finish together, unless it is 1.
+
+    It does not depend on the number of threads, and so neither does the rounding of the sums.
+    """
+    if n_rows < 2 * _MIN_ROWS_PER_JOB:
+        return [slice(0, n_rows)]
+    n_jobs = 2 * math.ceil(n_rows / (2 * _MAX_ROWS_PER_JOB))
+    return [slice(n_rows * k // n_jobs, n_rows * (k + 1) // n_jobs) for k in range(n_jobs)]
 
 
 def _rows_of_block(rows: slice, block: UniformBlock) -> UniformBlock:
