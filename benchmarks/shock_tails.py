@@ -1,13 +1,12 @@
-"""The size and the power of `copula_tests` under shocks: python -m benchmarks.shock_tails [BOOKS] [DESIGN …]."""
+"""The size and the power of `copula_tests` under shocks."""
 
-import sys
-import warnings
 from functools import partial
 
 import numpy as np
 
 import mglm
 from benchmarks import shock_books as books
+from benchmarks.tools import in_processes, markdown
 
 AMOUNT = mglm.Margin("b ~ x", "gamma", link="log")
 LEVEL = 0.05
@@ -32,30 +31,29 @@ def crossed_keys(rng, copula=("gumbel", 1.5), last="shock(by='customer', copula=
 
 
 with_ties = partial(crossed_keys, last="exchangeable(by='customer')")
-# Each design has a book, and the copula that is fitted to it.
+# Each design has a book and a copula that is right for it, and then a book and a copula that is wrong for it.
 DESIGNS = {
-    "small": (small_keys, "clayton"),
-    "large": (large_keys, "gumbel"),
-    "crossed": (crossed_keys, "gumbel"),
-    "ties": (partial(with_ties, copula=("gaussian", 0.5)), "gaussian"),
-    "small-wrong": (small_keys, "gumbel"),
-    "large-wrong": (large_keys, "gaussian"),
-    "crossed-wrong": (crossed_keys, "gaussian"),
-    "ties-wrong": (with_ties, "gaussian"),
+    "Small keys": ((small_keys, "clayton"), (small_keys, "gumbel")),
+    "40 large keys": ((large_keys, "gumbel"), (large_keys, "gaussian")),
+    "Five years, then a shock by customer": ((crossed_keys, "gumbel"), (crossed_keys, "gaussian")),
+    "Five years, then `exchangeable` customers": (
+        (partial(with_ties, copula=("gaussian", 0.5)), "gaussian"),
+        (with_ties, "gaussian"),
+    ),
 }
 
 
-def p_value(design, seed):
-    book, copula = DESIGNS[design]
+def _p_value(book, copula, seed):
     table, across = book(np.random.default_rng(seed))
     fit = mglm.Model([books.count_margin("a"), AMOUNT], copula, across=across).fit(table, standard_errors=False)
     return fit.copula_tests(table).loc["all", "p_value"]
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", mglm.MglmWarning)
-    n_books = int(sys.argv[1]) if len(sys.argv) > 1 else 40
-    for design in sys.argv[2:] or DESIGNS:
-        p_values = np.array([p_value(design, seed) for seed in range(n_books)])
-        n_rejected = (p_values < LEVEL).sum()
-        print(f"{design}: {n_rejected} of {n_books} rejected, median p {np.median(p_values):.2g}", flush=True)
+def _rejected(book, copula, n_books):
+    p_values = np.array(in_processes(partial(_p_value, book, copula), range(n_books)))
+    return f"{np.sum(p_values < LEVEL)} of {n_books}"
+
+
+def size_and_power():
+    rows = [[name, _rejected(*right, 100), _rejected(*wrong, 20)] for name, (right, wrong) in DESIGNS.items()]
+    return markdown(["Shocks", "The right copula is rejected", "A wrong copula is rejected"], rows)
