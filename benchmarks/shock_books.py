@@ -110,3 +110,11 @@ def counts_and_sizes(rng, per_claim=False, n_years=150, n_customers=40):
     options = {"claims": claims[["policy"]].assign(cost=amounts(claims, u)), "on": "policy"}
     margins = [count_margin("n"), mglm.Margin("cost ~ x", "gamma", link="log", per_claim="n")]
     return mglm.Model(margins, across="shock(by='year')"), table, options, [1.3, 1.5]
+
+
+def one_amount(rng, n_years=40, n_customers=400, is_lognormal=False):
+    """The margin is a gamma, which is the wrong family if the amounts are lognormal."""
+    table = panel(n_years, n_customers, rng)
+    u = shocked(("gumbel", 1.3), rng.random(len(table)), factor(table, "year", rng))
+    table["b"] = mean(table) * np.exp(1.5 * special.ndtri(u)) if is_lognormal else amounts(table, u)
+    return mglm.Model([mglm.Margin("b ~ x", "gamma", link="log")], across="shock(by='year')"), table, {}, [1.3]

@@ -17,6 +17,10 @@ CASES = {
     "60 years, then `exchangeable` customers": partial(known.year_and_customer, last="exchangeable"),
     "A count and its cost, 150 keys of 40": known.counts_and_sizes,
     "A count and its single claims, 150 keys of 40": partial(known.counts_and_sizes, per_claim=True),
+    "Lognormal amounts that are fitted as gamma, 150 keys of 40": partial(
+        known.one_amount, n_years=150, n_customers=40, is_lognormal=True
+    ),
+    "An amount, only 40 keys of 400": known.one_amount,
 }
 
 

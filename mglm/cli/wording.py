@@ -19,6 +19,7 @@ _SPELLINGS = (
     (rf"(?<![Ff]it with )\bacross=({_QUOTED}|…)", r"--across \1"),
     (r"""\bterms=\{'([^']*)': (['"])(.*?)\2\}""", r"--term \2\1=\3\2"),
     (r"(?<!')\bparameter_risk\b(?:=True)?(?!')", "--parameter-risk"),
+    (r"^across: with_copula\b", "--across"),
     (r"(?<!')\bwith_copula\b(?![('])", "--copula or --across"),
     (r"^(by|draws|history|across|seed)(?=:| (?:has|needs|does|must|takes) )", r"--\1"),
 )

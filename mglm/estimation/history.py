@@ -19,7 +19,7 @@ from mglm.distributions.ties.panel import Groups, Panel
 from mglm.distributions.ties.posterior import StatePosterior
 from mglm.distributions.ties.sensitivity import Sensitivity
 from mglm.distributions.ties.specification import LOOSE_KEY
-from mglm.errors import MglmError, counted, prefix_errors, warn
+from mglm.errors import MglmError, NoColumn, counted, listing, prefix_errors, warn
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.overlap import check_no_overlap
 from mglm.estimation.requests import request_like_the_fit
@@ -97,7 +97,7 @@ def read_history(
     margins = [result.margins[i] for i in _margins_in_history(stack, result.roles)]
 
     with prefix_errors(OWNER), numerical_work():
-        check_no_overlap(margins, history, data)
+        check_no_overlap(margins, empty.entries.shocks, history, data)
         if not margins:
             return empty
         blocks = _open_history(margins, empty.entries.arguments, result.estimate.formula, history, threads)
@@ -176,7 +176,13 @@ def _open_history(
     if dependence is not None:
         required.append(dependence.required_columns)
     request = request_like_the_fit(margins, required, dependence)
-    frame = ModelFrame.open(replace(request, arguments=keys), history, threads=threads)
+    try:
+        frame = ModelFrame.open(replace(request, arguments=keys), history, threads=threads)
+    except NoColumn as error:
+        if not any(error.name in margin.specification.main_spec.response.uses for margin in margins):
+            raise
+        needed = listing([margin.name for margin in margins])
+        raise NoColumn(f"{error} A history needs each of the responses {needed}.", error.name) from None
     source = frame.checked_rows(adding_up=True)
 
     if request.missing == "drop":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mglm.distributions.shocks.specification import Shock
 from mglm.errors import MglmError
 from mglm.estimation.margins.result import MarginResult
 from mglm.numerics import Array
@@ -16,13 +17,17 @@ from mglm.system.paths import resolve_path
 _MIN_SHARED_CLAIMS = 5
 
 
-def check_no_overlap(margins: Sequence[MarginResult], history: Any, data: Any) -> None:
+def check_no_overlap(margins: Sequence[MarginResult], shocks: Sequence[Shock], history: Any, data: Any) -> None:
     """Refuse a `history` that includes the rows in `data`, which would then be priced from their own claims.
 
     Two pandas frames are compared by their contents, if `data` has the responses of the `margins`. Two paths are
     compared as paths. Any other sources overlap only if they are the same object.
     """
     if isinstance(history, pd.DataFrame) and isinstance(data, pd.DataFrame):
+        key_columns = {name for shock in shocks for part in shock.key.parts for name in part.uses}
+        if key_columns & set(data.columns) - set(history.columns):
+            # The rows may differ in just that key, and its absence gets a message of its own.
+            return
         responses = {name for margin in margins for name in margin.specification.main_spec.response.uses}
         has_responses = responses <= set(data.columns)
         overlaps = has_responses and (_have_common_rows(history, data) or _have_common_claims(history, data, responses))
@@ -32,9 +37,10 @@ def check_no_overlap(margins: Sequence[MarginResult], history: Any, data: Any) -
         overlaps = history is data
 
     if overlaps:
+        new_period = " If a shock is by year, give them the new year too." if shocks else ""
         raise MglmError(
             "it includes rows that are to be priced, and a row cannot be priced from its own claims. Keep only earlier "
-            "rows in it. If last year's rows stand in for next year's, drop their responses."
+            f"rows in it. If last year's rows stand in for next year's, drop their responses.{new_period}"
         )
 
 

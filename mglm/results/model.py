@@ -28,6 +28,7 @@ from mglm.estimation.dependence.replacing import AS_FITTED, Unchanged, with_depe
 from mglm.estimation.inference.large_matrices import covariance_for_draws
 from mglm.estimation.requests import grouping_of_draws
 from mglm.estimation.result import ModelResult
+from mglm.estimation.shocks.keys import findings_on_order
 from mglm.findings import Finding, FindingKind, findings_of_kind, warn_of_findings
 from mglm.results.checks import ModelChecks
 from mglm.results.mappings import ReadOnlyMapping
@@ -352,7 +353,7 @@ class FittedModel(ModelChecks):
         totals = simulation.run(source, threads)
         treaty_totals = apply_treaties(book_treaties, book, contract_terms, totals, source)
 
-        findings = [*self._findings_on_draws, *totals.findings]
+        findings = [*self._findings_on_draws, *findings_on_order(simulation.stack.shocks, source), *totals.findings]
         warn_of_findings(findings)
         return Portfolio(book, totals, treaty_totals, by, findings, [term.name for term in contract_terms])
 

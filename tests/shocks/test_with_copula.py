@@ -1,5 +1,7 @@
 """Shocks that are given to a fitted model, and fitted shocks that stay when the rest of the dependence changes."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,3 +88,28 @@ def test_a_doubt_about_a_shock_goes_with_that_shock(book):
     assert doubts
     assert set(doubts) <= set(fit.with_copula("gaussian", across=[GIVEN, FITTED])._result.findings)
     assert not set(doubts) & set(fit.with_copula(across="shock(by='year', copula='gumbel(tau=0.1)')")._result.findings)
+
+
+def test_a_stress_behind_small_keys_is_weaker_and_says_so(fit):
+    next_year = known.panel(1, 300, np.random.default_rng(0))
+    by_year, by_customer = (f"shock(by='{key}', copula='gumbel(tau=0.2)')" for key in ("year", "customer"))
+    with pytest.warns(mglm.MglmWarning, match="largest groups first: 'year' before 'customer'"):
+        behind = fit.with_copula(across=[by_customer, by_year]).portfolio(next_year, 2000, seed=1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*largest groups first")
+        in_front = fit.with_copula(across=[by_year, by_customer]).portfolio(next_year, 2000, seed=1)
+    assert behind.totals["n"].std() < in_front.totals["n"].std()
+
+
+@pytest.mark.parametrize(
+    ("absent", "new_year", "message"),
+    [
+        ("year", 30, "no column 'year'"),
+        ("m", 30, "A history needs each of the responses 'n', 'm'"),
+        ([], 29, "give them the new year too"),
+    ],
+)
+def test_a_history_that_cannot_serve_is_refused_for_its_own_fault(fit, book, absent, new_year, message):
+    renewals = book[book["year"] == 29].assign(year=new_year)
+    with pytest.raises(MglmError, match=message):
+        fit.predict(renewals, history=book.drop(columns=absent))

@@ -142,6 +142,8 @@ def _texts(value: Any, requirement: str) -> tuple[str, ...]:
 
 def _checked_link(text: str) -> Copula:
     """Return the pair copula that a text names, or refuse one that cannot tie a response to a factor."""
+    if text == "auto":
+        raise MglmError("A shock cannot choose its copula. Fit with 'gumbel' and with 'gaussian', and compare aic.")
     link = registry.copula(text)
     if isinstance(unrotated(link), Composite):
         raise MglmError(f"A shock's copula joins one response to the factor, which {link.name} cannot. Use 'gumbel'.")

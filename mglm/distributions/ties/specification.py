@@ -1,5 +1,6 @@
 """What `across` says: which rows belong together, and how their dependence is shaped."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,6 +32,7 @@ TIME = "across time"
 LOOSE_KEY = "across by, loosely"
 
 # The arguments that each structure needs, and those that it may have.
+_SEVERAL_ENTRIES = re.compile(r"\)\s*[,+;]?\s*(shock|exchangeable|ar1)\(by\b")
 _REQUIRED_ARGUMENTS = {"exchangeable": ("by",), "ar1": ("by", "time"), "shock": ("by",)}
 _OPTIONAL_ARGUMENTS = {"exchangeable": ("rho",), "ar1": ("rho",), "shock": ("copula", "on")}
 _EXAMPLES = "\"shock(by='year')\", \"exchangeable(by='policy')\" or \"ar1(by='policy', time='year')\""
@@ -147,6 +149,10 @@ def parse_entry(text: Any) -> tuple[str, dict[str, Any]]:
         raise MglmError(f"across must be text or a list of texts, such as {_EXAMPLES}, not {shorten(repr(text))}.")
 
     with prefix_errors(OWNER):
+        if _SEVERAL_ENTRIES.search(text):
+            raise MglmError(
+                "Give the entries as a list of texts, such as [\"shock(by='year')\", \"shock(by='policy')\"]."
+            )
         node = parse(text, "argument")
         call = Call(node.name, ()) if isinstance(node, Name) else node
         if not isinstance(call, Call):
@@ -155,6 +161,8 @@ def parse_entry(text: Any) -> tuple[str, dict[str, Any]]:
         check_choice("structure", call.function, list(_REQUIRED_ARGUMENTS))
         required = _REQUIRED_ARGUMENTS[call.function]
         for name, _ in call.keywords:
+            if call.function == "shock" and name in ("tau", "theta", "rho"):
+                raise MglmError(f"A shock's {name} belongs to its copula, as in copula='gumbel(tau=0.1)'.")
             check_choice(f"argument of {call.function}", name, (*required, *_OPTIONAL_ARGUMENTS[call.function]))
 
         keywords = dict(call.keywords)

@@ -12,23 +12,28 @@ by that row's uniforms and by every parameter. The sandwich takes them by differ
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from mglm.data.block import Block, max_rows_for_width
+from mglm.data.source import add_up
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.shocks.conditional import Links, RowCopula, ShockedRows, row_copulas
 from mglm.estimation.dependence.equations import equations_of
 from mglm.estimation.shocks.cells import RowsAtNodes
 from mglm.estimation.shocks.links import N_RULE_NODES, LinkGroup, integrate_keys
+from mglm.estimation.shocks.ranks import N_ERROR_KNOTS, moved_at_knot
 from mglm.estimation.shocks.rows import KeyFactors, UniformReader
 from mglm.estimation.shocks.stages import ShockStage
 from mglm.numerics import Array
 
 # The step of a central difference in a factor's normal score.
 _FACTOR_STEP = 1e-3
+# The step of a one-sided difference in the normal scores of ranks.
+_RANK_STEP = 1e-4
 
 
 class Dependence(NamedTuple):
@@ -155,6 +160,8 @@ class _Tilts(NamedTuple):
 # Takes some rows, their block and their keys' positions. Returns each row's scores g and log-likelihood l at each node,
 # as (equations, rows, nodes) and (rows, nodes).
 _CellTerms = Callable[[ShockedRows, Block, Array], tuple[Array, Array]]
+# Takes the uniforms of some rows and a shock's links. Returns each row's terms, as (equations, rows).
+_LinkTerms = Callable[[ShockedRows, Links], Array]
 
 
 def _tilts(stage: ShockStage, factors: KeyFactors, cell_terms: _CellTerms, n_equations: int) -> _Tilts:
@@ -212,6 +219,7 @@ class _ShockStageEquations:
         self._estimate = stack.shocks[number]
         self._fitted = Dependence.of(stack)
         self._later = later
+        self._ranks = stage.ranks
         self._integrates_copulas = stage.integrates_copulas
         positions = Positions.of(stack)
         self._n_equations = positions.size
@@ -228,10 +236,18 @@ class _ShockStageEquations:
             is_in_group = np.isin(self._estimate.free, group.among(self._estimate, self._estimate.free))
             if is_in_group.any():
                 factors = stage.keys.factors
-                if stage.integrates_copulas or len(group.members) < len(self._estimate.links):
-                    factors = integrate_keys(group.links_of(self._estimate), stage.blocks).factors
+                if stage.integrates_copulas or stage.ranks.cdfs or len(group.members) < len(self._estimate.links):
+                    blocks = stage.ranks.of_blocks(stage.blocks)
+                    factors = integrate_keys(group.links_of(self._estimate), blocks).factors
                 tilts = _tilts(stage, factors, partial(self._link_cell_terms, group, factors), positions.size)
                 self._groups.append((group, positions.shocks[number][is_in_group], tilts))
+
+        self._by_ranks: dict[int, Array] = {}
+        if self._groups and stage.ranks.cdfs:
+            self._by_ranks = add_up(
+                rows.fitted.data.source.reduce(partial(self._derivatives_by_ranks, rows.reader))
+                for rows in stage.all_rows
+            )
 
     def _link_scores(self, group: LinkGroup, cells: RowsAtNodes) -> Array:
         """Return the scores of a group's free parameters, as (parameters, rows, nodes)."""
@@ -242,7 +258,7 @@ class _ShockStageEquations:
         self, group: LinkGroup, factors: KeyFactors, rows: ShockedRows, block: Block, keys: Array
     ) -> tuple[Array, Array]:
         """Return the scores of a group's links and that group's log-likelihood, for each row at each node."""
-        cells = RowsAtNodes(rows, self._estimate.links, factors.scores[keys])
+        cells = RowsAtNodes(self._ranks.of_rows(rows), self._estimate.links, factors.scores[keys])
         return self._link_scores(group, cells), cells.logliks(group.members)
 
     def _logliks_behind_later_stages(self, cells: RowsAtNodes, dependence: Dependence) -> Array:
@@ -278,21 +294,61 @@ class _ShockStageEquations:
         """Return each row's term E[g] + Cov(G, l), for this shock's links and for all the later stages."""
         keys = self._later_nodes.keys_of(self._estimate.shock, block)
         later = self._terms_of_later_stages(rows, block, keys)
-        cells_by_group = [
-            RowsAtNodes(rows, self._estimate.links, tilts.factors.scores[keys]) for _, _, tilts in self._groups
-        ]
+        of_links = self._terms_on_ranks(rows, keys) if self._by_ranks else self._terms_of_links(rows, keys)
 
         def terms_at(moved_rows: ShockedRows, dependence: Dependence) -> Array:
-            terms = later.at(moved_rows, dependence)
-            for (group, positions, tilts), cells in zip(self._groups, cells_by_group, strict=True):
-                moved_cells = cells.moved(moved_rows, dependence.links[self._number])
-                terms[positions] += (self._link_scores(group, moved_cells) * tilts.factors.weights[keys]).sum(axis=2)
-                terms[positions] += tilts.covariances(keys, moved_cells.logliks(group.members))
-            return terms
+            return later.at(moved_rows, dependence) + of_links(moved_rows, dependence.links[self._number])
 
         # This fills the cells' stores, which every move then shares.
         terms_at(rows, self._fitted)
         return RowTerms(terms_at, later.copula_jacobian)
+
+    def _terms_of_links(self, rows: ShockedRows, keys: Array) -> _LinkTerms:
+        """Return the function that gives each row's term in the equations of this shock's links."""
+        cells_by_group = [
+            RowsAtNodes(rows, self._estimate.links, tilts.factors.scores[keys]) for _, _, tilts in self._groups
+        ]
+
+        def terms_at(moved_rows: ShockedRows, links: Links) -> Array:
+            terms = np.zeros((self._n_equations, keys.size))
+            for (group, positions, tilts), cells in zip(self._groups, cells_by_group, strict=True):
+                moved_cells = cells.moved(moved_rows, links)
+                terms[positions] += (self._link_scores(group, moved_cells) * tilts.factors.weights[keys]).sum(axis=2)
+                terms[positions] += tilts.covariances(keys, moved_cells.logliks(group.members))
+            return terms
+
+        return terms_at
+
+    def _terms_on_ranks(self, rows: ShockedRows, keys: Array) -> _LinkTerms:
+        """Return `_terms_of_links` for links that were estimated from ranks.
+
+        A move of a margin hardly changes the order of its rows, so the ranks stay where they are. But each row helps to
+        decide all the others' ranks, which is a further part of its term (Genest, Ghoudi and Rivest, 1995).
+        """
+        ranked_rows = self._ranks.of_rows(rows)
+        of_links = self._terms_of_links(ranked_rows, keys)
+        through_ranks = sum(
+            self._by_ranks[margin] @ self._ranks.influences(ranked_rows, margin)
+            for margin in sorted(self._by_ranks.keys() & rows.sides.keys())
+        )
+        return lambda moved_rows, links: of_links(ranked_rows, links) + through_ranks
+
+    def _derivatives_by_ranks(self, reader: UniformReader, whole_block: Block) -> dict[int, Array]:
+        """Return, by margin, the derivatives of a block's summed terms by the normal scores of that response's ranks.
+
+        Each is (equations, error knots).
+        """
+        links = self._estimate.links
+        margins = sorted(links.keys() & reader.marginals.keys())
+        derivatives = {margin: np.zeros((self._n_equations, N_ERROR_KNOTS)) for margin in margins}
+        for block in short_blocks(whole_block, self._n_equations):
+            rows = self._ranks.of_rows(reader.after_shocks(block))
+            terms_at = self._terms_of_links(rows, self._later_nodes.keys_of(self._estimate.shock, block))
+            unmoved = terms_at(rows, links)
+            for margin, knot in product(margins, range(N_ERROR_KNOTS)):
+                changes = terms_at(moved_at_knot(rows, margin, knot, _RANK_STEP), links) - unmoved
+                derivatives[margin][:, knot] += changes @ block.repeat_counts_or_ones / _RANK_STEP
+        return derivatives
 
     def _terms_of_later_stages(self, rows: ShockedRows, block: Block, keys: Array) -> RowTerms:
         """Return each row's term E[g] + Cov(G, l), where g is its term in the later stages given the factor."""

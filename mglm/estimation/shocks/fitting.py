@@ -30,6 +30,7 @@ from mglm.estimation.shocks.keys import KeyCensus, check_can_be_estimated, check
 from mglm.estimation.shocks.row_copulas import fit_row_copulas, fit_with_factor_integrated_out
 from mglm.estimation.shocks.rows import RowsOfFit, UniformReader
 from mglm.estimation.shocks.stages import ShockStage, findings_on_shock, fit_shock
+from mglm.findings import FindingKind, findings_of_kind
 from mglm.system.progress import progress_stage
 
 # Taking a factor as known leaves a share of each score's variance that the rows of a key still have in common. It
@@ -53,10 +54,11 @@ def fit_under_shocks(problem: FitProblem, row_sets: Sequence[RowSet]) -> ModelRe
     _check_keys(across, links_by_shock, roles, census)
 
     all_rows = _rows_before_shocks(row_sets, names)
+    misfit_margins = _misfit_margins(row_sets, names)
     stages: list[ShockStage] = []
     for shock, links in zip(across.shocks, links_by_shock, strict=True):
         with progress_stage(f"shock by {shock.key.name}"):
-            stage = fit_shock(shock, links, all_rows, joined_within_rows)
+            stage = fit_shock(shock, links, all_rows, joined_within_rows, misfit_margins)
         stages.append(stage)
         all_rows = [rows.given(stage.estimate, stage.keys.factors.at_means()) for rows in all_rows]
 
@@ -103,6 +105,12 @@ def _joined_within_rows(row_sets: Sequence[RowSet]) -> set[int]:
         if not all(map(acts_as_independence, row_set.dependence.size_copulas)):
             joined.update(roles.sizes)
     return joined
+
+
+def _misfit_margins(row_sets: Sequence[RowSet], names: Sequence[str]) -> set[int]:
+    """Return the margins whose checks found that they do not fit, as positions among the `names`."""
+    margins = [margin for row_set in row_sets for margin in row_set.independent.margins]
+    return {names.index(margin.name) for margin in margins if findings_of_kind(margin.findings, FindingKind.MISFIT)}
 
 
 def _margins_of_entries(

@@ -9,14 +9,16 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.source import Source
+from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.distributions.shocks.specification import Shock
 from mglm.distributions.ties.specification import OWNER, Across
 from mglm.errors import MglmError, counted
+from mglm.findings import Finding, FindingKind
 from mglm.numerics import Array
 from mglm.numerics.keys import hash_pairs
 
 # With fewer rows to a key, their mean says too little of the key's factor for it to be taken as known.
-_MIN_ROWS_PER_KEY = 20
+MIN_ROWS_PER_KEY = 20
 # If the keys of a later entry lie within those of an earlier one, the earlier factor takes up their mean. With fewer
 # of them than this in each, that is over a fifth of their variance.
 _MIN_INNER_KEYS = 5
@@ -98,13 +100,13 @@ def check_order(earlier: Shock, later: Shock | Across, later_is_estimated: bool,
         )
 
     rows_per_key = census.n_obs / census.n_keys(earlier)
-    if rows_per_key < _MIN_ROWS_PER_KEY:
+    if rows_per_key < MIN_ROWS_PER_KEY:
         remedy = reversal
-        if census.n_obs / census.n_keys(later) < _MIN_ROWS_PER_KEY:
+        if census.n_obs / census.n_keys(later) < MIN_ROWS_PER_KEY:
             remedy = "Only the last entry may have such small groups. Keep one of the two, or use a coarser key first."
         raise MglmError(
             f"{OWNER}: this order of keys cannot be fitted. A {first!r} has only {rows_per_key:.3g} rows on average, "
-            f"and at least {_MIN_ROWS_PER_KEY} are needed to tell its shock before {second!r} is fitted. {remedy}"
+            f"and at least {MIN_ROWS_PER_KEY} are needed to tell its shock before {second!r} is fitted. {remedy}"
         )
 
     n_inner_keys = census.n_keys(later) / census.n_keys(earlier)
@@ -113,3 +115,32 @@ def check_order(earlier: Shock, later: Shock | Across, later_is_estimated: bool,
             f"{OWNER}: a {first!r} has only {n_inner_keys:.3g} values of {second!r} on average. At least "
             f"{counted(_MIN_INNER_KEYS, 'value')} are needed to tell the two apart. Keep one of the two entries."
         )
+
+
+def findings_on_order(shocks: Sequence[ShockEstimate], source: Source[Block]) -> list[Finding]:
+    """Return a doubt for each given shock that comes after one with small keys in this book, and has larger keys.
+
+    A fit refuses that order, but a stress can have it. The later shock moves only what the earlier one leaves, so it
+    does much less than it would in front. A pass is made only if a given shock follows another on some response.
+    """
+    pairs = [
+        (earlier.shock, later.shock)
+        for earlier, later in combinations(shocks, 2)
+        if not later.estimated and earlier.links.keys() & later.links.keys()
+    ]
+    if not pairs:
+        return []
+
+    census = KeyCensus.of([estimate.shock for estimate in shocks], source)
+    findings = []
+    for earlier, later in pairs:
+        rows_per_earlier_key = census.n_obs / census.n_keys(earlier)
+        rows_per_later_key = census.n_obs / census.n_keys(later)
+        if rows_per_earlier_key < MIN_ROWS_PER_KEY <= rows_per_later_key / _MIN_INNER_KEYS:
+            text = (
+                f"{OWNER}: the shock by {later.key.name!r} comes after that by {earlier.key.name!r}, and moves only "
+                "what that one leaves. So it adds less risk than its strength suggests. Put the key with the largest "
+                f"groups first: {later.key.name!r} before {earlier.key.name!r}."
+            )
+            findings.append(Finding(FindingKind.OTHER, text))
+    return findings

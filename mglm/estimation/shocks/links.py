@@ -97,14 +97,14 @@ def link_groups(estimate: ShockEstimate, roles: Roles, one_by_one: bool) -> list
     return groups
 
 
-def starting_estimate(shock: Shock, links: dict[int, Copula]) -> ShockEstimate:
-    """Return a shock whose links have their given values, and a weak dependence wherever a parameter has no value."""
+def starting_estimate(shock: Shock, links: dict[int, Copula], tau: float = _STARTING_TAU) -> ShockEstimate:
+    """Return a shock whose links have their given values, and this Kendall's τ wherever a parameter has no value."""
     is_open = np.concatenate([np.isnan(values_of(link, 2)) for link in links.values()])
     started = {}
     for margin, link in links.items():
         # A quarter turn makes the dependence negative.
-        tau = -_STARTING_TAU if getattr(link, "rotation", 0) in (90, 270) else _STARTING_TAU
-        starts = _from_free(ranges_of(link, 2), free_start_of(link, tau, 2))
+        signed_tau = -tau if getattr(link, "rotation", 0) in (90, 270) else tau
+        starts = _from_free(ranges_of(link, 2), free_start_of(link, signed_tau, 2))
         given = values_of(link, 2)
         started[margin] = with_values(link, np.where(np.isnan(given), starts, given), 2) if given.size else link
     estimated = tuple(np.flatnonzero(is_open).tolist())

@@ -1,7 +1,7 @@
 """One shock's stage of a fit: its links, the posterior of its factors, and what casts doubt on them."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mglm.distributions.shocks.estimate import ShockEstimate
 from mglm.distributions.shocks.specification import Shock
 from mglm.distributions.ties.specification import OWNER
 from mglm.errors import counted, listing
+from mglm.estimation.shocks.keys import MIN_ROWS_PER_KEY
 from mglm.estimation.shocks.links import (
     IntegratedKeys,
     LinkGroup,
@@ -20,6 +21,7 @@ from mglm.estimation.shocks.links import (
     link_groups,
     starting_estimate,
 )
+from mglm.estimation.shocks.ranks import Ranks, gain_of_common_factor
 from mglm.estimation.shocks.rows import KeyedBlock, RowsOfFit, blocks_by_key
 from mglm.findings import Finding, FindingKind
 
@@ -32,6 +34,11 @@ MIN_KEYS = 30
 _NO_GAIN = 1e-3
 # Two log-likelihoods that differ by a smaller share than this differ only by the error of their quadrature.
 _SAME_LIKELIHOOD = 1e-5
+# A search that ends below the likelihood of independence has found a local maximum. It starts again at this τ.
+_TAU_OF_SECOND_START = 0.005
+# The margins' shape passes for a shock if one factor for all keys gains this much, and this share of the shock's gain.
+_MIN_GAIN_OF_SHAPE = 5.0
+_MIN_SHARE_OF_SHAPE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,8 @@ class ShockStage:
         all_rows: The policies and the claims, as the earlier shocks leave them.
         blocks: The same rows by key.
         keys: The likelihood of all keys, and the posterior of their factors.
+        gain: The log-likelihood of the links on what they were estimated from, relative to independence.
+        ranks: The responses whose links were estimated from ranks. The other attributes have the uniforms themselves.
         integrates_copulas: Whether the row's copulas were fitted with the factor integrated out, and so are in `keys`.
             Otherwise the later stages take the factor as known, at its posterior mean.
         with_links_together: If each link was estimated from its own response, the fit to all responses together.
@@ -56,6 +65,8 @@ class ShockStage:
     all_rows: Sequence[RowsOfFit]
     blocks: Source[KeyedBlock]
     keys: IntegratedKeys
+    gain: float
+    ranks: Ranks = field(default_factory=Ranks)
     integrates_copulas: bool = False
     with_links_together: "ShockStage | None" = None
 
@@ -76,23 +87,68 @@ class ShockStage:
 
 
 def fit_shock(
-    shock: Shock, links: dict[int, Copula], all_rows: Sequence[RowsOfFit], joined_within_rows: Collection[int]
+    shock: Shock,
+    links: dict[int, Copula],
+    all_rows: Sequence[RowsOfFit],
+    joined_within_rows: Collection[int],
+    misfit_margins: Collection[int],
 ) -> ShockStage:
     """Return one shock, with its open parameters estimated from what the earlier shocks leave.
 
-    All responses are first taken as independent given the factor. That is the full likelihood if nothing joins them
-    within a row, and is as good if the keys are large. Otherwise each link is estimated again from its own response.
+    The estimate is that of maximum likelihood. If the margins' shape would distort it, it is found from ranks.
 
     Args:
         shock: The shock.
         links: The link of each response that it moves, by the position of its margin.
         all_rows: The policies, and each kind of claim.
         joined_within_rows: The margins that a copula joins to another within a row.
+        misfit_margins: The margins whose own checks found that they do not fit.
+    """
+    blocks = blocks_by_key(shock, all_rows)
+    stage = _maximum_likelihood(shock, links, all_rows, joined_within_rows, blocks)
+    if not _needs_ranks(stage, misfit_margins):
+        return stage
+
+    ranks = Ranks.of(list(links), blocks)
+    on_ranks = _maximum_likelihood(shock, links, all_rows, joined_within_rows, ranks.of_blocks(blocks))
+    keys = integrate_keys(dict(on_ranks.estimate.links), blocks)
+    return replace(on_ranks, blocks=blocks, keys=keys, ranks=ranks, with_links_together=None)
+
+
+def _needs_ranks(stage: ShockStage, misfit_margins: Collection[int]) -> bool:
+    """Return whether the shape of the margins would distort the estimated links of large keys.
+
+    That is so if a link's margin is known to misfit, or if the links owe much of their likelihood to what all keys
+    have in common.
+    """
+    estimate = stage.estimate
+    if not estimate.estimated or stage.keys.sizes.mean() < MIN_ROWS_PER_KEY:
+        return False
+    if any(estimate.margin_of_parameter[i] in misfit_margins for i in estimate.estimated):
+        return True
+    gain_of_shape = gain_of_common_factor(estimate.links, stage.blocks)
+    return gain_of_shape > max(_MIN_GAIN_OF_SHAPE, _MIN_SHARE_OF_SHAPE * stage.gain)
+
+
+def _maximum_likelihood(
+    shock: Shock,
+    links: dict[int, Copula],
+    all_rows: Sequence[RowsOfFit],
+    joined_within_rows: Collection[int],
+    blocks: Source[KeyedBlock],
+) -> ShockStage:
+    """Return the shock that fits these `blocks` best. The other arguments are those of `fit_shock`.
+
+    All responses are first taken as independent given the factor. That is the full likelihood if nothing joins them
+    within a row, and is as good if the keys are large. Otherwise each link is estimated again from its own response.
     """
     roles = all_rows[0].reader.roles
     start = starting_estimate(shock, links)
-    blocks = blocks_by_key(shock, all_rows)
-    together = _fit_groups(start, link_groups(start, roles, one_by_one=False), all_rows, blocks)
+    groups = link_groups(start, roles, one_by_one=False)
+    together = _fit_groups(start, groups, all_rows, blocks)
+    if start.estimated and together.gain < -_NO_GAIN:
+        second_try = _fit_groups(starting_estimate(shock, links, _TAU_OF_SECOND_START), groups, all_rows, blocks)
+        together = max(together, second_try, key=lambda stage: stage.gain)
 
     is_biased = together.keys.mean_variance * np.sqrt(together.n_keys) > _MAX_BIAS_RATIO
     if not (start.estimated and is_biased and len(links.keys() & joined_within_rows) > 1):
@@ -117,7 +173,7 @@ def _fit_groups(
         if np.isclose(mirrored_keys.loglik, keys.loglik, rtol=_SAME_LIKELIHOOD):
             estimate = mirrored
             keys = mirrored_keys
-    return ShockStage(estimate, groups, has_converged, all_rows, blocks, keys)
+    return ShockStage(estimate, groups, has_converged, all_rows, blocks, keys, keys.loglik)
 
 
 def _mirrored_if_negative(estimate: ShockEstimate) -> ShockEstimate | None:
@@ -155,9 +211,17 @@ def findings_on_shock(stage: ShockStage, labels: Sequence[str]) -> list[Finding]
         )
         findings.append(Finding(FindingKind.FEW_CLUSTERS, text))
 
+    if stage.ranks.cdfs:
+        text = (
+            f"The shock by {name!r} is estimated from the ranks of the responses. A margin does not have the shape of "
+            "its data, and that alone can look like a shock. Simulated risk still depends on that shape. Try another "
+            "family, such as a heavier tail for a cost."
+        )
+        findings.append(Finding(FindingKind.OTHER, text))
+
     on_bound = [labels[i] for i in estimate.estimated if i not in estimate.free]
     in_formula = f"If {name!r} is in a formula too, that has taken up what its rows share."
-    if estimate.estimated and stage.keys.loglik < _NO_GAIN and not stage.integrates_copulas:
+    if estimate.estimated and stage.gain < _NO_GAIN and not stage.integrates_copulas:
         text = f"The data show no shock by {name!r}: the rows of a key are no more alike than any others. {in_formula}"
         findings.append(Finding(FindingKind.BOUNDARY, text))
     elif on_bound:
