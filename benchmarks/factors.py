@@ -62,9 +62,10 @@ def _timed_fit(copula, n_counts, n_rows, repeats):
 def scaling(n_rows=10_000):
     rows = []
     for label, copula in FAMILIES.items():
-        runs = {n: peak_memory(_timed_fit, copula, n, n_rows, 3) for n in (20, 60, 200)}
-        for n_counts, (peak, (time, _)) in runs.items():
-            rows.append([label, n_counts, seconds(time), f"**{times(time / runs[20][1][0])}**", f"{peak:,.0f} MB"])
+        spent = {n_counts: _timed_fit(copula, n_counts, n_rows, repeats=5)[0] for n_counts in (20, 60, 200)}
+        for n_counts, time in spent.items():
+            peak, _ = peak_memory(_timed_fit, copula, n_counts, n_rows, 1)
+            rows.append([label, n_counts, seconds(time), f"**{times(time / spent[20])}**", f"{peak:,.0f} MB"])
     return markdown(["Links", "Counts", "Time", "Against 20 counts", "Peak memory"], rows)
 
 
@@ -97,7 +98,7 @@ def against_matrix(n_rows=10_000):
     )
     rows = [[f"Gaussian matrix, release {RELEASE}", seconds(matrix_time), ""]]
     for label, copula in FAMILIES.items():
-        time, implied = _timed_fit(copula, 60, n_rows, repeats=3)
+        time, implied = _timed_fit(copula, 60, n_rows, repeats=5)
         gap = np.abs(np.subtract(implied, matrix)).mean()
         require(gap < 3 / np.sqrt(n_rows), f"{label}: the correlations differ from the matrix by {gap} on average")
         rows.append(

@@ -220,9 +220,16 @@ def _log_rising_product(y: Array, dispersion: Any) -> Array:
 def _log_rising_product_derivatives(y: Array, dispersion: Any) -> tuple[Array, Array]:
     """Return the first two derivatives by the dispersion φ of Σ log(1 + kφ), over k = 0, …, y − 1.
 
-    They are Σ f(k) and −Σ f(k)², where f(k) = k / (1 + kφ). The first terms are added up one by one. For a large count
-    the rest come from the Euler–Maclaurin formula, so the cost does not grow with y.
+    They are Σ f(k) and −Σ f(k)², where f(k) = k / (1 + kφ). One φ and moderate counts take running sums. Otherwise the
+    first terms are added up one by one, and the rest come from the Euler–Maclaurin formula.
     """
+    max_count = np.max(y, initial=0)
+    if max_count < _MAX_TABULATED_COUNT and not np.ndim(dispersion):
+        earlier_counts = np.arange(max_count)
+        terms = np.concatenate([[0.0], earlier_counts / (1 + earlier_counts * dispersion)])
+        counts = np.asarray(y).astype(np.intp)
+        return np.cumsum(terms).take(counts), -np.cumsum(terms**2).take(counts)
+
     y, dispersion = np.broadcast_arrays(y, dispersion)
     first = np.zeros(y.shape)
     second = np.zeros(y.shape)

@@ -103,13 +103,11 @@ class Preparation:
         The exposures come first, because they decide on which rows the other variables are needed.
         """
         exposures = [required.exposure for required in self.required if required.exposure is not None]
-        variables = [variable for required in self.required for variable in required.variables]
-
-        readers_by_variable = {}
-        for variable in (*exposures, *variables):
-            readers_by_variable[variable] = [
-                required for required in self.required if variable in (*required.variables, required.exposure)
-            ]
+        readers_by_variable: dict[Variable, list[RequiredColumns]] = {exposure: [] for exposure in exposures}
+        for required in self.required:
+            for variable in dict.fromkeys([*required.variables, required.exposure]):
+                if variable is not None:
+                    readers_by_variable.setdefault(variable, []).append(required)
         return readers_by_variable
 
     def __call__(self, raw_rows: Block) -> Block:

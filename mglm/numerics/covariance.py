@@ -16,6 +16,8 @@ from mglm.numerics.sparse_roots import SparseRoot
 _MIN_CORRELATION = 1e-8
 # If conditioning leaves a smaller fraction of a variance, what is left is rounding.
 _MIN_CONDITIONAL_VARIANCE_RATIO = 1e-18
+# The factor of many independent margins has a block for each. Below this share of entries, it is taken as sparse.
+_MAX_SPARSE_SHARE = 0.02
 
 
 class LinearCombinations(NamedTuple):
@@ -420,8 +422,13 @@ class Covariance:
             (D + D M D) + (D M F) Fᵀ + F (D M F)ᵀ + F (I + Fᵀ M F) Fᵀ
         """
         assert self.is_diagonal_plus_low_rank
-        meat_times_factor = meat @ self.factor
-        core = self._core_or_identity + self.factor.T @ meat_times_factor
+        transposed_factor: Any = self.factor.T
+        if isinstance(meat, np.ndarray) and np.count_nonzero(self.factor) < _MAX_SPARSE_SHARE * self.factor.size:
+            transposed_factor = sparse.csr_array(transposed_factor)
+            meat_times_factor = (transposed_factor @ meat).T
+        else:
+            meat_times_factor = meat @ self.factor
+        core = self._core_or_identity + transposed_factor @ meat_times_factor
         if not self.diagonal.any():
             return replace(self, core=core)._canonical_form()
 
@@ -586,7 +593,7 @@ class Covariance:
 
         core = None
         if self.core is not None:
-            used_core = self.core[np.ix_(is_used, is_used)]
+            used_core = self.core if is_used.all() else self.core[np.ix_(is_used, is_used)]
             if not _is_identity(used_core):
                 core = np.ascontiguousarray((used_core + used_core.T) / 2)
 

@@ -126,6 +126,8 @@ def _block_sums(
         copula_scores = equations.pieces(block, linearised.scores)
         copula_jacobian = linearised.jacobian
         coupling = _coupling_sums(margins, linearised, wide_design)
+        # A factor copula keeps its scores on every node, and the products below need the room.
+        del linearised
 
     if unit_maps is None and wide_design is not None:
         wide_products = _wide_score_products(wide_design, margin_scores, copula_scores, margins)
