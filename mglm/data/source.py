@@ -58,7 +58,7 @@ def _unchanged(block: B) -> B:
 
 
 def _sum_over_parts(function: Callable[[Any], T], max_rows: int, threads: int, block: Any) -> T:
-    """Return the sum of the function's results on the parts of a block, each of which has at most `max_rows` rows.
+    """Return the sum of the function's results on the parts into which `split(max_rows)` cuts a block.
 
     Each of the `threads` takes one part at a time, and their results are added in order before any takes the next.
     """
@@ -92,7 +92,10 @@ class Source(ABC, Generic[B]):
         return add_up(self.each(function))
 
     def reduce_in_parts(self, function: Callable[[B], T], max_rows: int) -> T:
-        """Return `reduce` of a function that needs much memory for each row, and so gets at most `max_rows` at once."""
+        """Return `reduce` of a function that needs much memory for each row, and so takes each block in pieces.
+
+        They are cut by `Block.split(max_rows)`. The rows must have been checked already.
+        """
         return self.reduce(partial(_sum_over_parts, function, max_rows, 1))
 
     def fetch_blocks(self) -> Iterator[B]:
@@ -134,7 +137,7 @@ class MemorySource(Source[B]):
         return MemorySource(list(self.each(function)), self.threads)
 
     def reduce_in_parts(self, function: Callable[[B], T], max_rows: int) -> T:
-        """Return the sum of the function's results on parts of at most `max_rows` rows. Spare threads share a block."""
+        """Return the same sum as any source, but let spare threads share the pieces of a block."""
         threads_per_block = min(max(self.threads // max(len(self.blocks), 1), 1), _MAX_THREADS_PER_BLOCK)
         return self.reduce(partial(_sum_over_parts, function, max_rows, threads_per_block))
 

@@ -192,7 +192,8 @@ def test_nodes_beyond_the_column_are_refused(compiled):
     one = np.array([1])
 
     def sums(starts, units):
-        return kernels.native().GaussianLink().logliks((0.5, 0, 0), side, side[0], units, None, starts, one, side[0])
+        response = kernels.native().GaussianLink().response((0.5, 0, 0), side, side[0], units, None)
+        return kernels.native().link_logliks([response], starts, one, [side[0]])
 
     with pytest.raises(ValueError, match="out of range"):
         compiled(lambda: sums(starts=one, units=one - 1))

@@ -15,7 +15,7 @@ from mglm.base.bounds import Bounds, Box
 from mglm.base.copula import Copula
 from mglm.base.overrides import behaves_as
 from mglm.copulas.factors.conditioning import side_given_factor
-from mglm.copulas.factors.link_sums import TiedResponse
+from mglm.copulas.factors.link_sums import LinkedResponses, TiedResponse
 from mglm.copulas.independence import Independence
 from mglm.copulas.rotation import unrotated
 from mglm.numerics import Array
@@ -79,11 +79,9 @@ class FactorRows:
             sides[position] = side
         return FactorRows(sides, self.is_coarse)
 
-    def logliks_at(self, links: FactorLinks, nodes: FactorNodes) -> Array:
+    def _logliks_at(self, links: FactorLinks, under_first_links: LinkedResponses, nodes: FactorNodes) -> Array:
         """Return each row's log-likelihood at each node of its common factor, with any second factor integrated out."""
-        logliks = np.zeros(nodes.size)
-        for position, link in links.first.items():
-            logliks += self.responses[position].logliks(link, nodes)
+        logliks = under_first_links.logliks(nodes)
         for second_links in links.second:
             remainders = self.given_factor(links.first, list(second_links), nodes)
             logliks += remainders.posterior(FactorLinks(second_links)).logliks
@@ -91,8 +89,9 @@ class FactorRows:
 
     def posterior(self, links: FactorLinks) -> FactorPosterior:
         """Return each row's log-likelihood, and the distribution of its common factor given its responses."""
-        loglik_at = partial(self.logliks_at, links)
         with np.errstate(all="ignore"):
+            under_first_links = LinkedResponses((self.responses[i], link) for i, link in links.first.items())
+            loglik_at = partial(self._logliks_at, links, under_first_links)
             if self.is_coarse:
                 return integrate_over_factor(loglik_at, self.n_rows, depth=_COARSE_DEPTH, tolerance=_COARSE_TOLERANCE)
             return integrate_over_factor(loglik_at, self.n_rows)

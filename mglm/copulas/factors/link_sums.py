@@ -8,8 +8,9 @@ A *unit* is whatever has one factor: a row, or all the rows of a key. A *cell* i
 A built-in link has a compiled kernel, which stores nothing for a cell. Any other is worked out on batches of cells.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,12 +32,15 @@ from mglm.copulas.compiled import (
 )
 from mglm.copulas.elliptical import Student
 from mglm.copulas.rotation import Rotated, unrotated
+from mglm.kernels import native
 from mglm.numerics import Array
 from mglm.numerics.factor_integral import FactorNodes
 from mglm.numerics.keys import totals_by_key
 
 # Cells that are worked out together, which bounds the memory.
 _CELLS_PER_BATCH = 2**16
+# Responses that go to the kernel together. Under Student's links, each has its own copy of the nodes.
+_RESPONSES_PER_CALL = 32
 # The step of central differences, on the scale where a parameter's range is the whole line.
 _DIFFERENCE_STEP = 1e-3
 
@@ -57,6 +61,13 @@ class LinkDerivatives(NamedTuple):
     hessians: Array
 
 
+class _CompiledResponse(NamedTuple):
+    """A kernel's own object for a `response` and its link, and the function from nodes to the `factors` it takes."""
+
+    response: Any
+    factors: Callable[[FactorNodes], Array]
+
+
 @dataclass(frozen=True, eq=False)
 class TiedResponse:
     """The observed values of one response, on rows that each belong to a unit with a factor.
@@ -73,9 +84,10 @@ class TiedResponse:
 
     def logliks(self, link: Copula, nodes: FactorNodes) -> Array:
         """Return, at each node, the log-likelihood of its unit's rows given that value of the factor."""
-        compiled_sums = self._compiled_sums(link, nodes, with_derivatives=False)
-        if compiled_sums is not None:
-            return compiled_sums[LOGLIK]
+        return LinkedResponses([(self, link)]).logliks(nodes)
+
+    def _logliks_on_cells(self, link: Copula, nodes: FactorNodes) -> Array:
+        """Return `logliks` under a link that has no kernel."""
 
         def cell_logliks(rows: Array, log_factor: Array) -> Array:
             return log_likelihood(link, self._pair_on_cells(rows, log_factor))[None]
@@ -87,12 +99,12 @@ class TiedResponse:
 
         Those by the first parameter of a built-in link are exact. Student's degrees of freedom take differences.
         """
-        if link_kernel_of(inner_copula_and_flips(link)[0]) is None:
+        compiled = self._compiled(link, with_derivatives=True)
+        if compiled is None:
             return derivative_sums(link, free, self._pair_on_cells, self, nodes)
 
         if tuple(free) == (0,):
-            sums = self._compiled_sums(link, nodes, with_derivatives=True)
-            assert sums is not None
+            sums = compiled.response.derivatives(nodes.starts, nodes.counts, compiled.factors(nodes))
             return LinkDerivatives(sums[LOGLIK], sums[SCORE][None], sums[SECOND_DERIVATIVE][None, None])
         if tuple(free) == (0, 1):
             return self._derivatives_by_two_parameters(link, nodes)
@@ -110,37 +122,59 @@ class TiedResponse:
         hessians = np.array([[centre.hessians[0, 0], mixed], [mixed, second_curvature]])
         return LinkDerivatives(centre.loglik, np.array([centre.scores[0], second_score]), hessians)
 
-    def _compiled_sums(self, link: Copula, nodes: FactorNodes, *, with_derivatives: bool) -> Array | None:
-        """Return `logliks` from the link's compiled kernel, as (1, nodes), or None if it has no kernel.
+    def _compiled(self, link: Copula, *, with_derivatives: bool) -> _CompiledResponse | None:
+        """Return the response as its link's kernel takes it, or None if the link has no kernel.
 
-        With derivatives, two more rows hold those by the first parameter, on the scale where its range is the line.
+        Any derivatives are by the first parameter, on the scale where its range is the whole line.
         """
         inner, (flips_response, flips_factor) = inner_copula_and_flips(link)
         kernel = link_kernel_of(inner)
         if kernel is None:
             return None
 
-        method = kernel.compiled.logliks
         theta_by_free_value = (0.0, 0.0)
         if with_derivatives:
-            method = kernel.compiled.derivatives
             theta_by_free_value = derivatives_on_free_scale(ranges_of(inner, 2)[0], kernel.theta, 1.0, 0.0)
-
         side = self.side.flipped() if flips_response else self.side
-        return method(
+        response = kernel.compiled.response(
             (kernel.theta, *theta_by_free_value),
             side_for_kernel(inner, kernel.scale, side),
             self.side.log_width,
             self.unit_of_row,
             self.repeats,
-            nodes.starts,
-            nodes.counts,
-            _factor_for_kernel(inner, kernel.scale, nodes, is_flipped=flips_factor),
         )
+        return _CompiledResponse(response, partial(_factor_for_kernel, inner, kernel.scale, is_flipped=flips_factor))
 
     def _pair_on_cells(self, rows: Array, log_factor: Array) -> Box:
         """Return the two arguments of the link on some cells, which have these rows and these logs of the factor."""
         return [self.side.take(rows), Bounds(log_factor)]
+
+
+class LinkedResponses:
+    """Some responses of the same units, each with its link. They are prepared once, for use at many sets of nodes."""
+
+    def __init__(self, responses: Iterable[tuple[TiedResponse, Copula]]) -> None:
+        """Sort the pairs of a response and its link into those that have a kernel, and the others."""
+        self._compiled: list[_CompiledResponse] = []
+        self._others: list[tuple[TiedResponse, Copula]] = []
+        for response, link in responses:
+            compiled = response._compiled(link, with_derivatives=False)
+            if compiled is None:
+                self._others.append((response, link))
+            else:
+                self._compiled.append(compiled)
+
+    def logliks(self, nodes: FactorNodes) -> Array:
+        """Return, at each node, the log-likelihood of all the responses, which are independent given the factor."""
+        logliks = np.zeros(nodes.size)
+        for start in range(0, len(self._compiled), _RESPONSES_PER_CALL):
+            some = self._compiled[start : start + _RESPONSES_PER_CALL]
+            responses = [compiled.response for compiled in some]
+            factors = [compiled.factors(nodes) for compiled in some]
+            logliks += native().link_logliks(responses, nodes.starts, nodes.counts, factors)
+        for response, link in self._others:
+            logliks += response._logliks_on_cells(link, nodes)
+        return logliks
 
 
 def _factor_for_kernel(link: Copula, scale: Scale, nodes: FactorNodes, *, is_flipped: bool) -> Array:

@@ -322,8 +322,9 @@ class _ShockStageEquations:
     def _terms_on_ranks(self, rows: ShockedRows, keys: Array) -> _LinkTerms:
         """Return `_terms_of_links` for links that were estimated from ranks.
 
-        A move of a margin hardly changes the order of its rows, so the ranks stay where they are. But each row helps to
-        decide all the others' ranks, which is a further part of its term (Genest, Ghoudi and Rivest, 1995).
+        A move of a margin or of an earlier shock hardly changes the order of the rows, so the ranks stay where they
+        are. But each row helps to decide all the others' ranks, which is a further part of its term (Genest, Ghoudi and
+        Rivest, 1995).
         """
         ranked_rows = self._ranks.of_rows(rows)
         of_links = self._terms_of_links(ranked_rows, keys)

@@ -118,10 +118,10 @@ def check_order(earlier: Shock, later: Shock | Across, later_is_estimated: bool,
 
 
 def findings_on_order(shocks: Sequence[ShockEstimate], source: Source[Block]) -> list[Finding]:
-    """Return a doubt for each given shock that comes after one with small keys in this book, and has larger keys.
+    """Return a doubt for each given shock that has large keys in this book, and comes after one with small keys.
 
-    A fit refuses that order, but a stress can have it. The later shock moves only what the earlier one leaves, so it
-    does much less than it would in front. A pass is made only if a given shock follows another on some response.
+    A fit refuses that order, but `with_copula` cannot know it. The later shock moves only what the earlier one leaves,
+    so it does less than it would in front. A pass is made only if a given shock follows another on a response.
     """
     pairs = [
         (earlier.shock, later.shock)
@@ -136,7 +136,7 @@ def findings_on_order(shocks: Sequence[ShockEstimate], source: Source[Block]) ->
     for earlier, later in pairs:
         rows_per_earlier_key = census.n_obs / census.n_keys(earlier)
         rows_per_later_key = census.n_obs / census.n_keys(later)
-        if rows_per_earlier_key < MIN_ROWS_PER_KEY <= rows_per_later_key / _MIN_INNER_KEYS:
+        if rows_per_earlier_key < MIN_ROWS_PER_KEY <= rows_per_later_key:
             text = (
                 f"{OWNER}: the shock by {later.key.name!r} comes after that by {earlier.key.name!r}, and moves only "
                 "what that one leaves. So it adds less risk than its strength suggests. Put the key with the largest "

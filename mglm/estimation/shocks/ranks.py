@@ -24,7 +24,8 @@ from mglm.numerics.truncated import normal_logpdf
 _COMMON_SCORES = np.linspace(-5, 5, 41)
 # The uniforms at which an empirical cdf is kept. They are evenly spaced in normal scores, so as to follow both tails.
 _KNOTS = special.ndtr(np.linspace(-6.5, 6.5, 131))
-# For the standard errors, the error of an empirical cdf is taken as linear between these normal scores.
+# The *error knots*. For standard errors, the error of the ranks' normal scores is taken as linear between these normal
+# scores, and as constant beyond them.
 _ERROR_SCORES = np.linspace(-3, 3, 9)
 N_ERROR_KNOTS = _ERROR_SCORES.size
 

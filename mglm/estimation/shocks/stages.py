@@ -111,6 +111,8 @@ def fit_shock(
 
     ranks = Ranks.of(list(links), blocks)
     on_ranks = _maximum_likelihood(shock, links, all_rows, joined_within_rows, ranks.of_blocks(blocks))
+    # The likelihood and the later stages are those of the stated model, which has no ranks. That likelihood still gains
+    # from the margins' shape, so it must not choose between two sets of links.
     keys = integrate_keys(dict(on_ranks.estimate.links), blocks)
     return replace(on_ranks, blocks=blocks, keys=keys, ranks=ranks, with_links_together=None)
 
@@ -122,7 +124,8 @@ def _needs_ranks(stage: ShockStage, misfit_margins: Collection[int]) -> bool:
     have in common.
     """
     estimate = stage.estimate
-    if not estimate.estimated or stage.keys.sizes.mean() < MIN_ROWS_PER_KEY:
+    size_of_a_rows_key = np.average(stage.keys.sizes, weights=stage.keys.sizes)
+    if not estimate.estimated or size_of_a_rows_key < MIN_ROWS_PER_KEY:
         return False
     if any(estimate.margin_of_parameter[i] in misfit_margins for i in estimate.estimated):
         return True
@@ -139,8 +142,8 @@ def _maximum_likelihood(
 ) -> ShockStage:
     """Return the shock that fits these `blocks` best. The other arguments are those of `fit_shock`.
 
-    All responses are first taken as independent given the factor. That is the full likelihood if nothing joins them
-    within a row, and is as good if the keys are large. Otherwise each link is estimated again from its own response.
+    All responses are first taken as independent given the factor. That is exact if nothing joins them within a
+    row, and is as good if the keys are large. Otherwise each link is estimated again from its own response.
     """
     roles = all_rows[0].reader.roles
     start = starting_estimate(shock, links)
@@ -213,8 +216,8 @@ def findings_on_shock(stage: ShockStage, labels: Sequence[str]) -> list[Finding]
 
     if stage.ranks.cdfs:
         text = (
-            f"The shock by {name!r} is estimated from the ranks of the responses. A margin does not have the shape of "
-            "its data, and that alone can look like a shock. Simulated risk still depends on that shape. Try another "
+            f"The shock by {name!r} is estimated from the ranks of the responses. A margin does not fit its "
+            "data, and that alone can look like a shock. Simulated risk still depends on that margin. Try another "
             "family, such as a heavier tail for a cost."
         )
         findings.append(Finding(FindingKind.OTHER, text))

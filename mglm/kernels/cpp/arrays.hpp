@@ -130,17 +130,25 @@ INLINE void by_strips(Size n_rows, Work work) {
     for (Size start = 0; start < n_rows; start += STRIP) work(start, std::min(STRIP, n_rows - start));
 }
 
-// Call `work(row, key)` for each row of a column of keys, in order, with the interpreter's lock released.
+// Call `work(row, key)` for each row of a column of keys, in order. The caller has released the interpreter's lock.
 // Raise an IndexError unless every key lies in 0, …, n_keys − 1.
 template <class Work>
-INLINE void by_keyed_rows(const Keys& keys, Size n_keys, Work work) {
+INLINE void for_each_keyed_row(const Keys& keys, Size n_keys, Work work) {
     const KeyColumn column(keys, length(keys), n_keys);
-    by_strips(length(keys), [&](Size start, Size n_in_strip) {
+    for (Size start = 0; start < length(keys); start += STRIP) {
+        const Size n_in_strip = std::min(STRIP, length(keys) - start);
         Strip<Key> strip_keys;
         column.read_strip(start, n_in_strip, strip_keys);
 #pragma GCC unroll 4
         for (Size i = 0; i < n_in_strip; ++i) work(start + i, static_cast<Size>(strip_keys[i]));
-    });
+    }
+}
+
+// Call `for_each_keyed_row` with the interpreter's lock released.
+template <class Work>
+INLINE void by_keyed_rows(const Keys& keys, Size n_keys, Work work) {
+    const ReleasedGil released;
+    for_each_keyed_row(keys, n_keys, work);
 }
 
 // A new array of T for a kernel's result. NumPy allocates it, so that Python's tools for measuring memory see it.

@@ -4,7 +4,9 @@
 // one flat column, one unit after another.
 #pragma once
 
+#include <functional>
 #include <memory>
+#include <vector>
 
 #include "boxes.hpp"
 #include "links.hpp"
@@ -14,7 +16,8 @@ namespace mglm::MGLM_MODULE {
 // Positions in a column, or counts of its entries.
 using Positions = InputArray<std::int64_t>;
 
-// The calculation of `link_sums`, with its work space. N_TERMS is 1 for the log-likelihood, or 3 with two derivatives.
+// The calculation of `add_link_sums`, with its work space. N_TERMS is 1 for the log-likelihood, or 3 with two
+// derivatives.
 //
 // Rows differ in which formula they need, and few have a whole number of vectors of nodes. So each formula has a strip
 // in which its cells queue up. A full strip is evaluated, and the results are added to the sums of their nodes.
@@ -32,7 +35,7 @@ class LinkSums {
         double log_width;  // Of the row's interval, and zero for a point.
     };
 
-    // `factors` has each node's factor on the link's scale. `sums` has the shape (N_TERMS, nodes), and starts as zeros.
+    // `factors` has each node's factor on the link's scale. `sums` has the shape (N_TERMS, nodes), and is added to.
     LinkSums(const Link& link, const std::array<double, 3>& theta, const Column& factors, double* sums)
         : link(link), theta(theta), factors(factors.data()), n_nodes(length(factors)), sums(sums) {}
 
@@ -132,39 +135,43 @@ class LinkSums {
     }
 };
 
-// Return, at each node, the log-likelihood of the rows of its unit, relative to independence, as (N_TERMS, nodes).
-// Terms 1 and 2 are its first and second derivatives by some function of the link's parameter.
-//
-//   theta       The parameter, and its first two derivatives by that function
-//   side        The response's bounds on each row, as in `box_terms`
-//   log_widths  The log of the width of each row's interval
-//   units       The unit of each row
-//   weights     How often each row counts
-//   starts      The position of each unit's first node
-//   counts      The number of each unit's nodes
-//   factors     The factor at each node, on the link's scale
-//
-// Reference: `TiedResponse` in copulas/factors/link_sums.py.
+// One response's rows, under some value of its link's parameter.
+struct ResponseRows {
+    std::array<double, 3> theta;  // The parameter, and its first two derivatives by some function of it.
+    SideColumns side;             // The response's bounds on each row, as in `box_terms`.
+    Column log_widths;            // The log of the width of each row's interval.
+    Keys units;                   // The unit of each row.
+    Weights weights;              // How often each row counts.
+};
+
+// The nodes of all units.
+struct Nodes {
+    const Positions& starts;  // The position of each unit's first node.
+    const Positions& counts;  // The number of each unit's nodes.
+    const Column& factors;    // The factor at each node, on the link's scale.
+};
+
+// Add, at each node, the log-likelihood of the rows of its unit, relative to independence, to `out`.
+// That has the shape (N_TERMS, nodes). Terms 1 and 2 are the first and second derivatives by the function of the link's
+// parameter. The caller has released the interpreter's lock.
 template <class Link, Size N_TERMS>
-nb::object link_sums(const Link& link, const std::array<double, 3>& theta, const SideColumns& side,
-                     const Column& log_widths, const Keys& units, const Weights& weights, const Positions& starts,
-                     const Positions& counts, const Column& factors) {
+void add_link_sums(const Link& link, const ResponseRows& rows, const Nodes& nodes, double* out) {
     using Sums = LinkSums<Link, N_TERMS>;
-    const Size n_rows = length(units);
-    const Size n_nodes = length(factors);
+    const SideColumns& side = rows.side;
+    const Size n_rows = length(rows.units);
+    const Size n_nodes = length(nodes.factors);
     const double* log_lower = checked_data(side[0], n_rows);
     const double* log_upper = checked_data(side[1], n_rows);
     const double* lower = checked_data(side[2], n_rows);
     const double* upper = checked_data(side[3], n_rows);
-    const double* log_width = checked_data(log_widths, n_rows);
-    const double* weight = checked_data(weights, n_rows);
-    const std::int64_t* first_node = starts.data();
-    const std::int64_t* n_nodes_of_unit = checked_data(counts, length(starts));
+    const double* log_width = checked_data(rows.log_widths, n_rows);
+    const double* weight = checked_data(rows.weights, n_rows);
+    const std::int64_t* first_node = nodes.starts.data();
+    const std::int64_t* n_nodes_of_unit = checked_data(nodes.counts, length(nodes.starts));
 
-    const auto out = OutputArray<>::zeros(N_TERMS, n_nodes);
     // The work space is large, so it is kept off the stack.
-    const auto sums = std::make_unique<Sums>(link, theta, factors, out.data);
-    by_keyed_rows(units, length(starts), [&](Size row, Size unit) {
+    const auto sums = std::make_unique<Sums>(link, rows.theta, nodes.factors, out);
+    for_each_keyed_row(rows.units, length(nodes.starts), [&](Size row, Size unit) {
         typename Sums::Run run{first_node[unit], n_nodes_of_unit[unit], weight ? weight[row] : 1, log_width[row]};
         if (run.n_cells == 0 || run.weight == 0) return;
         require(run.first_node >= 0 && run.n_cells <= n_nodes - run.first_node, "a unit's nodes are out of range");
@@ -186,6 +193,53 @@ nb::object link_sums(const Link& link, const std::array<double, 3>& theta, const
         sums->add_row(shape, lower[row], upper[row], run);
     });
     sums->finish();
+}
+
+// A response with its link, whatever the link's family is. Each member calls `add_link_sums`.
+struct LinkedResponse {
+    std::function<void(const Nodes&, double*)> add_logliks;
+    std::function<void(const Nodes&, double*)> add_derivatives;
+};
+
+// Return a response with its link. It keeps the arrays alive. The arguments are the members of `ResponseRows`.
+template <class Link>
+LinkedResponse linked_response(const Link& link, const std::array<double, 3>& theta, const SideColumns& side,
+                               const Column& log_widths, const Keys& units, const Weights& weights) {
+    const ResponseRows rows{theta, side, log_widths, units, weights};
+    return {[=](const Nodes& nodes, double* out) { add_link_sums<Link, 1>(link, rows, nodes, out); },
+            [=](const Nodes& nodes, double* out) {
+                add_link_sums<Link, N_BOX_TERMS_WITHOUT_BOUNDS>(link, rows, nodes, out);
+            }};
+}
+
+// Return, at each node, the log-likelihood of some responses together. Each has the factors on its own link's scale.
+// One call for many responses keeps threads from waiting for the interpreter's lock between them.
+// Reference: `TiedResponse.logliks` in copulas/factors/link_sums.py.
+inline nb::object link_logliks(const std::vector<const LinkedResponse*>& responses, const Positions& starts,
+                               const Positions& counts, const std::vector<Column>& factors) {
+    require(!factors.empty() && factors.size() == responses.size(), "each response needs its factors");
+    const Size n_nodes = length(factors[0]);
+    const auto out = OutputArray<>::zeros(n_nodes);
+    {
+        const ReleasedGil released;
+        for (std::size_t k = 0; k < responses.size(); ++k) {
+            require(responses[k] != nullptr, "a response is None");
+            require_length(factors[k], n_nodes);
+            responses[k]->add_logliks({starts, counts, factors[k]}, out.data);
+        }
+    }
+    return out.array;
+}
+
+// Return one response's log-likelihood at each node with its two derivatives, as (3, nodes).
+// Reference: `TiedResponse.derivatives` in copulas/factors/link_sums.py.
+inline nb::object link_derivatives(const LinkedResponse& response, const Positions& starts, const Positions& counts,
+                                   const Column& factors) {
+    const auto out = OutputArray<>::zeros(Size{N_BOX_TERMS_WITHOUT_BOUNDS}, length(factors));
+    {
+        const ReleasedGil released;
+        response.add_derivatives({starts, counts, factors}, out.data);
+    }
     return out.array;
 }
 

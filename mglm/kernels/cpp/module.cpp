@@ -71,21 +71,18 @@ void bind_copulas(nb::module_& m) {
     bind_pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table, Table>());
 }
 
-// Add a link to the module, as a class with the sums at a factor's nodes and the conditional cdf. Return that class.
+// Add a link to the module, as a class that takes a response and has the conditional cdf. Return that class.
 template <class Link>
 nb::class_<Link> bind_link(nb::module_& m, const char* name) {
     nb::class_<Link> link(m, name);
-    const auto bind_sums = [&](const char* method, auto function) {
-        link.def(method, function, "theta"_a, "side"_a, "log_widths"_a, "units"_a, "weights"_a.none(), "starts"_a,
-                 "counts"_a, "factors"_a);
-    };
-    bind_sums("logliks", link_sums<Link, 1>);
-    bind_sums("derivatives", link_sums<Link, N_BOX_TERMS_WITHOUT_BOUNDS>);
+    link.def("response", linked_response<Link>, "theta"_a, "side"_a, "log_widths"_a, "units"_a, "weights"_a.none());
     return link.def("log_conditional_cdf", log_conditional_cdf<Link>);
 }
 
 // Add the links to the module. Those whose conditional quantile is a search in Python get a kernel for it too.
 void bind_links(nb::module_& m) {
+    nb::class_<LinkedResponse>(m, "LinkedResponse").def("derivatives", link_derivatives);
+    m.def("link_logliks", link_logliks);
     bind_link<ClaytonLink>(m, "ClaytonLink").def(nb::init<>());
     bind_link<GaussianLink>(m, "GaussianLink").def(nb::init<>());
     bind_link<StudentLink>(m, "StudentLink").def(nb::init<double, double, double, Table>());
