@@ -29,7 +29,7 @@ _N_NODES_FOR_CHANGES = 5
 # A link with a greater Kendall's τ has a sharp edge, which neither that rule nor a coarse integral would resolve.
 _MAX_SMOOTH_TAU = 0.7
 # Moves are multiplied out together until they have so many columns. With fewer, reading the scores takes the time.
-_COLUMNS_PER_PRODUCT = 256
+_COLUMNS_PER_PRODUCT = 128
 
 
 class _ChangeOfScores(NamedTuple):
