@@ -15,9 +15,9 @@ from mglm.base.copula import Copula, check_dim
 from mglm.base.family import Family
 from mglm.base.link import Link
 from mglm.copulas.elliptical import Gaussian
+from mglm.copulas.independence import is_independence
 from mglm.copulas.labels import for_responses
 from mglm.diagnostics.validation.folds import cross_validate
-from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.shocks.specification import NO_ENTRIES, AcrossEntries, check_shocks
@@ -316,7 +316,7 @@ class Model:
             claims=claims,
             on=on,
         )
-        options = options.with_ties(self._across)
+        options = options.with_across(self._across)
         data = self._data_to_fit(data)
 
         with numerical_work(), progress_stage("Fitting"):

@@ -49,8 +49,6 @@ class Stress:
             raise MglmError("--across none removes all the ties between rows. Give it alone, or leave it out.")
         if removes_ties:
             changes["across"] = None
-        elif len(self.across_items) == 1:
-            changes["across"] = self.across_items[0]
         elif self.across_items:
             changes["across"] = self.across_items
         return fitted.with_copula(**changes) if changes else fitted

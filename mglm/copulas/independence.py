@@ -3,7 +3,9 @@
 import numpy as np
 
 from mglm.base.bounds import Box
-from mglm.base.copula import BoxCopula, sampler
+from mglm.base.copula import BoxCopula, Copula, sampler
+from mglm.base.overrides import behaves_as
+from mglm.copulas.rotation import unrotated
 from mglm.copulas.vinecopulib import InVinecopulib
 from mglm.numerics import Array
 
@@ -29,3 +31,8 @@ class Independence(BoxCopula, InVinecopulib):
     def tail_dependence(self) -> tuple[float, float]:
         """Return the lower and upper tail dependence, which are both 0."""
         return 0.0, 0.0
+
+
+def is_independence(copula: Copula) -> bool:
+    """Return whether this is the independence copula, perhaps rotated, with none of its methods overridden."""
+    return behaves_as(unrotated(copula), Independence)

@@ -12,6 +12,7 @@ from mglm.base.bounds import Bounds, Box
 from mglm.base.conditioning import conditional_cdf
 from mglm.base.copula import Copula, random_generator
 from mglm.copulas.factors import sequential
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.singular import singular_form
 from mglm.copulas.vines.draws import drawing_order
@@ -22,7 +23,7 @@ from mglm.data.source import Source
 from mglm.design.products import scatter_rows
 from mglm.diagnostics.row_frames import evaluate_on_observed_rows, frame_of_some_rows
 from mglm.diagnostics.under_shocks import bounds_given_earlier_under_shocks
-from mglm.distributions.copulas import factor_links, is_independence, marginal_logliks
+from mglm.distributions.copulas import factor_links, marginal_logliks
 from mglm.distributions.model.roles import check_likelihoods
 from mglm.distributions.model.stack import Stack
 from mglm.errors import MglmError

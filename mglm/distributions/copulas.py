@@ -17,7 +17,7 @@ from mglm.copulas.elliptical import Elliptical, Gaussian, Student
 from mglm.copulas.factors.factor import Factor
 from mglm.copulas.factors.likelihood import FactorLinks
 from mglm.copulas.factors.subsets import logliks_of_subset
-from mglm.copulas.independence import Independence
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.singular import singular_form
 from mglm.copulas.vines.draws import draw_from_vine
@@ -31,11 +31,6 @@ from mglm.numerics import Array
 _TOTAL_POINTS = 4e6
 _MIN_LOG2_POINTS = 8
 _MAX_LOG2_POINTS = 12
-
-
-def is_independence(copula: Copula) -> bool:
-    """Return whether this is the independence copula, perhaps rotated, with none of its methods overridden."""
-    return behaves_as(unrotated(copula), Independence)
 
 
 def is_elliptical(copula: Copula) -> bool:

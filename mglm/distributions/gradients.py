@@ -3,7 +3,7 @@
 Each is a sparse (rows, parameters) matrix, with a column for each element of the vector of the model's stack.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -176,16 +176,20 @@ class MeanGradients:
             gradient += self._among_all_parameters(first, of_first) + self._through_ties(first, summary)
         return gradient
 
-    def _by_each_parameter(self, parameters: Iterable[int], summary: Callable[[Margins], Array]) -> sparse.csr_array:
+    def _by_each_parameter(self, parameters: Sequence[int], summary: Callable[[Margins], Array]) -> sparse.csr_array:
         """Return the derivatives of a `summary` by the parameters at these positions, with the history held fixed."""
         margins = self.margins
         stack = margins.model.stack
         rows = np.arange(margins.block.n_rows)
         gradient = self._zeros()
+        if not parameters:
+            return gradient
+
+        before = summary(margins)
         for parameter in parameters:
             vector = stack.vector.copy()
             vector[parameter] += _STEP_GIVEN_HISTORY
-            change = summary(replace(margins, model=margins.model.at(stack.at(vector)))) - summary(margins)
+            change = summary(replace(margins, model=margins.model.at(stack.at(vector)))) - before
             columns = np.full(rows.size, parameter)
             gradient += sparse.csr_array((change / _STEP_GIVEN_HISTORY, (rows, columns)), gradient.shape)
         return gradient

@@ -139,7 +139,7 @@ class Book:
         exposure = None if self.per_unit else model.exposure(margin)
         return replace(required, other_variables=others, exposure=exposure)
 
-    def ties_to_read(self, for_draws: bool = False) -> AcrossEntries:
+    def entries_to_read(self, for_draws: bool = False) -> AcrossEntries:
         """Return those shocks and ties across rows whose keys must be read from new rows.
 
         Keys are needed to find each row's history, and `for_draws`, to draw the rows of a key together.
@@ -182,7 +182,7 @@ class Book:
         if self.dependence is not None and not for_mean:
             required.append(self.dependence.required_columns)
 
-        across = self.ties_to_read(for_draws)
+        across = self.entries_to_read(for_draws)
         arguments = list(across.arguments)
         if by is not None:
             arguments.append(grouping_argument(by))

@@ -68,8 +68,8 @@ class FitOptions:
             )
         object.__setattr__(self, "cluster", _checked_cluster(self.cluster))
 
-    def with_ties(self, across: AcrossEntries) -> "FitOptions":
-        """Return the options with these ties between rows. Their keys cluster the errors, unless `cluster` is set."""
+    def with_across(self, across: AcrossEntries) -> "FitOptions":
+        """Return the options with these shocks and ties. Their keys cluster the errors, unless `cluster` is set."""
         if not across.all:
             return self
         if self.cluster is True:
@@ -130,7 +130,7 @@ class FitOptions:
             frequency=names.standardise_argument(self.frequency),
             cluster=cluster,
         )
-        return options.with_ties(self.across.with_column_names(names))
+        return options.with_across(self.across.with_column_names(names))
 
     def open(
         self,

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mglm.distributions.copulas import is_independence, with_gap_rule
+from mglm.copulas.independence import is_independence
+from mglm.distributions.copulas import with_gap_rule
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import SizeCopula, Stack
 from mglm.distributions.shocks.estimate import ShockEstimate

@@ -50,14 +50,9 @@ def informative_margins(stack: Stack, roles: Roles) -> list[int]:
     if stack.across is not None:
         margins.update(stack.joined)
     for row_copula in reversed(row_copulas(stack)):
-        if not _with_counts(roles, margins).isdisjoint(row_copula.margins):
+        if not set(row_copula.margins).isdisjoint(roles.with_counts(margins)):
             margins.update(row_copula.margins)
-    return sorted(_with_counts(roles, margins))
-
-
-def _with_counts(roles: Roles, margins: set[int]) -> set[int]:
-    """Return these margins, and all the counts that they are conditional on."""
-    return {member for margin in margins for member in roles.conditioning_chain(margin)}
+    return roles.with_counts(margins)
 
 
 def stand_in_for_ties(stack: Stack, lags: Array) -> Links:
@@ -138,11 +133,11 @@ class EarlierRows:
     def read(
         cls, stack: Stack, roles: Roles, empty: History, source: Source[Block], for_intervals: bool
     ) -> "EarlierRows | None":
-        """Return the rows of a source that has the keys of the `empty` history, or None if they can say nothing."""
+        """Return the rows of a source that has the keys of the `empty` history, or None if it has no rows."""
         margins = informative_margins(stack, roles)
         columns = [argument.key for argument in empty.entries.arguments]
         blocks = source.reduce(partial(_read_block, stack, margins, columns, for_intervals))
-        return cls(stack, roles, blocks) if blocks and margins else None
+        return cls(stack, roles, blocks) if blocks else None
 
     def _column(self, name: str) -> Array:
         """Return a column of keys or times, for all the rows."""

@@ -4,20 +4,18 @@ The nodes of a posterior resolve the likelihood of the earlier rows. A later row
 factor, or on its far tail. The log density is smooth and nearly a parabola, so it is interpolated.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
-from mglm.numerics.factor_integral import FactorNodes, FactorPosterior
+from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, units_and_positions
 from mglm.numerics.special import normal_score
 from mglm.numerics.truncated import normal_logpdf
 
 # The prior has nodes on the whole numbers up to this far from zero.
 _PRIOR_REACH = 6
 # A node's log probability counts as at least this, so that a cliff does not make the interpolation overshoot.
-_MIN_LOG_PROBABILITY = -60.0
+MIN_LOG_PROBABILITY = -60.0
 # Finer nodes reach so many of the old steps beyond the old nodes.
 _STEPS_BEYOND = 3
 # Quantiles are tabulated at these normal scores, from nodes that are so many times as dense as the posterior's own.
@@ -59,7 +57,7 @@ def posterior_log_density(posterior: FactorPosterior, units: Array, scores: Arra
     Between nodes it is the cubic through the four nearest. Beyond the nodes it goes on as a parabola that opens down.
     """
     nodes = posterior.nodes
-    values = np.maximum(posterior.log_probabilities, _MIN_LOG_PROBABILITY)
+    values = np.maximum(posterior.log_probabilities, MIN_LOG_PROBABILITY)
     starts = nodes.starts[units]
     last = nodes.counts[units] - 1
     positions = (scores - nodes.scores[starts]) / posterior.steps[units]
@@ -90,13 +88,12 @@ def on_finer_nodes(posterior: FactorPosterior, steps: Array) -> FactorPosterior:
     counts = 1 + np.round(n_old_steps * posterior.steps / steps).astype(np.intp)
     lowest = old_nodes.scores[old_nodes.starts] - _STEPS_BEYOND * posterior.steps
 
-    units = np.repeat(np.arange(counts.size), counts)
-    positions = np.arange(units.size) - (np.cumsum(counts) - counts)[units]
+    units, positions = units_and_positions(counts)
     scores = lowest[units] + positions * steps[units]
     return _normalised(FactorNodes(counts, scores), steps, posterior_log_density(posterior, units, scores))
 
 
-def posterior_quantiles(posterior: FactorPosterior) -> IncreasingCurves:
+def quantile_curves(posterior: FactorPosterior) -> IncreasingCurves:
     """Return each unit's curve from a standard normal number x to the quantile at Φ(x) of its factor's normal score.
 
     The cdf is known halfway between each two of some fine nodes. Those midpoints are interpolated linearly against the
@@ -127,10 +124,3 @@ def standardised_scores(posterior: FactorPosterior) -> Array:
 def tilted(posterior: FactorPosterior, log_factors: Array) -> FactorPosterior:
     """Return the distributions with each node's probability multiplied by exp(`log_factors`), and then scaled to 1."""
     return _normalised(posterior.nodes, posterior.steps, posterior.log_probabilities + log_factors)
-
-
-def shifted_and_stretched(posterior: FactorPosterior, shifts: Array, ratios: Array) -> FactorPosterior:
-    """Return the distributions with each unit's mean moved by its shift, and its spread multiplied by its ratio."""
-    units = posterior.nodes.units
-    scores = (posterior.score_means + shifts)[units] + ratios[units] * posterior.centred(posterior.nodes.scores)
-    return replace(posterior, nodes=FactorNodes(posterior.nodes.counts, scores), steps=posterior.steps * ratios)

@@ -3,13 +3,11 @@
 import numpy as np
 
 from mglm.numerics import Array
-from mglm.numerics.factor_density import posterior_log_density
+from mglm.numerics.factor_density import MIN_LOG_PROBABILITY, posterior_log_density
 from mglm.numerics.factor_integral import FactorPosterior
 
 # Between two nodes, a cubic rises above its chord by at most this share of its larger second difference.
 _BULGE = 1 / 8
-# A node's log probability counts as at least this, so that differences are finite.
-_MIN_LOG_PROBABILITY = -60.0
 # Most proposals are accepted. One that is left after so many rounds, as at a jump in the density, is kept.
 _MAX_ROUNDS = 50
 
@@ -46,7 +44,7 @@ def draw_scores(posterior: FactorPosterior, units: Array, rng: np.random.Generat
 
 def _log_bounds(posterior: FactorPosterior, last_nodes: Array) -> Array:
     """Return a bound on the interpolated log probability from each node to the next. It is −∞ at a unit's last node."""
-    values = np.maximum(posterior.log_probabilities, _MIN_LOG_PROBABILITY)
+    values = np.maximum(posterior.log_probabilities, MIN_LOG_PROBABILITY)
     next_values = np.roll(values, -1)
     curvatures = np.maximum(2 * values - np.roll(values, 1) - next_values, 0.0)
     curvatures[posterior.nodes.starts] = 0.0

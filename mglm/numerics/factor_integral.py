@@ -135,7 +135,7 @@ class FactorNodes:
         """Return every pair of a row with a node of that row's unit."""
         counts = self.counts[unit_of_row]
         rows = np.repeat(np.arange(unit_of_row.size), counts)
-        return NodeCells(rows, _ranges(self.starts[unit_of_row], counts))
+        return NodeCells(rows, consecutive_runs(self.starts[unit_of_row], counts))
 
 
 class GaussRule(NamedTuple):
@@ -284,9 +284,15 @@ def _starts(counts: Array) -> Array:
     return np.cumsum(counts) - counts
 
 
-def _ranges(firsts: Array, counts: Array) -> Array:
+def consecutive_runs(firsts: Array, counts: Array) -> Array:
     """Return k, k + 1, …, k + n − 1 for each k among the `firsts` and n among the `counts`, end to end."""
     return np.arange(counts.sum()) + np.repeat(firsts - _starts(counts), counts)
+
+
+def units_and_positions(counts: Array) -> tuple[Array, Array]:
+    """Return the unit of each node, and the node's position within it, for units that have these `counts` of nodes."""
+    units = np.repeat(np.arange(counts.size), counts)
+    return units, np.arange(units.size) - _starts(counts)[units]
 
 
 def _even_nodes(lowest: Array, steps: Array, counts: Array) -> FactorNodes:
@@ -404,7 +410,7 @@ class _Grid(NamedTuple):
 
         `chosen` is a mask or some positions. The other two have an entry for every unit of this grid.
         """
-        positions = _ranges((_starts(self.counts) + first)[chosen], counts[chosen])
+        positions = consecutive_runs((_starts(self.counts) + first)[chosen], counts[chosen])
         lowest = self.lowest + first * self.steps
         return _Grid(
             self.units[chosen], lowest[chosen], self.steps[chosen], counts[chosen], self.log_integrand[positions]

@@ -13,7 +13,7 @@ from scipy import special
 
 from mglm.numerics import Array
 from mglm.numerics.factor_density import posterior_log_density
-from mglm.numerics.factor_integral import FactorNodes, FactorPosterior
+from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, units_and_positions
 
 # Each step between two nodes is cut into so many. The knots are then about a fifth of a standard deviation apart.
 _KNOTS_PER_STEP = 3
@@ -48,15 +48,14 @@ class PosteriorQuantiles:
     def of(cls, posterior: FactorPosterior) -> "PosteriorQuantiles":
         """Return the quantile functions of a posterior, whose log density is taken as a cubic between its nodes."""
         counts = _KNOTS_PER_STEP * (posterior.nodes.counts - 1) + 1
-        units = np.repeat(np.arange(counts.size), counts)
-        starts = np.cumsum(counts) - counts
-        offsets = (np.arange(units.size) - starts[units]) / _KNOTS_PER_STEP
+        units, positions = units_and_positions(counts)
+        offsets = positions / _KNOTS_PER_STEP
         first_scores = posterior.nodes.scores[posterior.nodes.starts]
         knots = FactorNodes(counts, first_scores[units] + offsets * posterior.steps[units])
 
         masses = _masses_below_knots(knots, posterior_log_density(posterior, units, knots.scores))
         cumulative = np.cumsum(masses)
-        below = cumulative - (cumulative - masses)[starts][units]
+        below = cumulative - (cumulative - masses)[knots.starts][units]
         totals = knots.sum_by_unit(masses) + _MIN_MASS
         return cls(knots, special.ndtri(below / totals[units]).clip(-_MAX_Z, _MAX_Z))
 

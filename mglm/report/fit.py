@@ -123,7 +123,7 @@ def render(
         sizes = None
         if result.stack.size_copula is not None:
             sizes = _dependence_section(result, data, claims, of_sizes=True)
-        if sizes is not None and result.stack.dim < 2 and result.stack.across is None and not result.stack.shocks:
+        if sizes is not None and result.stack.dim < 2 and not result.estimate.across_entries.all:
             # The size copula is the model's only one, so the candidates belong to its section.
             sizes.tables.append(_candidate_table(result))
         elif subject.is_model:
@@ -344,7 +344,7 @@ def _copula_tables(result: ModelResult) -> list[ReportTable]:
     dependence of each pair of responses; and the AIC of each copula that was tried, even if that was only one.
     """
     joins_responses = result.stack.dim > 1
-    has_dependence_across_rows = result.estimate.across is not None or bool(result.stack.shocks)
+    has_dependence_across_rows = bool(result.estimate.across_entries.all)
     has_penalised_formula = bool(result.estimate.terms)
     tables = []
 

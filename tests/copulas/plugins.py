@@ -50,3 +50,20 @@ class TwoParameters(mglm.Archimedean):
 
     def inverse(self, u, theta, delta):
         return np.expm1(-theta * np.log(u)) ** delta
+
+
+class Farlie(mglm.Copula):
+    name = "farlie"
+    parameters = {"theta": Interval(-1, 1)}
+    max_dim = 2
+
+    def logpdf(self, u):
+        return np.log1p(self.theta * np.prod(1 - 2 * u, axis=1))
+
+    def cdf(self, u):
+        return u.prod(axis=1) * (1 + self.theta * (1 - u).prod(axis=1))
+
+    def sample(self, n, dim, seed=None):
+        u, p = np.random.default_rng(seed).random((2, n))
+        a = self.theta * (1 - 2 * u)
+        return np.c_[u, 2 * p / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * p))]

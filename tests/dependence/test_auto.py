@@ -13,6 +13,7 @@ from mglm.estimation.dependence.ifm import auto_candidates
 from mglm.estimation.dependence.structures import vines
 from mglm.estimation.dependence.structures.search import FamilyScreening
 from tests import books
+from tests.copulas.plugins import Farlie
 
 SHARE_OF_ZEROS = 0.3
 
@@ -110,23 +111,6 @@ def test_an_installed_copula_can_win(dependence, tmp_path):
     fit = mglm.load(tmp_path / "fit.json")
     assert fit.copula.name == "plackett"
     assert fit.copula.theta == pytest.approx(30, rel=0.15)
-
-
-class Farlie(mglm.Copula):
-    name = "farlie"
-    parameters = {"theta": mglm.Interval(-1, 1)}
-    max_dim = 2
-
-    def logpdf(self, u):
-        return np.log1p(self.theta * np.prod(1 - 2 * u, axis=1))
-
-    def cdf(self, u):
-        return u.prod(axis=1) * (1 + self.theta * (1 - u).prod(axis=1))
-
-    def sample(self, n, dim, seed=None):
-        u, p = np.random.default_rng(seed).random((2, n))
-        a = self.theta * (1 - 2 * u)
-        return np.c_[u, 2 * p / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * p))]
 
 
 class NeedsArgument(Farlie):

@@ -9,10 +9,10 @@ from scipy import integrate, special, stats
 
 import mglm
 from mglm.base.bounds import Bounds
-from mglm.base.interval import Interval
 from mglm.copulas.factors.link_sums import TiedResponse
 from mglm.copulas.rotation import rotate
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, integrate_over_factor
+from tests.copulas.plugins import Farlie
 
 # The accuracy that the rule is tuned to.
 TOLERANCE = 2e-5
@@ -105,23 +105,6 @@ def test_rare_claims_under_a_gumbel_link(theta, n_zeros, n_claims):
     posterior = one_unit(link, [0.0, 0.998], [0.998, 1.0], np.array([n_zeros, n_claims], float))
     edges = posterior.score_means[0] + np.sqrt(posterior.score_variances[0]) * np.arange(-12, 13)
     assert posterior.logliks[0] == pytest.approx(by_quad(loglik_at, edges), abs=TOLERANCE)
-
-
-class Farlie(mglm.Copula):
-    name = "farlie"
-    parameters = {"theta": Interval(-1, 1)}
-    max_dim = 2
-
-    def logpdf(self, u):
-        return np.log1p(self.theta * np.prod(1 - 2 * u, axis=1))
-
-    def cdf(self, u):
-        return u.prod(axis=1) * (1 + self.theta * (1 - u).prod(axis=1))
-
-    def sample(self, n, dim, seed=None):
-        v, p = np.random.default_rng(seed).random((2, n))
-        a = self.theta * (1 - 2 * v)
-        return np.c_[2 * p / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * p)), v]
 
 
 class FarlieWithDerivatives(Farlie):

@@ -14,8 +14,8 @@ from mglm.base.parameters import names_of
 from mglm.base.plugin import ConstructorArguments
 from mglm.base.structures import Composite
 from mglm.copulas.factors import arguments, pair_tails
-from mglm.copulas.factors.likelihood import FactorLinks, factor_logliks, is_independent_link
-from mglm.copulas.independence import Independence
+from mglm.copulas.factors.likelihood import FactorLinks, factor_logliks
+from mglm.copulas.independence import Independence, is_independence
 from mglm.errors import MglmError
 from mglm.numerics import Array
 
@@ -114,7 +114,7 @@ class Factor(Composite):
             return
 
         for position, second_factor in enumerate(self.second_factor_of):
-            if second_factor is None and not is_independent_link(self.second_links[position]):
+            if second_factor is None and not is_independence(self.second_links[position]):
                 raise MglmError(
                     f"The response at position {position} is in no group, so its second link cannot be "
                     f"{self.second_links[position]}. Add it to a group, or make that link 'independence'."
@@ -177,7 +177,7 @@ class Factor(Composite):
         first = {}
         second: dict[int, dict[int, Copula]] = {}
         for place, link in zip(self.places, self.parts, strict=True):
-            if is_independent_link(link):
+            if is_independence(link):
                 continue
             if place.second_factor is None:
                 first[place.response] = link

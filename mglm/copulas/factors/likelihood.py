@@ -13,11 +13,8 @@ import numpy as np
 
 from mglm.base.bounds import Bounds, Box
 from mglm.base.copula import Copula
-from mglm.base.overrides import behaves_as
 from mglm.copulas.factors.conditioning import side_given_factor
 from mglm.copulas.factors.link_sums import LinkedResponses, TiedResponse
-from mglm.copulas.independence import Independence
-from mglm.copulas.rotation import unrotated
 from mglm.numerics import Array
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior, integrate_over_factor
 
@@ -39,11 +36,6 @@ class FactorLinks(NamedTuple):
 
     first: Mapping[int, Copula]
     second: Sequence[Mapping[int, Copula]] = ()
-
-
-def is_independent_link(link: Copula) -> bool:
-    """Return whether a link is independence, so that its response says nothing of the factor."""
-    return behaves_as(unrotated(link), Independence)
 
 
 @dataclass(frozen=True, eq=False)

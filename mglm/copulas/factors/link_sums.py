@@ -264,7 +264,7 @@ def link_derivatives(link: Copula, free: Sequence[int], cells: Box) -> LinkDeriv
     derivatives = _exact_derivatives(link, free[0], cells) if len(free) == 1 else None
     if derivatives is None:
         derivatives = _derivatives_by_differences(link, free, lambda moved_link: log_likelihood(moved_link, cells))
-    return LinkDerivatives(derivatives.loglik, _finite(derivatives.scores), _finite(derivatives.hessians))
+    return LinkDerivatives(derivatives.loglik, finite_or_zero(derivatives.scores), finite_or_zero(derivatives.hessians))
 
 
 def _exact_derivatives(link: Copula, position: int, cells: Box) -> LinkDerivatives | None:
@@ -311,6 +311,6 @@ def _derivatives_by_differences(
     return LinkDerivatives(loglik, scores, hessians)
 
 
-def _finite(values: Array) -> Array:
+def finite_or_zero(values: Array) -> Array:
     """Return the values, with zero for any that is not finite."""
     return np.where(np.isfinite(values), values, 0.0)

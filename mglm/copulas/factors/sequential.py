@@ -15,7 +15,7 @@ from mglm.base.copula import Copula
 from mglm.copulas.compiled import log_likelihood, quick_conditional_cdf
 from mglm.copulas.factors.likelihood import FactorLinks, FactorRows, row_batches
 from mglm.numerics import Array
-from mglm.numerics.factor_integral import FactorNodes
+from mglm.numerics.factor_integral import FactorNodes, units_and_positions
 from mglm.numerics.special import log1mexp
 
 # A grid reaches so far from zero, which is beyond the normal score of any response.
@@ -44,8 +44,7 @@ class _Nodes(NamedTuple):
     def of_prior(cls, steps: Array) -> "_Nodes":
         """Return the prior on a grid for each parent, whose normal scores are about these `steps` apart."""
         counts = 1 + 2 * np.ceil(_REACH / steps.clip(_MIN_STEP, _MAX_STEP)).astype(np.intp)
-        parents = np.repeat(np.arange(counts.size), counts)
-        positions = np.arange(parents.size) - (np.cumsum(counts) - counts)[parents]
+        parents, positions = units_and_positions(counts)
         scores = _REACH * (2 * positions / (counts[parents] - 1) - 1)
         densities = np.exp(-(scores**2) / 2)
         return cls(parents, special.log_ndtr(scores), densities / np.bincount(parents, densities)[parents])

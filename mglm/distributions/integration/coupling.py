@@ -20,13 +20,13 @@ from scipy import special
 from mglm.base.bounds import UNIFORM_EDGE, Bounds, normal_scale
 from mglm.base.copula import Copula, works_in_logs
 from mglm.copulas.elliptical import Elliptical
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import unrotated
 from mglm.copulas.singular import singular_form
 from mglm.distributions.copulas import (
     elliptical_form,
     factor_links,
     is_elliptical,
-    is_independence,
     is_vine,
     marginal_logliks,
     with_conditioning_positions,

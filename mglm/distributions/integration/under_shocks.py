@@ -25,7 +25,7 @@ from mglm.distributions.shocks.conditional import Links, ShockedRows
 from mglm.distributions.univariate.given_history import conditional_tails
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
-from mglm.numerics.factor_density import posterior_quantiles
+from mglm.numerics.factor_density import quantile_curves
 from mglm.numerics.lattice import LatticePoints
 
 # A chain of links gives no tail probability below exp(−depth).
@@ -48,7 +48,7 @@ class PricedShocks:
     def _quantile_curves(self) -> dict[int, IncreasingCurves]:
         """The quantiles of the factor's normal score, for each of the shocks that has a history."""
         factors = {number: self.margins.shock(number).factors for number in self.numbers}
-        return {number: posterior_quantiles(each.posterior) for number, each in factors.items() if each.has_history}
+        return {number: quantile_curves(each.posterior) for number, each in factors.items() if each.has_history}
 
     def at_points(self, rows: Array, points: LatticePoints, stretch: Stretch) -> "FactorsInCells":
         """Return every factor on these rows at these lattice points. Each takes one of the points' coordinates."""

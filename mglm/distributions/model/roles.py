@@ -71,6 +71,10 @@ class Roles:
         """
         return [margin for margin in range(len(self.order)) if margin not in self.per_claim]
 
+    def with_counts(self, margins: Iterable[int]) -> list[int]:
+        """Return these margins and all the counts that they are conditional on, in rising order."""
+        return sorted({member for margin in margins for member in self.conditioning_chain(margin)})
+
     def conditioning_chain(self, margin: int) -> list[int]:
         """Return this margin, after the margin of the count that it is conditional on, that count's count, and so on.
 

@@ -19,7 +19,8 @@ from mglm.copulas.compiled import log_likelihood, quick_conditional_cdf
 from mglm.copulas.elliptical import Elliptical
 from mglm.copulas.factors.conditioning import side_given_factor
 from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse, derivative_sums, sum_over_cells
-from mglm.distributions.copulas import is_elliptical, is_independence
+from mglm.copulas.independence import is_independence
+from mglm.distributions.copulas import is_elliptical
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.stack import Stack
 from mglm.numerics import Array

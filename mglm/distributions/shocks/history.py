@@ -1,6 +1,6 @@
 """What earlier rows say of one shock's factors, and each shock's factor on later rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from mglm.data.block import Block
 from mglm.distributions.shocks.conditional import Links
 from mglm.distributions.shocks.specification import Shock
 from mglm.numerics import Array
-from mglm.numerics.factor_density import factor_prior, shifted_and_stretched, standardised_scores
+from mglm.numerics.factor_density import factor_prior, standardised_scores
 from mglm.numerics.factor_integral import FactorPosterior
 
 
@@ -141,13 +141,3 @@ class ShockHistory:
         """Return what a `change` in the parameters adds to each key's mean score, and then the ratio of its SDs."""
         of_mean, of_log_sd = self._moment_gradients
         return of_mean @ change, np.exp(of_log_sd @ change)
-
-    def after(self, change: Array) -> "ShockHistory":
-        """Return what the history would say after this `change` in the parameter vector, to first order.
-
-        Each key's posterior keeps its shape, and gets the new mean and standard deviation of its normal score.
-        """
-        if self.posterior is None:
-            return self
-        posterior = shifted_and_stretched(self.posterior, *self.moment_changes(change))
-        return replace(self, posterior=posterior, sensitivity=None)

@@ -13,7 +13,7 @@ from scipy import ndimage, special
 from mglm.distributions.shocks.history import FactorsOfRows
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
-from mglm.numerics.factor_density import on_finer_nodes, posterior_quantiles
+from mglm.numerics.factor_density import on_finer_nodes, quantile_curves
 from mglm.numerics.factor_integral import FactorNodes, FactorPosterior
 
 # Both factors' normal scores take these values.
@@ -95,7 +95,7 @@ class JointFactors(NamedTuple):
         joint = self.probabilities[self.unit_of_row]
         # A value of the first factor that has no probability gets the second's own distribution.
         joint = joint + NEGLIGIBLE_PROBABILITY**2 * joint.sum(axis=1, keepdims=True)
-        return posterior_quantiles(on_grid((joint / joint.sum(axis=2, keepdims=True)).reshape(-1, GRID.size)))
+        return quantile_curves(on_grid((joint / joint.sum(axis=2, keepdims=True)).reshape(-1, GRID.size)))
 
     def density_ratios(self, rows: Array, scores: Sequence[Array]) -> Array:
         """Return the joint density over the product of its margins, for these rows at the two factors' `scores`."""

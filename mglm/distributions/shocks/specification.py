@@ -13,9 +13,9 @@ from mglm.base.parameters import values_of
 from mglm.base.plugin import literal
 from mglm.base.structures import Composite
 from mglm.copulas.elliptical import Gaussian
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import unrotated
 from mglm.copulas.singular import singular_form
-from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.roles import Roles, check_likelihoods
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.ties.specification import OWNER, Across, parse_entry
@@ -266,8 +266,7 @@ def check_shocks(shocks: Sequence[Shock], specs: Sequence[GlmSpec]) -> None:
     estimated: set[tuple[tuple[str, ...], int]] = set()
     for shock in shocks:
         links = {margin: link for margin, link in shock.links_by_margin(specs).items() if not is_independence(link)}
-        chains = {member for margin in links for member in Roles.of(specs).conditioning_chain(margin)}
-        check_likelihoods([specs[margin] for margin in sorted(chains)], "a shock")
+        check_likelihoods([specs[margin] for margin in Roles.of(specs).with_counts(links)], "a shock")
 
         for margin in (margin for margin, link in links.items() if has_open_parameters(link)):
             if (shock.by, margin) in estimated:

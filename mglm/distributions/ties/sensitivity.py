@@ -135,13 +135,11 @@ class Sensitivity:
         The `perturbations` say how the rows move with the margins' parameters.
         """
 
-        def approximation_at(vector: Array) -> SiteApproximation:
+        def moments_at(vector: Array) -> _StateMoments:
             panel = panel_at(vector)
             process = stack.at(vector).process()
-            return expectation_propagation(process, panel.groups, *panel.score_bounds, tolerance=_TOLERANCE)
-
-        def moments_at(vector: Array) -> _StateMoments:
-            return _StateMoments.from_approximation(stack.at(vector).process(), approximation_at(vector))
+            moved = expectation_propagation(process, panel.groups, *panel.score_bounds, tolerance=_TOLERANCE)
+            return _StateMoments.from_approximation(process, moved)
 
         panel = panel_at(stack.vector)
         approximation = expectation_propagation(

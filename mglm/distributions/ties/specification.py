@@ -31,8 +31,9 @@ KEY = "across by"
 TIME = "across time"
 LOOSE_KEY = "across by, loosely"
 
-# The arguments that each structure needs, and those that it may have.
+# Several entries in one text, where a list of texts is needed.
 _SEVERAL_ENTRIES = re.compile(r"\)\s*[,+;]?\s*(shock|exchangeable|ar1)\(by\b")
+# The arguments that each structure needs, and those that it may have.
 _REQUIRED_ARGUMENTS = {"exchangeable": ("by",), "ar1": ("by", "time"), "shock": ("by",)}
 _OPTIONAL_ARGUMENTS = {"exchangeable": ("rho",), "ar1": ("rho",), "shock": ("copula", "on")}
 _EXAMPLES = "\"shock(by='year')\", \"exchangeable(by='policy')\" or \"ar1(by='policy', time='year')\""

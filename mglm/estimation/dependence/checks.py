@@ -11,9 +11,8 @@ import numpy as np
 from mglm.base.copula import Copula
 from mglm.base.interval import Interval, from_free_derivative
 from mglm.base.parameters import labels_of, names_of, ranges_of, values_of
-from mglm.copulas.factors.factor import Factor
 from mglm.copulas.rotation import Rotated, unrotated
-from mglm.distributions.copulas import is_elliptical, is_vine
+from mglm.distributions.copulas import is_elliptical, is_factor, is_vine
 from mglm.errors import listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
@@ -68,7 +67,7 @@ def with_undetermined_parameters(estimate: CopulaEstimate, observations: PseudoO
     # One correlation of a matrix cannot be fixed on its own.
     if has_matrix and flat[0] < dim * (dim - 1) // 2:
         remedy = remedy_for_thin_pairs(dim)
-    elif isinstance(unrotated(copula), Factor):
+    elif is_factor(copula):
         # Links can trade off against each other and leave the model as it is, so the others keep their errors.
         without_error = tuple(labels[i] for i in flat)
         remedy = (

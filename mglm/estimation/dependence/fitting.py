@@ -9,8 +9,9 @@ from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import ranges_of, values_of, with_values
 from mglm.copulas.factors.factor import Factor
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import unrotated
-from mglm.distributions.copulas import is_independence, is_vine, with_gap_rule
+from mglm.distributions.copulas import is_vine, with_gap_rule
 from mglm.distributions.model.stack import MAX_JOINT_PARAMETERS
 from mglm.errors import MglmError
 from mglm.estimation.dependence import ifm

@@ -14,8 +14,7 @@ from mglm import registry
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import accepts_row_values, labels_of, names_of, ranges_of, value_of, values_of, with_values
-from mglm.copulas.factors.factor import Factor
-from mglm.copulas.rotation import unrotated
+from mglm.copulas.independence import is_independence
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.aliasing import empty_combination_findings
@@ -23,7 +22,7 @@ from mglm.design.design import Design
 from mglm.design.leverage import Leverage, effective_number, sum_leverage_moments
 from mglm.design.survey import Contrasts, Histogram, survey_variables
 from mglm.design.terms import MAX_DENSE_COEFFICIENTS
-from mglm.distributions.copulas import is_independence, is_vine
+from mglm.distributions.copulas import is_factor, is_vine
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.marginal import Marginal
 from mglm.engine.formulas import RowTerms, learn_penalty
@@ -95,7 +94,7 @@ def formula_refusal(copula: Copula, dim: int) -> str:
     remedy = "Use clayton, gumbel, frank or joe; or for two responses any copula but a vine."
     if is_vine(copula):
         return f"dependence is a formula for one parameter, and {copula} has a copula for each pair. {remedy}"
-    if isinstance(unrotated(copula), Factor):
+    if is_factor(copula):
         return f"dependence is a formula for one parameter, and a factor copula has a link for each response. {remedy}"
 
     free = np.flatnonzero(np.isnan(values_of(copula, dim))).tolist()

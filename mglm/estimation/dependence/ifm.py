@@ -12,11 +12,10 @@ from mglm import registry
 from mglm.base.bounds import Box
 from mglm.base.copula import Copula, check_dim
 from mglm.base.parameters import labels_of, values_of
-from mglm.copulas.factors.factor import Factor
-from mglm.copulas.rotation import unrotated
 from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
 from mglm.data.block import Block
 from mglm.data.source import Source
+from mglm.distributions.copulas import is_factor
 from mglm.distributions.model.marginal import Marginal
 from mglm.errors import MglmError, counted, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
@@ -311,7 +310,7 @@ def _boundary_warning(estimate: CopulaEstimate, observations: PseudoObservations
         remedy = (
             f"That is independence: the dependence may be negative or absent. For negative dependence try {others}."
         )
-    elif isinstance(unrotated(copula), Factor):
+    elif is_factor(copula):
         remedy = (
             "A link at its strongest makes its response the factor itself: the responses then share little, or need "
             "other factors. On any other bound, a simpler family fits as well. The margins are not affected. Compare "

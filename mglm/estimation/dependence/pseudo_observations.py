@@ -25,6 +25,12 @@ class UniformBlock(NamedTuple):
     sides: tuple[Bounds, ...]
     count: Array | None  # type: ignore[assignment]
 
+    def take(self, rows: slice) -> "UniformBlock":
+        """Return a slice of the block's rows."""
+        sides = tuple(side.take(rows) for side in self.sides)
+        count = None if self.count is None else self.count[rows]
+        return UniformBlock(sides, count)
+
     def split(self, n_columns: int) -> Iterator["UniformBlock"]:
         """Yield the block in parts, each so short that an array of `n_columns` values for each row stays small."""
         n_rows = self.sides[0].size
@@ -33,10 +39,7 @@ class UniformBlock(NamedTuple):
             yield self
             return
         for start in range(0, n_rows, max_rows):
-            rows = slice(start, start + max_rows)
-            sides = tuple(side.take(rows) for side in self.sides)
-            count = None if self.count is None else self.count[rows]
-            yield UniformBlock(sides, count)
+            yield self.take(slice(start, start + max_rows))
 
 
 @dataclass(frozen=True)

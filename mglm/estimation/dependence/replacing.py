@@ -8,8 +8,7 @@ import numpy as np
 from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
 from mglm.copulas.elliptical import Gaussian
-from mglm.copulas.independence import Independence
-from mglm.distributions.copulas import is_independence
+from mglm.copulas.independence import Independence, is_independence
 from mglm.distributions.shocks.specification import AcrossEntries, have_same_key
 from mglm.distributions.ties.estimate import AcrossEstimate, are_compatible, ties_from_shares, within_row_correlations
 from mglm.distributions.ties.specification import OWNER, Across, check_across

@@ -16,10 +16,10 @@ from mglm import registry
 from mglm.base.bounds import Box
 from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
+from mglm.copulas.independence import is_independence
 from mglm.data.block import Block, join_blocks
 from mglm.data.reductions import PreparedData
 from mglm.data.source import MemorySource
-from mglm.distributions.copulas import is_independence
 from mglm.distributions.model.marginal import Marginal
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec

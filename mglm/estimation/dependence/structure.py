@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from mglm.base.bounds import Atoms, Box
 from mglm.base.copula import Copula, row_parameters
 from mglm.copulas.factors.factor import Factor
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import Rotated
 from mglm.copulas.vines.vine import Vine
-from mglm.distributions.copulas import is_elliptical, is_independence
+from mglm.distributions.copulas import is_elliptical
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
 from mglm.estimation.dependence.structures.correlations import CorrelationStructure

@@ -7,7 +7,7 @@ import numpy as np
 from mglm.base.copula import Copula
 from mglm.base.parameters import values_of
 from mglm.copulas.elliptical import Gaussian
-from mglm.distributions.copulas import is_independence
+from mglm.copulas.independence import is_independence
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
 from mglm.errors import MglmError, listing

@@ -5,7 +5,7 @@ the drawn factors leave of the rows follows the copula, and is independent from 
 not hold at the factors' posterior means. Keys may cross, so the bounds of all the rows are held in memory.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -96,7 +96,7 @@ class ObservedUnderShocks:
             return cls(result, tested, policies, None)
 
         parts = [result.margins[margin] for margin in tested]
-        counts = [result.margins[margin] for margin in _with_counts(result, tested) if margin not in tested]
+        counts = [result.margins[margin] for margin in result.roles.with_counts(tested) if margin not in tested]
         of_claims = [argument for argument in keys.values() if argument.for_claims]
         rows = open_observed(parts, data, where, claims=claims_among(parts, claims), keys=of_claims, counts=counts)
         return cls(result, tested, policies, rows)
@@ -116,7 +116,7 @@ class ObservedUnderShocks:
             tables += self.policies.reduce(partial(_table_of_block, result, margins, False)) or []
         if self.claims is not None:
             tables += (
-                self.claims.reduce(partial(_table_of_block, result, _with_counts(result, self.tested), True)) or []
+                self.claims.reduce(partial(_table_of_block, result, result.roles.with_counts(self.tested), True)) or []
             )
         if not tables:
             raise MglmError("No row has two observed responses to test the copula on. Check the data and where.")
@@ -154,14 +154,9 @@ class ObservedUnderShocks:
         return factors
 
 
-def _with_counts(result: ModelResult, margins: Collection[int]) -> list[int]:
-    """Return these margins and all the counts that they are conditional on, in rising order."""
-    return sorted({member for margin in margins for member in result.roles.conditioning_chain(margin)})
-
-
 def _margins_of_policies(result: ModelResult, tested: Sequence[int]) -> list[int]:
     """Return the margins that are read for each policy: those that inform a factor, or that the test needs."""
-    margins = {*informative_margins(result.stack, result.roles), *_with_counts(result, tested)}
+    margins = {*informative_margins(result.stack, result.roles), *result.roles.with_counts(tested)}
     return sorted(margins.difference(result.roles.per_claim))
 
 
@@ -204,7 +199,7 @@ def _with_seen_factors(
 ) -> Block:
     """Return a block with a column for each factor that each `tested` response is tied to, given its counts."""
     stack = result.stack
-    counts = [margin for margin in _with_counts(result, tested) if margin not in tested]
+    counts = [margin for margin in result.roles.with_counts(tested) if margin not in tested]
     rows = ShockedRows({count: stack.marginals[count].side(block) for count in counts}, result.roles)
 
     columns = dict(block.columns)

@@ -9,9 +9,10 @@ import numpy as np
 
 from mglm.base.copula import Copula
 from mglm.base.parameters import ranges_of
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import name_with_rotation
 from mglm.copulas.vines.vine import MAX_VINE_RESPONSES
-from mglm.distributions.copulas import is_elliptical, is_factor, is_independence, is_vine, marginal_logliks, plugins_of
+from mglm.distributions.copulas import is_elliptical, is_factor, is_vine, marginal_logliks, plugins_of
 from mglm.distributions.model.stack import Stack
 from mglm.estimation.criteria import akaike_criterion
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations

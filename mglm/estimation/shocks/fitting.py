@@ -157,7 +157,7 @@ def _rows_before_shocks(row_sets: Sequence[RowSet], names: Sequence[str]) -> lis
     all_rows = []
     for row_set in row_sets:
         own_margins = [names.index(margin.name) for margin in row_set.independent.margins]
-        with_counts = sorted({member for margin in own_margins for member in roles.conditioning_chain(margin)})
+        with_counts = roles.with_counts(own_margins)
         reader = UniformReader({margin: marginals[margin] for margin in with_counts}, roles, row_set.are_claims)
         all_rows.append(RowsOfFit(reader, row_set.fitted))
     return all_rows

@@ -121,8 +121,8 @@ class UniformReader:
         """Return what the known shocks leave of the bounds of these responses, which a copula is to join."""
         margin_by_name = {marginal.name: margin for margin, marginal in self.marginals.items()}
         margins = [margin_by_name[marginal.name] for marginal in marginals]
-        needed = {member for margin in margins for member in self.roles.conditioning_chain(margin)}
-        reader = replace(self, marginals={margin: self.marginals[margin] for margin in sorted(needed)})
+        needed = self.roles.with_counts(margins)
+        reader = replace(self, marginals={margin: self.marginals[margin] for margin in needed})
         sides = reader.after_shocks(block).sides
         return [sides[margin] for margin in margins]
 

@@ -17,15 +17,11 @@ from scipy import special
 from mglm.base.bounds import Bounds, Box, unobserved
 from mglm.base.conditioning import conditional_cdf, conditional_quantile
 from mglm.base.copula import Copula
+from mglm.copulas.independence import is_independence
 from mglm.copulas.rotation import unrotated
 from mglm.copulas.vines.edges import ConditionalBounds
 from mglm.copulas.vines.vine import Vine
-from mglm.distributions.copulas import (
-    conditioning_atoms,
-    is_independence,
-    marginal_logliks,
-    with_conditioning_positions,
-)
+from mglm.distributions.copulas import conditioning_atoms, marginal_logliks, with_conditioning_positions
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.given.rejection import RejectionSampler
 from mglm.numerics import Array

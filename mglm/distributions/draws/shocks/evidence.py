@@ -12,10 +12,10 @@ from mglm.copulas.factors.link_sums import sum_over_cells
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.distributions.draws.shocks.chain import sides_in_cells
 from mglm.distributions.draws.shocks.factors import BlockShocks
-from mglm.distributions.draws.shocks.scenarios import Scenarios, stretches
+from mglm.distributions.draws.shocks.scenarios import Scenarios
 from mglm.distributions.shocks.conditional import Links, RowCopula, RowsByKey, ShockedRows, row_copulas
 from mglm.numerics import Array
-from mglm.numerics.factor_integral import FactorNodes
+from mglm.numerics.factor_integral import FactorNodes, consecutive_runs
 
 # The scenarios whose likelihoods are worked out together, which bounds the memory.
 _SCENARIOS_PER_BATCH = 2**16
@@ -91,13 +91,11 @@ class GivenRows:
     @cached_property
     def is_noisy(self) -> bool:
         """Whether the likelihood has the noise of quasi-Monte Carlo, as that of three counts under a Gaussian has."""
-        sides = self.responses.sides
-        has_intervals = {margin for margin, side in sides.items() if (side.is_observed & ~side.is_point).any()}
-        return any(copula.is_quasi_random and len(has_intervals & set(copula.margins)) > 2 for copula in self.copulas)
+        return self.responses.is_noisy_under(self.copulas)
 
     def scenarios_of(self, rows: Array) -> Array:
         """Return the positions of all the scenarios of these rows, one row after another."""
-        return rows if self._has_one_scenario_each else stretches(self.starts[rows], self.n_scenarios[rows])
+        return rows if self._has_one_scenario_each else consecutive_runs(self.starts[rows], self.n_scenarios[rows])
 
     def take(self, rows: Array) -> "GivenRows":
         """Return the rows at these positions, which may repeat."""

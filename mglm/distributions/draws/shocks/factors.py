@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from mglm.distributions.copulas import is_independence
+from mglm.copulas.independence import is_independence
 from mglm.distributions.draws.claims import Claims
 from mglm.distributions.draws.seeds import DrawBatch
 from mglm.distributions.draws.shocks.chain import LinkChain, sides_in_cells

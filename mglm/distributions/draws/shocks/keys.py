@@ -14,7 +14,7 @@ from mglm.distributions.shocks.meetings import OpenMeetings, batches_of_meetings
 from mglm.distributions.shocks.specification import Shock
 from mglm.numerics import Array
 from mglm.numerics.curves import IncreasingCurves
-from mglm.numerics.factor_density import posterior_log_density, posterior_quantiles
+from mglm.numerics.factor_density import posterior_log_density, quantile_curves
 from mglm.numerics.factor_integral import FactorPosterior
 from mglm.numerics.truncated import normal_logpdf
 
@@ -42,7 +42,7 @@ class _KeysWithHistory:
     def quantiles(self) -> IncreasingCurves:
         """Each key's curve from a standard normal number to the normal score of its factor."""
         batches = np.split(np.arange(self.keys.size), np.arange(_KEYS_PER_BATCH, self.keys.size, _KEYS_PER_BATCH))
-        curves = [posterior_quantiles(self.posterior.take(batch)) for batch in batches]
+        curves = [quantile_curves(self.posterior.take(batch)) for batch in batches]
         return IncreasingCurves(*(np.concatenate(parts) for parts in zip(*curves, strict=True)))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mglm.distributions.draws.given.constraints import Constraints
 from mglm.numerics import Array
+from mglm.numerics.factor_integral import consecutive_runs
 
 # The counts of a row run from just above its lower bound, as a share of that bound's tail, to this tail probability.
 _JUST_ABOVE_BOUND = 1 - 1e-9
@@ -53,7 +54,7 @@ class Scenarios(NamedTuple):
         n_others = np.searchsorted(other.rows, self.rows, side="right") - starts
         _refuse_too_many(constraints, self.rows, n_others)
         first = self.take(np.repeat(np.arange(self.rows.size), n_others))
-        second = other.take(stretches(starts, n_others))
+        second = other.take(consecutive_runs(starts, n_others))
         pairs = Scenarios(first.rows, first.log_weights + second.log_weights, {**first.counts, **second.counts})
         return pairs._without_negligible()
 
@@ -62,12 +63,6 @@ class Scenarios(NamedTuple):
         _, starts, index_of_row = np.unique(self.rows, return_index=True, return_inverse=True)
         greatest = np.maximum.reduceat(self.log_weights, starts)[index_of_row]
         return self.take(np.flatnonzero(self.log_weights >= greatest - _NEGLIGIBLE_LOG_RATIO))
-
-
-def stretches(starts: Array, lengths: Array) -> Array:
-    """Return start, start + 1, …, for so many `lengths` from each of the `starts`, end to end."""
-    ends = np.cumsum(lengths)
-    return np.arange(lengths.sum()) + np.repeat(starts - (ends - lengths), lengths)
 
 
 def _scenarios_of_count(constraints: Constraints, response: int, rows: Array) -> Scenarios:
@@ -80,7 +75,7 @@ def _scenarios_of_count(constraints: Constraints, response: int, rows: Array) ->
     n_counts = np.maximum(greatest - least, 0) + 1
     _refuse_too_many(constraints, inferred_rows, n_counts)
 
-    counts = stretches(least, n_counts).astype(float)
+    counts = consecutive_runs(least, n_counts).astype(float)
     row_of_count = np.repeat(inferred_rows, n_counts)
     log_weights = constraints.quantile_functions[response].distribution.take(row_of_count).logpdf(counts)
     log_weights = log_weights + constraints.cost_loglik_at_counts(response, row_of_count, counts[:, None])[:, 0]

@@ -22,13 +22,12 @@ from mglm.base.parameters import free_start_of, from_free_inside, names_of, rang
 from mglm.copulas.compiled import has_kernel
 from mglm.copulas.elliptical import Student
 from mglm.copulas.frank import Frank
-from mglm.copulas.independence import Independence
+from mglm.copulas.independence import Independence, is_independence
 from mglm.copulas.rotation import unrotated
 from mglm.copulas.vines import trees
 from mglm.copulas.vines.edges import ConditionalBounds, ConditionalKey, Edge
 from mglm.copulas.vines.gaps import gap_logliks, has_gap_integrals
 from mglm.copulas.vines.vine import Vine
-from mglm.distributions.copulas import is_independence
 from mglm.errors import listing
 from mglm.estimation.dependence.estimate import CopulaEstimate
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, for_parallel_fits

@@ -18,7 +18,7 @@ from mglm.base.parameters import perturb_parameters
 from mglm.copulas.factors.conditioning import side_given_factor
 from mglm.copulas.factors.factor import LinkPlace
 from mglm.copulas.factors.likelihood import FactorLinks, FactorRows
-from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse
+from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse, finite_or_zero
 from mglm.engine.derivatives import central_differences
 from mglm.estimation.dependence.structures.parametric import DIFFERENCE_STEP
 from mglm.numerics import Array
@@ -247,11 +247,6 @@ def _link_derivatives(response: TiedResponse, link: OpenLink | None, nodes: Fact
         return response.derivatives(link.copula, link.free, nodes)
     loglik = np.zeros(nodes.size) if link is None else response.logliks(link.copula, nodes)
     return LinkDerivatives(loglik, np.zeros((0, nodes.size)), np.zeros((0, 0, nodes.size)))
-
-
-def finite_or_zero(values: Array) -> Array:
-    """Return the values, with zero for any that is not finite. Such a value belongs to a cell without likelihood."""
-    return np.where(np.isfinite(values), values, 0.0)
 
 
 def rows_of_box(box: Box, rows: Array, is_coarse: bool = True) -> FactorRows:

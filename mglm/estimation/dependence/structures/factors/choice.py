@@ -17,8 +17,8 @@ from mglm.base.copula import Copula
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.factors.factor import LinkPlace
 from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse
+from mglm.copulas.independence import is_independence
 from mglm.data.source import add_up
-from mglm.distributions.copulas import is_independence
 from mglm.errors import MglmError
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock
 from mglm.estimation.dependence.structures.factors.cells import (

@@ -55,7 +55,7 @@ def _in_jobs(observations: PseudoObservations) -> PseudoObservations:
     """Return the same rows unweighted, with blocks in memory cut short, so that the threads share even a few rows."""
     source = observations.source
     if isinstance(source, MemorySource):
-        jobs = [_rows_of_block(rows, block) for block in source.blocks for rows in _rows_of_jobs(block.sides[0].size)]
+        jobs = [block.take(rows) for block in source.blocks for rows in _rows_of_jobs(block.sides[0].size)]
         source = MemorySource(jobs, source.threads)
     return replace(observations, source=source, weight=1.0)
 
@@ -69,12 +69,6 @@ def _rows_of_jobs(n_rows: int) -> list[slice]:
         return [slice(0, n_rows)]
     n_jobs = 2 * math.ceil(n_rows / (2 * _MAX_ROWS_PER_JOB))
     return [slice(n_rows * k // n_jobs, n_rows * (k + 1) // n_jobs) for k in range(n_jobs)]
-
-
-def _rows_of_block(rows: slice, block: UniformBlock) -> UniformBlock:
-    """Return a slice of a block's rows."""
-    count = None if block.count is None else block.count[rows]
-    return UniformBlock(tuple(side.take(rows) for side in block.sides), count)
 
 
 @dataclass(frozen=True)
@@ -191,7 +185,8 @@ class FactorFitter:
             return links
         n_rows = observations.source.reduce(lambda block: block.sides[0].size)
         every_few = slice(None, None, max(n_rows // _ROWS_FOR_ROTATIONS, 1))
-        thinned = replace(observations, source=observations.source.map(partial(_rows_of_block, every_few)), sample=None)
+        thinned_source = observations.source.map(partial(UniformBlock.take, rows=every_few))
+        thinned = replace(observations, source=thinned_source, sample=None)
         without_test = replace(self.candidates, has_independence=False)
 
         loadings = self._loadings(links)

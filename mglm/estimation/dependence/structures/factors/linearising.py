@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box
-from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse
+from mglm.copulas.factors.link_sums import LinkDerivatives, TiedResponse, finite_or_zero
 from mglm.estimation.dependence.structures.factors.cells import (
     OpenLinks,
     PosteriorCells,
     ScoresOnCells,
-    finite_or_zero,
     rows_of_box,
 )
 from mglm.estimation.dependence.structures.linear import LinearisedScores, MovedMargin

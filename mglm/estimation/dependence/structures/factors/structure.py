@@ -8,9 +8,8 @@ import numpy as np
 from mglm.base.bounds import MAX_UNIFORM, MIN_UNIFORM, Atoms, Box
 from mglm.base.parameters import names_of
 from mglm.copulas.factors.factor import Factor, LinkPlace
-from mglm.copulas.factors.likelihood import is_independent_link
 from mglm.copulas.factors.pair_tails import joint_tails_of_all_pairs
-from mglm.copulas.independence import Independence
+from mglm.copulas.independence import Independence, is_independence
 from mglm.errors import MglmError, listing
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations
@@ -76,7 +75,7 @@ class FactorStructure(ParametricStructure):
         start = 0
         for place, link in zip(self.copula.places, self.copula.parts, strict=True):
             n_parameters = len(names_of(link, 2))
-            if not is_independent_link(link):
+            if not is_independence(link):
                 links[place] = OpenLink(link, tuple(i for i in range(n_parameters) if start + i in is_free))
             start += n_parameters
         return OpenLinks(links)
