@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mglm.kernels import native
 from mglm.numerics import Array
+from mglm.numerics.lazy import Lazy, RowValues
 from mglm.numerics.special import log1mexp, log_diff_exp, normal_score
 
 # Points are kept this far inside the unit interval, at whose ends a copula's density may be unbounded.
@@ -60,6 +60,22 @@ class FlippedScale:
 
     def __call__(self, log_u: Array) -> Array:
         return self.scale(log1mexp(log_u))
+
+
+def lazy_scale(scale: Scale, log_u: Lazy) -> tuple[Lazy, RowValues]:
+    """Return lazy uniforms on the `scale` of one of the compiled copulas, with the derivative of that by log u."""
+    if scale is log_scale:
+        return log_u, 1.0
+    if scale is uniform_scale:
+        return log_u.exp(), log_u.exp()
+    if scale is loglog_scale:
+        return (-log_u).log(), 1 / log_u
+    if scale is log1mexp:
+        log_complement = log_u.log1mexp()
+        return log_complement, -(log_u - log_complement).exp()
+    assert scale is normal_scale
+    z = log_u.normal_score()
+    return z, np.sqrt(2 * np.pi) * (log_u + 0.5 * z * z).exp()
 
 
 class Bounds:
@@ -120,9 +136,9 @@ class Bounds:
         """Return each row's upper bound, or its point, on a copula's scale. The array is cached: do not write to it."""
         return self.remember(scale, lambda: scale(self.upper))
 
-    def for_kernel(self, scale: Scale) -> Any:
-        """Return the points on a copula's scale, wrapped as the compiled kernels on points take them."""
-        return native().Argument(self.upper_on(scale))
+    def for_kernel(self, scale: Scale) -> RowValues:
+        """Return the uniforms of continuous rows on a copula's `scale`, as an array or as a lazy column."""
+        return self.upper_on(scale)
 
     def lower_on(self, scale: Scale) -> Array:
         """Return each row's lower bound, or its point, on a copula's scale. The array is cached: do not write to it."""
@@ -180,6 +196,24 @@ class Bounds:
         if not self.all_points:
             subset._cache["lower", scale] = self.lower_on(scale)[rows]
         return subset
+
+
+class DeferredPoints(Bounds):
+    """The uniforms of a continuous response, which are worked out only if something reads them."""
+
+    def __init__(self, n_rows: int, log_cdf: Callable[[], Array]) -> None:
+        """Keep the function that gives log F(y) for each of `n_rows` rows."""
+        super().__init__(np.zeros(0))
+        self.size = n_rows
+        self._log_cdf = log_cdf
+
+    @property
+    def upper(self) -> Array:
+        """Return each row's log u. A uniform too near 0 or 1 is moved inwards."""
+        return self.remember("upper", lambda: np.clip(self._log_cdf(), LOG_MIN_POINT, LOG_MAX_POINT))
+
+    # A continuous response has F(y−) = F(y).
+    lower = upper
 
 
 def unobserved(n_rows: int) -> Bounds:

@@ -91,6 +91,13 @@ class Link(Plugin, ABC):
             return 0.0
         return float(np.sign(eta_at_ends[1]))
 
+    @cached_property
+    def _is_identity(self) -> bool:
+        """Return whether μ = η on the whole line, by trying some values."""
+        eta = np.array([-1e6, -1.5, 0.0, 0.3, 2.0, 1e6])
+        with np.errstate(all="ignore"):
+            return self.eta_range == REAL and np.array_equal(self.inverse(eta), eta)
+
     def _log_remaining_change(self, eta: Array, outwards: float) -> Array:
         """Return log ∫|dμ/dη|, from each η to +∞ if `outwards` is 1, or to −∞ if it is −1.
 
@@ -106,6 +113,11 @@ class Link(Plugin, ABC):
 def is_for_probabilities(link: Link) -> bool:
     """Return whether a link maps (0, 1) onto the whole line, as the logit does."""
     return link._direction != 0
+
+
+def is_identity(link: Link) -> bool:
+    """Return whether a link leaves the mean as it is."""
+    return link._is_identity
 
 
 def mean_of(link: Link, eta: Array) -> Array:

@@ -20,6 +20,7 @@ from mglm.copulas.joe import Joe
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.kernels import native
 from mglm.numerics import Array, elliptic
+from mglm.numerics.lazy import Lazy, RowValues, lazy, lazy_product, lazy_totals
 from mglm.numerics.quadrature import gauss_legendre
 from mglm.numerics.special import log1mexp, select_rows
 
@@ -85,6 +86,31 @@ class _KernelSide(NamedTuple):
     log_upper: Array
     scaled_lower: Array
     scaled_upper: Array
+
+
+class LazyDensity(NamedTuple):
+    """A pair copula's log-density on continuous rows, with its derivatives, as lazy columns.
+
+    They are not finite on a row that the kernel gives up.
+
+    Attributes:
+        loglik: The log-density.
+        score: Its derivative by the copula's parameter θ.
+        hessian: The derivative of the score by θ.
+        score_by_arguments: The derivatives of the score by the two responses, on the copula's scale.
+    """
+
+    loglik: Lazy
+    score: Lazy
+    hessian: Lazy
+    score_by_arguments: tuple[Lazy, Lazy]
+
+    def by_predictor(self, theta_by_eta: RowValues, theta_by_eta_twice: RowValues | None) -> tuple[Lazy, Lazy]:
+        """Return the score and the Hessian by a predictor η, from the derivatives of θ. None stands for zero."""
+        hessian = self.hessian * theta_by_eta * theta_by_eta
+        if theta_by_eta_twice is not None:
+            hessian = hessian + self.score * theta_by_eta_twice
+        return self.score * theta_by_eta, hessian
 
 
 def kernel_of(copula: Copula, dim: int) -> Kernel | None:
@@ -417,20 +443,36 @@ def log_likelihood(copula: Copula, sides: Box) -> Array:
     return terms[LOGLIK]
 
 
+def lazy_density(copula: Copula, first: RowValues, second: RowValues, theta: RowValues) -> LazyDensity:
+    """Return the log-density of a copula that `has_point_kernel`, with this `theta` in place of its parameter.
+
+    The two responses are on the copula's `scale_of`, and are flipped already if the copula is rotated. These copulas are
+    exchangeable, so it does not matter that a rotation also swaps the responses.
+    """
+    copula_class = type(unrotated(copula))
+    # The Gaussian's rule of integration serves only its cdf.
+    kernel = (
+        native().Gaussian(np.zeros((2, 0))) if copula_class is Gaussian else getattr(native(), copula_class.__name__)()
+    )
+    loglik, score, hessian, by_first, by_second = kernel.lazy_log_density(lazy(first), lazy(second), lazy(theta))
+    return LazyDensity(loglik, score, hessian, (by_first, by_second))
+
+
 def point_sums(copula: Copula, sides: Box, frequencies: Array | None) -> Array | None:
     """Return a pair copula's log-density and its first two derivatives by θ, each summed over the rows by a kernel.
 
     The copula has no rotation. `frequencies` says how often each row counts, and None means once. The result is None
     unless both sides are all points, θ is one number, and the kernel takes every row.
     """
-    if not (all_points(sides) and has_point_kernel(copula)):
+    if not (len(sides) == 2 and all_points(sides) and has_point_kernel(copula)) or type(copula) is Rotated:
         return None
-    kernel = kernel_of(copula, len(sides))
-    if kernel is None or np.ndim(kernel.theta):
+    theta = copula.pair_correlation if isinstance(copula, Gaussian) else copula.theta
+    if np.ndim(theta):
         return None
-
-    first, second = (side.for_kernel(kernel.scale) for side in sides)
-    sums = np.array(kernel.compiled.point_sums(kernel.theta, first, second, frequencies))
+    first, second = (side.for_kernel(scale_of(copula)) for side in sides)
+    density = lazy_density(copula, first, second, theta)
+    terms = [lazy_product(term, frequencies) for term in (density.loglik, density.score, density.hessian)]
+    sums = lazy_totals(terms, sides[0].size)
     return sums if np.isfinite(sums).all() else None
 
 

@@ -88,9 +88,15 @@ class Covariate:
             # The basis is evaluated only once for each distinct value.
             value_of_row, distinct_x = pd.factorize(x)
             return self.basis(distinct_x).take(value_of_row, axis=0)
-        if centred:
-            return ((x - self.centre) / self.scale)[:, None]
-        return (x / self.scale)[:, None]
+        centre = self.centre if centred else 0.0
+
+        def standardised() -> Array:
+            column = x - centre
+            column /= self.scale
+            return column[:, None]
+
+        # Margins with the same covariate share its column, and so also their sums through it.
+        return block.remember(("standardised", self.variable.key, centre, self.scale), standardised)
 
     def basis(self, x: Array) -> Array:
         """Return the cubic B-splines at the points `x`, as (points, basis functions), with `x` clipped to the knots.

@@ -367,8 +367,8 @@ class Design:
         values = None
         if group.has_numeric_columns:
             by_term = [self._numeric_columns(term, block) for term in group.terms]
-            # A single term's columns need not be copied.
-            values = np.hstack(by_term) if len(by_term) > 1 else np.ascontiguousarray(by_term[0])
+            # A single term's columns need not be copied. Otherwise each column is kept whole, as passes read it.
+            values = np.vstack([columns.T for columns in by_term]).T if len(by_term) > 1 else by_term[0]
         key = row_keys(group.factors, block, self.owner)
         return Piece(key_signature(group.factors), key, group.n_keys, values)
 

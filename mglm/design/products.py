@@ -6,27 +6,27 @@ and the small maps take those to the space of coefficients once, at the end.
 
 from collections.abc import Sequence
 from functools import reduce
+from operator import add
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from mglm.design.maps import CoefficientMaps, PairSums
+from mglm.design.maps import CoefficientMaps
 from mglm.numerics import Array
 from mglm.numerics.keys import (
     combined,
     dot_by_key,
-    look_up,
-    squares_by_key,
     sums_by_key,
     totals_by_key,
     totals_by_pair,
 )
+from mglm.numerics.lazy import Lazy, evaluated, has_lazy_columns, lazy, lazy_look_up
 
 # A table of one key against another is sparse if it has more entries, since a block's rows can fill few of them.
-_MAX_DENSE_PAIRS = 4_000_000
-# While |η| cannot exceed this, a product of exponentials stays far from overflow, which comes at about exp(709).
-_MAX_ETA_FOR_PRODUCTS = 200
+MAX_DENSE_PAIRS = 4_000_000
+# A piece with more numeric columns is multiplied by its coefficients more quickly as a matrix than as lazy columns.
+_MAX_LAZY_COLUMNS = 16
 
 
 class Piece(NamedTuple):
@@ -46,6 +46,11 @@ class Piece(NamedTuple):
     key: Array | None
     n_keys: int
     values: Array | None
+
+    @property
+    def n_columns(self) -> int:
+        """Return the number of numeric columns. A piece that is only a key has one, of ones."""
+        return 1 if self.values is None else self.values.shape[1]
 
     def on_all_rows(self, row_positions: Array | None, n_rows: int) -> "Piece":
         """Return the piece on all `n_rows` of a block, given that it now covers only the rows at `row_positions`.
@@ -106,20 +111,7 @@ def _weighted_sums(key: Array | None, n_keys: int, weights: Array, values: Array
     return sums_by_key(key, n_keys, weights, values)
 
 
-def sum_by_keys(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
-    """Return a block's sums for Xᵀw: for each piece, Σ weight · values by key, as (keys, numeric columns).
-
-    These sums add up over blocks. The design's maps then turn them into Xᵀw, such as a score vector.
-    """
-    return tuple(_weighted_sums(piece.key, piece.n_keys, weights, piece.values) for piece in pieces)
-
-
-def weight_totals_by_key(pieces: Pieces, weights: Array) -> tuple[Array, ...]:
-    """Return, for each piece, the total weight of the rows that have each key. Numeric columns play no part."""
-    return tuple(_weighted_sums(piece.key, piece.n_keys, weights, values=None)[:, 0] for piece in pieces)
-
-
-def _cross_product(left: Piece, right: Piece, weights: Array) -> Any:
+def cross_product_of_pieces(left: Piece, right: Piece, weights: Array) -> Any:
     """Return the weighted cross-products PᵀWQ, where P and Q are the matrices that two pieces stand for.
 
     A piece has each row's key, which numbers a combination of levels, and perhaps some numeric columns. Its matrix has
@@ -135,7 +127,7 @@ def _cross_product(left: Piece, right: Piece, weights: Array) -> Any:
         sums = _outer_products_by_key(right.key, right.n_keys, left, right, weights)
     elif right.key is None or is_key_shared:
         sums = _outer_products_by_key(left.key, left.n_keys, left, right, weights)
-    elif left.n_keys * right.n_keys > _MAX_DENSE_PAIRS:
+    elif left.n_keys * right.n_keys > MAX_DENSE_PAIRS:
         return _sparse_rows(left, weights).T @ _sparse_rows(right, np.ones(weights.size))
     elif left.values is None and right.values is None:
         return totals_by_pair(left.key, left.n_keys, right.key, right.n_keys, weights)
@@ -163,9 +155,6 @@ def _outer_products_by_key(key: Array | None, n_keys: int, left: Piece, right: P
         return _weighted_sums(key, n_keys, weights, left.values)[:, :, None]
     if key is None:
         return ((left.values * weights[:, None]).T @ right.values)[None]
-    if left is right:
-        n_columns = left.values.shape[1]
-        return squares_by_key(key, n_keys, weights, left.values).reshape(n_keys, n_columns, -1)
     by_left_column = [_weighted_sums(key, n_keys, weights * column, right.values) for column in left.values.T]
     return np.stack(by_left_column, axis=1)
 
@@ -184,47 +173,6 @@ def _sparse_rows(piece: Piece, weights: Array) -> sparse.csr_array:
     return sparse.csr_array((entries.ravel(), columns.ravel(), entries_before_row), shape=shape)
 
 
-def cross_product_sums(x_pieces: Pieces, z_pieces: Pieces, weights: Array) -> PairSums:
-    """Return a block's sums for XᵀWZ: the weighted cross-products of piece i of X with piece j of Z, by (i, j).
-
-    These sums add up over blocks. The designs' maps then turn them into XᵀWZ, such as an information matrix. If the two
-    lists of pieces are the same object, the product is symmetric, and only the pairs with i ≤ j are computed.
-
-    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
-    levels, and sometimes numeric columns.
-    """
-    is_symmetric = x_pieces is z_pieces
-    pair_sums = {}
-    for i, left in enumerate(x_pieces):
-        for j, right in enumerate(z_pieces):
-            if i < j or not is_symmetric:
-                pair_sums[i, j] = _cross_product(left, right, weights)
-    if is_symmetric:
-        return _add_diagonal_pairs(x_pieces, pair_sums, weights)
-    return pair_sums
-
-
-def _add_diagonal_pairs(pieces: Pieces, pair_sums: PairSums, weights: Array) -> PairSums:
-    """Add each piece's weighted cross-products with itself to `pair_sums`, which has those for i < j, and return it.
-
-    For a piece without numeric columns, those are the total weights by key. They are the marginal totals of its two-way
-    table against any other such piece, so the rows need not be read again.
-
-    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
-    levels, and sometimes numeric columns.
-    """
-    key_only = [i for i, piece in enumerate(pieces) if piece.values is None]
-    for i, piece in enumerate(pieces):
-        partners = [j for j in key_only if j != i]
-        if piece.values is not None or not partners:
-            pair_sums[i, i] = _cross_product(piece, piece, weights)
-            continue
-        smallest = min(partners, key=lambda j: pieces[j].n_keys)
-        two_way_table = pair_sums[i, smallest] if i < smallest else pair_sums[smallest, i].T
-        pair_sums[i, i] = two_way_table.sum(axis=1)[:, None, None]
-    return pair_sums
-
-
 def linear_predictor(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Array:
     """Return the linear predictor Xβ on a block, by looking each row's keys up in tables.
 
@@ -237,45 +185,34 @@ def linear_predictor(pieces: Pieces, tables: Sequence[Array], n_rows: int) -> Ar
             design's maps make them from β.
         n_rows: The number of rows in the block.
     """
-    keys = []
-    tables_of_keys = []
-    contributions = []
+    if has_lazy_columns():
+        return evaluated([lazy_linear_predictor(pieces, tables)], n_rows)[0]
+    eta = np.zeros(n_rows)
     for piece, table in zip(pieces, tables, strict=True):
-        if piece.key is None:
-            contributions.append(np.full(n_rows, table[0]) if piece.values is None else piece.values @ table)
-        elif piece.values is None:
-            keys.append(piece.key)
-            tables_of_keys.append(table)
+        eta += _effects_of_piece(piece, table)
+    return eta
+
+
+def _effects_of_piece(piece: Piece, table: Array) -> Array:
+    """Return what one piece adds to each row's linear predictor. Its `table` has each key's effect, or its slopes."""
+    if piece.key is None:
+        return table[0] if piece.values is None else piece.values @ table
+    if piece.values is None:
+        return table.take(piece.key)
+    return dot_by_key(piece.key, table.reshape(piece.n_keys, -1), piece.values)
+
+
+def lazy_linear_predictor(pieces: Pieces, tables: Sequence[Array]) -> Lazy:
+    """Return `linear_predictor` as a lazy column."""
+    terms = []
+    for piece, table in zip(pieces, tables, strict=True):
+        if piece.values is None and piece.key is not None:
+            terms.append(lazy_look_up(table, piece.key))
+        elif piece.values is not None and piece.key is None and piece.n_columns <= _MAX_LAZY_COLUMNS:
+            terms += [lazy(column) * slope for column, slope in zip(piece.values.T, table.tolist(), strict=True)]
         else:
-            slopes_by_key = table.reshape(piece.n_keys, -1)
-            contributions.append(dot_by_key(piece.key, slopes_by_key, piece.values))
-
-    if keys:
-        # All the pieces that are only a key are looked up in one loop over the rows.
-        multiply = False
-        contributions.insert(0, look_up(keys, tables_of_keys, multiply))
-    return reduce(np.add, contributions)
-
-
-def exp_linear_predictor(pieces: Pieces, tables: Sequence[Array]) -> Array | None:
-    """Return exp(Xβ) on a block as a product of relativities, which is quicker than an exponential on every row.
-
-    `tables` has, for each piece of X, each key's effect on Xβ. Return None if some piece is not just a key, or if the
-    product might overflow. The caller must then take the exponential.
-
-    A piece is the part of a model matrix for one group of terms. It has each row's key, which numbers a combination of
-    levels, and sometimes numeric columns.
-    """
-    keys = [piece.key for piece in pieces if piece.key is not None and piece.values is None]
-    if len(keys) < len(pieces):
-        return None
-    eta_bound = sum(abs(table).max() for table in tables)
-    if np.isnan(eta_bound) or eta_bound >= _MAX_ETA_FOR_PRODUCTS:
-        return None
-
-    relativities = [np.exp(table) for table in tables]
-    multiply = True
-    return look_up(keys, relativities, multiply)
+            terms.append(lazy(_effects_of_piece(piece, table)))
+    return reduce(add, terms)
 
 
 def sparse_model_matrix(pieces: Pieces, maps: CoefficientMaps, n_rows: int) -> sparse.csr_array:

@@ -1,4 +1,4 @@
-"""The three exponential dispersion densities whose likelihood for every dispersion needs only two sums over the rows.
+"""The three exponential dispersion densities whose likelihood for every dispersion needs only a few sums over the rows.
 
 They are the normal, the gamma and the inverse Gaussian, whose variances are φμ^p for p = 0, 2 and 3.
 """
@@ -10,20 +10,18 @@ from typing import Any
 import numpy as np
 
 from mglm.numerics import Array
+from mglm.numerics.condensed import CondensedNumbers
+from mglm.numerics.lazy import evaluated, has_lazy_columns, lazy
 from mglm.numerics.special import stirling_gap, stirling_gap_derivatives, sum_log, weighted_sum
 
-# Newton's method doubles the digits with each step, so from a start within 2% this many are enough.
-_N_NEWTON_STEPS = 3
+# Newton's method doubles the digits with each step, so one that changes φ by less than this share is the last.
+_LAST_STEP = 1e-7
+_MAX_NEWTON_STEPS = 20
 
 
-def _normal_dispersion_mle(mean_deviance: float) -> tuple[float, float]:
-    """Return the MLE of a normal's or an inverse Gaussian's φ, and one row's information on log φ, which is ½."""
-    return mean_deviance, 0.5
-
-
-def _normal_half_deviance(dispersion: float) -> tuple[float, float]:
+def _normal_half_deviance(dispersion: Array) -> tuple[Array, Array]:
     """Return E[deviance]/2 = φ/2 for one normal or inverse Gaussian row, and its information on log φ, which is ½."""
-    return dispersion / 2, 0.5
+    return dispersion / 2, np.full(dispersion.shape, 0.5)
 
 
 @dataclass(frozen=True)
@@ -37,15 +35,30 @@ class PowerVarianceDensity:
         log_norm: The function log a(φ).
         convex: The function c(y), whose second derivative is 1/V. The deviance within cells is twice the excess of
             Σ c(y) over the same sum of the cells' means.
-        dispersion_mle: Takes the mean deviance. Returns the MLE of φ, and one row's information on log φ there.
-        expected_half_deviance: The inverse: takes φ. Returns half that mean deviance, and the same information.
+        expected_half_deviance: Takes some values of φ. Returns half a row's expected deviance at each, and the
+            derivative of that by φ, which is the row's information on log φ.
     """
 
     power: float
     log_norm: Callable[[Any], Any]
     convex: Callable[[Array], Array]
-    dispersion_mle: Callable[[float], tuple[float, float]] = _normal_dispersion_mle
-    expected_half_deviance: Callable[[float], tuple[float, float]] = _normal_half_deviance
+    expected_half_deviance: Callable[[Array], tuple[Array, Array]] = _normal_half_deviance
+
+    def dispersion_mle(self, deviance: float, weights: CondensedNumbers) -> tuple[float, float]:
+        """Return the MLE of φ, and all the rows' information on log φ there.
+
+        A row with the weight w has the dispersion φ/w. At the MLE, the weighted `deviance` equals its expected value.
+        That is convex in φ and nearly linear, and Newton's method falls to the root from the mean deviance.
+        """
+        dispersion = deviance / weights.counts.sum()
+        for _ in range(_MAX_NEWTON_STEPS):
+            half_deviances, row_information = self.expected_half_deviance(dispersion / weights.nodes)
+            information = weights.counts @ row_information
+            step = (weights.counts @ (weights.nodes * half_deviances) - deviance / 2) / information
+            dispersion -= step
+            if not abs(step) > _LAST_STEP * dispersion:
+                break
+        return float(dispersion), float(information)
 
     def convex_sum(self, y: Array, weights: Array | None) -> float:
         """Return Σ weight·c(y), where c″ = 1/V. c(y) is y²/2, −log y or 1/(2y), for a variance power of 0, 2 or 3."""
@@ -95,33 +108,22 @@ def _gamma_log_norm(dispersion: Any) -> Any:
     return stirling_gap(1 / dispersion)
 
 
-def _gamma_half_deviance(dispersion: Any) -> tuple[float, float]:
+def _gamma_half_deviance(dispersion: Array) -> tuple[Array, Array]:
     """Return E[deviance]/2 for one gamma row, and its information on log φ.
 
     For the shape a = 1/φ, these are log a − ψ(a) and a²·(ψ′(a) − 1/a). The second is the derivative of the first by φ.
     """
+    if has_lazy_columns():
+        _, first, second = (1 / lazy(dispersion)).stirling_gap()
+        half_deviance, information = evaluated([-first * dispersion, -first - second], dispersion.size)
+        return half_deviance, information
     half_deviance, derivative_by_shape = stirling_gap_derivatives(1 / dispersion)
-    information = -derivative_by_shape / dispersion**2
-    return float(half_deviance), float(information)
-
-
-def _gamma_dispersion_mle(mean_deviance: float) -> tuple[float, float]:
-    """Return the MLE of a gamma's dispersion φ, and one row's information on log φ there.
-
-    φ is the root of log(1/φ) − ψ(1/φ) = mean deviance / 2. The left side is nearly linear in φ, and its derivative is
-    that information. Newton's method starts from a closed-form approximation that is within 2%.
-    """
-    target = mean_deviance / 2
-    dispersion = 6 * mean_deviance / (3 - target + np.sqrt((target - 3) ** 2 + 12 * mean_deviance))
-    for _ in range(_N_NEWTON_STEPS):
-        half_deviance, information = _gamma_half_deviance(dispersion)
-        dispersion -= (half_deviance - target) / information
-    return float(dispersion), float(information)
+    return half_deviance, -derivative_by_shape / dispersion**2
 
 
 # By the power of the variance function. No other power has a density of this form.
 DENSITIES_BY_POWER = {
     0.0: PowerVarianceDensity(0, _normal_log_norm, _normal_convex),
-    2.0: PowerVarianceDensity(2, _gamma_log_norm, _gamma_convex, _gamma_dispersion_mle, _gamma_half_deviance),
+    2.0: PowerVarianceDensity(2, _gamma_log_norm, _gamma_convex, _gamma_half_deviance),
     3.0: PowerVarianceDensity(3, _normal_log_norm, _inverse_gaussian_convex),
 }

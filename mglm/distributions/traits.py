@@ -21,10 +21,12 @@ from mglm.base.family import (
     trial_responses,
     variance_parameters,
 )
-from mglm.base.interval import REAL, UNIT, from_free, to_free
+from mglm.base.interval import POSITIVE, REAL, UNIT, from_free, to_free
+from mglm.base.link import Link, is_identity
 from mglm.distributions.power_variance import DENSITIES_BY_POWER, PowerVarianceDensity
 from mglm.errors import MglmError
 from mglm.numerics import Array
+from mglm.numerics.lazy import has_lazy_columns
 from mglm.numerics.special import log_binomial_coefficient, log_factorial, sum_log
 
 # How far each parameter is moved to see whether the mean depends on it, on a scale that covers the whole real line.
@@ -38,11 +40,13 @@ _ABSOLUTE_ROUNDING = 1e-10
 _RELATIVE_ROUNDING = 1e-8
 # The same for a sum of a few log-densities.
 _LOGLIK_ROUNDING = 1e-7
+# A variance function that is this near to a power of μ, in relative terms, is that power.
+_POWER_ROUNDING = 1e-12
 # The name under which a family keeps its traits. It has spaces, so that it cannot clash with a plugin's attribute.
 _CACHE_NAME = "traits of a fit"
 
 
-class DensitySums(NamedTuple):
+class ResponseSums(NamedTuple):
     """The two sums over the rows that a `PowerVarianceDensity` needs of the responses, beside the cells' means.
 
     Attributes:
@@ -290,19 +294,19 @@ class Traits:
             for dispersion in (0.3, 2.0):
                 loglik = family.logpdf(y, mu, dispersion=dispersion).sum()
                 remainders.append(loglik - y.size * density.log_norm(dispersion) + deviance / (2 * dispersion))
-            constant = self._density_sums(density, y, repeats=None).constant_loglik
+            constant = self._response_sums(density, y, repeats=None).constant_loglik
             has_form = np.allclose(remainders, constant, rtol=0, atol=_LOGLIK_ROUNDING)
         return density if has_form else None
 
-    def density_sums(self, y: Array, repeats: Array | None) -> DensitySums:
+    def response_sums(self, y: Array, repeats: Array | None) -> ResponseSums:
         """Return Σ c(y) with c″ = 1/V, and the part of the log-likelihood that holds no parameter.
 
         The family must have a `PowerVarianceDensity`. Each response counts `repeats` times, or once if that is None.
         """
         assert self.power_variance_density is not None
-        return self._density_sums(self.power_variance_density, y, repeats)
+        return self._response_sums(self.power_variance_density, y, repeats)
 
-    def _density_sums(self, density: PowerVarianceDensity, y: Array, repeats: Array | None) -> DensitySums:
+    def _response_sums(self, density: PowerVarianceDensity, y: Array, repeats: Array | None) -> ResponseSums:
         """Return Σ c(t) with c″ = 1/V, and the part of the log-likelihood that holds no parameter.
 
         t is y on the scale of μ, such as log y for a lognormal. For the `density`'s variance power p, the constant part
@@ -321,7 +325,7 @@ class Traits:
         if self.transform is not None:
             jacobian = y if self.transform.multiplicative else np.abs(self.transform.inverse_derivative(t))
             constant_loglik -= sum_log(jacobian, repeats)
-        return DensitySums(convex_sum, constant_loglik)
+        return ResponseSums(convex_sum, constant_loglik)
 
     @cached_property
     def is_normal(self) -> bool:
@@ -342,6 +346,40 @@ class Traits:
         normal_cdf = special.ndtr(normal_scores)
         normal_sf = special.ndtr(-normal_scores)
         return _agree_to_rounding(cdf, normal_cdf) or _agree_to_rounding(cdf, normal_sf)
+
+    @cached_property
+    def is_gamma(self) -> bool:
+        """Return whether the response is gamma with the mean μ and the shape 1/dispersion, by its density and tails."""
+        if self.power != 2 or self.transform is not None or self.power_variance_density is None:
+            return False
+        shape = 2.5
+        ratios = np.array([0.05, 0.7, 1.6, 5.0])
+        mu = np.array([4.0, 1.0, 0.5, 2.0])
+        cdf = self.family.cdf(ratios * mu, mu, dispersion=1 / shape)
+        return _agree_to_rounding(cdf, special.gammainc(shape, shape * ratios))
+
+    def lazy_power(self, link: Link, variance_arguments: Mapping[str, float]) -> float | None:
+        """Return the power p for `LazyQuasiLikelihood`, or None if that does not serve this family and link.
+
+        It serves a variance function μᵖ with p ≥ 1 under the log link, and a constant one under the identity.
+        """
+        if not (has_lazy_columns() and self.has_variance):
+            return None
+        power = self.power if self.power is not None else self._power_at(variance_arguments)
+        if power == 0:
+            return power if self.family.mu_range == REAL and is_identity(link) else None
+        # With a power of 2 or more, the usual deviance of a zero is infinite, so the family must have one of its own.
+        takes_responses = (
+            power is not None and power >= 1 and self.family.support.low >= 0 and (power < 2 or not self.has_atoms)
+        )
+        return power if takes_responses and link.multiplicative and self.family.mu_range == POSITIVE else None
+
+    def _power_at(self, variance_arguments: Mapping[str, float]) -> float | None:
+        """Return p if the variance function is μᵖ at these values of its parameters, as a Tweedie's is; or else None."""
+        mu = np.array([2.0, 1e-6, 0.3, 1e9])
+        variances = self.family.variance(mu, **variance_arguments)
+        power = float(np.log2(variances[0]))
+        return power if (np.abs(variances / mu**power - 1) < _POWER_ROUNDING).all() else None
 
     @property
     def has_pivot(self) -> bool:

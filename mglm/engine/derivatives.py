@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.numerics import Array
+from mglm.numerics.lazy import evaluated
 
 
 class Derivatives(NamedTuple):
@@ -21,6 +22,12 @@ class Derivatives(NamedTuple):
     value: Any
     first: list[Any]
     second: dict[tuple[int, int], Any]
+
+    def as_arrays(self, n_rows: int) -> "Derivatives":
+        """Return the same derivatives with any lazy columns worked out, in one pass over the `n_rows` rows."""
+        value, *others = evaluated([self.value, *self.first, *self.second.values()], n_rows)
+        n_variables = len(self.first)
+        return Derivatives(value, others[:n_variables], dict(zip(self.second, others[n_variables:], strict=True)))
 
 
 def stencil(n_variables: int) -> list[Array]:

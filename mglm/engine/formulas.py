@@ -12,7 +12,8 @@ import numpy as np
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.penalties import FusibleFactor, fusible_factors
-from mglm.design.products import Pieces, weight_totals_by_key
+from mglm.design.products import Pieces
+from mglm.design.summation import weight_totals_by_key
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.fusing import LevelInformation
 from mglm.engine.learning import PenaltySearch

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.design.maps import CoefficientMaps
-from mglm.design.products import Pieces, cross_product_sums, sum_by_keys
+from mglm.design.products import Pieces
+from mglm.design.summation import Summation
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.newton import Point, Solver
 from mglm.numerics import Array
 from mglm.numerics.information import Information
-from mglm.numerics.special import product_or_none, weighted_sum
+from mglm.numerics.lazy import lazy_product
 
 # Several predictors at once may be far from quadratic, so they get more steps than a solver has by default.
 _MAX_STEPS = 200
@@ -33,7 +34,9 @@ class LikelihoodSums(NamedTuple):
     information: dict[tuple[int, int], Any]
 
     @classmethod
-    def of(cls, pieces: Sequence[Pieces], derivatives: Derivatives, weights: Array | None) -> "LikelihoodSums":
+    def of(
+        cls, pieces: Sequence[Pieces], derivatives: Derivatives, weights: Array | None, n_rows: int
+    ) -> "LikelihoodSums":
         """Return the sums of one block.
 
         They are the log-likelihood, and the sums behind its score and observed information. The last two are by key,
@@ -41,21 +44,24 @@ class LikelihoodSums(NamedTuple):
 
         Args:
             pieces: Each predictor's design on the block.
-            derivatives: Each row's log-likelihood, and its derivatives by the linear predictors.
+            derivatives: Each row's log-likelihood, and its derivatives by the linear predictors. They may be lazy.
             weights: What each row is multiplied by, or None for 1.
+            n_rows: The number of rows.
         """
-        weighted_scores = (np.asarray(product_or_none(score, weights)) for score in derivatives.first)
-        return cls(
-            value=weighted_sum(derivatives.value, weights),
-            scores=tuple(map(sum_by_keys, pieces, weighted_scores)),
-            information=information_sums(pieces, derivatives, weights),
-        )
+        with Summation(n_rows) as sums:
+            totals = sums.totals([lazy_product(derivatives.value, weights)])
+            scores = tuple(
+                sums.by_keys(design, lazy_product(score, weights))
+                for design, score in zip(pieces, derivatives.first, strict=True)
+            )
+            information = information_sums(sums, pieces, derivatives, weights)
+        return cls(float(totals[0]), scores, information)
 
 
 def information_sums(
-    pieces: Sequence[Pieces], derivatives: Derivatives, weights: Array | None
+    sums: Summation, pieces: Sequence[Pieces], derivatives: Derivatives, weights: Array | None
 ) -> dict[tuple[int, int], Any]:
-    """Return one block's sums by key behind the information −Xᵢᵀ diag(w ∂²ℓ/∂ηᵢ∂ηⱼ) Xⱼ, for each pair of predictors.
+    """Ask `sums` for those behind the information −Xᵢᵀ diag(w ∂²ℓ/∂ηᵢ∂ηⱼ) Xⱼ, for each pair of predictors.
 
     `pieces` has each predictor's design X on the block, `derivatives` has each row's derivatives by the linear
     predictors η, and `weights` has each row's w, or is None for 1.
@@ -63,7 +69,7 @@ def information_sums(
     A key is an integer for a combination of factor levels. The sums are mapped to coefficients after the whole pass.
     """
     return {
-        (i, j): cross_product_sums(pieces[i], pieces[j], -np.asarray(product_or_none(second_derivative, weights)))
+        (i, j): sums.cross_products(pieces[i], pieces[j], -lazy_product(second_derivative, weights))
         for (i, j), second_derivative in derivatives.second.items()
     }
 

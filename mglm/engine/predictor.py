@@ -16,18 +16,11 @@ from mglm.design.aliasing import drop_unidentified_columns
 from mglm.design.design import Design
 from mglm.design.maps import CoefficientMaps
 from mglm.design.penalties import penalised_gram
-from mglm.design.products import (
-    CONSTANT_PIECES,
-    Pieces,
-    cross_product_sums,
-    exp_linear_predictor,
-    linear_predictor,
-    sum_by_keys,
-    weight_totals_by_key,
-)
+from mglm.design.products import CONSTANT_PIECES, Pieces, lazy_linear_predictor, linear_predictor
+from mglm.design.summation import cross_product_sums, sum_by_keys, weight_totals_by_key
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
-from mglm.numerics.keys import look_up
+from mglm.numerics.lazy import Lazy, RowValues, evaluated, has_lazy_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,16 +78,6 @@ class Predictor:
         """Return, for each piece of the design, what each of its keys adds to the linear predictor."""
         return self.maps.eta_tables(self.coefficients)
 
-    @cached_property
-    def values_by_key(self) -> Array | None:
-        """Return the parameter's value for each key, if one key of factors decides a row's value. Otherwise None."""
-        if len(self.design.groups) != 1 or self.design.formula.offsets:
-            return None
-        (group,) = self.design.groups
-        if not group.factors or group.has_numeric_columns:
-            return None
-        return mean_of(self.link, self._tables[0])
-
     def eta(self, block: Block, offset: Array | None = None) -> Array:
         """Return each row's linear predictor Xβ + offset. An `offset` that is given replaces the formula's."""
         eta = linear_predictor(self.pieces(block), self._tables, block.n_rows)
@@ -102,22 +85,17 @@ class Predictor:
             offset = self.design.formula.offset(block)
         return eta if offset is None else eta + offset
 
-    def values(self, block: Block, offset: Array | None = None) -> Array:
-        """Return each row's value of the parameter, g⁻¹(Xβ + offset). An `offset` that is given replaces the formula's.
-
-        Without an offset, two shortcuts avoid the inverse link on every row: one look-up if a single key decides the
-        value, and under the log link a product of look-ups.
-        """
-        pieces = self.pieces(block)
+    def lazy_eta(self, block: Block, offset: Array | None = None) -> Lazy:
+        """Return `eta` as a lazy column."""
+        eta = lazy_linear_predictor(self.pieces(block), self._tables)
         if offset is None:
             offset = self.design.formula.offset(block)
+        return eta if offset is None else eta + offset
 
-        if offset is None and self.values_by_key is not None:
-            return look_up([np.asarray(pieces[0].key)], [self.values_by_key], False)
-        if offset is None and self.link.multiplicative:
-            product_of_relativities = exp_linear_predictor(pieces, self._tables)
-            if product_of_relativities is not None:
-                return product_of_relativities
+    def values(self, block: Block, offset: Array | None = None) -> Array:
+        """Return each row's value of the parameter, g⁻¹(Xβ + offset). An `offset` that is given replaces the formula's."""
+        if self.link.multiplicative and has_lazy_columns():
+            return evaluated([self.lazy_eta(block, offset).exp()], block.n_rows)[0]
         return mean_of(self.link, self.eta(block, offset))
 
 
@@ -167,6 +145,25 @@ def formula_link(name: str, interval: Interval) -> Link:
     if interval == REAL:
         return registry.link("identity")
     return RangeLink(interval)
+
+
+def lazy_inverse_link(predictor: Predictor, block: Block) -> tuple[Lazy, RowValues, RowValues]:
+    """Return each row's parameter θ under a `formula_link`, and the first two derivatives of θ by η, as lazy columns.
+
+    The parameter is a correlation, or its range is the whole line, or it has only a lower end.
+    """
+    eta = predictor.lazy_eta(block)
+    link = predictor.link
+    if isinstance(link, _FisherZLink):
+        growth = (2 * eta).expm1()
+        rho = growth / (growth + 2)
+        derivative = 4 * (growth + 1) / ((growth + 2) * (growth + 2))
+        return rho, derivative, -2 * rho * derivative
+    if isinstance(link, RangeLink):
+        assert link.interval.high == np.inf
+        above_end = eta.exp()
+        return link.interval.low + above_end, above_end, above_end
+    return eta, 1.0, 0.0
 
 
 def flat_predictor(design: Design, link: Link, value: float, source: Source[Block]) -> Predictor:

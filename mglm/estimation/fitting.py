@@ -6,9 +6,9 @@ from typing import Any
 
 from mglm.estimation.across.fitting import with_ties
 from mglm.estimation.dependence.merging import with_shared_rows
-from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.dependence.unused import unused_copula_findings
 from mglm.estimation.inference.covariances import with_clustered_errors, with_errors_across_rows, with_two_stage_errors
+from mglm.estimation.inference.shared_pass import SharedPass
 from mglm.estimation.joint_tails.checking import findings_on_joint_tails
 from mglm.estimation.margins.result import MarginResult
 from mglm.estimation.problem import FitOptions, FitProblem
@@ -69,22 +69,24 @@ def _with_copula_and_errors(row_set: RowSet, options: FitOptions) -> ModelResult
     # Ties across rows do not reach the sizes of claims, though their key still clusters the errors.
     ties = None if row_set.are_claims else options.across.ties
 
-    # For some two-stage fits, the last pass of the copula's search can add up the sandwich as well, by cell.
+    # For some two-stage fits, the last pass of the copula's search can add up the sandwich as well.
     is_joint = row_set.independent.configuration.get("method") == "joint"
     is_simple_two_stage = row_set.dependence.formula is None and ties is None and not is_joint
-    cell_pass = None
+    shared_pass = None
     if options.standard_errors and is_simple_two_stage and len(copulas) == 1:
-        cell_pass = CellPass.of(row_set.independent.margins, copulas[0], fitted.data, fitted.n_obs)
+        shared_pass = SharedPass.of(row_set.without_dependence(), copulas[0], fitted.data)
 
-    result = row_set.with_copulas(cell_pass)
+    result = row_set.with_copulas(shared_pass)
     if ties is not None:
         data_by_key = replace(fitted.data, source=ties.group_by_key(fitted.data.source), subsample=None)
         result = with_ties(result, ties, replace(fitted, data=data_by_key))
         result = with_errors_across_rows(result, data_by_key, options.cluster_keys, options.standard_errors)
     elif options.cluster:
-        result = with_clustered_errors(result, fitted.data, options.cluster_keys, options.standard_errors)
+        result = with_clustered_errors(
+            result, fitted.data, options.cluster_keys, options.standard_errors, shared_pass=shared_pass
+        )
     elif options.standard_errors:
-        result = with_two_stage_errors(result, fitted.data, cell_pass)
+        result = with_two_stage_errors(result, fitted.data, shared_pass)
 
     argument = "size_copula" if result.has_only_sizes else "copula"
     result.estimate.findings += findings_on_joint_tails(result, fitted.data, options.cluster_keys, argument)

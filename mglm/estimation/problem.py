@@ -159,7 +159,7 @@ class FitOptions:
         options_without_claims = replace(self, claims=None, on=None)
         request = FitRequest.of(margins, options_without_claims, dependence, aliases, on)
 
-        is_simple_fit = not claim_tables and dependence is None and not self.cluster
+        is_simple_fit = not claim_tables and self.across == NO_ENTRIES
         block_rows = LONG_BLOCK_ROWS if is_simple_fit and _passes_are_compiled(margins, copulas) else BLOCK_ROWS
         frame = ModelFrame.open(request, data, claim_tables, self.threads, block_rows)
 
@@ -200,25 +200,21 @@ def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
 
 
 def _passes_are_compiled(margins: Sequence[MarginSpec], copulas: Sequence[Copula]) -> bool:
-    """Return whether compiled kernels do nearly all the work of this fit, so that longer blocks of rows suit it.
+    """Return whether nearly all the work of this fit is on lazy columns, so that longer blocks of rows suit it.
 
-    That holds where a pass is little more than sums by key: for one GLM whose log-likelihood follows from a few sums,
-    or that needs only a variance function and has no other parameter. It also holds for two GLMs whose uniforms are
-    looked up in a table and go straight to the kernel of each candidate pair copula. It never holds with a `bs` term,
-    or without the compiled kernels.
+    That holds for one GLM that needs only a variance function and has no other parameter. It also holds for one or two
+    normal or gamma GLMs, under copulas that are all compiled. It never holds with a `bs` term, whose columns are wide.
     """
     specs = [spec for margin in margins for spec in margin.specs]
-    if native() is None:
-        return False
     has_b_splines = any(variable.kind == "bs" for spec in specs for variable in spec.covariates)
-    if has_b_splines or len(specs) not in (1, 2):
+    if native() is None or has_b_splines or len(specs) not in (1, 2):
         return False
 
+    are_lazy = all(spec.is_normal_or_gamma and spec.censored is None and spec.eta_is_location for spec in specs)
     if len(specs) == 1:
         spec = specs[0]
-        return spec.has_sufficient_sums or (spec.needs_only_variance and not spec.family.parameters)
-    margins_are_tabulated = all(spec.has_pivot and spec.has_sufficient_sums for spec in specs)
-    return margins_are_tabulated and all(has_point_kernel(copula) for copula in copulas)
+        return are_lazy or spec.has_sufficient_sums or (spec.needs_only_variance and not spec.family.parameters)
+    return are_lazy and all(has_point_kernel(copula) for copula in copulas)
 
 
 def _with_counts_of_claims(required: Sequence[RequiredColumns], roles: Roles) -> list[RequiredColumns]:

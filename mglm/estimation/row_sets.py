@@ -11,7 +11,7 @@ from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
 from mglm.estimation.dependence.fitting import NO_COPULA_TO_FIT, fit_dependence
 from mglm.estimation.dependence.merging import merge_models
-from mglm.estimation.dependence.on_cells import CellPass
+from mglm.estimation.dependence.pseudo_observations import SearchPasses
 from mglm.estimation.dependence.sizes import asks_for_dependence, independence_findings, with_size_copula_of_costs
 from mglm.estimation.inference.balance import with_findings_on_joint_totals
 from mglm.estimation.margins.fitting import FittedGlms, left_out_by_reason
@@ -70,17 +70,17 @@ class RowSet:
         result = ModelResult.independent(start.margins, start.n_obs, start.configuration)
         return replace(result, has_only_sizes=self.are_claims)
 
-    def with_copulas(self, cell_pass: CellPass | None = None) -> ModelResult:
+    def with_copulas(self, shared_pass: SearchPasses | None = None) -> ModelResult:
         """Return the model of these margins with its fitted copula, and with any size copula of its costs.
 
-        `cell_pass` is the shortcut that shares one pass between the search and the standard errors, if it applies.
+        `shared_pass` is the shortcut that shares one pass between the search and the standard errors, if it applies.
         """
         result = self.without_dependence()
         if asks_for_dependence(self.dependence.size_copulas):
             result = with_size_copula_of_costs(result, self.dependence.size_copulas, self.fitted)
 
         result, not_missing_at_random = fit_dependence(
-            result, self.dependence.copulas, self.dependence.formula, self.fitted, cell_pass
+            result, self.dependence.copulas, self.dependence.formula, self.fitted, shared_pass
         )
         if result.is_joint:
             result = _with_balance_checks(result, self.independent.margins, self.fitted.data, not_missing_at_random)

@@ -72,30 +72,12 @@ def sums_by_key(key: Array, n_keys: int, weights: Array, values: Array) -> Array
 
 
 @compiled
-def squares_by_key(key: Array, n_keys: int, weights: Array, values: Array) -> Array:
-    """Return the cross-products Σ weight · xxᵀ over the rows of each key, where x is a row of `values`.
-
-    `values` is (rows, columns). Each key's matrix is flattened, so the result is (n_keys, columns²).
-    """
-    return np.hstack([sums_by_key(key, n_keys, weights * column, values) for column in values.T])
-
-
-@compiled
 def dot_by_key(key: Array, table: Array, values: Array) -> Array:
     """Return the dot product of each row's values with the coefficients of its key.
 
     `table` has the coefficients, as (keys, columns), and `values` is (rows, columns).
     """
     return np.einsum("ij,ij->i", table.take(key, axis=0), values)
-
-
-@compiled
-def moments_by_key(key: Array, n_keys: int, y: Array, weights: Array | None) -> Array:
-    """Return Σ wy and Σ wy² over the rows of each key, as (n_keys, 2). Without weights, w is 1."""
-    weighted_y = y if weights is None else weights * y
-    sums = totals_by_key(key, n_keys, weighted_y)
-    sums_of_squares = totals_by_key(key, n_keys, weighted_y * y)
-    return np.stack([sums, sums_of_squares], axis=1)
 
 
 @compiled

@@ -10,7 +10,8 @@ from mglm.contrasts.treatment import Treatment
 from mglm.data.block import Block
 from mglm.data.columns import Labels
 from mglm.design.covariates import Covariate
-from mglm.design.products import Piece, cross_product_sums
+from mglm.design.products import Piece
+from mglm.design.summation import cross_product_sums
 from mglm.design.survey import Histogram, NumericSummary, survey_variables
 from mglm.formula.terms import parse_formula
 

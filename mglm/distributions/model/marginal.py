@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mglm.base.bounds import Bounds, Box
+from mglm.base.bounds import Bounds, Box, DeferredPoints
 from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.design.products import scatter_rows, sparse_model_matrix
 from mglm.design.terms import Encoding
 from mglm.distributions.model.glm import Glm, GlmDistribution
+from mglm.distributions.model.lazy_glm import LazyGlm
 from mglm.distributions.model.movable import MovableGlm
 from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
@@ -24,10 +25,11 @@ from mglm.distributions.univariate.pivots import Pivot, PivotBounds
 from mglm.engine.predictor import split_by_sizes
 from mglm.formula.variables import Variable
 from mglm.numerics import Array
+from mglm.numerics.lazy import RowValues, evaluated, has_lazy_columns
 from mglm.numerics.special import product_or_none
 
 # Below this many rows, building a table costs more than it saves.
-_MIN_ROWS_FOR_TABLE = 3000
+MIN_ROWS_FOR_TABLE = 3000
 # The step of a central difference in a predictor, for a quantity that has all its digits.
 DIFFERENCE_STEP = 1e-5
 
@@ -228,16 +230,19 @@ class Marginal:
         """
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main_glm.spec.family, parameters))
 
-    def _mu_and_keys(self, rows: GlmRows) -> tuple[Array, Array | None]:
-        """Return the main GLM's μ for each key and each row's key, if one key decides μ; or else μ by row and None.
+    def _locations(self, rows: GlmRows) -> RowValues:
+        """Return what the pivot subtracts on each row: μ or log μ. It is a lazy column if it is the linear predictor."""
+        glm = self.main_glm
+        if glm.spec.eta_is_location and has_lazy_columns():
+            return glm.mean_predictor.lazy_eta(rows.block, rows.offset)
+        return self.pivot(glm.parameters).location(glm.mu(rows))
 
-        A key is the integer code of a combination of factor levels. With few of them, μ need not be worked out by row.
-        """
-        predictor = self.main_glm.mean_predictor
-        if predictor.values_by_key is None:
-            return self.main_glm.mu(rows), None
-        first_piece = predictor.pieces(rows.block)[0]
-        return predictor.values_by_key, first_piece.key
+    def _log_cdf(self, rows: GlmRows) -> Array:
+        """Return log F(y) on these rows, for a continuous response that has one GLM."""
+        lazy_glm = LazyGlm.of(self.main_glm, rows)
+        if lazy_glm is None:
+            return self.main_glm.distribution(rows).log_cdf(rows.y)
+        return evaluated([lazy_glm.log_uniforms(is_flipped=False).value], rows.y.size)[0]
 
     def side(self, block: Block, distributions: Sequence[GlmDistribution] | None = None) -> Bounds:
         """Return the bounds of each row's log uniform, log F(y−) and log F(y) for its response y, for a copula.
@@ -251,8 +256,11 @@ class Marginal:
         rows_by_glm = [glm.spec.informative_rows(block) for glm in self.glms]
         main_rows = rows_by_glm[-1]
         all_are_observed_exactly = main_rows.index is None and main_rows.censored is None
-        if all_are_observed_exactly and main_rows.y.size >= _MIN_ROWS_FOR_TABLE and self.main_glm.spec.has_pivot:
-            return self._side_by_pivot(main_rows, distributions)
+        if all_are_observed_exactly and main_rows.y.size >= MIN_ROWS_FOR_TABLE:
+            if self.main_glm.spec.has_pivot:
+                return self._side_by_pivot(main_rows, distributions)
+            if self.main_glm.spec.is_continuous and distributions is None:
+                return DeferredPoints(block.n_rows, partial(self._log_cdf, main_rows))
 
         if distributions is None:
             distributions = self._glm_distributions(rows_by_glm)
@@ -267,9 +275,10 @@ class Marginal:
         The last of the `distributions`, if there are any, takes the place of the fitted distribution on these rows.
         """
         if distributions is None:
-            return PivotBounds(rows.y, partial(self._mu_and_keys, rows), self.pivot(self.main_glm.parameters))
+            return PivotBounds(rows.y, partial(self._locations, rows), self.pivot(self.main_glm.parameters))
         distribution = distributions[-1].untruncated
-        return PivotBounds(rows.y, lambda: (distribution.mu, None), self.pivot(distribution.parameters))
+        pivot = self.pivot(distribution.parameters)
+        return PivotBounds(rows.y, partial(pivot.location, distribution.mu), pivot)
 
     def checked_side(self, block: Block) -> Bounds:
         """Return each row's bounds log F(y−) and log F(y), after refusing any row that the fit cannot rate.

@@ -11,7 +11,7 @@ from mglm import registry
 from mglm.base.contrast import Contrast
 from mglm.base.family import Family, has_dispersion, has_unknown_scale, lacks_totals
 from mglm.base.interval import POSITIVE, Interval, contains_all
-from mglm.base.link import Link
+from mglm.base.link import Link, is_identity
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.distributions.traits import traits
@@ -381,11 +381,30 @@ class GlmSpec:
 
     @property
     def has_sufficient_sums(self) -> bool:
-        """Return whether the deviance and one more sum over the rows give the log-likelihood for every dispersion.
+        """Return whether a few sums over the rows give the likelihood at every dispersion, for given means.
 
-        That holds for a normal, gamma or inverse Gaussian on complete data, if every row has the same dispersion.
+        They do for a normal, a gamma and an inverse Gaussian with one dispersion, under any weights and exposure.
         """
-        return self.is_unweighted_power_variance and not self.formulas
+        return self.needs_only_variance and self._has_power_variance_density
+
+    @property
+    def _has_power_variance_density(self) -> bool:
+        """Return whether the family is normal, gamma or inverse Gaussian, for the response over its exposure."""
+        is_of_rate = not self.takes_exposure or self.family.exposure_law not in ("rate", "trials")
+        return is_of_rate and traits(self.family).power_variance_density is not None
+
+    @cached_property
+    def is_normal_or_gamma(self) -> bool:
+        """Return whether the family is normal, lognormal or gamma. A `LazyGlm` has their exact derivatives."""
+        family_traits = traits(self.family)
+        transform = family_traits.transform
+        is_normal = family_traits.is_normal and (transform is None or transform.multiplicative)
+        return self._has_power_variance_density and (is_normal or family_traits.is_gamma)
+
+    @property
+    def eta_is_location(self) -> bool:
+        """Return whether η is what a pivot subtracts: μ for a normal family, and log μ for any other."""
+        return is_identity(self.link) if traits(self.family).is_normal else self.link.multiplicative
 
     @property
     def has_pivot(self) -> bool:

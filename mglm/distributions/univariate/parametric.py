@@ -18,12 +18,15 @@ from mglm.distributions.traits import traits
 from mglm.distributions.univariate.distribution import ExplicitDistribution, RowSelection, product_keeping_zeros
 from mglm.families.nil_claims import OCCURRENCE, WithNilClaims
 from mglm.numerics import Array
+from mglm.numerics.lazy import evaluated, has_lazy_columns, lazy
 from mglm.numerics.special import log_binomial_coefficient, product_or_none
 
 # The log of a tail probability below which the family's survival function may underflow.
 _LOG_UNDERFLOW = -600
 # Above this, a cdf has lost digits that the survival function keeps.
 _NEARLY_ONE = 0.9999
+# On fewer rows, the kernel for a gamma's tails saves nothing.
+_MIN_ROWS_FOR_KERNEL = 256
 
 
 class LinkAndEta(NamedTuple):
@@ -225,8 +228,27 @@ class Parametric(ExplicitDistribution):
         """Return P(Y > y), from the family's survival function."""
         return self.family.sf(self._to_family_scale(y), self.mu, **self.parameters)
 
+    def _compiled_log_tail(self, y: Array, *, is_upper: bool) -> Array | None:
+        """Return the log of a gamma's upper or lower tail at y, from a kernel that is several times quicker than SciPy.
+
+        It is None for any other family, for few rows, and if some row has an extreme value such as 0 or ∞.
+        """
+        is_column = np.shape(y) == self.mu.shape == (self.n_rows,)
+        if self.n_rows < _MIN_ROWS_FOR_KERNEL or not (
+            is_column and has_lazy_columns() and traits(self.family).is_gamma
+        ):
+            return None
+        pivots = (lazy(self._to_family_scale(y)) / self.mu).log()
+        log_tail = pivots.gamma_log_tail(1 / lazy(self.parameters["dispersion"]), is_upper, 0)
+        (log_tails,) = evaluated(log_tail, self.n_rows)
+        return log_tails if np.isfinite(log_tails.sum()) else None
+
     def log_sf(self, y: Array) -> Array:
         """Return log P(Y > y), even where the survival function underflows, so that no row drops out of a fit."""
+        log_tails = self._compiled_log_tail(y, is_upper=True)
+        if log_tails is not None:
+            return log_tails
+
         log_tails = np.log(self.sf(y))
         far_rows = np.flatnonzero(log_tails < _LOG_UNDERFLOW)
         if far_rows.size:
@@ -249,6 +271,10 @@ class Parametric(ExplicitDistribution):
 
     def log_cdf(self, y: Array) -> Array:
         """Return log P(Y ≤ y), accurately in both tails: where the cdf is near 1, it is log(1 − P(Y > y))."""
+        log_cdf = self._compiled_log_tail(y, is_upper=False)
+        if log_cdf is not None:
+            return log_cdf
+
         cdf = np.clip(self.family.cdf(self._to_family_scale(y), self.mu, **self.parameters), 0, 1)
         log_cdf = np.log(cdf)
         high_rows = np.flatnonzero(cdf > _NEARLY_ONE)

@@ -6,7 +6,6 @@ A *pivot* is a function of y and μ whose distribution does not depend on μ. So
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from mglm.base.bounds import LOG_MAX_POINT, LOG_MIN_POINT, UNIFORM_EDGE, Bounds,
 from mglm.base.family import Family
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import Parametric
-from mglm.kernels import native
 from mglm.numerics import Array
+from mglm.numerics.lazy import RowValues, evaluated, is_lazy, lazy, lazy_totals
 from mglm.numerics.tables import LookupTable, tabulate
 
 # The step of a finite difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
@@ -36,11 +35,13 @@ class Pivot:
         family: A scale family or a normal one.
         parameters: Its parameters besides μ, each one number.
         _tables: The table of the pivot's cdf on each copula's scale that has been needed so far.
+        _pieces_with_derivative: The same tables with their derivative by the dispersion.
     """
 
     family: Family
     parameters: Mapping[str, float]
     _tables: dict[Scale, LookupTable | None] = field(default_factory=dict)
+    _pieces_with_derivative: dict[Scale, Array] = field(default_factory=dict)
 
     @property
     def is_normal(self) -> bool:
@@ -101,23 +102,11 @@ class Pivot:
             self._tables[scale] = tabulate(lambda pivots: scale(self.log_cdf(pivots)), *self.ends)
         return self._tables[scale]
 
-    def kernel_argument(self, pieces: Array, y: Array, locations: Array, key: Array | None) -> Any:
-        """Return an object with which a compiled kernel takes responses to a copula's scale, by look-up.
-
-        The pivot is log(y / μ), or t(y) − μ for a family whose transform t(y) is normal. Its distribution does not
-        depend on μ. The scale is a function of log F(y), such as the normal score.
-
-        Args:
-            pieces: The polynomial pieces of a table from the pivot to the copula's scale.
-            y: The responses.
-            locations: The `location` of each row, or of each key if there is a `key`.
-            key: Each row's position in `locations`, or None.
-        """
-        low, high = self.ends
-        # The kernel takes a log itself. Any other transform is made here.
-        kernel_takes_log = self._takes_log
-        values = y if kernel_takes_log else self.statistic(y)
-        return native().Argument(pieces, low, high, values, kernel_takes_log, locations, key)
+    def of_responses(self, y: Array, locations: RowValues) -> RowValues:
+        """Return the pivots of some responses with these `location`s. They are lazy if the locations are."""
+        if is_lazy(locations) and self._takes_log:
+            return lazy(y).log() - locations
+        return self.statistic(y) - locations
 
     def pieces_with_dispersion_derivative(self, scale: Scale) -> Array | None:
         """Return the pieces of the table from the pivot to a copula's `scale`, with the derivative by log φ.
@@ -131,111 +120,80 @@ class Pivot:
         table = self.table(scale)
         if table is None:
             return None
-        larger_dispersion = self.parameters["dispersion"] * np.exp(_LOG_DISPERSION_STEP)
-        wider_pivot = Pivot(self.family, {"dispersion": larger_dispersion})
-        derivatives = (scale(wider_pivot.log_cdf(table.knots)) - table.values) / _LOG_DISPERSION_STEP
-        derivative_table = LookupTable.from_values(*self.ends, derivatives)
-        return np.hstack([table.pieces, derivative_table.linear_pieces])
-
-
-# Gives μ by key and each row's key, or μ by row and None. It is called when needed, so that they are not held.
-MuSupplier: TypeAlias = Callable[[], tuple[Array, Array | None]]
+        if scale not in self._pieces_with_derivative:
+            larger_dispersion = self.parameters["dispersion"] * np.exp(_LOG_DISPERSION_STEP)
+            wider_pivot = Pivot(self.family, {"dispersion": larger_dispersion})
+            derivatives = (scale(wider_pivot.log_cdf(table.knots)) - table.values) / _LOG_DISPERSION_STEP
+            derivative_table = LookupTable.from_values(*self.ends, derivatives)
+            self._pieces_with_derivative[scale] = np.hstack([table.pieces, derivative_table.linear_pieces])
+        return self._pieces_with_derivative[scale]
 
 
 class PivotBounds(Bounds):
     """The uniforms F(y) of a continuous response, which go straight to a copula's scale by one look-up of the pivot."""
 
-    def __init__(self, y: Array, get_mu: MuSupplier, pivot: Pivot, flip: bool = False) -> None:
+    def __init__(self, y: Array, get_locations: Callable[[], RowValues], pivot: Pivot, flip: bool = False) -> None:
         """Keep what is needed to work the uniforms out later.
 
         Args:
             y: The responses.
-            get_mu: Returns μ for each key and each row's key, or else μ for each row and None.
+            get_locations: Returns each row's `location`, as an array or a lazy column. So the locations are not held.
             pivot: The distribution of the pivot, which all rows share.
             flip: Whether the uniforms are 1 − F(y), as a rotated copula takes them.
         """
         super().__init__(np.zeros(0))
         self.size = y.size
         self._y = y
-        self._get_mu = get_mu
+        self._get_locations = get_locations
         self._pivot = pivot
         self._is_flipped = flip
-        self._last_kernel_argument: Any = None
 
     @property
     def upper(self) -> Array:
         """Return each row's log u. It comes from a table of log(−log u), which keeps its digits at both ends."""
-        return self.remember("upper", lambda: -np.exp(self._look_up(loglog_scale)))
+        return self.remember("upper", lambda: -np.exp(evaluated([self._look_up(loglog_scale)], self.size)[0]))
 
     # A continuous response has F(y−) = F(y).
     lower = upper
 
-    def _pivots(self) -> Array:
+    def _pivots(self) -> RowValues:
         """Return each row's pivot: the statistic of its response, less its location."""
-        mu, key = self._get_mu()
-        if key is not None:
-            mu = mu.take(key)
-        return self._pivot.statistic(self._y) - self._pivot.location(mu)
+        return self._pivot.of_responses(self._y, self._get_locations())
 
-    def _scale_of_cdf(self, scale: Scale) -> Scale:
-        """Return a copula's scale as a function of log F(y). If the uniforms are flipped, it acts on 1 − F(y)."""
-        return FlippedScale(scale) if self._is_flipped else scale
-
-    def _kernel_argument(self, scale: Scale) -> Any:
-        """Return an object with which a compiled kernel looks up each row's uniform on a copula's `scale`.
-
-        Return None if there is no table for that scale, or if the kernels are not there.
-        """
-        table = self._pivot.table(self._scale_of_cdf(scale))
-        if table is None or native() is None:
-            return None
-        mu, key = self._get_mu()
-        self._last_kernel_argument = self._pivot.kernel_argument(table.pieces, self._y, self._pivot.location(mu), key)
-        return self._last_kernel_argument
-
-    def _look_up(self, scale: Scale) -> Array:
-        """Return each row's uniform on a copula's `scale`: by a kernel, or else by a table, or else from the cdf.
+    def _look_up(self, scale: Scale) -> RowValues:
+        """Return each row's uniform on a copula's `scale`: from a table if there is one, and otherwise from the cdf.
 
         The scale is a function of log u, such as the normal score. A uniform too near 0 or 1 is moved inwards.
         """
-        kernel_argument = self._kernel_argument(scale)
-        if kernel_argument is not None:
-            return kernel_argument.values()
-
-        scale_of_cdf = self._scale_of_cdf(scale)
+        scale_of_cdf = FlippedScale(scale) if self._is_flipped else scale
         table = self._pivot.table(scale_of_cdf)
+        pivots = self._pivots()
         if table is not None:
-            return table(self._pivots())
-
-        log_cdf = np.clip(self._pivot.log_cdf(self._pivots()), LOG_MIN_POINT, LOG_MAX_POINT)
-        return scale_of_cdf(log_cdf)
+            return pivots.interpolate(table.pieces, table.low, table.high)[0] if is_lazy(pivots) else table(pivots)
+        log_cdf = self._pivot.log_cdf(evaluated([pivots], self.size)[0])
+        return scale_of_cdf(np.clip(log_cdf, LOG_MIN_POINT, LOG_MAX_POINT))
 
     def upper_on(self, scale: Scale) -> Array:
         """Return each row's uniform on a copula's `scale`. The result is kept, so do not write to it."""
-        return self.remember(scale, lambda: self._look_up(scale))
+        return self.remember(scale, lambda: evaluated([self._look_up(scale)], self.size)[0])
 
-    def for_kernel(self, scale: Scale) -> Any:
-        """Return the uniforms on a copula's `scale`, as a compiled kernel takes them.
-
-        On a long block the kernel looks them up as it goes. On a short one, they are looked up once and kept.
-        """
-        if self.size > _MAX_CACHED_ROWS:
-            kernel_argument = self._kernel_argument(scale)
-            if kernel_argument is not None:
-                return kernel_argument
-        return super().for_kernel(scale)
+    def for_kernel(self, scale: Scale) -> RowValues:
+        """Return the uniforms on a copula's `scale`. On a long block they are lazy, and on a short one they are kept."""
+        has_table = self._pivot.table(FlippedScale(scale) if self._is_flipped else scale) is not None
+        return self._look_up(scale) if self.size > _MAX_CACHED_ROWS and has_table else self.upper_on(scale)
 
     def rows_beyond_edge(self) -> Array:
         """Return the positions of the rows whose uniform was so near 0 or 1 that it was moved to the table's end."""
-        # A kernel counts such rows as it goes. If it found none, the pivots need not be worked out.
-        if self._last_kernel_argument is not None and not self._last_kernel_argument.beyond:
-            return np.zeros(0, np.intp)
         pivots = self._pivots()
         low, high = self._pivot.ends
+        # There are seldom any, and to count them needs no array.
+        if is_lazy(pivots) and lazy_totals([pivots.is_between(low, high)], self.size)[0] == self.size:
+            return np.zeros(0, np.intp)
+        (pivots,) = evaluated([pivots], self.size)
         return np.flatnonzero((pivots <= low) | (pivots >= high))
 
     def flipped(self) -> Bounds:
         """Return the same rows with 1 − u in place of each uniform u."""
         return self.remember(
-            "flipped", lambda: PivotBounds(self._y, self._get_mu, self._pivot, flip=not self._is_flipped)
+            "flipped", lambda: PivotBounds(self._y, self._get_locations, self._pivot, flip=not self._is_flipped)
         )

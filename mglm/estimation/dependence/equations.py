@@ -13,6 +13,7 @@ from mglm.copulas.compiled import has_kernel
 from mglm.data.block import Block
 from mglm.design.maps import CoefficientMaps
 from mglm.design.products import Piece, Pieces, scale_rows
+from mglm.design.summation import Summation
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.estimate import AcrossEstimate
@@ -107,7 +108,8 @@ class _FormulaEquations(CopulaEquations):
         formula = self.formula
         derivatives = formula_derivatives(formula, block, box)
         scores = np.array(derivatives.first)
-        information = information_sums(formula_pieces(formula, block), derivatives, block.repeat_counts)
+        with Summation(block.n_rows) as sums:
+            information = information_sums(sums, formula_pieces(formula, block), derivatives, block.repeat_counts)
         jacobian = -symmetric_block_matrix(formula.maps, information)
 
         copula_by_row = formula.copula_on(block)

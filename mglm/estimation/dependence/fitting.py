@@ -18,8 +18,7 @@ from mglm.estimation.dependence import ifm
 from mglm.estimation.dependence.checks import with_undetermined_parameters
 from mglm.estimation.dependence.formula import CopulaRegression, with_median_copula
 from mglm.estimation.dependence.joint import fit_jointly
-from mglm.estimation.dependence.on_cells import CellPass
-from mglm.estimation.dependence.pseudo_observations import PseudoObservations
+from mglm.estimation.dependence.pseudo_observations import PseudoObservations, SearchPasses
 from mglm.estimation.dependence.selection import Selection, check_two_stages, find_selections
 from mglm.estimation.dependence.structure import has_full_likelihood
 from mglm.estimation.dependence.unused import acts_as_independence
@@ -42,7 +41,7 @@ def fit_dependence(
     copulas: Sequence[Copula],
     formula: Formula | None,
     fitted_glms: FittedGlms,
-    cell_pass: CellPass | None,
+    shared_pass: SearchPasses | None,
 ) -> tuple[ModelResult, list[str]]:
     """Return the model with its fitted copula, and the names of the responses that are not missing at random.
 
@@ -57,7 +56,7 @@ def fit_dependence(
         copulas: The candidate copulas.
         formula: A regression formula for the copula's parameter, or None for the same copula on all rows.
         fitted_glms: The margins' fits, with the rows that they were fitted to.
-        cell_pass: The shortcut that shares one pass between the search and the standard errors, if it applies.
+        shared_pass: The shortcut that shares one pass between the search and the standard errors, if it applies.
     """
     data = fitted_glms.data
     margins = result.margins
@@ -72,7 +71,7 @@ def fit_dependence(
         return result, []
 
     ifm.check_responses(marginals, fitted_glms)
-    observations = replace(ifm.pseudo_observations(marginals, fitted_glms), cell_pass=cell_pass)
+    observations = replace(ifm.pseudo_observations(marginals, fitted_glms), shared_pass=shared_pass)
 
     # A response that is missing because of another biases a fit in two stages, but not the joint fit.
     has_missing_responses = any(margins[i].fits[0].n_obs < fitted_glms.n_obs for i in result.roles.joined)

@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.base.bounds import Box
+from mglm.base.bounds import Box, all_points
 from mglm.base.interval import to_free
 from mglm.base.parameters import ranges_of
-from mglm.copulas.compiled import log_likelihood
+from mglm.copulas.compiled import has_point_kernel, lazy_density, log_likelihood, scale_of
+from mglm.copulas.rotation import Rotated
 from mglm.data.block import Block
 from mglm.design.products import Pieces
 from mglm.distributions.model.copula_formula import CopulaFormula
 from mglm.engine.derivatives import Derivatives, central_differences
 from mglm.engine.likelihood import LikelihoodSums
+from mglm.engine.predictor import lazy_inverse_link
 from mglm.estimation.dependence.structure import structure_of
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
@@ -98,6 +100,24 @@ def formula_loglik(formula: CopulaFormula, rows: BlockWithBox) -> float:
 
 def formula_sums(formula: CopulaFormula, rows: BlockWithBox) -> LikelihoodSums:
     """Return one block's sums for the log-likelihood, the score and the information of a dependence formula."""
-    pieces = formula_pieces(formula, rows.block)
-    derivatives = formula_derivatives(formula, rows.block, rows.box)
-    return LikelihoodSums.of(pieces, derivatives, rows.block.repeat_counts)
+    block, box = rows
+    pieces = formula_pieces(formula, block)
+    if formula.dim == 2 and all_points(box) and has_point_kernel(formula.copula):
+        sums = LikelihoodSums.of(pieces, _lazy_derivatives(formula, rows), block.repeat_counts, block.n_rows)
+        if np.isfinite(sums.value + sum(by_key.sum() for by_key in sums.scores[0])):
+            return sums
+    return LikelihoodSums.of(pieces, formula_derivatives(formula, block, box), block.repeat_counts, block.n_rows)
+
+
+def _lazy_derivatives(formula: CopulaFormula, rows: BlockWithBox) -> Derivatives:
+    """Return `formula_derivatives` as lazy columns, for a compiled one-parameter copula of two continuous responses.
+
+    They are not finite on a row that the copula's kernel gives up.
+    """
+    copula = formula.copula
+    sides = copula.inner_box(rows.box) if isinstance(copula, Rotated) else rows.box
+    first, second = (side.for_kernel(scale_of(copula)) for side in sides)
+    theta, theta_by_eta, theta_by_eta_twice = lazy_inverse_link(formula.predictor, rows.block)
+    density = lazy_density(copula, first, second, theta)
+    score, hessian = density.by_predictor(theta_by_eta, theta_by_eta_twice)
+    return Derivatives(density.loglik, [score], {(0, 0): hessian})

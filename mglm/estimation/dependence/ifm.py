@@ -327,12 +327,12 @@ def notes_on_extreme_rows(observations: PseudoObservations) -> list[str]:
     """Return a note for each response that has rows beyond the 1e-10 tails of its fitted margin, with their number.
 
     The copula sees such a row at the nearest uniform that it can take. The pass that counts them is skipped if the
-    search's last pass by cells has already shown that there are none.
+    search has counted them already.
     """
-    cell_pass = observations.cell_pass
-    if cell_pass is not None and cell_pass.saw_no_extreme_rows:
-        return []
-    counts = observations.source.reduce(_count_extreme_rows)
+    shared_pass = observations.shared_pass
+    counts = None if shared_pass is None else shared_pass.n_beyond_edge
+    if counts is None:
+        counts = observations.source.reduce(_count_extreme_rows)
     return [
         f"{name} has {counted(count, 'row')} beyond the 1e-10 tail of its family, moved in for the copula. "
         "That is a sign of too light a tail."

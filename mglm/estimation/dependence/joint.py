@@ -267,4 +267,4 @@ def _block_sums(stack: Stack, block: Block) -> LikelihoodSums:
         approximate_hessian = {(i, j): -scores[i] * scores[j] for i, j in pairs}
         no_move = np.zeros(len(scores))
         derivatives = Derivatives(_row_logliks(margins, no_move), scores, approximate_hessian)
-    return LikelihoodSums.of(_design_pieces(margins), derivatives, block.repeat_counts)
+    return LikelihoodSums.of(_design_pieces(margins), derivatives, block.repeat_counts, block.n_rows)

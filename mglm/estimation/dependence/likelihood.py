@@ -15,6 +15,7 @@ from mglm.distributions.univariate.parametric import prior_weights
 from mglm.engine.predictor import split_by_sizes
 from mglm.estimation.margins.likelihood import RowLikelihood
 from mglm.numerics import Array
+from mglm.numerics.lazy import RowValues
 from mglm.numerics.special import product_or_none
 
 T = TypeVar("T")
@@ -61,13 +62,19 @@ class MarginsLikelihood:
             return values
         return scatter_rows(values, glm.rows.index, self.block.n_rows, fill)
 
-    def weighted_on_all_rows(self, glm: RowLikelihood, values: Array) -> Array:
+    def weighted_on_all_rows(self, glm: RowLikelihood, values: RowValues) -> RowValues:
         """Return values on one GLM's rows times its prior weights, with zeros in the block's other rows.
 
-        A family with a dispersion takes no weights here, since they have already divided its dispersion.
+        A family with a dispersion takes no weights here, since they have already divided its dispersion. Values may be
+        lazy only if the GLM uses all the rows.
         """
         weights = prior_weights(glm.glm.spec.family, glm.rows)
-        return self._on_all_rows(glm, product_or_none(values, weights))
+        weighted = product_or_none(values, weights)
+        return weighted if glm.rows.index is None else self._on_all_rows(glm, weighted)
+
+    def glms_of(self, margin: int) -> list[RowLikelihood]:
+        """Return the likelihood of each GLM of margin number `margin`."""
+        return self._glms_by_margin[margin]
 
     @cached_property
     def steps(self) -> list[Any]:

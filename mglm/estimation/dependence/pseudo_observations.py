@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mglm.base.bounds import Bounds, Box, all_points
+from mglm.base.copula import Copula
 from mglm.data.block import max_rows_for_width
 from mglm.data.source import MemorySource, Source
-from mglm.estimation.dependence.on_cells import CellPass
 from mglm.numerics import Array
 from mglm.numerics.special import weighted_sum
 
@@ -42,6 +42,17 @@ class UniformBlock(NamedTuple):
             yield self.take(slice(start, start + max_rows))
 
 
+class SearchPasses(Protocol):
+    """Makes the passes over all rows for the search of a pair copula's parameter, so that they can serve more."""
+
+    def loglik_and_derivatives(self, unrotated_copula: Copula) -> Array | None:
+        """Return the log-likelihood with its first two derivatives by the parameter, or None to leave the pass."""
+
+    @property
+    def n_beyond_edge(self) -> Array | None:
+        """Return how many of each response's uniforms were moved in from 0 or 1, or None if that is not known."""
+
+
 @dataclass(frozen=True)
 class PseudoObservations:
     """The data that a copula is fitted to: the bounds of each response's uniform, on all rows or on a subsample.
@@ -54,7 +65,7 @@ class PseudoObservations:
         all_points: Whether every response is continuous and observed in every row, so that no uniform is an interval.
         sample: A small subsample, on which a search can start. It is None if the rows are few.
         weight: The factor that scales sums over `source` up to the whole data. It is 1 except in a subsample.
-        cell_pass: The pass by cells, if the standard errors will use it, so that the search can share that pass.
+        shared_pass: Makes the search's passes over all rows, if they are to serve the standard errors too.
     """
 
     source: Source[UniformBlock]
@@ -64,7 +75,7 @@ class PseudoObservations:
     all_points: bool
     sample: "PseudoObservations | None" = None
     weight: float = 1.0
-    cell_pass: CellPass | None = None
+    shared_pass: SearchPasses | None = None
 
     @property
     def dim(self) -> int:

@@ -6,6 +6,8 @@ that row's log-likelihood by the predictor.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mglm.numerics import Array
 
 
@@ -16,17 +18,29 @@ class PooledScores(NamedTuple):
     rows. For a mean, w is the row's information. For any other parameter, it is the row's prior weight.
 
     Attributes:
-        products: Σ s_k s_l, as (strata, predictors, predictors).
-        overlaps: Σ √(w_k w_l), in the same shape.
-        information: Each GLM's information by its predictors, added over the rows, as (predictors, predictors).
+        products: For each stratum, Σ s_k s_l as (predictors, predictors).
+        overlaps: For each stratum, Σ √(w_k w_l) in the same shape.
+        information: For each GLM, its information by its predictors, added over the rows.
         grams: The sums behind Σ x_k x_lᵀ √(w_k w_l) for the designs x, by (stratum, k, l), for the predictors of
             different margins. For a wide design, it is the whole matrix of coefficients, by stratum.
     """
 
-    products: Array
-    overlaps: Array
-    information: Array
+    products: tuple[Array, ...]
+    overlaps: tuple[Array, ...]
+    information: tuple[Array, ...]
     grams: dict[tuple[int, int, int], Any] | Array
+
+
+class SearchSums(NamedTuple):
+    """What the search for a pair copula's parameter needs of a pass. It is NaN if the pass did not work it out.
+
+    Attributes:
+        expansion: The copula's log-likelihood, and its first two derivatives by the parameter.
+        n_beyond_edge: How many of each response's uniforms were so near 0 or 1 that they were moved in.
+    """
+
+    expansion: Array = np.full(3, np.nan)
+    n_beyond_edge: Array = np.full(2, np.nan)
 
 
 class ScoreSums(NamedTuple):
@@ -43,6 +57,7 @@ class ScoreSums(NamedTuple):
         coupling: The sums behind the derivatives of the copula's scores by each predictor of the margins. For a
             wide design, it may be the whole matrix of those derivatives.
         pooled: The sums for the covariances between margins, if they are needed.
+        of_search: The sums that let the pass serve the search for the copula's parameter too.
     """
 
     information: dict[tuple[int, int], Any]
@@ -50,3 +65,4 @@ class ScoreSums(NamedTuple):
     copula_jacobian: Any
     coupling: dict[int, Any] | Array
     pooled: PooledScores | None = None
+    of_search: SearchSums = SearchSums()

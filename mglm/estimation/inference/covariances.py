@@ -15,7 +15,6 @@ from mglm.distributions.ties.specification import KEY
 from mglm.errors import MglmError
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.dependence.joint import joint_scores, variance_factors
-from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.inference.clusters import ALL_ROWS, ClusterSupport
 from mglm.estimation.inference.floors import shortfall_to_floor
 from mglm.estimation.inference.large_matrices import (
@@ -30,6 +29,7 @@ from mglm.estimation.inference.sandwich import (
     meat_with_priors,
     two_stage_covariance,
 )
+from mglm.estimation.inference.shared_pass import SharedPass
 from mglm.estimation.inference.thin_clusters import needs_floor
 from mglm.estimation.inference.two_way_clusters import AnyClusters, clusters_by
 from mglm.estimation.margins.estimators.existence import USELESS_STANDARD_ERROR
@@ -45,11 +45,11 @@ _MAX_DENSE_PARAMETERS = 5_000
 _MAX_DENSE_ENTRIES = 100_000_000
 
 
-def with_two_stage_errors(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> ModelResult:
+def with_two_stage_errors(result: ModelResult, data: PreparedData, shared_pass: SharedPass | None) -> ModelResult:
     """Return the model with the two-stage covariance of all its parameters, for independent rows.
 
     A joint fit has its covariance already. If there can be none, the model gains a note or a finding that says why.
-    `cell_pass` is the shortcut by which the copula's search added up its sums by cell, if the search used it.
+    `shared_pass` is the shortcut by which the copula's search added up its sums by cell, if the search used it.
     """
     if result.is_joint:
         return result
@@ -61,7 +61,7 @@ def with_two_stage_errors(result: ModelResult, data: PreparedData, cell_pass: Ce
     if is_large:
         return with_separate_errors(result, data)
 
-    covariance = _sandwich_or_none(result.stack, result, data, cell_pass=cell_pass)
+    covariance = _sandwich_or_none(result.stack, result, data, shared_pass=shared_pass)
     if covariance is None:
         result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
         return result
@@ -106,7 +106,12 @@ def with_errors_across_rows(
 
 
 def with_clustered_errors(
-    result: ModelResult, data: PreparedData, keys: Sequence[Variable], both_stages: bool, are_block_units: bool = False
+    result: ModelResult,
+    data: PreparedData,
+    keys: Sequence[Variable],
+    both_stages: bool,
+    are_block_units: bool = False,
+    shared_pass: SharedPass | None = None,
 ) -> ModelResult:
     """Return the model with the clustered sandwich covariance: of all its parameters, or failing that of the margins'.
 
@@ -139,7 +144,7 @@ def with_clustered_errors(
     if result.is_joint:
         covariance = _joint_sandwich(result, clusters)
     elif both_stages:
-        covariance = _sandwich_or_none(stack, result, data, clusters)
+        covariance = _sandwich_or_none(stack, result, data, clusters, shared_pass)
         if covariance is None:
             result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
     covers_copula = covariance is not None
@@ -205,7 +210,7 @@ def _sandwich_or_none(
     result: ModelResult,
     data: PreparedData,
     clusters: AnyClusters | None = None,
-    cell_pass: CellPass | None = None,
+    shared_pass: SharedPass | None = None,
 ) -> Covariance | None:
     """Return the covariance of a two-stage fit, or None if its information cannot be inverted or it is not finite.
 
@@ -214,15 +219,13 @@ def _sandwich_or_none(
         result: The fitted model.
         data: The rows of the fit.
         clusters: The clusters, or None for independent rows.
-        cell_pass: The shortcut that adds up the sandwich by cell. If it is None, one is made where the model allows.
+        shared_pass: The passes of the copula's search, if they have made the sandwich's sums too.
     """
-    if cell_pass is None and stack.copula_formula is None:
-        cell_pass = CellPass.of(result.margins, stack.copula, data, result.n_obs)
     try:
         if clusters is None:
-            covariance = two_stage_covariance(result, data, cell_pass)
+            covariance = two_stage_covariance(result, data, shared_pass)
         else:
-            covariance = clustered_covariance(stack, data, clusters, cell_pass)
+            covariance = clustered_covariance(stack, data, clusters, shared_pass)
     except np.linalg.LinAlgError:
         return None
     return covariance if covariance.is_finite else None

@@ -19,7 +19,8 @@ from mglm.copulas.rotation import unrotated
 from mglm.data.block import Block, max_rows_for_width
 from mglm.data.reductions import PreparedData
 from mglm.design.maps import CoefficientMaps
-from mglm.design.products import Piece, cross_product_sums
+from mglm.design.products import Piece
+from mglm.design.summation import cross_product_sums
 from mglm.distributions.copulas import is_elliptical
 from mglm.distributions.model.stack import Stack
 from mglm.estimation.dependence.joint import dependence_variance_factors
@@ -84,7 +85,7 @@ def with_separate_errors(result: ModelResult, data: PreparedData) -> ModelResult
     stack = result.stack
     with_matrix_fixed = replace(result, estimate=replace(result.estimate, without_standard_error=result.estimate.free))
     try:
-        other_parameters = two_stage_covariance(with_matrix_fixed, data, cell_pass=None)
+        other_parameters = two_stage_covariance(with_matrix_fixed, data, shared_pass=None)
     except np.linalg.LinAlgError:
         result.estimate.findings.append(NO_JOINT_STANDARD_ERRORS)
         return result

@@ -21,7 +21,8 @@ from mglm.base.interval import POSITIVE
 from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.products import cross_product_sums, sparse_model_matrix, sum_by_keys, weight_totals_by_key
+from mglm.design.products import sparse_model_matrix
+from mglm.design.summation import cross_product_sums, sum_by_keys, weight_totals_by_key
 from mglm.design.terms import DesignTerm
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.traits import traits

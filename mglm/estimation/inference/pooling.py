@@ -5,32 +5,32 @@ and so seems to share nothing with another response. Here each pair of predictor
 a formula for the dependence, it has one in each stratum of the copula's parameter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.data.source import add_results
-from mglm.design.products import cross_product_sums
-from mglm.distributions.univariate.parametric import likelihood_weights
+from mglm.design.summation import Summation
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.predictor import Predictor
 from mglm.estimation.dependence.likelihood import MarginsLikelihood
 from mglm.estimation.dependence.score_sums import PooledScores
 from mglm.estimation.inference.meat import symmetric_block_matrix
 from mglm.estimation.inference.wide_designs import WideDesign, is_wide
+from mglm.estimation.margins.likelihood import RowLikelihood
 from mglm.estimation.margins.result import GlmFit
 from mglm.estimation.margins.small_tables import variance_factor
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
-from mglm.numerics.matrices import symmetric_power, whitening
-from mglm.numerics.special import product_or_none, weighted_sum
+from mglm.numerics.lazy import RowValues, evaluated, has_lazy_columns, is_lazy, lazy_product
+from mglm.numerics.matrices import block_diagonal, symmetric_power, whitening
 
 # A correlation from 100 rows has an error of about 0.1.
 _ROWS_PER_STRATUM = 100
@@ -78,6 +78,11 @@ class ScorePooling:
             return cls(result, pairs, stratum_edges=np.zeros(0))
         return cls(result, pairs, _stratum_edges(formula.predictor, data, result.n_obs))
 
+    @property
+    def summing(self) -> Callable[[Summation, MarginsLikelihood, Sequence[Derivatives]], PooledScores]:
+        """Return the function that asks a block's pass for the sums. Unlike this object, it is small to send away."""
+        return partial(_pooled_scores, self.pairs, self.stratum_edges)
+
     def covariance(self, sums: PooledScores, fits: Sequence[GlmFit]) -> Covariance:
         """Return the covariance of all the margins' estimates, in which each GLM's block is that from its own fit.
 
@@ -91,14 +96,15 @@ class ScorePooling:
             fits: The fitted GLMs of all the margins.
         """
         rescaling = self._score_rescaling(sums, fits)
-        score_products = rescaling @ sums.products @ rescaling.T
+        score_products = rescaling @ np.array(sums.products) @ rescaling.T
+        overlaps = np.array(sums.overlaps)
         is_pair = np.zeros(rescaling.shape, bool)
         is_pair[tuple(self.pairs.T)] = True
-        has_ratio = (is_pair | is_pair.T) & (sums.overlaps > 0)
-        ratios = np.divide(score_products, sums.overlaps, out=np.zeros(score_products.shape), where=has_ratio)
+        has_ratio = (is_pair | is_pair.T) & (overlaps > 0)
+        ratios = np.divide(score_products, overlaps, out=np.zeros(score_products.shape), where=has_ratio)
 
-        block_diagonal = Covariance.independent([fit.covariance for fit in fits])
-        return block_diagonal.plus_sandwich(self._meat(sums.grams, ratios))
+        separate = Covariance.independent([fit.covariance for fit in fits])
+        return separate.plus_sandwich(self._meat(sums.grams, ratios))
 
     def _meat(self, grams: dict[tuple[int, int, int], Any] | Array, ratios: Array) -> Any:
         """Return the matrix of the blocks Σ x₁ x₂ᵀ r √(w₁ w₂), from the ratios r by stratum and pair of predictors."""
@@ -121,24 +127,25 @@ class ScorePooling:
         information, the implied variance of the scores is the information over c. The observed variance is Σ s sᵀ.
         """
         error_inflation = np.sqrt(np.concatenate([_variance_inflation(fit) for fit in fits]))
-        implied = sums.information / np.outer(error_inflation, error_inflation)
-        observed = sums.products.sum(axis=0)
+        implied = block_diagonal(sums.information) / np.outer(error_inflation, error_inflation)
+        observed = np.sum(sums.products, axis=0)
 
         margin_of = _margin_of_each_predictor(self.result)
         maps_by_margin = []
         for margin in range(len(self.result.margins)):
             block = np.ix_(margin_of == margin, margin_of == margin)
             maps_by_margin.append(_transport_map(source=observed[block], target=implied[block]))
-        return linalg.block_diag(*maps_by_margin)
+        return block_diagonal(maps_by_margin)
 
 
-def pooled_scores(
+def _pooled_scores(
     pairs: Array,
     stratum_edges: Array,
+    sums: Summation,
     margins: MarginsLikelihood,
     derivatives_by_glm: Sequence[Derivatives],
 ) -> PooledScores:
-    """Return one block's sums for the pooled correlations of the predictors' scores, within each stratum.
+    """Ask for one block's sums for the pooled correlations of the predictors' scores, within each stratum.
 
     They are Σ s_k s_j and Σ √(w_k w_j) for all predictors k and j, and Σ x_k x_jᵀ √(w_k w_j) for the `pairs`. Here s is
     a row's score, x is its design, and w is the score's variance up to a constant factor. For a GLM's mean, w is the
@@ -147,6 +154,7 @@ def pooled_scores(
     Args:
         pairs: The pairs of predictors whose scores may be correlated, numbered through all the margins.
         stratum_edges: The values that cut the copula's linear predictor into strata, if the copula has a formula.
+        sums: The block's pass.
         margins: The margins on the block.
         derivatives_by_glm: Each GLM's first and second derivatives by its predictors, on the rows that it uses.
     """
@@ -154,73 +162,87 @@ def pooled_scores(
     score_sds = []
     information_by_glm = []
     for likelihood, derivatives in zip(margins.glms, derivatives_by_glm, strict=True):
-        ones = np.ones(likelihood.rows.y.size)
-        mean_information = np.maximum(-derivatives.second[0, 0], 0) * ones
-        n_other_predictors = len(derivatives.first) - 1
-        variances = [mean_information] + [ones] * n_other_predictors
         scores += [margins.weighted_on_all_rows(likelihood, score) for score in derivatives.first]
-        score_sds += [np.sqrt(margins.weighted_on_all_rows(likelihood, variance)) for variance in variances]
-        row_weights = likelihood_weights(likelihood.glm.spec.family, likelihood.rows)
-        information_by_glm.append(_summed_information(derivatives, ones, row_weights))
+        score_sds += _score_sds(margins, likelihood, derivatives)
+        information_by_glm.append(_summed_information(sums, margins, likelihood, derivatives))
 
     weights_by_stratum = _weights_by_stratum(margins, stratum_edges)
     return PooledScores(
-        products=_summed_products(np.array(scores), weights_by_stratum),
-        overlaps=_summed_products(np.array(score_sds), weights_by_stratum),
-        information=linalg.block_diag(*information_by_glm),
-        grams=_design_products(pairs, margins, score_sds, weights_by_stratum),
+        products=tuple(sums.gram(scores, weights) for weights in weights_by_stratum),
+        overlaps=tuple(sums.gram(score_sds, weights) for weights in weights_by_stratum),
+        information=tuple(information_by_glm),
+        grams=_design_products(sums, pairs, margins, score_sds, weights_by_stratum),
     )
 
 
+def _score_sds(margins: MarginsLikelihood, likelihood: RowLikelihood, derivatives: Derivatives) -> list[RowValues]:
+    """Return √w on all the block's rows for each of a GLM's predictors: w is μ's information, or else the weight."""
+    n_other_predictors = len(derivatives.first) - 1
+    mean_information = -derivatives.second[0, 0]
+    if is_lazy(mean_information):
+        # Such a GLM has a dispersion, and so no weights here.
+        return [mean_information.clip(0, np.inf).sqrt()] + [1.0] * n_other_predictors
+    ones = np.ones(likelihood.rows.y.size)
+    variances = [np.maximum(mean_information, 0) * ones] + [ones] * n_other_predictors
+    return [np.sqrt(margins.weighted_on_all_rows(likelihood, variance)) for variance in variances]
+
+
 def _design_products(
-    pairs: Array, margins: MarginsLikelihood, score_sds: Sequence[Array], weights_by_stratum: Sequence[Array | None]
+    sums: Summation,
+    pairs: Array,
+    margins: MarginsLikelihood,
+    score_sds: Sequence[RowValues],
+    weights_by_stratum: Sequence[RowValues],
 ) -> dict[tuple[int, int, int], Any] | Array:
-    """Return the sums behind Σ x_k x_jᵀ √(w_k w_j), by stratum and pair. A wide design gives a matrix by stratum."""
+    """Ask for the sums behind Σ x_k x_jᵀ √(w_k w_j), by stratum and pair. A wide design gives a matrix by stratum."""
     maps = margins.stack.margin_maps
+    n_rows = margins.block.n_rows
     if is_wide(maps):
-        design = WideDesign.of(margins.pieces, maps, margins.block.n_rows)
-        return np.array([design.products(score_sds, weights) for weights in weights_by_stratum])
+        design = WideDesign.of(margins.pieces, maps, n_rows)
+        weight_arrays = (np.broadcast_to(weights, n_rows) for weights in evaluated(weights_by_stratum, n_rows))
+        return np.array([design.products(score_sds, weights) for weights in weight_arrays])
 
     design_products = {}
     for stratum, weights in enumerate(weights_by_stratum):
         for k, j in pairs.tolist():
-            sd_products = np.asarray(product_or_none(score_sds[k] * score_sds[j], weights))
-            design_products[stratum, k, j] = cross_product_sums(margins.pieces[k], margins.pieces[j], sd_products)
+            sd_products = lazy_product(score_sds[k], score_sds[j], weights)
+            design_products[stratum, k, j] = sums.cross_products(margins.pieces[k], margins.pieces[j], sd_products)
     return design_products
 
 
-def _weights_by_stratum(margins: MarginsLikelihood, stratum_edges: Array) -> list[Array | None]:
-    """Return, for each stratum of the copula's predictor, how often each row of the block counts in it. None is once.
+def _weights_by_stratum(margins: MarginsLikelihood, stratum_edges: Array) -> list[RowValues]:
+    """Return, for each stratum of the copula's predictor, how often each row of the block counts in it.
 
     A copula without a formula has one stratum, with all the rows.
     """
     block = margins.block
     formula = margins.stack.copula_formula
     if formula is None:
-        return [block.repeat_counts]
-    stratum_of_row = np.searchsorted(stratum_edges, formula.predictor.eta(block))
-    return [(stratum_of_row == stratum) * block.repeat_counts_or_ones for stratum in range(stratum_edges.size + 1)]
+        return [lazy_product(block.repeat_counts)]
+    bands = list(pairwise([-np.inf, *stratum_edges, np.inf]))
+    if has_lazy_columns():
+        lazy_eta = formula.predictor.lazy_eta(block)
+        return [lazy_product(lazy_eta.is_between(low, high), block.repeat_counts) for low, high in bands]
+    eta = formula.predictor.eta(block)
+    return [((low < eta) & (eta <= high)) * block.repeat_counts_or_ones for low, high in bands]
 
 
-def _summed_products(values: Array, weights_by_stratum: Sequence[Array | None]) -> Array:
-    """Return Σ weight · v vᵀ as (strata, predictors, predictors), for `values` v that are (predictors, rows)."""
-    sums = []
-    for weights in weights_by_stratum:
-        weighted_values = values if weights is None else values * weights
-        sums.append(weighted_values @ values.T)
-    return np.array(sums)
-
-
-def _summed_information(derivatives: Derivatives, ones: Array, weights: Array | None) -> Array:
-    """Return minus a GLM's second derivatives by its predictors, added over the rows, as (predictors, predictors).
-
-    `ones` has a 1 for each row. It spreads out a derivative that is given as one number for all rows.
-    """
+def _summed_information(
+    sums: Summation, margins: MarginsLikelihood, likelihood: RowLikelihood, derivatives: Derivatives
+) -> Array:
+    """Ask for minus a GLM's second derivatives by its predictors, added over the rows, as (predictors, predictors)."""
     n_predictors = len(derivatives.first)
-    information = np.zeros((n_predictors, n_predictors))
-    for (k, j), second_derivative in derivatives.second.items():
-        information[k, j] = information[j, k] = -weighted_sum(second_derivative * ones, weights)
-    return information
+    columns: list[RowValues] = []
+    for k, j in product(range(n_predictors), repeat=2):
+        second = derivatives.second.get((min(k, j), max(k, j)))
+        if second is None:
+            columns.append(0.0)
+            continue
+        if not is_lazy(second):
+            # A derivative may be given as one number for all rows.
+            second = np.broadcast_to(second, likelihood.rows.y.size)
+        columns.append(-lazy_product(margins.weighted_on_all_rows(likelihood, second), margins.block.repeat_counts))
+    return sums.totals(columns).reshape(n_predictors, n_predictors)
 
 
 def _margin_of_each_predictor(result: ModelResult) -> Array:

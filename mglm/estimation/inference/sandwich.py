@@ -24,12 +24,12 @@ from mglm.distributions.model.stack import Stack
 from mglm.engine.penalty import Penalty, PenaltyPart
 from mglm.estimation.dependence.equations import equations_of
 from mglm.estimation.dependence.joint import dependence_variance_factors
-from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.dependence.score_sums import ScoreSums
 from mglm.estimation.inference.clusters import Clusters
 from mglm.estimation.inference.meat import penalty_matrix, symmetric_block_matrix
-from mglm.estimation.inference.pooling import ScorePooling, pooled_scores
+from mglm.estimation.inference.pooling import ScorePooling
 from mglm.estimation.inference.sandwich_sums import row_scores, sandwich_sums
+from mglm.estimation.inference.shared_pass import SharedPass
 from mglm.estimation.inference.two_way_clusters import AnyClusters
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
@@ -48,7 +48,7 @@ class NotDefinite(np.linalg.LinAlgError):
 
 @progress_stage("standard errors")
 def clustered_covariance(
-    stack: Stack, data: PreparedData, clusters: AnyClusters, cell_pass: CellPass | None
+    stack: Stack, data: PreparedData, clusters: AnyClusters, shared_pass: SharedPass | None
 ) -> Covariance:
     """Return the sandwich A⁻¹BA⁻ᵀ of a two-stage fit, where B is from clusters' summed scores (Liang and Zeger, 1986).
 
@@ -59,18 +59,18 @@ def clustered_covariance(
         stack: The fitted margins and copula.
         data: The rows of the fit.
         clusters: The independent clusters of those rows.
-        cell_pass: The shortcut that adds up the sums by cell, if the model allows it.
+        shared_pass: The passes of the copula's search, if they have made the sums too.
     """
     maps = _maps_of_scores(stack)
     sums: ScoreSums | None
     if isinstance(clusters, Clusters) and clusters.are_block_units:
         # No block splits a cluster, so one pass gives both A and B.
-        sums = sandwich_sums(stack, data, unit_maps=maps)
+        sums = sandwich_sums(stack, data.source, unit_maps=maps)
         meat = clusters.with_small_sample_correction(sums.products.covariance())
     else:
-        sums = _sums_by_cell(stack, cell_pass)
+        sums = _sums_of_search(stack, shared_pass)
         if sums is None:
-            sums = sandwich_sums(stack, data)
+            sums = sandwich_sums(stack, data.source)
         meat = clusters.meat(partial(row_scores, stack), maps, row_products=sums.products)
     meat = meat_with_priors(stack, meat)
 
@@ -95,7 +95,7 @@ def clustered_covariance(
 
 
 @progress_stage("standard errors")
-def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: CellPass | None) -> Covariance:
+def two_stage_covariance(result: ModelResult, data: PreparedData, shared_pass: SharedPass | None) -> Covariance:
     """Return the covariance of all parameters of a two-stage (IFM) fit on independent rows.
 
     The margins' parameters come first, and then the copula's. One pass over the rows gives the sums for these blocks:
@@ -111,7 +111,7 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
     Args:
         result: The fitted model. Its `stack` has the parameters of all the margins and of the copula.
         data: The rows of the fit.
-        cell_pass: A shortcut that adds up the same sums for each combination of factor levels, if the model allows it.
+        shared_pass: The passes of the copula's search, if they have made the sums too.
 
     Raises:
         NotDefinite: If the sandwich needs the inverse of a matrix that is not positive definite.
@@ -123,9 +123,9 @@ def two_stage_covariance(result: ModelResult, data: PreparedData, cell_pass: Cel
         # No two margins have scores that can be correlated, as with a count and its cost. So there is no copula either.
         return Covariance.independent([fit.covariance for fit in glm_fits])
 
-    sums = _sums_by_cell(stack, cell_pass)
+    sums = _sums_of_search(stack, shared_pass)
     if sums is None:
-        sums = sandwich_sums(stack, data, pool_scores=partial(pooled_scores, pooling.pairs, pooling.stratum_edges))
+        sums = sandwich_sums(stack, data.source, pool_scores=pooling.summing)
     assert sums.pooled is not None
     margins_block = pooling.covariance(sums.pooled, glm_fits)
 
@@ -205,7 +205,7 @@ def _outer_products_of_scores(stack: Stack, sums: ScoreSums) -> Any:
 def margins_covariance(result: ModelResult, data: PreparedData) -> Covariance:
     """Return the covariance of all the margins' estimates on independent rows, without the copula's parameters."""
     without_copula = ModelResult.independent(result.margins, result.n_obs, {})
-    return two_stage_covariance(without_copula, data, cell_pass=None)
+    return two_stage_covariance(without_copula, data, shared_pass=None)
 
 
 class _CopulaSensitivity(NamedTuple):
@@ -290,11 +290,9 @@ def _maps_of_scores(stack: Stack) -> list[CoefficientMaps]:
     return [*stack.margin_maps, equations_of(stack).maps]
 
 
-def _sums_by_cell(stack: Stack, cell_pass: CellPass | None) -> ScoreSums | None:
-    """Return the sandwich's sums from the shortcut that adds them up by cell, or None if the general pass is needed."""
-    if cell_pass is None or not stack.free_indices:
-        return None
-    return cell_pass.sandwich_sums(stack.copula)
+def _sums_of_search(stack: Stack, shared_pass: SharedPass | None) -> ScoreSums | None:
+    """Return the sandwich's sums from the last pass of the copula's search, or None if they need a pass of their own."""
+    return None if shared_pass is None else shared_pass.sums_at(stack)
 
 
 def meat_with_priors(stack: Stack, meat: Covariance) -> Covariance:

@@ -5,7 +5,9 @@ keys, and `sandwich` takes them to coefficients.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,32 +15,34 @@ import numpy as np
 from mglm.base.bounds import all_points
 from mglm.copulas.factors.factor import Factor
 from mglm.copulas.rotation import unrotated
-from mglm.data.block import Block, max_rows_for_width
-from mglm.data.reductions import PreparedData
+from mglm.data.block import LONG_BLOCK_ROWS, Block, max_rows_for_width
+from mglm.data.source import Source
 from mglm.design.maps import CoefficientMaps
-from mglm.design.products import Pieces, cross_product_sums, scale_rows
+from mglm.design.products import Pieces, scale_rows
+from mglm.design.summation import Summation, cross_product_sums
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.derivatives import Derivatives
 from mglm.engine.likelihood import information_sums
 from mglm.estimation.dependence.equations import equations_of
+from mglm.estimation.dependence.lazy_pairs import STEPS_ON_POINTS, LazyPair, is_lazy_pair
 from mglm.estimation.dependence.likelihood import MarginsLikelihood
-from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums
+from mglm.estimation.dependence.score_sums import PooledScores, ScoreSums, SearchSums
 from mglm.estimation.dependence.structures.linear import LinearisedScores, MovedMargin
 from mglm.estimation.inference.clusters import meat_of_units
+from mglm.estimation.inference.meat import symmetric_block_matrix
 from mglm.estimation.inference.wide_designs import WideDesign, is_wide, rows_per_wide_part
 from mglm.numerics import Array
-from mglm.numerics.special import product_or_none
+from mglm.numerics.lazy import RowValues, evaluated, lazy_product
 
-# Takes the margins on a block, and each GLM's derivatives on its rows, to the sums for the covariance between margins.
-_PoolScores: TypeAlias = Callable[[MarginsLikelihood, Sequence[Derivatives]], PooledScores]
+# Asks a pass for the sums behind the covariance between margins, given the margins and each GLM's derivatives.
+_PoolScores: TypeAlias = Callable[[Summation, MarginsLikelihood, Sequence[Derivatives]], PooledScores]
 
 # The step of a finite difference in a margin's predictor, in that predictor's natural unit.
 _DIFFERENCE_STEP = 1e-3
 # How many such steps are taken to differentiate the copula's scores. A one-sided difference's bias grows with the
 # dependence, so it is as short as the likelihood's rounding allows: shortest where all responses are continuous. Where
 # that rounding is coarse, the difference is long, and is taken to both sides.
-_STEPS_ON_POINTS = 0.003
 _STEPS_ON_INTERVALS = 0.05
 _STEPS_IF_NOISY = 10.0
 # A factor copula keeps its scores at each node of a second factor, of which there are about so many.
@@ -47,7 +51,7 @@ _NODES_OF_SECOND_FACTOR = 16
 
 def sandwich_sums(
     stack: Stack,
-    data: PreparedData,
+    source: Source[Block],
     unit_maps: list[CoefficientMaps] | None = None,
     pool_scores: _PoolScores | None = None,
 ) -> ScoreSums:
@@ -59,12 +63,12 @@ def sandwich_sums(
 
     Args:
         stack: The fitted margins and copula.
-        data: The rows of the fit.
+        source: The rows.
         unit_maps: If the blocks' units are the clusters, the maps to each predictor's coefficients. The products of
             scores are then over those clusters, and not over single rows.
         pool_scores: Gives the further sums for the covariance between margins, if they are wanted.
     """
-    return data.source.reduce_in_parts(partial(_block_sums, stack, unit_maps, pool_scores), _rows_per_part(stack))
+    return source.reduce_in_parts(partial(_block_sums, stack, unit_maps, pool_scores), _rows_per_part(stack))
 
 
 def _rows_per_part(stack: Stack) -> int:
@@ -72,6 +76,9 @@ def _rows_per_part(stack: Stack) -> int:
 
     Each of the copula's parameters has a score on every row, so many parameters take fewer rows at once.
     """
+    if is_lazy_pair(stack) and all(glm.spec.is_normal_or_gamma for glm in stack.glms):
+        # Lazy columns take no memory.
+        return LONG_BLOCK_ROWS
     max_rows = max_rows_for_width(len(stack.dependence_predictors) * _values_per_score(stack))
     if is_wide(stack.margin_maps):
         return min(max_rows, rows_per_wide_part(stack.margin_maps))
@@ -103,20 +110,25 @@ def _block_sums(
         block: The rows.
     """
     margins = MarginsLikelihood(stack, block, _DIFFERENCE_STEP)
-    derivatives_by_glm = [glm.estimating_equations() for glm in margins.glms]
-    pooled = None
-    if pool_scores is not None:
-        pooled = pool_scores(margins, derivatives_by_glm)
-        if not stack.dependence_predictors:
-            # The margins have their covariances already, and there is no copula parameter to need a sandwich.
-            return ScoreSums(information={}, products={}, copula_jacobian=None, coupling={}, pooled=pooled)
+    is_wide_design = is_wide([*stack.margin_maps, equations_of(stack).maps])
+    # A wide design and the scores of clusters take arrays, and so does a GLM that leaves some rows out.
+    takes_arrays = is_wide_design or unit_maps is not None
+    derivatives_by_glm = [
+        glm.estimating_equations() if takes_arrays or glm.rows.index is not None else glm.lazy_estimating_equations()
+        for glm in margins.glms
+    ]
+    if pool_scores is not None and not stack.dependence_predictors:
+        # The margins have their covariances already, and there is no copula parameter to need a sandwich.
+        with Summation(block.n_rows) as sums:
+            return ScoreSums({}, {}, None, {}, pooled=pool_scores(sums, margins, derivatives_by_glm))
 
-    margin_scores, information = _margin_scores_and_information(margins, derivatives_by_glm)
+    pair = None if takes_arrays else LazyPair.of(margins)
+    if pair is not None:
+        pair_sums = _sums_of_lazy_pair(margins, derivatives_by_glm, pair, pool_scores)
+        if pair_sums is not None:
+            return pair_sums
 
-    wide_design = None
-    if is_wide([*stack.margin_maps, equations_of(stack).maps]):
-        wide_design = WideDesign.of(margins.pieces, stack.margin_maps, block.n_rows)
-
+    wide_design = WideDesign.of(margins.pieces, stack.margin_maps, block.n_rows) if is_wide_design else None
     copula_scores = None
     copula_jacobian = None
     coupling: dict[int, Any] | Array = {}
@@ -129,17 +141,54 @@ def _block_sums(
         # A factor copula keeps its scores on every node, and the products below need the room.
         del linearised
 
-    if unit_maps is None and wide_design is not None:
-        wide_products = _wide_score_products(wide_design, margin_scores, copula_scores, margins)
-        return ScoreSums(information, wide_products, copula_jacobian, coupling, pooled)
-    if unit_maps is None:
-        products = _row_score_products(margins.pieces, margin_scores, copula_scores, block)
-        return ScoreSums(information, products, copula_jacobian, coupling, pooled)
+    with Summation(block.n_rows) as sums:
+        pooled = None if pool_scores is None else pool_scores(sums, margins, derivatives_by_glm)
+        margin_scores = _margin_scores(margins, derivatives_by_glm)
+        information = _margin_information(sums, margins, derivatives_by_glm)
+        products: Any
+        if unit_maps is not None:
+            scores = [scale_rows(pieces, score) for pieces, score in zip(margins.pieces, margin_scores, strict=True)]
+            products = meat_of_units(scores if copula_scores is None else [*scores, copula_scores], unit_maps, block)
+        elif wide_design is not None:
+            products = _wide_score_products(wide_design, margin_scores, copula_scores, margins)
+        elif copula_scores is None:
+            products = _row_score_products(sums, margins.pieces, margin_scores, block)
+        else:
+            # The copula's design has its scores in it already.
+            products = _row_score_products(sums, [*margins.pieces, copula_scores], [*margin_scores, 1.0], block)
+    return ScoreSums(information, products, copula_jacobian, coupling, pooled)
 
-    scores = [scale_rows(pieces, score) for pieces, score in zip(margins.pieces, margin_scores, strict=True)]
-    if copula_scores is not None:
-        scores.append(copula_scores)
-    return ScoreSums(information, meat_of_units(scores, unit_maps, block), copula_jacobian, coupling)
+
+def _sums_of_lazy_pair(
+    margins: MarginsLikelihood,
+    derivatives_by_glm: Sequence[Derivatives],
+    pair: LazyPair,
+    pool_scores: _PoolScores | None,
+) -> ScoreSums | None:
+    """Return `_block_sums` for a copula on lazy columns, or None if its kernel gives up some row.
+
+    The result also has what the search for the copula's parameter needs.
+    """
+    block = margins.block
+    repeats = lazy_product(block.repeat_counts)
+    scores = [*_margin_scores(margins, derivatives_by_glm), pair.score]
+    density = pair.density
+    with Summation(block.n_rows) as sums:
+        expansion = sums.totals([repeats * term for term in (density.loglik, density.score, density.hessian)])
+        n_beyond_edge = sums.totals([repeats * argument.is_beyond_edge for argument in pair.arguments])
+        hessian = sums.cross_products(pair.design, pair.design, repeats * pair.hessian)
+        coupling = {
+            predictor: sums.cross_products(pair.design, list(margins.pieces[predictor]), repeats * derivative)
+            for predictor, derivative in pair.coupling.items()
+        }
+        products = _row_score_products(sums, [*margins.pieces, list(pair.design)], scores, block)
+        information = _margin_information(sums, margins, derivatives_by_glm)
+        pooled = None if pool_scores is None else pool_scores(sums, margins, derivatives_by_glm)
+
+    if not np.isfinite(expansion.sum() + sum(by_piece[0, 0].sum() for by_piece in coupling.values())):
+        return None
+    jacobian = symmetric_block_matrix([equations_of(margins.stack).maps], {(0, 0): hessian})
+    return ScoreSums(information, products, jacobian, coupling, pooled, SearchSums(expansion, n_beyond_edge))
 
 
 def row_scores(stack: Stack, block: Block) -> list[Pieces]:
@@ -149,10 +198,19 @@ def row_scores(stack: Stack, block: Block) -> list[Pieces]:
     code for each row, and numeric columns. The caller adds the scores up by cluster, for the meat of a sandwich.
     """
     margins = MarginsLikelihood(stack, block, _DIFFERENCE_STEP)
-    eta_scores = (
-        margins.weighted_on_all_rows(glm, score) for glm in margins.glms for score in glm.estimating_equations().first
-    )
-    scores = [scale_rows(pieces, score) for pieces, score in zip(margins.pieces, eta_scores, strict=True)]
+    derivatives_by_glm = [
+        glm.lazy_estimating_equations() if glm.rows.index is None else glm.estimating_equations()
+        for glm in margins.glms
+    ]
+    margin_scores = _margin_scores(margins, derivatives_by_glm)
+
+    pair = LazyPair.of(margins)
+    if pair is not None:
+        eta_scores = evaluated([*margin_scores, pair.score], block.n_rows)
+        if np.isfinite(eta_scores[-1].sum()):
+            return list(map(scale_rows, [*margins.pieces, pair.design], eta_scores))
+
+    scores = list(map(scale_rows, margins.pieces, evaluated(margin_scores, block.n_rows)))
     if stack.dependence_predictors:
         equations = equations_of(stack)
         copula_scores = equations.scores(block, margins.box_of(equations.joined, margins.zero_move))
@@ -160,51 +218,44 @@ def row_scores(stack: Stack, block: Block) -> list[Pieces]:
     return scores
 
 
-def _margin_scores_and_information(
-    margins: MarginsLikelihood, derivatives_by_glm: Sequence[Derivatives]
-) -> tuple[list[Array], dict[tuple[int, int], Any]]:
-    """Return each predictor's score ∂ℓ/∂η on every row of a block, and the sums behind each GLM's information XᵀWX.
+def _margin_scores(margins: MarginsLikelihood, derivatives_by_glm: Sequence[Derivatives]) -> list[RowValues]:
+    """Return each predictor's score ∂ℓ/∂η on every row of a block, from each GLM's derivatives on its own rows."""
+    return [
+        margins.weighted_on_all_rows(likelihood, score)
+        for likelihood, derivatives in zip(margins.glms, derivatives_by_glm, strict=True)
+        for score in derivatives.first
+    ]
 
-    `derivatives_by_glm` has each GLM's first and second derivatives on the rows that it uses. The information is by
-    pair of predictors, which are numbered through all the margins.
-    """
-    scores: list[Array] = []
-    information: dict[tuple[int, int], Any] = {}
+
+def _margin_information(
+    sums: Summation, margins: MarginsLikelihood, derivatives_by_glm: Sequence[Derivatives]
+) -> dict[tuple[int, int], Any]:
+    """Ask for the sums behind each GLM's information XᵀWX, by pair of predictors, numbered through all the margins."""
+    information = {}
+    first_predictor = 0
     for likelihood, derivatives in zip(margins.glms, derivatives_by_glm, strict=True):
-        first_predictor = len(scores)
-        weights = likelihood_weights(likelihood.glm.spec.family, likelihood.rows)
-        for (i, j), pair_sums in information_sums(likelihood.pieces, derivatives, weights).items():
-            information[first_predictor + i, first_predictor + j] = pair_sums
-        scores += [margins.weighted_on_all_rows(likelihood, score) for score in derivatives.first]
-    return scores, information
+        rows = likelihood.rows
+        weights = likelihood_weights(likelihood.glm.spec.family, rows)
+        # A GLM that leaves some rows out takes a pass of its own.
+        with nullcontext(sums) if rows.index is None else Summation(rows.y.size) as glm_sums:
+            for (i, j), pair_sums in information_sums(glm_sums, likelihood.pieces, derivatives, weights).items():
+                information[first_predictor + i, first_predictor + j] = pair_sums
+        first_predictor += len(derivatives.first)
+    return information
 
 
 def _row_score_products(
-    designs: Sequence[Pieces], margin_scores: Sequence[Array], copula_scores: Pieces | None, block: Block
+    sums: Summation, designs: Sequence[Pieces], scores: Sequence[RowValues], block: Block
 ) -> dict[tuple[int, int], Any]:
-    """Return the sums behind Σ s_i s_j x_i x_jᵀ over a block's rows, for each pair of predictors i ≤ j.
+    """Ask for the sums behind Σ s_i s_j x_i x_jᵀ over a block's rows, for each pair of predictors i ≤ j.
 
-    This is the meat of a sandwich on independent rows. The copula counts as one more predictor, after the margins'.
-
-    Args:
-        designs: The model matrix x of each predictor of the margins, as codes of levels and numeric columns.
-        margin_scores: Each such predictor's score s = ∂ℓ/∂η on every row.
-        copula_scores: The copula's design with its scores already multiplied in, or None if it has no parameters.
-        block: The rows, for how often each repeats.
+    This is the meat of a sandwich on independent rows. Each predictor has its model matrix x among the `designs`, and
+    its score s = ∂ℓ/∂η on every row among the `scores`.
     """
-    copula_index = len(designs)
-    products = {}
-    for i, score in enumerate(margin_scores):
-        repeated_score = np.asarray(product_or_none(score, block.repeat_counts))
-        for j in range(i, len(designs)):
-            products[i, j] = cross_product_sums(designs[i], designs[j], repeated_score * margin_scores[j])
-        if copula_scores is not None:
-            products[i, copula_index] = cross_product_sums(designs[i], copula_scores, repeated_score)
-    if copula_scores is not None:
-        products[copula_index, copula_index] = cross_product_sums(
-            copula_scores, copula_scores, block.repeat_counts_or_ones
-        )
-    return products
+    return {
+        (i, j): sums.cross_products(designs[i], designs[j], lazy_product(scores[i], scores[j], block.repeat_counts))
+        for i, j in combinations_with_replacement(range(len(designs)), 2)
+    }
 
 
 def _wide_score_products(
@@ -240,7 +291,7 @@ def _coupling_sums(
     if linearised.is_noisy:
         n_steps = _STEPS_IF_NOISY
     elif all_points(box_after(margins.zero_move)):
-        n_steps = _STEPS_ON_POINTS
+        n_steps = STEPS_ON_POINTS
     else:
         n_steps = _STEPS_ON_INTERVALS
     is_central = linearised.is_noisy

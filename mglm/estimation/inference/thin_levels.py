@@ -7,7 +7,7 @@ import numpy as np
 
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
-from mglm.design.products import weight_totals_by_key
+from mglm.design.summation import weight_totals_by_key
 from mglm.design.terms import DesignTerm
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,12 +21,14 @@ from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
 from mglm.design.groups import codes_from_keys, row_keys
-from mglm.design.products import Pieces, linear_predictor, sum_by_keys
+from mglm.design.products import Piece, Pieces, linear_predictor
+from mglm.design.summation import Summation
 from mglm.distributions.model.rows import GlmRows, GlmSpec
-from mglm.distributions.traits import DensitySums, traits
+from mglm.distributions.traits import traits
 from mglm.numerics import Array
-from mglm.numerics.keys import moments_by_key, totals_by_key
-from mglm.numerics.special import product_or_none
+from mglm.numerics.condensed import CondensedNumbers
+from mglm.numerics.lazy import lazy_product
+from mglm.numerics.special import product_or_none, sum_log
 
 # Up to this many possible cells, each block lists them all. Above it, a block lists only the cells that it occupies.
 MAX_DENSE_CELLS = 65_536
@@ -34,6 +36,47 @@ MAX_DENSE_CELLS = 65_536
 # Gives each row's response for one unit of exposure and without its offset, and that response's weight. A weight of
 # None stands for 1 on every row.
 ResponseAndWeight: TypeAlias = Callable[[GlmRows], tuple[Array, Array | None]]
+
+
+class DensitySums(NamedTuple):
+    """The sums over the rows that, with the deviance, give the likelihood of a normal, a gamma or an inverse Gaussian.
+
+    Attributes:
+        convex_sum: Σ m c(y), for the weights m and the responses y of one unit of exposure, where c″ = 1/V.
+        constant_loglik: The sum of the part of the log-density that holds no parameter.
+        weights: The numbers that divide the rows' dispersion: their prior weights, times any exposure.
+    """
+
+    convex_sum: float
+    constant_loglik: float
+    weights: CondensedNumbers
+
+    @classmethod
+    def of(cls, spec: GlmSpec, block: Block) -> "DensitySums | None":
+        """Return the sums over one block, or None if no such sums give this GLM's likelihood."""
+        if not spec.has_sufficient_sums:
+            return None
+        rows = spec.informative_rows(block)
+        repeats = rows.block.repeat_counts
+        family_traits = traits(spec.family)
+        assert family_traits.power_variance_density is not None
+        rate = rows.rate
+        convex_sum, constant_loglik = family_traits.response_sums(rate, repeats)
+        if rows.exposure is not None:
+            constant_loglik -= sum_log(rows.exposure, repeats)
+
+        precision = rows.precision
+        if precision is None:
+            weights = CondensedNumbers(np.ones(1), np.array([rows.block.n_rows_with_repeats]))
+        else:
+            convex_sum = family_traits.power_variance_density.convex_sum(
+                family_traits.to_mu_scale(rate), rows.fitting_weights
+            )
+            variables = (spec.weights, None if rows.exposure_weights is None else spec.exposure)
+            key = ("condensed", *(variable.key for variable in variables if variable is not None))
+            weights = rows.block.remember(key, lambda: CondensedNumbers.of(precision, repeats))
+        # NumPy's floats, unlike Python's, can be divided by zero.
+        return cls(np.float64(convex_sum), np.float64(constant_loglik), weights)
 
 
 @dataclass(eq=False)
@@ -47,7 +90,7 @@ class Cells:
         offset: The offset in η. Only single rows have one.
         exposure: The exposure of single rows. It is kept only where the variance does not scale with it.
         scatter: Σ m (y − ȳ)² within each cell, if the family has a dispersion.
-        density_sums: The two sums over the rows that complete the likelihood of a normal, gamma or inverse Gaussian.
+        density_sums: The sums over the rows that complete the likelihood of a normal, gamma or inverse Gaussian.
             They spare it another pass.
     """
 
@@ -67,7 +110,8 @@ class Cells:
         Each piece of the design has a flat array: Σ m ȳ for each key, times the piece's numeric columns if it has any.
         """
         if self._response_sums is None:
-            sums_by_piece = sum_by_keys(self.pieces, self.weights * self.mean)
+            with Summation(self.mean.size) as summation:
+                sums_by_piece = summation.by_keys(self.pieces, lazy_product(self.weights, self.mean))
             self._response_sums = tuple(sums.ravel() for sums in sums_by_piece)
         return self._response_sums
 
@@ -231,13 +275,18 @@ def _cell_sums(spec: GlmSpec, design: Design, response_and_weight: ResponseAndWe
 
     # Without any factor, all rows are in one cell.
     cell_of_row = np.asarray(row_keys(factors, block, design.owner)) if factors else np.zeros(block.n_rows, np.intp)
-    if weights is None and factors:
-        # These counts are remembered on the block, and shared with other margins.
-        total_weights = count_rows_by_key(block, cell_of_row, n_cells)
-    else:
-        total_weights = totals_by_key(cell_of_row, n_cells, weights)
-    moments = moments_by_key(cell_of_row, n_cells, y, weights).T[:n_moments]
-    return CellSums(np.vstack([total_weights, moments]))
+    columns = [lazy_product(weights, y), lazy_product(weights, y, y)][:n_moments]
+    cells = [Piece("cells", cell_of_row, n_cells, values=None)]
+    with Summation(block.n_rows) as sums:
+        moments = [sums.totals_by_keys(cells, column)[0] for column in columns]
+        # Counts of rows are remembered on the block, and shared with other margins.
+        is_count = weights is None and bool(factors)
+        total_weights = (
+            count_rows_by_key(block, cell_of_row, n_cells)
+            if is_count
+            else sums.totals_by_keys(cells, lazy_product(weights))[0]
+        )
+    return CellSums(np.array([total_weights, *moments]))
 
 
 def cell_tables(source: Source[Block], designs: dict[GlmSpec, Design]) -> dict[GlmSpec, Cells]:
@@ -254,7 +303,7 @@ def cell_tables(source: Source[Block], designs: dict[GlmSpec, Design]) -> dict[G
         sums_by_glm = []
         for spec, design in designs.items():
             cell_sums = _cell_sums(spec, design, partial(_response_and_weight, spec), block)
-            sums_by_glm.append((cell_sums, _density_sums(spec, block)))
+            sums_by_glm.append((cell_sums, DensitySums.of(spec, block)))
         return tuple(sums_by_glm)
 
     tables = {}
@@ -267,19 +316,6 @@ def cell_table(source: Source[Block], spec: GlmSpec, design: Design, response_an
     """Return one GLM's table of occupied cells, from one pass. `response_and_weight` gives each row's y and weight."""
     cell_sums = source.reduce(partial(_cell_sums, spec, design, response_and_weight))
     return _occupied_cells(design, cell_sums, density_sums=None)
-
-
-def _density_sums(spec: GlmSpec, block: Block) -> DensitySums | None:
-    """Return the two sums over a block that, with the cells, give a normal, gamma or inverse Gaussian likelihood.
-
-    They are Σ c(y), where c″ = 1 / V, and the part of the log-density that holds no parameter. Other GLMs give None.
-    """
-    if not spec.has_sufficient_sums:
-        return None
-    rows = spec.informative_rows(block)
-    sums = traits(spec.family).density_sums(rows.y, rows.block.repeat_counts)
-    # NumPy's floats, unlike Python's, can be divided by zero.
-    return DensitySums(np.float64(sums.convex_sum), np.float64(sums.constant_loglik))
 
 
 def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array] | None = None) -> Block:

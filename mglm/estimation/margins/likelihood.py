@@ -1,6 +1,6 @@
 """A GLM's likelihood on a block's rows, as a function of its linear predictors."""
 
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +10,7 @@ from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.lazy_glm import LazyGlm
 from mglm.distributions.model.movable import MovableGlm
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights
@@ -17,6 +18,7 @@ from mglm.distributions.univariate.truncated import Truncated
 from mglm.engine.derivatives import Derivatives, central_differences
 from mglm.estimation.margins.quasi import QuasiLikelihood
 from mglm.numerics import Array
+from mglm.numerics.lazy import lazy_product, lazy_totals
 from mglm.numerics.special import product_or_none, weighted_sum
 
 # Without a variance function, parameters can be so entangled that differences must be as fine as rounding allows.
@@ -34,8 +36,10 @@ def _block_loglik(glm: Glm, block: Block) -> float:
     """Return the GLM's log-likelihood on one block, at its current parameters, with weights and repeats."""
     rows = glm.spec.informative_rows(block)
     likelihood = RowLikelihood(glm, rows)
-    row_logliks = likelihood.loglik(likelihood.zero_move)
-    return weighted_sum(row_logliks, likelihood_weights(glm.spec.family, rows))
+    weights = likelihood_weights(glm.spec.family, rows)
+    if likelihood.lazy_glm is not None and glm.spec.eta_is_location:
+        return float(lazy_totals([lazy_product(likelihood.lazy_glm.loglik().value, weights)], rows.y.size)[0])
+    return weighted_sum(likelihood.loglik(likelihood.zero_move), weights)
 
 
 class RowLikelihood(MovableGlm):
@@ -45,6 +49,11 @@ class RowLikelihood(MovableGlm):
     many of its finite-difference `steps`, and `zero_move` is the move of all zeros.
     """
 
+    @cached_property
+    def lazy_glm(self) -> LazyGlm | None:
+        """Return the GLM on lazy columns with its exact derivatives, if it is normal or gamma and nothing is shifted."""
+        return None if self.shifts else LazyGlm.of(self.glm, self.rows)
+
     def loglik(self, move: Array) -> Array:
         """Return each row's log-likelihood, after each linear predictor has shifted by `move` of its small steps.
 
@@ -53,11 +62,19 @@ class RowLikelihood(MovableGlm):
         return self.distribution(move).loglik(self.rows.y, self.rows.censored)
 
     def derivatives(self) -> Derivatives:
-        """Return each row's log-likelihood, with its scores and second derivatives by the linear predictors.
+        """Return each row's log-likelihood, with its scores and second derivatives by the linear predictors."""
+        return self.lazy_derivatives().as_arrays(self.rows.y.size)
+
+    def lazy_derivatives(self) -> Derivatives:
+        """Return the `derivatives`, as lazy columns if the GLM has that form, and otherwise as arrays.
 
         A density with a corner has no usable curvature. Minus the products of the scores then stand in for the second
         derivatives, which they equal on average.
         """
+        exact = None if self.lazy_glm is None else self.lazy_glm.derivatives()
+        if exact is not None:
+            return exact
+
         family_traits = traits(self.glm.spec.family)
         if self._is_analytic:
             loglik = self.loglik(self.zero_move)
@@ -163,7 +180,11 @@ class RowLikelihood(MovableGlm):
         return Derivatives(self.loglik(self.zero_move), scores, hessian)
 
     def estimating_equations(self) -> Derivatives:
-        """Return each row's scores and second derivatives by the predictors, as the GLM's separate fit uses them.
+        """Return each row's scores and second derivatives by the predictors, as the GLM's separate fit uses them."""
+        return self.lazy_estimating_equations().as_arrays(self.rows.y.size)
+
+    def lazy_estimating_equations(self) -> Derivatives:
+        """Return the `estimating_equations`, as lazy columns if the GLM has that form, and otherwise as arrays.
 
         With a variance function, μ is fitted by Fisher scoring. So its second derivative is the expected one, it is
         orthogonal to the other parameters, and no log-likelihood is returned. A GLM that is censored or truncated, has
@@ -172,7 +193,9 @@ class RowLikelihood(MovableGlm):
         glm = self.glm
         rows = self.rows
         if not glm.spec.needs_only_variance:
-            return self.derivatives()
+            return self.lazy_derivatives()
+        if self.lazy_glm is not None:
+            return self.lazy_glm.scoring_equations()
 
         # The quasi-likelihood's terms are for a unit of weight and of dispersion.
         score, information = QuasiLikelihood.on_rows(glm, rows).score_and_information()

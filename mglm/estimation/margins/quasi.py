@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,34 @@ from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import eta_difference_scale
 from mglm.numerics import Array
+from mglm.numerics.lazy import RowValues
 from mglm.numerics.special import xlogy
 
 # The step of a central difference of the score, in units of the change of η that matters. It is near the cube root of
 # the machine's precision, where the errors from rounding and from the step's length balance.
 _DIFFERENCE_STEP = 1e-5
+
+
+class QuasiTerms(NamedTuple):
+    """Each row's terms of a quasi-likelihood, for a unit of weight and of dispersion. They are arrays or lazy columns.
+
+    Attributes:
+        mu: The mean, for one unit of exposure.
+        variance: The variance function V(μ).
+        squared_pearson_residual: (y − μ)²/V(μ).
+        loss: The unit deviance. A binomial's leaves out the terms that do not depend on μ.
+        score: The derivative of the quasi-likelihood by η.
+        information: Fisher's information on η, or the observed one.
+        is_valid: 1 where μ is a valid mean, and otherwise 0.
+    """
+
+    mu: RowValues
+    variance: RowValues = None
+    squared_pearson_residual: RowValues = None
+    loss: RowValues = None
+    score: RowValues = None
+    information: RowValues = None
+    is_valid: RowValues = 1.0
 
 
 @dataclass(eq=False)
@@ -113,6 +136,16 @@ class QuasiLikelihood:
         eta = self.eta()
         step = _DIFFERENCE_STEP * self._scale_of_eta(eta)
         return (self._score_at(eta - step) - self._score_at(eta + step)) / (2 * step)
+
+    def row_terms(self, uses_observed_information: bool) -> QuasiTerms:
+        """Return all that a step of scoring needs of each row. Pearson's terms come only if the scale is unknown."""
+        score, information = self.score_and_information()
+        if uses_observed_information:
+            information = self.observed_information()
+        terms = QuasiTerms(self.mu, loss=self.loss(), score=score, information=information)
+        if not traits(self.family).is_scaled:
+            return terms
+        return terms._replace(variance=self.variance, squared_pearson_residual=self.residual**2 / self.variance)
 
     def _scale_of_eta(self, eta: Array) -> Any:
         """Return the change of η that moves the mean appreciably, as one number or one for each row.

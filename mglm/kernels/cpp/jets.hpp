@@ -40,6 +40,8 @@ using ThetaJet = Jet<Real, Zero, Zero, Zero, Zero, Zero>;
 using XJet = Jet<Zero, Zero, Real, Zero, Zero, Zero>;
 using YJet = Jet<Zero, Zero, Zero, Zero, Real, Zero>;
 using FullJet = Jet<Real, Real, Real, Real, Real, Real>;
+// The jet of a function of the parameter alone.
+using ParameterJet = Jet<Real, Real, Zero, Zero, Zero, Zero>;
 
 // Return the jet of the parameter θ. A `derivative` of −1 makes `value` stand for −θ.
 INLINE ThetaJet theta_jet(Real value, Real derivative = broadcast(1)) {
@@ -183,6 +185,34 @@ INLINE FullJet where(Mask mask, const FullJet& a, const FullJet& b) {
             mask ? a.d_theta_x : b.d_theta_x,
             mask ? a.d_y : b.d_y,
             mask ? a.d_theta_y : b.d_theta_y};
+}
+
+// Return the jet a in the lanes where `mask` is true, and the jet b in the others.
+template <class Mask>
+INLINE ParameterJet where(Mask mask, const ParameterJet& a, const ParameterJet& b) {
+    ParameterJet chosen{};
+    chosen.value = mask ? a.value : b.value;
+    chosen.d_theta = mask ? a.d_theta : b.d_theta;
+    chosen.d_theta_theta = mask ? a.d_theta_theta : b.d_theta_theta;
+    return chosen;
+}
+
+// Return log(1 − p), given the log of the rounded difference 1 − p. A small p takes the Taylor series instead.
+INLINE Real log_complement(Real p, Real log_of_difference) {
+    // Here the series and the log both have twelve digits or more.
+    constexpr double MAX_P_OF_SERIES = 1e-3;
+    static constexpr std::array<double, 5> COEFFICIENTS{1, 1.0 / 2, 1.0 / 3, 1.0 / 4, 1.0 / 5};
+    return p < MAX_P_OF_SERIES ? -p * polynomial(p, COEFFICIENTS) : log_of_difference;
+}
+
+// Return the jet of g(a) = log(1 − eᵃ), for which g′ = −eᵃ/(1 − eᵃ) and g″/g′ = 1/(1 − eᵃ).
+// It is finite even if rounding has made a zero or positive.
+INLINE ParameterJet log_one_minus_exp(const ParameterJet& a) {
+    constexpr double MIN_COMPLEMENT = 1e-300;
+    const Real power = exp(a.value);
+    const Real complement = max(-expm1(a.value), broadcast(MIN_COMPLEMENT));
+    const Real inverse = 1 / complement;
+    return chain_rule(a, log_complement(power, log(complement)), -power * inverse, inverse);
 }
 
 // Return the jet a, with a value of NaN in the lanes where `is_accurate` is false.

@@ -19,38 +19,11 @@
 namespace mglm::MGLM_MODULE {
 
 // A value with its first two derivatives by a link's parameter.
-using LinkJet = Jet<Real, Real, Zero, Zero, Zero, Zero>;
+using LinkJet = ParameterJet;
 
 // Return the jet of a parameter that is a function of another, with these first and second derivatives by that other.
 INLINE LinkJet link_jet(double value, double first = 0, double second = 0) {
     return {broadcast(value), broadcast(first), broadcast(second), Zero{}, Zero{}, Zero{}, Zero{}};
-}
-
-// Return the jet a in the lanes where `mask` is true, and the jet b in the others.
-template <class Mask>
-INLINE LinkJet where(Mask mask, const LinkJet& a, const LinkJet& b) {
-    LinkJet chosen{};
-    chosen.value = mask ? a.value : b.value;
-    chosen.d_theta = mask ? a.d_theta : b.d_theta;
-    chosen.d_theta_theta = mask ? a.d_theta_theta : b.d_theta_theta;
-    return chosen;
-}
-
-// Return log(1 − p), given the log of the rounded difference 1 − p. A small p takes the Taylor series instead.
-INLINE Real log_complement(Real p, Real log_of_difference) {
-    // Here the series and the log both have twelve digits or more.
-    constexpr double MAX_P_OF_SERIES = 1e-3;
-    static constexpr std::array<double, 5> COEFFICIENTS{1, 1.0 / 2, 1.0 / 3, 1.0 / 4, 1.0 / 5};
-    return p < MAX_P_OF_SERIES ? -p * polynomial(p, COEFFICIENTS) : log_of_difference;
-}
-
-// Return the jet of g(a) = log(1 − eᵃ), for which g′ = −eᵃ/(1 − eᵃ) and g″/g′ = 1/(1 − eᵃ).
-// It is finite even if rounding has made a zero or positive.
-INLINE LinkJet log_one_minus_exp(const LinkJet& a) {
-    const Real power = exp(a.value);
-    const Real complement = max(-expm1(a.value), broadcast(MIN_PROBABILITY));
-    const Real inverse = 1 / complement;
-    return chain_rule(a, log_complement(power, log(complement)), -power * inverse, inverse);
 }
 
 // Beside 1, a term of e⁻¹⁰⁰ is lost in rounding, and so is 1 beside e¹⁰⁰. Both are still far from a double's limits.

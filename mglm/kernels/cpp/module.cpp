@@ -6,13 +6,15 @@
 
 #include "boxes.hpp"
 #include "bundles.hpp"
-#include "cells.hpp"
+#include "clusters.hpp"
 #include "draws.hpp"
 #include "factors.hpp"
 #include "keyed.hpp"
+#include "lazy_copulas.hpp"
+#include "lazy_sums.hpp"
+#include "lazy_tails.hpp"
 #include "likelihoods.hpp"
 #include "numbering.hpp"
-#include "points.hpp"
 #include "rectangles.hpp"
 #include "truncated.hpp"
 
@@ -36,32 +38,21 @@ std::vector<std::string> instruction_sets() {
     return names;
 }
 
-// Add a pair copula to the module, as a class with the methods `box_terms` and `point_sums`. Return that class.
+// Add a pair copula to the module, as a class with the method `box_terms`. Return that class.
 template <class Copula>
 nb::class_<Copula> bind_pair_copula(nb::module_& m, const char* name) {
-    return nb::class_<Copula>(m, name)
-        .def("box_terms", box_terms<Copula>)
-        .def("point_sums", point_sums<Copula>, "theta"_a, "x"_a, "y"_a, "weights"_a.none());
+    return nb::class_<Copula>(m, name).def("box_terms", box_terms<Copula>);
 }
 
-// Add a pair copula that has just one parameter to the module, and return its class. It also gets `cell_sums`.
+// Add a pair copula that has just one parameter to the module, and return its class. It also gets `lazy_log_density`.
 template <class Copula>
 nb::class_<Copula> bind_one_parameter_copula(nb::module_& m, const char* name) {
-    return bind_pair_copula<Copula>(m, name).def("cell_sums", cell_sums<Copula>, "theta"_a, "a"_a, "b"_a,
-                                                 "weights"_a.none());
+    return bind_pair_copula<Copula>(m, name).def("lazy_log_density", lazy_log_density<Copula>);
 }
 
-// Add the pair copulas to the module, with the classes that their methods take.
+// Add the pair copulas to the module, with the tables that Student's takes.
 void bind_copulas(nb::module_& m) {
     nb::class_<Table>(m, "Table").def(nb::init<Matrix, double, double>());
-    nb::class_<Argument>(m, "Argument")
-        .def(nb::init<Column>())
-        .def(nb::init<Matrix, double, double, Column, bool, Column, std::optional<Keys>>(), "pieces"_a, "low"_a,
-             "high"_a, "y"_a, "logged"_a, "locations"_a, "key"_a.none())
-        .def("values", &Argument::values)
-        .def_ro("beyond", &Argument::n_beyond_table);
-    nb::class_<CellMargin>(m, "CellMargin").def(nb::init<Argument, bool, double>());
-    m.def("cross_products", cross_products, "columns"_a, "weights"_a.none());
 
     bind_one_parameter_copula<Clayton>(m, "Clayton").def(nb::init<>());
     bind_one_parameter_copula<Gumbel>(m, "Gumbel").def(nb::init<>());
@@ -69,6 +60,60 @@ void bind_copulas(nb::module_& m) {
     bind_one_parameter_copula<Joe>(m, "Joe").def(nb::init<>());
     bind_one_parameter_copula<Gaussian>(m, "Gaussian").def(nb::init<Matrix>());
     bind_pair_copula<Student>(m, "Student").def(nb::init<Matrix, double, double, double, Table, Table>());
+}
+
+// Add an arithmetic operator to the class of lazy columns, under its Python `name` and the name of its reflection.
+// The other operand may be a lazy column, a number or an array.
+template <Lazy (*OPERATOR)(const Lazy&, const Lazy&)>
+void bind_operator(nb::class_<Lazy>& lazy, const char* name, const char* reflected_name) {
+    lazy.def(name, OPERATOR)
+        .def(name, [](const Lazy& x, const StridedColumn& y) { return OPERATOR(x, read_array(y)); })
+        .def(name, [](const Lazy& x, double y) { return OPERATOR(x, constant(y)); })
+        .def(reflected_name, [](const Lazy& y, const StridedColumn& x) { return OPERATOR(read_array(x), y); })
+        .def(reflected_name, [](const Lazy& y, double x) { return OPERATOR(constant(x), y); });
+}
+
+// Add a function on vectors to the class of lazy columns, as a method.
+template <Real (*FUNCTION)(Real)>
+void bind_function(nb::class_<Lazy>& lazy, const char* name) {
+    lazy.def(name, [name](const Lazy& x) { return apply<FUNCTION>(name, x); });
+}
+
+// Add lazy columns to the module, with what makes them and what takes them. numerics/lazy.py describes their use.
+void bind_lazy_columns(nb::module_& m) {
+    nb::class_<Lazy> lazy(m, "Lazy");
+    // This makes NumPy leave `array * lazy` to the lazy column.
+    lazy.attr("__array_ufunc__") = nb::none();
+    bind_operator<add>(lazy, "__add__", "__radd__");
+    bind_operator<subtract>(lazy, "__sub__", "__rsub__");
+    bind_operator<multiply>(lazy, "__mul__", "__rmul__");
+    bind_operator<divide>(lazy, "__truediv__", "__rtruediv__");
+    bind_function<exp>(lazy, "exp");
+    bind_function<expm1>(lazy, "expm1");
+    bind_function<log>(lazy, "log");
+    bind_function<log1mexp>(lazy, "log1mexp");
+    bind_function<normal_score>(lazy, "normal_score");
+    bind_function<log_normal_cdf>(lazy, "log_normal_cdf");
+    lazy.def("__neg__", [](const Lazy& x) { return times(x, -1); })
+        .def("sqrt", square_root)
+        .def("clip", clipped)
+        .def("is_between", is_between)
+        .def("choose", choose)
+        .def("interpolate", interpolate)
+        .def("stirling_gap", lazy_stirling_gap)
+        .def("gamma_log_tail", lazy_gamma_log_tail);
+
+    m.def("lazy", [](const Lazy& x) { return x; });
+    m.def("lazy", read_array);
+    m.def("lazy", constant);
+    m.def("evaluate", evaluate);
+    nb::class_<LazyKeys>(m, "LazyKeys").def(nb::init<Keys, Size>()).def("look_up", &LazyKeys::look_up);
+    nb::class_<LazyPiece>(m, "LazyPiece")
+        .def(nb::init<std::optional<LazyKeys>, std::vector<Lazy>>(), "keys"_a.none(), "columns"_a);
+    nb::class_<Summation>(m, "Summation")
+        .def(nb::init<Size>())
+        .def("cross_product", &Summation::cross_product)
+        .def("run", &Summation::run);
 }
 
 // Add a link to the module, as a class that takes a response and has the conditional cdf. Return that class.
@@ -149,6 +194,8 @@ void bind_keys(nb::module_& m) {
     m.def("dot_by_key", dot_by_key);
     m.def("moments_by_key", moments_by_key, "key"_a, "size"_a, "y"_a, "weights"_a.none());
     m.def("look_up", look_up);
+    m.def("cluster_totals", cluster_totals);
+    m.def("sparse_gram", sparse_gram);
 }
 
 // Add the inner loops of a simulation to the module.
@@ -169,6 +216,7 @@ DEFINE_MODULE(MGLM_MODULE, m) {
     // Tables that Python has cached outlive the module, which nanobind would report as leaks.
     nb::set_leak_warnings(false);
     m.def("instruction_sets", instruction_sets);
+    bind_lazy_columns(m);
     bind_copulas(m);
     bind_links(m);
     bind_elementwise_functions(m);

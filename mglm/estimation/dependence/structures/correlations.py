@@ -10,9 +10,10 @@ import numpy as np
 
 from mglm.base.bounds import Box, all_points, normal_scale
 from mglm.base.interval import from_free
-from mglm.base.parameters import names_of, perturb_parameters, ranges_of, values_of, with_values
+from mglm.base.parameters import names_of, perturb_parameters, ranges_of, to_free, values_of, with_values
 from mglm.copulas.compiled import log_likelihood
 from mglm.copulas.elliptical import Gaussian
+from mglm.design.summation import Summation
 from mglm.engine.newton import Stop
 from mglm.estimation.dependence.estimate import CopulaEstimate, convergence_findings
 from mglm.estimation.dependence.pseudo_observations import PseudoObservations, UniformBlock, for_parallel_fits
@@ -23,9 +24,10 @@ from mglm.estimation.dependence.structures.linear import LinearisedScores
 from mglm.estimation.dependence.structures.pair_support import PairSupport
 from mglm.estimation.dependence.structures.parametric import DIFFERENCE_STEP, ParametricStructure, cached_pair_scores
 from mglm.estimation.dependence.structures.repair import OwnEstimates, fit_repaired_matrix
-from mglm.kernels import native
+from mglm.estimation.dependence.structures.search import CopulaSearch
 from mglm.numerics import Array
 from mglm.numerics.elliptic import StandardNormal, StandardStudent
+from mglm.numerics.lazy import lazy_product
 from mglm.numerics.special import product_or_none, weighted_sum
 from mglm.system.threads import map_short_jobs
 
@@ -112,13 +114,18 @@ class CorrelationStructure(ParametricStructure):
         """Return the maximum likelihood fit of the correlations, and of any df, on continuous responses.
 
         For the Gaussian copula, the cross products of the normal scores are sufficient, and take one pass. Student's
-        copula starts from that fit, on the subsample if there is one, and is searched over a Cholesky factor.
+        copula starts from that fit, on the subsample if there is one, and is searched over a Cholesky factor. A
+        Gaussian pair whose pass also serves the standard errors starts there too, and is searched as any other pair is.
         """
         dim = observations.dim
-        rows = observations if self._is_gaussian or observations.sample is None else observations.sample
+        is_one_pass = self._is_gaussian and observations.shared_pass is None
+        rows = observations if is_one_pass or observations.sample is None else observations.sample
         point = maximise_from_cross_products(rows.weight * rows.source.reduce(_normal_score_cross_products), rows)
         if not self._is_gaussian:
             return fit_by_cholesky(self, observations, self._start_with_default_df(dim, point.vector))
+        if not is_one_pass:
+            start = to_free(ranges_of(self.copula, dim)[0], point.vector)
+            return CopulaSearch(self.copula, dim).estimate(observations, start)
 
         fitted = with_values(self.copula, point.vector, dim)
         findings = convergence_findings(fitted, has_converged=point.stop == Stop.CONVERGED)
@@ -368,12 +375,8 @@ def _sums_on_points(copula: Any, free: Sequence[int], block: UniformBlock) -> Ar
 
 def _normal_score_cross_products(block: UniformBlock) -> Array:
     """Return Σ xxᵀ over one block's rows, with their repeats, for the normal scores x = Φ⁻¹(u). It is (dim, dim)."""
-    kernels = native()
-    if kernels is not None:
-        lower_triangle = kernels.cross_products([side.for_kernel(normal_scale) for side in block.sides], block.count)
-        return lower_triangle + np.tril(lower_triangle, -1).T
-    normal_scores = np.array([side.upper_on(normal_scale) for side in block.sides])
-    return product_or_none(normal_scores, block.count) @ normal_scores.T
+    with Summation(block.sides[0].size) as sums:
+        return sums.gram([side.for_kernel(normal_scale) for side in block.sides], lazy_product(block.count))
 
 
 def _full_loglik(copula: Any, n_rows: int, block: UniformBlock) -> float:

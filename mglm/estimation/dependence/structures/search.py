@@ -234,10 +234,10 @@ class CopulaSearch:
         """Return the log-likelihood and its first two derivatives by the one estimated parameter, from one pass.
 
         `z` is that parameter on the scale where its range is the whole line, and the derivatives are by z. The pass is
-        made by cells if that is possible, since the standard errors can then use it too.
+        shared with the standard errors if that is possible.
         """
-        if observations.cell_pass is not None:
-            by_theta = observations.cell_pass.loglik_and_derivatives(self._copula_at(np.array([z])))
+        if observations.shared_pass is not None:
+            by_theta = observations.shared_pass.loglik_and_derivatives(self._copula_at(np.array([z])))
             if by_theta is not None:
                 return self._to_free_scale(z, by_theta)
         return observations.weight * observations.source.reduce(partial(self._block_loglik_and_derivatives, z))

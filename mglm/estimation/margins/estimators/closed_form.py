@@ -7,7 +7,7 @@ import numpy as np
 
 from mglm.data.source import Source
 from mglm.design.design import Design
-from mglm.design.products import cross_product_sums, sum_by_keys, weight_totals_by_key
+from mglm.design.summation import Summation, cross_product_sums, sum_by_keys
 from mglm.design.terms import DesignTerm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits
@@ -17,6 +17,7 @@ from mglm.estimation.margins.estimators.scoring import Scorer
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
+from mglm.numerics.lazy import lazy_product
 
 # The weight of a cell's fallback mean. It is so small that it decides only what the other cells leave undetermined.
 _FALLBACK_WEIGHT = 1e-9
@@ -48,16 +49,16 @@ class ResponseTotals:
             """Return one block's Σ m and Σ my by key, its sums behind XᵀX, and its number of cells or rows."""
             offset = cells.offset if takes_offset_out(spec) else None
             means, weights = without_offset(spec, cells.mean, cells.weights, offset)
-            # Any positive weights show the rank, and equal ones show it best.
-            gram_sums = cross_product_sums(cells.pieces, cells.pieces, np.ones(weights.size))
-
-            # Where they are the same, the cells' own totals are used, since those are kept for scoring.
-            has_only_keys = all(piece.values is None for piece in cells.pieces)
-            if has_only_keys and offset is None:
-                weighted_response = cells.response_sums
-            else:
-                weighted_response = weight_totals_by_key(cells.pieces, weights * means)
-            return weight_totals_by_key(cells.pieces, weights), weighted_response, gram_sums, weights.size
+            with Summation(weights.size) as sums:
+                # Any positive weights show the rank, and equal ones show it best.
+                gram_sums = sums.cross_products(cells.pieces, cells.pieces, 1.0)
+                total_weights = sums.totals_by_keys(cells.pieces, weights)
+                # Where they are the same, the cells' own totals are used, since those are kept for scoring.
+                if offset is None and all(piece.values is None for piece in cells.pieces):
+                    weighted_response = cells.response_sums
+                else:
+                    weighted_response = sums.totals_by_keys(cells.pieces, lazy_product(weights, means))
+            return total_weights, weighted_response, gram_sums, weights.size
 
         return cls(*source.reduce(block_sums))
 

@@ -13,14 +13,17 @@ from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.lazy_glm import LazyGlm
 from mglm.distributions.model.rows import SampleSize
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.search import Objective, Optimum, maximise
 from mglm.errors import MglmError
+from mglm.estimation.margins.cells import DensitySums
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
+from mglm.numerics.lazy import has_lazy_columns, lazy_product, lazy_totals
 from mglm.numerics.special import weighted_sum
 
 # A constant with two finite ends is searched up to this logit, which is within 0.1% of the range from either end.
@@ -126,8 +129,12 @@ def _objective(glm: Glm, source: Source[Block], multiplier: float) -> Objective:
 def _block_logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> Array:
     """Return one block's log-likelihood under each candidate set of constants. The means are worked out only once."""
     rows = glm.spec.informative_rows(block)
-    mu = glm.mu(rows)
     weights = likelihood_weights(glm.spec.family, rows)
+    if has_lazy_columns() and glm.spec.is_normal_or_gamma:
+        lazy_glms = [LazyGlm.of(replace(glm, parameters=constants), rows) for constants in candidates]
+        return lazy_totals([lazy_product(each.loglik().value, weights) for each in lazy_glms if each], rows.y.size)
+
+    mu = glm.mu(rows)
     parameters = glm.parameters_on(rows)
     lazy_eta = partial(glm.eta, rows)
 
@@ -172,24 +179,21 @@ def _covariance_of_free(best: Optimum, is_free: Array) -> Covariance:
     return best.information.inverse()
 
 
-def power_variance_profile(glm: Glm, deviance: float, loglik_constant: float, n_rows: float) -> Profile:
-    """Return a normal, gamma or inverse Gaussian GLM with its maximum likelihood dispersion φ, from two sums alone.
+def power_variance_profile(glm: Glm, deviance: float, sums: DensitySums) -> Profile:
+    """Return a normal, gamma or inverse Gaussian GLM with its maximum likelihood dispersion φ, without a pass.
 
-    The log-likelihood of these families is n log a(φ) − `deviance` / (2φ) + `loglik_constant`, where n is `n_rows` and
-    a(φ) normalises the density. So no pass is needed. A dispersion that the user fixed stays as it is.
-
+    The log-likelihood of these families is Σ log a(φ/w) − `deviance` / (2φ) + a constant, where a normalises the density
+    and w is a row's weight. The `sums` have the constant and the weights. A dispersion that the user fixed stays as it is.
     The result also has the log-likelihood, and the variance of the estimate of log φ.
     """
     density = traits(glm.spec.family).power_variance_density
     assert density is not None
-
     covariance = Covariance.zeros(0)
     if glm.estimated_names:
-        estimate, information_per_row = density.dispersion_mle(deviance / n_rows)
+        estimate, information = density.dispersion_mle(deviance, sums.weights)
         glm = replace(glm, parameters={"dispersion": estimate})
-        standard_error_of_log = (n_rows * information_per_row) ** -0.5
-        covariance = Covariance(np.zeros(1), np.array([[standard_error_of_log]]))
+        covariance = Covariance(np.zeros(1), np.array([[information**-0.5]]))
 
     dispersion = glm.parameters["dispersion"]
-    loglik = n_rows * density.log_norm(dispersion) - deviance / (2 * dispersion) + loglik_constant
-    return Profile(glm, float(loglik), covariance)
+    normalisers = sums.weights.counts @ density.log_norm(dispersion / sums.weights.nodes)
+    return Profile(glm, float(normalisers - deviance / (2 * dispersion) + sums.constant_loglik), covariance)

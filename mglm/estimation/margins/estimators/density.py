@@ -189,10 +189,11 @@ def _block_sums(glm: Glm, block: Block) -> LikelihoodSums:
     For a family without a variance function, a row with almost no curvature in μ's predictor is given a little.
     """
     likelihood = RowLikelihood(glm, glm.spec.informative_rows(block), _DIFFERENCE_STEP)
-    derivatives = likelihood.derivatives()
+    derivatives = likelihood.lazy_derivatives()
     if not traits(glm.spec.family).has_variance:
         derivatives.second[0, 0] = _never_straight(derivatives.first[0], derivatives.second[0, 0])
-    return LikelihoodSums.of(likelihood.pieces, derivatives, likelihood_weights(glm.spec.family, likelihood.rows))
+    weights = likelihood_weights(glm.spec.family, likelihood.rows)
+    return LikelihoodSums.of(likelihood.pieces, derivatives, weights, likelihood.rows.y.size)
 
 
 def _never_straight(scores: Array, second_derivatives: Array) -> Array:

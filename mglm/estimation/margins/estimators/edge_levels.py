@@ -11,7 +11,7 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.encodings import Factor
-from mglm.design.products import weight_totals_by_key
+from mglm.design.summation import weight_totals_by_key
 from mglm.design.terms import DesignTerm
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.traits import traits

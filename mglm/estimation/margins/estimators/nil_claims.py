@@ -16,7 +16,7 @@ from mglm.base.family import fixed_parameters_of, with_fixed
 from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.design.design import Design
-from mglm.design.products import weight_totals_by_key
+from mglm.design.summation import weight_totals_by_key
 from mglm.distributions.model.censoring import completed_responses
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.rows import GlmSpec, SampleSize

@@ -9,7 +9,8 @@ import numpy as np
 from mglm.base.family import Family
 from mglm.base.interval import POSITIVE, REAL, Interval
 from mglm.base.link import Link
-from mglm.design.products import cross_product_sums, linear_predictor, sum_by_keys
+from mglm.design.products import linear_predictor
+from mglm.design.summation import cross_product_sums, sum_by_keys
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point
 from mglm.errors import MglmError

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,16 @@ from mglm.base.interval import REAL, contains_all
 from mglm.base.link import Link, mean_of
 from mglm.data.source import Source
 from mglm.design.maps import CoefficientMaps
-from mglm.design.products import cross_product_sums, exp_linear_predictor, sum_by_keys
+from mglm.design.products import lazy_linear_predictor
+from mglm.design.summation import Summation
 from mglm.distributions.traits import traits
 from mglm.engine.newton import Point, Solver, Stop
 from mglm.engine.penalty import Penalty
 from mglm.estimation.margins.cells import Cells
-from mglm.estimation.margins.quasi import QuasiLikelihood
+from mglm.estimation.margins.lazy_quasi import power_variance_terms
+from mglm.estimation.margins.quasi import QuasiLikelihood, QuasiTerms
 from mglm.numerics import Array
+from mglm.numerics.lazy import RowValues, lazy, lazy_product
 from mglm.numerics.special import weighted_sum
 
 # Away from the canonical link, Fisher scoring converges only linearly. After so many steps, Newton's method finishes.
@@ -46,6 +49,9 @@ class _ScoringSums(NamedTuple):
     pearson: float
     score: Any
     information: Any
+
+
+_INVALID = _ScoringSums(value=np.nan, pearson=0.0, score=None, information=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,25 +141,27 @@ class Scorer:
     def quasi_likelihood(self, cells: Cells, tables: tuple[Array, ...]) -> QuasiLikelihood | None:
         """Return the quasi-likelihood of each cell or row of a block, or None if some η or μ is outside its range.
 
-        `tables` are the coefficients, as each key's part of η. Under the log link, μ is a product of look-ups where
-        that is possible, and η is worked out only if it is needed.
+        `tables` are the coefficients, as each key's part of η.
         """
-        lazy_eta = cache(lambda: cells.eta(tables))
-        if self.link.eta_range != REAL and not contains_all(self.link.eta_range, lazy_eta()):
+        eta = cells.eta(tables)
+        if self.link.eta_range != REAL and not contains_all(self.link.eta_range, eta):
             return None
 
-        mu = None
-        if self.link.multiplicative and cells.offset is None:
-            mu = exp_linear_predictor(cells.pieces, tables)
-        if mu is None:
-            mu = mean_of(self.link, lazy_eta())
+        mu = mean_of(self.link, eta)
         if not contains_all(self.family.mu_range, mu):
             return None
 
-        y = cells.mean
-        if self.shrinkage > 0:
-            y = y + self.shrinkage * (self.overall_mean - y)
-        return QuasiLikelihood.of(self.family, self.link, self.variance_parameters, y, mu, lazy_eta, cells.exposure)
+        y = self._shrunken(cells.mean)
+        return QuasiLikelihood.of(self.family, self.link, self.variance_parameters, y, mu, lambda: eta, cells.exposure)
+
+    def _shrunken(self, y: RowValues) -> RowValues:
+        """Return the responses, moved the share `shrinkage` of the way to the overall mean."""
+        return y + self.shrinkage * (self.overall_mean - y) if self.shrinkage > 0 else y
+
+    @cached_property
+    def _lazy_power(self) -> float | None:
+        """Return the power of the variance function if `LazyQuasiLikelihood` serves the family and link, or else None."""
+        return traits(self.family).lazy_power(self.link, self.variance_parameters)
 
     @property
     def _is_log_linear(self) -> bool:
@@ -181,50 +189,67 @@ class Scorer:
 
         The information is the observed one if the scorer asks for that. The value is NaN if some mean is not valid.
         """
+        terms = self._row_terms(cells, tables)
+        if terms is None:
+            return _INVALID
+        if self._is_log_linear:
+            return _log_linear_sums(cells, tables, terms)
+
+        pearson = lazy_product(cells.weights, terms.squared_pearson_residual) if traits(self.family).is_scaled else 0.0
+        if cells.scatter is not None and traits(self.family).is_scaled:
+            # A table's cells also have the scatter of their rows.
+            pearson = pearson + cells.scatter / terms.variance
+        with Summation(cells.mean.size) as sums:
+            totals = sums.totals([lazy_product(cells.weights, terms.loss), pearson, terms.is_valid])
+            score = sums.by_keys(cells.pieces, lazy_product(cells.weights, terms.score))
+            information = sums.cross_products(
+                cells.pieces, cells.pieces, lazy_product(cells.weights, terms.information)
+            )
+        loss, pearson_statistic, n_valid = totals.tolist()
+        if n_valid < cells.mean.size:
+            return _INVALID
+        return _ScoringSums(-loss / 2, pearson_statistic, score, information)
+
+    def _row_terms(self, cells: Cells, tables: tuple[Array, ...]) -> QuasiTerms | None:
+        """Return each cell's or row's terms: as lazy columns if possible, and otherwise from the family and the link.
+
+        In the second case, the result is None if some η or μ is outside its range.
+        """
+        if self._lazy_power is not None and cells.exposure is None:
+            eta = lazy_linear_predictor(cells.pieces, tables)
+            eta = eta if cells.offset is None else eta + cells.offset
+            y = self._shrunken(lazy(cells.mean))
+            return power_variance_terms(self._lazy_power, y, eta, self.uses_observed_information)
+
         quasi_likelihood = self.quasi_likelihood(cells, tables)
         if quasi_likelihood is None:
-            return _ScoringSums(value=np.nan, pearson=0.0, score=None, information=None)
+            return None
         if self._is_log_linear:
-            return _log_linear_sums(cells, tables, quasi_likelihood.mu)
-
-        weights = cells.weights
-        scores, information = quasi_likelihood.score_and_information()
-        if self.uses_observed_information:
-            information = quasi_likelihood.observed_information()
-        return _ScoringSums(
-            pearson=_pearson_statistic(cells, quasi_likelihood) if traits(self.family).is_scaled else 0.0,
-            information=cross_product_sums(cells.pieces, cells.pieces, weights * information),
-            value=-weighted_sum(quasi_likelihood.loss(), weights) / 2,
-            score=sum_by_keys(cells.pieces, weights * scores),
-        )
+            return QuasiTerms(quasi_likelihood.mu)
+        return quasi_likelihood.row_terms(self.uses_observed_information)
 
 
-def _pearson_statistic(cells: Cells, quasi_likelihood: QuasiLikelihood) -> float:
-    """Return Pearson's statistic Σ m(y − μ)²/V(μ) of a block. For a table, it includes the scatter within each cell."""
-    squares = cells.weights * quasi_likelihood.residual**2
-    if cells.scatter is not None:
-        squares = squares + cells.scatter
-    return float((squares / quasi_likelihood.variance).sum())
-
-
-def _log_linear_sums(cells: Cells, tables: tuple[Array, ...], mu: Array) -> _ScoringSums:
+def _log_linear_sums(cells: Cells, tables: tuple[Array, ...], terms: QuasiTerms) -> _ScoringSums:
     """Return one block's likelihood, score and information for a Poisson under the log link, from totals by key.
 
     With the weights m, the likelihood is Σ myη − Σ mμ but for a constant, the score is observed less fitted totals, and
-    the information is Xᵀ diag(mμ) X. `tables` are the coefficients, as each key's part of η, and `mu` are their means.
+    the information is Xᵀ diag(mμ) X. `tables` are the coefficients, as each key's part of η, and `terms` have the means.
     """
-    fitted_counts = cells.weights * mu
-    information_sums = cross_product_sums(cells.pieces, cells.pieces, fitted_counts)
+    fitted_counts = lazy_product(cells.weights, terms.mu)
+    with Summation(cells.mean.size) as sums:
+        totals = sums.totals([fitted_counts, terms.is_valid])
+        information = sums.cross_products(cells.pieces, cells.pieces, fitted_counts)
+        # For a piece that is only a key, the diagonal of the information already has the fitted totals.
+        fitted_by_piece = [
+            information[i, i] if piece.values is None else sums.by_keys([piece], fitted_counts)[0]
+            for i, piece in enumerate(cells.pieces)
+        ]
+    fitted_total, n_valid = totals.tolist()
+    if n_valid < cells.mean.size:
+        return _INVALID
 
-    score_sums = []
-    for i, piece in enumerate(cells.pieces):
-        if piece.values is None:
-            # For a piece that is only a key, the diagonal of the information already has the fitted totals.
-            fitted_by_key = information_sums[i, i]
-        else:
-            (fitted_by_key,) = sum_by_keys([piece], fitted_counts)
-        score_sums.append(cells.response_sums[i] - fitted_by_key.ravel())
-
+    score = tuple(
+        observed - fitted.ravel() for observed, fitted in zip(cells.response_sums, fitted_by_piece, strict=True)
+    )
     observed_times_eta = sum(map(weighted_sum, cells.response_sums, tables))
-    value = observed_times_eta - float(fitted_counts.sum())
-    return _ScoringSums(value, pearson=0.0, score=tuple(score_sums), information=information_sums)
+    return _ScoringSums(observed_times_eta - fitted_total, pearson=0.0, score=score, information=information)

@@ -10,7 +10,7 @@ from mglm.base.link import Link
 from mglm.data.source import Source
 from mglm.design.design import Design
 from mglm.design.penalties import penalised_gram
-from mglm.design.products import cross_product_sums, sum_by_keys
+from mglm.design.summation import cross_product_sums, sum_by_keys
 from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
 from mglm.estimation.margins.cells import Cells

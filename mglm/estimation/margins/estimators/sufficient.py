@@ -86,7 +86,7 @@ def two_rows_per_cell(spec: GlmSpec, designs: Sequence[Design], data: PreparedDa
         columns[spec.exposure.key] = np.ones(y.size)
     block = Block(columns | {spec.response.key: y}, range(y.size), describe_row_by_number, repeats)
 
-    _, loglik_constant_of_pairs = family_traits.density_sums(y, repeats)
+    _, loglik_constant_of_pairs = family_traits.response_sums(y, repeats)
     loglik_difference = loglik_constant - loglik_constant_of_pairs
     if not np.isfinite(loglik_difference):
         return None
@@ -110,5 +110,5 @@ def _sufficient_sums(spec: GlmSpec, factors: Sequence[Factor], n_cells: int, blo
     sums_of_c = np.bincount(cell, product_or_none(family_traits.power_variance_density.convex(y), repeats), n_cells)
     cell_sums = np.array([count_rows_by_key(rows.block, cell, n_cells), sums_of_y, sums_of_c], dtype=float)
 
-    _, loglik_constant = family_traits.density_sums(rows.y, repeats)
+    _, loglik_constant = family_traits.response_sums(rows.y, repeats)
     return cell_sums, loglik_constant

@@ -11,19 +11,22 @@ from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.design.covariates import Covariate
-from mglm.design.products import weight_totals_by_key
+from mglm.design.summation import Summation
 from mglm.distributions.model.censoring import completed_responses
 from mglm.distributions.model.glm import Glm
+from mglm.distributions.model.lazy_glm import LazyGlm
+from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
 from mglm.engine.penalty import without_penalty
-from mglm.estimation.margins.cells import Cells
+from mglm.estimation.margins.cells import Cells, DensitySums
 from mglm.estimation.margins.estimators.constants import Profile, fit_constants, power_variance_profile
 from mglm.estimation.margins.estimators.dispatch import estimate_glm
 from mglm.estimation.margins.estimators.estimation import Estimate, GlmProblem
 from mglm.estimation.margins.estimators.nil_claims import occurrence_totals
+from mglm.estimation.margins.lazy_quasi import lazy_terms_at_fit
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.estimation.margins.penalised_terms import term_fits
-from mglm.estimation.margins.quasi import QuasiLikelihood
+from mglm.estimation.margins.quasi import QuasiLikelihood, QuasiTerms
 from mglm.estimation.margins.result import ExposureProfile, GlmFit
 from mglm.estimation.margins.small_tables import dispersion_factor, with_edf_correction
 from mglm.findings import parameters_without_estimate
@@ -33,6 +36,7 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
 from mglm.numerics.information import Information
 from mglm.numerics.keys import totals_by_key
+from mglm.numerics.lazy import RowValues, lazy_product, lazy_totals
 from mglm.numerics.special import product_or_none, weighted_sum
 
 # A fit is exact if its squared residuals are no more than this share of its squared means, which is rounding.
@@ -57,7 +61,7 @@ class _ResidualSums(NamedTuple):
     Attributes:
         deviance: The deviance.
         pearson: Pearson's statistic Σ m(y − μ)²/V(μ).
-        loglik_constant: For a normal, a gamma or an inverse Gaussian, the part of the log-likelihood with no parameter.
+        density_sums: For a normal, a gamma or an inverse Gaussian, the sums that complete the log-likelihood.
         squared_means: Σ mμ²/V(μ), against which Pearson's statistic is judged to be zero.
         squared_residuals: The squared residuals of the rows' totals, and not of their rates.
         variances: The variances of those totals, before the dispersion. `squared_residuals` over `variances` is the
@@ -67,7 +71,7 @@ class _ResidualSums(NamedTuple):
 
     deviance: float
     pearson: float = 0.0
-    loglik_constant: float = 0.0
+    density_sums: DensitySums | None = None
     squared_means: float = 0.0
     squared_residuals: float = 0.0
     variances: float = 0.0
@@ -218,17 +222,12 @@ def _profile_of_constants(estimate: Estimate, problem: GlmProblem, sums: _Residu
     follow from the `deviance`. The estimator may have fitted the constants already. Only otherwise is there a search.
     """
     glm = estimate.glm
-    n_rows = problem.sample_size.n_rows
     if sums.loglik is not None:
         return Profile(glm, sums.loglik, Covariance.zeros(0))
-    if glm.spec.has_sufficient_sums:
-        return power_variance_profile(glm, deviance, sums.loglik_constant, n_rows)
+    if sums.density_sums is not None:
+        return power_variance_profile(glm, deviance, sums.density_sums)
     if estimate.profile is not None:
         return estimate.profile
-
-    # For those three families, the mean deviance is at or near the best dispersion, and so is a good start.
-    if traits(glm.spec.family).power_variance_density is not None and glm.estimated_names:
-        glm = replace(glm, parameters={"dispersion": deviance / n_rows})
     return fit_constants(glm, problem.data, problem.sample_size)
 
 
@@ -279,7 +278,7 @@ def _residual_sums(estimate: Estimate, problem: GlmProblem) -> _ResidualSums:
 
     # Scoring has already worked out Pearson's statistic, as its dispersion.
     pearson = estimate.point.dispersion * max(estimate.residual_df, 1)
-    return _ResidualSums(within_cells + between_cells, pearson, cells.density_sums.constant_loglik)
+    return _ResidualSums(within_cells + between_cells, pearson, cells.density_sums)
 
 
 def _scatter_is_lost_in_rounding(cells: Cells) -> bool:
@@ -304,26 +303,27 @@ def _block_residual_sums(glm: Glm, block: Block) -> _ResidualSums:
         )
         return _ResidualSums(deviance, pearson, squared_residuals=squared_residuals, variances=variances, loglik=loglik)
 
-    quasi_likelihood = QuasiLikelihood.on_rows(glm, rows)
-    weights = rows.fitting_weights
-    squares = quasi_likelihood.residual**2
-    sums = _ResidualSums(
-        deviance=weighted_sum(quasi_likelihood.deviances(), weights),
-        pearson=weighted_sum(squares / quasi_likelihood.variance, weights),
-    )
+    terms = lazy_terms_at_fit(glm, rows)
+    if terms is None:
+        quasi_likelihood = QuasiLikelihood.on_rows(glm, rows)
+        variance = quasi_likelihood.variance
+        terms = QuasiTerms(
+            quasi_likelihood.mu, variance, quasi_likelihood.residual**2 / variance, quasi_likelihood.deviances()
+        )
+
+    columns = {"deviance": terms.loss, "pearson": terms.squared_pearson_residual}
     if family_traits.is_scaled:
-        sums = sums._replace(squared_means=weighted_sum(quasi_likelihood.mu**2 / quasi_likelihood.variance, weights))
-    if glm.spec.has_sufficient_sums:
-        _, loglik_constant = family_traits.density_sums(rows.y, rows.block.repeat_counts)
-        sums = sums._replace(loglik_constant=loglik_constant)
+        columns["squared_means"] = lazy_product(terms.mu, terms.mu) / terms.variance
     if family_traits.has_atoms:
         # A residual is for one unit of exposure, so its square takes the row's volume twice to become that of a total.
         volume = rows.precision if family_traits.has_dispersion else rows.exposure_weights
-        sums = sums._replace(
-            squared_residuals=weighted_sum(squares, product_or_none(weights, volume)),
-            variances=weighted_sum(quasi_likelihood.variance, weights),
-        )
-    return sums
+        columns["squared_residuals"] = lazy_product(terms.squared_pearson_residual, terms.variance, volume)
+        columns["variances"] = terms.variance
+    weights = lazy_product(rows.exposure_weights, rows.weights, rows.block.repeat_counts)
+    totals = lazy_totals([weights * column for column in columns.values()], rows.y.size)
+    return _ResidualSums(
+        **dict(zip(columns, totals.tolist(), strict=True)), density_sums=DensitySums.of(glm.spec, block)
+    )
 
 
 def _fitted_cell_means(glm: Glm, cells: Cells) -> Array:
@@ -378,7 +378,8 @@ def totals_by_term(
         sums = (*known_totals, *other_totals)
     else:
         per_unit_of_exposure = (1.0, cells.mean, _fitted_cell_means(glm, cells))
-        sums = tuple(weight_totals_by_key(cells.pieces, cells.weights * values) for values in per_unit_of_exposure)
+        with Summation(cells.mean.size) as summation:
+            sums = tuple(summation.totals_by_keys(cells.pieces, cells.weights * each) for each in per_unit_of_exposure)
     return {
         term.text: np.array([design.totals_by_combination(term, by_key) for by_key in sums])
         for term in design.factor_terms
@@ -393,12 +394,19 @@ def _block_totals_by_key(glm: Glm, n_known: int, block: Block) -> tuple[Any, ...
     """
     rows = glm.spec.informative_rows(block)
     pieces = glm.design.pieces(rows.block)
-    weights = product_or_none(rows.weights, rows.block.repeat_counts)
-    exposure = np.ones(rows.y.size) if rows.exposure is None else rows.exposure
-    columns = (exposure, completed_responses(glm, rows), glm.distribution(rows).mean())
-    return tuple(
-        weight_totals_by_key(pieces, np.asarray(product_or_none(column, weights))) for column in columns[n_known:]
-    )
+    weights = lazy_product(rows.weights, rows.block.repeat_counts)
+    columns = (rows.exposure, completed_responses(glm, rows), _fitted_means(glm, rows))
+    with Summation(rows.y.size) as sums:
+        return tuple(sums.totals_by_keys(pieces, lazy_product(column, weights)) for column in columns[n_known:])
+
+
+def _fitted_means(glm: Glm, rows: GlmRows) -> RowValues:
+    """Return each row's fitted mean response, with its exposure. It is a lazy column where the mean has a formula."""
+    lazy_glm = LazyGlm.of(glm, rows)
+    if lazy_glm is not None:
+        return lazy_glm.mean()
+    terms = lazy_terms_at_fit(glm, rows) if glm.spec.mean_needs_only_mu else None
+    return glm.distribution(rows).mean() if terms is None else lazy_product(terms.mu, rows.exposure)
 
 
 def exposure_histograms(glm: Glm, source: Source[Block], ranges: Ranges) -> dict[str, ExposureProfile]:
