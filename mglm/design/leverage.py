@@ -4,6 +4,7 @@ A level's scores add up to zero, so a sandwich gives next to no error to one tha
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from math import prod
 from typing import NamedTuple
 
@@ -12,10 +13,16 @@ from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.design.design import Design
-from mglm.design.groups import row_keys
+from mglm.design.groups import key_signature, row_keys
+from mglm.design.maps import CoefficientMaps
+from mglm.design.products import Piece
+from mglm.design.summation import Summation
 from mglm.design.terms import DesignTerm
 from mglm.errors import listing
 from mglm.numerics import Array
+from mglm.numerics.keys import totals_by_key
+from mglm.numerics.lazy import lazy_product
+from mglm.numerics.special import product_or_none
 
 # An effective number is rounded to so many decimals, so that n equal shares give exactly n.
 _EFFECTIVE_NUMBER_DECIMALS = 6
@@ -58,34 +65,35 @@ class Leverage:
         self._boundaries = np.cumsum([0, *n_estimates_by_term])
         self.n_estimates = int(self._boundaries[-1])
 
-    def row_leverages(self, block: Block, row_positions: Array | None, n_rows: int) -> sparse.csr_array:
-        """Return the leverage of each row on each estimate, as a sparse (`n_rows`, estimates).
+    @cached_property
+    def maps(self) -> list[CoefficientMaps]:
+        """Return, for each term, the map that gives each of its keys a column of its own."""
+        no_factor = np.zeros(0, np.intp)
+        return [
+            CoefficientMaps((sparse.eye_array(n_keys, format="csr"),), no_factor)
+            for n_keys in np.diff(self._boundaries).tolist()
+        ]
+
+    def pieces(self, block: Block) -> list[Piece]:
+        """Return the leverage of each row on the estimates of each term, in compact form.
 
         It is 1 on the intercept and on the row's own levels. On a slope, it is the square of the centred and scaled
         covariate.
-
-        Args:
-            block: The rows that enter the fit.
-            row_positions: Their ascending positions among the rows of the result, or None if they are all of those. The
-                other rows have no leverage.
-            n_rows: The number of rows in the result.
         """
-        # A row has exactly one entry for each term.
-        n_terms = len(self._terms)
-        leverages = np.ones((block.n_rows, n_terms))
-        columns = np.zeros((block.n_rows, n_terms), np.intp)
-        for j, (owner, term) in enumerate(self._terms):
-            key = row_keys(term.factors, block, owner)
-            columns[:, j] = self._boundaries[j] if key is None else self._boundaries[j] + key
-            for covariate in term.covariates:
-                leverages[:, j] *= covariate.values(block, centred=True)[:, 0] ** 2
+        pieces = []
+        for (owner, term), n_keys in zip(self._terms, np.diff(self._boundaries).tolist(), strict=True):
+            squares = product_or_none(*(covariate.values(block, centred=True) ** 2 for covariate in term.covariates))
+            pieces.append(Piece(key_signature(term.factors), row_keys(term.factors, block, owner), n_keys, squares))
+        return pieces
 
-        # The sparse format needs the cumulative number of entries before each row, which starts at zero.
-        n_entries = np.zeros(n_rows + 1, np.intp)
-        filled_rows = slice(None) if row_positions is None else row_positions
-        n_entries[1:][filled_rows] = n_terms
-        return sparse.csr_array(
-            (leverages.ravel(), columns.ravel(), n_entries.cumsum()), shape=(n_rows, self.n_estimates)
+    def moments(self, block: Block, weights: Array | None) -> Array:
+        """Return Σ h and Σ h² over a block's rows, as (2, estimates), for the leverage h. A row counts `weights` times."""
+        pieces = self.pieces(block)
+        with Summation(block.n_rows) as sums:
+            first = sums.by_keys(pieces, lazy_product(weights))
+            second = [sums.cross_products([piece], [piece], lazy_product(weights))[0, 0] for piece in pieces]
+        return np.array(
+            [np.concatenate([np.zeros(0), *(by_key.ravel() for by_key in each)]) for each in (first, second)]
         )
 
     @property
@@ -131,8 +139,10 @@ def sum_leverage_moments(leverages: sparse.csr_array, repeat_counts: Array | Non
         leverages: A sparse (rows or clusters, estimates).
         repeat_counts: How many times each row counts, or None if each counts once.
     """
-    weights = np.ones(leverages.shape[0]) if repeat_counts is None else repeat_counts
-    return np.array([weights @ leverages, weights @ leverages.power(2)])
+    entries = leverages.data
+    weighted = entries if repeat_counts is None else entries * np.repeat(repeat_counts, np.diff(leverages.indptr))
+    n_estimates = leverages.shape[1]
+    return np.array([totals_by_key(leverages.indices, n_estimates, each) for each in (weighted, weighted * entries)])
 
 
 def effective_number(leverage_moments: Array) -> Array:

@@ -78,6 +78,11 @@ class CoefficientMaps:
         """Return the number of coefficients."""
         return self.matrices[0].shape[1]
 
+    @cached_property
+    def sparse_matrices(self) -> list[sparse.csr_array]:
+        """Return each piece's map in sparse form."""
+        return [sparse.csr_array(matrix) for matrix in self.matrices]
+
     def eta_tables(self, beta: Array) -> tuple[Array, ...]:
         """Return, for each piece, a table of what each key adds to η = Xβ, from which the rows look their η up.
 

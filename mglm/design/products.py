@@ -52,6 +52,11 @@ class Piece(NamedTuple):
         """Return the number of numeric columns. A piece that is only a key has one, of ones."""
         return 1 if self.values is None else self.values.shape[1]
 
+    def take(self, rows: Array) -> "Piece":
+        """Return the piece on the rows at these positions."""
+        key = None if self.key is None else self.key.take(rows)
+        return self._replace(key=key, values=None if self.values is None else self.values.take(rows, axis=0))
+
     def on_all_rows(self, row_positions: Array | None, n_rows: int) -> "Piece":
         """Return the piece on all `n_rows` of a block, given that it now covers only the rows at `row_positions`.
 

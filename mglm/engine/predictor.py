@@ -17,7 +17,7 @@ from mglm.design.design import Design
 from mglm.design.maps import CoefficientMaps
 from mglm.design.penalties import penalised_gram
 from mglm.design.products import CONSTANT_PIECES, Pieces, lazy_linear_predictor, linear_predictor
-from mglm.design.summation import cross_product_sums, sum_by_keys, weight_totals_by_key
+from mglm.design.summation import Summation
 from mglm.frame.request import RequiredColumns
 from mglm.numerics import Array
 from mglm.numerics.lazy import Lazy, RowValues, evaluated, has_lazy_columns
@@ -178,10 +178,10 @@ def flat_predictor(design: Design, link: Link, value: float, source: Source[Bloc
     def block_sums(block: Block) -> tuple[Any, Any, Any]:
         """Return one block's sums behind XᵀX, its rows by key, and its sums behind Xᵀ(η − offset)."""
         pieces = design.pieces(block)
-        ones = np.ones(block.n_rows)
         offset = design.formula.offset(block)
-        target = eta * ones if offset is None else eta - offset
-        return cross_product_sums(pieces, pieces, ones), weight_totals_by_key(pieces, ones), sum_by_keys(pieces, target)
+        with Summation(block.n_rows) as sums:
+            target_sums = sums.by_keys(pieces, eta if offset is None else eta - offset)
+            return sums.cross_products(pieces, pieces, 1.0), sums.totals_by_keys(pieces, 1.0), target_sums
 
     gram_sums, rows_by_key, target_sums = source.reduce(block_sums)
     if not design.dropped_columns:

@@ -97,12 +97,17 @@ def _put_key_numbers(blocks: Sequence[Block], key: Variable) -> None:
 
 
 def _number_distinct_values(columns: Sequence[Column]) -> Array:
-    """Return a number from zero for each row, which is the same for equal values.
+    """Return a small whole number for each row, which is the same for equal values and only for those.
 
     `columns` has the same column from each block of a table, and the result has their rows end to end.
     """
     label_columns = [column for column in columns if isinstance(column, Labels)]
-    if len(label_columns) < len(columns):
+    if all(isinstance(column, np.ndarray) and column.dtype.kind == "i" for column in columns):
+        values = np.concatenate(columns)
+        # Small whole numbers, such as those of customers, are good codes as they are.
+        if values.min(initial=0) >= 0 and values.max(initial=0) <= values.size:
+            return values
+    elif len(label_columns) < len(columns):
         values = np.concatenate([key_codes(column) for column in columns])
     elif all(column.labels is label_columns[0].labels for column in label_columns):
         # The blocks share one list of labels, so their codes number the values already.

@@ -12,6 +12,10 @@ from mglm.numerics import Array
 # of 1, s, s², … in the cubic or the quintic through those values. It is used between s = 0 and s = 1.
 _CUBIC_FROM_VALUES = np.linalg.inv(np.vander(np.arange(-1.0, 3), increasing=True))
 _QUINTIC_FROM_VALUES = np.linalg.inv(np.vander(np.arange(-2.0, 4), increasing=True))
+# The intercept and the slope of the least-squares line through sᵏ on [0, 1], for k = 0, …, 5.
+_LINES_THROUGH_POWERS = np.array([[4 / (k + 1) - 6 / (k + 2), 12 / (k + 2) - 6 / (k + 1)] for k in range(6)])
+# The usual limit on a table's error, which is absolute for values below 1, and relative above.
+TOLERANCE = 2e-9
 # The numbers of intervals with which a table is tried in turn. A function that needs more gets no table.
 _TABLE_SIZES = (256, 768, 2048, 8192, 32768)
 
@@ -57,6 +61,21 @@ def _cubic_weights(positions: Array, n_knots: int) -> tuple[Array, Array]:
     return second_knot - 1, (powers @ _CUBIC_FROM_VALUES).T
 
 
+def quintic_pieces(values: Array) -> Array:
+    """Return the quintics through every six neighbours among some evenly spaced `values`, along their last axis.
+
+    Each is for the middle interval of its six, across which s runs from 0 to 1. The result's last axis has the
+    coefficients of 1, s, …, s⁵.
+    """
+    neighbours = np.arange(values.shape[-1] - 5)[:, None] + np.arange(6)
+    return values[..., neighbours] @ _QUINTIC_FROM_VALUES.T
+
+
+def linear_pieces(quintics: Array) -> Array:
+    """Return the intercept and slope of the least-squares line through each quintic piece. Its error has a mean of 0."""
+    return quintics @ _LINES_THROUGH_POWERS
+
+
 @dataclass(frozen=True)
 class LookupTable:
     """A smooth function on [low, high], as a quintic on each of many equal intervals. Beyond an end it is constant.
@@ -67,13 +86,11 @@ class LookupTable:
         low, high: The ends of the range.
         pieces: The coefficients of 1, s, …, s⁵, where s runs from 0 to 1 across an interval, as (intervals + 1, 6).
             The last line serves the argument `high` itself.
-        values: The function at the `knots`.
     """
 
     low: float
     high: float
     pieces: Array
-    values: Array
 
     @classmethod
     def from_values(cls, low: float, high: float, values: Array) -> "LookupTable":
@@ -81,27 +98,7 @@ class LookupTable:
 
         The knots start two steps below `low` and end three steps above `high`, so that every piece has six around it.
         """
-        n_pieces = values.size - 5
-        six_values_by_piece = values[np.arange(n_pieces)[:, None] + np.arange(6)]
-        return cls(low, high, six_values_by_piece @ _QUINTIC_FROM_VALUES.T, values)
-
-    @property
-    def knots(self) -> Array:
-        """The evenly spaced arguments of the table's `values`, from two steps below `low` to three above `high`."""
-        n_intervals = len(self.pieces) - 1
-        return self.low + (self.high - self.low) / n_intervals * np.arange(-2, n_intervals + 4)
-
-    @property
-    def linear_pieces(self) -> Array:
-        """The intercept and slope of the least-squares line through each quintic piece, as (pieces, 2).
-
-        A line is in the piece's own variable s, from 0 to 1. Its error has a mean of zero over the piece.
-        """
-        # The least-squares line through sᵏ on [0, 1].
-        k = np.arange(6)
-        intercepts = 4 / (k + 1) - 6 / (k + 2)
-        slopes = 12 / (k + 2) - 6 / (k + 1)
-        return self.pieces @ np.array([intercepts, slopes]).T
+        return cls(low, high, quintic_pieces(values))
 
     def __call__(self, x: Array) -> Array:
         """Return the tabulated function at x, which may have any shape."""
@@ -112,7 +109,7 @@ def tabulate(
     function: Callable[[Array], Array],
     low: float,
     high: float,
-    tolerance: float = 2e-9,
+    tolerance: float = TOLERANCE,
     max_intervals: int = _TABLE_SIZES[-1],
 ) -> LookupTable | None:
     """Return a piecewise quintic table of a function on [low, high], or None if no table is accurate enough.

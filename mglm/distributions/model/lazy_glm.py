@@ -16,6 +16,13 @@ from mglm.engine.derivatives import Derivatives
 from mglm.numerics import Array
 from mglm.numerics.lazy import Lazy, RowValues, has_lazy_columns, lazy, lazy_product
 
+# Whole weights up to this many, such as counts of claims, each get a table.
+_MAX_TABULATED_WEIGHT = 64
+# The tables go up to a multiple of this, so that most blocks share one set of them.
+_WEIGHTS_PER_SET = 16
+# On fewer rows, it takes longer to find whole weights than their tables save.
+_MIN_ROWS_FOR_WHOLE_WEIGHTS = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class LazyGlm:
@@ -43,13 +50,7 @@ class LazyGlm:
             return None
         is_gamma = traits(spec.family).is_gamma
 
-        dispersion_formula = glm.formulas.get("dispersion")
-        if dispersion_formula is None:
-            inverse_dispersion = np.divide(1, glm.parameters["dispersion"])
-        else:
-            inverse_dispersion = (-dispersion_formula.lazy_eta(rows.block)).exp()
-        pivot = LazyPivot(is_gamma, lazy_product(rows.exposure_weights, rows.weights, inverse_dispersion))
-
+        pivot = _pivot_of(glm, rows, is_gamma)
         if spec.eta_is_location:
             return cls(glm, rows, pivot, glm.mean_predictor.lazy_eta(rows.block, rows.offset), None)
         mu = glm.mu(rows)
@@ -172,3 +173,36 @@ class LazyGlm:
             else:
                 mean = mean + tail.by_location * variance
         return lazy_product(mean, self.rows.exposure)
+
+
+def _pivot_of(glm: Glm, rows: GlmRows, is_gamma: bool) -> LazyPivot:
+    """Return the distribution of a GLM's pivot on some rows. It lists the precisions if they are few."""
+    weights = lazy_product(rows.exposure_weights, rows.weights)
+    dispersion_formula = glm.formulas.get("dispersion")
+    if dispersion_formula is not None:
+        return LazyPivot(is_gamma, weights * (-dispersion_formula.lazy_eta(rows.block)).exp())
+
+    inverse_dispersion = np.divide(1, glm.parameters["dispersion"])
+    precision = weights * inverse_dispersion
+    if rows.exposure_weights is None and rows.weights is None:
+        return LazyPivot(is_gamma, precision, np.array([inverse_dispersion]))
+    whole_weights = None
+    if rows.y.size >= _MIN_ROWS_FOR_WHOLE_WEIGHTS:
+        whole_weights = rows.block.remember(("whole", glm.spec.precision_key), lambda: _as_whole_weights(rows))
+    if whole_weights is None:
+        return LazyPivot(is_gamma, precision)
+    possible_weights, codes = whole_weights
+    return LazyPivot(is_gamma, precision, possible_weights * inverse_dispersion, codes)
+
+
+def _as_whole_weights(rows: GlmRows) -> tuple[Array, Array] | None:
+    """Return the weights 1, 2, 3, … and each row's position among them, or None unless all are small whole numbers."""
+    weights = np.asarray(rows.precision)
+    largest = weights.max()
+    if not (largest <= _MAX_TABULATED_WEIGHT and largest % 1 == 0):
+        return None
+    whole = weights.astype(np.int8)
+    if not (whole == weights).all():
+        return None
+    n_weights = _WEIGHTS_PER_SET * np.ceil(largest / _WEIGHTS_PER_SET)
+    return np.arange(1, n_weights + 1), whole - 1

@@ -1,6 +1,6 @@
 """One response's model: a GLM, or one GLM for the occurrence of a claim and one for its amount."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mglm.base.bounds import Bounds, Box, DeferredPoints
+from mglm.base.bounds import Bounds, Box, DeferredPoints, Scale
 from mglm.base.family import has_dispersion
 from mglm.data.block import Block
 from mglm.design.products import scatter_rows, sparse_model_matrix
@@ -18,8 +18,10 @@ from mglm.distributions.model.lazy_glm import LazyGlm
 from mglm.distributions.model.movable import MovableGlm
 from mglm.distributions.model.rows import GlmRows
 from mglm.distributions.traits import traits
+from mglm.distributions.univariate.argument_tables import ArgumentTables
 from mglm.distributions.univariate.distribution import ExplicitDistribution
 from mglm.distributions.univariate.hurdle import Hurdle
+from mglm.distributions.univariate.lazy_pivots import LazyPivot
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.distributions.univariate.pivots import Pivot, PivotBounds
 from mglm.engine.predictor import split_by_sizes
@@ -72,10 +74,12 @@ class Marginal:
     Attributes:
         glms: The one GLM; or, in a two-part margin, the GLM of a claim's occurrence and then that of its amount.
         _pivots: The distribution of the pivot for each set of parameters that has been needed, with its tables.
+        _argument_tables: The tables for a copula's arguments that have been needed.
     """
 
     glms: tuple[Glm, ...]
     _pivots: dict[tuple[float, ...], Pivot] = field(default_factory=dict, repr=False)
+    _argument_tables: dict[Hashable, ArgumentTables | None] = field(default_factory=dict, repr=False)
 
     @property
     def main_glm(self) -> Glm:
@@ -229,6 +233,16 @@ class Marginal:
         It is kept, so that all blocks share its tables.
         """
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main_glm.spec.family, parameters))
+
+    def argument_tables(self, pivot: LazyPivot, scale: Scale, is_flipped: bool) -> ArgumentTables | None:
+        """Return the tables from this margin's `pivot` to a copula's scale, or None if it has none. All blocks share them."""
+        precisions = pivot.distinct_precisions
+        if precisions is None or self.main_glm.spec.truncated is not None:
+            return None
+        key = (precisions.size, scale, is_flipped)
+        if key not in self._argument_tables:
+            self._argument_tables[key] = ArgumentTables.of(pivot.is_gamma, precisions, scale, is_flipped)
+        return self._argument_tables[key]
 
     def _locations(self, rows: GlmRows) -> RowValues:
         """Return what the pivot subtracts on each row: μ or log μ. It is a lazy column if it is the linear predictor."""

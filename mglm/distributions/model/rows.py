@@ -407,6 +407,13 @@ class GlmSpec:
         return is_identity(self.link) if traits(self.family).is_normal else self.link.multiplicative
 
     @property
+    def precision_key(self) -> tuple[str, ...]:
+        """Return the keys of the variables whose product divides a row's dispersion. GLMs with equal keys share that."""
+        adds_precision = self.takes_exposure and not self.describes_average_claim
+        variables = (self.exposure if adds_precision else None, self.weights)
+        return tuple(variable.key for variable in variables if variable is not None)
+
+    @property
     def has_pivot(self) -> bool:
         """Return whether a pivot, such as y / μ, has one distribution on all rows, so that one table gives each F(y).
 

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mglm.numerics.lazy import Lazy, lazy
+from mglm.numerics import Array
+from mglm.numerics.lazy import Lazy, evaluated, lazy, lazy_look_up
 
 _HALF_LOG_2_PI = 0.5 * np.log(2 * np.pi)
 
@@ -33,14 +34,26 @@ class WithDerivatives(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LazyPivot:
-    """The distribution of a normal's or a gamma's pivot on some rows, each with its own `precision`."""
+    """The distribution of a normal's or a gamma's pivot on some rows.
+
+    Attributes:
+        is_gamma: Whether the family is the gamma.
+        precision: Each row's precision a.
+        distinct_precisions: The values that the precision can take, if they are few and known.
+        precision_codes: Each row's position among those, or None if there is only one.
+    """
 
     is_gamma: bool
     precision: Lazy
+    distinct_precisions: Array | None = None
+    precision_codes: Array | None = None
 
     @cached_property
     def _log_normaliser(self) -> list[Lazy]:
         """Return G(a), with its first two derivatives by λ."""
+        if self.is_gamma and self.distinct_precisions is not None and self.precision_codes is not None:
+            by_code = evaluated(lazy(self.distinct_precisions).stirling_gap(), self.distinct_precisions.size)
+            return [lazy_look_up(table, self.precision_codes) for table in by_code]
         if self.is_gamma:
             return self.precision.stirling_gap()
         return [0.5 * self.precision.log() - _HALF_LOG_2_PI, lazy(-0.5), lazy(0.0)]

@@ -17,8 +17,6 @@ from mglm.numerics import Array
 from mglm.numerics.lazy import RowValues, evaluated, is_lazy, lazy, lazy_totals
 from mglm.numerics.tables import LookupTable, tabulate
 
-# The step of a finite difference in the log of the dispersion, by which a gamma's cdf has no closed derivative.
-_LOG_DISPERSION_STEP = 1e-6
 # With more rows than this, looked-up values are not kept. A kernel looks them up again in every pass, which takes
 # little longer than to read them from memory.
 _MAX_CACHED_ROWS = 32_768
@@ -35,13 +33,11 @@ class Pivot:
         family: A scale family or a normal one.
         parameters: Its parameters besides μ, each one number.
         _tables: The table of the pivot's cdf on each copula's scale that has been needed so far.
-        _pieces_with_derivative: The same tables with their derivative by the dispersion.
     """
 
     family: Family
     parameters: Mapping[str, float]
     _tables: dict[Scale, LookupTable | None] = field(default_factory=dict)
-    _pieces_with_derivative: dict[Scale, Array] = field(default_factory=dict)
 
     @property
     def is_normal(self) -> bool:
@@ -107,26 +103,6 @@ class Pivot:
         if is_lazy(locations) and self._takes_log:
             return lazy(y).log() - locations
         return self.statistic(y) - locations
-
-    def pieces_with_dispersion_derivative(self, scale: Scale) -> Array | None:
-        """Return the pieces of the table from the pivot to a copula's `scale`, with the derivative by log φ.
-
-        The pivot is log(y / μ), or t(y) − μ for a family whose transform t(y) is normal. Its distribution does not
-        depend on μ. The scale is a function of log F(y), such as the normal score. Each line of the result has the
-        polynomial coefficients of one piece, and then two for a straight line that gives the derivative on that piece.
-        The derivative is a forward difference. The dispersion φ must be the family's only parameter besides μ. Return
-        None if there is no table.
-        """
-        table = self.table(scale)
-        if table is None:
-            return None
-        if scale not in self._pieces_with_derivative:
-            larger_dispersion = self.parameters["dispersion"] * np.exp(_LOG_DISPERSION_STEP)
-            wider_pivot = Pivot(self.family, {"dispersion": larger_dispersion})
-            derivatives = (scale(wider_pivot.log_cdf(table.knots)) - table.values) / _LOG_DISPERSION_STEP
-            derivative_table = LookupTable.from_values(*self.ends, derivatives)
-            self._pieces_with_derivative[scale] = np.hstack([table.pieces, derivative_table.linear_pieces])
-        return self._pieces_with_derivative[scale]
 
 
 class PivotBounds(Bounds):

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from mglm import registry
+from mglm.base.bounds import all_points
 from mglm.base.copula import Copula
 from mglm.base.interval import from_free, to_free
 from mglm.base.parameters import accepts_row_values, labels_of, names_of, ranges_of, value_of, values_of, with_values
@@ -19,7 +20,7 @@ from mglm.data.block import Block
 from mglm.data.source import Source
 from mglm.design.aliasing import empty_combination_findings
 from mglm.design.design import Design
-from mglm.design.leverage import Leverage, effective_number, sum_leverage_moments
+from mglm.design.leverage import Leverage, effective_number
 from mglm.design.survey import Contrasts, Histogram, survey_variables
 from mglm.design.terms import MAX_DENSE_COEFFICIENTS
 from mglm.distributions.copulas import is_factor, is_vine
@@ -494,12 +495,12 @@ def _leverage_moments(leverage: Leverage, rows: BlockWithBox) -> tuple[Array, Ar
     or has an interval of uniforms that is narrower than (0, 1).
     """
     block, box = rows
+    of_all_rows = leverage.moments(block, block.repeat_counts)
+    if all_points(box):
+        return of_all_rows, of_all_rows
     n_uncertain_responses = sum(side.is_point | (side.log_width < _CERTAIN_LOG_WIDTH) for side in box)
     is_informative = np.asarray(n_uncertain_responses > 1, dtype=float)
-    row_leverages = leverage.row_leverages(block, None, block.n_rows)
-    return sum_leverage_moments(row_leverages, block.repeat_counts), sum_leverage_moments(
-        row_leverages, product_or_none(is_informative, block.repeat_counts)
-    )
+    return of_all_rows, leverage.moments(block, product_or_none(is_informative, block.repeat_counts))
 
 
 def _row_terms(formula: CopulaFormula, vector: Array, rows: BlockWithBox) -> RowTerms:

@@ -13,7 +13,6 @@ from mglm.base.copula import Copula
 from mglm.base.parameters import from_free_derivative, ranges_of, value_of
 from mglm.copulas.compiled import LazyDensity, has_point_kernel, inner_copula_and_flips, lazy_density, scale_of
 from mglm.design.products import CONSTANT_PIECES, Pieces
-from mglm.distributions.model.marginal import MIN_ROWS_FOR_TABLE
 from mglm.distributions.model.stack import Stack
 from mglm.engine.predictor import lazy_inverse_link
 from mglm.estimation.dependence.likelihood import MarginsLikelihood
@@ -22,6 +21,8 @@ from mglm.numerics.lazy import Lazy, RowValues, lazy
 # A margin without exact derivatives is moved by this share of its predictors' steps. The bias of a one-sided difference
 # grows with the dependence, so it is as short as rounding allows.
 STEPS_ON_POINTS = 0.003
+# On fewer rows, the cdf itself takes less time than its tables take to build.
+_MIN_ROWS_FOR_TABLES = 12_000
 
 
 class CopulaArgument(NamedTuple):
@@ -105,22 +106,22 @@ class LazyPair:
 def _argument(margins: MarginsLikelihood, margin: int, copula: Copula, *, is_flipped: bool) -> CopulaArgument:
     """Return one margin's response as an argument of the unrotated `copula`, from u or, if `is_flipped`, from 1 − u.
 
-    A normal or a gamma has exact derivatives. If its rows differ only in μ, one table gives the argument and both
-    derivatives. Any other family takes differences.
+    A normal or a gamma has exact derivatives. If its rows have few distinct weights, tables give the argument and
+    both derivatives. Any other family takes differences.
     """
     scale = scale_of(copula)
-    scale_of_cdf = FlippedScale(scale) if is_flipped else scale
     (likelihood,) = margins.glms_of(margin)
     glm = likelihood.lazy_glm
     if glm is None:
-        return _argument_by_differences(margins, margin, scale_of_cdf)
+        return _argument_by_differences(margins, margin, FlippedScale(scale) if is_flipped else scale)
 
-    if glm.glm.spec.has_pivot and margins.block.n_rows >= MIN_ROWS_FOR_TABLE:
-        pivot = margins.stack.marginals[margin].pivot(glm.glm.parameters)
-        pieces = pivot.pieces_with_dispersion_derivative(scale_of_cdf)
-        if pieces is not None:
-            x, by_pivot, by_dispersion, is_beyond_edge = glm.pivots_at(glm.rows.y).interpolate(pieces, *pivot.ends)
-            return CopulaArgument(x, glm.by_predictors(-by_pivot, by_dispersion), is_beyond_edge)
+    if margins.block.n_rows >= _MIN_ROWS_FOR_TABLES:
+        tables = margins.stack.marginals[margin].argument_tables(glm.pivot, scale, is_flipped)
+        if tables is not None:
+            found = tables.look_up(glm.pivots_at(glm.rows.y), glm.pivot.precision_codes)
+            return CopulaArgument(
+                found.x, glm.by_predictors(found.by_location, found.by_dispersion), found.is_beyond_edge
+            )
 
     log_u = glm.log_uniforms(is_flipped=is_flipped)
     is_inside = log_u.value.is_between(LOG_MIN_POINT, LOG_MAX_POINT)

@@ -5,7 +5,7 @@ A cluster's rows may lie anywhere in the data, so its scores are added up by the
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,10 +13,12 @@ import pandas as pd
 from scipy import sparse
 
 from mglm.data.block import Block, max_rows_for_width
+from mglm.data.sorting import sorted_by_code
 from mglm.data.source import MemorySource, Source, add_results, add_up
+from mglm.design.cluster_totals import CompactMatrix
 from mglm.design.leverage import Leverage, effective_number, sum_leverage_moments
 from mglm.design.maps import CoefficientMaps, eliminated_positions
-from mglm.design.products import Pieces, sparse_model_matrix
+from mglm.design.products import Pieces, scale_rows
 from mglm.distributions.model.rows import GlmSpec
 from mglm.engine.predictor import Predictor
 from mglm.errors import MglmError, counted
@@ -31,8 +33,8 @@ from mglm.numerics.keys import DistinctCount, hash_pairs
 T = TypeVar("T")
 # Takes a block to the scores of its rows: for each predictor, the pieces of its design times each row's score.
 ScoreFunction: TypeAlias = Callable[[Block], Sequence[Pieces]]
-# Takes a block to a sparse matrix with a row for each of the block's rows.
-_RowValues: TypeAlias = Callable[[Block], sparse.sparray]
+# Takes a block to a matrix with a row for each of the block's rows.
+_RowValues: TypeAlias = Callable[[Block], CompactMatrix]
 
 # With fewer clusters, errors come out too low, and are themselves uncertain by more than an eighth.
 _MIN_CLUSTERS = 30
@@ -44,6 +46,10 @@ MIN_CLUSTERS_IN_A_TERM = 5
 MAX_ENTRIES = 10_000_000
 # The memory for the scores need only be known roughly, so it is estimated from about so many rows of each block.
 _N_ROWS_TO_COUNT_ENTRIES = 256
+# With more clusters than this, rows in memory are sorted by cluster. Fewer are cheap to add up over blocks.
+_MIN_CLUSTERS_TO_SORT = 2000
+# The sorted rows are a copy. With more rows than this, it would take more memory than several passes do.
+_MAX_ROWS_TO_SORT = 4_000_000
 # In place of a GLM's index: all the rows of the model, on which the copula's errors rest.
 ALL_ROWS = -1
 
@@ -122,6 +128,22 @@ class Clusters:
         """Return words such as " by customer" for a message, or an empty text if each row is a cluster."""
         return f" by {self.name}" if self.keys else ""
 
+    @cached_property
+    def _sorted_source(self) -> Source[Block] | None:
+        """Return the rows in blocks whose units are the clusters, or None where it would not pay to sort them.
+
+        Rows that have other units already, such as the keys of `across`, must stay as they are.
+        """
+        source = self.source
+        if not self.keys or self.are_block_units:
+            return None
+        if not isinstance(source, MemorySource) or self.counts[ALL_ROWS] < _MIN_CLUSTERS_TO_SORT:
+            return None
+        has_units = any(block.unit_column is not None for block in source.blocks)
+        if has_units or sum(block.n_rows for block in source.blocks) > _MAX_ROWS_TO_SORT:
+            return None
+        return sorted_by_code(source, partial(_cluster_codes, self.keys))
+
     def supports(self, copula_predictors: Sequence[Predictor], with_credibility: bool = False) -> list[ClusterSupport]:
         """Return the warnings of few clusters, and the terms that rest on few: for each GLM, and last for the copula.
 
@@ -140,8 +162,7 @@ class Clusters:
         parts = [_LeverageOnRows(fit.glm.spec, leverage_of(fit.glm.formula_predictors)) for fit in self.fits]
         parts.append(_LeverageOnRows(spec=None, leverage=leverage_of(copula_predictors)))
         widths = [part.leverage.n_estimates for part in parts]
-        leverage_moments = self.sum_over_clusters(partial(_leverage_rows, parts), sum(widths), sum_leverage_moments)
-        effective_counts_by_part = np.split(effective_number(leverage_moments), np.cumsum(widths)[:-1])
+        effective_counts_by_part = np.split(self._effective_counts(parts), np.cumsum(widths)[:-1])
 
         supports = []
         for index, (part, effective_counts) in enumerate(zip(parts, effective_counts_by_part, strict=True)):
@@ -153,6 +174,24 @@ class Clusters:
             thin_terms = part.leverage.terms_with_chosen(effective_counts < MIN_CLUSTERS_IN_A_TERM)
             supports.append(ClusterSupport(findings, thin_terms))
         return supports
+
+    def _effective_counts(self, parts: Sequence[_LeverageOnRows]) -> Array:
+        """Return the effective number of clusters under each estimate, or lower bounds that are too high to warn of.
+
+        If no cluster has more than m rows, that number is at least the effective number of rows over m, by Cauchy and
+        Schwarz. That needs no sums by cluster, and is usually enough.
+        """
+        if not self.keys or self._sorted_source is not None:
+            effective_rows = effective_number(self.source.reduce(partial(_leverage_moments_of_rows, parts)))
+            if self._sorted_source is None:
+                return effective_rows
+            lower_bounds = effective_rows / max(self._sorted_source.each(_rows_in_largest_unit))
+            if not (lower_bounds < _MIN_EFFECTIVE_CLUSTERS).any():
+                return lower_bounds
+        n_estimates = sum(part.leverage.n_estimates for part in parts)
+        return effective_number(
+            self.sum_over_clusters(partial(_leverage_rows, parts), n_estimates, sum_leverage_moments)
+        )
 
     def _findings_on_count(self, fit: GlmFit, n_clusters: float) -> list[Finding]:
         """Return a finding if a GLM has too few clusters for a sandwich: under 30, or fewer than its parameters."""
@@ -251,7 +290,7 @@ class Clusters:
         of all clusters would take too much memory, the clusters are shared out among several passes.
 
         Args:
-            row_values: Takes a block to a sparse (rows, `n_columns`) matrix.
+            row_values: Takes a block to a (rows, `n_columns`) matrix.
             n_columns: The number of values on each row.
             summarise: Takes a sparse matrix with the totals of some clusters, and how often each of them repeats, to a
                 statistic that adds up over sets of clusters.
@@ -259,7 +298,7 @@ class Clusters:
         max_rows = max_rows_for_width(sum(len(fit.glm.predictors) for fit in self.fits) + 1)
 
         def summary_of_rows(block: Block) -> T:
-            return add_up(summarise(row_values(part), part.repeat_counts) for part in _parts(block, max_rows))
+            return add_up(summarise(row_values(part).rows(), part.repeat_counts) for part in _parts(block, max_rows))
 
         def summary_of_units(block: Block) -> T:
             return add_up(summarise(_sums_by_unit(row_values(part), part), None) for part in _parts(block, max_rows))
@@ -268,6 +307,8 @@ class Clusters:
             return self.source.reduce(summary_of_rows)
         if self.are_block_units:
             return self.source.reduce(summary_of_units)
+        if self._sorted_source is not None:
+            return self._sorted_source.reduce(summary_of_units)
 
         # The totals have at most an entry for each cluster and column, and at most as many as the rows have.
         n_entries = self.counts[ALL_ROWS] * n_columns
@@ -304,13 +345,30 @@ def _count_clusters(keys: Sequence[Variable], source: Source[Block], specs: Sequ
     """Return the number of clusters in each GLM, and last in all rows. Beyond memory, a large number is an estimate."""
     codes_by_glm = partial(_codes_by_glm, keys, specs)
     if isinstance(source, MemorySource):
-        codes_by_block = source.each(codes_by_glm)
-        return [pd.unique(np.concatenate(codes)).size for codes in zip(*codes_by_block, strict=True)]
+        *of_glms, of_all_rows = zip(*source.each(codes_by_glm), strict=True)
+        n_clusters = _n_distinct(of_all_rows)
+        uses_all_rows = [sum(map(len, codes)) == sum(map(len, of_all_rows)) for codes in of_glms]
+        counts = [
+            n_clusters if is_whole else _n_distinct(codes)
+            for codes, is_whole in zip(of_glms, uses_all_rows, strict=True)
+        ]
+        return [*counts, n_clusters]
 
     def distinct_counts(block: Block) -> tuple[DistinctCount, ...]:
         return tuple(DistinctCount.of(codes) for codes in codes_by_glm(block))
 
     return [distinct.count for distinct in source.reduce(distinct_counts)]
+
+
+def _n_distinct(codes_by_block: Sequence[Array]) -> int:
+    """Return the number of distinct codes in all the blocks."""
+    codes = np.concatenate(codes_by_block)
+    if codes.min(initial=0) < 0 or codes.max(initial=0) > codes.size:
+        return pd.unique(codes).size
+    # Clusters in memory are usually numbered from zero, and then need no hashing.
+    is_seen = np.zeros(codes.size + 1, bool)
+    is_seen[codes] = True
+    return int(np.count_nonzero(is_seen))
 
 
 class _SumsByCode(NamedTuple):
@@ -320,14 +378,13 @@ class _SumsByCode(NamedTuple):
     sums: sparse.sparray
 
     @classmethod
-    def of(cls, codes: Array, values: sparse.sparray, repeats: Array | None = None) -> "_SumsByCode":
-        """Return the rows of the sparse matrix `values`, added up by their `codes`. A row counts `repeats` times."""
+    def of(cls, codes: Array, values: sparse.sparray) -> "_SumsByCode":
+        """Return the rows of the sparse matrix `values`, added up by their `codes`."""
         cluster_of_row, distinct_codes = pd.factorize(codes)
         n_rows = cluster_of_row.size
-        weights = np.ones(n_rows) if repeats is None else repeats
         # The matrix is (clusters, rows), with one entry in each column.
         column_starts = np.arange(n_rows + 1)
-        membership = sparse.csc_array((weights, cluster_of_row, column_starts), shape=(distinct_codes.size, n_rows))
+        membership = sparse.csc_array((np.ones(n_rows), cluster_of_row, column_starts), (distinct_codes.size, n_rows))
         return cls(distinct_codes, membership.tocsr() @ values)
 
 
@@ -375,7 +432,7 @@ def _sums_for_pass(
 
     total = None
     for part in _parts(block, max_rows):
-        codes, sums = _SumsByCode.of(_cluster_codes(keys, part), row_values(part), part.repeat_counts)
+        codes, sums = row_values(part).totals_by_cluster(_cluster_codes(keys, part), part.repeat_counts)
         if n_passes > 1 and block.unit_column is not None:
             in_this_pass = np.flatnonzero(codes % n_passes == pass_index)
             codes = codes[in_this_pass]
@@ -396,30 +453,19 @@ def _estimated_entries(row_values: _RowValues, block: Block) -> float:
     subsample = block.take(slice(None, None, odd_stride))
     if not block.n_rows:
         return 0.0
-    return row_values(subsample).nnz * block.n_rows / subsample.n_rows
+    return row_values(subsample).rows().nnz * block.n_rows / subsample.n_rows
 
 
-def score_matrix(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], n_rows: int) -> sparse.sparray:
-    """Return each row's scores by all the coefficients, as a sparse (rows, parameters) matrix.
-
-    For each predictor, `scores` has its model matrix times each row's ∂ℓ/∂η. That is held in compact *pieces*: a
-    level's code for each row, and perhaps numeric columns. `maps` expands those to a column for each coefficient.
-    """
-    by_predictor = [
-        sparse_model_matrix(pieces, predictor_maps, n_rows) for pieces, predictor_maps in zip(scores, maps, strict=True)
-    ]
-    return sparse.hstack(by_predictor, format="csr")
+def _score_rows(scores: ScoreFunction, maps: Sequence[CoefficientMaps], block: Block) -> CompactMatrix:
+    """Evaluate the `scores` on a block, and return them as a (rows, parameters) matrix."""
+    return CompactMatrix(scores(block), maps, block.n_rows)
 
 
-def _score_rows(scores: ScoreFunction, maps: Sequence[CoefficientMaps], block: Block) -> sparse.sparray:
-    """Evaluate the `scores` on a block, and return them as a sparse (rows, parameters) matrix."""
-    return score_matrix(scores(block), maps, block.n_rows)
-
-
-def _sums_by_unit(values: sparse.sparray, block: Block) -> sparse.sparray:
-    """Return the rows of a sparse matrix, added up within each of the block's units, such as its customers."""
+def _sums_by_unit(values: CompactMatrix, block: Block) -> sparse.sparray:
+    """Return the rows of a matrix, added up within each of the block's units, such as its customers."""
     unit_codes = np.asarray(block.columns[str(block.unit_column)])
-    return _SumsByCode.of(unit_codes, values, block.repeat_counts).sums
+    _, totals = values.totals_by_cluster(unit_codes, block.repeat_counts)
+    return totals
 
 
 def meat_of_units(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], block: Block) -> ClusterProducts:
@@ -428,20 +474,39 @@ def meat_of_units(scores: Sequence[Pieces], maps: Sequence[CoefficientMaps], blo
     For each predictor, `scores` has its model matrix times each row's ∂ℓ/∂η. That is held in compact *pieces*: a
     level's code for each row, and perhaps numeric columns. `maps` expands those to a column for each coefficient.
     """
-    unit_scores = _sums_by_unit(score_matrix(scores, maps, block.n_rows), block)
+    unit_scores = _sums_by_unit(CompactMatrix(scores, maps, block.n_rows), block)
     return ClusterProducts.of(eliminated_positions(maps), unit_scores)
 
 
-def _leverage_rows(parts: Sequence[_LeverageOnRows], block: Block) -> sparse.sparray:
+def _leverage_rows(parts: Sequence[_LeverageOnRows], block: Block) -> CompactMatrix:
     """Return each row's leverage on the intercepts, levels and slopes of several formulas, side by side.
 
-    The sparse matrix has a row for each of the block's. A row that a GLM does not use is zero in that GLM's columns.
+    The matrix has a row for each of the block's. A row that a GLM does not use is zero in that GLM's columns.
     """
-    matrices = []
+    designs = []
     for spec, leverage in parts:
-        if spec is None:
-            matrices.append(leverage.row_leverages(block, None, block.n_rows))
+        rows = None if spec is None else spec.informative_rows(block)
+        if rows is None or rows.index is None:
+            pieces = leverage.pieces(block)
         else:
-            rows = spec.informative_rows(block)
-            matrices.append(leverage.row_leverages(rows.block, rows.index, block.n_rows))
-    return sparse.hstack(matrices, format="csr")
+            with_ones = scale_rows(leverage.pieces(rows.block), np.ones(rows.index.size))
+            pieces = [piece.on_all_rows(rows.index, block.n_rows) for piece in with_ones]
+        designs += [[piece] for piece in pieces]
+    return CompactMatrix(designs, [maps for part in parts for maps in part.leverage.maps], block.n_rows)
+
+
+def _leverage_moments_of_rows(parts: Sequence[_LeverageOnRows], block: Block) -> Array:
+    """Return Σ h and Σ h² over a block's single rows, as (2, estimates), for their leverage h in several formulas."""
+    moments = []
+    for spec, leverage in parts:
+        rows = block if spec is None else spec.informative_rows(block).block
+        moments.append(leverage.moments(rows, rows.repeat_counts))
+    return np.hstack(moments)
+
+
+def _rows_in_largest_unit(block: Block) -> float:
+    """Return the most rows, with their repeats, that one of a block's units has."""
+    codes = np.asarray(block.columns[str(block.unit_column)])
+    last_rows = np.append(np.flatnonzero(codes[1:] != codes[:-1]), block.n_rows - 1)
+    rows_so_far = last_rows + 1 if block.repeat_counts is None else np.cumsum(block.repeat_counts)[last_rows]
+    return float(np.diff(rows_so_far, prepend=0).max())

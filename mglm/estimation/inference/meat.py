@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mglm.design.cluster_totals import outer_products
 from mglm.design.maps import CoefficientMaps
 from mglm.design.terms import MAX_DENSE_COEFFICIENTS
 from mglm.engine.likelihood import assemble_matrix
@@ -99,7 +100,7 @@ class ClusterProducts:
         scores = sparse.csr_array(scores)
         n_large_factors = sum(columns.size > 0 for columns in levels)
         if not n_large_factors:
-            return cls(products=scores.T @ scores, wide_scores=[])
+            return cls(products=outer_products(scores), wide_scores=[])
 
         n_levels_reached = np.diff(scores[:, np.concatenate(levels)].indptr)
         is_wide = n_levels_reached > _MAX_LEVELS_IN_A_PRODUCT * n_large_factors

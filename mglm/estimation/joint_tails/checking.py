@@ -28,7 +28,7 @@ from mglm.estimation.joint_tails.materiality import (
 )
 from mglm.estimation.joint_tails.pairs import ResponsePair, has_costly_scores, is_conditional
 from mglm.estimation.joint_tails.remedies import Remedy, rounded_rows
-from mglm.estimation.joint_tails.screening import ScreenedRows, TailScreen, rows_to_screen
+from mglm.estimation.joint_tails.screening import ScreenedRows, TailScreen, rows_for_second_look, rows_to_screen
 from mglm.estimation.joint_tails.statistics import LineTest
 from mglm.estimation.joint_tails.testing import CopulaTrial, stack_of_joined
 from mglm.estimation.observed import lacks_claims
@@ -108,24 +108,33 @@ class _TailCheck:
         *thin_shares, widest_share = MATERIAL_RATIOS
         return [share for share in thin_shares if share * n_rows >= _MIN_ROWS_IN_TAIL] + [widest_share]
 
+    def _doubtful_positions(self, rows: ScreenedRows, pairs: Array, shares: Sequence[float]) -> Array:
+        """Return the positions among the `pairs` of those that the screen doubts on these rows, the worst first."""
+        gaps = TailScreen(self.stack, rows, pairs, shares).gaps(self.stack.copula_on(rows.block))
+        return doubtful_pairs(gaps, shares, SCREEN_SHARE_OF_GAP, SCREEN_SIGNIFICANCE)
+
     def missed_tail(self, data: PreparedData, cluster_keys: Sequence[Variable]) -> MissedTail | None:
         """Return the thinnest tail that the copula misses, in the first of the few most doubtful pairs; or None."""
         pairs = self._pairs()
         shares = self._shares(pairs)
-        gaps = TailScreen(self.stack, self.rows, pairs, shares).gaps(self.stack.copula_on(self.rows.block))
-        positions = doubtful_pairs(gaps, shares, SCREEN_SHARE_OF_GAP, SCREEN_SIGNIFICANCE)
+        positions = self._doubtful_positions(self.rows, pairs, shares)
+        # A right copula is in doubt now and then by chance. More rows clear it at far less cost than the test.
+        more_rows = rows_for_second_look(self.stack, data, self.rows) if positions.size else None
+        if more_rows is not None:
+            positions = positions[self._doubtful_positions(more_rows, pairs[:, positions], shares)]
         if not positions.size:
             return None
 
         # A margin that misfits makes all of its pairs doubtful, so they come last. The order is otherwise kept.
         doubtful = [ResponsePair(*pair) for pair in pairs[:, positions].T.tolist()]
         doubtful.sort(key=lambda pair: len(self._misfit_margins(pair)))
+        n_tests = len(TAILS) * len(shares) * pairs.shape[1]
         with progress_stage("checking the copula"):
             trial = CopulaTrial.of(
                 self.result, data.source, cluster_keys, are_rows_of_fit=True, marginals=self.stack.marginals
             )
             for pair in doubtful[:_MAX_TESTED_PAIRS]:
-                missed = self._missed_tail_of_pair(trial, pair, shares, SIGNIFICANCE / gaps.ratios.size)
+                missed = self._missed_tail_of_pair(trial, pair, shares, SIGNIFICANCE / n_tests)
                 if missed is not None:
                     return missed
         return None

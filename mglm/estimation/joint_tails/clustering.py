@@ -9,6 +9,9 @@ from scipy import sparse
 
 from mglm.data.block import Block
 from mglm.data.source import Source
+from mglm.design.cluster_totals import CompactMatrix
+from mglm.design.maps import CoefficientMaps
+from mglm.design.products import Piece
 from mglm.errors import MglmError
 from mglm.estimation.inference.clusters import ALL_ROWS, Clusters
 from mglm.formula.variables import Variable
@@ -64,9 +67,10 @@ def design_effects(
     return DesignEffects(ratios, df)
 
 
-def _by_row(terms: Callable[[Block], Array], block: Block) -> sparse.sparray:
-    """Return the terms on a block as a sparse (rows, sums) matrix, which is how they are added up by cluster."""
-    return sparse.csr_array(terms(block).T)
+def _by_row(terms: Callable[[Block], Array], block: Block) -> CompactMatrix:
+    """Return the terms on a block as a (rows, sums) matrix, which is how they are added up by cluster."""
+    columns = terms(block).T
+    return CompactMatrix([[Piece("", None, 1, columns)]], [CoefficientMaps.identity(columns.shape[1])], block.n_rows)
 
 
 def _squares_of_totals(totals: sparse.sparray, repeats: Array | None) -> Array:

@@ -43,6 +43,8 @@ _MIN_ROWS_WITH_TWO_CLAIMS = 2000
 _MAX_ROWS_WITH_ZEROS = 12_000
 # Such a sample has about so many rows with no claim, with one, and with two or more.
 _SAMPLE_SIZES = np.array([4000, 6000, 6000])
+# A second look takes so many times those rows.
+_SECOND_LOOK_MULTIPLE = 20
 # The copula is evaluated on so many rows at most, and for many pairs on fewer.
 _MAX_PROBE_ROWS = 128
 _MIN_PROBE_ROWS = 16
@@ -96,6 +98,19 @@ def rows_to_screen(stack: Stack, data: PreparedData) -> ScreenedRows:
     sizes = sizes_of_strata(strata, sample) * data.n_rows / sample.n_rows
     fractions = np.minimum(_SAMPLE_SIZES / np.maximum(sizes, 1), 1)
     return ScreenedRows(stratified_sample(source, strata, fractions), fractions[AT_LEAST_TWO])
+
+
+def rows_for_second_look(stack: Stack, data: PreparedData, first: ScreenedRows) -> ScreenedRows | None:
+    """Return a much larger sample than the `first`, from one pass; or None if the first has all the rows that count."""
+    is_stratified = first.block.repeat_counts is not None
+    if data.search_sample is None or (is_stratified and first.fraction == 1):
+        return None
+    strata = partial(strata_by_claims, stack.marginals)
+    sizes = sizes_of_strata(strata, first.block)
+    if not is_stratified:
+        sizes *= data.n_rows / first.block.n_rows
+    fractions = np.minimum(_SECOND_LOOK_MULTIPLE * _SAMPLE_SIZES / np.maximum(sizes, 1), 1)
+    return ScreenedRows(stratified_sample(data.source, strata, fractions), fractions[AT_LEAST_TWO])
 
 
 class TailGaps(NamedTuple):

@@ -27,7 +27,7 @@ from mglm.distributions.model.rows import GlmRows, GlmSpec
 from mglm.distributions.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.condensed import CondensedNumbers
-from mglm.numerics.lazy import lazy_product
+from mglm.numerics.lazy import has_lazy_columns, lazy, lazy_product, lazy_totals
 from mglm.numerics.special import product_or_none, sum_log
 
 # Up to this many possible cells, each block lists them all. Above it, a block lists only the cells that it occupies.
@@ -60,20 +60,25 @@ class DensitySums(NamedTuple):
         repeats = rows.block.repeat_counts
         family_traits = traits(spec.family)
         assert family_traits.power_variance_density is not None
-        rate = rows.rate
-        convex_sum, constant_loglik = family_traits.response_sums(rate, repeats)
-        if rows.exposure is not None:
-            constant_loglik -= sum_log(rows.exposure, repeats)
-
         precision = rows.precision
+        if rows.exposure is None and precision is None:
+            convex_sum, constant_loglik = family_traits.response_sums(rows.y, repeats)
+        elif has_lazy_columns() and family_traits.is_gamma:
+            # For the gamma, c(y) is −log y, and the constant is that of the total.
+            rate = lazy(rows.y) if rows.exposure is None else lazy(rows.y) / rows.exposure
+            (convex_sum,) = -lazy_totals([lazy_product(rate.log(), precision, repeats)], rows.y.size)
+            constant_loglik = -sum_log(rows.y, repeats)
+        else:
+            statistics = family_traits.to_mu_scale(rows.rate)
+            convex_sum = family_traits.power_variance_density.convex_sum(statistics, rows.fitting_weights)
+            _, constant_loglik = family_traits.response_sums(rows.rate, repeats)
+            if rows.exposure is not None:
+                constant_loglik -= sum_log(rows.exposure, repeats)
+
         if precision is None:
             weights = CondensedNumbers(np.ones(1), np.array([rows.block.n_rows_with_repeats]))
         else:
-            convex_sum = family_traits.power_variance_density.convex_sum(
-                family_traits.to_mu_scale(rate), rows.fitting_weights
-            )
-            variables = (spec.weights, None if rows.exposure_weights is None else spec.exposure)
-            key = ("condensed", *(variable.key for variable in variables if variable is not None))
+            key = ("condensed", spec.precision_key)
             weights = rows.block.remember(key, lambda: CondensedNumbers.of(precision, repeats))
         # NumPy's floats, unlike Python's, can be divided by zero.
         return cls(np.float64(convex_sum), np.float64(constant_loglik), weights)

@@ -17,12 +17,12 @@ from mglm.base.interval import to_free
 from mglm.base.parameters import perturb_parameters
 from mglm.data.block import Block
 from mglm.data.source import add_up
+from mglm.design.cluster_totals import CompactMatrix
 from mglm.distributions.model.stack import Stack
 from mglm.distributions.shocks.conditional import RowCopula
 from mglm.distributions.ties.specification import OWNER
 from mglm.errors import MglmError, counted
 from mglm.estimation.dependence.equations import CopulaEquations
-from mglm.estimation.inference.clusters import score_matrix
 from mglm.estimation.inference.covariances import check_nested, with_clustered_errors
 from mglm.estimation.inference.sandwich import join_margins_and_copula
 from mglm.estimation.inference.sandwich_sums import row_scores
@@ -270,7 +270,9 @@ class _Influence(NamedTuple):
         for block in short_blocks(whole_block, len(self.bread)):
             rows = self.reader.before_shocks(block)
             terms = self.equations.terms(rows, block).at(rows, Dependence.of(self.stack))
-            margin_scores = score_matrix(row_scores(self.margins, block), self.margins.margin_maps, block.n_rows)
+            margin_scores = CompactMatrix(
+                row_scores(self.margins, block), self.margins.margin_maps, block.n_rows
+            ).rows()
             influences = (self.bread @ terms).T + margin_scores @ self.by_margin_scores
 
             repeated = influences * block.repeat_counts_or_ones[:, None]

@@ -63,7 +63,7 @@ INLINE ParameterJet stirling_gap(Real shape) {
     return where(is_shifted, gap_at_z + shift, gap_at_z);
 }
 
-// Return the jet of P·a/g = 1 + x/(a + 1) + x²/((a + 1)(a + 2)) + …, for the lanes that are `in_use`.
+// Return the jet of P/g = 1/a + x/(a(a + 1)) + x²/(a(a + 1)(a + 2)) + …, for the lanes that are `in_use`.
 // P is the gamma's lower tail at x = a·`ratio`, and g = xᵃ·e⁻ˣ/Γ(a). A numerator and a denominator are kept apart, so
 // that there is only one division.
 template <class Mask>
@@ -78,7 +78,7 @@ INLINE ParameterJet lower_tail_series(Real shape, Real ratio, Mask in_use) {
     const Real x = in_use ? scaled_shape * ratio : Real{};
     ParameterJet factor = shape_jet(scaled_shape);
     ParameterJet numerator = dispersion_jet(broadcast(1), Real{}, Real{});
-    ParameterJet denominator = numerator;
+    ParameterJet denominator = shape_jet(shape);
     Real power = broadcast(1);
     double n = 0;
     for (int n_terms = 0; n_terms < MAX_TERMS; n_terms += TERMS_PER_CHECK) {
@@ -113,7 +113,7 @@ INLINE ParameterJet upper_tail_fraction(Real shape, Real ratio) {
     return fraction;
 }
 
-// Return the jet of T·exp(aη²/2), for the smaller tail T of a gamma with a large shape, by Temme's (1987) expansion.
+// Return the jet of T/g, for the smaller tail T of a gamma with a large shape, by Temme's (1987) expansion.
 //
 // `eta` is the signed root of the unit deviance, and `gap` is G(a). The upper tail is Φ(−η√a) + (g/a)·Σ βₙηⁿ, where
 // g = exp(G − aη²/2) and βₙ = dₙ₊₁ + (n + 2)·βₙ₊₂/a.
@@ -146,12 +146,19 @@ INLINE ParameterJet tail_by_expansion(Real shape, Real eta, const ParameterJet& 
     const Real second = mills + z * first;
     const ParameterJet normal_part = dispersion_jet(mills, -0.5 * z * first, 0.25 * z * (first + z * second));
     const Real sign = eta > 0 ? broadcast(1) : broadcast(-1);
-    return normal_part + sign * exp(gap) * dispersion * sum;
+    return normal_part * exp(-gap) + sign * dispersion * sum;
 }
 
-// Return the jet of the log of a gamma's upper tail, or of its lower one, at v = log(y/μ).
-// `excess` is y/μ − 1, and `gap` is G(a). Each lane takes the one of three methods that converges quickly for it.
-INLINE ParameterJet gamma_log_tail(Real v, Real excess, Real shape, const ParameterJet& gap, bool is_upper) {
+// One of a gamma's tails, without the factor g = xᵃ·e⁻ˣ/Γ(a) that underflows.
+struct ScaledTail {
+    ParameterJet ratio;  // The tail over g.
+    Real is_upper;       // 1 if it is the upper tail, and otherwise 0.
+};
+
+// Return whichever tail of a gamma is found more easily at v = log(y/μ), where `excess` is y/μ − 1.
+// Each lane takes the one of three methods that converges quickly for it. `gap_at()` gives the jet of G(a).
+template <class Gap>
+INLINE ScaledTail scaled_gamma_tail(Real v, Real excess, Real shape, Gap gap_at) {
     // Temme's expansion needs a shape above the first, and half a unit deviance below the second.
     constexpr double MIN_SHAPE_OF_EXPANSION = 20;
     constexpr double MAX_HALF_DEVIANCE_OF_EXPANSION = 0.5;
@@ -164,27 +171,19 @@ INLINE ParameterJet gamma_log_tail(Real v, Real excess, Real shape, const Parame
     const Real by_fraction = is_far * (1 - by_expansion);
     const Real by_series = 1 - by_expansion - by_fraction;
 
-    // Each method finds one of the tails, as exp(−a·half deviance) times `rest`, and times exp(G) but for the
-    // expansion.
-    const ParameterJet a = shape_jet(shape);
     const Real ratio = 1 + excess;
-    ParameterJet rest{};
-    ParameterJet log_factor = gap;
-    Real found_upper = by_fraction;
-    if (any_lane(by_series != 0)) rest = lower_tail_series(shape, ratio, by_series != 0) / a;
-    if (any_lane(by_fraction != 0)) rest = where(by_fraction != 0, reciprocal(upper_tail_fraction(shape, ratio)), rest);
+    ScaledTail tail{{}, by_fraction};
+    if (any_lane(by_series != 0)) tail.ratio = lower_tail_series(shape, ratio, by_series != 0);
+    if (any_lane(by_fraction != 0)) {
+        tail.ratio = where(by_fraction != 0, reciprocal(upper_tail_fraction(shape, ratio)), tail.ratio);
+    }
     if (any_lane(by_expansion != 0)) {
         const Real root = sqrt(2 * half_deviance);
         const Real eta = v > 0 ? root : -root;
-        rest = where(by_expansion != 0, tail_by_expansion(shape, eta, gap), rest);
-        log_factor = where(by_expansion != 0, ParameterJet{}, gap);
-        found_upper += by_expansion * indicator(eta > 0);
+        tail.ratio = where(by_expansion != 0, tail_by_expansion(shape, eta, gap_at()), tail.ratio);
+        tail.is_upper += by_expansion * indicator(eta > 0);
     }
-    const ParameterJet found = log_abs(rest) + log_factor - a * half_deviance;
-
-    const auto is_other_tail = found_upper != (is_upper ? 1.0 : 0.0);
-    if (!any_lane(is_other_tail)) return found;
-    return where(is_other_tail, log_one_minus_exp(found), found);
+    return tail;
 }
 
 // Write a jet's value and its first N_OUTPUTS − 1 derivatives to a step's outputs, at row i of the strip.
@@ -195,6 +194,13 @@ INLINE void write_jet(const StripWork& work, Size i, const ParameterJet& jet) {
     if constexpr (N_OUTPUTS > 2) work.set_output(2, i, jet.d_theta_theta);
 }
 
+// Return the jet that `write_jet` wrote, with zeros for the derivatives that it left out.
+template <Size N_OUTPUTS>
+INLINE ParameterJet read_jet(const StripWork& work, Size i) {
+    const auto output = [&](Size k) { return k < N_OUTPUTS ? load(&work.outputs[k]->values[i]) : Real{}; };
+    return dispersion_jet(output(0), output(1), output(2));
+}
+
 // Return three lazy columns: G(a) = a·log a − a − log Γ(a), and its first two derivatives by log φ = −log a.
 inline std::vector<Lazy> lazy_stirling_gap(const Lazy& shape) {
     if (is_constant(shape)) {
@@ -203,7 +209,9 @@ inline std::vector<Lazy> lazy_stirling_gap(const Lazy& shape) {
                 constant(to_lanes(gap.d_theta_theta)[0])};
     }
     return new_step({"stirling gap"}, {with_unit_factor(shape)}, 3, [](const StripWork& work) {
-        for (Size i = 0; i < STRIP; i += LANES) write_jet<3>(work, i, stirling_gap(work.input(0, i)));
+        by_vectors(
+            STRIP, [&](Size i) INLINE_LAMBDA { return stirling_gap(work.input(0, i)); },
+            [&](Size i, const ParameterJet& gap) { write_jet<3>(work, i, gap); });
     });
 }
 
@@ -213,10 +221,28 @@ std::vector<Lazy> gamma_log_tail_step(const Lazy& v, const Lazy& shape, bool is_
     std::vector<Lazy> inputs{with_unit_factor(v), apply<expm1>("expm1", v), with_unit_factor(shape)};
     for (const Lazy& gap : lazy_stirling_gap(shape)) inputs.push_back(with_unit_factor(gap));
     const auto compute = [is_upper](const StripWork& work) {
+        const auto gap_at = [&](Size i) {
+            return dispersion_jet(work.input(3, i), work.input(4, i), work.input(5, i));
+        };
+        // The three stages have a loop each, so that the processor can overlap the steps of the last two.
+        Strip<> found_upper;
         for (Size i = 0; i < STRIP; i += LANES) {
-            const ParameterJet gap = dispersion_jet(work.input(3, i), work.input(4, i), work.input(5, i));
-            write_jet<N_OUTPUTS>(work, i,
-                                 gamma_log_tail(work.input(0, i), work.input(1, i), work.input(2, i), gap, is_upper));
+            const ScaledTail tail =
+                scaled_gamma_tail(work.input(0, i), work.input(1, i), work.input(2, i), [&] { return gap_at(i); });
+            write_jet<N_OUTPUTS>(work, i, tail.ratio);
+            store(&found_upper[i], tail.is_upper);
+        }
+        const auto keep = [&](Size i, const ParameterJet& jet) { write_jet<N_OUTPUTS>(work, i, jet); };
+        const auto log_of_found = [&](Size i) INLINE_LAMBDA {
+            const Real half_deviance = max(work.input(1, i) - work.input(0, i), Real{});
+            return log_abs(read_jet<N_OUTPUTS>(work, i)) + gap_at(i) - shape_jet(work.input(2, i)) * half_deviance;
+        };
+        by_vectors(STRIP, log_of_found, keep);
+        for (Size i = 0; i < STRIP; i += LANES) {
+            const auto is_other_tail = load(&found_upper[i]) != (is_upper ? 1.0 : 0.0);
+            if (!any_lane(is_other_tail)) continue;
+            const ParameterJet found = read_jet<N_OUTPUTS>(work, i);
+            keep(i, where(is_other_tail, log_one_minus_exp(found), found));
         }
     };
     return new_step({"gamma tail", {N_OUTPUTS, is_upper ? 1.0 : 0.0}}, inputs, N_OUTPUTS, compute);

@@ -265,6 +265,11 @@ def _residual_sums(estimate: Estimate, problem: GlmProblem) -> _ResidualSums:
     """
     glm = estimate.glm
     cells = problem.cells if problem.on_cells else None
+    # Scoring has already worked out Pearson's statistic, as its dispersion.
+    pearson = estimate.point.dispersion * max(estimate.residual_df, 1)
+    if cells is None and _scoring_has_deviance(estimate, problem):
+        density_sums = problem.data.source.reduce(partial(DensitySums.of, glm.spec))
+        return _ResidualSums(-2 * without_penalty(estimate.point).value, pearson, density_sums)
     if cells is None or cells.density_sums is None or _scatter_is_lost_in_rounding(cells):
         return problem.data.source.reduce(partial(_block_residual_sums, glm))
 
@@ -276,9 +281,24 @@ def _residual_sums(estimate: Estimate, problem: GlmProblem) -> _ResidualSums:
         family_traits.family.deviance(cells.mean, _fitted_cell_means(glm, cells)), cells.weights
     )
 
-    # Scoring has already worked out Pearson's statistic, as its dispersion.
-    pearson = estimate.point.dispersion * max(estimate.residual_df, 1)
     return _ResidualSums(within_cells + between_cells, pearson, cells.density_sums)
+
+
+def _scoring_has_deviance(estimate: Estimate, problem: GlmProblem) -> bool:
+    """Return whether the last pass of scoring on the rows gave a gamma's deviance and Pearson's statistic.
+
+    It did not if the responses were shrunken, or if a penalty or a limit moved the estimate afterwards. And residuals that
+    are all but zero need a closer look, since the fit may be exact.
+    """
+    spec = problem.spec
+    is_gamma = spec.has_sufficient_sums and traits(spec.family).is_gamma
+    is_plain = (
+        spec.estimator in ("auto", "mle")
+        and estimate.glm.penalty is None
+        and not (problem.shrinkage or estimate.at_limit)
+    )
+    pearson = estimate.point.dispersion * estimate.residual_df
+    return is_gamma and is_plain and pearson > _MIN_RELATIVE_SCATTER * problem.totals.total_weight
 
 
 def _scatter_is_lost_in_rounding(cells: Cells) -> bool:
