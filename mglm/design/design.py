@@ -114,6 +114,15 @@ class Design:
                 encodings[rule.key] = encoding.with_base_for(rule)
         return cls(owner, formula, encodings, constraints)
 
+    def for_other_response(self, owner: str, formula: Formula) -> "Design":
+        """Return this design for another margin, whose `formula` has the same terms and whose fit has the same rows.
+
+        What has been worked out of the terms, such as their maps, is shared.
+        """
+        design = replace(self, owner=owner, formula=formula)
+        vars(design).update({name: value for name, value in vars(self).items() if name not in vars(design)})
+        return design
+
     def for_new_rows(self) -> "Design":
         """Return a design with the same coefficients that can take any values, and not only those of the fit.
 
@@ -359,7 +368,7 @@ class Design:
         A key is an integer for a row's combination of levels. The block caches the result, for later passes and for
         other designs with the same formula and encodings.
         """
-        cache_key = ("pieces", tuple(self.encodings.values()), self.formula)
+        cache_key = ("pieces", tuple(self.encodings.values()), self.formula.intercept, self.formula.terms)
         return block.remember(cache_key, lambda: [self._piece(group, block) for group in self.groups])
 
     def _piece(self, group: TermGroup, block: Block) -> Piece:

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from mglm.base.contrast import Contrast, wants_largest_as_base, with_base_level
@@ -148,7 +147,8 @@ class Factor:
         level_names = [labels[i] for i in separate] + [POOLED_LEVEL] * len(thin)
         if variable.kind == "group":
             level_names = _apply_groups(variable.setting, level_names, totals.empty_column)
-        level_of_label, levels = pd.factorize(np.array(level_names, object))
+        levels = {name: level for level, name in enumerate(dict.fromkeys(level_names))}
+        level_of_label = np.array([levels[name] for name in level_names], np.intp)
         exposure_by_level = np.bincount(level_of_label, weights=totals.exposure[separate + thin])
 
         # A group of labels that are not neighbours breaks the ranking.

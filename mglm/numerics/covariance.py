@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.numerics import Array
-from mglm.numerics.matrices import row_space_basis, square_root
+from mglm.numerics.matrices import block_diagonal, row_space_basis, square_root
 from mglm.numerics.sparse_roots import SparseRoot
 
 # Given the other parameters, a smaller correlation between two levels is rounding.
@@ -132,20 +132,20 @@ class Covariance:
         if len(parts) == 1:
             return parts[0]
         diagonal = np.concatenate([part.diagonal for part in parts])
-        factor = _block_diagonal([part.factor for part in parts])
+        factor = block_diagonal([part.factor for part in parts])
 
         links = cross = core = clusters = None
         if any(part.links is not None for part in parts):
             links = symmetric_links(sparse.block_diag([part._level_covariance for part in parts]))
         if any(part.cross is not None for part in parts):
-            cross = _block_diagonal([part._cross_or_zeros for part in parts])
+            cross = block_diagonal([part._cross_or_zeros for part in parts])
         if any(part.core is not None for part in parts):
-            core = _block_diagonal([part._core_or_identity for part in parts])
+            core = block_diagonal([part._core_or_identity for part in parts])
         if any(part.clusters is not None for part in parts):
             clusters_by_part = [part._clusters_or_empty for part in parts]
             clusters = WideClusters(
                 loadings=_canonical_csr(sparse.block_diag([each.loadings for each in clusters_by_part])),
-                cross=_block_diagonal([each.cross for each in clusters_by_part]),
+                cross=block_diagonal([each.cross for each in clusters_by_part]),
             )
         return cls(diagonal, factor, links, cross, core, clusters)
 
@@ -402,14 +402,14 @@ class Covariance:
 
         clusters = WideClusters(
             loadings=sparse.hstack([self._clusters_or_empty.loadings, other._clusters_or_empty.loadings]),
-            cross=_block_diagonal([self._clusters_or_empty.cross, other._clusters_or_empty.cross]),
+            cross=block_diagonal([self._clusters_or_empty.cross, other._clusters_or_empty.cross]),
         )
         total = Covariance(
             diagonal,
             factor,
             links=self._level_covariance + other._level_covariance,
             cross=np.hstack([self._cross_or_zeros, other._cross_or_zeros]),
-            core=_block_diagonal([self._core_or_identity, other._core_or_identity]),
+            core=block_diagonal([self._core_or_identity, other._core_or_identity]),
             clusters=clusters,
         )
         return total._canonical_form()
@@ -669,18 +669,3 @@ def _canonical_csr(matrix: sparse.sparray) -> sparse.sparray:
 def _is_identity(matrix: Array) -> bool:
     """Return whether a square matrix is exactly the identity."""
     return bool((matrix.diagonal() == 1).all()) and np.count_nonzero(matrix) == len(matrix)
-
-
-def _block_diagonal(matrices: Sequence[Array]) -> Array:
-    """Return the dense block-diagonal matrix with these blocks, which need not be square.
-
-    SciPy's `block_diag` would take a good part of a small fit's time.
-    """
-    result = np.zeros(np.sum([matrix.shape for matrix in matrices], axis=0))
-    row = column = 0
-    for matrix in matrices:
-        n_rows, n_columns = matrix.shape
-        result[row : row + n_rows, column : column + n_columns] = matrix
-        row += n_rows
-        column += n_columns
-    return result

@@ -244,7 +244,7 @@ class Marginal:
             self._argument_tables[key] = ArgumentTables.of(pivot.is_gamma, precisions, scale, is_flipped)
         return self._argument_tables[key]
 
-    def _locations(self, rows: GlmRows) -> RowValues:
+    def locations(self, rows: GlmRows) -> RowValues:
         """Return what the pivot subtracts on each row: μ or log μ. It is a lazy column if it is the linear predictor."""
         glm = self.main_glm
         if glm.spec.eta_is_location and has_lazy_columns():
@@ -289,7 +289,7 @@ class Marginal:
         The last of the `distributions`, if there are any, takes the place of the fitted distribution on these rows.
         """
         if distributions is None:
-            return PivotBounds(rows.y, partial(self._locations, rows), self.pivot(self.main_glm.parameters))
+            return PivotBounds(rows.y, partial(self.locations, rows), self.pivot(self.main_glm.parameters))
         distribution = distributions[-1].untruncated
         pivot = self.pivot(distribution.parameters)
         return PivotBounds(rows.y, partial(pivot.location, distribution.mu), pivot)

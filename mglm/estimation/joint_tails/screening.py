@@ -36,6 +36,7 @@ from mglm.estimation.joint_tails.samples import (
 )
 from mglm.estimation.joint_tails.shocked_margins import ShockedMarginal
 from mglm.numerics import Array
+from mglm.numerics.lazy import evaluated
 
 # With fewer rows that have two claims, the fit's own sample says too little, and a pass takes another.
 _MIN_ROWS_WITH_TWO_CLAIMS = 2000
@@ -163,7 +164,7 @@ def _tails_by_pivot(marginal: Marginal, rows: GlmRows, shares: Sequence[float]) 
     """Return the tails of a response whose pivot, such as log(y/μ), has the same quantiles on all rows."""
     glm = marginal.main_glm
     pivot = marginal.pivot(glm.parameters)
-    pivots = pivot.statistic(rows.y) - pivot.location(glm.mu(rows))
+    (pivots,) = evaluated([pivot.of_responses(rows.y, marginal.locations(rows))], rows.y.size)
     is_inside = pivots > pivot.quantile(nominal_edges(shares))[:, None]
     is_inside[_LOWER_TAILS] = ~is_inside[_LOWER_TAILS]
     return _ResponseInTails(is_inside, np.array(shares).repeat(len(TAILS))[:, None])
@@ -216,6 +217,7 @@ class TailScreen:
         self._pairs = pairs
         self._fraction = rows.fraction
         self._weights = block.repeat_counts_or_ones
+        self._is_weighted = block.repeat_counts is not None
 
         # This is (responses, rows), or None if every response is observed on every row.
         self._is_observed = None
@@ -242,6 +244,17 @@ class TailScreen:
             sums = sums + (left[..., rows] * self._weights[rows]) @ right[..., rows].swapaxes(-1, -2).astype(float)
         return sums
 
+    def _joint_counts(self) -> Array:
+        """Return the weighted number of rows on which both responses lie in a tail, as (tails, responses, responses)."""
+        if self._dim > 2 or self._is_weighted:
+            return self._products(self._is_inside, self._is_inside)
+        # For one pair, to count is many times quicker than to multiply.
+        counts = np.empty((len(self._is_inside), 2, 2))
+        for tail, (first, second) in enumerate(self._is_inside):
+            both = np.count_nonzero(first & second)
+            counts[tail] = [[np.count_nonzero(first), both], [both, np.count_nonzero(second)]]
+        return counts
+
     def _totals(self, values: Array) -> Array:
         """Return each response's weighted total of `values` on the rows of each pair, as (tails, 2, pairs)."""
         if self._is_observed is not None:
@@ -258,7 +271,7 @@ class TailScreen:
         """
         first, second = self._pairs
         n_rows = self._totals(np.ones((1, self._dim, 1)))[0, 0]
-        joint_counts = self._products(self._is_inside, self._is_inside)
+        joint_counts = self._joint_counts()
         if self._is_observed is None:
             observed_alone = joint_counts[:, self._pairs, self._pairs]
         else:

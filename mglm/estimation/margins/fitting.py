@@ -1,6 +1,6 @@
 """Fits several GLMs to one source, sharing the passes and the keys that they have in common."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -112,7 +112,7 @@ def fit_glms(
     reading_findings = outline.reading_findings(adding_up=True)
 
     surveys = dict(zip(specs, first_pass.surveys, strict=True))
-    designs = {spec: _learn_mean_design(spec, surveys[spec], source) for spec in specs}
+    designs = _learn_mean_designs(surveys, source)
     data = _prepare_data(source, first_pass, merges_equal_rows=_merging_rows_pays(specs, for_copula))
     designs_on_cells = {spec: design for spec, design in designs.items() if _wants_cells(spec, design, data.n_rows)}
     tables = cell_tables(data.source, designs_on_cells)
@@ -159,6 +159,33 @@ def _survey_glm(spec: GlmSpec, block: Block) -> _GlmSurvey:
         for formula in (spec.formula, *spec.formulas.values())
     ]
     return _GlmSurvey(sample_size, of_mean, tuple(of_parameters))
+
+
+def _learn_mean_designs(surveys: Mapping[GlmSpec, _GlmSurvey], source: Source[Block]) -> dict[GlmSpec, Design]:
+    """Return the design of each GLM's formula for μ. It is learnt only once for GLMs that would all learn the same."""
+    designs: dict[GlmSpec, Design] = {}
+    design_by_inputs: dict[Hashable, Design] = {}
+    for spec, survey in surveys.items():
+        formula = spec.formula
+        uses_all_rows = spec.role == "whole" and not any(survey.sample_size.n_uninformative.values())
+        is_plain = spec.constraints is None and not formula.rules and spec.estimator not in CLOSED_FORM_ESTIMATORS
+        if not (uses_all_rows and is_plain):
+            designs[spec] = _learn_mean_design(spec, survey, source)
+            continue
+        # Exposure and weights choose the edges of bands, and a base that is the largest level.
+        contrasts = tuple((column, type(contrast), str(contrast)) for column, contrast in spec.contrasts.items())
+        inputs = (
+            formula.intercept,
+            formula.terms,
+            contrasts,
+            spec.exposure,
+            spec.weights,
+            spec.describes_average_claim,
+        )
+        if inputs not in design_by_inputs:
+            design_by_inputs[inputs] = _learn_mean_design(spec, survey, source)
+        designs[spec] = design_by_inputs[inputs].for_other_response(spec.owner, formula)
+    return designs
 
 
 def _learn_mean_design(spec: GlmSpec, glm_survey: _GlmSurvey, source: Source[Block]) -> Design:

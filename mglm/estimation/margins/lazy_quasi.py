@@ -11,8 +11,8 @@ from mglm.distributions.traits import traits
 from mglm.estimation.margins.quasi import QuasiTerms
 from mglm.numerics.lazy import Lazy, lazy
 
-# Beyond this, exp(η) is about to overflow or to round to zero, and is no valid mean.
-_MAX_ABS_LOG_MEAN = 708.0
+# Beyond this, an exponential is about to overflow or to round to zero. A mean whose variance does that is not valid.
+_MAX_EXPONENT = 708.0
 
 
 def power_variance_terms(power: float, y: Lazy, eta: Lazy, uses_observed_information: bool = False) -> QuasiTerms:
@@ -31,7 +31,7 @@ def power_variance_terms(power: float, y: Lazy, eta: Lazy, uses_observed_informa
     b = ones if power == 2 else ((2 - power) * eta).exp()
     if power == 1:
         # Where y is zero, any finite log will do.
-        half_deviance = y * (y / mu).log().clip(-_MAX_ABS_LOG_MEAN, np.inf) - y + mu
+        half_deviance = y * (y / mu).log().clip(-_MAX_EXPONENT, np.inf) - y + mu
     elif power == 2:
         half_deviance = a - 1 - a.log()
     else:
@@ -46,7 +46,7 @@ def power_variance_terms(power: float, y: Lazy, eta: Lazy, uses_observed_informa
         loss=2 * half_deviance,
         score=score,
         information=(power - 1) * a + (2 - power) * b if uses_observed_information else b,
-        is_valid=eta.is_between(-_MAX_ABS_LOG_MEAN, _MAX_ABS_LOG_MEAN),
+        is_valid=eta.is_between(-_MAX_EXPONENT / power, _MAX_EXPONENT / power),
     )
 
 

@@ -168,24 +168,6 @@ inline nb::object sums_by_key(const Keys& keys, Size n_keys, const Column& weigh
     return out.array;
 }
 
-// Return Σ w·xxᵀ for each key, in the shape (n_keys, columns²). x is a row of `values`, which is (rows, columns).
-// Reference: `squares_by_key` in numerics/keys.py.
-inline nb::object squares_by_key(const Keys& keys, Size n_keys, const Column& weights, const Matrix& values) {
-    const double* weight = checked_data(weights, length(keys));
-    const double* value_data = checked_data(values, length(keys));
-    const auto out = OutputArray<>::zeros(n_keys, length(values, 1) * length(values, 1));
-    with_column_count(length(values, 1), [&](auto n_columns) {
-        by_keyed_rows(keys, n_keys, [=, sums = out.data](Size row, Size key) {
-            const double* x = value_data + row * n_columns;
-            for (Size j = 0; j < n_columns; ++j) {
-                double* matrix_row = sums + (key * n_columns + j) * n_columns;
-                add_multiple(matrix_row, weight[row] * x[j], x, n_columns);
-            }
-        });
-    });
-    return out.array;
-}
-
 // Return xᵀβ for each row, where x is that row of `values` and β is the row of `table` for the row's key.
 // `table` is (keys, columns), and `values` is (rows, columns). Reference: `dot_by_key` in numerics/keys.py.
 inline nb::object dot_by_key(const Keys& keys, const Matrix& table, const Matrix& values) {
@@ -196,21 +178,6 @@ inline nb::object dot_by_key(const Keys& keys, const Matrix& table, const Matrix
         by_keyed_rows(keys, length(table), [=, coefficients = table.data(), products = out.data](Size row, Size key) {
             products[row] = dot(coefficients + key * n_columns, value_data + row * n_columns, n_columns);
         });
-    });
-    return out.array;
-}
-
-// Return Σ w·y and Σ w·y² for each key, in the shape (n_keys, 2). Weights of None count as ones.
-// Reference: `moments_by_key` in numerics/keys.py.
-inline nb::object moments_by_key(const Keys& keys, Size n_keys, const Column& y, const Weights& weights) {
-    const double* y_data = checked_data(y, length(keys));
-    const double* weight = checked_data(weights, length(keys));
-    const auto out = OutputArray<>::zeros(n_keys, 2);
-    by_keyed_rows(keys, n_keys, [=, moments = out.data](Size row, Size key) {
-        const double response = y_data[row];
-        const double weighted_response = weight ? weight[row] * response : response;
-        moments[2 * key] += weighted_response;
-        moments[2 * key + 1] += weighted_response * response;
     });
     return out.array;
 }

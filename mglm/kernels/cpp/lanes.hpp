@@ -204,14 +204,14 @@ class PaddedStrip {
 // A formula is a long chain of steps that wait for one another, so two vectors are computed side by side. The last
 // call may therefore be for a vector beyond `n_rows`, though never beyond the strip. The two overlap only if `compute`
 // has no branches and is inlined, so mark a long one INLINE_LAMBDA.
-template <class Compute, class Keep>
+template <Size N_VECTORS = 2, class Compute, class Keep>
 INLINE void by_vectors(Size n_rows, Compute compute, Keep keep) {
-    for (Size i = 0; i < n_rows; i += 2 * LANES) {
-        std::array<decltype(compute(i)), 2> results;
-#pragma GCC unroll 2
-        for (Size k = 0; k < 2; ++k) results[k] = compute(i + k * LANES);
-#pragma GCC unroll 2
-        for (Size k = 0; k < 2; ++k) keep(i + k * LANES, results[k]);
+    for (Size i = 0; i < n_rows; i += N_VECTORS * LANES) {
+        std::array<decltype(compute(i)), N_VECTORS> results;
+#pragma GCC unroll 4
+        for (Size k = 0; k < N_VECTORS; ++k) results[k] = compute(i + k * LANES);
+#pragma GCC unroll 4
+        for (Size k = 0; k < N_VECTORS; ++k) keep(i + k * LANES, results[k]);
     }
 }
 

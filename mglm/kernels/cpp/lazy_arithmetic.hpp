@@ -18,9 +18,14 @@ Lazy elementwise(const Operation& operation, Function function, const Inputs&...
         const Function local_function = function;
         std::array<const double*, N_INPUTS> strips{};
         for (Size k = 0; k < N_INPUTS; ++k) strips[k] = work.inputs[k]->values.data();
-        fill_strip(work.outputs[0]->values, STRIP, [&](Size i) INLINE_LAMBDA {
-            return std::apply([&](auto... strip) INLINE_LAMBDA { return local_function(load(strip + i)...); }, strips);
-        });
+        double* const out = work.outputs[0]->values.data();
+        by_vectors<4>(
+            STRIP,
+            [&](Size i) INLINE_LAMBDA {
+                return std::apply([&](auto... strip) INLINE_LAMBDA { return local_function(load(strip + i)...); },
+                                  strips);
+            },
+            [out](Size i, Real x) { store(out + i, x); });
     };
     return new_step(operation, {inputs...}, 1, compute)[0];
 }

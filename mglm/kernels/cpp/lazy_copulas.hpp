@@ -8,7 +8,7 @@ namespace mglm::MGLM_MODULE {
 // Write ℓ = log c(x, y; θ) and four of its derivatives to a step's outputs. `theta_at(i)` is θ at row i of the strip.
 template <class Copula, class Theta>
 INLINE void write_log_density(const Copula& copula, const StripWork& work, Theta theta_at) {
-    by_vectors(
+    by_vectors<4>(
         STRIP,
         [&](Size i) INLINE_LAMBDA {
             return copula.log_density(x_jet(work.input(0, i)), y_jet(work.input(1, i)), theta_jet(theta_at(i)));

@@ -190,9 +190,7 @@ void bind_keys(nb::module_& m) {
     m.def("totals_by_key", totals_by_key, "key"_a, "size"_a, "weights"_a.none());
     m.def("totals_by_pair", totals_by_pair);
     m.def("sums_by_key", sums_by_key);
-    m.def("squares_by_key", squares_by_key);
     m.def("dot_by_key", dot_by_key);
-    m.def("moments_by_key", moments_by_key, "key"_a, "size"_a, "y"_a, "weights"_a.none());
     m.def("look_up", look_up);
     m.def("cluster_totals", cluster_totals);
     m.def("sparse_gram", sparse_gram);

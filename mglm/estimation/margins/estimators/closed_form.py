@@ -123,17 +123,26 @@ class ClosedForm:
     gram: Information
 
     @classmethod
-    def of(cls, spec: GlmSpec, design: Design, cells: Cells, fallback_means: Array | None) -> "ClosedForm":
+    def of(
+        cls,
+        spec: GlmSpec,
+        design: Design,
+        cells: Cells,
+        fallback_means: Array | None,
+        known_gram: Information | None = None,
+    ) -> "ClosedForm":
         """Return the closed form β = (QᵀQ)⁻¹Qᵀg(ȳ) on a table of cells, where Q is the `design` and g is the link.
 
         A cell whose mean ȳ the link cannot take, such as one without claims, is left out. If the other cells then leave
         some coefficient undetermined, `fallback_means` stand in for the missing means, with a tiny weight. Without
-        them, the fit is refused.
+        them, the fit is refused. `known_gram` is QᵀQ on all the cells, if that is at hand.
         """
         eta = link_or_nan(spec, cells.mean)
         is_usable = np.isfinite(eta)
         weights = is_usable.astype(float)
-        gram = design.maps.information(cross_product_sums(cells.pieces, cells.pieces, weights))
+        gram = known_gram
+        if gram is None or not is_usable.all():
+            gram = design.maps.information(cross_product_sums(cells.pieces, cells.pieces, weights))
 
         if not is_usable.all() and (gram.dependent_columns() or gram.level_diagonal.min(initial=1) < _HALF_A_CELL):
             if fallback_means is None:

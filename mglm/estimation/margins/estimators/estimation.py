@@ -159,8 +159,16 @@ class GlmProblem:
 
     def starts(self) -> Iterator[Array]:
         """Return an iterator over starting coefficients for μ, best first. Each is worked out only if needed."""
+        gram_of_cells = self.gram if self.on_cells and not self.design.dropped_columns else None
         return candidate_starts(
-            self.spec, self.design, self.source, self.cells, self.totals, self.sample_size, self.shrinkage
+            self.spec,
+            self.design,
+            self.source,
+            self.cells,
+            self.totals,
+            self.sample_size,
+            self.shrinkage,
+            gram_of_cells,
         )
 
     def no_start_error(self) -> MglmError:

@@ -21,6 +21,7 @@ from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.lazy_quasi import power_variance_terms
 from mglm.estimation.margins.quasi import QuasiLikelihood, QuasiTerms
 from mglm.numerics import Array
+from mglm.numerics.information import Information
 from mglm.numerics.lazy import RowValues, lazy, lazy_product
 from mglm.numerics.special import weighted_sum
 
@@ -163,6 +164,14 @@ class Scorer:
         """Return the power of the variance function if `LazyQuasiLikelihood` serves the family and link, or else None."""
         return traits(self.family).lazy_power(self.link, self.variance_parameters)
 
+    @cached_property
+    def _constant_information(self) -> dict[str, Information]:
+        """Return the place where Fisher's information is kept after the first pass, if it does not depend on β.
+
+        That is so for a gamma under the log link, and for least squares.
+        """
+        return {}
+
     @property
     def _is_log_linear(self) -> bool:
         """Return whether this is a Poisson likelihood under the log link, which needs only totals by key."""
@@ -173,15 +182,19 @@ class Scorer:
     def _unpenalised_point(self, beta: Array) -> Point | None:
         """Return the quasi-likelihood, its derivatives and the dispersion at `beta`, or None if it is not finite."""
         tables = self.maps.eta_tables(beta)
-        sums = self.source.reduce(lambda cells: self._block_sums(cells, tables))
+        information = self._constant_information.get("value")
+        needs_information = information is None
+        sums = self.source.reduce(lambda cells: self._block_sums(cells, tables, needs_information))
         if not np.isfinite(sums.value):
             return None
         dispersion = sums.pearson / max(self.residual_df, 1) if has_unknown_scale(self.family) else self.loglik_unit
-        return Point(
-            beta, sums.value, self.maps.to_coefficients(sums.score), self.maps.information(sums.information), dispersion
-        )
+        if information is None:
+            information = self.maps.information(sums.information)
+            if self._lazy_power in (0, 2) and not self.uses_observed_information:
+                self._constant_information["value"] = information
+        return Point(beta, sums.value, self.maps.to_coefficients(sums.score), information, dispersion)
 
-    def _block_sums(self, cells: Cells, tables: tuple[Array, ...]) -> _ScoringSums:
+    def _block_sums(self, cells: Cells, tables: tuple[Array, ...], needs_information: bool) -> _ScoringSums:
         """Return one block's quasi-likelihood, Pearson's statistic, and the sums behind the score and the information.
 
         With the weights m and μ′ = dμ/dη, the score is Xᵀ m(y − μ)μ′/V(μ), and Fisher's information is
@@ -202,9 +215,11 @@ class Scorer:
         with Summation(cells.mean.size) as sums:
             totals = sums.totals([lazy_product(cells.weights, terms.loss), pearson, terms.is_valid])
             score = sums.by_keys(cells.pieces, lazy_product(cells.weights, terms.score))
-            information = sums.cross_products(
-                cells.pieces, cells.pieces, lazy_product(cells.weights, terms.information)
-            )
+            information = None
+            if needs_information:
+                information = sums.cross_products(
+                    cells.pieces, cells.pieces, lazy_product(cells.weights, terms.information)
+                )
         loss, pearson_statistic, n_valid = totals.tolist()
         if n_valid < cells.mean.size:
             return _INVALID

@@ -16,6 +16,7 @@ from mglm.distributions.traits import traits
 from mglm.estimation.margins.cells import Cells
 from mglm.estimation.margins.estimators.closed_form import ClosedForm, ResponseTotals, link_or_nan, takes_offset_out
 from mglm.numerics import Array
+from mglm.numerics.information import Information
 
 # With fewer rows to a cell on average, the cells' means are too noisy for the closed form to be a good start.
 _MIN_ROWS_PER_CELL = 10
@@ -31,6 +32,7 @@ def candidate_starts(
     totals: ResponseTotals,
     sample_size: SampleSize,
     shrinkage: float,
+    gram_of_cells: Information | None,
 ) -> Iterator[Array]:
     """Yield starting coefficients for μ, from the best guess to the safest. The caller takes the first that is valid.
 
@@ -45,6 +47,7 @@ def candidate_starts(
         totals: The totals of the response by key.
         sample_size: The number of rows, and the extremes of their offsets.
         shrinkage: The share of the overall mean that a level without claims is given as its mean.
+        gram_of_cells: XᵀX for the design on the table of cells, if that is at hand.
     """
     least_squares = partial(_least_squares_start, spec, design, source, totals.overall_mean)
     family_traits = traits(spec.family)
@@ -59,7 +62,7 @@ def candidate_starts(
         yield least_squares(shrinkage=0.0)
 
     if cells is not None and _closed_form_is_a_good_start(spec, design, cells, sample_size.n_rows):
-        yield ClosedForm.of(spec, design, cells, fallback_means=None).beta
+        yield ClosedForm.of(spec, design, cells, fallback_means=None, known_gram=gram_of_cells).beta
 
     # Under a power link, g(y) is already close to linear in the covariates.
     if design.has_covariates and _is_a_power(spec.link):
