@@ -1,63 +1,88 @@
-"""What a formula for another parameter, a truncation and clustered errors cost, against the plain fit."""
+"""What ordinary options cost when they are added to the main job, and to one of its margins alone."""
 
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 import mglm
-from benchmarks.tools import gamma_book, markdown, pair_uniforms, require, seconds, timed, times
+from benchmarks.main_job import working_memory
+from benchmarks.tools import gamma_book, markdown, pair_uniforms, require, seconds, timed_in_turns, times
 
 ROWS = 1_000_000
+THETA = 2.0
+THRESHOLD = 50
 
 
 def _book():
-    """The second response's dispersion is 1/3, the first's 1/2, and Clayton's θ is 2."""
-    rng = np.random.default_rng(0)
-    book = gamma_book(pair_uniforms("clayton", 2.0, ROWS, rng))
-    return book.assign(x=rng.random(ROWS), w=np.ones(ROWS), customer=rng.integers(ROWS // 3, size=ROWS))
+    """Response j has the dispersion 1/(1 + j), and Clayton's θ is 2. The number `x` and the customer have no effect.
+
+    The same uniforms give `y1` and `y2`; `w1` and `w2` under the weights `w`; and `t1` and `t2` above a threshold.
+    """
+    rng = np.random.default_rng(2)
+    uniforms = pair_uniforms("clayton", THETA, ROWS, rng)
+    book = gamma_book(uniforms)
+    book = book.assign(x=rng.random(ROWS), w=rng.uniform(0.5, 2, ROWS), customer=rng.integers(ROWS // 3, size=ROWS))
+    for j, u in enumerate(uniforms.T, 1):
+        shape = 1 + j
+        scale = book[f"y{j}"] / special.gammaincinv(shape, u)
+        book[f"w{j}"] = scale * special.gammaincinv(shape * book["w"], u) / book["w"]
+        book[f"t{j}"] = scale * special.gammainccinv(shape, (1 - u) * special.gammaincc(shape, THRESHOLD / scale))
+    return book
 
 
-def _margin(response="y1", **options):
-    return mglm.Margin(f"{response} ~ a + b", "gamma", **options)
+def _margin(response="y1", formula="a + b", **options):
+    return mglm.Margin(f"{response} ~ {formula}", "gamma", **options)
 
 
-def _model(**options):
-    return mglm.Model([_margin(), _margin("y2")], "clayton", **options)
+def _model(letter="y", dependence=None, **options):
+    return mglm.Model([_margin(f"{letter}{j}", **options) for j in (1, 2)], "clayton", dependence=dependence)
 
 
-def _row(label, plain, extended, estimate, truth):
-    """`estimate` picks a row of the extended fit's tables, which must lie near the truth."""
-    (before, _), (after, fit) = timed(plain, 9), timed(extended)
-    found = estimate(fit)
-    require(abs(found["estimate"] - truth) < 4 * found["std_error"], f"{label}: {found['estimate']} is not {truth}")
-    return [label, seconds(before), seconds(after), times(after / before)]
+# For each option: the letter of its responses, the arguments of the margins or the model, and those of `fit`.
+OPTIONS = {
+    "Continuous weights": ("w", {"weights": "w"}, {}),
+    "A numeric term": ("y", {"formula": "a + b + x"}, {}),
+    "Errors clustered by customer": ("y", {}, {"cluster": "customer"}),
+    "`dependence` on a factor": ("y", {"dependence": "~ a"}, {}),
+    "A dispersion formula with a number": ("y", {"parameters": {"dispersion": "~ a + x"}}, {}),
+    "Truncation": ("t", {"truncated": str(THRESHOLD)}, {}),
+}
+
+
+def _check(label, estimate, truth):
+    require(
+        abs(estimate["estimate"] - truth) < 4 * estimate["std_error"], f"{label}: {estimate['estimate']} is not {truth}"
+    )
+
+
+def _check_dispersion(label, margin):
+    if "dispersion.Intercept" in margin.coefficients.index:
+        _check(label, margin.coefficients.loc["dispersion.Intercept"], np.log(0.5))
+    else:
+        _check(label, margin.parameter_table.loc["dispersion"], 0.5)
 
 
 def formulas():
-    book = _book()
-    large = book[book["y1"] > 50]
+    book, rows = _book(), []
+    for label, (letter, options, of_fit) in OPTIONS.items():
+        job = partial(_model(letter, **options).fit, book, **of_fit)
+        (plain, _), (extended, fit) = timed_in_turns([partial(_model().fit, book), job], 9)
+        _check(label, fit.dependence.iloc[0], np.log(THETA) if "dependence" in options else THETA)
+        _check_dispersion(label, fit.margins[f"{letter}1"])
+        row = [
+            label,
+            seconds(plain),
+            seconds(extended),
+            f"**{times(extended / plain)}**",
+            f"{working_memory(job) / 2**20:.0f} MB",
+            "",
+        ]
 
-    def dispersion(label, formula, **options):
-        plain, extended = _margin(**options), _margin(parameters={"dispersion": formula}, **options)
-        fits = partial(plain.fit, book), partial(extended.fit, book)
-        return _row(label, *fits, lambda fit: fit.coefficients.loc["dispersion.Intercept"], np.log(0.5))
-
-    def constant(fit):
-        return fit.parameter_table.loc["dispersion"]
-
-    def theta(fit):
-        return fit.dependence.iloc[0]
-
-    margin, model = partial(_margin().fit, book), partial(_model().fit, book)
-    truncated = partial(_margin().fit, large), partial(_margin(truncated="50").fit, large)
-    rows = [
-        dispersion("A gamma's dispersion on both factors", "~ a + b"),
-        dispersion("The same, with weights", "~ a + b", weights="w"),
-        dispersion("Its dispersion on a factor and a number", "~ a + x"),
-        _row("A truncated gamma", *truncated, constant, 0.5),
-        _row("Errors clustered by a column", margin, partial(margin, cluster="customer"), constant, 0.5),
-        _row("Robust errors, `cluster=True`", margin, partial(margin, cluster=True), constant, 0.5),
-        _row("Clayton's θ on one factor", model, partial(_model(dependence="~ a").fit, book), theta, np.log(2)),
-        _row("Two-stage errors clustered by a column", model, partial(model, cluster="customer"), theta, 2),
-    ]
-    return markdown(["A million rows", "Plain fit", "With it", "Costs"], rows)
+        if "dependence" not in options:
+            alone = partial(_margin(f"{letter}1", **options).fit, book, **of_fit)
+            (plain, _), (extended, fit) = timed_in_turns([partial(_margin().fit, book), alone], 9)
+            _check_dispersion(label, fit)
+            row[-1] = times(extended / plain)
+        rows.append(row)
+    return markdown(["Added to the main job", "Plain fit", "With it", "Costs", "Memory", "One margin alone"], rows)

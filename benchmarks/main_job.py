@@ -80,13 +80,14 @@ def real_book():
     rows, ratios = [], []
     for copula in STRONG:
         book, model = book_with_claims(copula), gamma_model(copula, formula="a + b + age", exposure="claims")
-        ours, fit = timed(partial(model.fit, book), 5)
+        ours, fit = timed(partial(model.fit, book), 15)
         peer, expected = timed(partial(peers.real_book, book, copula), 3)
         gap = _gap(copula, [fit], expected)
         ratios.append(peer / ours)
-        rows.append([copula, seconds(ours), seconds(peer), times(peer / ours), f"{gap:.0e}"])
-    mean = ["Geometric mean", "", "", f"**{times(statistics.geometric_mean(ratios))}**", ""]
-    return markdown(["Copula", "mglm", "Peer", "Faster by", "Largest difference"], [*rows, mean])
+        memory = working_memory(partial(model.fit, book)) / book.memory_usage().sum()
+        rows.append([copula, seconds(ours), seconds(peer), times(peer / ours), f"{gap:.0e}", f"{memory:.2f}"])
+    mean = ["Geometric mean", "", "", f"**{times(statistics.geometric_mean(ratios))}**", "", ""]
+    return markdown(["Copula", "mglm", "Peer", "Faster by", "Largest difference", "Memory / input"], [*rows, mean])
 
 
 def variations():

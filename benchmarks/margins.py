@@ -31,7 +31,7 @@ def _banded(book):
 
 def _compare(label, margin, book, peer, x, exposure, repeats=3):
     """The peer's columns are made before its clock starts. Agreement is in the fitted means."""
-    ours, fit = timed(partial(margin.fit, book), 9)
+    ours, fit = timed(partial(margin.fit, book), 15)
     theirs, model = timed(peer, repeats)
     gap = np.abs(np.log(fit.predict(book) / (model.predict(x) * exposure)))
     require(np.average(gap, weights=exposure) < 2e-3, f"{label}: the means differ by {gap.mean()}")
@@ -81,6 +81,16 @@ def _tweedie():
     return _compare("freMTPL2, Tweedie pure premium", margin, book, peer, x, exposure)
 
 
+def _belgian(label, response, family, peer_family):
+    """Six factors and two numbers. The peer gives no standard errors, and no dispersion."""
+    factors, numbers = ["coverage", "sex", "fuel", "use", "fleet", "bm"], ["ageph", "power"]
+    book = real("beMTPL97").astype(dict.fromkeys(factors, "category"))
+    x, exposure = book[factors + numbers], book["expo"].to_numpy()
+    peer = partial(glum, peer_family, x, book[response].to_numpy() / exposure, exposure)
+    margin = mglm.Margin(f"{response} ~ {' + '.join(factors + numbers)}", family, exposure="expo")
+    return _compare(f"beMTPL97, six factors and two numbers, {label}", margin, book, peer, x, exposure, 5)
+
+
 def _postcode_book():
     rng, rows = np.random.default_rng(1), 1_000_000
     codes = {
@@ -118,7 +128,14 @@ def _postcodes():
 def margins():
     table = markdown(
         ["Margin", "mglm", "glum", "Faster by", "Mean difference in log μ"],
-        [_eight_factors(), _splines(), _tweedie(), *_postcodes()],
+        [
+            _eight_factors(),
+            _splines(),
+            _tweedie(),
+            _belgian("Poisson", "nclaims", "poisson", "poisson"),
+            _belgian("Tweedie", "amount", "tweedie(power=1.5)", TweedieDistribution(1.5)),
+            *_postcodes(),
+        ],
     )
     return (
         f"{table}\n\nThe fit with 7,500 levels peaks at {peak_memory(_fit_postcodes)[0]:,.0f} MB for the whole process."

@@ -119,12 +119,26 @@ MAIN = Call("The main job", lambda: partial(formulas._model().fit, costs()))
 FRANK = Call("The main job, Frank", lambda: partial(gamma_model("frank").fit, main_job.book_of("frank")))
 TEXT = Call("The main job on text", lambda: partial(formulas._model().fit, costs().astype({"a": "str", "b": "str"})))
 CSV = Call("The main job from a CSV file", fit_from_csv)
-NUMBER = Call("The main job with a number", lambda: partial(gamma_model("clayton", formula="a + b + x").fit, costs()))
+NO_ERRORS = Call("The main job without errors", lambda: partial(formulas._model().fit, costs(), standard_errors=False))
+CLUSTERS = Call("The main job, clustered", lambda: partial(formulas._model().fit, costs(), cluster="customer"))
+REAL_BOOK = Call(
+    "The real book",
+    lambda: partial(
+        gamma_model("clayton", formula="a + b + age", exposure="claims").fit, main_job.book_with_claims("clayton")
+    ),
+)
+TWEEDIE = Call(
+    "freMTPL2, Tweedie",
+    lambda: partial(
+        Margin(f"Cost ~ {margins.TARIFF}", "tweedie(power=1.5)", exposure="Exposure").fit, margins.french()
+    ),
+)
 DISPERSION = Call(
     "A dispersion formula", lambda: partial(formulas._margin(parameters={"dispersion": "~ a"}).fit, costs())
 )
 TRUNCATED = Call(
-    "A truncated gamma", lambda: partial(formulas._margin(truncated="50").fit, costs().query("y1 > 50").head(200_000))
+    "A truncated inverse Gaussian",
+    lambda: partial(Margin("t1 ~ a + b", "inverse_gaussian", truncated="50").fit, costs().head(100_000)),
 )
 FIVE_FACTORS = Call("freMTPL2, five factors", fit_five_factors)
 EIGHT_FACTORS = Call("freMTPL2, eight factors", fit_eight_factors)
@@ -163,22 +177,20 @@ SHORTCUTS = [
     Shortcut("The largest factor is eliminated", POSTCODES, {"design.design.largest_factor": nothing}),
     Shortcut("A smooth's few values are a key", SMOOTHS, {"design.smooths._MAX_GRID_VALUES": 0}),
     Shortcut(
-        "A mean is a product of look-ups",
-        EIGHT_FACTORS,
-        {
-            "engine.predictor.exp_linear_predictor": nothing,
-            "estimation.margins.estimators.scoring.exp_linear_predictor": nothing,
-        },
-    ),
-    Shortcut(
         "A Poisson's last pass is a kernel", FIVE_FACTORS, {"estimation.margins.estimators.summing_up.native": nothing}
     ),
     Shortcut("Two rows stand for a cell", DISPERSION, {"estimation.margins.fitting.two_rows_per_cell": nothing}),
     Shortcut(
         "The check of fit starts on a subsample", MAIN, {"data.reductions.Subsample.of": lambda block: Subsample([])}
     ),
-    Shortcut("A scale family's cdf is a table", NUMBER, {"distributions.model.rows.GlmSpec.has_pivot": False}),
-    Shortcut("The sandwich is summed by cell", MAIN, {"estimation.dependence.on_cells.CellPass.of": nothing}),
+    Shortcut("A few whole numbers are cells", REAL_BOOK, {"design.survey.whole_number_codes": nothing}),
+    Shortcut("A gamma's uniforms are tables", REAL_BOOK, {"distributions.model.marginal.ArgumentTables.of": nothing}),
+    Shortcut("A scale family's cdf is a table", NO_ERRORS, {"distributions.model.rows.GlmSpec.has_pivot": False}),
+    Shortcut("The search and the errors share a pass", REAL_BOOK, {"estimation.fitting.SharedPass.of": nothing}),
+    Shortcut("Rows are sorted by cluster", CLUSTERS, {"estimation.inference.clusters._MIN_CLUSTERS_TO_SORT": np.inf}),
+    Shortcut(
+        "A Tweedie's zeros are lazy", TWEEDIE, {"estimation.margins.estimators.constants._logliks_of_zeros": nothing}
+    ),
     Shortcut("A search starts on a sample", MAIN, {"data.reductions.PreparedData.search_sample": None}),
     Shortcut("A cubic finishes the search", FRANK, {"engine.search._finish_by_cubic": nothing}),
     Shortcut(

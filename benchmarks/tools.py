@@ -44,6 +44,21 @@ def timed(function, repeats=5):
     return statistics.median(times), result
 
 
+def timed_in_turns(functions, repeats):
+    """`timed` for several functions, which take turns so that a change in the machine's speed affects all alike.
+
+    Each timed run follows an untimed one of the same function.
+    """
+    times = [[] for _ in functions]
+    results = [None] * len(functions)
+    for _ in range(repeats):
+        for i, function in enumerate(functions):
+            function()
+            time, results[i] = timed(function, 1)
+            times[i].append(time)
+    return [(statistics.median(each), result) for each, result in zip(times, results, strict=True)]
+
+
 def own_peak():
     """The peak resident megabytes of this process."""
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024

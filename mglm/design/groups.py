@@ -11,12 +11,14 @@ from scipy import sparse
 from mglm.data.block import Block
 from mglm.data.keys import label_key
 from mglm.design.encodings import Factor
-from mglm.design.terms import DesignTerm, Encoding
+from mglm.design.terms import DesignTerm, Encoding, largest_factor
 from mglm.numerics import Array
 from mglm.numerics.keys import combined
 
 # Factors are merged into keys of at most this many combinations, so that a pair of keys still fits the cache.
 _MAX_MERGED_KEYS = 400
+# But if all the factors fit into one key of this size, there is no pair of keys at all.
+_MAX_SINGLE_KEY = 2000
 # Each key makes a table against the largest key in every block. Merging must not take that table beyond this size.
 _MAX_TABLE_WITH_LARGEST = 1_000_000
 # A map with fewer entries is dense. Building it in sparse form would take longer than the rest of a small fit.
@@ -193,6 +195,9 @@ def group_terms(terms: Sequence[DesignTerm], factor_order: list[Factor]) -> list
     """
     largest_n_keys = max(term.n_keys for term in terms)
     max_keys = min(_MAX_MERGED_KEYS, _MAX_TABLE_WITH_LARGEST // largest_n_keys)
+    n_combinations = prod(factor.size for factor in factor_order)
+    if n_combinations <= _MAX_SINGLE_KEY and largest_factor(terms) is None:
+        max_keys = n_combinations
 
     groups: list[TermGroup] = []
     for term in sorted(terms, key=lambda term: -term.n_keys):

@@ -15,6 +15,7 @@ from mglm.data.block import Block
 from mglm.data.columns import MISSING_LEVEL, PLAIN_NUMBER, Labels, union_of_labels
 from mglm.data.keys import count_rows_by_key, label_key
 from mglm.data.source import add_results
+from mglm.design.whole_numbers import whole_number_codes
 from mglm.errors import MglmError
 from mglm.formula.terms import Formula
 from mglm.formula.variables import Variable
@@ -202,7 +203,7 @@ class Histogram:
 class NumericSummary:
     """A summary of the values of a numeric variable. The summaries of two blocks add up.
 
-    A variable that is to be banded needs only the last two attributes, and has zeros for the first three.
+    A variable that is to be banded needs only its histogram and its missing values, and has zeros for the first three.
 
     Attributes:
         low: The minimum.
@@ -211,6 +212,7 @@ class NumericSummary:
         histogram: The rows at each value for a spline, or the exposure at each value for bands. Otherwise it is None.
         n_blocks_with_missing: The number of blocks in which some value is missing. Only a variable that is to be banded
             can have any.
+        is_whole: Whether all the values are whole numbers, within a short range in each block.
     """
 
     low: float
@@ -218,6 +220,7 @@ class NumericSummary:
     total: float
     histogram: Histogram | None
     n_blocks_with_missing: int = 0
+    is_whole: bool = False
 
     def __add__(self, other: "NumericSummary | LevelTotals") -> "NumericSummary":
         """Return the summary of two parts of the data together."""
@@ -229,6 +232,7 @@ class NumericSummary:
             total=self.total + other.total,
             histogram=add_results(self.histogram, other.histogram),
             n_blocks_with_missing=self.n_blocks_with_missing + other.n_blocks_with_missing,
+            is_whole=self.is_whole and other.is_whole,
         )
 
 
@@ -278,7 +282,9 @@ def survey_variables(
         else:
             low, high = block.extremes(variable.key)
             histogram = _histogram(variable, block, block.repeat_counts) if variable.is_spline else None
-            summaries[variable.key] = NumericSummary(low, high, weighted_sum(column, block.repeat_counts), histogram)
+            total = weighted_sum(column, block.repeat_counts)
+            is_whole = whole_number_codes(block, variable.key) is not None
+            summaries[variable.key] = NumericSummary(low, high, total, histogram, is_whole=is_whole)
     return Survey(block.n_rows_with_repeats, summaries)
 
 

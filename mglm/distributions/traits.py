@@ -358,6 +358,20 @@ class Traits:
         cdf = self.family.cdf(ratios * mu, mu, dispersion=1 / shape)
         return _agree_to_rounding(cdf, special.gammainc(shape, shape * ratios))
 
+    @cached_property
+    def is_compound_poisson(self) -> bool:
+        """Return whether the variance is φμᵖ and log P(Y = 0) is −μ^(2−p) / (φ(2 − p)), as for a Tweedie."""
+        family = self.family
+        if not (self.has_variance and self.has_dispersion and family.zero_mass and not family.discrete):
+            return False
+        parameters = {**self.typical_parameters, "dispersion": 1.7}
+        power = self._power_at(self.variance_arguments(parameters))
+        if power is None or not 1 < power < 2 or self.transform is not None:
+            return False
+        mu = np.array([0.2, 3.0])
+        log_probabilities = family.logpdf(np.zeros(2), mu, **parameters)
+        return _agree_to_rounding(log_probabilities, -(mu ** (2 - power)) / (parameters["dispersion"] * (2 - power)))
+
     def lazy_power(self, link: Link, variance_arguments: Mapping[str, float]) -> float | None:
         """Return the power p for `LazyQuasiLikelihood`, or None if that does not serve this family and link.
 

@@ -12,6 +12,7 @@ from mglm.data.uses import Reading
 from mglm.distributions.model.roles import Roles
 from mglm.distributions.model.rows import GlmSpec
 from mglm.distributions.shocks.specification import NO_ENTRIES, AcrossEntries
+from mglm.distributions.traits import traits
 from mglm.errors import MglmError, shorten
 from mglm.estimation.dependence.formula import OWNER
 from mglm.estimation.inference.checks import fit_and_check
@@ -202,7 +203,7 @@ def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
 def _passes_are_compiled(margins: Sequence[MarginSpec], copulas: Sequence[Copula]) -> bool:
     """Return whether nearly all the work of this fit is on lazy columns, so that longer blocks of rows suit it.
 
-    That holds for one GLM that needs only a variance function and has no other parameter. It also holds for one or two
+    That holds for one GLM that needs only a variance function, and is a Tweedie or has no other parameter. It also holds for one or two
     normal or gamma GLMs, under copulas that are all compiled. It never holds with a `bs` term, whose columns are wide.
     """
     specs = [spec for margin in margins for spec in margin.specs]
@@ -213,7 +214,8 @@ def _passes_are_compiled(margins: Sequence[MarginSpec], copulas: Sequence[Copula
     are_lazy = all(spec.is_normal_or_gamma and spec.censored is None and spec.eta_is_location for spec in specs)
     if len(specs) == 1:
         spec = specs[0]
-        return are_lazy or spec.has_sufficient_sums or (spec.needs_only_variance and not spec.family.parameters)
+        has_few_passes = not spec.family.parameters or traits(spec.family).is_compound_poisson
+        return are_lazy or spec.has_sufficient_sums or (spec.needs_only_variance and has_few_passes)
     return are_lazy and all(has_point_kernel(copula) for copula in copulas)
 
 

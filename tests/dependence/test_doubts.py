@@ -10,8 +10,8 @@ from scipy import stats
 
 import mglm
 from mglm import Margin, MglmError, MglmWarning, Model, kernels
-from mglm.estimation.dependence.on_cells import CellPass
 from mglm.estimation.inference import sandwich
+from mglm.estimation.inference.shared_pass import SharedPass
 from tests import books
 
 
@@ -86,10 +86,10 @@ def test_a_copula_that_is_not_at_a_maximum_gets_no_errors(monkeypatch):
 def test_errors_are_those_of_the_general_pass_over_all_rows_in_any_order(name, theta, monkeypatch):
     book, model = books.costs(books.pair(name, theta, rows=300_000)), books.cost_model(name)
     found = [model.fit(rows).dependence.iloc[0] for rows in (book, book.sort_values("y0"), book.iloc[::-1])]
-    by_cell = books.DeclinedShortcut(CellPass.of)
-    monkeypatch.setattr(CellPass, "of", by_cell)
+    shared = books.DeclinedShortcut(SharedPass.of)
+    monkeypatch.setattr(SharedPass, "of", shared)
     estimate, error = model.fit(book).dependence.iloc[0, :2]
-    assert by_cell.would_have_applied == (kernels.path() != "numpy")
+    assert shared.would_have_applied == (kernels.path() != "numpy")
     for each in found:
         assert each["std_error"] == pytest.approx(error, rel=1e-3)
         assert each["estimate"] == pytest.approx(estimate, abs=0.02 * error)

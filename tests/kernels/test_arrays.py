@@ -22,6 +22,7 @@ from mglm.families.gamma import gamma_trials
 from mglm.io.frames.numbering import dictionary_encode_text
 from mglm.numerics import keys, special, truncated
 from mglm.numerics.elliptic import StandardNormal, StandardStudent
+from mglm.numerics.lazy import lazy_product
 from mglm.numerics.rectangles import log_rectangle_probability
 from mglm.numerics.tables import bicubic, tabulate
 
@@ -69,17 +70,15 @@ def test_sums_of_logs(both, rng, rows, reach):
 @pytest.mark.parametrize("size", [3, 100])
 def test_sums_and_look_ups_by_key(both, rng, rows, width, size):
     a, b, c = (rng.integers(count, size=rows).astype(width) for count in (size, 5, 90))
-    w, y, values = rng.random(rows), rng.normal(size=rows), rng.normal(size=(rows, 11))
+    w, values = rng.random(rows), rng.normal(size=(rows, 11))
     tables = [rng.random(count) for count in (size, 5, 90)]
     assert_array_equal(*both(lambda: keys.combined([a, b, c], [size, 5, 90])))
     for weights in (None, w):
         assert_allclose(*both(lambda weights=weights: keys.totals_by_key(a, size, weights)))
-        assert_allclose(*both(lambda weights=weights: keys.moments_by_key(a, size, y, weights)))
     assert_allclose(*both(lambda: keys.totals_by_pair(a, size, c, 90, w)))
     for x in (values, values[:, :4].copy()):
         entries = rng.random((size, x.shape[1]))
         assert_allclose(*both(lambda x=x: keys.sums_by_key(a, size, w, x)))
-        assert_allclose(*both(lambda x=x: keys.squares_by_key(a, size, w, x)))
         assert_allclose(*both(lambda x=x, entries=entries: keys.dot_by_key(a, entries, x)))
     assert_allclose(*both(lambda: keys.look_up([a, b, c], tables, True)))
     assert_allclose(*both(lambda: keys.look_up([a[::-1], b, c], tables, False)))
@@ -96,7 +95,6 @@ def test_no_key_reaches_outside_its_table(compiled, bad):
     key, x, table = np.array([0, 1, bad]), np.ones(3), np.ones(3)
     for call in (
         lambda: keys.totals_by_key(key, 3, x),
-        lambda: keys.moments_by_key(key, 3, x, None),
         lambda: keys.totals_by_pair(key * 0, 3, key, 3, x),
         lambda: keys.look_up([key], [table], True),
         lambda: truncated.log_masses_by_group(-x, x, x, x, key, np.ones((3, 2))),
@@ -122,14 +120,15 @@ def test_tables(both, rng, rows):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gamma", "gaussian", "lognormal"])
-@pytest.mark.parametrize("by_key", [False, True])
-def test_look_ups_of_pivots(both, rng, rows, family, by_key):
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_look_ups_of_pivots(both, rng, rows, family, is_lazy):
     key, mu = rng.integers(4, size=rows), rng.uniform(1, 2, 4)
     y, count = np.exp(rng.normal(0, 6, rows)), rng.random(rows)
 
     def results():
         pivot = Pivot(mglm.family(family), {"dispersion": 0.7})
-        side = PivotBounds(y, lambda: (mu, key) if by_key else (mu[key], None), pivot)
+        locations = pivot.location(mu[key])
+        side = PivotBounds(y, lambda: lazy_product(locations) if is_lazy else locations, pivot)
         sums = _normal_score_cross_products(UniformBlock((side, side.flipped(), Bounds(-count)), count))
         return side.upper_on(loglog_scale), side.flipped().upper_on(normal_scale), side.rows_beyond_edge(), sums
 

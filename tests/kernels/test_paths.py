@@ -61,7 +61,7 @@ def assert_same(found, expected, share=3e-4):
         ("gumbel(rotation=180)", ("gumbel", 2)),
     ],
 )
-def test_two_costs_on_cells(both, copula, truth, rows, share):
+def test_two_costs_on_factors(both, copula, truth, rows, share):
     book = books.costs(books.pair(*truth, rows=rows, rotation=getattr(mglm.copula(copula), "rotation", 0)))
     model = Model([Margin("y0 ~ zone + use", "gamma"), Margin("y1 ~ zone", "gamma", link="inverse")], copula)
     assert_same(*both(lambda: model.fit(book)), share)

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import mglm
 from mglm import Margin, Model, kernels
-from mglm.estimation.dependence.on_cells import CellPass
+from mglm.data import reductions
+from mglm.estimation.inference.shared_pass import SharedPass
 from tests import books
 from tests.books import DeclinedShortcut
 
@@ -108,15 +109,17 @@ def test_two_stage_errors_are_the_margins_own_where_the_family_holds(fitted):
 
 
 @pytest.mark.slow
-def test_the_sandwich_by_cell_takes_the_penalty_too(motor, monkeypatch):
+def test_the_shared_pass_takes_the_penalty_too(motor, monkeypatch):
+    monkeypatch.setattr(reductions, "_MIN_SAMPLE_ROWS", len(motor) // 4)
+    monkeypatch.setattr(reductions, "_SAMPLE_ROWS_PER_ROOT", 1)
     model = Model([Margin(f"{y} ~ credibility(area) + fuse(make)", "gamma") for y in ("cost", "other")], "frank")
-    by_cell = model.fit(motor).covariance
-    shortcut = DeclinedShortcut(CellPass.of)
-    monkeypatch.setattr(CellPass, "of", shortcut)
+    shared = model.fit(motor).covariance
+    shortcut = DeclinedShortcut(SharedPass.of)
+    monkeypatch.setattr(SharedPass, "of", shortcut)
     general = model.fit(motor).covariance
     assert shortcut.would_have_applied == (kernels.path() != "numpy")
     errors = np.sqrt(np.diag(general)) + 1e-9
-    assert_allclose(by_cell / np.outer(errors, errors), general / np.outer(errors, errors), atol=0.01)
+    assert_allclose(shared / np.outer(errors, errors), general / np.outer(errors, errors), atol=0.01)
 
 
 @pytest.mark.slow

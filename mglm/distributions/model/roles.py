@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from mglm.base.family import has_dispersion
 from mglm.distributions.model.rows import GlmSpec
@@ -90,6 +91,12 @@ class Roles:
 
         A margin is conditional on another if its exposure, or its count of claims, is that margin's response.
         """
+        return cls._of(tuple(specs))
+
+    @classmethod
+    @lru_cache(maxsize=4)
+    def _of(cls, specs: tuple[GlmSpec, ...]) -> "Roles":
+        """Return the roles of these margins. They are kept, since every stage of a fit asks for them."""
         _check_distinct_margins(specs)
 
         responses = [spec.response for spec in specs]

@@ -19,6 +19,7 @@ from mglm.distributions.model.stack import Stack
 from mglm.distributions.ties.estimate import AcrossEstimate
 from mglm.distributions.ties.panel import Groups, Panel
 from mglm.engine.likelihood import information_sums
+from mglm.engine.predictor import Constant
 from mglm.estimation.across.equations import linearise_across
 from mglm.estimation.dependence.formula_likelihood import formula_derivatives, formula_pieces, link_derivatives
 from mglm.estimation.dependence.structure import structure_of
@@ -48,7 +49,8 @@ class CopulaEquations:
     @property
     def maps(self) -> CoefficientMaps:
         """Return the maps that take sums over rows to the equations' unknowns. Here they are the identity."""
-        return CoefficientMaps.identity(len(self.stack.free_indices))
+        n_parameters = len(self.stack.free_indices)
+        return Constant.maps if n_parameters == 1 else CoefficientMaps.identity(n_parameters)
 
     def scores(self, block: Block, box: Box) -> Array:
         """Return each row's scores, as (predictors, rows). `box` has the bounds of the uniforms on this block."""

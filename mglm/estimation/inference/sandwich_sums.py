@@ -164,10 +164,12 @@ def _sums_of_lazy_pair(
     derivatives_by_glm: Sequence[Derivatives],
     pair: LazyPair,
     pool_scores: _PoolScores | None,
+    with_margins: bool = True,
 ) -> ScoreSums | None:
     """Return `_block_sums` for a copula on lazy columns, or None if its kernel gives up some row.
 
-    The result also has what the search for the copula's parameter needs.
+    The result also has what the search for the copula's parameter needs. It has the sums that do not
+    involve the copula only `with_margins`.
     """
     block = margins.block
     repeats = lazy_product(block.repeat_counts)
@@ -181,14 +183,27 @@ def _sums_of_lazy_pair(
             predictor: sums.cross_products(pair.design, list(margins.pieces[predictor]), repeats * derivative)
             for predictor, derivative in pair.coupling.items()
         }
-        products = _row_score_products(sums, [*margins.pieces, list(pair.design)], scores, block)
-        information = _margin_information(sums, margins, derivatives_by_glm)
+        designs = [*margins.pieces, list(pair.design)]
+        products = _row_score_products(
+            sums, designs, scores, block, first_partner=0 if with_margins else len(designs) - 1
+        )
+        information = _margin_information(sums, margins, derivatives_by_glm) if with_margins else {}
         pooled = None if pool_scores is None else pool_scores(sums, margins, derivatives_by_glm)
 
     if not np.isfinite(expansion.sum() + sum(by_piece[0, 0].sum() for by_piece in coupling.values())):
         return None
     jacobian = symmetric_block_matrix([equations_of(margins.stack).maps], {(0, 0): hessian})
     return ScoreSums(information, products, jacobian, coupling, pooled, SearchSums(expansion, n_beyond_edge))
+
+
+def sums_of_copula_alone(stack: Stack, block: Block) -> ScoreSums | None:
+    """Return only those of a block's sums that change with the parameter of a copula on lazy columns, or else None."""
+    margins = MarginsLikelihood(stack, block, _DIFFERENCE_STEP)
+    pair = LazyPair.of(margins)
+    if pair is None:
+        return None
+    derivatives_by_glm = [glm.lazy_estimating_equations() for glm in margins.glms]
+    return _sums_of_lazy_pair(margins, derivatives_by_glm, pair, pool_scores=None, with_margins=False)
 
 
 def row_scores(stack: Stack, block: Block) -> list[Pieces]:
@@ -245,16 +260,17 @@ def _margin_information(
 
 
 def _row_score_products(
-    sums: Summation, designs: Sequence[Pieces], scores: Sequence[RowValues], block: Block
+    sums: Summation, designs: Sequence[Pieces], scores: Sequence[RowValues], block: Block, first_partner: int = 0
 ) -> dict[tuple[int, int], Any]:
     """Ask for the sums behind Σ s_i s_j x_i x_jᵀ over a block's rows, for each pair of predictors i ≤ j.
 
     This is the meat of a sandwich on independent rows. Each predictor has its model matrix x among the `designs`, and
-    its score s = ∂ℓ/∂η on every row among the `scores`.
+    its score s = ∂ℓ/∂η on every row among the `scores`. Pairs with j below `first_partner` are left out.
     """
     return {
         (i, j): sums.cross_products(designs[i], designs[j], lazy_product(scores[i], scores[j], block.repeat_counts))
         for i, j in combinations_with_replacement(range(len(designs)), 2)
+        if j >= first_partner
     }
 
 

@@ -9,13 +9,11 @@ from mglm.base.copula import Copula
 from mglm.base.parameters import ranges_of, to_free, value_of, values_of
 from mglm.copulas.compiled import has_point_kernel
 from mglm.copulas.rotation import Rotated
-from mglm.data.block import Block
 from mglm.data.reductions import PreparedData
-from mglm.data.source import Source
 from mglm.distributions.model.stack import Stack
 from mglm.estimation.dependence.score_sums import ScoreSums
 from mglm.estimation.inference.pooling import ScorePooling
-from mglm.estimation.inference.sandwich_sums import sandwich_sums
+from mglm.estimation.inference.sandwich_sums import sandwich_sums, sums_of_copula_alone
 from mglm.estimation.result import ModelResult
 from mglm.numerics import Array
 
@@ -63,9 +61,6 @@ class SharedPass:
             return None
         return cls(margins, copula, data)
 
-    def _sums(self, stack: Stack, source: Source[Block]) -> ScoreSums:
-        return sandwich_sums(stack, source, pool_scores=self._pooling.summing)
-
     def loglik_and_derivatives(self, unrotated_copula: Copula) -> Array | None:
         """Return the log-likelihood on all rows with its first two derivatives by θ, and keep the sandwich's sums.
 
@@ -73,7 +68,7 @@ class SharedPass:
         """
         copula = self._copula.with_parts([unrotated_copula]) if isinstance(self._copula, Rotated) else unrotated_copula
         stack = replace(self._margins.stack, copula=copula, free_indices=(0,))
-        sums = self._sums(stack, self._data.source)
+        sums = sandwich_sums(stack, self._data.source, pool_scores=self._pooling.summing)
         if not np.isfinite(sums.of_search.expansion).all():
             return None
         self._last_pass = _SearchPass(stack, sums)
@@ -103,14 +98,16 @@ class SharedPass:
         if not abs(after - before) < _MAX_EXTRAPOLATED_STEP:
             return None
 
-        weight = self._margins.n_obs / sample.reduce(lambda block: block.n_rows_with_repeats)
-        sample_before = self._sums(last_pass.stack, sample)
+        (block,) = sample.fetch_blocks()
+        weight = self._margins.n_obs / block.n_rows_with_repeats
+        sample_before = sums_of_copula_alone(last_pass.stack, block)
+        sample_after = sums_of_copula_alone(replace(last_pass.stack, copula=fitted.copula), block)
+        if sample_before is None or sample_after is None:
+            return None
         relative_errors = weight * _meat_and_bread(sample_before) / _meat_and_bread(last_pass.sums) - 1
         if not (np.abs(relative_errors) < _MAX_SAMPLE_ERROR).all():
             return None
-        sample_after = self._sums(replace(last_pass.stack, copula=fitted.copula), sample)
 
-        # The margins' own sums do not depend on θ.
         sums = last_pass.sums
         return sums._replace(
             products=_plus_change(sums.products, weight, sample_before.products, sample_after.products),
@@ -129,7 +126,7 @@ def _meat_and_bread(sums: ScoreSums) -> Array:
 
 
 def _plus_change(total: Any, weight: float, before: Any, after: Any) -> Any:
-    """Return total + weight · (after − before), for three arrays, or for three dicts of the same form that hold some."""
+    """Return total + weight · (after − before), for three arrays, or by key for dicts. Other totals stay."""
     if isinstance(total, dict):
-        return {key: _plus_change(total[key], weight, before[key], after[key]) for key in total}
+        return total | {key: _plus_change(total[key], weight, before[key], after[key]) for key in before}
     return total + weight * (after - before)

@@ -1,6 +1,6 @@
 """The table of cells, and rows in the same form: all that a variance function needs to know of the data.
 
-A cell holds the rows that share all their levels. If their means are equal, the quasi-score Σ m (y − μ) / V(μ) needs
+A cell holds the rows that share all their levels, and the values of any covariates. If their means are equal, the quasi-score Σ m (y − μ) / V(μ) needs
 only each cell's total weight m and its weighted mean ȳ. The fit then runs on the cells, and not on the rows.
 """
 
@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from math import prod
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,16 +18,18 @@ from mglm.data.columns import Column, Labels
 from mglm.data.keys import count_rows_by_key
 from mglm.data.reductions import kinds_of_coded_rows
 from mglm.data.source import Source
+from mglm.design.covariates import Covariate
 from mglm.design.design import Design
-from mglm.design.encodings import Factor
 from mglm.design.groups import codes_from_keys, row_keys
 from mglm.design.products import Piece, Pieces, linear_predictor
 from mglm.design.summation import Summation
+from mglm.design.survey import NumericSummary, Survey
+from mglm.design.whole_numbers import WholeNumbers
 from mglm.distributions.model.rows import GlmRows, GlmSpec
 from mglm.distributions.traits import traits
 from mglm.numerics import Array
 from mglm.numerics.condensed import CondensedNumbers
-from mglm.numerics.lazy import has_lazy_columns, lazy, lazy_product, lazy_totals
+from mglm.numerics.lazy import RowValues, evaluated, has_lazy_columns, lazy, lazy_product, lazy_totals
 from mglm.numerics.special import product_or_none, sum_log
 
 # Up to this many possible cells, each block lists them all. Above it, a block lists only the cells that it occupies.
@@ -35,7 +37,7 @@ MAX_DENSE_CELLS = 65_536
 
 # Gives each row's response for one unit of exposure and without its offset, and that response's weight. A weight of
 # None stands for 1 on every row.
-ResponseAndWeight: TypeAlias = Callable[[GlmRows], tuple[Array, Array | None]]
+ResponseAndWeight: TypeAlias = Callable[[GlmRows], tuple[RowValues, Array | None]]
 
 
 class DensitySums(NamedTuple):
@@ -126,19 +128,37 @@ class Cells:
         return eta if self.offset is None else eta + self.offset
 
 
-def cells_suffice(spec: GlmSpec, design: Design) -> bool:
-    """Return whether the GLM's score on the table of cells is exactly its score on the rows.
+def cells_suffice(spec: GlmSpec) -> bool:
+    """Return whether the GLM's score on a table of cells is exactly its score on the rows.
 
     The score must need only the variance function, and all the rows of a cell must have the same mean and variance for
     a unit of exposure.
     """
     rows_differ_within_cells = spec.has_offset or spec.variance_needs_exposure
-    return spec.needs_only_variance and design.is_determined_by_keys and not rows_differ_within_cells
+    return spec.needs_only_variance and not rows_differ_within_cells
 
 
-def cell_count(design: Design) -> int:
-    """Return the number of possible cells, occupied or not: the product of the factors' numbers of levels."""
-    return prod(factor.size for factor in design.key_axes)
+class CellLayout(NamedTuple):
+    """A design, with the axes of its table of cells: its factors, and any covariates that take few whole values."""
+
+    design: Design
+    axes: Sequence[Any]
+
+    @classmethod
+    def of(cls, design: Design, survey: Survey) -> "CellLayout | None":
+        """Return the layout for a design, or None if it has a covariate that can be no axis. `survey` is of its rows."""
+        axes: list[Any] = list(design.key_axes)
+        for covariate in dict.fromkeys(axis for term in design.terms for axis in term.numeric_axes):
+            summary = survey.variables[covariate.variable.key] if type(covariate) is Covariate else None
+            if not (isinstance(summary, NumericSummary) and summary.is_whole):
+                return None
+            axes.append(WholeNumbers(covariate.variable, summary.low, int(summary.high - summary.low) + 1))
+        return cls(design, axes)
+
+    @property
+    def n_cells(self) -> int:
+        """Return the number of possible cells, occupied or not."""
+        return prod(axis.size for axis in self.axes)
 
 
 def rows_as_cells(spec: GlmSpec, design: Design, block: Block) -> Cells:
@@ -215,13 +235,15 @@ def response_and_weight_at_fit(
     return y, np.asarray(product_or_none(variance_weights, prior_weights))
 
 
-def _response_and_weight(spec: GlmSpec, rows: GlmRows) -> tuple[Array, Array | None]:
+def _response_and_weight(spec: GlmSpec, rows: GlmRows) -> tuple[RowValues, Array | None]:
     """Return each row's response for one unit of exposure and without its offset, and its weight before any fit.
 
     A weight of None stands for 1 on every row.
     """
-    y = traits(spec.family).to_mu_scale(rows.rate)
     weights = rows.fitting_weights
+    if rows.offset is None and rows.exposure is not None and traits(spec.family).transform is None:
+        return lazy_product(rows.y) / rows.exposure, weights
+    y = traits(spec.family).to_mu_scale(rows.rate)
     if rows.offset is None:
         return y, weights
     if weights is None:
@@ -257,23 +279,26 @@ def _sum_by_occupied_cell(codes: list[Array], columns: list[Array]) -> CellSums:
     return CellSums(sums, tuple(code[first_rows] for code in codes))
 
 
-def _cell_sums(spec: GlmSpec, design: Design, response_and_weight: ResponseAndWeight, whole_block: Block) -> CellSums:
+def _cell_sums(
+    spec: GlmSpec, layout: CellLayout, response_and_weight: ResponseAndWeight, whole_block: Block
+) -> CellSums:
     """Return one block's Σ m and Σ m y by cell, and Σ m y² too if the family has a dispersion.
 
-    `response_and_weight` gives y and m for the GLM's rows. The cells are the combinations of the design's levels.
+    `response_and_weight` gives y and m for the GLM's rows. The cells are the combinations of the layout's axes.
 
     If the possible cells are very many, only the occupied ones are listed, each with the codes of its levels.
     """
     rows = spec.informative_rows(whole_block)
     block = rows.block
-    factors = design.key_axes
+    design, factors = layout
     y, weights = response_and_weight(rows)
-    n_cells = cell_count(design)
+    n_cells = layout.n_cells
     n_moments = 2 if has_unknown_scale(spec.family) else 1
 
     if n_cells > MAX_DENSE_CELLS:
         if weights is None:
             weights = np.ones(block.n_rows)
+        (y,) = evaluated([y], block.n_rows)
         codes = [factor.codes(block, design.owner) for factor in factors]
         columns = [weights, weights * y, weights * y * y]
         return _sum_by_occupied_cell(codes, columns[: 1 + n_moments])
@@ -294,37 +319,38 @@ def _cell_sums(spec: GlmSpec, design: Design, response_and_weight: ResponseAndWe
     return CellSums(np.array([total_weights, *moments]))
 
 
-def cell_tables(source: Source[Block], designs: dict[GlmSpec, Design]) -> dict[GlmSpec, Cells]:
-    """Return the table of occupied cells for each GLM in `designs`. One pass over the source serves them all.
+def cell_tables(source: Source[Block], layouts: dict[GlmSpec, CellLayout]) -> dict[GlmSpec, Cells]:
+    """Return the table of occupied cells for each GLM in `layouts`. One pass over the source serves them all.
 
     A cell holds the rows that share all their factor levels. The table has each cell's weight and mean response, so
     that a fit can run on it in place of the rows.
     """
-    if not designs:
+    if not layouts:
         return {}
 
     def sums_of_block(block: Block) -> tuple[tuple[CellSums, DensitySums | None], ...]:
         """Return, for each GLM, the block's sums by cell and any sums that complete its likelihood."""
         sums_by_glm = []
-        for spec, design in designs.items():
-            cell_sums = _cell_sums(spec, design, partial(_response_and_weight, spec), block)
+        for spec, layout in layouts.items():
+            cell_sums = _cell_sums(spec, layout, partial(_response_and_weight, spec), block)
             sums_by_glm.append((cell_sums, DensitySums.of(spec, block)))
         return tuple(sums_by_glm)
 
     tables = {}
-    for spec, (cell_sums, density_sums) in zip(designs, source.reduce(sums_of_block), strict=True):
-        tables[spec] = _occupied_cells(designs[spec], cell_sums, density_sums)
+    for spec, (cell_sums, density_sums) in zip(layouts, source.reduce(sums_of_block), strict=True):
+        tables[spec] = _occupied_cells(layouts[spec], cell_sums, density_sums)
     return tables
 
 
 def cell_table(source: Source[Block], spec: GlmSpec, design: Design, response_and_weight: ResponseAndWeight) -> Cells:
     """Return one GLM's table of occupied cells, from one pass. `response_and_weight` gives each row's y and weight."""
-    cell_sums = source.reduce(partial(_cell_sums, spec, design, response_and_weight))
-    return _occupied_cells(design, cell_sums, density_sums=None)
+    layout = CellLayout(design, design.key_axes)
+    cell_sums = source.reduce(partial(_cell_sums, spec, layout, response_and_weight))
+    return _occupied_cells(layout, cell_sums, density_sums=None)
 
 
-def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array] | None = None) -> Block:
-    """Return a block with one row for each of some cells, and a column of levels for each factor.
+def block_of_cells(factors: Sequence[Any], keys: Array, codes: Sequence[Array] | None = None) -> Block:
+    """Return a block with one row for each of some cells, and a column for each factor or other axis.
 
     `keys` number the cells among all combinations of the factors' levels. If `codes` gives each factor's level in each
     cell, the keys only say how many cells there are.
@@ -332,11 +358,12 @@ def block_of_cells(factors: Sequence[Factor], keys: Array, codes: Sequence[Array
     codes_by_factor = codes if codes else list(codes_from_keys(factors, keys).values())
     columns: dict[str, Column] = {}
     for factor, level_codes in zip(factors, codes_by_factor, strict=True):
-        columns[factor.variable.key] = Labels(level_codes, factor.levels)
+        is_number = isinstance(factor, WholeNumbers)
+        columns[factor.variable.key] = factor.low + level_codes if is_number else Labels(level_codes, factor.levels)
     return Block(columns, range(keys.size), describe_row_by_number)
 
 
-def _occupied_cells(design: Design, cell_sums: CellSums, density_sums: DensitySums | None) -> Cells:
+def _occupied_cells(layout: CellLayout, cell_sums: CellSums, density_sums: DensitySums | None) -> Cells:
     """Return the cells that have any weight, with their means ȳ = Σ m y / Σ m and their scatter Σ m (y − ȳ)².
 
     `cell_sums` has Σ m, Σ m y and perhaps Σ m y², over all the data. `density_sums` is only passed on.
@@ -349,5 +376,5 @@ def _occupied_cells(design: Design, cell_sums: CellSums, density_sums: DensitySu
         # Rounding can take this difference below zero.
         scatter = np.maximum(squares[0] - totals * totals / weights, 0)
 
-    pieces = design.pieces(block_of_cells(design.key_axes, occupied, cell_sums.codes))
+    pieces = layout.design.pieces(block_of_cells(layout.axes, occupied, cell_sums.codes))
     return Cells(pieces, totals / weights, weights, scatter=scatter, density_sums=density_sums)

@@ -16,7 +16,7 @@ from mglm.distributions.model.marginal import Marginal, box_of_margins
 from mglm.distributions.model.rows import GlmSpec, SampleSize
 from mglm.distributions.traits import traits
 from mglm.errors import MglmError, counted, prefix_errors
-from mglm.estimation.margins.cells import MAX_DENSE_CELLS, Cells, cell_count, cell_tables, cells_suffice
+from mglm.estimation.margins.cells import MAX_DENSE_CELLS, CellLayout, Cells, cell_tables, cells_suffice
 from mglm.estimation.margins.estimators.estimation import CLOSED_FORM_ESTIMATORS, GlmProblem
 from mglm.estimation.margins.estimators.sufficient import two_rows_per_cell
 from mglm.estimation.margins.estimators.summing_up import exposure_histograms, fit_with_statistics, totals_by_term
@@ -25,6 +25,7 @@ from mglm.estimation.margins.result import GlmFit
 from mglm.findings import Finding
 from mglm.frame.outline import Outline
 from mglm.frame.preparing import LEFT_OUT_WORDING
+from mglm.numerics.lazy import has_lazy_columns
 from mglm.system.progress import progress_stage
 
 # A table of cells pays only where it is much smaller than the data, or so small that it costs next to nothing.
@@ -114,8 +115,8 @@ def fit_glms(
     surveys = dict(zip(specs, first_pass.surveys, strict=True))
     designs = _learn_mean_designs(surveys, source)
     data = _prepare_data(source, first_pass, merges_equal_rows=_merging_rows_pays(specs, for_copula))
-    designs_on_cells = {spec: design for spec, design in designs.items() if _wants_cells(spec, design, data.n_rows)}
-    tables = cell_tables(data.source, designs_on_cells)
+    layouts = {spec: _layout_of_cells(spec, designs[spec], surveys[spec].of_mean, data.n_rows) for spec in specs}
+    tables = cell_tables(data.source, {spec: layout for spec, layout in layouts.items() if layout is not None})
 
     fits: dict[GlmSpec, GlmFit] = {}
     for spec in specs:
@@ -242,14 +243,15 @@ def _merging_rows_pays(specs: Sequence[GlmSpec], for_copula: bool) -> bool:
     """Return whether it is likely to pay to merge equal rows into one row with a repeat count.
 
     Many rows are equal if the responses are mostly zeros or small counts. And merging pays only if several passes lie
-    ahead: for a copula, or for a family's parameter that must be estimated.
+    ahead: for a copula, or for a family's parameter that must be estimated. A Tweedie's zeros are too cheap to merge.
     """
     for spec in specs:
         is_cost_given_count = any(spec.exposure == other.response for other in specs)
         is_often_equal = traits(spec.family).has_atoms or spec.role == "amount" or is_cost_given_count
         if not is_often_equal:
             return False
-    return for_copula or any(len(fixed_parameters_of(spec.family)) < len(spec.family.parameters) for spec in specs)
+    families = [spec.family for spec in specs if not (has_lazy_columns() and traits(spec.family).is_compound_poisson)]
+    return for_copula or any(len(fixed_parameters_of(family)) < len(family.parameters) for family in families)
 
 
 def _prepare_data(source: Source[Block], first_pass: _FirstPass, merges_equal_rows: bool) -> PreparedData:
@@ -270,20 +272,20 @@ def _prepare_data(source: Source[Block], first_pass: _FirstPass, merges_equal_ro
     return PreparedData(source, n_rows)
 
 
-def _wants_cells(spec: GlmSpec, design: Design, n_rows: int) -> bool:
-    """Return whether to add up the GLM's rows by cell, either to fit on the cells or to find a start there.
+def _layout_of_cells(spec: GlmSpec, design: Design, survey: Survey, n_rows: int) -> CellLayout | None:
+    """Return the layout of the GLM's table of cells, or None if a table would neither fit the GLM nor give it a start.
 
-    A cell holds the rows that share all their factor levels. A GLM with a formula for a parameter besides μ gets no
-    table. The closed-form estimators need one. For other estimators it must be small, and the design must depend on the
-    levels alone.
+    A GLM with a formula for a parameter besides μ gets no table. The closed-form estimators need one. For other
+    estimators it must be small. With covariates, it is made only if the whole fit can run on it.
     """
-    if spec.formulas:
-        return False
-    if spec.estimator in CLOSED_FORM_ESTIMATORS:
-        return True
-    max_cells = min(MAX_DENSE_CELLS, max(_CHEAP_CELLS, n_rows // _MIN_ROWS_PER_CELL))
-    is_small_table = cell_count(design) <= max_cells and design.is_determined_by_keys
-    return is_small_table and (cells_suffice(spec, design) or not spec.has_offset)
+    layout = None if spec.formulas else CellLayout.of(design, survey)
+    if layout is None or spec.estimator in CLOSED_FORM_ESTIMATORS:
+        return layout
+    if layout.n_cells > min(MAX_DENSE_CELLS, max(_CHEAP_CELLS, n_rows // _MIN_ROWS_PER_CELL)):
+        return None
+    if design.is_determined_by_keys:
+        return layout if cells_suffice(spec) or not spec.has_offset else None
+    return layout if cells_suffice(spec) and layout.n_cells * _MIN_ROWS_PER_CELL <= n_rows else None
 
 
 def _fit_with_findings(

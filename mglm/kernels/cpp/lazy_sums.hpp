@@ -88,9 +88,12 @@ class Summation {
     // Make the pass, and fill all the results. This is done once.
     void run() {
         // With fewer rows to a cell than this, a table of its own would cost more to set up than it saves.
-        constexpr Size MIN_ROWS_PER_PACKED_CELL = 4;
+        constexpr Size MIN_ROWS_PER_PACKED_CELL = 16;
+        // Fewer columns are added as quickly one at a time.
+        constexpr std::size_t MIN_PACKED_COLUMNS = 3;
         for (const auto& [key_values, sums] : sums_by_keys) {
-            const bool packs = sums.columns.size() > 1 && sums.n_cells() * MIN_ROWS_PER_PACKED_CELL <= n_rows;
+            const bool packs =
+                sums.columns.size() >= MIN_PACKED_COLUMNS && sums.n_cells() * MIN_ROWS_PER_PACKED_CELL <= n_rows;
             for (std::size_t k = 0; k < sums.columns.size(); ++k) {
                 if (key_values.empty()) {
                     add_total(sums.columns[k]);

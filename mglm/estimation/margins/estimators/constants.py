@@ -14,7 +14,7 @@ from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.lazy_glm import LazyGlm
-from mglm.distributions.model.rows import SampleSize
+from mglm.distributions.model.rows import GlmRows, SampleSize
 from mglm.distributions.traits import traits
 from mglm.distributions.univariate.parametric import likelihood_weights
 from mglm.engine.search import Objective, Optimum, maximise
@@ -23,7 +23,7 @@ from mglm.estimation.margins.cells import DensitySums
 from mglm.estimation.margins.likelihood import total_loglik
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
-from mglm.numerics.lazy import has_lazy_columns, lazy_product, lazy_totals
+from mglm.numerics.lazy import has_lazy_columns, lazy, lazy_product, lazy_totals
 from mglm.numerics.special import weighted_sum
 
 # A constant with two finite ends is searched up to this logit, which is within 0.1% of the range from either end.
@@ -129,11 +129,42 @@ def _objective(glm: Glm, source: Source[Block], multiplier: float) -> Objective:
 def _block_logliks(glm: Glm, candidates: Sequence[dict[str, float]], block: Block) -> Array:
     """Return one block's log-likelihood under each candidate set of constants. The means are worked out only once."""
     rows = glm.spec.informative_rows(block)
-    weights = likelihood_weights(glm.spec.family, rows)
     if has_lazy_columns() and glm.spec.is_normal_or_gamma:
+        weights = likelihood_weights(glm.spec.family, rows)
         lazy_glms = [LazyGlm.of(replace(glm, parameters=constants), rows) for constants in candidates]
         return lazy_totals([lazy_product(each.loglik().value, weights) for each in lazy_glms if each], rows.y.size)
 
+    of_zeros = _logliks_of_zeros(glm, candidates, rows)
+    if of_zeros is None:
+        return _row_logliks(glm, candidates, rows)
+    with_claims = block.remember(("claims", glm.spec), lambda: rows.block.take(np.flatnonzero(rows.y)))
+    return of_zeros + _row_logliks(glm, candidates, glm.spec.informative_rows(with_claims))
+
+
+def _logliks_of_zeros(glm: Glm, candidates: Sequence[dict[str, float]], rows: GlmRows) -> Array | None:
+    """Return the log-likelihood of a Tweedie's zeros under each candidate, or None for any other GLM.
+
+    A zero has −wμ^(2−p) / (φ(2 − p)), for the weight w. Most rows are zeros, and on lazy columns they cost very little.
+    """
+    family_traits = traits(glm.spec.family)
+    if not (glm.spec.needs_only_variance and family_traits.is_compound_poisson and has_lazy_columns()):
+        return None
+    eta = glm.mean_predictor.lazy_eta(rows.block, rows.offset)
+    is_zero = lazy(rows.y).is_between(-np.inf, 0)
+    weights = lazy_product(is_zero, rows.exposure_weights, rows.weights, rows.block.repeat_counts)
+    logliks = []
+    for constants in candidates:
+        parameters = {**glm.parameters, **constants}
+        power = family_traits.lazy_power(glm.spec.link, family_traits.variance_arguments(parameters))
+        if power is None:
+            return None
+        logliks.append(weights * ((2 - power) * eta).exp() / (parameters["dispersion"] * (power - 2)))
+    return lazy_totals(logliks, rows.y.size)
+
+
+def _row_logliks(glm: Glm, candidates: Sequence[dict[str, float]], rows: GlmRows) -> Array:
+    """Return the log-likelihood of some rows under each candidate, from the family's own density."""
+    weights = likelihood_weights(glm.spec.family, rows)
     mu = glm.mu(rows)
     parameters = glm.parameters_on(rows)
     lazy_eta = partial(glm.eta, rows)

@@ -113,7 +113,7 @@ class GlmProblem:
         self.cells = cells
         self.tolerance = _AUTO_TOLERANCE if spec.estimator == "auto" else _EXACT_TOLERANCE
 
-        self.on_cells = cells is not None and cells_suffice(spec, design)
+        self.on_cells = cells is not None and cells_suffice(spec)
         self.source: Source[Cells]
         if cells is not None and self.on_cells:
             self.source = MemorySource([cells])

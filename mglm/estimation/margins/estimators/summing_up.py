@@ -12,6 +12,7 @@ from mglm.data.reductions import PreparedData
 from mglm.data.source import Source
 from mglm.design.covariates import Covariate
 from mglm.design.summation import Summation
+from mglm.design.whole_numbers import whole_number_codes
 from mglm.distributions.model.censoring import completed_responses
 from mglm.distributions.model.glm import Glm
 from mglm.distributions.model.lazy_glm import LazyGlm
@@ -452,16 +453,28 @@ def exposure_histograms(glm: Glm, source: Source[Block], ranges: Ranges) -> dict
         exposures = glm.spec.band_weights(block)
         histograms = {}
         for key, edges in edges_by_key.items():
-            n_bins = edges.size - 1
-            bins_per_unit = n_bins / (edges[-1] - edges[0])
-            positions = (np.asarray(block.columns[key]) - edges[0]) * bins_per_unit
-            # The greatest value lies on the last edge, and belongs to the last bin.
-            bins = np.minimum(positions.astype(np.int16), n_bins - 1)
-            histograms[key] = totals_by_key(bins, n_bins, exposures)
+            # Margins with the same rows and exposure have the same histogram.
+            memo_key = ("histogram", key, glm.spec.role, glm.spec.exposure, glm.spec.weights)
+            histograms[key] = block.remember(memo_key, partial(_exposure_by_bin, block, key, edges, exposures))
         return histograms
 
     exposure_by_key = source.reduce(exposure_by_bin)
     return {key: ExposureProfile(edges_by_key[key], exposure) for key, exposure in exposure_by_key.items()}
+
+
+def _exposure_by_bin(block: Block, key: str, edges: Array, exposures: Array | None) -> Array:
+    """Return a block's total of the `exposures` in each of the equal bins of the covariate with this `key`."""
+    values = np.asarray(block.columns[key])
+    codes = whole_number_codes(block, key) if block.n_rows else None
+    if codes is not None:
+        low, high = block.extremes(key)
+        values = np.arange(low, high + 1)
+        exposures = totals_by_key(codes, values.size, exposures)
+
+    n_bins = edges.size - 1
+    positions = (values - edges[0]) * (n_bins / (edges[-1] - edges[0]))
+    # The greatest value lies on the last edge, and belongs to the last bin.
+    return totals_by_key(np.minimum(positions.astype(np.int16), n_bins - 1), n_bins, exposures)
 
 
 def _bin_edges(low: float, high: float) -> Array:
