@@ -18,13 +18,15 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import LinearCombinations
 from mglm.numerics.information import AddedBlock, Information
 
-# A fused factor's effects and their differences are dense matrices, and so are the limits of a monotone term.
+# A fused factor's effects and their differences are dense matrices, and so is the covariance of a monotone term's ties.
 _MAX_FUSED_LEVELS = 500
 _MAX_MONOTONE_LIMITS = 2000
 # A smoothing parameter stays above zero, so that its logarithm and its reciprocal are finite.
 _MIN_SMOOTHING_PARAMETER = 1e-300
 # An inequality is binding if its slack is below this fraction of the largest coefficient, and so is only rounding.
 _BINDING_TOLERANCE = 1e-9
+# Up to this many constraints, dense methods are quicker than the calls that sparse matrices take.
+_MAX_DENSE_LIMITS = 100
 
 
 class Ridge(NamedTuple):
@@ -82,7 +84,8 @@ class LinearLimits(NamedTuple):
     """Linear constraints on the coefficients β. Each is an inequality aᵀβ ≥ b, or an equality aᵀβ = b.
 
     Attributes:
-        combinations: The vectors a, as the rows of a dense matrix on only the coefficients that they involve.
+        combinations: The vectors a, as the rows of a matrix on only the coefficients that they involve. The matrix is
+            sparse if the constraints are many.
         targets: The number b of each constraint.
         is_equality: A mask of the constraints that are equalities.
     """
@@ -100,7 +103,7 @@ class LinearLimits(NamedTuple):
         matrix = sparse.csr_array(matrix)
         n_constraints = matrix.shape[0]
         involved_columns = np.unique(matrix.indices[matrix.data != 0])
-        combinations = LinearCombinations(involved_columns, matrix[:, involved_columns].toarray())
+        combinations = LinearCombinations(involved_columns, _in_quickest_form(matrix[:, involved_columns]))
         return cls(combinations, targets + np.zeros(n_constraints), np.full(n_constraints, exact))
 
     @classmethod
@@ -113,13 +116,13 @@ class LinearLimits(NamedTuple):
         involved_columns = np.unique(np.concatenate([part.combinations.columns for part in parts]))
         rows_by_part = []
         for part in parts:
-            rows = np.zeros((part.targets.size, involved_columns.size))
-            rows[:, np.searchsorted(involved_columns, part.combinations.columns)] = part.combinations.weights
-            rows_by_part.append(rows)
+            positions = np.searchsorted(involved_columns, part.combinations.columns)
+            rows_by_part.append(LinearCombinations(positions, part.combinations.weights).on_all(involved_columns.size))
+        rows = _in_quickest_form(sparse.vstack(rows_by_part, format="csr"))
 
         targets = np.concatenate([part.targets for part in parts])
         is_equality = np.concatenate([part.is_equality for part in parts])
-        return cls(LinearCombinations(involved_columns, np.vstack(rows_by_part)), targets, is_equality)
+        return cls(LinearCombinations(involved_columns, rows), targets, is_equality)
 
     def shifted(self, offset: int) -> "LinearLimits":
         """Return the same constraints for a longer vector, in which these coefficients start at position `offset`."""
@@ -136,17 +139,29 @@ class LinearLimits(NamedTuple):
         )
 
     def active_at(self, coefficients: Array) -> "LinearLimits":
-        """Return the active set at these coefficients: the equalities, and the inequalities that have no slack left.
+        """Return the active set at these coefficients: the equalities, and the inequalities that have no slack left."""
+        return self.take(self.is_active_at(coefficients))
+
+    def is_active_at(self, coefficients: Array) -> Array:
+        """Return a mask of the equalities, and of the inequalities that have no slack left at these coefficients.
 
         An inequality aᵀβ ≥ b counts if its slack aᵀβ − b is below 1e-9 times the largest |β|. So a violated one counts
         too.
         """
         is_binding = self.slack(coefficients) < _BINDING_TOLERANCE * np.abs(coefficients).max()
-        return self.take(self.is_equality | is_binding)
+        return self.is_equality | is_binding
 
     def slack(self, coefficients: Array) -> Array:
         """Return aᵀβ − b for each constraint aᵀβ ≥ b or aᵀβ = b. It is negative where an inequality is violated."""
         return self.combinations.weights @ coefficients[self.combinations.columns] - self.targets
+
+
+def _in_quickest_form(rows: sparse.csr_array) -> Any:
+    """Return the rows of some constraints as a dense matrix if they are few, and otherwise with no zeros stored."""
+    if rows.shape[0] <= _MAX_DENSE_LIMITS:
+        return rows.toarray()
+    rows.eliminate_zeros()
+    return rows
 
 
 class FusibleFactor(NamedTuple):

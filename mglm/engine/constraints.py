@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from mglm.design.penalties import LinearLimits, Ridge
+from mglm.engine.pivoting import FEASIBILITY_TOLERANCE, FeasibleChange, NearestPointProblem
 from mglm.errors import MglmError
 from mglm.numerics import MIN_DIVISOR, Array
 from mglm.numerics.covariance import Covariance
-from mglm.numerics.information import Information
+from mglm.numerics.equal_groups import EqualGroups, is_simple, n_entries
+from mglm.numerics.information import Information, dense
 from mglm.numerics.matrices import row_space_basis
 
 # The curvatures that are tried in turn across the constraints, as multiples of the information's own.
@@ -21,8 +23,6 @@ _MIN_REMAINDER = 1e-7
 _RANK_TOLERANCE = 1e-10
 # Constraints that are still missed by more than this share contradict each other.
 _CONTRADICTION_TOLERANCE = 1e-4
-# An inequality that is missed by no more than this many standard errors is met.
-_FEASIBILITY_TOLERANCE = 1e-10
 # The most iterations of non-negative least squares, for each inequality.
 _MAX_ITERATIONS_PER_LIMIT = 30
 
@@ -39,7 +39,7 @@ def definite_across(information: Information, active: LinearLimits) -> Informati
     if information.is_definite or not rows.size or np.isin(columns, information.level_columns).any():
         return information
 
-    across = Ridge(columns, row_space_basis(rows))
+    across = Ridge(columns, row_space_basis(dense(rows)))
     usual_curvature = across.balancing_smoothing_parameter(information.diagonal())
     for multiple in _EXTRA_CURVATURES:
         trial = information.plus([across.information_block(multiple * usual_curvature)])
@@ -49,17 +49,47 @@ def definite_across(information: Information, active: LinearLimits) -> Informati
 
 
 def shortest_feasible_change(
-    limits: LinearLimits, vector: Array, covariance: Covariance
+    limits: LinearLimits, vector: Array, covariance: Covariance, is_guessed: Array | None = None
 ) -> tuple[Array, LinearLimits | None]:
     """Return the change of `vector` that meets the linear constraints `limits` and is shortest in standard errors.
 
-    With `covariance` = FFᵀ, a change is Fz, and its length is |z|. So this is the quadratic programme: minimise |z|
-    subject to AFz ≥ b − A·vector, where the constraints are Aβ ≥ b, and some of them are equalities.
+    Many constraints are solved by block pivoting, which starts from the mask `is_guessed` of those that are likely to
+    bind. Least distance programming takes cubic time, but copes with constraints that depend on each other. It solves
+    few constraints, and any that pivoting gives up.
 
     It refuses constraints that contradict each other, as fixed relativities and a monotone order can.
 
     Returns:
         The change, and the constraints that bind after it, or None if none does.
+    """
+    solution = None
+    if sparse.issparse(limits.combinations.weights):
+        solution = _by_pivoting(limits, vector, covariance, is_guessed)
+    if solution is None:
+        solution = _by_least_distance(limits, vector, covariance)
+
+    binding = limits.take(solution.is_binding) if solution.is_binding.any() else None
+    return solution.change, binding
+
+
+def _by_pivoting(
+    limits: LinearLimits, vector: Array, covariance: Covariance, is_guessed: Array | None
+) -> FeasibleChange | None:
+    """Return the shortest feasible change by block pivoting, or None if that fails.
+
+    A guess may hold an inequality that repeats an equality. So the search is tried again from the equalities alone.
+    """
+    rows = limits.combinations.on_all(vector.size)
+    problem = NearestPointProblem.standardised(rows, -limits.slack(vector), limits.is_equality, covariance)
+    solution = None if is_guessed is None else problem.solve(is_guessed)
+    return solution or problem.solve(limits.is_equality)
+
+
+def _by_least_distance(limits: LinearLimits, vector: Array, covariance: Covariance) -> FeasibleChange:
+    """Return the shortest feasible change by least distance programming, or refuse contradictory constraints.
+
+    With `covariance` = FFᵀ, a change is Fz, and its length is |z|. So this is the quadratic programme: minimise |z|
+    subject to AFz ≥ b − A·vector, where the constraints are Aβ ≥ b, and some of them are equalities.
     """
     columns = limits.combinations.columns
     root = covariance.with_columns_in_factor(columns).factor
@@ -77,9 +107,7 @@ def shortest_feasible_change(
     violations = np.where(limits.is_equality, np.abs(remaining), remaining)
     if violations.max() > _CONTRADICTION_TOLERANCE * (1 + np.abs(shortfalls).max()):
         raise MglmError("The relativities in fixed are not in the order that monotone asks for. Change one of the two.")
-
-    binding = limits.take(is_binding) if is_binding.any() else None
-    return root @ z, binding
+    return FeasibleChange(root @ z, is_binding)
 
 
 def _shortest_solution(rows: Array, targets: Array) -> Array:
@@ -120,7 +148,7 @@ def _binding_inequalities(rows: Array, targets: Array) -> Array:
     """
     from scipy.optimize import nnls
 
-    if targets.max(initial=0) <= _FEASIBILITY_TOLERANCE:
+    if targets.max(initial=0) <= FEASIBILITY_TOLERANCE:
         return np.zeros(targets.size, bool)
 
     # The triangle of a QR decomposition gives the same lengths as rowsᵀ, in a smaller system.
@@ -137,20 +165,17 @@ def with_exact_ties(vector: Array, binding: LinearLimits) -> Array:
     Coefficients that are joined by constraints βᵢ = βⱼ form a group, and all get the group's mean. If a constraint
     gives one of them a value, the whole group gets that value. Other constraints are left as they are.
     """
-    from scipy.sparse.csgraph import connected_components
+    columns, weights = binding.combinations
+    rows = sparse.csr_array(weights)
+    fixes_one = n_entries(rows) == 1
+    equates_two = is_simple(rows) & ~fixes_one & (binding.targets == 0)
 
-    columns, rows = binding.combinations
-    n_entries = np.count_nonzero(rows, axis=1)
-
-    equates_two = (n_entries == 2) & (rows.sum(axis=1) == 0) & (binding.targets == 0)
-    pairs = sparse.csr_array(np.abs(rows[equates_two]))
-    _, group = connected_components(pairs.T @ pairs)
+    group = EqualGroups.of(rows[equates_two]).group
     group_values = np.bincount(group, vector[columns]) / np.bincount(group)
 
-    fixes_one = n_entries == 1
-    row, column = np.nonzero(rows * fixes_one[:, None])
+    fixing_rows = rows[fixes_one]
     # Adding zero turns −0.0 into 0.0.
-    group_values[group[column]] = binding.targets[row] / rows[row, column] + 0.0
+    group_values[group[fixing_rows.indices]] = binding.targets[fixes_one] / fixing_rows.data + 0.0
 
     exact = vector.copy()
     exact[columns] = group_values[group]

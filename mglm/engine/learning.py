@@ -199,8 +199,10 @@ class PenaltySearch:
 
             if step_length < _LONG_STEP:
                 tolerance = final_tolerance if is_step_short else step_length / _ROUGH_SMOOTHING_RATIO
-                state = state.maximise_reml(self._dispersion_after_step, tolerance)
-                point = self._penalised_point(state)
+                tuned_state = state.maximise_reml(self._dispersion_after_step, tolerance)
+                if tuned_state is not state:
+                    state = tuned_state
+                    point = self._penalised_point(state)
                 longer_step = max(step_length, _unpenalised_step_length(state.penalty, point))
                 if longer_step < _FINAL_STEP and self._dispersion_has_settled(state):
                     break

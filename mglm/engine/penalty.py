@@ -191,12 +191,15 @@ class Penalty:
         if self.limits is None or not point.is_finite:
             return point
 
-        information = definite_across(penalised_information, self.limits.active_at(vector))
+        is_active = self.limits.is_active_at(vector)
+        information = penalised_information
+        if not information.is_definite:
+            information = definite_across(information, self.limits.take(is_active))
         free_step = information.solve(score)
         if not np.isfinite(free_step).all():
             return replace(point, value=np.nan)
 
-        change, binding = shortest_feasible_change(self.limits, vector + free_step, information.inverse())
+        change, binding = shortest_feasible_change(self.limits, vector + free_step, information.inverse(), is_active)
         point.constrained_step = free_step + change
         point.information = information.with_constraints(None if binding is None else binding.combinations)
         return point

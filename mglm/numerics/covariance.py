@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from mglm.numerics import Array
+from mglm.numerics.equal_groups import EqualGroups, is_simple
 from mglm.numerics.matrices import block_diagonal, row_space_basis, square_root
 from mglm.numerics.sparse_roots import SparseRoot
 
@@ -25,11 +26,18 @@ class LinearCombinations(NamedTuple):
 
     Attributes:
         columns: The positions in the vector that the combinations use.
-        weights: The weights, as (combinations, columns).
+        weights: The weights, as a dense or sparse (combinations, columns).
     """
 
     columns: Array
-    weights: Array
+    weights: Any
+
+    def on_all(self, size: int) -> sparse.csr_array:
+        """Return the weights as a sparse matrix, with a column for each entry of a vector of this size."""
+        weights = sparse.csr_array(self.weights)
+        return sparse.csr_array(
+            (weights.data, self.columns[weights.indices], weights.indptr), shape=(weights.shape[0], size)
+        )
 
 
 class WideClusters(NamedTuple):
@@ -626,8 +634,57 @@ class Covariance:
         """Return the conditional covariance, given that some linear combinations C of the parameters are known.
 
         This is V − V Cᵀ (C V Cᵀ)⁻ C V, for a covariance V = diag(d) + F Fᵀ. Once the combinations depend on F alone, it
-        is enough to project the row space of C F out of F.
+        is enough to project the row space of C F out of F. If C is sparse, its rows that only make levels of a large
+        factor equal, or fix them, are dealt with first, in a time that is linear in the levels.
         """
+        if not sparse.issparse(combinations.weights):
+            return self._projected(combinations)
+
+        equations = combinations.on_all(self.size)
+        is_on_levels_alone = abs(equations) @ (self.diagonal == 0) == 0
+        is_grouping = is_on_levels_alone & is_simple(equations)
+        conditional = self._given_groups(EqualGroups.of(equations[is_grouping])) if is_grouping.any() else self
+        if is_grouping.all():
+            return conditional
+
+        others = equations[~is_grouping]
+        columns = np.unique(others.indices)
+        return conditional._projected(LinearCombinations(columns, others[:, columns]))
+
+    def _given_groups(self, groups: EqualGroups) -> "Covariance":
+        """Return the covariance diag(d) + F Fᵀ, given that levels are equal within groups, and that some are fixed.
+
+        Given the shared errors u, level i has the error fᵢᵀu and an independent noise of precision wᵢ = 1/dᵢ. So a
+        group has the loadings f̄ = Σ wᵢfᵢ / Σ wᵢ, and one noise of precision Σ wᵢ, which becomes a new column of F. A
+        fixed group has neither. That the levels agree is news about u, whose precision becomes
+        I + Σ wᵢ(fᵢ − f̄)(fᵢ − f̄)ᵀ.
+        """
+        is_tied = groups.is_fixed | (np.bincount(groups.group) > 1)
+        levels = np.flatnonzero(is_tied[groups.group])
+        tied_groups, group = np.unique(groups.group[levels], return_inverse=True)
+        is_free = ~groups.is_fixed[tied_groups]
+
+        precisions = 1 / self.diagonal[levels]
+        group_precisions = np.bincount(group, precisions)
+        shares = is_free[group] * precisions / group_precisions[group]
+        group_loadings = sparse.csr_array((shares, (group, levels)), shape=(tied_groups.size, self.size)) @ self.factor
+
+        loadings = self.factor.copy()
+        loadings[levels] = group_loadings[group]
+        n_shared = loadings.shape[1]
+        if n_shared:
+            deviations = np.sqrt(precisions)[:, None] * (self.factor[levels] - loadings[levels])
+            precision_root = np.linalg.qr(np.vstack([deviations, np.eye(n_shared)]), mode="r")
+            loadings = linalg.solve_triangular(precision_root, loadings.T, trans="T", check_finite=False).T
+
+        group_noise = np.zeros((self.size, tied_groups.size))
+        group_noise[levels, group] = 1 / np.sqrt(group_precisions[group])
+        diagonal = self.diagonal.copy()
+        diagonal[levels] = 0.0
+        return replace(self, diagonal=diagonal, factor=np.hstack([loadings, group_noise[:, is_free]]))
+
+    def _projected(self, combinations: LinearCombinations) -> "Covariance":
+        """Return the covariance given any linear combinations C, by projecting the row space of C F out of F."""
         prior = self.with_columns_in_factor(combinations.columns)
         known_directions = row_space_basis(combinations.weights @ prior.factor[combinations.columns])
         factor = prior.factor - (prior.factor @ known_directions.T) @ known_directions
@@ -635,7 +692,7 @@ class Covariance:
         # A parameter that the combinations determine is left with rounding alone.
         is_determined = (factor**2).sum(axis=1) < _MIN_CONDITIONAL_VARIANCE_RATIO * (prior.factor**2).sum(axis=1)
         factor[is_determined] = 0
-        return Covariance(prior.diagonal, factor)
+        return replace(prior, factor=factor)
 
 
 def symmetric_links(matrix: Any) -> Any:

@@ -182,6 +182,7 @@ class Information:
             return self
         constrained = copy(self)
         constrained._constraints = constraints
+        vars(constrained).pop("_constrained_inverse", None)
         return constrained
 
     @cached_property
@@ -282,6 +283,12 @@ class Information:
         """
         if self._constraints is None:
             return self._unconstrained_inverse
+        return self._constrained_inverse
+
+    @cached_property
+    def _constrained_inverse(self) -> Covariance:
+        """Return the inverse information, conditional on the constraints."""
+        assert self._constraints is not None
         return self._unconstrained_inverse.conditional_on(self._constraints)
 
     @cached_property

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
 from mglm.numerics import Array
 
@@ -12,16 +13,28 @@ MIN_VARIANCE = 1e-300
 _MIN_RELATIVE_EIGENVALUE = 1e-12
 # In a matrix whose rows have unit length, a smaller singular value is rounding.
 _MIN_SINGULAR_VALUE = 1e-10
+# With more rows, it pays to try a QR decomposition before the singular values.
+_MANY_ROWS = 100
+# Rows whose triangle has a greater reciprocal condition number are independent, even if its estimate is far out.
+_MIN_RECIPROCAL_CONDITION = 1e-7
 
 
 def row_space_basis(rows: Array) -> Array:
     """Return an orthonormal basis of a matrix's row space, as (rank, columns), by the singular value decomposition.
 
     The `rows` may be zero or linearly dependent. Each is scaled to unit length, so its units do not affect the rank.
+    Many rows that are clearly independent get their basis from a QR decomposition, which is several times quicker.
     """
     lengths = np.linalg.norm(rows, axis=1)
     is_nonzero = lengths > 0
     unit_rows = rows[is_nonzero] / lengths[is_nonzero, None]
+    if _MANY_ROWS < len(unit_rows) <= rows.shape[1]:
+        basis, triangle = linalg.qr(unit_rows.T, mode="economic", check_finite=False)
+        # A triangle is its own LU factorisation.
+        reciprocal_condition, _ = linalg.lapack.dgecon(triangle, np.linalg.norm(triangle, 1))
+        if reciprocal_condition > _MIN_RECIPROCAL_CONDITION:
+            return basis.T
+
     _, singular_values, directions = np.linalg.svd(unit_rows, full_matrices=False)
     return directions[singular_values > _MIN_SINGULAR_VALUE]
 

@@ -11,8 +11,8 @@ from mglm.engine.penalty_posterior import NEGLIGIBLE_EDF, PenaltyPosterior
 from mglm.engine.predictor import Predictor
 from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance
+from mglm.numerics.equal_groups import rank_of_equations
 from mglm.numerics.information import Information
-from mglm.numerics.matrices import row_space_basis
 
 
 class TermFit(NamedTuple):
@@ -90,8 +90,10 @@ def _df_lost_to_limits(binding: LinearLimits, positions: Array) -> int:
     columns, equations = binding.combinations
     last = positions.max(initial=-1)
     first = last + 1 - positions.size
-    rank_from_this_term = len(row_space_basis(equations[:, columns >= first]))
-    rank_after_this_term = len(row_space_basis(equations[:, columns > last]))
+    if not np.isin(columns, positions).any():
+        return 0
+    rank_from_this_term = rank_of_equations(equations[:, columns >= first])
+    rank_after_this_term = rank_of_equations(equations[:, columns > last])
     return rank_from_this_term - rank_after_this_term
 
 
