@@ -18,6 +18,7 @@ from mglm.design.encodings import Factor
 from mglm.design.groups import TermGroup, codes_from_keys, group_terms, key_signature, keys_from_codes, row_keys
 from mglm.design.maps import CoefficientMaps
 from mglm.design.products import Piece
+from mglm.design.separate_curves import columns_by_level
 from mglm.design.smooths import Smooth
 from mglm.design.survey import Contrasts, LevelTotals, Survey
 from mglm.design.terms import DesignTerm, Encoding, largest_factor, lay_out_terms
@@ -358,9 +359,17 @@ class Design:
 
         # Constraints mix the columns, so that no factor's block of the information stays diagonal.
         eliminated_term = largest_factor(self.terms) if self.constraints is None else None
-        if eliminated_term is None:
-            return CoefficientMaps(matrices, eliminated=np.zeros(0, np.intp))
-        return CoefficientMaps(matrices, eliminated=self.coefficient_positions(eliminated_term))
+        eliminated = np.zeros(0, np.intp) if eliminated_term is None else self.coefficient_positions(eliminated_term)
+        return CoefficientMaps(matrices, eliminated, self._curve_blocks(eliminated_term))
+
+    def _curve_blocks(self, eliminated_term: DesignTerm | None) -> Array | None:
+        """Return the positions of each level's coefficients under `s(x, by=f)`, padded with −1, if they are many."""
+        if self.constraints is not None or not self.formula.has_penalty_or_shape_rule:
+            return None
+        columns = columns_by_level(self.terms, eliminated_term, {rule.key for rule in self.formula.rules})
+        if columns is None:
+            return None
+        return np.where(np.isin(columns, self.kept_columns), np.searchsorted(self.kept_columns, columns), -1)
 
     def pieces(self, block: Block) -> list[Piece]:
         """Return the model matrix on a block in compact form: for each group of terms, the rows' keys and numbers.

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.numerics import Array
+from mglm.numerics.block_information import BlockInformation
 from mglm.numerics.information import Information, dense
 
 # With more coefficients, it pays to multiply out only those that each piece reaches.
@@ -44,10 +45,13 @@ class CoefficientMaps:
         matrices: Each piece's map, dense or sparse, as (keys × numeric columns, coefficients).
         eliminated: The positions of the coefficients of one large factor, or none. No row has two of them, so their
             block of XᵀWX is diagonal, and they can be eliminated.
+        curve_blocks: If a factor has many curves, the positions of each level's coefficients, as (levels, most
+            coefficients of a level), padded with −1. No row has two levels, so that part of XᵀWX is block diagonal.
     """
 
     matrices: tuple[Any, ...]
     eliminated: Array
+    curve_blocks: Array | None = None
 
     @classmethod
     def identity(cls, n_coefficients: int) -> "CoefficientMaps":
@@ -127,8 +131,10 @@ class CoefficientMaps:
 
         X = Σᵢ Pᵢ Mᵢ, where the piece Pᵢ holds the rows' levels and numbers for one group of terms, and Mᵢ is its small
         map to the coefficients. So Sᵢⱼ = PᵢᵀW Pⱼ, and the result is Σᵢⱼ Mᵢᵀ Sᵢⱼ Mⱼ. Of a large factor's block, only the
-        diagonal is kept.
+        diagonal is kept. Of a factor's many curves, only each level's block is kept.
         """
+        if self.curve_blocks is not None:
+            return BlockInformation(self.sparse_information(pair_sums), self.curve_blocks)
         if self.eliminated.size or self.size > _FEW_COLUMNS:
             columns, diagonal = self.information_parts(pair_sums)
             return Information(columns, self.eliminated, diagonal)
@@ -140,6 +146,20 @@ class CoefficientMaps:
                 product = dense(self.matrices[i].T @ _sums_times(sums, self.matrices[j]))
                 contributions.append(product if i == j else product + product.T)
         return Information(reduce(np.add, contributions))
+
+    def sparse_information(self, pair_sums: PairSums) -> sparse.csr_array:
+        """Return XᵀWX = Σᵢⱼ Mᵢᵀ Sᵢⱼ Mⱼ as a sparse matrix, from the cross-products Sᵢⱼ of each pair of pieces."""
+        total = sparse.csr_array((self.size, self.size))
+        for (i, j), sums in pair_sums.items():
+            if i <= j:
+                product = self._sparse_matrices[i].T @ (_as_sparse(sums) @ self._sparse_matrices[j])
+                total += product if i == j else product + product.T
+        return total
+
+    @cached_property
+    def _sparse_matrices(self) -> list[sparse.csr_array]:
+        """Return each piece's map in sparse form."""
+        return [sparse.csr_array(matrix) for matrix in self.matrices]
 
     def information_parts(self, pair_sums: PairSums) -> InformationParts:
         """Return XᵀWX in two parts, without forming the square block of a large factor, which is diagonal.
@@ -309,5 +329,7 @@ def _sums_times(sums: Any, matrix: Any) -> Any:
     if n_rows == n_columns == 1:
         # S is diagonal, so it only scales the rows of M. A sparse M stays sparse.
         return matrix * sums[:, 0]
-    matrix_by_key = dense(matrix).reshape(n_keys, n_columns, -1)
+    if sparse.issparse(matrix):
+        return _as_sparse(sums) @ matrix
+    matrix_by_key = matrix.reshape(n_keys, n_columns, -1)
     return (sums @ matrix_by_key).reshape(n_keys * n_rows, -1)

@@ -7,9 +7,11 @@ normal prior. Their posterior covariance is C = λRVRᵀ, where V is the inverse
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mglm.engine.penalty import Penalty
 from mglm.numerics import Array
@@ -77,6 +79,28 @@ class PenaltyPosterior:
         return covariances
 
     @cached_property
+    def _curve_noise(self) -> sparse.csr_array | None:
+        """Return the covariance of all the standardised effects that a factor's many curves have beside the factor F.
+
+        It is block diagonal, with a block for each level. It is None if there are no such curves.
+        """
+        if self.covariance.clusters is None or not self.penalty.ridges:
+            return None
+        roots = []
+        for ridge, smoothing_parameter in zip(self.penalty.ridges, self.penalty.smoothing_parameters, strict=True):
+            root = sparse.eye_array(ridge.rank) if ridge.root is None else ridge.root
+            roots.append(np.sqrt(smoothing_parameter) * root)
+        columns = np.concatenate([ridge.columns for ridge in self.penalty.ridges])
+        loadings = sparse.csr_array(sparse.block_diag(roots)) @ self.covariance.clusters.loadings[columns]
+        return sparse.csr_array(loadings @ loadings.T)
+
+    @cached_property
+    def _effect_slices(self) -> list[slice]:
+        """Return where each ridge's effects lie among those of all ridges."""
+        ends = np.cumsum([0, *(ridge.rank for ridge in self.penalty.ridges)])
+        return [slice(start, stop) for start, stop in pairwise(ends.tolist())]
+
+    @cached_property
     def credibilities(self) -> list[Array]:
         """Return, for each ridge, the share of each effect's prior variance that the data remove: 1 − λ diag(RVRᵀ).
 
@@ -91,7 +115,11 @@ class PenaltyPosterior:
             else:
                 variances = (ridge.root_times(self.covariance.factor) ** 2).sum(axis=1)
             credibilities.append(1 - smoothing_parameter * variances)
-        return credibilities
+
+        if self._curve_noise is None:
+            return credibilities
+        noise = self._curve_noise.diagonal()
+        return [values - noise[effects] for values, effects in zip(credibilities, self._effect_slices, strict=True)]
 
     @cached_property
     def edf(self) -> Array:
@@ -110,7 +138,7 @@ class PenaltyPosterior:
         time.
         """
         by_ridge = zip(self.penalty.ridges, self.penalty.smoothing_parameters, self.credibilities, strict=True)
-        for ridge, smoothing_parameter, credibilities in by_ridge:
+        for j, (ridge, smoothing_parameter, credibilities) in enumerate(by_ridge):
             effects = np.sqrt(smoothing_parameter) * ridge.root_times(estimates)
             if ridge.root is None and ridge.rank > _MAX_LEVELS_FOR_EIGENVECTORS:
                 yield EffectDirections(credibilities, effects**2)
@@ -118,7 +146,10 @@ class PenaltyPosterior:
 
             factor = ridge.root_times(self.covariance.factor)
             diagonal_part = np.diag(self.covariance.diagonal[ridge.columns[: ridge.rank]])
-            variances, eigenvectors = np.linalg.eigh(smoothing_parameter * (diagonal_part + factor @ factor.T))
+            covariance = smoothing_parameter * (diagonal_part + factor @ factor.T)
+            if self._curve_noise is not None:
+                covariance += self._curve_noise[self._effect_slices[j], self._effect_slices[j]].toarray()
+            variances, eigenvectors = np.linalg.eigh(covariance)
             yield EffectDirections(1 - variances, (effects @ eigenvectors) ** 2)
 
     def average_information(self, estimates: Array) -> Array:
@@ -147,6 +178,9 @@ class PenaltyPosterior:
         of the standardised effects √(λ/φ) Rβ of all ridges. The entry for two ridges is the sum of the squares of their
         block of C − I.
         """
+        if self._curve_noise is not None:
+            return self._information_with_curves(self._curve_noise)
+
         covariances = self._effect_covariances
         n_ridges = len(covariances)
         information = np.zeros((n_ridges, n_ridges))
@@ -164,6 +198,21 @@ class PenaltyPosterior:
             if j not in small_ridges:
                 information[j] = information[:, j] = self._information_of_large_ridge(j)
         return information
+
+    def _information_with_curves(self, curve_noise: sparse.csr_array) -> Array:
+        """Return twice REML's information beside a factor's many curves, from one ridge's rows of C − I at a time.
+
+        C = `curve_noise` + FFᵀ is the posterior covariance of the standardised effects of all ridges.
+        """
+        factor = np.vstack([covariance.factor for covariance in self._effect_covariances])
+        sparse_part = curve_noise - sparse.eye_array(len(factor), format="csr")
+        starts = [effects.start for effects in self._effect_slices]
+
+        information = []
+        for effects in self._effect_slices:
+            rows = sparse_part[effects] + factor[effects] @ factor.T
+            information.append(np.add.reduceat((rows**2).sum(axis=0), starts))
+        return np.array(information)
 
     def _information_of_large_ridge(self, index: int) -> Array:
         """Return one ridge's row of twice REML's information, without a matrix over the ridge's many levels.
@@ -192,7 +241,8 @@ class PenaltyPosterior:
 
         Directions that a constraint has fixed have no variance, and are left out. The levels of an eliminated large
         factor have the covariance D + FFᵀ, whose determinant is |D| |I + FᵀD⁻¹F|. The other effects, with the factor G,
-        then contribute their covariance given those levels, which is G (I + FᵀD⁻¹F)⁻¹ Gᵀ.
+        then contribute their covariance given those levels, which is G (I + FᵀD⁻¹F)⁻¹ Gᵀ. The same holds for a
+        factor's many curves, whose D is block diagonal.
 
         A ridge is a penalty λ|Rβ|²/2, and its standardised effects are √(λ/φ) Rβ. An eliminated factor is one whose
         diagonal block of the information is stored apart, since it has many levels.
@@ -201,18 +251,35 @@ class PenaltyPosterior:
         log_det_of_diagonal = 0.0
         precision = np.eye(n_columns)
         other_factors = [np.zeros((0, n_columns))]
-        for diagonal, factor in self._effect_covariances:
-            if diagonal.any():
-                log_det_of_diagonal += np.log(diagonal).sum()
-                precision = precision + factor.T @ (factor / diagonal[:, None])
-            else:
-                other_factors.append(factor)
+        if self._curve_noise is None:
+            for diagonal, factor in self._effect_covariances:
+                if diagonal.any():
+                    log_det_of_diagonal += np.log(diagonal).sum()
+                    precision = precision + factor.T @ (factor / diagonal[:, None])
+                else:
+                    other_factors.append(factor)
+        else:
+            factor = np.vstack([covariance.factor for covariance in self._effect_covariances])
+            is_curve = self._curve_noise.diagonal() > 0
+            log_det_of_diagonal, solved = _log_det_and_solution(
+                self._curve_noise[is_curve][:, is_curve], factor[is_curve]
+            )
+            precision += factor[is_curve].T @ solved
+            other_factors.append(factor[~is_curve])
         _, log_det_of_precision = np.linalg.slogdet(precision)
 
         other_factor = np.vstack(other_factors)
         variances = np.linalg.eigvalsh(other_factor @ np.linalg.solve(precision, other_factor.T))
         log_det_of_others = np.log(variances[variances > _MIN_VARIANCE]).sum()
         return float(log_det_of_diagonal + log_det_of_precision + log_det_of_others)
+
+
+def _log_det_and_solution(matrix: sparse.csr_array, right_side: Array) -> tuple[float, Array]:
+    """Return log |M| and M⁻¹ · `right_side` for a sparse positive definite matrix M, from its LU factorisation."""
+    from scipy.sparse.linalg import splu
+
+    factors = splu(matrix.T)
+    return float(np.log(np.abs(factors.U.diagonal())).sum()), factors.solve(right_side)
 
 
 def _sums_of_squared_blocks(covariances: list[_EffectCovariance]) -> Array:

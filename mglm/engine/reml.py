@@ -16,6 +16,7 @@ from mglm.engine.newton import Point
 from mglm.engine.penalty import PenalisedPoint, Penalty
 from mglm.engine.penalty_posterior import NEGLIGIBLE_EDF, EffectDirections, PenaltyPosterior
 from mglm.numerics import MIN_DIVISOR, Array
+from mglm.numerics.block_information import BlockInformation
 from mglm.numerics.information import Information
 
 # A smoothing parameter stays within this factor of the one at which its ridge weighs as much as the data. At either
@@ -387,6 +388,9 @@ def reml_tolerance(penalty: Penalty, information: Information) -> float:
     other coefficients on it is wide, and grows as the root of the number of estimated smoothing parameters.
     """
     n_dense = information.dense_columns.size
+    if isinstance(information, BlockInformation):
+        # Curves are eliminated too, but each has a smoothing parameter to update.
+        n_dense += information.level_columns.size - information.n_blocks
     if penalty.is_estimated_spread.any() and information.size * n_dense**2 < _CHEAP_UPDATE_OPERATIONS:
         return _SPREAD_TOLERANCE
     if n_dense < _MANY_COEFFICIENTS:

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from mglm.numerics import Array
 from mglm.numerics.equal_groups import EqualGroups, is_simple
 from mglm.numerics.matrices import block_diagonal, row_space_basis, square_root
-from mglm.numerics.sparse_roots import SparseRoot
+from mglm.numerics.sparse_roots import SparseRoot, has_small_groups
 
 # Given the other parameters, a smaller correlation between two levels is rounding.
 _MIN_CORRELATION = 1e-8
@@ -44,6 +44,9 @@ class WideClusters(NamedTuple):
     """The part U η of the estimates' errors that comes from clusters which reach many levels, such as years.
 
     η is standard normal, with one entry for each cluster. It is independent of the levels' noise z (see `Covariance`).
+
+    The noise of a factor's many curves has the same form. U is then a root of its block-diagonal covariance, and η is
+    independent of u too.
 
     Attributes:
         loadings: The sparse matrix U, as (parameters, clusters).
@@ -93,7 +96,7 @@ class Covariance:
     So the memory grows with the parameters times the length of u, and not with the square of the parameters.
 
     The inverse of an information matrix is *plain*: diag(`diagonal`) + F Fᵀ, by the Schur complement of its large
-    factor. All the other fields are then None.
+    factor. All the other fields are then None. If a factor has many curves, it is U Uᵀ + F Fᵀ.
 
     Attributes:
         diagonal: The variances of z, one for each parameter.
@@ -429,6 +432,8 @@ class Covariance:
 
             (D + D M D) + (D M F) Fᵀ + F (D M F)ᵀ + F (I + Fᵀ M F) Fᵀ
         """
+        if self.clusters is not None:
+            return self._plus_sandwich_with_curves(meat)
         assert self.is_diagonal_plus_low_rank
         transposed_factor: Any = self.factor.T
         if isinstance(meat, np.ndarray) and np.count_nonzero(self.factor) < _MAX_SPARSE_SHARE * self.factor.size:
@@ -448,6 +453,33 @@ class Covariance:
             links=level_sandwich,
             cross=diagonal_column * meat_times_factor,
             core=core,
+        )
+        return total._canonical_form()
+
+    def _plus_sandwich_with_curves(self, meat: Any) -> "Covariance":
+        """Return V + V M V, where V = Z + F Fᵀ, and Z = D + U Uᵀ has the block-diagonal noise of a factor's curves.
+
+        Z takes the place of D, as long as the `meat` M joins its blocks into small groups only. That is so for curves
+        by one factor in several margins. Otherwise Z M Z would fill in, and U becomes a part of F.
+        """
+        assert self.clusters is not None and not self.clusters.cross.any()
+        loadings = self.clusters.loadings
+        noise = self._level_covariance + loadings @ loadings.T
+
+        has_noise = noise.diagonal() > 0
+        meat_among_noise = sparse.csr_array(meat[has_noise][:, has_noise])
+        if not has_small_groups(abs(noise[has_noise][:, has_noise]) + abs(meat_among_noise)):
+            return Covariance(self.diagonal, np.hstack([self.factor, loadings.toarray()])).plus_sandwich(meat)
+
+        noise_columns = noise[:, has_noise]
+        level_covariance = noise + noise_columns @ meat_among_noise @ noise_columns.T
+        meat_times_factor = meat @ self.factor
+        total = Covariance(
+            diagonal=level_covariance.diagonal(),
+            factor=self.factor,
+            links=level_covariance,
+            cross=noise @ meat_times_factor,
+            core=self._core_or_identity + self.factor.T @ meat_times_factor,
         )
         return total._canonical_form()
 
@@ -617,9 +649,11 @@ class Covariance:
     def with_columns_in_factor(self, columns: Array) -> "Covariance":
         """Return the same matrix diag(d) + F Fᵀ, with the part d of the parameters at `columns` moved into F.
 
-        F gains a column for each such parameter. Their errors are then wholly described by their rows of F.
+        F gains a column for each such parameter. Their errors are then wholly described by their rows of F. The
+        matrix may also have the noise U Uᵀ of a factor's curves, if that is on other parameters.
         """
-        assert self.is_diagonal_plus_low_rank
+        assert self.links is None and self.cross is None and self.core is None
+        assert self.clusters is None or not self.clusters.loadings[columns].nnz
         moved = columns[self.diagonal[columns] > 0]
         if not moved.size:
             return self
@@ -628,7 +662,24 @@ class Covariance:
         new_loadings[moved, np.arange(moved.size)] = np.sqrt(self.diagonal[moved])
         diagonal = self.diagonal.copy()
         diagonal[moved] = 0.0
-        return Covariance(diagonal, np.hstack([self.factor, new_loadings]))
+        return self._with_independent_errors(diagonal, np.hstack([self.factor, new_loadings]))
+
+    def _with_independent_errors(self, diagonal: Array, factor: Array) -> "Covariance":
+        """Return diag(`diagonal`) + F Fᵀ for this `factor`, plus any noise U Uᵀ of curves that this covariance has."""
+        clusters = self.clusters
+        if clusters is not None:
+            clusters = clusters._replace(cross=np.zeros((len(clusters.cross), factor.shape[1])))
+        return Covariance(diagonal, factor, clusters=clusters)
+
+    def huge_part(self, standard_error: float) -> "Covariance":
+        """Return the part of diag(d) + F Fᵀ + U Uᵀ from each √d, and each column of F or U, that exceeds this size."""
+        diagonal = self.diagonal * (self.diagonal > standard_error**2)
+        factor = self.factor[:, abs(self.factor).max(axis=0) > standard_error]
+        if self.clusters is not None:
+            loadings = self.clusters.loadings
+            is_huge = abs(loadings).max(axis=0).toarray().ravel() > standard_error
+            factor = np.hstack([factor, loadings[:, is_huge].toarray()])
+        return Covariance(diagonal, factor)
 
     def conditional_on(self, combinations: LinearCombinations) -> "Covariance":
         """Return the conditional covariance, given that some linear combinations C of the parameters are known.
@@ -681,7 +732,7 @@ class Covariance:
         group_noise[levels, group] = 1 / np.sqrt(group_precisions[group])
         diagonal = self.diagonal.copy()
         diagonal[levels] = 0.0
-        return replace(self, diagonal=diagonal, factor=np.hstack([loadings, group_noise[:, is_free]]))
+        return self._with_independent_errors(diagonal, np.hstack([loadings, group_noise[:, is_free]]))
 
     def _projected(self, combinations: LinearCombinations) -> "Covariance":
         """Return the covariance given any linear combinations C, by projecting the row space of C F out of F."""

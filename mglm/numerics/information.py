@@ -13,19 +13,19 @@ from mglm.numerics.covariance import Covariance, LinearCombinations
 
 _EMPTY = np.zeros(0, np.intp)
 # Stands in for an information of zero, so that a division by it stays finite.
-_MIN_INFORMATION = 1e-300
+MIN_INFORMATION = 1e-300
 
 # The remaining thresholds apply to the Schur complement, after it has been scaled to be free of units.
 # The multiples of the identity that are added, in turn, until the Cholesky factorisation succeeds.
-_RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
+RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
 # A smaller entry on the Cholesky factor's diagonal has a square below the least ridge, and is mostly rounding.
-_MIN_CHOLESKY_DIAGONAL = 3e-7
+MIN_CHOLESKY_DIAGONAL = 3e-7
 # A smaller ridge only mends rounding. A matrix that needs this much counts as not positive definite.
 _INDEFINITE_RIDGE = 1e-9
 # A step takes the curvature to be at least this, so that it is finite along a flat direction.
 _MIN_CURVATURE = 1e-12
 # A column is spanned by others if they leave no more than this fraction of its diagonal entry.
-_ALIASING_TOLERANCE = 1e-11
+ALIASING_TOLERANCE = 1e-11
 # In a linear dependency among columns, a smaller weight is rounding.
 _MIN_WEIGHT_IN_DEPENDENCY = 1e-6
 
@@ -89,13 +89,13 @@ class Information:
             self.dense_columns = np.delete(self.dense_columns, level_columns)
             self._dense_block = columns[self.dense_columns]
         self._cross_block = columns[level_columns]
-        self.level_diagonal = np.maximum(pivots, _MIN_INFORMATION)
+        self.level_diagonal = np.maximum(pivots, MIN_INFORMATION)
         self._constraints: LinearCombinations | None = None
 
     @cached_property
     def _scale(self) -> Array:
         """Return the roots of the dense block's diagonal. Dividing by them frees that block of its units."""
-        return np.sqrt(np.maximum(np.abs(self._dense_block.diagonal()), _MIN_INFORMATION))
+        return np.sqrt(np.maximum(np.abs(self._dense_block.diagonal()), MIN_INFORMATION))
 
     @cached_property
     def _regression_on_levels(self) -> Array:
@@ -103,7 +103,15 @@ class Information:
 
         In a GLM, this is each other column's weighted mean within each level, as (levels, other parameters).
         """
-        return self._cross_block / self.level_diagonal[:, None]
+        return self._solve_levels(self._cross_block)
+
+    def _solve_levels(self, matrix: Array) -> Array:
+        """Return D⁻¹ times a vector or matrix that has a row for each level, where D is the levels' block."""
+        return (matrix.T / self.level_diagonal).T
+
+    def _whitened(self, matrix: Array) -> Array:
+        """Return Rᵀ times a matrix that has a row for each level, where R Rᵀ is the inverse of the levels' block."""
+        return matrix / np.sqrt(self.level_diagonal)[:, None]
 
     @cached_property
     def schur_complement(self) -> Array:
@@ -116,7 +124,7 @@ class Information:
             return self._dense_block / self._scale / self._scale[:, None]
 
         # A matrix times its own transpose takes half the work.
-        whitened_cross_block = self._cross_block / np.sqrt(self.level_diagonal)[:, None]
+        whitened_cross_block = self._whitened(self._cross_block)
         complement = whitened_cross_block.T @ whitened_cross_block
         np.subtract(self._dense_block, complement, out=complement)
         complement /= self._scale
@@ -149,7 +157,7 @@ class Information:
         dense_block[np.diag_indices(self.dense_columns.size)] += added_to_diagonal[self.dense_columns]
 
         # The blocks are already split, so `__init__` is skipped. A copy would bring the cached factorisation along.
-        total = Information.__new__(Information)
+        total = Information.__new__(type(self))
         total.size = self.size
         total.level_columns = self.level_columns
         total.dense_columns = self.dense_columns
@@ -192,7 +200,7 @@ class Information:
         A ridge may be needed because a level with no claims leaves the matrix nearly singular. If no ridge helps, the
         factor is NaN and the ridge is infinite.
         """
-        for ridge in _RIDGES:
+        for ridge in RIDGES:
             matrix = self.schur_complement
             if ridge > 0:
                 matrix = matrix + ridge * np.eye(len(matrix))
@@ -200,19 +208,24 @@ class Information:
             lower, has_failed = linalg.lapack.dpotrf(matrix.T, lower=1)
             if has_failed:
                 continue
-            if ridge > 0 or lower.diagonal().min(initial=1.0) > _MIN_CHOLESKY_DIAGONAL:
+            if ridge > 0 or lower.diagonal().min(initial=1.0) > MIN_CHOLESKY_DIAGONAL:
                 return _Cholesky(lower, ridge)
         return _Cholesky(np.full(self.schur_complement.shape, np.nan), np.inf)
 
     @property
+    def _ridge(self) -> float:
+        """Return the largest ridge that any part of the matrix needed, in order to be factorised."""
+        return self._cholesky.ridge
+
+    @property
     def is_definite(self) -> bool:
         """Return whether the matrix is positive definite, or needs only a negligible ridge to become so."""
-        return self._cholesky.ridge < _INDEFINITE_RIDGE
+        return self._ridge < _INDEFINITE_RIDGE
 
     @property
     def is_singular(self) -> bool:
         """Return whether the matrix needs a ridge to be inverted, or has a level without any information."""
-        return self._cholesky.ridge > 0 or bool((self.level_diagonal <= _MIN_INFORMATION).any())
+        return self._ridge > 0 or bool((self.level_diagonal <= MIN_INFORMATION).any())
 
     def solve(self, score: Array) -> Array:
         """Return information⁻¹ · score, which is Newton's step.
@@ -272,7 +285,7 @@ class Information:
         if reduced_score.size:
             step[self.dense_columns] = solve_schur(reduced_score) / self._scale
         step[self.level_columns] = (
-            level_score / self.level_diagonal - self._regression_on_levels @ step[self.dense_columns]
+            self._solve_levels(level_score) - self._regression_on_levels @ step[self.dense_columns]
         )
         return step
 
@@ -307,13 +320,17 @@ class Information:
         if not self.level_columns.size:
             return Covariance(np.zeros(self.size), root)
 
-        diagonal = np.zeros(self.size)
-        diagonal[self.level_columns] = 1 / self.level_diagonal
         factor = np.empty((self.size, len(root)))
         factor[self.dense_columns] = root
         if root.size:
             # This is −D⁻¹ B R, by the BLAS product for a triangular R.
             factor[self.level_columns] = linalg.blas.dtrmm(-1.0, root.T, self._regression_on_levels.T, lower=1).T
+        return self._with_level_noise(factor)
+
+    def _with_level_noise(self, factor: Array) -> Covariance:
+        """Return the covariance F Fᵀ of this `factor`, plus the inverse of the levels' block."""
+        diagonal = np.zeros(self.size)
+        diagonal[self.level_columns] = 1 / self.level_diagonal
         return Covariance(diagonal, factor)
 
     @property
@@ -323,8 +340,12 @@ class Information:
         It includes any ridge that the Cholesky factorisation needed.
         """
         log_det_schur = 2 * np.log(self._cholesky.lower.diagonal() * self._scale).sum()
-        log_det_levels = np.log(self.level_diagonal).sum()
-        return float(log_det_schur + log_det_levels)
+        return float(log_det_schur + self._log_determinant_of_levels)
+
+    @property
+    def _log_determinant_of_levels(self) -> float:
+        """Return the log-determinant of the levels' block."""
+        return float(np.log(self.level_diagonal).sum())
 
     def trace_with(self, covariance: Covariance) -> float:
         """Return the trace of this information matrix times a covariance, without forming either matrix.
@@ -349,7 +370,7 @@ class Information:
         Cholesky factorisation of the Schur complement, which skips each column whose pivot is negligible.
         """
         lower, ridge = self._cholesky
-        if ridge == 0 and np.diag(lower).min(initial=1.0) ** 2 > _ALIASING_TOLERANCE:
+        if ridge == 0 and np.diag(lower).min(initial=1.0) ** 2 > ALIASING_TOLERANCE:
             return {}
 
         n_columns = len(self.schur_complement)
@@ -359,7 +380,7 @@ class Information:
         for j in range(n_columns):
             residual = self.schur_complement[j:, j] - lower[j:, :j] @ lower[j, :j]
             pivot = residual[0]
-            if pivot > _ALIASING_TOLERANCE:
+            if pivot > ALIASING_TOLERANCE:
                 lower[j:, j] = residual / np.sqrt(pivot)
                 independent.append(j)
                 continue

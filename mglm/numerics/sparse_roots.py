@@ -1,7 +1,8 @@
 """The square root of a large sparse covariance matrix, for normal draws.
 
 A Cholesky factor fills in where two large factors cross. So the root is a Chebyshev polynomial of the correlation
-matrix (Fixman, 1986), which takes only products with that matrix.
+matrix (Fixman, 1986), which takes only products with that matrix. Where links join only the curves of one level,
+the root comes from the eigenvectors of each small block.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,8 @@ _MAX_DEGREE = 600
 _COEFFICIENT_TOLERANCE = 1e-5
 # Where links join no more levels than this, on average, the root is itself a sparse matrix, and is worked out once.
 _MAX_MEAN_GROUP_SIZE = 16
+# Up to this size, a group is quick to take apart into eigenvectors. It holds a level's curves in several margins.
+_MAX_SMALL_GROUP = 256
 
 
 class SparseRoot:
@@ -34,11 +37,15 @@ class SparseRoot:
     def __init__(self, variances: Array, links: sparse.sparray | None) -> None:
         self._sds = np.sqrt(np.maximum(variances, 0))
         self._inverse_sds = np.divide(1, self._sds, out=np.zeros(variances.size), where=self._sds > 0)
-        self._correlation_root = None
+        self._correlation_root: _CorrelationRoot | _RootByGroup | None = None
         if links is not None:
             correlations = sparse.csr_array(links * self._inverse_sds[:, None] * self._inverse_sds)
             if correlations.count_nonzero():
-                self._correlation_root = _CorrelationRoot(correlations)
+                group = _groups(correlations)
+                if _MAX_MEAN_GROUP_SIZE < np.bincount(group).max() <= _MAX_SMALL_GROUP:
+                    self._correlation_root = _RootByGroup(correlations, group)
+                else:
+                    self._correlation_root = _CorrelationRoot(correlations, group)
 
     def times(self, vector: Array) -> Array:
         """Return R · vector, where R Rᵀ is the covariance. This gives independent standard normals that covariance."""
@@ -54,16 +61,63 @@ class SparseRoot:
         return self._correlation_root.solve(standardised)
 
 
+def has_small_groups(links: sparse.sparray) -> bool:
+    """Return whether chains of a sparse symmetric matrix's entries join its rows into small groups only."""
+    return bool(np.bincount(_groups(links)).max() <= _MAX_SMALL_GROUP)
+
+
+def _groups(links: sparse.sparray) -> Array:
+    """Return the number of each row's group, which has all the rows that chains of the matrix's entries join."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, group = connected_components(links, directed=False)
+    return group
+
+
+class _RootByGroup:
+    """The symmetric square root of a correlation matrix C with small blocks, and its inverse, from their eigenvectors.
+
+    A curve's coefficients are so closely correlated that a polynomial would need its highest degree.
+    """
+
+    def __init__(self, correlations: sparse.sparray, group: Array) -> None:
+        """Take apart each block of C = I + `correlations`. If C is nearly singular or indefinite, raise its diagonal.
+
+        `correlations` has zeros on its diagonal, and `group` has the number of each parameter's block.
+        """
+        members_by_group = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+        linked = [members for members in members_by_group if members.size > 1]
+        self._blocks = [(members, *np.linalg.eigh(correlations[members][:, members].toarray())) for members in linked]
+
+        lowest = min(eigenvalues[0] for _, eigenvalues, _ in self._blocks)
+        self._diagonal = max(1.0, _MIN_EIGENVALUE - lowest)
+
+    def times(self, vector: Array) -> Array:
+        """Return C^½ · vector, where C is the correlation matrix."""
+        return self._power_times(0.5, vector)
+
+    def solve(self, matrix: Array) -> Array:
+        """Return C^(−½) · matrix, where C is the correlation matrix."""
+        return self._power_times(-0.5, matrix)
+
+    def _power_times(self, power: float, operand: Array) -> Array:
+        """Return this power of the correlation matrix, times a vector or a matrix."""
+        product = self._diagonal**power * operand
+        for members, eigenvalues, eigenvectors in self._blocks:
+            scaled_eigenvectors = eigenvectors * (self._diagonal + eigenvalues) ** power
+            product[members] = scaled_eigenvectors @ (eigenvectors.T @ operand[members])
+        return product
+
+
 class _CorrelationRoot:
     """The symmetric square root of a sparse correlation matrix C, and its inverse, as Chebyshev polynomials of C."""
 
-    def __init__(self, correlations: sparse.sparray) -> None:
+    def __init__(self, correlations: sparse.sparray, group: Array) -> None:
         """Approximate √x and 1/√x by polynomials, over the range of the eigenvalues of C = I + `correlations`.
 
         `correlations` has zeros on its diagonal. If C is nearly singular or indefinite, its diagonal is raised.
+        `group` has the same number for all the parameters that chains of correlations join.
         """
-        from scipy.sparse.csgraph import connected_components
-
         n_parameters = correlations.shape[0]
         lowest, highest = _eigenvalue_bounds(correlations)
         diagonal = max(1.0, _MIN_EIGENVALUE - lowest)
@@ -76,9 +130,8 @@ class _CorrelationRoot:
         self._root_coefficients = _chebyshev_coefficients(lambda x: np.sqrt(diagonal + centre + radius * x))
         self._inverse_coefficients = _chebyshev_coefficients(lambda x: 1 / np.sqrt(diagonal + centre + radius * x))
 
-        # The root has a dense block for each group of parameters that chains of correlations join.
-        _, group_of_parameter = connected_components(correlations, directed=False)
-        group_sizes = np.bincount(group_of_parameter)
+        # The root has a dense block for each group.
+        group_sizes = np.bincount(group)
         n_root_entries = group_sizes @ group_sizes
         self._explicit_root = None
         if n_root_entries <= _MAX_MEAN_GROUP_SIZE * n_parameters:
