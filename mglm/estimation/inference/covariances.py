@@ -317,9 +317,7 @@ def _divergent_part_of_covariance(fit: GlmFit) -> Covariance:
     covariance = fit.covariance
     if not findings_of_kind(fit.findings, FindingKind.NO_FINITE_ESTIMATE, FindingKind.UNDETERMINED):
         return Covariance.zeros(covariance.size)
-    is_huge_level_noise = covariance.diagonal > USELESS_STANDARD_ERROR**2
-    is_huge_shared_error = abs(covariance.factor).max(axis=0) > USELESS_STANDARD_ERROR
-    return Covariance(covariance.diagonal * is_huge_level_noise, covariance.factor[:, is_huge_shared_error])
+    return covariance.huge_part(USELESS_STANDARD_ERROR)
 
 
 def _with_cluster_messages(
