@@ -204,7 +204,7 @@ class PenaltySearch:
                     state = tuned_state
                     point = self._penalised_point(state)
                 longer_step = max(step_length, _unpenalised_step_length(state.penalty, point))
-                if longer_step < _FINAL_STEP and self._dispersion_has_settled(state):
+                if longer_step < _FINAL_STEP and self._dispersion_has_settled(state, point):
                     break
 
             next_point, _ = state.penalty.penalised_solver(self.solver).advance(point)
@@ -230,12 +230,18 @@ class PenaltySearch:
             raise MglmError("The start gives some rows no valid mean once fixed and monotone hold. Use a log link.")
         return RemlState(state.penalty, feasible)
 
-    def _dispersion_has_settled(self, state: RemlState) -> bool:
+    def _dispersion_has_settled(self, state: RemlState, point: PenalisedPoint) -> bool:
         """Return whether the step to the maximum of the quadratic model changes the dispersion by under 0.1%.
 
         On a small table, a step of few standard errors can remove most of the residual variance. The smoothing
         parameters must then be chosen again, at the new dispersion.
+
+        The state knows no linear constraints, and so expects a gain that they forbid. Under constraints, the gain is
+        that of the penalised `point`'s own step, which to first order is the score times that step.
         """
+        if self.has_pearson_dispersion and state.penalty.limits is not None:
+            gain = abs(state.unpenalised.score @ point.step)
+            return bool(2 * gain <= _SAME_DISPERSION * state.unpenalised.dispersion * self.n_rows)
         return abs(self._dispersion_after_step(state) / self._dispersion(state) - 1) < _SAME_DISPERSION
 
     def _dispersion(self, state: RemlState) -> float:
