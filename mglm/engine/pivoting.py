@@ -21,8 +21,9 @@ from mglm.numerics.covariance import Covariance
 FEASIBILITY_TOLERANCE = 1e-10
 # A multiplier is in standard errors too. One that is negative by less than this is zero, but for rounding.
 _MULTIPLIER_TOLERANCE = 1e-9
-# The binding constraints are solved for once, and then refined up to twice. If they are still missed after that, they
-# depend on each other.
+# The binding constraints are solved for, and then always refined once. A level without claims has so wide a standard
+# error that the tolerance alone would not make its ties exact. If two refinements fail, they depend on each other.
+_MIN_SOLVES = 2
 _MAX_SOLVES = 3
 # The search is given up after so many iterations in a row that leave no fewer wrong guesses than the best did. A pool
 # that absorbs one neighbour at a time makes such iterations, so there must be room for many.
@@ -112,13 +113,13 @@ class NearestPointProblem:
 
         solve = self._solver_by_elimination(is_binding) if self._is_mostly_sparse else self._dense_solver(is_binding)
         remaining = self.shortfalls[is_binding]
-        for _ in range(_MAX_SOLVES):
+        for n_solves in range(1, _MAX_SOLVES + 1):
             correction = np.zeros(is_binding.size)
             correction[is_binding] = solve(remaining)
             multipliers += correction
             change += self.covariance.times(correction @ self.rows)
             remaining = (self.shortfalls - self.rows @ change)[is_binding]
-            if np.abs(remaining).max() <= FEASIBILITY_TOLERANCE:
+            if n_solves >= _MIN_SOLVES and np.abs(remaining).max() <= FEASIBILITY_TOLERANCE:
                 return change, multipliers
         raise np.linalg.LinAlgError
 
