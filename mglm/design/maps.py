@@ -217,6 +217,26 @@ class CoefficientMaps:
         return columns
 
 
+def information_with_curves(
+    maps_by_predictor: Sequence[CoefficientMaps], sums: dict[tuple[int, int], PairSums]
+) -> BlockInformation:
+    """Return the information of several predictors, of which the first has a factor with many curves.
+
+    `sums` has the sums by key for each pair of predictors i ≤ j, and a pair that is missing gives zeros.
+    """
+    blocks = [[sparse.csr_array((left.size, right.size)) for right in maps_by_predictor] for left in maps_by_predictor]
+    for (i, j), pair_sums in sums.items():
+        if i == j:
+            blocks[i][i] = maps_by_predictor[i].sparse_information(pair_sums)
+        else:
+            blocks[i][j] = maps_by_predictor[i].sparse_cross_product(maps_by_predictor[j], pair_sums)
+            blocks[j][i] = blocks[i][j].T
+
+    curve_blocks = maps_by_predictor[0].curve_blocks
+    assert curve_blocks is not None
+    return BlockInformation(sparse.block_array(blocks, format="csr"), curve_blocks)
+
+
 def eliminated_positions(maps_by_predictor: Sequence[CoefficientMaps]) -> list[Array]:
     """Return, for each predictor, the positions of its large factor's levels in the vector of all their coefficients.
 

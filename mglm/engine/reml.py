@@ -387,10 +387,8 @@ def reml_tolerance(penalty: Penalty, information: Information) -> float:
     It is finest if updates are cheap and the penalty has a standard deviation of random effects to report. From 500
     other coefficients on it is wide, and grows as the root of the number of estimated smoothing parameters.
     """
-    n_dense = information.dense_columns.size
-    if isinstance(information, BlockInformation):
-        # Curves are eliminated too, but each has a smoothing parameter to update.
-        n_dense += information.level_columns.size - information.n_blocks
+    # A factor's many curves are eliminated too. But they count, since each has a smoothing parameter to update.
+    n_dense = information.size if isinstance(information, BlockInformation) else information.dense_columns.size
     if penalty.is_estimated_spread.any() and information.size * n_dense**2 < _CHEAP_UPDATE_OPERATIONS:
         return _SPREAD_TOLERANCE
     if n_dense < _MANY_COEFFICIENTS:

@@ -11,6 +11,7 @@ from mglm.numerics import Array
 from mglm.numerics.covariance import Covariance, WideClusters
 from mglm.numerics.information import (
     ALIASING_TOLERANCE,
+    INDEFINITE_RIDGE,
     MIN_CHOLESKY_DIAGONAL,
     MIN_INFORMATION,
     RIDGES,
@@ -71,11 +72,6 @@ class BlockInformation(Information):
         columns = entries.col[is_in_block]
         self._blocks = np.eye(slots.shape[1]) * ~self._is_used[:, :, None]
         self._blocks[self._block_of[rows], self._slot_of[rows], self._slot_of[columns]] = entries.data[is_in_block]
-
-    @property
-    def n_blocks(self) -> int:
-        """Return the number of blocks, which is that of the factor's levels."""
-        return len(self._slots)
 
     def plus(self, blocks: Iterable[AddedBlock]) -> "BlockInformation":
         """Return a new information matrix with some blocks added, such as penalties. It has no constraints.
@@ -151,6 +147,23 @@ class BlockInformation(Information):
     def _log_determinant_of_levels(self) -> float:
         cholesky = self._block_cholesky
         return float(2 * np.log(cholesky.diagonals * cholesky.scales)[self._is_used].sum())
+
+    def ascent_step(self, score: Array, pinned: Array | None = None) -> Array:
+        """Return Newton's step, modified so that it goes uphill even where the log-likelihood is not concave.
+
+        Each eigenvalue of an indefinite block is replaced by its absolute value, as those of the Schur complement are.
+        """
+        if self._block_cholesky.ridge < INDEFINITE_RIDGE or not np.isfinite(self._blocks).all():
+            return super().ascent_step(score, pinned)
+
+        scales = self._block_cholesky.scales
+        scale_products = scales[:, :, None] * scales[:, None, :]
+        eigenvalues, eigenvectors = np.linalg.eigh(self._blocks / scale_products)
+        scaled_eigenvectors = eigenvectors * np.abs(eigenvalues)[:, None, :]
+
+        concave = self.plus([])
+        concave._blocks = scale_products * (scaled_eigenvectors @ eigenvectors.transpose(0, 2, 1))
+        return Information.ascent_step(concave, score, pinned)
 
     def _with_level_noise(self, factor: Array) -> Covariance:
         """Return U Uᵀ + F Fᵀ, where F is the `factor`, and the sparse U is a root of D⁻¹."""

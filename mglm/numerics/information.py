@@ -21,7 +21,7 @@ RIDGES = (0.0, *(10.0**power for power in range(-13, 13)))
 # A smaller entry on the Cholesky factor's diagonal has a square below the least ridge, and is mostly rounding.
 MIN_CHOLESKY_DIAGONAL = 3e-7
 # A smaller ridge only mends rounding. A matrix that needs this much counts as not positive definite.
-_INDEFINITE_RIDGE = 1e-9
+INDEFINITE_RIDGE = 1e-9
 # A step takes the curvature to be at least this, so that it is finite along a flat direction.
 _MIN_CURVATURE = 1e-12
 # A column is spanned by others if they leave no more than this fraction of its diagonal entry.
@@ -220,7 +220,7 @@ class Information:
     @property
     def is_definite(self) -> bool:
         """Return whether the matrix is positive definite, or needs only a negligible ridge to become so."""
-        return self._ridge < _INDEFINITE_RIDGE
+        return self._ridge < INDEFINITE_RIDGE
 
     @property
     def is_singular(self) -> bool:
