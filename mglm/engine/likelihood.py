@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mglm.design.maps import CoefficientMaps
+from mglm.design.maps import CoefficientMaps, information_with_curves
 from mglm.design.products import Pieces
 from mglm.design.summation import Summation
 from mglm.engine.derivatives import Derivatives
@@ -118,6 +118,7 @@ def likelihood_solver(
     value: Callable[[Array], float],
     unit: float = 1.0,
     eliminate_factor: bool = False,
+    eliminate_curves: bool = False,
 ) -> Solver:
     """Return the Newton solver for the coefficients of all the predictors of a likelihood.
 
@@ -128,6 +129,7 @@ def likelihood_solver(
         unit: The amount of log-likelihood that counts as 1 in judging convergence.
         eliminate_factor: Whether to eliminate the first design's large factor by its Schur complement. That is safe
             only if a penalty keeps the factor's information positive.
+        eliminate_curves: Whether to eliminate the curves of the first design's `s(x, by=f)`, if they are many.
     """
 
     def point_at(vector: Array) -> Point | None:
@@ -137,7 +139,10 @@ def likelihood_solver(
             return None
 
         scores = [predictor.to_coefficients(by_key) for predictor, by_key in zip(maps, totals.scores, strict=True)]
-        if eliminate_factor:
+        information: Information
+        if eliminate_curves and maps[0].curve_blocks is not None:
+            information = information_with_curves(maps, totals.information)
+        elif eliminate_factor:
             information = _information_with_elimination(maps, totals.information)
         else:
             information = Information(assemble_matrix(maps, totals.information))

@@ -78,6 +78,7 @@ def density_solver(glm: Glm, data: PreparedData, sample_size: SampleSize, max_st
         lambda vector: total_loglik(glm.at(vector), data),
         unit=sample_size.loglik_unit(glm.spec.family),
         eliminate_factor=glm.design.largest_factor_has_credibility,
+        eliminate_curves=True,
     )
     is_of_mu = np.arange(glm.vector.size) < glm.beta.size
     return replace(solver, max_step_length=np.where(is_of_mu, np.inf, max_step))
