@@ -1,4 +1,4 @@
-"""The nearest vector that meets many sparse constraints, by block principal pivoting (Júdice and Pires, 1994).
+"""The nearest vector that meets many sparse constraints, by block principal pivoting.
 
 Let the constraints on a change c be Ac ≥ t, and let V be the covariance. The shortest change is VAᵀu, where the
 Lagrange multipliers u are positive on the constraints that bind and zero on the others. Each iteration guesses which
