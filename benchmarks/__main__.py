@@ -3,6 +3,7 @@ import sys
 from benchmarks import (
     across,
     alarms,
+    cliffs_in_shapes,
     coverage,
     dependence,
     factor_prices,
@@ -39,6 +40,7 @@ JOBS = {
     "books": learning.books,
     "levels": learning.levels,
     "honesty": learning.honesty,
+    "shapes-release": cliffs_in_shapes.against_release,
     "folds": tariffs.folds,
     "exports": tariffs.exports,
     "release": release.release,
