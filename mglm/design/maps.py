@@ -152,14 +152,9 @@ class CoefficientMaps:
         total = sparse.csr_array((self.size, self.size))
         for (i, j), sums in pair_sums.items():
             if i <= j:
-                product = self._sparse_matrices[i].T @ (_as_sparse(sums) @ self._sparse_matrices[j])
+                product = self.sparse_matrices[i].T @ (_as_sparse(sums) @ self.sparse_matrices[j])
                 total += product if i == j else product + product.T
         return total
-
-    @cached_property
-    def _sparse_matrices(self) -> list[sparse.csr_array]:
-        """Return each piece's map in sparse form."""
-        return [sparse.csr_array(matrix) for matrix in self.matrices]
 
     def information_parts(self, pair_sums: PairSums) -> InformationParts:
         """Return XᵀWX in two parts, without forming the square block of a large factor, which is diagonal.
@@ -349,7 +344,7 @@ def _sums_times(sums: Any, matrix: Any) -> Any:
     if n_rows == n_columns == 1:
         # S is diagonal, so it only scales the rows of M. A sparse M stays sparse.
         return matrix * sums[:, 0]
-    if sparse.issparse(matrix):
+    if not isinstance(matrix, np.ndarray):
         return _as_sparse(sums) @ matrix
     matrix_by_key = matrix.reshape(n_keys, n_columns, -1)
     return (sums @ matrix_by_key).reshape(n_keys * n_rows, -1)
