@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from mglm.data.reductions import PreparedData
-from mglm.design.maps import CoefficientMaps
+from mglm.design.maps import CoefficientMaps, information_with_curves
 from mglm.distributions.model.stack import Stack
 from mglm.engine.penalty import Penalty, PenaltyPart
 from mglm.estimation.dependence.equations import equations_of
@@ -154,7 +154,7 @@ def _add_copula_by_godambe(stack: Stack, sums: ScoreSums, margins_block: Covaria
         margins_block: The covariance of the margins' estimates, which the result keeps as it is.
         df_allowance: For each parameter of a copula, the mean of n / (n − edf) over the margins that it joins.
     """
-    margins_bread = _margins_inverse_information(stack, sums.information)
+    margins_bread = _margins_inverse_information(stack, sums.information, eliminate_curves=True)
     sensitivity = _copula_sensitivity(stack, sums, margins_bread)
     influence = sensitivity.to_scores
 
@@ -353,18 +353,24 @@ def _coupling_blocks(stack: Stack, sums_by_predictor: dict[int, Any] | Array) ->
     return blocks
 
 
-def _margins_inverse_information(stack: Stack, information_sums: dict[tuple[int, int], Any]) -> Covariance:
+def _margins_inverse_information(
+    stack: Stack, information_sums: dict[tuple[int, int], Any], eliminate_curves: bool = False
+) -> Covariance:
     """Return the margins' bread: the block-diagonal matrix with the inverse of each GLM's penalised information.
 
     `information_sums` has the sums behind the information by pair of predictors, numbered through all the margins.
+    With `eliminate_curves`, a factor's many curves stay in blocks, so the result is no longer diag(d) + F Fᵀ.
     """
     inverses = []
     start = 0
     for glm in stack.glms:
         stop = start + len(glm.maps)
         glm_sums = {(i - start, j - start): sums for (i, j), sums in information_sums.items() if start <= i < stop}
-        matrix = symmetric_block_matrix(glm.maps, glm_sums)
-        inverses.append(_inverse_information(matrix, glm.design.maps.eliminated, glm.penalty_on_loglik))
+        if eliminate_curves and glm.design.maps.curve_blocks is not None:
+            inverses.append(_penalised_inverse(information_with_curves(glm.maps, glm_sums), glm.penalty_on_loglik))
+        else:
+            matrix = symmetric_block_matrix(glm.maps, glm_sums)
+            inverses.append(_inverse_information(matrix, glm.design.maps.eliminated, glm.penalty_on_loglik))
         start = stop
     return Covariance.independent(inverses)
 
@@ -378,7 +384,11 @@ def _inverse_information(matrix: Any, levels: Array, penalty: Penalty | None) ->
         NotDefinite: If the penalised matrix is not positive definite.
     """
     other_columns = np.delete(np.arange(matrix.shape[0]), levels)
-    information = Information(dense(matrix[:, other_columns]), levels, matrix.diagonal()[levels])
+    return _penalised_inverse(Information(dense(matrix[:, other_columns]), levels, matrix.diagonal()[levels]), penalty)
+
+
+def _penalised_inverse(information: Information, penalty: Penalty | None) -> Covariance:
+    """Return the inverse of an information plus the curvature of any penalty, or raise `NotDefinite`."""
     if penalty is not None:
         information = penalty.information_at_estimate(information)
     if not information.is_definite:
