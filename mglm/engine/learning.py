@@ -34,6 +34,12 @@ _SHORT_STEP = 3.0
 # Over a longer step than this, the quadratic model misleads, and the smoothing parameters are not updated.
 _LONG_STEP = 60.0
 
+# Under a log link, Newton's step to a mean that is r times as high is r − 1, and not log r. Each unit by which it
+# overshoots takes a pass to undo. So a long step first moves no penalised effect by more than this, a factor of 55.
+_MAX_LOG_MOVE = 4.0
+# It is cut to no less than this fraction, since correlated curves may need long moves that cancel each other.
+_MIN_FIRST_FRACTION = 0.25
+
 # While the coefficients are off, so is the quadratic model. Smoothing parameters this many times as near will do.
 _ROUGH_SMOOTHING_RATIO = 5
 
@@ -73,12 +79,14 @@ class PenaltySearch:
             points must then be Pearson's statistic over `n_rows`.
         level_information: Gives the observed information of the levels of some fused terms, at a vector of parameters.
             It is there only if the solver's information is the observed one, and not the expected one.
+        has_log_link: Whether all the coefficients act on the log of a mean.
     """
 
     solver: Solver
     n_rows: float
     has_pearson_dispersion: bool = False
     level_information: Callable[[Sequence[FusibleFactor], Array], list[LevelInformation]] | None = None
+    has_log_link: bool = False
 
     def run(self, penalty: Penalty, fused_terms: Sequence[FusibleFactor], start: Point) -> LearntPenalty:
         """Return the penalty that the data choose, with a point near the penalised maximum.
@@ -207,7 +215,9 @@ class PenaltySearch:
                 if longer_step < _FINAL_STEP and self._dispersion_has_settled(state, point):
                     break
 
-            next_point, _ = state.penalty.penalised_solver(self.solver).advance(point)
+            may_overshoot = self.has_log_link and step_length >= _LONG_STEP
+            fraction = _cautious_fraction(state.penalty, point.step) if may_overshoot else 1.0
+            next_point, _ = state.penalty.penalised_solver(self.solver).advance(point, fraction)
             if not isinstance(next_point, PenalisedPoint):
                 break
             state = RemlState.at_point(state.penalty, next_point)
@@ -279,6 +289,12 @@ def _unpenalised_step_length(penalty: Penalty, point: Point) -> float:
     """
     squared_length = point.decrement**2 - 2 * penalty.value(point.step)
     return float(np.sqrt(abs(squared_length) / point.dispersion))
+
+
+def _cautious_fraction(penalty: Penalty, step: Array) -> float:
+    """Return the fraction of a long step that moves no curve or credibility effect too far on the log scale."""
+    longest_move = max((np.abs(step[ridge.columns]).max(initial=0) for ridge in penalty.ridges), default=0.0)
+    return max(_MAX_LOG_MOVE / max(float(longest_move), _MAX_LOG_MOVE), _MIN_FIRST_FRACTION)
 
 
 def snap_to_constraints(penalty: Penalty, solver: Solver, point: Point) -> tuple[Penalty, Point]:

@@ -96,3 +96,18 @@ def test_classes_of_many_claims_in_few_rows_are_fully_credible():
     cells = pd.DataFrame({"level": level, "claims": claims, "cost": rng.gamma(claims, 100 * 1.5**level)})
     fit = Margin("cost ~ credibility(level)", "gamma", exposure="claims").fit(cells)
     assert_allclose(fit.predict(cells).groupby(level).sum(), cells.groupby("level")["cost"].sum(), rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::mglm.MglmWarning")
+def test_a_cautious_first_step_on_a_steep_curve_ends_at_the_same_fit_no_later(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.exponential(size=20_000)
+    book = pd.DataFrame({"x": x, "claims": rng.poisson(np.exp(0.6 * x))})
+    margin = Margin("claims ~ s(x)", "poisson")
+    fit = margin.fit(book)
+    monkeypatch.setattr("mglm.engine.learning._MAX_LOG_MOVE", 1e99)
+    bold = margin.fit(book)
+
+    assert fit.steps <= bold.steps
+    gaps = (fit.coefficients["estimate"] - bold.coefficients["estimate"]) / fit.coefficients["std_error"]
+    assert gaps.abs().max() < 0.05

@@ -114,7 +114,7 @@ def _learn_penalty(
         if keep_groups:
             penalty = replace(penalty, limits=scorer.penalty.limits)
 
-    search = PenaltySearch(solver, n_rows, has_pearson_dispersion)
+    search = PenaltySearch(solver, n_rows, has_pearson_dispersion, has_log_link=problem.spec.link.multiplicative)
     learnt = search.run(penalty, fused_terms, start)
     return replace(scorer, penalty=learnt.penalty, residual_df=n_rows - learnt.edf), learnt.point
 
