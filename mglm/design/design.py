@@ -436,6 +436,15 @@ class Design:
         eliminated_term = largest_factor(self.terms)
         return eliminated_term is not None and eliminated_term.penalty_kind == "credibility"
 
+    @property
+    def largest_factor_is_monotone(self) -> bool:
+        """Return whether a factor is eliminated from the information, and is under a monotone rule."""
+        monotone_keys = {rule.key for rule in self.formula.rules if rule.direction}
+        if not monotone_keys or not self.maps.eliminated.size:
+            return False
+        eliminated_term = largest_factor(self.terms)
+        return eliminated_term is not None and eliminated_term.factors[0].variable.key in monotone_keys
+
     def borrows_strength(self, term: DesignTerm) -> bool:
         """Return whether a term's levels borrow strength from one another: by credibility, fusing or a monotone order.
 

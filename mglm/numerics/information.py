@@ -225,7 +225,12 @@ class Information:
     @property
     def is_singular(self) -> bool:
         """Return whether the matrix needs a ridge to be inverted, or has a level without any information."""
-        return self._ridge > 0 or bool((self.level_diagonal <= MIN_INFORMATION).any())
+        return self._ridge > 0 or not self.has_informed_levels
+
+    @property
+    def has_informed_levels(self) -> bool:
+        """Return whether each level of the large factor has a positive information."""
+        return not (self.level_diagonal <= MIN_INFORMATION).any()
 
     def solve(self, score: Array) -> Array:
         """Return information⁻¹ · score, which is Newton's step.
