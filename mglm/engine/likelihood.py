@@ -119,6 +119,7 @@ def likelihood_solver(
     unit: float = 1.0,
     eliminate_factor: bool = False,
     eliminate_curves: bool = False,
+    eliminate_if_definite: bool = False,
 ) -> Solver:
     """Return the Newton solver for the coefficients of all the predictors of a likelihood.
 
@@ -130,6 +131,7 @@ def likelihood_solver(
         eliminate_factor: Whether to eliminate the first design's large factor by its Schur complement. That is safe
             only if a penalty keeps the factor's information positive.
         eliminate_curves: Whether to eliminate the curves of the first design's `s(x, by=f)`, if they are many.
+        eliminate_if_definite: Whether to eliminate the large factor at those points where the information is definite.
     """
 
     def point_at(vector: Array) -> Point | None:
@@ -142,8 +144,10 @@ def likelihood_solver(
         information: Information
         if eliminate_curves and maps[0].curve_blocks is not None:
             information = information_with_curves(maps, totals.information)
-        elif eliminate_factor:
+        elif eliminate_factor or eliminate_if_definite:
             information = _information_with_elimination(maps, totals.information)
+            if not eliminate_factor and not (information.is_definite and information.has_informed_levels):
+                information = Information(assemble_matrix(maps, totals.information))
         else:
             information = Information(assemble_matrix(maps, totals.information))
         return Point(vector, totals.value, np.concatenate(scores), information, dispersion=unit)

@@ -73,6 +73,18 @@ def test_pivoting_agrees_with_least_distance_programming(formula, options, monke
     assert fit.aic == pytest.approx(dense.aic, abs=1e-6)
 
 
+@pytest.mark.parametrize(("family", "parameters"), [("gamma", {"dispersion": "~ use"}), ("weibull", None)])
+def test_a_fit_on_the_density_is_the_same_with_the_factor_eliminated(family, parameters, monkeypatch):
+    book = ordered_book(105, 1)
+    margin = Margin("cost ~ f + z", family, monotone=RISING, parameters=parameters)
+    fit = margin.fit(book)
+    monkeypatch.setattr("mglm.design.design.Design.largest_factor_is_monotone", False)
+    dense = margin.fit(book)
+
+    assert_allclose(fit.coefficients["estimate"], dense.coefficients["estimate"], atol=1e-8)
+    assert_allclose(fit.covariance, dense.covariance, atol=1e-9)
+
+
 def test_levels_without_claims_are_tied_exactly():
     book = ordered_book(120, 1)
     book["claims"] *= book["f"] > 3

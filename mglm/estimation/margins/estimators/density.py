@@ -79,6 +79,7 @@ def density_solver(glm: Glm, data: PreparedData, sample_size: SampleSize, max_st
         unit=sample_size.loglik_unit(glm.spec.family),
         eliminate_factor=glm.design.largest_factor_has_credibility,
         eliminate_curves=True,
+        eliminate_if_definite=glm.design.largest_factor_is_monotone,
     )
     is_of_mu = np.arange(glm.vector.size) < glm.beta.size
     return replace(solver, max_step_length=np.where(is_of_mu, np.inf, max_step))
