@@ -25,9 +25,9 @@ _MULTIPLIER_TOLERANCE = 1e-9
 # error that the tolerance alone would not make its ties exact. If two refinements fail, they depend on each other.
 _MIN_SOLVES = 2
 _MAX_SOLVES = 3
-# The search is given up after so many iterations in a row that leave no fewer wrong guesses than the best did. A pool
-# that absorbs one neighbour at a time makes such iterations, so there must be room for many.
-_MAX_IDLE_ITERATIONS = 100
+# With dense matrices, the search is given up after so many iterations in a row that leave no fewer wrong guesses than
+# the best did. They take about as long as least distance programming does.
+_MAX_IDLE_DENSE_ITERATIONS = 100
 
 # From the shortfalls of the binding constraints to their multipliers.
 _MultiplierSolver: TypeAlias = Callable[[Array], Array]
@@ -80,8 +80,10 @@ class NearestPointProblem:
         is_binding = is_guessed | self.is_equality
         earlier_guesses = set()
         fewest_wrong = is_binding.size + 1
+        # A heavy pool absorbs one neighbour in each iteration. Where iterations are cheap, it may absorb them all.
+        max_idle = is_binding.size if self._is_mostly_sparse else _MAX_IDLE_DENSE_ITERATIONS
         n_idle = 0
-        while n_idle < _MAX_IDLE_ITERATIONS and is_binding.tobytes() not in earlier_guesses:
+        while n_idle < max_idle and is_binding.tobytes() not in earlier_guesses:
             earlier_guesses.add(is_binding.tobytes())
             try:
                 change, multipliers = self._meet_exactly(is_binding)

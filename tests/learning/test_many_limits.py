@@ -121,6 +121,14 @@ def test_the_nearest_point_is_bounded_least_squares_from_any_guess(share_guessed
     assert_allclose(steps @ (vector + change), best.x, atol=1e-8)
 
 
+def test_a_heavy_level_pools_its_neighbours_one_by_one(only_pivoting):
+    values = np.append(np.linspace(0, 4, 299), 0)
+    weights = np.append(np.ones(299), 150)
+    limits = LinearLimits.of(np.diff(np.eye(300), axis=0), 0.0, exact=False)
+    change, _ = constraints.shortest_feasible_change(limits, values, Covariance(1 / weights, np.zeros((300, 0))))
+    assert_allclose(values + change, optimize.isotonic_regression(values, weights=weights).x, atol=1e-10)
+
+
 def test_sparse_equations_give_the_conditional_covariance_and_the_rank():
     rng = np.random.default_rng(1)
     covariance = Covariance(np.append(rng.uniform(0.1, 10, 9), np.zeros(3)), rng.normal(size=(12, 4)))
