@@ -446,8 +446,8 @@ def log_likelihood(copula: Copula, sides: Box) -> Array:
 def lazy_density(copula: Copula, first: RowValues, second: RowValues, theta: RowValues) -> LazyDensity:
     """Return the log-density of a copula that `has_point_kernel`, with this `theta` in place of its parameter.
 
-    The two responses are on the copula's `scale_of`, and are flipped already if the copula is rotated. These copulas are
-    exchangeable, so it does not matter that a rotation also swaps the responses.
+    The two responses are on the copula's `scale_of`, and are flipped already if the copula is rotated. These copulas
+    are exchangeable, so it does not matter that a rotation also swaps the responses.
     """
     copula_class = type(unrotated(copula))
     # The Gaussian's rule of integration serves only its cdf.

@@ -16,7 +16,7 @@ _MAX_DENSE_COLUMNS = 1000
 
 
 class CompactMatrix(NamedTuple):
-    """A matrix with a row for each row of a block: several model matrices side by side, each as pieces and their maps."""
+    """Several model matrices on the rows of a block, side by side, each as pieces and their maps."""
 
     designs: Sequence[Pieces]
     maps: Sequence[CoefficientMaps]

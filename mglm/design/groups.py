@@ -196,7 +196,7 @@ def group_terms(terms: Sequence[DesignTerm], factor_order: list[Factor]) -> list
     largest_n_keys = max(term.n_keys for term in terms)
     max_keys = min(_MAX_MERGED_KEYS, _MAX_TABLE_WITH_LARGEST // largest_n_keys)
     n_combinations = prod(factor.size for factor in factor_order)
-    if n_combinations <= _MAX_SINGLE_KEY and largest_factor(terms) is None:
+    if n_combinations <= _MAX_SINGLE_KEY and largest_factor(list(terms)) is None:
         max_keys = n_combinations
 
     groups: list[TermGroup] = []

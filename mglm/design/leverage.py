@@ -87,7 +87,7 @@ class Leverage:
         return pieces
 
     def moments(self, block: Block, weights: Array | None) -> Array:
-        """Return Σ h and Σ h² over a block's rows, as (2, estimates), for the leverage h. A row counts `weights` times."""
+        """Return Σ wh and Σ wh² over a block's rows, as (2, estimates), for the leverage h and the `weights` w."""
         pieces = self.pieces(block)
         with Summation(block.n_rows) as sums:
             first = sums.by_keys(pieces, lazy_product(weights))

@@ -30,7 +30,8 @@ class Summation:
             information = sums.cross_products(pieces, pieces, weights)
         return score, information
 
-    Weights may also be an array, or one number for all rows. Without the compiled kernels, NumPy makes each sum at once.
+    Weights may also be an array, or one number for all rows. Without the compiled kernels, NumPy makes each sum at
+    once.
     """
 
     def __init__(self, n_rows: int) -> None:

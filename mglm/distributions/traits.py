@@ -373,7 +373,7 @@ class Traits:
         return _agree_to_rounding(log_probabilities, -(mu ** (2 - power)) / (parameters["dispersion"] * (2 - power)))
 
     def lazy_power(self, link: Link, variance_arguments: Mapping[str, float]) -> float | None:
-        """Return the power p for `LazyQuasiLikelihood`, or None if that does not serve this family and link.
+        """Return the power p for a quasi-likelihood on lazy columns, or None if none serves this family and link.
 
         It serves a variance function μᵖ with p ≥ 1 under the log link, and a constant one under the identity.
         """
@@ -389,7 +389,7 @@ class Traits:
         return power if takes_responses and link.multiplicative and self.family.mu_range == POSITIVE else None
 
     def _power_at(self, variance_arguments: Mapping[str, float]) -> float | None:
-        """Return p if the variance function is μᵖ at these values of its parameters, as a Tweedie's is; or else None."""
+        """Return p if the variance function is μᵖ at these values of its parameters, as a Tweedie's is; or None."""
         mu = np.array([2.0, 1e-6, 0.3, 1e9])
         variances = self.family.variance(mu, **variance_arguments)
         power = float(np.log2(variances[0]))

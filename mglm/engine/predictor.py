@@ -93,7 +93,7 @@ class Predictor:
         return eta if offset is None else eta + offset
 
     def values(self, block: Block, offset: Array | None = None) -> Array:
-        """Return each row's value of the parameter, g⁻¹(Xβ + offset). An `offset` that is given replaces the formula's."""
+        """Return each row's value of the parameter, g⁻¹(Xβ + offset). A given `offset` replaces the formula's."""
         if self.link.multiplicative and has_lazy_columns():
             return evaluated([self.lazy_eta(block, offset).exp()], block.n_rows)[0]
         return mean_of(self.link, self.eta(block, offset))

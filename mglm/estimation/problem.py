@@ -203,8 +203,9 @@ def _checked_cluster(cluster: Any) -> str | bool | list[str] | None:
 def _passes_are_compiled(margins: Sequence[MarginSpec], copulas: Sequence[Copula]) -> bool:
     """Return whether nearly all the work of this fit is on lazy columns, so that longer blocks of rows suit it.
 
-    That holds for one GLM that needs only a variance function, and is a Tweedie or has no other parameter. It also holds for one or two
-    normal or gamma GLMs, under copulas that are all compiled. It never holds with a `bs` term, whose columns are wide.
+    That holds for one GLM that needs only a variance function, and is a Tweedie or has no other parameter. It also
+    holds for one or two normal or gamma GLMs, under copulas that are all compiled. It never holds with a `bs` term,
+    whose columns are wide.
     """
     specs = [spec for margin in margins for spec in margin.specs]
     has_b_splines = any(variable.kind == "bs" for spec in specs for variable in spec.covariates)

@@ -103,7 +103,7 @@ def _number_distinct_values(columns: Sequence[Column]) -> Array:
     """
     label_columns = [column for column in columns if isinstance(column, Labels)]
     if all(isinstance(column, np.ndarray) and column.dtype.kind == "i" for column in columns):
-        values = np.concatenate(columns)
+        values = np.concatenate([np.asarray(column) for column in columns])
         # Small whole numbers, such as those of customers, are good codes as they are.
         if values.min(initial=0) >= 0 and values.max(initial=0) <= values.size:
             return values

@@ -19,7 +19,7 @@ _MAX_NODES = 4096
 
 @dataclass(frozen=True)
 class CondensedNumbers:
-    """A quadrature rule: Σ counts · f(nodes) is the sum of f over some positive numbers. Those of several blocks add up.
+    """A quadrature rule: Σ counts · f(nodes) is the sum of f over some positive numbers. Rules add up over blocks.
 
     The function f must be smooth in log x up to a distance of π from the real line, as log Γ(x) is.
 

@@ -80,7 +80,7 @@ def whitening(covariance: Array) -> tuple[Array, Array]:
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """Return the dense matrix that has these blocks along its diagonal. On small ones it is far quicker than SciPy's."""
+    """Return the dense matrix that has these blocks along its diagonal. SciPy's takes far longer on small ones."""
     matrix = np.zeros((sum(block.shape[0] for block in blocks), sum(block.shape[1] for block in blocks)))
     row = 0
     column = 0

@@ -72,7 +72,7 @@ def quintic_pieces(values: Array) -> Array:
 
 
 def linear_pieces(quintics: Array) -> Array:
-    """Return the intercept and slope of the least-squares line through each quintic piece. Its error has a mean of 0."""
+    """Return the intercept and slope of the least-squares line through each quintic piece, on its interval."""
     return quintics @ _LINES_THROUGH_POWERS
 
 

@@ -1,7 +1,7 @@
 """A normal, lognormal or gamma GLM on lazy columns: its likelihood and its uniforms, with exact derivatives.
 
-Each row may have its own weight, exposure, dispersion, truncation point and censoring. The reference is the family's own
-methods, with differences.
+Each row may have its own weight, exposure, dispersion, truncation point and censoring. The reference is the family's
+own methods, with differences.
 """
 
 from dataclasses import dataclass
@@ -65,7 +65,7 @@ class LazyGlm:
         return self.pivot.is_gamma or traits(self.glm.spec.family).transform is not None
 
     def pivots_at(self, amounts: Array) -> Lazy:
-        """Return the pivots of one amount on each row, such as the responses. An amount is a total over the exposure."""
+        """Return the pivots of one amount on each row, such as the responses. An amount is a total, not a rate."""
         rate = lazy(amounts)
         if self.rows.exposure is not None:
             rate = rate / self.rows.exposure
@@ -132,7 +132,7 @@ class LazyGlm:
         return Derivatives(None, self.by_predictors(terms.by_location, terms.by_dispersion), hessian)
 
     def log_uniforms(self, *, is_flipped: bool) -> WithDerivatives:
-        """Return each row's log F(y), or log(1 − F(y)) if `is_flipped`, with its first derivatives. None is censored."""
+        """Return log F(y), or log(1 − F(y)) if `is_flipped`, with its first derivatives. No row may be censored."""
         rows = self.rows
         if rows.threshold is None:
             return self.pivot.log_tail(self.pivots_at(rows.y), is_upper=is_flipped, with_second_derivatives=False)

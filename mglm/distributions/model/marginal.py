@@ -235,7 +235,7 @@ class Marginal:
         return self._pivots.setdefault(tuple(parameters.values()), Pivot(self.main_glm.spec.family, parameters))
 
     def argument_tables(self, pivot: LazyPivot, scale: Scale, is_flipped: bool) -> ArgumentTables | None:
-        """Return the tables from this margin's `pivot` to a copula's scale, or None if it has none. All blocks share them."""
+        """Return the tables from this margin's `pivot` to a copula's scale, which all blocks share; or None."""
         precisions = pivot.distinct_precisions
         if precisions is None or self.main_glm.spec.truncated is not None:
             return None
@@ -245,7 +245,7 @@ class Marginal:
         return self._argument_tables[key]
 
     def locations(self, rows: GlmRows) -> RowValues:
-        """Return what the pivot subtracts on each row: μ or log μ. It is a lazy column if it is the linear predictor."""
+        """Return what the pivot subtracts on each row: μ or log μ. It is lazy if it is the linear predictor."""
         glm = self.main_glm
         if glm.spec.eta_is_location and has_lazy_columns():
             return glm.mean_predictor.lazy_eta(rows.block, rows.offset)

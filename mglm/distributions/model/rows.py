@@ -408,7 +408,7 @@ class GlmSpec:
 
     @property
     def precision_key(self) -> tuple[str, ...]:
-        """Return the keys of the variables whose product divides a row's dispersion. GLMs with equal keys share that."""
+        """Return the keys of the variables whose product divides a row's dispersion."""
         adds_precision = self.takes_exposure and not self.describes_average_claim
         variables = (self.exposure if adds_precision else None, self.weights)
         return tuple(variable.key for variable in variables if variable is not None)

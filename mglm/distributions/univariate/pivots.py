@@ -154,7 +154,7 @@ class PivotBounds(Bounds):
         return self.remember(scale, lambda: evaluated([self._look_up(scale)], self.size)[0])
 
     def for_kernel(self, scale: Scale) -> RowValues:
-        """Return the uniforms on a copula's `scale`. On a long block they are lazy, and on a short one they are kept."""
+        """Return the uniforms on a copula's `scale`. They are lazy on a long block, and kept on a short one."""
         has_table = self._pivot.table(FlippedScale(scale) if self._is_flipped else scale) is not None
         return self._look_up(scale) if self.size > _MAX_CACHED_ROWS and has_table else self.upper_on(scale)
 

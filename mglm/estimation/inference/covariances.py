@@ -49,7 +49,7 @@ def with_two_stage_errors(result: ModelResult, data: PreparedData, shared_pass: 
     """Return the model with the two-stage covariance of all its parameters, for independent rows.
 
     A joint fit has its covariance already. If there can be none, the model gains a note or a finding that says why.
-    `shared_pass` is the shortcut by which the copula's search added up its sums by cell, if the search used it.
+    `shared_pass` has the passes of the copula's search, if they made the sandwich's sums too.
     """
     if result.is_joint:
         return result

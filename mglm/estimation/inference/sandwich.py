@@ -291,7 +291,7 @@ def _maps_of_scores(stack: Stack) -> list[CoefficientMaps]:
 
 
 def _sums_of_search(stack: Stack, shared_pass: SharedPass | None) -> ScoreSums | None:
-    """Return the sandwich's sums from the last pass of the copula's search, or None if they need a pass of their own."""
+    """Return the sandwich's sums from the last pass of the copula's search, or None if they need a new pass."""
     return None if shared_pass is None else shared_pass.sums_at(stack)
 
 

@@ -245,7 +245,7 @@ class TailScreen:
         return sums
 
     def _joint_counts(self) -> Array:
-        """Return the weighted number of rows on which both responses lie in a tail, as (tails, responses, responses)."""
+        """Return the weight of the rows on which both responses lie in a tail, as (tails, responses, responses)."""
         if self._dim > 2 or self._is_weighted:
             return self._products(self._is_inside, self._is_inside)
         # For one pair, to count is many times quicker than to multiply.

@@ -1,7 +1,8 @@
 """The table of cells, and rows in the same form: all that a variance function needs to know of the data.
 
-A cell holds the rows that share all their levels, and the values of any covariates. If their means are equal, the quasi-score Σ m (y − μ) / V(μ) needs
-only each cell's total weight m and its weighted mean ȳ. The fit then runs on the cells, and not on the rows.
+A cell holds the rows that share all their levels, and the values of any covariates. If their means are equal, the
+quasi-score Σ m (y − μ) / V(μ) needs only each cell's total weight m and its weighted mean ȳ. The fit then runs on the
+cells, and not on the rows.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -146,7 +147,7 @@ class CellLayout(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, survey: Survey) -> "CellLayout | None":
-        """Return the layout for a design, or None if it has a covariate that can be no axis. `survey` is of its rows."""
+        """Return the layout for a design, given the `survey` of its rows; or None if a covariate can be no axis."""
         axes: list[Any] = list(design.key_axes)
         for covariate in dict.fromkeys(axis for term in design.terms for axis in term.numeric_axes):
             summary = survey.variables[covariate.variable.key] if type(covariate) is Covariate else None

@@ -51,7 +51,7 @@ class RowLikelihood(MovableGlm):
 
     @cached_property
     def lazy_glm(self) -> LazyGlm | None:
-        """Return the GLM on lazy columns with its exact derivatives, if it is normal or gamma and nothing is shifted."""
+        """Return the GLM on lazy columns, with exact derivatives, if it is normal or gamma and is not shifted."""
         return None if self.shifts else LazyGlm.of(self.glm, self.rows)
 
     def loglik(self, move: Array) -> Array:

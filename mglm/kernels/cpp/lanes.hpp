@@ -201,8 +201,8 @@ class PaddedStrip {
 
 // Call `keep(i, compute(i))` for i = 0, LANES, 2·LANES, …, over the first `n_rows` rows of a strip.
 //
-// A formula is a long chain of steps that wait for one another, so two vectors are computed side by side. The last
-// call may therefore be for a vector beyond `n_rows`, though never beyond the strip. The two overlap only if `compute`
+// A formula is a long chain of steps that wait for one another, so N_VECTORS are computed side by side. The last
+// call may therefore be for a vector beyond `n_rows`, though never beyond the strip. They overlap only if `compute`
 // has no branches and is inlined, so mark a long one INLINE_LAMBDA.
 template <Size N_VECTORS = 2, class Compute, class Keep>
 INLINE void by_vectors(Size n_rows, Compute compute, Keep keep) {

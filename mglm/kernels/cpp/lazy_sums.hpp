@@ -1,6 +1,6 @@
 // Any number of weighted cross-products by key, from one pass over lazy columns.
 //
-// Reference: `_cross_product` in design/products.py. The caller is `Summation` in design/summation.py.
+// Reference: `cross_product_of_pieces` in design/products.py. The caller is `Summation` in design/summation.py.
 #pragma once
 #include "lazy_arithmetic.hpp"
 

@@ -213,9 +213,9 @@ def _covariance_of_free(best: Optimum, is_free: Array) -> Covariance:
 def power_variance_profile(glm: Glm, deviance: float, sums: DensitySums) -> Profile:
     """Return a normal, gamma or inverse Gaussian GLM with its maximum likelihood dispersion φ, without a pass.
 
-    The log-likelihood of these families is Σ log a(φ/w) − `deviance` / (2φ) + a constant, where a normalises the density
-    and w is a row's weight. The `sums` have the constant and the weights. A dispersion that the user fixed stays as it is.
-    The result also has the log-likelihood, and the variance of the estimate of log φ.
+    The log-likelihood of these families is Σ log a(φ/w) − `deviance` / (2φ) + a constant, where a normalises the
+    density and w is a row's weight. The `sums` have the constant and the weights. A dispersion that the user fixed
+    stays as it is. The result also has the log-likelihood, and the variance of the estimate of log φ.
     """
     density = traits(glm.spec.family).power_variance_density
     assert density is not None

@@ -161,7 +161,7 @@ class Scorer:
 
     @cached_property
     def _lazy_power(self) -> float | None:
-        """Return the power of the variance function if `LazyQuasiLikelihood` serves the family and link, or else None."""
+        """Return the power of the variance function if the family and the link have a lazy form, or else None."""
         return traits(self.family).lazy_power(self.link, self.variance_parameters)
 
     @cached_property
@@ -248,7 +248,8 @@ def _log_linear_sums(cells: Cells, tables: tuple[Array, ...], terms: QuasiTerms)
     """Return one block's likelihood, score and information for a Poisson under the log link, from totals by key.
 
     With the weights m, the likelihood is Σ myη − Σ mμ but for a constant, the score is observed less fitted totals, and
-    the information is Xᵀ diag(mμ) X. `tables` are the coefficients, as each key's part of η, and `terms` have the means.
+    the information is Xᵀ diag(mμ) X. `tables` are the coefficients, as each key's part of η, and `terms` have the
+    means.
     """
     fitted_counts = lazy_product(cells.weights, terms.mu)
     with Summation(cells.mean.size) as sums:

@@ -288,8 +288,8 @@ def _residual_sums(estimate: Estimate, problem: GlmProblem) -> _ResidualSums:
 def _scoring_has_deviance(estimate: Estimate, problem: GlmProblem) -> bool:
     """Return whether the last pass of scoring on the rows gave a gamma's deviance and Pearson's statistic.
 
-    It did not if the responses were shrunken, or if a penalty or a limit moved the estimate afterwards. And residuals that
-    are all but zero need a closer look, since the fit may be exact.
+    It did not if the responses were shrunken, or if a penalty or a limit moved the estimate afterwards. And residuals
+    that are all but zero need a closer look, since the fit may be exact.
     """
     spec = problem.spec
     is_gamma = spec.has_sufficient_sums and traits(spec.family).is_gamma
