@@ -51,12 +51,13 @@ struct CheckedPiece {
     SparseRows map;
     Strip<Key> strip_keys{};
 
-    CheckedPiece(const MappedPiece& piece, Size n_rows, Size n_columns)
-        : values(checked_data(std::get<1>(piece), n_rows)),
-          n_values(std::get<1>(piece) ? length(*std::get<1>(piece), 1) : 1),
-          map(sparse_rows_of(std::get<2>(piece), n_columns)) {
+    CheckedPiece(const std::optional<Keys>& given_keys, const std::optional<Matrix>& given_values,
+                 const SparseArrays& given_map, Size n_rows, Size n_columns)
+        : values(checked_data(given_values, n_rows)),
+          n_values(given_values ? length(*given_values, 1) : 1),
+          map(sparse_rows_of(given_map, n_columns)) {
         require(n_values > 0 && map.n_rows() >= n_values, "a map has too few rows");
-        if (std::get<0>(piece)) keys.emplace(*std::get<0>(piece), n_rows, map.n_rows() / n_values);
+        if (given_keys) keys.emplace(*given_keys, n_rows, map.n_rows() / n_values);
     }
 
     // Return a bound on the number of entries that this piece gives one row.
@@ -102,8 +103,9 @@ inline nb::object cluster_totals(const std::vector<MappedPiece>& parts, const In
     const Size n_rows = length(is_last);
     std::vector<CheckedPiece> pieces;
     Size max_entries_per_row = 0;
-    for (const MappedPiece& part : parts)
-        max_entries_per_row += pieces.emplace_back(part, n_rows, n_columns).max_entries();
+    for (const auto& [keys, values, map] : parts) {
+        max_entries_per_row += pieces.emplace_back(keys, values, map, n_rows, n_columns).max_entries();
+    }
     const Size n_clusters = std::count(is_last.data(), is_last.data() + n_rows, true);
     // One spare column is written ahead, and rows after the last flag would make one more cluster.
     const Size max_entries = std::min(n_rows * max_entries_per_row, (n_clusters + 1) * n_columns) + 1;
