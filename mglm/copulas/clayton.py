@@ -87,6 +87,10 @@ class Clayton(Frailty):
         # A gamma of small shape underflows. It equals Gamma(a + 1)·U^(1/a), which gives its log directly.
         return np.log(rng.standard_gamma(1 + 1 / self.theta, n)) - self.theta * rng.standard_exponential(n)
 
+    def log_frailty_given(self, rng: np.random.Generator, log_u: Array) -> Array:
+        """Return the log of Clayton's frailty, drawn given each of these uniforms. It is u^θ·Gamma(1 + 1/θ)."""
+        return np.log(rng.standard_gamma(1 + 1 / self.theta, log_u.size)) + self.theta * log_u
+
     def frailty_rule(self, coverage: FrailtyCoverage) -> FrailtyRule:
         """Return a quadrature rule for Clayton's frailty V ~ Gamma(a = 1/θ), accurate for the boxes of `coverage`.
 

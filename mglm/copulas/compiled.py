@@ -502,6 +502,64 @@ def quick_conditional_quantile(copula: Copula, log_p: Array, other: Bounds, whic
     return conditional_quantile(copula, log_p, other, which)
 
 
+def quick_cdf(copula: Copula, u: Array, v: Array) -> Array:
+    """Return a pair copula's C(u, v) for uniforms strictly between 0 and 1, by a kernel if there is one.
+
+    It is made for draws, which need a probability only to an absolute error. That error is rounding for the
+    Archimedean copulas and the Gaussian, and below 1e-6 for Student's. The parameters are the same on all rows.
+    """
+    inner, (flips_u, flips_v) = inner_copula_and_flips(copula)
+    kernel = _student_kernel_for_draws(inner) if type(inner) is Student else kernel_of(inner, dim=2)
+    if kernel is None:
+        return _cdf_by_boxes(copula, u, v)
+
+    compiled, scale, theta = kernel
+    if type(inner) is Student and theta > 0:
+        # Turning v into 1 − v changes the sign of ρ.
+        theta = -theta
+        flips_v = not flips_v
+
+    x = scale(np.log1p(-u) if flips_u else np.log(u))
+    y = scale(np.log1p(-v) if flips_v else np.log(v))
+    cdf = native().pair_cdf(compiled, theta, x, y)
+    if flips_v:
+        cdf = (1 - u if flips_u else u) - cdf
+    if flips_u:
+        cdf = v - cdf
+
+    if not np.isfinite(cdf.sum()):
+        failed_rows = np.flatnonzero(~np.isfinite(cdf))
+        cdf[failed_rows] = _cdf_by_boxes(copula, u[failed_rows], v[failed_rows])
+    return cdf
+
+
+def _cdf_by_boxes(copula: Copula, u: Array, v: Array) -> Array:
+    """Return any pair copula's C(u, v), as its likelihood on the box from the origin times the area of that box."""
+    log_zero = np.full(u.size, -np.inf)
+    box = [Bounds(log_zero, np.log(u)), Bounds(log_zero, np.log(v))]
+    return np.exp(copula.box_log_likelihood(box)) * u * v
+
+
+def _student_kernel_for_draws(copula: Student) -> Kernel | None:
+    """Return Student's kernel with a short rule for its cdf that serves where ρ ≤ 0, or None if it has no kernel.
+
+    The cdf is an integral over e = exp(atanh ρ) from zero. The rule is Gauss–Legendre in the fourth root of e, which
+    puts most nodes near zero, where the integrand turns fastest. Its weights are for an integral over log e.
+    """
+    module = native()
+    tables = None if module is None or copula.is_singular(2) else _student_tables(module, copula.df)
+    if tables is None:
+        return None
+    power = 4
+    nodes, weights = gauss_legendre(32)
+    compiled = module.Student(np.array([nodes**power, power * weights / nodes]), copula.df, *tables)
+
+    def t_quantiles(log_u: Array) -> Array:
+        return elliptic.StandardStudent(copula.df).tabulated_quantile_at_score(normal_scale(log_u))
+
+    return Kernel(compiled, t_quantiles, copula.pair_correlation)
+
+
 def _conditional_by_link_kernel(
     copula: Copula, log_x: Array, log_given: Array, which: int, *, is_quantile: bool
 ) -> Array | None:

@@ -149,6 +149,10 @@ class Frank(Frailty):
         log_success_probability = -abs(_nonzero(self.theta)) * rng.random(n)
         return draw_log_geometric(rng, log_success_probability)
 
+    def log_frailty_given(self, rng: np.random.Generator, log_u: Array) -> Array:
+        """Return the log of Frank's frailty, drawn given each of these uniforms. It is geometric, with p = e^(−θu)."""
+        return draw_log_geometric(rng, -abs(_nonzero(self.theta)) * np.exp(log_u))
+
     def frailty_rule(self, coverage: FrailtyCoverage) -> FrailtyRule:
         """Return a quadrature rule for Frank's frailty V, accurate for the boxes of `coverage`.
 

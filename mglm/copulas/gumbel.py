@@ -97,6 +97,28 @@ class Gumbel(Frailty):
         log_stable = np.log(np.sin(alpha * angle)) - theta * np.log(np.sin(angle)) + (theta - 1) * log_ratio
         return np.where(theta == 1, 0.0, log_stable)
 
+    def log_frailty_given(self, rng: np.random.Generator, log_u: Array) -> Array:
+        """Return the log of Gumbel's frailty V, drawn given each of these uniforms.
+
+        With t = ψ⁻¹(u), V has the Laplace transform ψ′(t + s)/ψ′(t). So it is Gamma(1 − 1/θ)/t, plus a stable variable
+        whose density is tilted by e^(−tv). That variable is a sum of ⌈−log u⌉ pieces, each of which is drawn by
+        rejection and is accepted with a probability of at least 1/e.
+        """
+        theta = self.theta
+        log_t = self.log_inverse_generator(log_u, theta)
+        n_pieces = np.ceil(-log_u)
+        log_piece_scales = log_t - theta * np.log(n_pieces)
+
+        frailty_times_t = rng.standard_gamma(1 - 1 / theta, log_u.size)
+        unfinished = np.arange(log_u.size)
+        while unfinished.size:
+            pieces = np.exp(self.log_frailty(rng, unfinished.size) + log_piece_scales[unfinished])
+            is_accepted = pieces < rng.standard_exponential(unfinished.size)
+            frailty_times_t[unfinished] += np.where(is_accepted, pieces, 0.0)
+            n_pieces[unfinished] -= is_accepted
+            unfinished = unfinished[n_pieces[unfinished] > 0]
+        return np.log(frailty_times_t) - log_t
+
     def frailty_rule(self, coverage: FrailtyCoverage) -> FrailtyRule:
         """Return a quadrature rule for Gumbel's positive stable frailty V, accurate for the boxes of `coverage`.
 

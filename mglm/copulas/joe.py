@@ -11,10 +11,19 @@ from mglm.base.interval import Interval
 from mglm.copulas.frailty import Frailty
 from mglm.copulas.frank import draw_log_geometric
 from mglm.numerics import Array
-from mglm.numerics.special import log1mexp, log_hazard, log_polynomial, log_probability_from_hazard, softplus
+from mglm.numerics.special import (
+    log1mexp,
+    log_abs_expm1,
+    log_hazard,
+    log_polynomial,
+    log_probability_from_hazard,
+    softplus,
+)
 
 # From this log of v on, Γ(v − α)/v! equals v^−(1 + α) to the last digit.
 _LOG_HUGE_FRAILTY = 40
+# From this log of its mean on, a Poisson count equals its mean to five digits.
+_LOG_HUGE_POISSON_MEAN = 25
 
 
 class Joe(Frailty):
@@ -79,6 +88,17 @@ class Joe(Frailty):
         log_b = draw_log_gamma(1 - 1 / self.theta)
         log_success_probability = -softplus(log_b - log_a)
         return np.where(self.theta == 1, 0.0, draw_log_geometric(rng, log_success_probability))
+
+    def log_frailty_given(self, rng: np.random.Generator, log_u: Array) -> Array:
+        """Return the log of Joe's frailty, drawn given each of these uniforms.
+
+        It is 1 plus a negative binomial count: a Poisson count with the mean ((1 − u)^−θ − 1)·Gamma(1 − 1/θ).
+        """
+        with np.errstate(divide="ignore"):
+            log_gamma = np.log(rng.standard_gamma(1 - 1 / self.theta, log_u.size))
+        log_mean = log_gamma + log_abs_expm1(-self.theta * log1mexp(log_u))
+        counts = rng.poisson(np.exp(np.minimum(log_mean, _LOG_HUGE_POISSON_MEAN)))
+        return np.where(log_mean < _LOG_HUGE_POISSON_MEAN, np.log1p(counts), log_mean)
 
     def frailty_rule(self, coverage: FrailtyCoverage) -> FrailtyRule:
         """Return a quadrature rule for Joe's frailty V, accurate for the boxes of `coverage`.

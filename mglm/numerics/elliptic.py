@@ -191,7 +191,13 @@ class StandardStudent(StandardNormal):
 
     def quantile_at_score(self, z: Array) -> Array:
         """Return Student's quantile at the probability Φ(z). Many values are read from a table, which is quicker."""
-        table = _asinh_quantile_table(self.df) if z.size > _MAX_VALUES_WITHOUT_TABLE else None
+        if z.size <= _MAX_VALUES_WITHOUT_TABLE:
+            return _student_quantile(self.df, z)
+        return self.tabulated_quantile_at_score(z)
+
+    def tabulated_quantile_at_score(self, z: Array) -> Array:
+        """Return Student's quantile at the probability Φ(z) from a table, which is kept for these degrees of freedom."""
+        table = _asinh_quantile_table(self.df)
         if table is None:
             return _student_quantile(self.df, z)
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mglm.base.bounds import MIN_UNIFORM, Bounds, Box
-from mglm.base.conditioning import conditional_quantile
 from mglm.base.copula import Copula, sampler
 from mglm.base.interval import Interval
 from mglm.base.parameters import names_of
 from mglm.base.plugin import ConstructorArguments
 from mglm.base.structures import Composite
+from mglm.copulas.compiled import quick_conditional_quantile
 from mglm.copulas.factors import arguments, pair_tails
 from mglm.copulas.factors.likelihood import FactorLinks, factor_logliks
 from mglm.copulas.independence import Independence, is_independence
@@ -260,7 +260,7 @@ class Factor(Composite):
         for links_of_factor, log_factor in zip([*links.second, links.first], log_factors, strict=True):
             factor = Bounds(log_factor)
             for position, link in links_of_factor.items():
-                log_u[position] = conditional_quantile(link, log_u[position], factor, which=0)
+                log_u[position] = quick_conditional_quantile(link, log_u[position], factor, which=0)
         return np.exp(log_u)
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mglm.base.bounds import MAX_UNIFORM, Atoms, Bounds
-from mglm.base.conditioning import conditional_quantile, pair_in_order
+from mglm.base.conditioning import pair_in_order
+from mglm.copulas.compiled import quick_conditional_quantile
 from mglm.copulas.vines.edges import ConditionalKey, Edge
 from mglm.numerics import Array
 from mglm.numerics.special import log_add_exp
@@ -194,7 +195,7 @@ def _invert_conditionals(
         if not edge.is_independent:
             which = edge.position_of(turn.response)
             other = known[edge.inputs[1 - which]].take(state_of_draw)
-            log_u = conditional_quantile(edge.copula, log_u, other, which)
+            log_u = quick_conditional_quantile(edge.copula, log_u, other, which)
     return log_u
 
 

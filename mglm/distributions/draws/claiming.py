@@ -17,6 +17,13 @@ from mglm.copulas.elliptical import Gaussian
 from mglm.copulas.factors.factor import Factor
 from mglm.copulas.independence import Independence
 from mglm.distributions.copulas import elliptical_form, factor_links
+from mglm.distributions.draws.leaders import (
+    choose_leaders,
+    frailty_given_a_claim,
+    has_frailty_shortcut,
+    has_pair_shortcut,
+    pair_given_a_claim,
+)
 from mglm.distributions.factors.claims import uniforms_given_a_claim, uniforms_of_claims
 from mglm.kernels import compiled
 from mglm.numerics import Array
@@ -100,15 +107,10 @@ def given_a_claim(claim_probabilities: Array, rows: Array, independent_uniforms:
     dim = len(claim_probabilities)
     probabilities = claim_probabilities[:, rows]
 
-    # Lay the probabilities end to end, and choose a point. Its distance into its stretch is the leader's 1 − u.
-    cumulative = np.cumsum(probabilities, axis=0)
-    point = independent_uniforms[0] * cumulative[-1]
-    leader = (point >= cumulative[:-1]).sum(axis=0)
-    end_of_previous = np.take_along_axis(cumulative, leader[None] - 1, axis=0)[0]
-    leader_sf = point - np.where(leader > 0, end_of_previous, 0.0)
+    leader, leader_sf = choose_leaders(probabilities, independent_uniforms[0])
 
-    # The floors are as small as a random number can resolve, and keep the normal scores finite.
-    leader_score = -special.ndtri(np.maximum(leader_sf, 2.0**-53))
+    # The floor is as small as a random number can resolve, and keeps the normal scores finite.
+    leader_score = -special.ndtri(leader_sf)
     other_normals = special.ndtri(np.maximum(independent_uniforms[1:], 2.0**-54))
     normals = np.vstack([leader_score, other_normals])
     u = special.ndtr([np.einsum("ik,ki->i", loadings[leader, j], normals) for j in range(dim)])
@@ -133,8 +135,13 @@ def _loadings_by_leader(correlations: Array) -> Array:
     return np.array(loadings)
 
 
+def _has_normal_scores_or_factors(copula: Copula) -> bool:
+    """Return whether the copula is the built-in Gaussian, comonotone, factor or independence, alike on all rows."""
+    return type(copula) in (Gaussian, Comonotone, Factor, Independence) and not row_parameters(copula)
+
+
 class RareClaimSampler:
-    """A sampler of a Gaussian copula, a factor copula or independence, that skips the cells without a claim.
+    """A sampler of a copula that skips the cells without a claim.
 
     A cell is one row in one draw. It is *picked* with the sum of its responses' probabilities of a claim.
 
@@ -163,9 +170,21 @@ class RareClaimSampler:
         return _loadings_by_leader(np.eye(dim) if gaussian is None else gaussian.matrix(dim))
 
     @staticmethod
-    def supports(copula: Copula) -> bool:
-        """Return whether the copula is the built-in Gaussian, comonotone, factor or independence, alike on all rows."""
-        return type(copula) in (Gaussian, Comonotone, Factor, Independence) and not row_parameters(copula)
+    def supports(copula: Copula, dim: int) -> bool:
+        """Return whether the other responses of a copula of `dim` responses can be drawn quickly given a leader."""
+        return _has_normal_scores_or_factors(copula) or has_pair_shortcut(copula, dim) or has_frailty_shortcut(copula)
+
+    def _uniforms_given_a_claim(self, rng: np.random.Generator, rows: Array) -> Array:
+        """Return the uniforms of the picked cells on these rows, as (responses, cells), by the copula's method."""
+        dim = len(self.claim_probabilities)
+        links = factor_links(self.copula)
+        if links is not None:
+            return uniforms_given_a_claim(links, self.claim_probabilities, rows, rng)
+        if dim == 1 or _has_normal_scores_or_factors(self.copula):
+            return given_a_claim(self.claim_probabilities, rows, rng.random((dim, rows.size)), self.loadings)
+        if dim == 2:
+            return pair_given_a_claim(self.copula, self.claim_probabilities, rows, rng)
+        return frailty_given_a_claim(self.copula, self.claim_probabilities, rows, rng)
 
     def __call__(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
         """Return the uniforms of the cells that may have a claim, among `n_draws` draws of every row.
@@ -180,23 +199,20 @@ class RareClaimSampler:
         max_events = int(expected_events + _SPARE_SDS * expected_events**0.5) + _SPARE_EVENTS
         cells, n_picked = cells_hit(rng.random(max_events), edges, n_draws)
         draws, rows = cells[:, :n_picked]
-        links = factor_links(self.copula)
-        if links is None:
-            u = given_a_claim(self.claim_probabilities, rows, rng.random((dim, n_picked)), self.loadings)
-        else:
-            u = uniforms_given_a_claim(links, self.claim_probabilities, rows, rng)
+        u = self._uniforms_given_a_claim(rng, rows)
 
         n_frequent_cells = n_draws * self.frequent_rows.size
         if not n_frequent_cells:
             return CellUniforms(draws, rows, u)
 
         frequent_draws, frequent_rows = every_cell(n_draws, self.frequent_rows)
+        links = factor_links(self.copula)
         if links is not None:
             frequent_u = uniforms_of_claims(links, self.claim_probabilities, frequent_rows, rng)
         elif dim == 1:
             frequent_u = rng.random((1, n_frequent_cells))
         else:
-            frequent_u = sample_uniforms(self.copula, rng, n_frequent_cells, dim)
+            frequent_u = sample_uniforms(self.copula.on_rows(frequent_rows), rng, n_frequent_cells, dim)
         return CellUniforms(
             draws=np.hstack([draws, frequent_draws]),
             rows=np.hstack([rows, frequent_rows]),

@@ -4,10 +4,12 @@ A *cell* is one row in one draw.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from mglm.base.bounds import Atoms
+from mglm.copulas.vines.vine import Vine
 from mglm.distributions.copulas import draw_uniforms
 from mglm.distributions.draws.claiming import CellUniforms, RareClaimSampler, every_cell
 from mglm.distributions.draws.claims import Claims
@@ -16,6 +18,7 @@ from mglm.distributions.draws.shocks.chain import LinkChain, ShockedQuantiles
 from mglm.distributions.draws.shocks.factors import DrawnFactors
 from mglm.distributions.draws.sizes import SizeUnits
 from mglm.distributions.draws.tied_rows import TiedUniformSampler
+from mglm.distributions.draws.vine_claims import VineClaimSampler
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import SingleClaims
 from mglm.distributions.univariate.distribution import ExplicitDistribution
@@ -72,6 +75,7 @@ class Sampler:
         self.copula = model.stack.copula_on(margins.block)
         self._uses = uses
         self._ties = ties
+        self._has_plain_uniforms = ties is None and not chains
         self._process = None if ties is None else model.stack.process()
 
         self.quantile_functions: dict[int, QuantileFunction] = {}
@@ -89,10 +93,20 @@ class Sampler:
 
         self._skipping_sampler: RareClaimSampler | None = None
         all_can_be_zero = 0 < len(self._no_claim_probabilities) == len(self.quantile_functions)
-        if all_can_be_zero and RareClaimSampler.supports(self.copula) and ties is None:
+        if all_can_be_zero and ties is None and RareClaimSampler.supports(self.copula, len(self.atoms)):
             self._skipping_sampler = RareClaimSampler(
                 self.copula, np.array(list(self._no_claim_probabilities.values()))
             )
+
+    @cached_property
+    def _vine_sampler(self) -> VineClaimSampler | None:
+        """The sampler of a vine that draws only the claims, or None if it does not suit this copula or these rows."""
+        functions = list(self.quantile_functions.values())
+        if not self._has_plain_uniforms or not VineClaimSampler.supports(self.copula, functions):
+            return None
+        assert isinstance(self.copula, Vine)
+        kind_of_row, example_rows = self.margins.kinds_of_rows(self.quantile_functions)
+        return VineClaimSampler(self.copula.edges, functions, kind_of_row, example_rows)
 
     @property
     def cells_per_draw(self) -> float:
@@ -101,6 +115,9 @@ class Sampler:
         if self._skipping_sampler is not None:
             # A row that a Poisson process picks counts twice.
             n_rows = self._skipping_sampler.frequent_rows.size + 2 * self._skipping_sampler.hazards.sum()
+        elif self._vine_sampler is not None:
+            # A row that claims holds the intervals of many edges.
+            n_rows = 2 * self._vine_sampler.claiming_rows_per_draw
         n_claims = sum(self.margins.count(margin).mean().sum() for margin in self.margins.model.roles.conditional)
         return max(n_rows, n_claims, 1.0)
 
@@ -157,6 +174,9 @@ class Sampler:
 
     def _draw_copula_responses(self, rng: np.random.Generator, n_draws: int) -> dict[int, Claims]:
         """Return draws of the responses that the copula joins, by margin. Each is its quantile at a copula uniform."""
+        if self._vine_sampler is not None:
+            return dict(zip(self.quantile_functions, self._vine_sampler(rng, n_draws), strict=True))
+
         cells = self._draw_uniforms(rng, n_draws)
         claims = {}
         for margin, u in zip(self.quantile_functions, cells.uniforms, strict=True):

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "arrays.hpp"
+#include "copulas.hpp"
 #include "normal.hpp"
 
 namespace mglm::MGLM_MODULE {
@@ -207,6 +208,16 @@ inline nb::object given_a_claim(const Matrix& claim_probabilities, const Keys& r
         }
     });
     return out.array;
+}
+
+// Return a pair copula's cdf at each row's x and y, which are on the copula's scale. A row that it gives up is NaN.
+// A vine's draws need no derivatives, and the compiler drops them. Reference: `_cdf_by_boxes` in copulas/compiled.py.
+template <class Copula>
+nb::object pair_cdf(const Copula& copula, double theta, const Column& x, const Column& y) {
+    const auto cdf = [&](Real first, Real second) INLINE_LAMBDA {
+        return copula.cdf(x_jet(first), y_jet(second), theta_jet(broadcast(theta))).value;
+    };
+    return map_rows(cdf, x, y);
 }
 
 // A proposed draw of a gamma, and the result of its acceptance test.

@@ -200,6 +200,12 @@ void bind_keys(nb::module_& m) {
 void bind_draws(nb::module_& m) {
     m.def("cells_hit", cells_hit);
     m.def("given_a_claim", given_a_claim);
+    m.def("pair_cdf", pair_cdf<Clayton>);
+    m.def("pair_cdf", pair_cdf<Gumbel>);
+    m.def("pair_cdf", pair_cdf<Frank>);
+    m.def("pair_cdf", pair_cdf<Joe>);
+    m.def("pair_cdf", pair_cdf<Gaussian>);
+    m.def("pair_cdf", pair_cdf<Student>);
     m.def("gamma_trials", gamma_trials);
     m.def("above", above);
     m.def("climb", climb);

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from mglm.base.bounds import Atoms
+from mglm.base.copula import row_parameters
 from mglm.distributions.copulas import draw_uniforms, is_vine
 from mglm.distributions.draws.claiming import CellUniforms, RareClaimSampler, every_cell
 from mglm.distributions.draws.claims import Claims
@@ -33,6 +34,7 @@ class ShockedSampler(Sampler):
         """Prepare about `uses` draws of the block that has these `shocks`. `ties` draws rows that are tied across."""
         super().__init__(shocks.margins, uses, ties)
         self._shocks = shocks
+        self._has_plain_uniforms = False
 
     @cached_property
     def _bundles(self) -> RowBundles:
@@ -53,7 +55,9 @@ class ShockedSampler(Sampler):
     def _skips_cells(self) -> bool:
         """Whether the cells without a claim are skipped, and not drawn."""
         n_cells = self._bundles.size * len(self.quantile_functions)
-        return self._skipping_sampler is not None and n_cells >= _MIN_CELLS_TO_SKIP
+        # The rows of a bundle must share their copula.
+        can_skip = self._skipping_sampler is not None and not row_parameters(self.copula)
+        return can_skip and n_cells >= _MIN_CELLS_TO_SKIP
 
     @property
     def cells_per_draw(self) -> float:
