@@ -7,6 +7,7 @@ import numpy as np
 
 from mglm.base.bounds import Bounds
 from mglm.data.block import Block
+from mglm.data.columns import Labels
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.claim_sizes import ClaimSizesOnRows
 from mglm.distributions.model.joint_model import JointModel
@@ -322,7 +323,12 @@ class Margins:
         return np.asarray(self.block.columns[spec.exposure.key])
 
     def kinds_of_rows(
-        self, margins: Iterable[int], given: Collection[int] = (), columns: Iterable[str] = (), by_key: bool = False
+        self,
+        margins: Iterable[int],
+        given: Collection[int] = (),
+        columns: Iterable[str] = (),
+        by_key: bool = False,
+        only_factors: bool = False,
     ) -> tuple[Array, Array]:
         """Return an integer kind for each row, and the number of one row of each kind.
 
@@ -333,6 +339,7 @@ class Margins:
             given: Those of the margins whose observed values must be equal too.
             columns: The names of further columns of the user's data that must be equal.
             by_key: Whether the key and the time must be equal. They always must if the rows have a history.
+            only_factors: Whether the margins' numeric inputs may differ, so that a kind is a rating cell.
         """
         variables: list[Variable | None] = []
         user_column_names = list(columns)
@@ -352,6 +359,8 @@ class Margins:
             column_keys += [KEY, TIME, *(estimate.shock.key_column for estimate in self.model.stack.shocks)]
 
         model_columns = [self.block.columns[key] for key in dict.fromkeys(column_keys) if key in self.block.columns]
+        if only_factors:
+            model_columns = [column for column in model_columns if isinstance(column, Labels)]
         user_columns = [self.block.carried_columns[name] for name in user_column_names]
         return kinds_of_equal_rows([*model_columns, *user_columns], self.block.n_rows)
 

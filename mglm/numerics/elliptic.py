@@ -196,7 +196,7 @@ class StandardStudent(StandardNormal):
         return self.tabulated_quantile_at_score(z)
 
     def tabulated_quantile_at_score(self, z: Array) -> Array:
-        """Return Student's quantile at the probability Φ(z) from a table, which is kept for these degrees of freedom."""
+        """Return Student's quantile at the probability Φ(z) from a table that is cached by degrees of freedom."""
         table = _asinh_quantile_table(self.df)
         if table is None:
             return _student_quantile(self.df, z)

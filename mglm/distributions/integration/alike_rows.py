@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from mglm.base.copula import row_parameters
+from mglm.copulas.elliptical import Gaussian
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.conditioning import (
@@ -26,10 +28,12 @@ from mglm.distributions.integration.claims import Detail
 from mglm.distributions.integration.integral import Integral
 from mglm.distributions.integration.interpolation import MIN_INTERPOLATED_ROWS, Coordinates, interpolate_prices
 from mglm.distributions.integration.joint_sizes import JointSizes
+from mglm.distributions.integration.many_responses import MIN_RESPONSES, ManyResponses
 from mglm.distributions.integration.outcomes import Outcomes
 from mglm.distributions.integration.parts import TermPart
 from mglm.distributions.integration.parts_of_claims import AggregateOfParts, with_one_sum_of_parts
 from mglm.distributions.integration.price import ROUNDING_ERROR, TOLERANCE, Price
+from mglm.distributions.integration.price_curves import TOLERANCE_SHARE_OF_NODES, prices_along_curves
 from mglm.distributions.integration.stretch import Stretch
 from mglm.distributions.integration.tails import Tails
 from mglm.distributions.integration.under_shocks import DEPTH_UNDER_SHOCKS, PricedShocks
@@ -52,6 +56,8 @@ _RESPONSES_PER_UNIT_OF_COST = 16
 # The relative errors that the tables of quantiles, and the curves of a history, leave in a mean.
 _TABLE_ERROR = 2e-5
 _HISTORY_ERROR = 5e-3
+# The same for shared points, which also leave out the furthest tail.
+_SHARED_POINTS_ERROR = 1e-4
 # A grid's error is stated as so many times the change from the next coarser grid, which is itself more than the error.
 _GRID_SAFETY_FACTOR = 2
 # A relative error that is worth no further effort: neither a finer grid nor a control variate.
@@ -60,6 +66,10 @@ _NEGLIGIBLE_ERROR = 1e-4
 # power tail has at most about 6% of its mean beyond the points, which the stated error covers.
 _MAX_OUTERMOST_SHARE = 0.05
 _INNER_DEPTH_FRACTION = 0.8
+# Rows share weighted points only if the term has a variance. A total over a count is drawn less far into its tail, and
+# so must have a fourth moment.
+_MIN_INDEX_FOR_SHARED_POINTS = 2
+_MIN_INDEX_OF_SHARED_TOTALS = 4
 # An amount so large that a term's slope in it is not lost beside the rest of the term.
 _VAST_AMOUNT = 1e20
 # The subject of the error for a family that has only a mean and a variance.
@@ -325,22 +335,106 @@ class AlikeRows:
         check_likelihoods((self.margins.model.specs[i] for i in expression.margins), _NEEDS_A_DISTRIBUTION)
         offsets = np.zeros(n_rows) if offset is None else offset
 
-        def integrate(rows: Array) -> Array:
+        shares_points = self._many_responses(expression, details) is not None
+
+        def integrate(rows: Array, tolerance: float = TOLERANCE) -> Array:
             """Return the means, errors and magnitudes of these rows as (3, rows), integrating a batch at a time."""
             prices = np.empty((3, rows.size))
             for start in range(0, rows.size, _ROWS_PER_BATCH):
                 batch = slice(start, start + _ROWS_PER_BATCH)
                 batch_rows = rows[batch]
-                prices[:, batch] = self.take(batch_rows)._integrate_if_finite(expression, details, offsets[batch_rows])
+                alike = self.take(batch_rows)
+                if shares_points:
+                    prices[:, batch] = alike._integrate_at_shared_points(
+                        expression, details, offsets[batch_rows], tolerance
+                    )
+                else:
+                    prices[:, batch] = alike._integrate_if_finite(expression, details, offsets[batch_rows])
             return prices
 
         # A history, or a count in the formula of its claims, makes a price depend on more than a few parameters.
         margins = relevant_margins(self.margins, [*expression.margins, *self.known])
         has_few_parameters = not self.margins.has_history and not any(map(self.margins.depends_on_count, margins))
-        if has_few_parameters and n_rows >= MIN_INTERPOLATED_ROWS and self.effort.draws is None:
-            coordinates, kind_of_row = self._interpolation_inputs(expression, margins)
+        has_enough_rows = shares_points or n_rows >= MIN_INTERPOLATED_ROWS
+        if not (has_few_parameters and has_enough_rows and self.effort.draws is None):
+            return Price(*integrate(np.arange(n_rows)))
+
+        coordinates, kind_of_row = self._interpolation_inputs(expression, margins)
+        if not shares_points:
             return Price(*interpolate_prices(integrate, coordinates, kind_of_row))
-        return Price(*integrate(np.arange(n_rows)))
+
+        # Many responses have too many parameters for one polynomial, so each rating cell first gets its own.
+        rating_cells, _ = self.margins.kinds_of_rows(margins, only_factors=True)
+        integrate_nodes = partial(integrate, tolerance=TOLERANCE_SHARE_OF_NODES * TOLERANCE)
+        prices, rest = prices_along_curves(integrate_nodes, coordinates, kind_of_row * n_rows + rating_cells)
+        if rest.size:
+            prices[:, rest] = interpolate_prices(
+                lambda rows: integrate(rest[rows]), coordinates[:, rest], kind_of_row[rest]
+            )
+        return Price(*prices)
+
+    def _many_responses(self, expression: Expression, details: Mapping[int, Detail]) -> ManyResponses | None:
+        """Return the integral of an expression at points that the rows share, or None if that method does not suit it.
+
+        It suits many responses that can be zero, and the totals over them, under one Gaussian copula or none. Nothing
+        may be given, the tails must be light, and the expression must not read single claims.
+        """
+        margins = self.margins
+        model = margins.model
+        is_conditional = bool(self.known) or margins.has_history or margins.experience is not None
+        if is_conditional or details or model.stack.shocks or self.effort.draws is not None:
+            return None
+        details = self._complete_details(expression, details)
+        joined = self._needed_copula_margins(expression, details)
+        if len(joined) < MIN_RESPONSES or self._joint_sizes(expression):
+            return None
+
+        copula = model.stack.copula_on(self.block)
+        dim = model.coupling.dim
+        if model.coupling.is_independent:
+            correlations = np.eye(dim)
+        elif type(copula) is Gaussian and not row_parameters(copula) and not copula.is_singular(dim):
+            correlations = copula.matrix(dim)
+        else:
+            return None
+
+        for margin in joined:
+            distribution = margins.without_history(margin)
+            if distribution.claim_probability is None or distribution.support.low < 0:
+                return None
+        for margin, detail in details.items():
+            is_one_draw = detail == "total" and not margins.claim_sizes(margin).total_has_nil_claims
+            is_light = self._tails.least_index(margin) > _MIN_INDEX_OF_SHARED_TOTALS
+            if not (is_one_draw and is_light and margins.count_margin(margin) in joined):
+                return None
+        if self._tails.expression_indices(expression).min(initial=np.inf) <= _MIN_INDEX_FOR_SHARED_POINTS:
+            return None
+
+        positions = [model.roles.joined.index(margin) for margin in joined]
+        correlations = correlations[np.ix_(positions, positions)]
+        return ManyResponses(margins, expression, joined, list(details), correlations, self.effort.seed)
+
+    def _integrate_at_shared_points(
+        self, expression: Expression, details: Mapping[int, Detail], offset: Array, tolerance: float
+    ) -> Array:
+        """Return the mean of an expression plus `offset`, its error and its magnitude, as (3, rows).
+
+        The shared points aim at a relative error within the `tolerance`. A row on which they miss the promised accuracy
+        is integrated by strata too, and keeps the price with the smaller error.
+        """
+        integral = self._many_responses(expression, details)
+        if integral is None:
+            return self._integrate_if_finite(expression, details, offset)
+        prices = np.array(integral.price(offset, tolerance - _SHARED_POINTS_ERROR))
+        _, errors, magnitudes = prices
+        errors += _SHARED_POINTS_ERROR * magnitudes
+
+        rows = np.flatnonzero(~(np.isfinite(errors) & (errors <= TOLERANCE * magnitudes)))
+        if rows.size:
+            by_strata = self.take(rows)._integrate_if_finite(expression, details, offset[rows])
+            is_worse = by_strata[1] > errors[rows]
+            prices[:, rows[~is_worse]] = by_strata[:, ~is_worse]
+        return prices
 
     def _interpolation_inputs(self, expression: Expression, margins: Iterable[int]) -> tuple[Array, Array]:
         """Return the coordinates that an expression's mean is smooth in, as (coordinates, rows); and each row's kind.

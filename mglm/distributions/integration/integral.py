@@ -29,7 +29,7 @@ _MAX_POINTS_WITHOUT_PAYMENT = 4096
 # A focused rule that has fewer points than another of its stratum, by more than this factor, must catch up.
 _MAX_POINTS_RATIO = 4
 # Where values cancel, the error is judged against at least this fraction of the amount that cancels.
-_FRACTION_OF_CANCELLED = 0.1
+FRACTION_OF_CANCELLED = 0.1
 # Payments are sparse, and are worth focused rules, if their effective sample size is below this fraction of the points.
 _SPARSE_FRACTION = 0.15
 # Each stretched coordinate needs a focused rule, so a stratum with more coordinates than this gets none.
@@ -146,7 +146,7 @@ class Integral:
 
         mean_absolute_values = (absolute_sums / n_points).sum(axis=0) / total_weight
         cancelled = mean_absolute_values - np.abs(means)
-        magnitudes = np.maximum(np.abs(means + offset), _FRACTION_OF_CANCELLED * cancelled)
+        magnitudes = np.maximum(np.abs(means + offset), FRACTION_OF_CANCELLED * cancelled)
         return _RunningEstimate(means + offset, rule_errors, magnitudes)
 
     def _needs_more_points(self, offset: Array) -> Array:

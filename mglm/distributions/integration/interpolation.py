@@ -41,7 +41,7 @@ _RESIDUAL_SAFETY_FACTOR = 2.5
 # An interpolated price may use this fraction of the tolerance.
 _MAX_FRACTION_OF_TOLERANCE = 0.9
 # A mean below this fraction of its magnitude comes from values that cancel, and its log is not smooth.
-_MIN_MEAN_TO_MAGNITUDE = 0.5
+MIN_MEAN_TO_MAGNITUDE = 0.5
 # A variance below this fraction of the largest is rounding. The largest counts as at least the floor, so that rows
 # which differ only by rounding have no direction at all.
 _MIN_RELATIVE_VARIANCE = 1e-13
@@ -123,7 +123,7 @@ def _on_real_line(interval: Interval, values: Array) -> Array:
     return np.asarray(values if interval == REAL else to_free(interval, values))
 
 
-def _whiten(x: Array) -> Array:
+def whiten(x: Array) -> Array:
     """Return the principal components of x, each with a mean of 0 and a variance of 1, as (components, rows).
 
     x is (coordinates, rows). Directions in which the rows do not differ are dropped.
@@ -135,7 +135,7 @@ def _whiten(x: Array) -> Array:
     return (axes[:, varies] / np.sqrt(variances[varies])).T @ centred
 
 
-def _hermite_basis(z: Array, max_degree: int) -> Array:
+def hermite_basis(z: Array, max_degree: int) -> Array:
     """Return all products of Hermite polynomials of z up to a total degree, as (basis functions, rows).
 
     z is (coordinates, rows). The products are orthogonal if the coordinates are independent standard normals.
@@ -150,7 +150,7 @@ def _hermite_basis(z: Array, max_degree: int) -> Array:
     return np.array([product for _, product in products])
 
 
-def _orthonormalise(basis: Array) -> Array:
+def orthonormalise(basis: Array) -> Array:
     """Return a basis of the same functions that is orthonormal over the rows. Both are (basis functions, rows).
 
     It comes from the eigenvectors of the scaled Gram matrix. Functions that are collinear on these rows are dropped.
@@ -214,14 +214,14 @@ class _PriceSurface:
             return None
 
         # In k dimensions, the usual Mahalanobis distance from the centre is √k.
-        z = _whiten(x[:, rows])
+        z = whiten(x[:, rows])
         rows = rows[np.linalg.norm(z, axis=0) < np.sqrt(len(z)) + _MAX_EXCESS_DISTANCE]
 
-        z = _whiten(x[:, rows])
+        z = whiten(x[:, rows])
         degree = _polynomial_degree(n_coordinates=len(z), n_rows=rows.size)
         if degree is None:
             return None
-        basis = _orthonormalise(_hermite_basis(z, degree))
+        basis = orthonormalise(hermite_basis(z, degree))
 
         # The leverages add up to the number of coefficients.
         leverages = np.einsum("ij,ij->j", basis, basis)
@@ -261,7 +261,7 @@ class _PriceSurface:
 
         # The log of a mean that changes sign, cancels or vanishes is not smooth.
         sign = np.sign(means[0])
-        has_smooth_log = (means * sign > _MIN_MEAN_TO_MAGNITUDE * magnitudes).all()
+        has_smooth_log = (means * sign > MIN_MEAN_TO_MAGNITUDE * magnitudes).all()
         # A row that was sure to be sampled says nothing of the error of the unsampled rows.
         probabilities = self.inclusion_probabilities[self.sample]
         is_representative = probabilities < 1
@@ -289,7 +289,7 @@ class _PriceSurface:
         return None
 
 
-def _split_in_two(rows: Array, x: Array) -> list[Array]:
+def split_in_two(rows: Array, x: Array) -> list[Array]:
     """Return these rows in two groups, split at the mean of their widest coordinate. x is (coordinates, rows)."""
     widest_coordinate = np.argmax(x[:, rows].std(axis=1))
     values = x[widest_coordinate, rows]
@@ -328,7 +328,7 @@ def interpolate_prices(integrate: Callable[[Array], Array], x: Array, kinds: Arr
         for surface in surfaces:
             predicted = surface.predict(prices[:, surface.sampled_rows])
             if predicted is None:
-                groups += _split_in_two(surface.unsampled_rows, x)
+                groups += split_in_two(surface.unsampled_rows, x)
             else:
                 prices[:, surface.unsampled_rows] = predicted
                 is_unpriced[surface.unsampled_rows] = False

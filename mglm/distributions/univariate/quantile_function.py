@@ -68,15 +68,21 @@ class QuantileFunction:
     """
 
     def __init__(
-        self, distribution: ExplicitDistribution, n_quantiles_per_row: float, count_tables: bool = False
+        self,
+        distribution: ExplicitDistribution,
+        n_quantiles_per_row: float,
+        count_tables: bool = False,
+        reaches_far: bool = False,
     ) -> None:
         """Prepare to give about `n_quantiles_per_row` quantiles for each row of the distribution.
 
-        With `count_tables`, large counts may be interpolated in a table, and are then approximate.
+        With `count_tables`, large counts may be interpolated in a table, and are then approximate. With `reaches_far`,
+        very small tails will be asked for often, so every row gets such a table.
         """
         self.distribution = distribution
         self.n_quantiles_per_row = n_quantiles_per_row
         self.count_tables = count_tables
+        self._min_tail_for_count_table = 0.0 if reaches_far else _MIN_TAIL_FOR_COUNT_TABLE
         self.claim_probability = distribution.claim_probability
         # For a count: −P(Y > k | Y > 0), for k = 1, 2, … as far as any value has needed. Each row's rungs rise.
         self._rungs = np.zeros((distribution.n_rows, 0))
@@ -188,7 +194,7 @@ class QuantileFunction:
     def _has_count_table(self) -> Array:
         """Return whether each row gets a count table: tables are allowed, and its count often passes the last rung."""
         tail_at_last_rung = -self._rungs[:, -1]
-        return np.asarray((tail_at_last_rung > _MIN_TAIL_FOR_COUNT_TABLE) & self.count_tables)
+        return np.asarray((tail_at_last_rung > self._min_tail_for_count_table) & self.count_tables)
 
     @cached_property
     def _count_table(self) -> CountTable:

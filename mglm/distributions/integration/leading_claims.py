@@ -1,0 +1,152 @@
+"""Weighted points of a Gaussian copula at which some response claims, for the integral of a term of many responses.
+
+At each point one response, the *leader*, is put far in its upper tail, and the others are drawn given it. The points
+follow a mixture over the leaders, and a weight is the copula's density over that of the whole mixture (Veach and
+Guibas, 1995). So no weight depends on the number of responses, and no outcome needs a stratum of its own.
+
+A response's *depth* is −log(1 − u), which is a standard exponential under the copula.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mglm.numerics import Array
+from mglm.numerics.lattice import LatticePoints
+from mglm.numerics.special import normal_cdf, normal_score
+
+# A leader's depth has a histogram with so many bins of this width, from the least depth at which any row has a claim.
+_N_BINS = 96
+_BIN_WIDTH = 0.3
+# Before anything is known of the term, the histogram falls at this rate. The copula's own rate is 1.
+_FIRST_DECAY_RATE = 0.4
+# An adapted histogram keeps this share of the first, so that no claim is left without points.
+_DEFENSIVE_SHARE = 0.08
+# The weights that smooth an adapted histogram over neighbouring bins.
+_SMOOTHING_WEIGHTS = np.array([1, 2, 1]) / 4
+# If the masses follow the payments, and so many of the last bins have less than this, what lies beyond is negligible.
+_N_DEEPEST_BINS = 16
+_MAX_DEEPEST_MASS = 2e-4
+# Tail probabilities stay this far from 0 and 1, so that their logs and quantiles are finite.
+_MIN_SF = 1e-300
+_MAX_SF = 1 - 1e-15
+
+
+class ClaimingPoints(NamedTuple):
+    """Points of a copula, at each of which some response may claim.
+
+    Attributes:
+        sf: 1 − u for each response, as (responses, points).
+        cost_sf: For a count with costs, the tail probability of each of those costs given the count, by its margin.
+        weights: The importance weights, whose mean is the probability that some response may claim.
+    """
+
+    sf: Array
+    cost_sf: dict[int, Array]
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LeaderMixture:
+    """An importance sampler of a Gaussian copula, which is a mixture over the leader and over bins of its depth.
+
+    Attributes:
+        correlations: The copula's matrix.
+        least_depths: For each response, the depth from which some row has a claim. It is infinite if none can.
+        masses: The probability of each leader and bin, as (responses, bins).
+        costs: For each response, the margins of the total costs that are drawn given it as their count.
+    """
+
+    correlations: Array
+    least_depths: Array
+    masses: Array
+    costs: Sequence[Sequence[int]]
+
+    @classmethod
+    def covering(
+        cls, correlations: Array, claim_probabilities: Array, costs: Sequence[Sequence[int]]
+    ) -> "LeaderMixture":
+        """Return a first mixture for rows with these probabilities of a claim, which are (responses, rows)."""
+        largest = claim_probabilities.max(axis=1)
+        masses = np.outer(largest > 0, _first_histogram())
+        return cls(correlations, -np.log(largest), masses / masses.sum(), costs)
+
+    def adapted(self, points: ClaimingPoints, importance: Array) -> "LeaderMixture":
+        """Return the mixture whose masses follow each response's `importance` at these points, (responses, points)."""
+        masses = np.zeros(self.masses.shape)
+        for response, bins in enumerate(self._bins(points.sf)):
+            histogram = np.bincount(bins + 1, importance[response], _N_BINS + 2)[1:-1]
+            masses[response] = np.convolve(np.pad(histogram, 1, "edge"), _SMOOTHING_WEIGHTS, "valid")
+        if not masses.sum() > 0:
+            return self
+        first_masses = np.outer(np.isfinite(self.least_depths), _first_histogram())
+        masses = (1 - _DEFENSIVE_SHARE) * masses / masses.sum() + _DEFENSIVE_SHARE * first_masses / first_masses.sum()
+        return replace(self, masses=masses)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the deepest bins have so much mass that a part of the mean may lie beyond them."""
+        return bool(self.masses[:, -_N_DEEPEST_BINS:].sum() > _MAX_DEEPEST_MASS)
+
+    @cached_property
+    def _loadings(self) -> Array:
+        """For each leader, a root of the correlations, as (leaders, responses, normals).
+
+        The first normal is the leader's score. The rest are the principal components of the other scores given that,
+        from the largest down, since a lattice integrates its early coordinates best.
+        """
+        loadings = []
+        for slopes in self.correlations:
+            variances, axes = np.linalg.eigh(self.correlations - np.outer(slopes, slopes))
+            components = axes * np.sqrt(np.maximum(variances, 0)) * np.where(axes.sum(axis=0) < 0, -1, 1)
+            loadings.append(np.column_stack([slopes, components[:, :0:-1]]))
+        return np.array(loadings)
+
+    def _bins(self, sf: Array) -> Array:
+        """Return the bins of (responses, points) tails. A depth outside them gets the number just before or after."""
+        steps = (-np.log(sf) - self.least_depths[:, None]) / _BIN_WIDTH
+        return np.floor(np.clip(steps, -1, _N_BINS)).astype(np.intp)
+
+    def at(self, lattice: LatticePoints) -> ClaimingPoints:
+        """Return the mixture's points and weights at some points of a lattice.
+
+        The first coordinate gives the leader and its depth. A leader's costs are drawn large too: their tail
+        probabilities are the squares of uniforms.
+        """
+        cumulative = np.append(0.0, np.cumsum(self.masses))
+        position = lattice.next_folded_coordinate() * cumulative[-1]
+        places = np.minimum(np.searchsorted(cumulative, position, side="right") - 1, self.masses.size - 1)
+        leaders, bins = np.divmod(places, _N_BINS)
+        fractions = (position - cumulative[places]) / self.masses.take(places)
+        depths = self.least_depths[leaders] + _BIN_WIDTH * (bins + fractions)
+        leading_cost_uniforms = [lattice.next_folded_coordinate() for _ in range(max(map(len, self.costs)))]
+
+        # These are the normal scores of 1 − u, which have the same correlations as those of u.
+        log_uniforms = np.log([lattice.next_folded_coordinate() for _ in self.correlations[1:]])
+        normals = np.array([normal_score(logs) for logs in (np.minimum(-depths, np.log(_MAX_SF)), *log_uniforms)])
+        scores = np.empty(normals.shape)
+        for leader, loadings in enumerate(self._loadings):
+            led = np.flatnonzero(leaders == leader)
+            scores[:, led] = loadings @ normals.take(led, axis=1)
+        sf = np.clip([normal_cdf(of_response) for of_response in scores], _MIN_SF, _MAX_SF)
+
+        # The density of each leader's part of the mixture, over the copula's density.
+        padded_masses = np.pad(self.masses, ((0, 0), (1, 1)))
+        bins_of_all = self._bins(sf)
+        bins_of_all[leaders, np.arange(leaders.size)] = bins
+        density_ratios = np.take_along_axis(padded_masses, bins_of_all + 1, axis=1) / (_BIN_WIDTH * sf)
+
+        cost_sf = {}
+        for response, costs in enumerate(self.costs):
+            for cost, uniforms in zip(costs, leading_cost_uniforms, strict=False):
+                cost_sf[cost] = np.where(leaders == response, uniforms**2, lattice.next_folded_coordinate())
+                density_ratios[response] /= 2 * np.sqrt(cost_sf[cost])
+        return ClaimingPoints(sf, cost_sf, weights=1 / density_ratios.sum(axis=0))
+
+
+def _first_histogram() -> Array:
+    """Return the relative masses of a leader's bins before anything is known of the term."""
+    return np.exp(-_FIRST_DECAY_RATE * _BIN_WIDTH * np.arange(_N_BINS))

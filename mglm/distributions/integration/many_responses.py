@@ -1,0 +1,218 @@
+"""The mean of a term of many responses that can be zero, from one set of weighted points that similar rows share.
+
+Strata for the patterns of claims would be dozens, and each would draw the copula again on every row. But a copula that
+is alike on all rows needs to be drawn only once. A row then only turns the uniforms into its own responses. The mean is
+the term's value without any claim, plus the weighted mean of what the claims add.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mglm.base.bounds import group_by_pattern
+from mglm.distributions.integration.integral import FRACTION_OF_CANCELLED
+from mglm.distributions.integration.leading_claims import ClaimingPoints, LeaderMixture
+from mglm.distributions.integration.price import Price
+from mglm.distributions.margins import Margins
+from mglm.distributions.terms import Expression, Outcome
+from mglm.distributions.univariate.quantile_function import QuantileFunction
+from mglm.frame.preparing import carried_block
+from mglm.numerics import Array
+from mglm.numerics.lattice import (
+    N_COSETS,
+    LatticePoints,
+    lattice_error_bound,
+    lattice_indices,
+    regroup_after_doubling,
+    sum_by_coset,
+)
+
+# Fewer responses have few strata, within which the integrand is smoother than it is here.
+MIN_RESPONSES = 5
+# Rows share their points if the logs of their expected numbers of claiming responses lie in one band of this width.
+_BAND_WIDTH = 1.0
+# The sampler is adapted so many times, to so many of the rows, at so many points.
+_N_PILOT_RUNS = 2
+_N_PILOT_ROWS = 8
+_N_PILOT_POINTS = 2**11
+# The points that a row starts with, and the most that it gets.
+_FIRST_POINTS = 2**13
+_MAX_POINTS = 2**20
+# The points, and the cells (one row at one point), that are worked on together. They stay in the processor's cache.
+_POINTS_PER_BATCH = 2**14
+_CELLS_PER_BATCH = 2**17
+# A tail probability given a claim stays below 1, so that it has a quantile.
+_MAX_SF = 1 - 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class ManyResponses:
+    """The integral of an expression over many responses that a Gaussian copula joins, and over their total costs.
+
+    Attributes:
+        margins: The distributions of the responses on the rows.
+        expression: The expression, which reads no single claims.
+        joined: The margins in the copula that it depends on. Each can be zero, and none can be negative.
+        totals: The margins that are drawn as a total, given a count among `joined`.
+        correlations: The copula's matrix for `joined`.
+        seed: The seed of the lattice's random shift.
+    """
+
+    margins: Margins
+    expression: Expression
+    joined: Sequence[int]
+    totals: Sequence[int]
+    correlations: Array
+    seed: int
+
+    @cached_property
+    def _quantile_functions(self) -> list[QuantileFunction]:
+        """The quantile function of each margin in the copula. Rows of zero weight, which have none, are refused."""
+        for margin in (*self.joined, *self.totals):
+            self.margins.check_weights(margin)
+        return [
+            QuantileFunction(self.margins.without_history(margin), np.inf, count_tables=True, reaches_far=True)
+            for margin in self.joined
+        ]
+
+    @cached_property
+    def _claim_probabilities(self) -> Array:
+        """The probability of a claim, as (responses in the copula, rows)."""
+        return np.array([function.claim_probability for function in self._quantile_functions])
+
+    @cached_property
+    def _costs(self) -> list[list[int]]:
+        """For each response in the copula, the totals that have it as their count."""
+        return [[i for i in self.totals if self.margins.count_margin(i) == margin] for margin in self.joined]
+
+    @cached_property
+    def _values_without_claims(self) -> Array:
+        """The expression on each row, where every response is zero."""
+        rows = np.arange(self.margins.block.n_rows)
+        responses = dict.fromkeys([*self.joined, *self.totals], np.zeros(rows.size))
+        return self.expression.evaluate(carried_block(self.margins.block), Outcome(rows, responses, {}))
+
+    def price(self, offset: Array, tolerance: float) -> Price:
+        """Return each row's mean plus `offset`, with points added until its relative error is within the `tolerance`.
+
+        A row that this method does not suit keeps a larger error, which is infinite if its points say nothing.
+        """
+        prices = np.full((3, offset.size), np.inf)
+        n_claiming = self._claim_probabilities.sum(axis=0)
+        # Rows that are worked on together claim at nearly the same points if they are in this order.
+        rows = np.argsort(n_claiming, kind="stable")
+        rows = rows[n_claiming[rows] > 0]
+        bands = np.floor(np.log(n_claiming[rows]) / _BAND_WIDTH)
+        for _, members in group_by_pattern(bands[None]):
+            band_rows = rows[members]
+            mixture = self._adapted_mixture(band_rows)
+            if not mixture.is_cut_short:
+                prices[:, band_rows] = self._integrate(mixture, band_rows, offset[band_rows], tolerance)
+        return Price(*prices)
+
+    def _adapted_mixture(self, rows: Array) -> LeaderMixture:
+        """Return a sampler for these rows, whose leaders and depths follow the payments that pilot runs have found.
+
+        Each pilot row counts equally. A point's payment is shared among the responses in proportion to their amounts.
+        """
+        mixture = LeaderMixture.covering(self.correlations, self._claim_probabilities[:, rows], self._costs)
+        pilot_rows = rows[np.unique(np.linspace(0, rows.size - 1, _N_PILOT_ROWS).astype(np.intp))]
+        for run in range(_N_PILOT_RUNS):
+            points = mixture.at(LatticePoints(lattice_indices(_N_PILOT_POINTS, only_new=False), self.seed + 1 + run))
+            responses = self._responses(pilot_rows, points)
+            payments = np.abs(self._payments(pilot_rows, responses)) * points.weights
+            payments /= payments.sum(axis=1, keepdims=True)
+
+            amounts = np.array(
+                [
+                    sum(np.abs(responses[i]) for i in costs or [margin])
+                    for margin, costs in zip(self.joined, self._costs, strict=True)
+                ]
+            )
+            importance = np.nan_to_num(payments * amounts / amounts.sum(axis=0), posinf=0.0)
+            mixture = mixture.adapted(points, importance.sum(axis=1))
+        return mixture
+
+    def _integrate(self, mixture: LeaderMixture, rows: Array, offset: Array, tolerance: float) -> Price:
+        """Return the means of these rows plus `offset`, by doubling the lattice points until no row needs more."""
+        offset = offset + self._values_without_claims[rows]
+        coset_sums = np.zeros((rows.size, N_COSETS))
+        absolute_sums = np.zeros(rows.size)
+        largest_values = np.zeros(rows.size)
+        n_points_of_row = np.zeros(rows.size)
+
+        unfinished = np.arange(rows.size)
+        n_points = _FIRST_POINTS
+        while unfinished.size:
+            only_new = n_points > _FIRST_POINTS
+            coset_sums[unfinished] = regroup_after_doubling(coset_sums[unfinished])
+            n_points_of_row[unfinished] = n_points
+            indices = lattice_indices(n_points, only_new)
+            for start in range(0, indices.size, _POINTS_PER_BATCH):
+                points = mixture.at(LatticePoints(indices[start : start + _POINTS_PER_BATCH], self.seed))
+                n_batches = -(-unfinished.size * points.weights.size // _CELLS_PER_BATCH)
+                for batch in np.array_split(unfinished, n_batches):
+                    values = self._payments(rows[batch], self._responses(rows[batch], points)) * points.weights
+                    coset_sums[batch] += sum_by_coset(values, only_new)
+                    values = np.abs(values)
+                    absolute_sums[batch] += values.sum(axis=1)
+                    largest_values[batch] = np.maximum(largest_values[batch], values.max(axis=1))
+
+            # All cosets may agree on a jump and still miss it by one point, so the error is at least one point's value.
+            means = coset_sums.sum(axis=1) / n_points_of_row
+            errors = np.maximum(lattice_error_bound(coset_sums), largest_values) / n_points_of_row
+            errors = np.where((absolute_sums > 0) & np.isfinite(means), errors, np.inf)
+            cancelled = absolute_sums / n_points_of_row - np.abs(means)
+            magnitudes = np.maximum(np.abs(means + offset), FRACTION_OF_CANCELLED * cancelled)
+
+            # An error falls at least as the root of the points. A row that would still miss the tolerance is given up.
+            excess = (errors / (tolerance * magnitudes))[unfinished]
+            unfinished = unfinished[(excess > 1) & (n_points * excess**2 <= 2 * _MAX_POINTS) & (n_points < _MAX_POINTS)]
+            n_points *= 2
+        return Price(means + offset, errors, magnitudes)
+
+    def _responses(self, rows: Array, points: ClaimingPoints) -> dict[int, Array]:
+        """Return the responses of these rows at the points, by margin, each as (rows, points)."""
+        shape = (rows.size, points.weights.size)
+        responses = {}
+        for position, margin in enumerate(self.joined):
+            claim_probabilities = self._claim_probabilities[position, rows, None]
+            claiming = np.flatnonzero(points.sf[position] < claim_probabilities.max())
+            tails = points.sf[position].take(claiming) / claim_probabilities
+            values = np.zeros(tails.shape)
+            if claiming.size:
+                values = self._quantile_functions[position].given_a_claim(rows, np.minimum(tails, _MAX_SF))
+                values = np.where(tails < 1, values, 0.0)
+            responses[margin] = _at_columns(values, claiming, shape)
+
+            for cost in self._costs[position]:
+                totals = self._total_costs(cost, rows, values, points.cost_sf[cost].take(claiming))
+                responses[cost] = _at_columns(totals, claiming, shape)
+        return responses
+
+    def _total_costs(self, margin: int, rows: Array, counts: Array, sf: Array) -> Array:
+        """Return a margin's totals for these (rows, points) counts, at each point's tail probability `sf`."""
+        totals = np.zeros(counts.shape)
+        lines, columns = np.nonzero(counts)
+        if lines.size:
+            distribution = self.margins.claim_sizes(margin).total_distribution(rows[lines], counts[lines, columns])
+            quantile_function = QuantileFunction(distribution, n_quantiles_per_row=np.inf)
+            totals[lines, columns] = quantile_function(np.arange(lines.size), sf[columns, None])[:, 0]
+        return totals
+
+    def _payments(self, rows: Array, responses: dict[int, Array]) -> Array:
+        """Return the expression at these responses, less its value without any claim, as (rows, points)."""
+        n_points = responses[self.joined[0]].shape[1]
+        outcome = Outcome(np.repeat(rows, n_points), {i: values.ravel() for i, values in responses.items()}, {})
+        values = self.expression.evaluate(carried_block(self.margins.block), outcome)
+        return values.reshape(rows.size, n_points) - self._values_without_claims[rows, None]
+
+
+def _at_columns(values: Array, columns: Array, shape: tuple[int, int]) -> Array:
+    """Return a matrix of this shape that has the `values` in these columns, and zeros in the others."""
+    matrix = np.zeros(shape)
+    for line, line_values in zip(matrix, values, strict=True):
+        line[columns] = line_values
+    return matrix
