@@ -582,8 +582,10 @@ def _conditional_by_link_kernel(
         inner_result = kernel.compiled.log_conditional_cdf(kernel.theta, x, y)
 
     # At x = 0 and x = 1, both functions are x itself.
-    is_inside = (log_x > -np.inf) & (log_x < 0)
-    result = np.where(is_inside, log1mexp(inner_result) if flips[which] else inner_result, log_x)
+    result = log1mexp(inner_result) if flips[which] else inner_result
+    if not (log_x.min(initial=-1) > -np.inf and log_x.max(initial=-1) < 0):
+        is_inside = (log_x > -np.inf) & (log_x < 0)
+        result = np.where(is_inside, result, log_x)
     return None if np.isnan(result).any() else result
 
 

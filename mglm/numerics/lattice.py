@@ -10,6 +10,7 @@ does.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,6 +48,12 @@ def _hash(numbers: Array | int) -> Array:
 def _uniform_from_bits(bits: Array) -> Array:
     """Return a uniform strictly between 0 and 1 for each random 64-bit integer, from its 52 highest bits."""
     return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@lru_cache(maxsize=1024)
+def _shift_bits(seed: int, coordinate: int) -> Array:
+    """Return the 64 random bits behind one coordinate's shift, for each of the two lattices. Do not write to them."""
+    return _hash(_hash(seed) + np.array([2 * coordinate, 2 * coordinate + 1], np.uint64))
 
 
 def shifted_lattices(n_points: int, shifts: Array) -> Array:
@@ -97,14 +104,15 @@ class LatticePoints:
         d = self.n_coordinates_used
         self.n_coordinates_used += 1
 
-        bits_by_lattice = _hash(_hash(self.seed) + np.array([2 * d, 2 * d + 1], np.uint64))
+        bits_by_lattice = _shift_bits(self.seed, d)
         if d >= _GENERATORS.shape[1]:
             return _uniform_from_bits(_hash(bits_by_lattice[0] + self.indices.astype(np.uint64)))
 
-        lattice = self.indices % 2
-        shifts = _uniform_from_bits(bits_by_lattice)[lattice]
-        numerators = (self.indices - lattice) * _GENERATORS[lattice, d] % MAX_LATTICE_POINTS
-        return (numerators / MAX_LATTICE_POINTS + shifts) % 1
+        # The remainders are taken by a mask and by a floor, which are several times quicker than `%`.
+        lattice = self.indices & 1
+        numerators = (self.indices - lattice) * _GENERATORS[:, d].take(lattice) & (MAX_LATTICE_POINTS - 1)
+        shifted = numerators * (1 / MAX_LATTICE_POINTS) + _uniform_from_bits(bits_by_lattice).take(lattice)
+        return shifted - np.floor(shifted)
 
     def next_folded_coordinate(self) -> Array:
         """Return the next unused coordinate u of every point, folded to |2u − 1| (the tent transformation).
@@ -151,11 +159,13 @@ def sum_by_coset(values: Array, only_new: bool) -> Array:
         values: The values as (…, points). The points alternate between the two lattices, in the order of i.
         only_new: Whether the points are only those that the last doubling added, which have the odd i.
     """
-    pair, lattice = np.divmod(np.arange(values.shape[-1]), 2)
+    # The pattern of cosets repeats after eight points.
+    pair, lattice = np.divmod(np.arange(N_COSETS), 2)
     point_numbers = 2 * pair + 1 if only_new else pair
     coset = 2 * point_numbers % N_COSETS + lattice
     indicators = (coset[:, None] == np.arange(N_COSETS)).astype(float)
-    return values @ indicators
+    n_points = values.shape[-1]
+    return values @ np.tile(indicators, (-(-n_points // N_COSETS), 1))[:n_points]
 
 
 def regroup_after_doubling(coset_sums: Array) -> Array:

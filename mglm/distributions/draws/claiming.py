@@ -18,11 +18,11 @@ from mglm.copulas.factors.factor import Factor
 from mglm.copulas.independence import Independence
 from mglm.distributions.copulas import elliptical_form, factor_links
 from mglm.distributions.draws.leaders import (
+    cells_led_in_pair,
     choose_leaders,
     frailty_given_a_claim,
     has_frailty_shortcut,
     has_pair_shortcut,
-    pair_given_a_claim,
 )
 from mglm.distributions.factors.claims import uniforms_given_a_claim, uniforms_of_claims
 from mglm.kernels import compiled
@@ -174,17 +174,38 @@ class RareClaimSampler:
         """Return whether the other responses of a copula of `dim` responses can be drawn quickly given a leader."""
         return _has_normal_scores_or_factors(copula) or has_pair_shortcut(copula, dim) or has_frailty_shortcut(copula)
 
-    def _uniforms_given_a_claim(self, rng: np.random.Generator, rows: Array) -> Array:
-        """Return the uniforms of the picked cells on these rows, as (responses, cells), by the copula's method."""
-        dim = len(self.claim_probabilities)
+    def _given_a_claim(self, rng: np.random.Generator, draws: Array, rows: Array) -> list[CellUniforms]:
+        """Return the uniforms of the picked cells that have these draws and rows, in one or more groups."""
+        probabilities = self.claim_probabilities
+        dim = len(probabilities)
         links = factor_links(self.copula)
         if links is not None:
-            return uniforms_given_a_claim(links, self.claim_probabilities, rows, rng)
+            return [CellUniforms(draws, rows, uniforms_given_a_claim(links, probabilities, rows, rng))]
         if dim == 1 or _has_normal_scores_or_factors(self.copula):
-            return given_a_claim(self.claim_probabilities, rows, rng.random((dim, rows.size)), self.loadings)
-        if dim == 2:
-            return pair_given_a_claim(self.copula, self.claim_probabilities, rows, rng)
-        return frailty_given_a_claim(self.copula, self.claim_probabilities, rows, rng)
+            independent_uniforms = rng.random((dim, rows.size))
+            return [CellUniforms(draws, rows, given_a_claim(probabilities, rows, independent_uniforms, self.loadings))]
+        if dim > 2:
+            return [CellUniforms(draws, rows, frailty_given_a_claim(self.copula, probabilities, rows, rng))]
+
+        first_leads = rng.random(rows.size) * probabilities.sum(axis=0).take(rows) < probabilities[0].take(rows)
+        groups = []
+        for leader, is_led in enumerate([first_leads, ~first_leads]):
+            cells = np.flatnonzero(is_led)
+            led_rows = rows.take(cells)
+            uniforms = cells_led_in_pair(self.copula, probabilities, leader, led_rows, rng)
+            groups.append(CellUniforms(draws.take(cells), led_rows, uniforms))
+        return groups
+
+    def _frequent_cells(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
+        """Return the uniforms of all the cells of the rows that often claim, in `n_draws` draws."""
+        dim = len(self.claim_probabilities)
+        draws, rows = every_cell(n_draws, self.frequent_rows)
+        links = factor_links(self.copula)
+        if links is not None:
+            return CellUniforms(draws, rows, uniforms_of_claims(links, self.claim_probabilities, rows, rng))
+        if dim == 1:
+            return CellUniforms(draws, rows, rng.random((1, rows.size)))
+        return CellUniforms(draws, rows, sample_uniforms(self.copula.on_rows(rows), rng, rows.size, dim))
 
     def __call__(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
         """Return the uniforms of the cells that may have a claim, among `n_draws` draws of every row.
@@ -193,28 +214,15 @@ class RareClaimSampler:
         Poisson process picks the cells. Each is drawn given a claim, or is set to zero so that no outcome counts twice.
         The rows that often claim are drawn in full from the copula.
         """
-        dim = len(self.claim_probabilities)
         edges = np.append(0.0, np.cumsum(self.hazards * n_draws))
         expected_events = edges[-1]
         max_events = int(expected_events + _SPARE_SDS * expected_events**0.5) + _SPARE_EVENTS
         cells, n_picked = cells_hit(rng.random(max_events), edges, n_draws)
         draws, rows = cells[:, :n_picked]
-        u = self._uniforms_given_a_claim(rng, rows)
 
-        n_frequent_cells = n_draws * self.frequent_rows.size
-        if not n_frequent_cells:
-            return CellUniforms(draws, rows, u)
-
-        frequent_draws, frequent_rows = every_cell(n_draws, self.frequent_rows)
-        links = factor_links(self.copula)
-        if links is not None:
-            frequent_u = uniforms_of_claims(links, self.claim_probabilities, frequent_rows, rng)
-        elif dim == 1:
-            frequent_u = rng.random((1, n_frequent_cells))
-        else:
-            frequent_u = sample_uniforms(self.copula.on_rows(frequent_rows), rng, n_frequent_cells, dim)
-        return CellUniforms(
-            draws=np.hstack([draws, frequent_draws]),
-            rows=np.hstack([rows, frequent_rows]),
-            uniforms=np.hstack([u, frequent_u]),
-        )
+        groups = self._given_a_claim(rng, draws, rows)
+        if n_draws * self.frequent_rows.size:
+            groups.append(self._frequent_cells(rng, n_draws))
+        if len(groups) == 1:
+            return groups[0]
+        return CellUniforms(*(np.hstack(arrays) for arrays in zip(*groups, strict=True)))

@@ -70,34 +70,32 @@ def has_frailty_shortcut(copula: Copula) -> bool:
     return type(unrotated(copula)) in _FRAILTY_COPULAS and not row_parameters(copula)
 
 
-def pair_given_a_claim(copula: Copula, claim_probabilities: Array, rows: Array, rng: np.random.Generator) -> Array:
-    """Return a pair copula's uniforms in the picked cells on these `rows`, as (2, cells). No claim comes back as zero.
+def cells_led_in_pair(
+    copula: Copula, claim_probabilities: Array, leader: int, rows: Array, rng: np.random.Generator
+) -> Array:
+    """Return a pair copula's uniforms in cells on these `rows` that have one `leader`, 0 or 1, as (2, cells).
 
     The other response claims if an independent uniform exceeds its conditional probability of no claim. Only then is
-    the conditional cdf inverted. `claim_probabilities` is (2, rows).
+    the conditional cdf inverted, and otherwise its uniform comes back as zero. `claim_probabilities` is (2, rows).
     """
-    probabilities = claim_probabilities.take(rows, axis=1)
-    leaders = choose_leaders(probabilities, rng.random(rows.size))
-    uniforms = np.zeros(probabilities.shape)
+    other = 1 - leader
+    on_cells = copula.on_rows(rows)
+    uniforms = np.zeros((2, rows.size))
+    sf = rng.random(rows.size) * claim_probabilities[leader].take(rows)
+    np.subtract(1, np.maximum(sf, _MIN_SF), out=uniforms[leader])
+    given = Bounds(np.log(uniforms[leader]))
 
-    for leader, other in ((0, 1), (1, 0)):
-        cells = np.flatnonzero(leaders.responses == leader)
-        sf = leaders.sf.take(cells)
-        uniforms[leader, cells] = 1 - sf
+    log_no_claim = np.log1p(-claim_probabilities[other]).take(rows)
+    conditional_no_claim = np.exp(quick_conditional_cdf(on_cells, log_no_claim, given, other))
+    p = rng.random(rows.size)
+    both_claim = np.flatnonzero(p > conditional_no_claim)
 
-        given = Bounds(np.log1p(-sf))
-        log_no_claim = np.log1p(-probabilities[other].take(cells))
-        log_conditional_no_claim = quick_conditional_cdf(copula.on_rows(rows[cells]), log_no_claim, given, other)
-        p = rng.random(cells.size)
-        both_claim = np.flatnonzero(p > np.exp(log_conditional_no_claim))
-        cells = cells.take(both_claim)
-
-        if other < leader:
-            uniforms[leader, cells] = 0.0
-        elif cells.size:
-            log_p = np.log(p.take(both_claim))
-            log_u = quick_conditional_quantile(copula.on_rows(rows[cells]), log_p, given.take(both_claim), other)
-            uniforms[other, cells] = np.exp(log_u)
+    if other < leader:
+        uniforms[leader, both_claim] = 0.0
+    elif both_claim.size:
+        log_p = np.log(p.take(both_claim))
+        log_u = quick_conditional_quantile(on_cells.on_rows(both_claim), log_p, given.take(both_claim), other)
+        uniforms[other, both_claim] = np.exp(log_u)
     return uniforms
 
 

@@ -27,6 +27,9 @@ _FIRST_DECAY_RATE = 0.4
 _DEFENSIVE_SHARE = 0.08
 # The weights that smooth an adapted histogram over neighbouring bins.
 _SMOOTHING_WEIGHTS = np.array([1, 2, 1]) / 4
+# A shift is a mean over neighbouring bins with these weights, and over a zero that has this share of all payments.
+_SHIFT_WINDOW = np.bartlett(11)
+_SHIFT_PRIOR_SHARE = 1e-3
 # If the masses follow the payments, and so many of the last bins have less than this, what lies beyond is negligible.
 _N_DEEPEST_BINS = 16
 _MAX_DEEPEST_MASS = 2e-4
@@ -41,11 +44,13 @@ class ClaimingPoints(NamedTuple):
     Attributes:
         sf: 1 − u for each response, as (responses, points).
         cost_sf: For a count with costs, the tail probability of each of those costs given the count, by its margin.
+        components: For each response, the first principal component of the others given it, as (responses, points).
         weights: The importance weights, whose mean is the probability that some response may claim.
     """
 
     sf: Array
     cost_sf: dict[int, Array]
+    components: Array
     weights: Array
 
 
@@ -57,12 +62,15 @@ class LeaderMixture:
         correlations: The copula's matrix.
         least_depths: For each response, the depth from which some row has a claim. It is infinite if none can.
         masses: The probability of each leader and bin, as (responses, bins).
+        shifts: For each leader and bin, the mean of the first principal component of the other responses. A payment
+            often needs those to be large too.
         costs: For each response, the margins of the total costs that are drawn given it as their count.
     """
 
     correlations: Array
     least_depths: Array
     masses: Array
+    shifts: Array
     costs: Sequence[Sequence[int]]
 
     @classmethod
@@ -72,19 +80,25 @@ class LeaderMixture:
         """Return a first mixture for rows with these probabilities of a claim, which are (responses, rows)."""
         largest = claim_probabilities.max(axis=1)
         masses = np.outer(largest > 0, _first_histogram())
-        return cls(correlations, -np.log(largest), masses / masses.sum(), costs)
+        return cls(correlations, -np.log(largest), masses / masses.sum(), np.zeros(masses.shape), costs)
 
     def adapted(self, points: ClaimingPoints, importance: Array) -> "LeaderMixture":
         """Return the mixture whose masses follow each response's `importance` at these points, (responses, points)."""
         masses = np.zeros(self.masses.shape)
+        shifts = np.zeros(self.masses.shape)
         for response, bins in enumerate(self._bins(points.sf)):
             histogram = np.bincount(bins + 1, importance[response], _N_BINS + 2)[1:-1]
             masses[response] = np.convolve(np.pad(histogram, 1, "edge"), _SMOOTHING_WEIGHTS, "valid")
+
+            # A shift is the mean component of the payments in the nearby bins. It shrinks to zero where they are few.
+            moments = np.bincount(bins + 1, importance[response] * points.components[response], _N_BINS + 2)[1:-1]
+            nearby_mass = np.convolve(histogram, _SHIFT_WINDOW, "same") + _SHIFT_PRIOR_SHARE * importance.sum()
+            shifts[response] = np.nan_to_num(np.convolve(moments, _SHIFT_WINDOW, "same") / nearby_mass)
         if not masses.sum() > 0:
             return self
         first_masses = np.outer(np.isfinite(self.least_depths), _first_histogram())
         masses = (1 - _DEFENSIVE_SHARE) * masses / masses.sum() + _DEFENSIVE_SHARE * first_masses / first_masses.sum()
-        return replace(self, masses=masses)
+        return replace(self, masses=masses, shifts=shifts)
 
     @property
     def is_cut_short(self) -> bool:
@@ -104,6 +118,11 @@ class LeaderMixture:
             components = axes * np.sqrt(np.maximum(variances, 0)) * np.where(axes.sum(axis=0) < 0, -1, 1)
             loadings.append(np.column_stack([slopes, components[:, :0:-1]]))
         return np.array(loadings)
+
+    @cached_property
+    def _to_components(self) -> Array:
+        """The (leaders, responses) matrix that takes the normal scores to each leader's first principal component."""
+        return np.linalg.inv(self._loadings)[:, 1]
 
     def _bins(self, sf: Array) -> Array:
         """Return the bins of (responses, points) tails. A depth outside them gets the number just before or after."""
@@ -127,6 +146,7 @@ class LeaderMixture:
         # These are the normal scores of 1 − u, which have the same correlations as those of u.
         log_uniforms = np.log([lattice.next_folded_coordinate() for _ in self.correlations[1:]])
         normals = np.array([normal_score(logs) for logs in (np.minimum(-depths, np.log(_MAX_SF)), *log_uniforms)])
+        normals[1] += self.shifts.take(places)
         scores = np.empty(normals.shape)
         for leader, loadings in enumerate(self._loadings):
             led = np.flatnonzero(leaders == leader)
@@ -134,17 +154,19 @@ class LeaderMixture:
         sf = np.clip([normal_cdf(of_response) for of_response in scores], _MIN_SF, _MAX_SF)
 
         # The density of each leader's part of the mixture, over the copula's density.
-        padded_masses = np.pad(self.masses, ((0, 0), (1, 1)))
         bins_of_all = self._bins(sf)
         bins_of_all[leaders, np.arange(leaders.size)] = bins
-        density_ratios = np.take_along_axis(padded_masses, bins_of_all + 1, axis=1) / (_BIN_WIDTH * sf)
+        padded_places = bins_of_all + 1 + (_N_BINS + 2) * np.arange(len(sf))[:, None]
+        masses, shifts = (np.pad(table, ((0, 0), (1, 1))).take(padded_places) for table in (self.masses, self.shifts))
+        components = self._to_components @ scores
+        density_ratios = masses * np.exp(shifts * (components - shifts / 2)) / (_BIN_WIDTH * sf)
 
         cost_sf = {}
         for response, costs in enumerate(self.costs):
             for cost, uniforms in zip(costs, leading_cost_uniforms, strict=False):
                 cost_sf[cost] = np.where(leaders == response, uniforms**2, lattice.next_folded_coordinate())
                 density_ratios[response] /= 2 * np.sqrt(cost_sf[cost])
-        return ClaimingPoints(sf, cost_sf, weights=1 / density_ratios.sum(axis=0))
+        return ClaimingPoints(sf, cost_sf, components, weights=1 / density_ratios.sum(axis=0))
 
 
 def _first_histogram() -> Array:

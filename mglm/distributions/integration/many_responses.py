@@ -14,13 +14,14 @@ import numpy as np
 from mglm.base.bounds import group_by_pattern
 from mglm.distributions.integration.integral import FRACTION_OF_CANCELLED
 from mglm.distributions.integration.leading_claims import ClaimingPoints, LeaderMixture
-from mglm.distributions.integration.price import Price
+from mglm.distributions.integration.price import TOLERANCE, Price
 from mglm.distributions.margins import Margins
 from mglm.distributions.terms import Expression, Outcome
 from mglm.distributions.univariate.quantile_function import QuantileFunction
 from mglm.frame.preparing import carried_block
 from mglm.numerics import Array
 from mglm.numerics.lattice import (
+    MAX_LATTICE_POINTS,
     N_COSETS,
     LatticePoints,
     lattice_error_bound,
@@ -37,9 +38,10 @@ _BAND_WIDTH = 1.0
 _N_PILOT_RUNS = 2
 _N_PILOT_ROWS = 8
 _N_PILOT_POINTS = 2**11
-# The points that a row starts with, and the most that it gets.
+# The points that a row starts with.
 _FIRST_POINTS = 2**13
-_MAX_POINTS = 2**20
+# A row is left to other methods if even the largest lattice is likely to leave it with this relative error.
+_MAX_FINAL_ERROR = 2 * TOLERANCE
 # The points, and the cells (one row at one point), that are worked on together. They stay in the processor's cache.
 _POINTS_PER_BATCH = 2**14
 _CELLS_PER_BATCH = 2**17
@@ -167,9 +169,10 @@ class ManyResponses:
             cancelled = absolute_sums / n_points_of_row - np.abs(means)
             magnitudes = np.maximum(np.abs(means + offset), FRACTION_OF_CANCELLED * cancelled)
 
-            # An error falls at least as the root of the points. A row that would still miss the tolerance is given up.
-            excess = (errors / (tolerance * magnitudes))[unfinished]
-            unfinished = unfinished[(excess > 1) & (n_points * excess**2 <= 2 * _MAX_POINTS) & (n_points < _MAX_POINTS)]
+            relative_errors = (errors / magnitudes)[unfinished]
+            # An error falls at least as the root of the points. A row that is still far from that reach is given up.
+            is_in_reach = relative_errors * np.sqrt(n_points / MAX_LATTICE_POINTS) < _MAX_FINAL_ERROR
+            unfinished = unfinished[(relative_errors > tolerance) & is_in_reach & (n_points < MAX_LATTICE_POINTS)]
             n_points *= 2
         return Price(means + offset, errors, magnitudes)
 

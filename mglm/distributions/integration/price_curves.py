@@ -57,9 +57,8 @@ class _Curve(NamedTuple):
             return None
         coordinates = whiten(x[:, rows])
         n_directions = len(coordinates)
-        if n_directions > _MAX_DIRECTIONS or rows.size < _MIN_ROWS_PER_NODE * comb(
-            n_directions + _DEGREE + 1, n_directions
-        ):
+        n_nodes = comb(n_directions + _DEGREE + 1, n_directions)
+        if n_directions > _MAX_DIRECTIONS or rows.size < _MIN_ROWS_PER_NODE * n_nodes:
             return None
         basis = orthonormalise(hermite_basis(coordinates, _DEGREE + 1))
         _, pivots = linalg.qr(basis, mode="r", pivoting=True)
