@@ -3,6 +3,7 @@ import sys
 from benchmarks import (
     across,
     alarms,
+    cliffs_in_draws,
     cliffs_in_shapes,
     coverage,
     dependence,
@@ -52,6 +53,7 @@ JOBS = {
     "factor-data": factors.real_data,
     "factor-recovery": factors.recovery,
     "simulation": dependence.simulation,
+    "draws-release": cliffs_in_draws.against_release,
     "deductible": pricing.deductible,
     "contracts": pricing.contracts,
     "price-errors": pricing.errors,

@@ -74,12 +74,12 @@ def counts():
     )
 
 
-def motor():
+def motor(copula="gaussian"):
     book, tariff, margins = real("pg15training").iloc[21:], "Gender + Category + Occupation + Group2", []
     for peril in ("tppd", "tpbi"):
         margins.append(mglm.Margin(f"Num{peril} ~ {tariff}", "negative_binomial", exposure="Exppdays / 365"))
         margins.append(mglm.Margin(f"Ind{peril} ~ Category + Occupation", "gamma", exposure=f"Num{peril}"))
-    return book, mglm.Model(margins, "gaussian").fit(book)
+    return book, mglm.Model(margins, copula).fit(book)
 
 
 def _our_simulation():

@@ -12,6 +12,7 @@ from mglm.base.archimedean import Archimedean, generator_of
 from mglm.base.bounds import Bounds
 from mglm.base.copula import Copula, row_parameters
 from mglm.base.redefined import is_redefined
+from mglm.copulas.bb import BB1
 from mglm.copulas.clayton import Clayton
 from mglm.copulas.compiled import quick_conditional_cdf, quick_conditional_quantile
 from mglm.copulas.elliptical import Gaussian, Student
@@ -61,7 +62,8 @@ def has_pair_shortcut(copula: Copula, dim: int) -> bool:
     inner = unrotated(copula)
     if type(inner) in (Gaussian, Student):
         return singular_form(inner, dim) is None
-    is_drawn_from_generator = isinstance(inner, Archimedean) and type(inner).sample is Archimedean.sample
+    # The four BB copulas share their sampler.
+    is_drawn_from_generator = isinstance(inner, Archimedean) and type(inner).sample in (Archimedean.sample, BB1.sample)
     return type(inner) in _FRAILTY_COPULAS or (is_drawn_from_generator and not is_redefined(inner))
 
 

@@ -277,6 +277,16 @@ class VineClaimSampler:
         """The mean number of rows that have any claim in one draw."""
         return float((1 - self._no_claim.prod(axis=0)).sum())
 
+    @property
+    def order(self) -> list[int]:
+        """The numbers of the responses, in the order in which they are drawn."""
+        return [turn.response for turn in self._turns]
+
+    @property
+    def first_claim_probabilities(self) -> Array:
+        """Each response's probability of a claim if none that is drawn earlier has one, as (responses, rows)."""
+        return self._rare_claims.claim_probabilities[np.argsort(self.order)]
+
     def _needed_after(self, position: int) -> set[ConditionalKey]:
         """Return the conditional distributions that the responses after this position in the order are tied to."""
         return {key for turn in self._turns[position + 1 :] for edge in turn.chain for key in edge.inputs}

@@ -9,6 +9,7 @@ import numpy as np
 
 from mglm.base.copula import row_parameters
 from mglm.copulas.elliptical import Gaussian
+from mglm.copulas.vines.vine import Vine
 from mglm.data.block import Block
 from mglm.data.reductions import kinds_of_equal_rows
 from mglm.distributions.conditioning import (
@@ -28,7 +29,7 @@ from mglm.distributions.integration.claims import Detail
 from mglm.distributions.integration.integral import Integral
 from mglm.distributions.integration.interpolation import MIN_INTERPOLATED_ROWS, Coordinates, interpolate_prices
 from mglm.distributions.integration.joint_sizes import JointSizes
-from mglm.distributions.integration.many_responses import MIN_RESPONSES, ManyResponses
+from mglm.distributions.integration.many_responses import MIN_RESPONSES, ManyResponses, ManyResponsesInVine
 from mglm.distributions.integration.outcomes import Outcomes
 from mglm.distributions.integration.parts import TermPart
 from mglm.distributions.integration.parts_of_claims import AggregateOfParts, with_one_sum_of_parts
@@ -376,8 +377,8 @@ class AlikeRows:
     def _many_responses(self, expression: Expression, details: Mapping[int, Detail]) -> ManyResponses | None:
         """Return the integral of an expression at points that the rows share, or None if that method does not suit it.
 
-        It suits many responses that can be zero, and the totals over them, under one Gaussian copula or none. Nothing
-        may be given, the tails must be light, and the expression must not read single claims.
+        It suits many responses that can be zero, and the totals over them, under one Gaussian copula, a vine or none.
+        Nothing may be given, the tails must be light, and the expression must not read single claims.
         """
         margins = self.margins
         model = margins.model
@@ -391,7 +392,12 @@ class AlikeRows:
 
         copula = model.stack.copula_on(self.block)
         dim = model.coupling.dim
+        method = ManyResponses
         if model.coupling.is_independent:
+            correlations = np.eye(dim)
+        elif type(copula) is Vine and not copula.integrates_gaps:
+            method = ManyResponsesInVine
+            joined = list(model.roles.joined)
             correlations = np.eye(dim)
         elif type(copula) is Gaussian and not row_parameters(copula) and not copula.is_singular(dim):
             correlations = copula.matrix(dim)
@@ -412,7 +418,7 @@ class AlikeRows:
 
         positions = [model.roles.joined.index(margin) for margin in joined]
         correlations = correlations[np.ix_(positions, positions)]
-        return ManyResponses(margins, expression, joined, list(details), correlations, self.effort.seed)
+        return method(margins, expression, joined, list(details), correlations, self.effort.seed)
 
     def _integrate_at_shared_points(
         self, expression: Expression, details: Mapping[int, Detail], offset: Array, tolerance: float

@@ -33,6 +33,8 @@ _SHIFT_PRIOR_SHARE = 1e-3
 # If the masses follow the payments, and so many of the last bins have less than this, what lies beyond is negligible.
 _N_DEEPEST_BINS = 16
 _MAX_DEEPEST_MASS = 2e-4
+# Independent responses have no principal components. So small a covariance makes their sum the first.
+_TIE_BREAK = 1e-9
 # Tail probabilities stay this far from 0 and 1, so that their logs and quantiles are finite.
 _MIN_SF = 1e-300
 _MAX_SF = 1 - 1e-15
@@ -105,6 +107,11 @@ class LeaderMixture:
         """Whether the deepest bins have so much mass that a part of the mean may lie beyond them."""
         return bool(self.masses[:, -_N_DEEPEST_BINS:].sum() > _MAX_DEEPEST_MASS)
 
+    def mass_beyond(self, depth: float) -> float:
+        """Return the share of the points whose leader is in a bin that starts beyond this depth."""
+        starts = self.least_depths[:, None] + _BIN_WIDTH * np.arange(_N_BINS)
+        return float(self.masses[starts > depth].sum())
+
     @cached_property
     def _loadings(self) -> Array:
         """For each leader, a root of the correlations, as (leaders, responses, normals).
@@ -113,8 +120,10 @@ class LeaderMixture:
         from the largest down, since a lattice integrates its early coordinates best.
         """
         loadings = []
-        for slopes in self.correlations:
-            variances, axes = np.linalg.eigh(self.correlations - np.outer(slopes, slopes))
+        for leader, slopes in enumerate(self.correlations):
+            others = np.arange(slopes.size) != leader
+            covariances = self.correlations - np.outer(slopes, slopes) + _TIE_BREAK * np.outer(others, others)
+            variances, axes = np.linalg.eigh(covariances)
             components = axes * np.sqrt(np.maximum(variances, 0)) * np.where(axes.sum(axis=0) < 0, -1, 1)
             loadings.append(np.column_stack([slopes, components[:, :0:-1]]))
         return np.array(loadings)

@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from mglm.base.bounds import group_by_pattern
+from mglm.copulas.vines.vine import Vine
+from mglm.distributions.draws.vine_claims import VineClaimSampler
 from mglm.distributions.integration.integral import FRACTION_OF_CANCELLED
 from mglm.distributions.integration.leading_claims import ClaimingPoints, LeaderMixture
 from mglm.distributions.integration.price import TOLERANCE, Price
@@ -45,6 +47,9 @@ _MAX_FINAL_ERROR = 2 * TOLERANCE
 # The points, and the cells (one row at one point), that are worked on together. They stay in the processor's cache.
 _POINTS_PER_BATCH = 2**14
 _CELLS_PER_BATCH = 2**17
+# A vine's sampler treats an interval beyond this depth, −log(1 − u), as a point. So few points may need to go there.
+_MAX_DEPTH_IN_VINE = 16
+_MAX_MASS_TOO_DEEP = 0.01
 # A tail probability given a claim stays below 1, so that it has a quantile.
 _MAX_SF = 1 - 1e-15
 
@@ -110,7 +115,7 @@ class ManyResponses:
         for _, members in group_by_pattern(bands[None]):
             band_rows = rows[members]
             mixture = self._adapted_mixture(band_rows)
-            if not mixture.is_cut_short:
+            if self._reaches_all_payments(mixture):
                 prices[:, band_rows] = self._integrate(mixture, band_rows, offset[band_rows], tolerance)
         return Price(*prices)
 
@@ -178,22 +183,29 @@ class ManyResponses:
 
     def _responses(self, rows: Array, points: ClaimingPoints) -> dict[int, Array]:
         """Return the responses of these rows at the points, by margin, each as (rows, points)."""
-        shape = (rows.size, points.weights.size)
+        responses = self._joined_responses(rows, points.sf)
+        for margin, costs in zip(self.joined, self._costs, strict=True):
+            for cost in costs:
+                responses[cost] = self._total_costs(cost, rows, responses[margin], points.cost_sf[cost])
+        return responses
+
+    def _joined_responses(self, rows: Array, sf: Array) -> dict[int, Array]:
+        """Return the responses in the copula at (responses, points) values of 1 − u, by margin, as (rows, points)."""
         responses = {}
         for position, margin in enumerate(self.joined):
+            responses[margin] = np.zeros((rows.size, sf.shape[1]))
             claim_probabilities = self._claim_probabilities[position, rows, None]
-            claiming = np.flatnonzero(points.sf[position] < claim_probabilities.max())
-            tails = points.sf[position].take(claiming) / claim_probabilities
-            values = np.zeros(tails.shape)
+            claiming = np.flatnonzero(sf[position] < claim_probabilities.max())
             if claiming.size:
+                tails = sf[position].take(claiming) / claim_probabilities
                 values = self._quantile_functions[position].given_a_claim(rows, np.minimum(tails, _MAX_SF))
-                values = np.where(tails < 1, values, 0.0)
-            responses[margin] = _at_columns(values, claiming, shape)
-
-            for cost in self._costs[position]:
-                totals = self._total_costs(cost, rows, values, points.cost_sf[cost].take(claiming))
-                responses[cost] = _at_columns(totals, claiming, shape)
+                for line, line_values in zip(responses[margin], np.where(tails < 1, values, 0.0), strict=True):
+                    line[claiming] = line_values
         return responses
+
+    def _reaches_all_payments(self, mixture: LeaderMixture) -> bool:
+        """Return whether the points of an adapted sampler go as far into the tail as the payments do."""
+        return not mixture.is_cut_short
 
     def _total_costs(self, margin: int, rows: Array, counts: Array, sf: Array) -> Array:
         """Return a margin's totals for these (rows, points) counts, at each point's tail probability `sf`."""
@@ -213,9 +225,36 @@ class ManyResponses:
         return values.reshape(rows.size, n_points) - self._values_without_claims[rows, None]
 
 
-def _at_columns(values: Array, columns: Array, shape: tuple[int, int]) -> Array:
-    """Return a matrix of this shape that has the `values` in these columns, and zeros in the others."""
-    matrix = np.zeros(shape)
-    for line, line_values in zip(matrix, values, strict=True):
-        line[columns] = line_values
-    return matrix
+class ManyResponsesInVine(ManyResponses):
+    """The same integral under a vine, all of whose responses are in `joined`. Its `correlations` are the identity.
+
+    The shared points are the independent uniforms from which the vine is drawn. No response claims unless one of those
+    exceeds its probability of no claim given none before, so these probabilities take the place of the margins' own.
+    """
+
+    @cached_property
+    def _sampler(self) -> VineClaimSampler:
+        """The sampler that turns independent uniforms into the responses."""
+        vine = self.margins.model.stack.copula_on(self.margins.block)
+        assert isinstance(vine, Vine)
+        rows = np.arange(self.margins.block.n_rows)
+        return VineClaimSampler(vine.edges, self._quantile_functions, kind_of_row=rows, example_rows=rows)
+
+    @cached_property
+    def _claim_probabilities(self) -> Array:
+        """The probability of being the first to claim if no earlier response does, as (responses, rows)."""
+        return self._sampler.first_claim_probabilities
+
+    def _joined_responses(self, rows: Array, sf: Array) -> dict[int, Array]:
+        """Return the vine's responses from (responses, points) independent tails, by margin, as (rows, points)."""
+        independent = 1 - sf[self._sampler.order]
+        responses = {margin: np.empty((rows.size, sf.shape[1])) for margin in self.joined}
+        # Rows share no states, and one row at a time keeps the memory small.
+        for line, row in enumerate(rows):
+            for position, values in self._sampler.quantiles(independent, np.full(sf.shape[1], row)):
+                responses[self.joined[position]][line] = values
+        return responses
+
+    def _reaches_all_payments(self, mixture: LeaderMixture) -> bool:
+        """Return whether nearly all the payments lie where the vine's sampler keeps its digits."""
+        return mixture.mass_beyond(_MAX_DEPTH_IN_VINE) < _MAX_MASS_TOO_DEEP
