@@ -84,6 +84,20 @@ def test_shared_points_agree_with_strata_on_costs_and_amounts(book, monkeypatch)
     assert (np.abs(shared["net"] - by_strata["net"]) <= np.hypot(shared["net_error"], by_strata["net_error"])).all()
 
 
+def test_a_price_under_a_vine_is_the_sum_over_its_likelihood(book):
+    fit = mglm.Model(count_margins(NAMES), "vine(families=['gumbel', 'frank'], truncate=2)").fit(book.head(500))
+    row = book.head(1)
+    price = fit.expected(row, {"net": f"max({TOTAL} - 2, 0)"}).iloc[0]
+
+    # The term is the total less 2, except where the total is 0 or 1.
+    outcomes = np.vstack([np.zeros(5), np.eye(5)])
+    probabilities = np.exp(
+        fit.logpdf(pd.concat([row] * 6, ignore_index=True).assign(**dict(zip(NAMES, outcomes.T, strict=True))))
+    )
+    truth = fit.predict(row).to_numpy().sum() - 2 + np.ravel(probabilities) @ (2 - outcomes.sum(axis=1))
+    assert abs(price["net"] - truth) <= price["net_error"] <= 0.01 * price["net"]
+
+
 def test_a_term_that_is_undefined_at_some_claims_is_still_refused(book, fit):
     with pytest.raises(mglm.MglmError, match="net"):
         fit.expected(book.head(1), {"net": f"log(3 - ({TOTAL}))"})

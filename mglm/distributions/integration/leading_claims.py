@@ -47,12 +47,14 @@ class ClaimingPoints(NamedTuple):
         sf: 1 − u for each response, as (responses, points).
         cost_sf: For a count with costs, the tail probability of each of those costs given the count, by its margin.
         components: For each response, the first principal component of the others given it, as (responses, points).
+        shares: Each leader's share in the mixture's density, as (responses, points).
         weights: The importance weights, whose mean is the probability that some response may claim.
     """
 
     sf: Array
     cost_sf: dict[int, Array]
     components: Array
+    shares: Array
     weights: Array
 
 
@@ -62,7 +64,7 @@ class LeaderMixture:
 
     Attributes:
         correlations: The copula's matrix.
-        least_depths: For each response, the depth from which some row has a claim. It is infinite if none can.
+        least_depths: For each response, the depth at which its bins start. It is infinite if it cannot claim.
         masses: The probability of each leader and bin, as (responses, bins).
         shifts: For each leader and bin, the mean of the first principal component of the other responses. A payment
             often needs those to be large too.
@@ -76,16 +78,14 @@ class LeaderMixture:
     costs: Sequence[Sequence[int]]
 
     @classmethod
-    def covering(
-        cls, correlations: Array, claim_probabilities: Array, costs: Sequence[Sequence[int]]
-    ) -> "LeaderMixture":
-        """Return a first mixture for rows with these probabilities of a claim, which are (responses, rows)."""
-        largest = claim_probabilities.max(axis=1)
-        masses = np.outer(largest > 0, _first_histogram())
-        return cls(correlations, -np.log(largest), masses / masses.sum(), np.zeros(masses.shape), costs)
+    def covering(cls, correlations: Array, largest_tails: Array, costs: Sequence[Sequence[int]]) -> "LeaderMixture":
+        """Return a first mixture, whose points have 1 − u below its entry in `largest_tails` for some response."""
+        masses = np.outer(largest_tails > 0, _first_histogram())
+        return cls(correlations, -np.log(largest_tails), masses / masses.sum(), np.zeros(masses.shape), costs)
 
-    def adapted(self, points: ClaimingPoints, importance: Array) -> "LeaderMixture":
-        """Return the mixture whose masses follow each response's `importance` at these points, (responses, points)."""
+    def adapted(self, points: ClaimingPoints, payments: Array) -> "LeaderMixture":
+        """Return the mixture that follows the weighted `payments` at its points, by one step of the EM algorithm."""
+        importance = points.shares * payments
         masses = np.zeros(self.masses.shape)
         shifts = np.zeros(self.masses.shape)
         for response, bins in enumerate(self._bins(points.sf)):
@@ -175,7 +175,8 @@ class LeaderMixture:
             for cost, uniforms in zip(costs, leading_cost_uniforms, strict=False):
                 cost_sf[cost] = np.where(leaders == response, uniforms**2, lattice.next_folded_coordinate())
                 density_ratios[response] /= 2 * np.sqrt(cost_sf[cost])
-        return ClaimingPoints(sf, cost_sf, components, weights=1 / density_ratios.sum(axis=0))
+        weights = 1 / density_ratios.sum(axis=0)
+        return ClaimingPoints(sf, cost_sf, components, density_ratios * weights, weights)
 
 
 def _first_histogram() -> Array:

@@ -8,6 +8,7 @@ the term's value without any claim, plus the weighted mean of what the claims ad
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,8 +37,7 @@ from mglm.numerics.lattice import (
 MIN_RESPONSES = 5
 # Rows share their points if the logs of their expected numbers of claiming responses lie in one band of this width.
 _BAND_WIDTH = 1.0
-# The sampler is adapted so many times, to so many of the rows, at so many points.
-_N_PILOT_RUNS = 2
+# The sampler is adapted to so many of the rows, at so many points.
 _N_PILOT_ROWS = 8
 _N_PILOT_POINTS = 2**11
 # The points that a row starts with.
@@ -73,6 +73,10 @@ class ManyResponses:
     totals: Sequence[int]
     correlations: Array
     seed: int
+
+    # How often the sampler is adapted, and the 1 − u that a leader may have even if that gives no claim.
+    n_pilot_runs: ClassVar[int] = 3
+    min_leading_tail: ClassVar[float] = 0.0
 
     @cached_property
     def _quantile_functions(self) -> list[QuantileFunction]:
@@ -120,26 +124,16 @@ class ManyResponses:
         return Price(*prices)
 
     def _adapted_mixture(self, rows: Array) -> LeaderMixture:
-        """Return a sampler for these rows, whose leaders and depths follow the payments that pilot runs have found.
-
-        Each pilot row counts equally. A point's payment is shared among the responses in proportion to their amounts.
-        """
-        mixture = LeaderMixture.covering(self.correlations, self._claim_probabilities[:, rows], self._costs)
+        """Return a sampler for these rows, whose leaders and depths follow the payments that pilot runs have found."""
+        largest_tails = np.maximum(self._claim_probabilities[:, rows].max(axis=1), self.min_leading_tail)
+        mixture = LeaderMixture.covering(self.correlations, largest_tails, self._costs)
         pilot_rows = rows[np.unique(np.linspace(0, rows.size - 1, _N_PILOT_ROWS).astype(np.intp))]
-        for run in range(_N_PILOT_RUNS):
+        for run in range(self.n_pilot_runs):
             points = mixture.at(LatticePoints(lattice_indices(_N_PILOT_POINTS, only_new=False), self.seed + 1 + run))
-            responses = self._responses(pilot_rows, points)
-            payments = np.abs(self._payments(pilot_rows, responses)) * points.weights
-            payments /= payments.sum(axis=1, keepdims=True)
-
-            amounts = np.array(
-                [
-                    sum(np.abs(responses[i]) for i in costs or [margin])
-                    for margin, costs in zip(self.joined, self._costs, strict=True)
-                ]
-            )
-            importance = np.nan_to_num(payments * amounts / amounts.sum(axis=0), posinf=0.0)
-            mixture = mixture.adapted(points, importance.sum(axis=1))
+            payments = np.abs(self._payments(pilot_rows, self._responses(pilot_rows, points))) * points.weights
+            # Each pilot row counts equally, unless it has no payment or an infinite one.
+            relative_payments = np.nan_to_num(payments / payments.sum(axis=1, keepdims=True))
+            mixture = mixture.adapted(points, relative_payments.sum(axis=0))
         return mixture
 
     def _integrate(self, mixture: LeaderMixture, rows: Array, offset: Array, tolerance: float) -> Price:
@@ -231,6 +225,10 @@ class ManyResponsesInVine(ManyResponses):
     The shared points are the independent uniforms from which the vine is drawn. No response claims unless one of those
     exceeds its probability of no claim given none before, so these probabilities take the place of the margins' own.
     """
+
+    # After a first claim, a smaller uniform gives the next. So leaders start less far out, and take longer to place.
+    n_pilot_runs = 4
+    min_leading_tail = 0.05
 
     @cached_property
     def _sampler(self) -> VineClaimSampler:
