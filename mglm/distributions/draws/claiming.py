@@ -3,6 +3,7 @@
 A *cell* is one row in one draw. A cell is picked with the sum of its responses' probabilities of a claim. One response,
 the *leader*, is made to claim, and the others are drawn given it. The cell counts only if no response before the leader
 claims too. Every way to claim then has exactly its true probability (Karp and Luby, 1983).
+This file picks the cells and draws a Gaussian copula in them. `leaders.py` draws pairs and frailty copulas.
 """
 
 from functools import cached_property

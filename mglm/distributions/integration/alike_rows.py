@@ -411,6 +411,7 @@ class AlikeRows:
         for margin, detail in details.items():
             is_one_draw = detail == "total" and not margins.claim_sizes(margin).total_has_nil_claims
             is_light = self._tails.least_index(margin) > _MIN_INDEX_OF_SHARED_TOTALS
+            is_light &= not margins.depends_on_count(margin)
             if not (is_one_draw and is_light and margins.count_margin(margin) in joined):
                 return None
         if self._tails.expression_indices(expression).min(initial=np.inf) <= _MIN_INDEX_FOR_SHARED_POINTS:
