@@ -13,6 +13,7 @@ from mglm.base.copula import with_parameter_values
 from mglm.copulas.compiled import _cdf_by_boxes, quick_cdf
 from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.vines.draws import draw_from_vine
+from mglm.distributions.draws import leaders
 from mglm.distributions.draws.claiming import RareClaimSampler
 from mglm.distributions.draws.vine_claims import VineClaimSampler
 from mglm.distributions.univariate.hurdle import Hurdle
@@ -86,6 +87,17 @@ def test_a_pair_whose_parameter_has_a_formula_gives_each_row_its_own():
 @pytest.mark.parametrize("family", ["gumbel(1.8", "gumbel(1", "clayton(1.5", "joe(2", "joe(1", "frank(5"])
 def test_a_frailty_gives_every_way_to_claim_its_probability(family, rotation):
     check_every_way_to_claim(mglm.copula(f"{family}, rotation={rotation})"), NO_CLAIM)
+
+
+@pytest.mark.parametrize(
+    "name", ["gumbel(30)", "gumbel(2, rotation=90)", "clayton(2, rotation=180)", "joe(2, rotation=270)", "frank(-4)"]
+)
+def test_a_pairs_kernel_draws_as_its_reference_does(name, monkeypatch):
+    rng = np.random.default_rng(0)
+    arguments = mglm.copula(name), 1 - NO_CLAIM[:2], rng.integers(4, size=1001), rng.random((2, 1001))
+    by_kernel = leaders.pair_given_a_claim(*arguments)
+    monkeypatch.setattr(leaders, "link_kernel_of", lambda copula: None)
+    assert_allclose(by_kernel, leaders.pair_given_a_claim(*arguments), rtol=1e-12)
 
 
 def test_a_subclass_with_draws_of_its_own_is_not_bypassed():

@@ -19,11 +19,11 @@ from mglm.copulas.factors.factor import Factor
 from mglm.copulas.independence import Independence
 from mglm.distributions.copulas import elliptical_form, factor_links
 from mglm.distributions.draws.leaders import (
-    cells_led_in_pair,
     choose_leaders,
     frailty_given_a_claim,
     has_frailty_shortcut,
     has_pair_shortcut,
+    pair_given_a_claim,
 )
 from mglm.distributions.factors.claims import uniforms_given_a_claim, uniforms_of_claims
 from mglm.kernels import compiled
@@ -170,32 +170,28 @@ class RareClaimSampler:
         gaussian = elliptical_form(self.copula, dim)
         return _loadings_by_leader(np.eye(dim) if gaussian is None else gaussian.matrix(dim))
 
+    @property
+    def cells_per_draw(self) -> float:
+        """About how many cells one draw holds in memory. A picked cell has more arrays, so it counts several times."""
+        weight = 2 if _has_normal_scores_or_factors(self.copula) else 4
+        return float(self.frequent_rows.size + weight * self.hazards.sum())
+
     @staticmethod
     def supports(copula: Copula, dim: int) -> bool:
         """Return whether the other responses of a copula of `dim` responses can be drawn quickly given a leader."""
         return _has_normal_scores_or_factors(copula) or has_pair_shortcut(copula, dim) or has_frailty_shortcut(copula)
 
-    def _given_a_claim(self, rng: np.random.Generator, draws: Array, rows: Array) -> list[CellUniforms]:
-        """Return the uniforms of the picked cells that have these draws and rows, in one or more groups."""
-        probabilities = self.claim_probabilities
-        dim = len(probabilities)
+    def _uniforms_given_a_claim(self, rng: np.random.Generator, rows: Array) -> Array:
+        """Return the uniforms of the picked cells on these rows, as (responses, cells), by the copula's method."""
+        dim = len(self.claim_probabilities)
         links = factor_links(self.copula)
         if links is not None:
-            return [CellUniforms(draws, rows, uniforms_given_a_claim(links, probabilities, rows, rng))]
+            return uniforms_given_a_claim(links, self.claim_probabilities, rows, rng)
         if dim == 1 or _has_normal_scores_or_factors(self.copula):
-            independent_uniforms = rng.random((dim, rows.size))
-            return [CellUniforms(draws, rows, given_a_claim(probabilities, rows, independent_uniforms, self.loadings))]
-        if dim > 2:
-            return [CellUniforms(draws, rows, frailty_given_a_claim(self.copula, probabilities, rows, rng))]
-
-        first_leads = rng.random(rows.size) * probabilities.sum(axis=0).take(rows) < probabilities[0].take(rows)
-        groups = []
-        for leader, is_led in enumerate([first_leads, ~first_leads]):
-            cells = np.flatnonzero(is_led)
-            led_rows = rows.take(cells)
-            uniforms = cells_led_in_pair(self.copula, probabilities, leader, led_rows, rng)
-            groups.append(CellUniforms(draws.take(cells), led_rows, uniforms))
-        return groups
+            return given_a_claim(self.claim_probabilities, rows, rng.random((dim, rows.size)), self.loadings)
+        if dim == 2:
+            return pair_given_a_claim(self.copula, self.claim_probabilities, rows, rng.random((dim, rows.size)))
+        return frailty_given_a_claim(self.copula, self.claim_probabilities, rows, rng)
 
     def _frequent_cells(self, rng: np.random.Generator, n_draws: int) -> CellUniforms:
         """Return the uniforms of all the cells of the rows that often claim, in `n_draws` draws."""
@@ -221,9 +217,8 @@ class RareClaimSampler:
         cells, n_picked = cells_hit(rng.random(max_events), edges, n_draws)
         draws, rows = cells[:, :n_picked]
 
-        groups = self._given_a_claim(rng, draws, rows)
-        if n_draws * self.frequent_rows.size:
-            groups.append(self._frequent_cells(rng, n_draws))
-        if len(groups) == 1:
-            return groups[0]
-        return CellUniforms(*(np.hstack(arrays) for arrays in zip(*groups, strict=True)))
+        picked = CellUniforms(draws, rows, self._uniforms_given_a_claim(rng, rows))
+        if not n_draws * self.frequent_rows.size:
+            return picked
+        frequent = self._frequent_cells(rng, n_draws)
+        return CellUniforms(*(np.hstack(arrays) for arrays in zip(picked, frequent, strict=True)))

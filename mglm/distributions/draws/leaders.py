@@ -14,13 +14,19 @@ from mglm.base.copula import Copula, row_parameters
 from mglm.base.redefined import is_redefined
 from mglm.copulas.bb import BB1
 from mglm.copulas.clayton import Clayton
-from mglm.copulas.compiled import quick_conditional_cdf, quick_conditional_quantile
+from mglm.copulas.compiled import (
+    inner_copula_and_flips,
+    link_kernel_of,
+    quick_conditional_cdf,
+    quick_conditional_quantile,
+)
 from mglm.copulas.elliptical import Gaussian, Student
 from mglm.copulas.frank import Frank
 from mglm.copulas.gumbel import Gumbel
 from mglm.copulas.joe import Joe
 from mglm.copulas.rotation import Rotated, unrotated
 from mglm.copulas.singular import singular_form
+from mglm.kernels import native
 from mglm.numerics import Array
 
 # The step between NumPy's uniforms. A leader's tail probability is at least this, so that its uniform is below 1.
@@ -72,33 +78,57 @@ def has_frailty_shortcut(copula: Copula) -> bool:
     return type(unrotated(copula)) in _FRAILTY_COPULAS and not row_parameters(copula)
 
 
-def cells_led_in_pair(
-    copula: Copula, claim_probabilities: Array, leader: int, rows: Array, rng: np.random.Generator
-) -> Array:
-    """Return a pair copula's uniforms in cells on these `rows` that have one `leader`, 0 or 1, as (2, cells).
+def pair_given_a_claim(copula: Copula, claim_probabilities: Array, rows: Array, independent_uniforms: Array) -> Array:
+    """Return a pair copula's uniforms in the picked cells on these `rows`, as (2, cells). No claim comes back as zero.
 
-    The other response claims if an independent uniform exceeds its conditional probability of no claim. Only then is
-    the conditional cdf inverted, and otherwise its uniform comes back as zero. `claim_probabilities` is (2, rows).
+    The conditional cdf is inverted only where both responses claim. `claim_probabilities` is (2, rows), and
+    `independent_uniforms` is (2, cells).
     """
-    other = 1 - leader
-    on_cells = copula.on_rows(rows)
-    uniforms = np.zeros((2, rows.size))
-    sf = rng.random(rows.size) * claim_probabilities[leader].take(rows)
-    np.subtract(1, np.maximum(sf, _MIN_SF), out=uniforms[leader])
-    given = Bounds(np.log(uniforms[leader]))
+    inner, flips = inner_copula_and_flips(copula)
+    kernel = link_kernel_of(inner) if type(inner) in _FRAILTY_COPULAS else None
+    if kernel is None:
+        claims = _claims_of_pair(copula, claim_probabilities, rows, independent_uniforms)
+    else:
+        log_bounds = np.where(np.array(flips)[:, None], np.log(claim_probabilities), np.log1p(-claim_probabilities))
+        bounds = np.array([kernel.scale(of_response) for of_response in log_bounds])
+        claims = native().claims_of_pair(
+            kernel.compiled, kernel.theta, flips, claim_probabilities, bounds, rows, independent_uniforms
+        )
 
-    log_no_claim = np.log1p(-claim_probabilities[other]).take(rows)
-    conditional_no_claim = np.exp(quick_conditional_cdf(on_cells, log_no_claim, given, other))
-    p = rng.random(rows.size)
-    both_claim = np.flatnonzero(p > conditional_no_claim)
+    first, second, p = claims
+    both_claim = np.flatnonzero(p > 0)
+    if both_claim.size:
+        given = Bounds(np.log(first.take(both_claim)))
+        log_u = quick_conditional_quantile(copula.on_rows(rows[both_claim]), np.log(p.take(both_claim)), given, which=1)
+        second[both_claim] = np.exp(log_u)
+    return claims[:2]
 
-    if other < leader:
-        uniforms[leader, both_claim] = 0.0
-    elif both_claim.size:
-        log_p = np.log(p.take(both_claim))
-        log_u = quick_conditional_quantile(on_cells.on_rows(both_claim), log_p, given.take(both_claim), other)
-        uniforms[other, both_claim] = np.exp(log_u)
-    return uniforms
+
+def _claims_of_pair(copula: Copula, claim_probabilities: Array, rows: Array, independent_uniforms: Array) -> Array:
+    """Return which responses of a pair claim in the picked cells on these `rows`, as (3, cells).
+
+    The first independent uniform chooses the leader. The other response claims if the second, p, exceeds its
+    probability of no claim given the leader. The result has each response's uniform if it leads and the cell counts,
+    and otherwise zero. Its third row has p where the first response leads and the second claims too.
+    """
+    choices, p = independent_uniforms
+    probabilities = claim_probabilities.take(rows, axis=1)
+    leaders = choose_leaders(probabilities, choices)
+
+    claims = np.zeros((3, rows.size))
+    for leader, other in ((0, 1), (1, 0)):
+        cells = np.flatnonzero(leaders.responses == leader)
+        u = 1 - leaders.sf.take(cells)
+        log_bounds = np.log1p(-probabilities[other].take(cells))
+        log_no_claim = quick_conditional_cdf(copula.on_rows(rows[cells]), log_bounds, Bounds(np.log(u)), other)
+        both_claim = cells[p.take(cells) > np.exp(log_no_claim)]
+
+        claims[leader, cells] = u
+        if leader == 0:
+            claims[2, both_claim] = p.take(both_claim)
+        else:
+            claims[leader, both_claim] = 0.0
+    return claims
 
 
 def frailty_given_a_claim(copula: Copula, claim_probabilities: Array, rows: Array, rng: np.random.Generator) -> Array:

@@ -113,11 +113,10 @@ class Sampler:
         """About how many rows, or single claims, one draw of the block works on. It sets the size of a batch."""
         n_rows: float = self.margins.block.n_rows
         if self._skipping_sampler is not None:
-            # A row that a Poisson process picks counts twice.
-            n_rows = self._skipping_sampler.frequent_rows.size + 2 * self._skipping_sampler.hazards.sum()
+            n_rows = self._skipping_sampler.cells_per_draw
         elif self._vine_sampler is not None:
-            # A row that claims holds the intervals of many edges.
-            n_rows = 2 * self._vine_sampler.claiming_rows_per_draw
+            # A row that claims holds the intervals of many edges, so it counts three times.
+            n_rows = 3 * self._vine_sampler.claiming_rows_per_draw
         n_claims = sum(self.margins.count(margin).mean().sum() for margin in self.margins.model.roles.conditional)
         return max(n_rows, n_claims, 1.0)
 

@@ -28,7 +28,7 @@ from mglm.numerics import Array
 from mglm.numerics.quadrature import solve_increasing
 
 # A count's cdf is kept for every kind of row at the counts below this, which most draws stay within.
-_N_CACHED_COUNTS = 5
+_N_CACHED_COUNTS = 11
 # A count's tail below this is taken as zero, so that a search for the count ends whatever the rounding.
 _MIN_TAIL_OF_COUNT = 1e-13
 # Above this, floating-point numbers do not hold every whole number.

@@ -7,6 +7,7 @@
 
 #include "arrays.hpp"
 #include "copulas.hpp"
+#include "links.hpp"
 #include "normal.hpp"
 
 namespace mglm::MGLM_MODULE {
@@ -205,6 +206,100 @@ inline nb::object given_a_claim(const Matrix& claim_probabilities, const Keys& r
 
         for (Size j = 0; j < n_responses; ++j) {
             for (Size i = 0; i < n_in_strip; ++i) out.data[j * n_cells + start + i] = strip.u[j][i] * strip.is_kept[i];
+        }
+    });
+    return out.array;
+}
+
+// Return a uniform on an Archimedean link's scale, from its `tail` 1 − u. If `is_flipped`, the link takes 1 − u.
+template <class Link, class Mask>
+INLINE Real on_link_scale(Real tail, Mask is_flipped) {
+    // Joe's link takes log(1 − u) where the others take log u.
+    constexpr bool TAKES_COMPLEMENT = std::is_same_v<Link, JoeLink>;
+    const Real complement = 1 - tail;
+    const Real argument = TAKES_COMPLEMENT ? (is_flipped ? complement : tail) : (is_flipped ? tail : complement);
+    if constexpr (std::is_same_v<Link, GumbelLink>) return log(-log(argument));
+    return log(argument);
+}
+
+// Return which responses of an Archimedean pair claim in cells that were picked to claim, in the shape (3, cells).
+//
+// One response, the leader, is made to claim. The other claims if an independent uniform p exceeds its probability of
+// no claim given the leader. The result has each response's uniform if it leads and the cell counts, and otherwise
+// zero. Its third row has p where the first response leads and the second claims too, and otherwise zero.
+//
+//   flips                                  Whether the copula's rotation turns each response's u into 1 − u
+//   claim_probabilities  (2, rows)         Each response's probability of a claim
+//   no_claim_bounds      (2, rows)         The uniform up to which it has no claim, flipped and on the link's scale
+//   rows                 (cells)           The row of each cell
+//   uniforms             (2, cells)        Independent. The first chooses the leader and its uniform. The second is p.
+//
+// Reference: `_claims_of_pair` in distributions/draws/leaders.py.
+template <class Link>
+nb::object claims_of_pair(const Link& link, double theta, std::array<bool, 2> flips, const Matrix& claim_probabilities,
+                          const Matrix& no_claim_bounds, const Keys& rows, const Matrix& uniforms) {
+    // The step between NumPy's uniforms. A tail probability is at least this, so that 1 − tail is below 1.
+    static constexpr double MIN_TAIL = 0x1p-53;
+    const Size n_cells = length(rows);
+    const Size n_rows = length(claim_probabilities, 1);
+    const KeyColumn row_column(rows, n_cells, n_rows);
+    require(length(claim_probabilities) == 2 && length(no_claim_bounds) == 2 && length(uniforms) == 2, "give a pair");
+    require(length(no_claim_bounds, 1) == n_rows && length(uniforms, 1) == n_cells, "the shapes disagree");
+
+    const LinkJet parameter = link_jet(theta);
+    const Real flips_first = broadcast(flips[0] ? 1 : 0);
+    const Real flips_second = broadcast(flips[1] ? 1 : 0);
+    const auto out = OutputArray<>::empty(3, n_cells);
+    by_strips(n_cells, [&](Size start, Size n_in_strip) {
+        // Lanes beyond the last cell use row 0.
+        Strip<Key> row_of_cell{};
+        row_column.read_strip(start, n_in_strip, row_of_cell);
+        std::array<Strip<>, 2> probabilities;
+        std::array<Strip<>, 2> bounds;
+        for (Size j = 0; j < 2; ++j) {
+            const double* probability_of_row = claim_probabilities.data() + j * n_rows;
+            const double* bound_of_row = no_claim_bounds.data() + j * n_rows;
+            for (Size i = 0; i < STRIP; ++i) {
+                probabilities[j][i] = probability_of_row[row_of_cell[i]];
+                bounds[j][i] = bound_of_row[row_of_cell[i]];
+            }
+        }
+        const PaddedStrip choice(uniforms.data(), start, n_in_strip, /*padding=*/0.5);
+        const PaddedStrip p(uniforms.data() + n_cells, start, n_in_strip, /*padding=*/0.5);
+
+        // The two probabilities lie end to end. The distance into the leader's part is the leader's 1 − u.
+        Strip<> second_leads;
+        Strip<> tails;
+        for (Size i = 0; i < STRIP; i += LANES) {
+            const Real first = load(&probabilities[0][i]);
+            const Real distance = choice[i] * (first + load(&probabilities[1][i]));
+            store(&second_leads[i], indicator(distance >= first));
+            store(&tails[i], max(distance >= first ? distance - first : distance, broadcast(MIN_TAIL)));
+        }
+        const auto by_leader = [&](Size i, Real if_first, Real if_second) {
+            return load(&second_leads[i]) > 0 ? if_second : if_first;
+        };
+
+        Strip<> given;
+        fill_strip(given, STRIP, [&](Size i) INLINE_LAMBDA {
+            return on_link_scale<Link>(load(&tails[i]), by_leader(i, flips_first, flips_second) > 0);
+        });
+        Strip<> log_cdf;
+        fill_strip(log_cdf, STRIP, [&](Size i) INLINE_LAMBDA {
+            const Real other_bound = by_leader(i, load(&bounds[1][i]), load(&bounds[0][i]));
+            return link.log_below(other_bound, load(&given[i]), parameter).value;
+        });
+
+        for (Size i = 0; i < n_in_strip; i += LANES) {
+            const Real cdf = exp(load(&log_cdf[i]));
+            const Real no_claim = by_leader(i, flips_second, flips_first) > 0 ? 1 - cdf : cdf;
+            const Real can_claim = indicator(by_leader(i, load(&probabilities[1][i]), load(&probabilities[0][i])) > 0);
+            const Real other_claims = can_claim * indicator(p[i] > no_claim);
+            const Real u = 1 - load(&tails[i]);
+            double* const cell = out.data + start + i;
+            store(cell, by_leader(i, u, Real{}), n_in_strip - i);
+            store(cell + n_cells, by_leader(i, Real{}, u * (1 - other_claims)), n_in_strip - i);
+            store(cell + 2 * n_cells, by_leader(i, p[i] * other_claims, Real{}), n_in_strip - i);
         }
     });
     return out.array;

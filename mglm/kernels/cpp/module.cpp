@@ -200,6 +200,10 @@ void bind_keys(nb::module_& m) {
 void bind_draws(nb::module_& m) {
     m.def("cells_hit", cells_hit);
     m.def("given_a_claim", given_a_claim);
+    m.def("claims_of_pair", claims_of_pair<ClaytonLink>);
+    m.def("claims_of_pair", claims_of_pair<GumbelLink>);
+    m.def("claims_of_pair", claims_of_pair<FrankLink>);
+    m.def("claims_of_pair", claims_of_pair<JoeLink>);
     m.def("pair_cdf", pair_cdf<Clayton>);
     m.def("pair_cdf", pair_cdf<Gumbel>);
     m.def("pair_cdf", pair_cdf<Frank>);
