@@ -24,7 +24,7 @@ from mglm.distributions.integration.price import TOLERANCE
 from mglm.numerics import Array
 
 # The rows that are integrated get this fraction of the tolerance, which leaves room for the polynomial's error.
-TOLERANCE_SHARE_OF_NODES = 0.7
+TOLERANCE_SHARE_OF_NODES = 0.8
 # The degree of the polynomial. Its error is judged by those of one degree less and one more.
 _DEGREE = 5
 # The error is stated as so many times the changes between those three polynomials.
