@@ -502,62 +502,64 @@ def quick_conditional_quantile(copula: Copula, log_p: Array, other: Bounds, whic
     return conditional_quantile(copula, log_p, other, which)
 
 
-def quick_cdf(copula: Copula, u: Array, v: Array) -> Array:
-    """Return a pair copula's C(u, v) for uniforms strictly between 0 and 1, by a kernel if there is one.
+def quick_cdf(copula: Copula, u: Array, v: Array, which: int) -> Array:
+    """Return a pair copula's cdf at each row's u and at each of its values of v, in the shape of v: (lines, rows).
 
-    It is made for draws, which need a probability only to an absolute error. That error is rounding for the
-    Archimedean copulas and the Gaussian, and below 1e-6 for Student's. The parameters are the same on all rows.
+    u is the copula's argument number `which`. The result is for draws, which need only an absolute accuracy. The error
+    is rounding, or below 1e-6 for Student's copula. The parameters are the same on all rows.
     """
-    inner, (flips_u, flips_v) = inner_copula_and_flips(copula)
-    kernel = _student_kernel_for_draws(inner) if type(inner) is Student else kernel_of(inner, dim=2)
-    if kernel is None:
-        return _cdf_by_boxes(copula, u, v)
-
-    compiled, scale, theta = kernel
-    if type(inner) is Student and theta > 0:
+    inner, flips = inner_copula_and_flips(copula)
+    flips_u = flips[which]
+    flips_v = flips[1 - which]
+    compiled = None
+    quantile_table = None
+    if type(inner) is Student:
+        if native() is not None and not inner.is_singular(2):
+            compiled, quantile_table = _student_kernel_for_draws(native(), inner.df)
         # Turning v into 1 − v changes the sign of ρ.
-        theta = -theta
-        flips_v = not flips_v
+        flips_v ^= bool(inner.pair_correlation > 0)
+        theta = -abs(inner.pair_correlation)
+    else:
+        kernel = kernel_of(inner, dim=2)
+        if kernel is not None:
+            compiled, _, theta = kernel
+    if compiled is None:
+        return _cdf_by_boxes(copula, u, v, which)
 
-    x = scale(np.log1p(-u) if flips_u else np.log(u))
-    y = scale(np.log1p(-v) if flips_v else np.log(v))
-    cdf = native().pair_cdf(compiled, theta, x, y)
-    if flips_v:
-        cdf = (1 - u if flips_u else u) - cdf
-    if flips_u:
-        cdf = v - cdf
-
+    cdf = native().pair_cdf(compiled, theta, quantile_table, (flips_u, flips_v), u, v)
     if not np.isfinite(cdf.sum()):
-        failed_rows = np.flatnonzero(~np.isfinite(cdf))
-        cdf[failed_rows] = _cdf_by_boxes(copula, u[failed_rows], v[failed_rows])
+        failed_rows = np.flatnonzero(~np.isfinite(cdf).all(axis=0))
+        cdf[:, failed_rows] = _cdf_by_boxes(copula, u[failed_rows], v[:, failed_rows], which)
     return cdf
 
 
-def _cdf_by_boxes(copula: Copula, u: Array, v: Array) -> Array:
-    """Return any pair copula's C(u, v), as its likelihood on the box from the origin times the area of that box."""
-    log_zero = np.full(u.size, -np.inf)
-    box = [Bounds(log_zero, np.log(u)), Bounds(log_zero, np.log(v))]
-    return np.exp(copula.box_log_likelihood(box)) * u * v
+def _cdf_by_boxes(copula: Copula, u: Array, v: Array, which: int) -> Array:
+    """Return any pair copula's cdf as in `quick_cdf`: its likelihood on the box from the origin, times the area."""
+    # On the border of the unit square, every copula is min(u, v).
+    cdf = np.minimum(u, v)
+    lines, rows = np.nonzero((cdf > 0) & (np.maximum(u, v) < 1))
+    if rows.size:
+        log_zero = np.full(rows.size, -np.inf)
+        box = pair_in_order(Bounds(log_zero, np.log(u[rows])), Bounds(log_zero, np.log(v[lines, rows])), which)
+        cdf[lines, rows] = np.exp(copula.box_log_likelihood(box)) * u[rows] * v[lines, rows]
+    return cdf
 
 
-def _student_kernel_for_draws(copula: Student) -> Kernel | None:
-    """Return Student's kernel with a short rule for its cdf that serves where ρ ≤ 0, or None if it has no kernel.
+@lru_cache(maxsize=32)
+def _student_kernel_for_draws(module: Any, df: float) -> tuple[Any, Any]:
+    """Return Student's kernel with a short rule for its cdf where ρ ≤ 0, and its table of quantiles; or None twice.
 
     The cdf is an integral over e = exp(atanh ρ) from zero. The rule is Gauss–Legendre in the fourth root of e, which
     puts most nodes near zero, where the integrand turns fastest. Its weights are for an integral over log e.
     """
-    module = native()
-    tables = None if module is None or copula.is_singular(2) else _student_tables(module, copula.df)
-    if tables is None:
-        return None
+    tables = _student_tables(module, df)
+    quantiles = elliptic.asinh_quantile_table(df)
+    if tables is None or quantiles is None:
+        return None, None
     power = 4
     nodes, weights = gauss_legendre(32)
-    compiled = module.Student(np.array([nodes**power, power * weights / nodes]), copula.df, *tables)
-
-    def t_quantiles(log_u: Array) -> Array:
-        return elliptic.StandardStudent(copula.df).tabulated_quantile_at_score(normal_scale(log_u))
-
-    return Kernel(compiled, t_quantiles, copula.pair_correlation)
+    compiled = module.Student(np.array([nodes**power, power * weights / nodes]), df, *tables)
+    return compiled, module.Table(quantiles.pieces, quantiles.low, quantiles.high)
 
 
 def _conditional_by_link_kernel(

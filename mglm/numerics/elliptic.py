@@ -191,13 +191,7 @@ class StandardStudent(StandardNormal):
 
     def quantile_at_score(self, z: Array) -> Array:
         """Return Student's quantile at the probability Φ(z). Many values are read from a table, which is quicker."""
-        if z.size <= _MAX_VALUES_WITHOUT_TABLE:
-            return _student_quantile(self.df, z)
-        return self.tabulated_quantile_at_score(z)
-
-    def tabulated_quantile_at_score(self, z: Array) -> Array:
-        """Return Student's quantile at the probability Φ(z) from a table that is cached by degrees of freedom."""
-        table = _asinh_quantile_table(self.df)
+        table = asinh_quantile_table(self.df) if z.size > _MAX_VALUES_WITHOUT_TABLE else None
         if table is None:
             return _student_quantile(self.df, z)
 
@@ -328,7 +322,7 @@ def _student_quantile(df: float, z: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _asinh_quantile_table(df: float) -> LookupTable | None:
+def asinh_quantile_table(df: float) -> LookupTable | None:
     """Return a table of asinh of Student's quantile, by its normal score. Return None if no table is accurate enough.
 
     The asinh tames the heavy tails, so that the tabulated function is close to a polynomial.

@@ -120,9 +120,11 @@ def test_a_subclass_with_draws_of_its_own_is_not_bypassed():
     ],
 )
 def test_the_quick_cdf_is_the_copulas(name):
-    u, v = np.random.default_rng(0).beta(0.5, 0.3, (2, 300)).clip(1e-9, 1 - 1e-9)
-    copula = mglm.copula(name)
-    assert_allclose(quick_cdf(copula, u, v), _cdf_by_boxes(copula, u, v), atol=1e-6 if "student" in name else 1e-11)
+    uniforms = np.random.default_rng(0).beta(0.5, 0.3, (3, 300)).clip(1e-9, 1 - 1e-9)
+    uniforms[[0, 0, 1, 2], [0, 1, 2, 3]] = [0, 1, 0, 1]
+    for which in (0, 1):
+        arguments = mglm.copula(name), uniforms[0], uniforms[1:], which
+        assert_allclose(quick_cdf(*arguments), _cdf_by_boxes(*arguments), atol=1e-6 if "student" in name else 1e-11)
 
 
 def counts(means, dispersion):

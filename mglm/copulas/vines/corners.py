@@ -59,7 +59,7 @@ class Chain:
         for step, edge in enumerate(self._dependent_edges):
             which = edge.position_of(self._turn.response)
             other = self._known[edge.inputs[1 - which]].take(states, axis=1)
-            corners[step] = _corners(edge, which, levels[step], other)
+            corners[step] = quick_cdf(edge.copula, levels[step], other, which)
             levels[step + 1] = _conditional_cdf(edge, which, levels[step], other, corners[step, 1] - corners[step, 0])
         return Ascent(levels, corners)
 
@@ -100,17 +100,6 @@ class Chain:
                 side = ascent.levels[step].take(ends)
             intervals[edge.outputs[which]] = side
         return {key: interval for key, interval in intervals.items() if key in needed}
-
-
-def _corners(edge: Edge, which: int, u: Array, other: Array) -> Array:
-    """Return an edge's copula at u, as its argument number `which`, and at both bounds of the `other` interval."""
-    # On the border of the unit square, every copula is min(u, v).
-    corners = np.minimum(u, other)
-    inside = np.flatnonzero((corners > 0) & (np.maximum(u, other) < 1))
-    own = u.take(inside, mode="wrap")
-    others = other.take(inside)
-    corners.ravel()[inside] = quick_cdf(edge.copula, others, own) if which else quick_cdf(edge.copula, own, others)
-    return corners
 
 
 def _conditional_cdf(edge: Edge, which: int, u: Array, given: Array, masses: Array) -> Array:

@@ -305,14 +305,92 @@ nb::object claims_of_pair(const Link& link, double theta, std::array<bool, 2> fl
     return out.array;
 }
 
-// Return a pair copula's cdf at each row's x and y, which are on the copula's scale. A row that it gives up is NaN.
-// A vine's draws need no derivatives, and the compiler drops them. Reference: `_cdf_by_boxes` in copulas/compiled.py.
+// Replace the first `n_values` uniforms of a strip by their values on a pair copula's scale.
+// If `is_flipped`, the copula takes 1 − u. Only Student's has `asinh_quantiles`: asinh t by the normal score.
 template <class Copula>
-nb::object pair_cdf(const Copula& copula, double theta, const Column& x, const Column& y) {
-    const auto cdf = [&](Real first, Real second) INLINE_LAMBDA {
-        return copula.cdf(x_jet(first), y_jet(second), theta_jet(broadcast(theta))).value;
+void to_copula_scale(Strip<>& values, Size n_values, bool is_flipped, [[maybe_unused]] const Table* asinh_quantiles) {
+    const auto apply = [&](auto function) {
+        fill_strip(values, n_values, [&](Size i) INLINE_LAMBDA { return function(load(&values[i])); });
     };
-    return map_rows(cdf, x, y);
+    if constexpr (std::is_same_v<Copula, Frank>) {
+        if (is_flipped) apply([](Real u) { return 1 - u; });
+    } else if constexpr (Copula::CAN_MIRROR) {
+        to_normal_quantiles(values, n_values);
+        if (is_flipped) apply([](Real z) { return -z; });
+        if constexpr (std::is_same_v<Copula, Student>) {
+            apply([&](Real z) { return (*asinh_quantiles)(z); });
+            apply([](Real asinh_t) {
+                const Real growth = exp(asinh_t);
+                return 0.5 * (growth - 1 / growth);
+            });
+        }
+    } else {
+        // Joe's copula takes log(1 − u) where the others take log u.
+        if (is_flipped != std::is_same_v<Copula, Joe>) {
+            apply([](Real u) { return log1p(-u); });
+        } else {
+            apply([](Real u) { return log(u); });
+        }
+        if constexpr (std::is_same_v<Copula, Gumbel>) apply([](Real log_u) { return log(-log_u); });
+    }
+}
+
+// Return a rotated pair copula's cdf at each row's u and at each of its values of v, in the shape of v: (lines, rows).
+//
+// `flips` says whether the rotation turns u into 1 − u, and the same for v. On the border of the unit square every
+// copula is min(u, v), so only the other corners are listed and evaluated. A corner that the copula gives up is NaN.
+// Reference: `_cdf_by_boxes` in copulas/compiled.py.
+template <class Copula>
+nb::object pair_cdf(const Copula& copula, double theta, const Table* asinh_quantiles, std::array<bool, 2> flips,
+                    const Column& u, const Matrix& v) {
+    const Size n_rows = length(u);
+    require(length(v, 1) == n_rows, "the shapes disagree");
+    require(asinh_quantiles || !std::is_same_v<Copula, Student>, "Student's copula needs its quantiles");
+
+    const auto out = OutputArray<>::empty(length(v), n_rows);
+    by_strips(n_rows, [&](Size start, Size n_in_strip) {
+        const double* const own = u.data() + start;
+        Strip<> scaled_own;
+        scaled_own.fill(0.5);
+        std::copy_n(own, n_in_strip, scaled_own.begin());
+        to_copula_scale<Copula>(scaled_own, n_in_strip, flips[0], asinh_quantiles);
+
+        for (Size line = 0; line < length(v); ++line) {
+            const double* const other = v.data() + line * n_rows + start;
+            double* const result = out.data + line * n_rows + start;
+
+            // Every corner is listed, but the next one replaces it if it lies on the border. That needs no branch.
+            Strip<Size> inside;
+            Size n_inside = 0;
+            for (Size i = 0; i < n_in_strip; ++i) {
+                result[i] = std::min(own[i], other[i]);
+                inside[n_inside] = i;
+                n_inside += static_cast<Size>(result[i] > 0) * static_cast<Size>(std::max(own[i], other[i]) < 1);
+            }
+
+            Strip<> x{};
+            Strip<> y;
+            y.fill(0.5);
+            for (Size k = 0; k < n_inside; ++k) {
+                x[k] = scaled_own[inside[k]];
+                y[k] = other[inside[k]];
+            }
+            to_copula_scale<Copula>(y, n_inside, flips[1], asinh_quantiles);
+            // Draws need no derivatives, and the compiler drops them.
+            Strip<> inner_cdf;
+            fill_strip(inner_cdf, n_inside, [&](Size k) INLINE_LAMBDA {
+                return copula.cdf(x_jet(load(&x[k])), y_jet(load(&y[k])), theta_jet(broadcast(theta))).value;
+            });
+
+            for (Size k = 0; k < n_inside; ++k) {
+                const Size i = inside[k];
+                const double inner_u = flips[0] ? 1 - own[i] : own[i];
+                const double below_v = flips[1] ? inner_u - inner_cdf[k] : inner_cdf[k];
+                result[i] = flips[0] ? other[i] - below_v : below_v;
+            }
+        }
+    });
+    return out.array;
 }
 
 // A proposed draw of a gamma, and the result of its acceptance test.

@@ -204,12 +204,15 @@ void bind_draws(nb::module_& m) {
     m.def("claims_of_pair", claims_of_pair<GumbelLink>);
     m.def("claims_of_pair", claims_of_pair<FrankLink>);
     m.def("claims_of_pair", claims_of_pair<JoeLink>);
-    m.def("pair_cdf", pair_cdf<Clayton>);
-    m.def("pair_cdf", pair_cdf<Gumbel>);
-    m.def("pair_cdf", pair_cdf<Frank>);
-    m.def("pair_cdf", pair_cdf<Joe>);
-    m.def("pair_cdf", pair_cdf<Gaussian>);
-    m.def("pair_cdf", pair_cdf<Student>);
+    const auto bind_pair_cdf = [&](auto function) {
+        m.def("pair_cdf", function, "copula"_a, "theta"_a, "asinh_quantiles"_a.none(), "flips"_a, "u"_a, "v"_a);
+    };
+    bind_pair_cdf(pair_cdf<Clayton>);
+    bind_pair_cdf(pair_cdf<Gumbel>);
+    bind_pair_cdf(pair_cdf<Frank>);
+    bind_pair_cdf(pair_cdf<Joe>);
+    bind_pair_cdf(pair_cdf<Gaussian>);
+    bind_pair_cdf(pair_cdf<Student>);
     m.def("gamma_trials", gamma_trials);
     m.def("above", above);
     m.def("climb", climb);
