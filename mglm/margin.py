@@ -134,6 +134,7 @@ class Margin:
         with numerical_work(), progress_stage("Fitting"):
             problem = options.open([self._specification], data)
             result = fit_margin(problem)
+            problem.frame.source.forget_cached_results()
         warn_of_findings(result.findings)
         return FittedMargin(result)
 

@@ -325,6 +325,7 @@ class Model:
             result = fit_model(problem, model._second_stage(), configuration)
             if self._across.ties is not None and not self._across.shocks:
                 result.estimate.findings.extend(experience_balance_findings(result.stack, problem.frame.source))
+            problem.frame.source.forget_cached_results()
 
         warn_of_findings(result.findings)
         return FittedModel(result)

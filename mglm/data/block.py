@@ -18,7 +18,7 @@ T = TypeVar("T")
 # Long enough for threads to work outside the interpreter's lock, and short enough to stay in the cache.
 BLOCK_ROWS = 65_536
 # For a fit whose passes are compiled. They keep few arrays of a block's length, and each block costs some Python.
-LONG_BLOCK_ROWS = 262_144
+LONG_BLOCK_ROWS = 524_288
 # A table with a row for each row of a block may have this many entries, which is 8 MB of floats.
 _MAX_TABLE_ENTRIES = 2**20
 # However wide that table is, a block has this many rows, since each block costs some Python.

@@ -109,6 +109,9 @@ class Source(ABC, Generic[B]):
         """
         return self
 
+    def forget_cached_results(self) -> None:  # noqa: B027
+        """Free what passes have cached on the blocks. Only a source in memory keeps its blocks."""
+
 
 @dataclass
 class MemorySource(Source[B]):
@@ -145,6 +148,14 @@ class MemorySource(Source[B]):
         """Return the same data, with each block cut into blocks of at most `max_rows` rows."""
         short_blocks = [short_block for block in self.blocks for short_block in block.split(max_rows)]
         return MemorySource(short_blocks, self.threads)
+
+    def forget_cached_results(self: "MemorySource[Any]") -> None:
+        """Free what passes have cached on the blocks.
+
+        Some of it refers back to its block, so Python would otherwise free the rows only at its next search for cycles.
+        """
+        for block in self.blocks:
+            block.memo.clear()
 
 
 def _result_or_rows_error(function: Callable[[B], T], block: B) -> T | RowsError:

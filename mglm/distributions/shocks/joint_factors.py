@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from mglm.distributions.shocks.history import FactorsOfRows
 from mglm.numerics import Array
@@ -99,6 +99,9 @@ class JointFactors(NamedTuple):
 
     def density_ratios(self, rows: Array, scores: Sequence[Array]) -> Array:
         """Return the joint density over the product of its margins, for these rows at the two factors' `scores`."""
+        # This takes several megabytes, which few programs need.
+        from scipy import ndimage
+
         margins = self.probabilities.sum(axis=2, keepdims=True) * self.probabilities.sum(axis=1, keepdims=True)
         log_ratios = np.log(np.maximum(self.probabilities / np.maximum(margins, MIN_PROBABILITY), _MIN_DENSITY_RATIO))
         positions = [(of_factor - GRID[0]) / _GRID_STEP for of_factor in scores]

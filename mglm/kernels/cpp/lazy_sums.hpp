@@ -25,6 +25,7 @@ struct Destination {
 // One lazy column, with all the places that want its sums.
 struct SummedColumn {
     Size value;
+    std::array<Size, 2> factors;  // Two values whose product it is. So that product need never be stored.
     std::vector<Destination> destinations;
 };
 
@@ -135,25 +136,32 @@ class Summation {
         for (SummedColumn& known : sums.columns) {
             if (known.value == value) return known;
         }
-        return sums.columns.emplace_back(SummedColumn{value, {}});
+        const bool is_product = column.step->operation.name == "multiply";
+        const Size first = is_product ? program.value_of(column.step->inputs[0]) : value;
+        const Size second = program.value_of(is_product ? column.step->inputs[1] : constant(1));
+        return sums.columns.emplace_back(SummedColumn{value, {first, second}, {}});
     }
 
     // Have a column added up over all rows. Each lane keeps a total of its own until the end.
     void add_total(const SummedColumn& column) {
         const auto totals = std::make_shared<LaneArray>();
-        program.add_consumer({column.value}, [totals](const StripWork& work) {
-            const double* values = work.inputs[0]->values.data();
-            Real even{};
-            Real odd{};
+        program.add_consumer({column.factors[0], column.factors[1]}, [totals](const StripWork& work) {
+            const double* a = work.inputs[0]->values.data();
+            const double* b = work.inputs[1]->values.data();
+            // Several partial sums keep the additions from waiting for one another.
+            std::array<Real, 4> parts{};
             if (work.n_rows == STRIP) {
-                for (Size i = 0; i < STRIP; i += 2 * LANES) {
-                    even += load(values + i);
-                    odd += load(values + i + LANES);
+                for (Size i = 0; i < STRIP; i += 4 * LANES) {
+#pragma GCC unroll 4
+                    for (Size k = 0; k < 4; ++k) parts[k] += load(a + i + k * LANES) * load(b + i + k * LANES);
                 }
             } else {
-                for (Size i = 0; i < work.n_rows; i += LANES) even += load(values + i, work.n_rows - i, /*padding=*/0);
+                for (Size i = 0; i < work.n_rows; i += LANES) {
+                    parts[0] +=
+                        load(a + i, work.n_rows - i, /*padding=*/0) * load(b + i, work.n_rows - i, /*padding=*/0);
+                }
             }
-            store(totals->data(), load(totals->data()) + (even + odd));
+            store(totals->data(), load(totals->data()) + ((parts[0] + parts[1]) + (parts[2] + parts[3])));
         });
         finishing_steps.emplace_back([totals, &column] {
             for (const Destination& to : column.destinations) *to.first = to.factor * sum_lanes(from_lanes(*totals));
@@ -183,8 +191,9 @@ class Summation {
         const auto n_keys = static_cast<Size>(sums.key_values.size());
         std::vector<Size> inputs = sums.key_values;
         // The last column is repeated to fill the vectors.
-        for (std::size_t k = 0; k < N_PACKED; ++k)
-            inputs.push_back(sums.columns[first + std::min(k, n_columns - 1)].value);
+        for (std::size_t k = 0; k < N_PACKED; ++k) {
+            for (const Size factor : sums.columns[first + std::min(k, n_columns - 1)].factors) inputs.push_back(factor);
+        }
 
         // The lanes beyond the last row go to a spare cell.
         const Size spare_cell = sums.n_cells();
@@ -194,7 +203,7 @@ class Summation {
             find_positions(work, n_keys, strides, cells);
             std::fill(cells.begin() + work.n_rows, cells.end(), static_cast<Key>(spare_cell));
             for (Size k = 0; k < static_cast<Size>(n_columns); k += LANES) {
-                add_to_cells(work.inputs + n_keys + k, cells, totals->data(), k);
+                add_to_cells(work.inputs + n_keys + 2 * k, cells, totals->data(), k);
             }
         });
 
@@ -212,15 +221,16 @@ class Summation {
         });
     }
 
-    // Add a strip of LANES `columns` to the `totals` of each row's cell, from total number `first` on.
-    // A transpose turns vectors that hold one column of several rows into vectors that hold several columns of one row.
-    static INLINE void add_to_cells(Slot* const* columns, const Strip<Key>& cells, PackedTotals* totals, Size first) {
-        std::array<const double*, LANES> strips{};
-        for (Size k = 0; k < LANES; ++k) strips[k] = columns[k]->values.data();
+    // Add a strip of LANES columns, each given as two `factors`, to the `totals` of each row's cell, from number
+    // `first` on. A transpose turns vectors that hold one column of several rows into vectors that hold several columns
+    // of one row.
+    static INLINE void add_to_cells(Slot* const* factors, const Strip<Key>& cells, PackedTotals* totals, Size first) {
+        std::array<const double*, 2 * LANES> strips{};
+        for (Size k = 0; k < 2 * LANES; ++k) strips[k] = factors[k]->values.data();
         for (Size i = 0; i < STRIP; i += LANES) {
             std::array<Real, LANES> square;
 #pragma GCC unroll 8
-            for (Size k = 0; k < LANES; ++k) square[k] = load(strips[k] + i);
+            for (Size k = 0; k < LANES; ++k) square[k] = load(strips[2 * k] + i) * load(strips[2 * k + 1] + i);
             transpose(square.data());
 #pragma GCC unroll 8
             for (Size lane = 0; lane < LANES; ++lane) {

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from mglm.data.block import Block
 from mglm.distributions.draws.seeds import DrawBatch, shared_tails
@@ -64,6 +64,9 @@ class _KeysGivenEarlier:
 
     def scores(self, batch: DrawBatch, normal_numbers: Array) -> Array:
         """Return the factors' normal scores at these `normal_numbers`, given the earlier factors of the same draws."""
+        # This takes several megabytes, which few programs need.
+        from scipy import ndimage
+
         earlier_scores = special.ndtri_exp(self.earlier.draw(batch)[self.earlier_keys])
         positions = [
             np.broadcast_to(np.arange(self.keys.size)[:, None], earlier_scores.shape),
