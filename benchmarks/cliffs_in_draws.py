@@ -4,8 +4,6 @@ Each side fits its own model in a process of its own. Only the draws or the pric
 """
 
 import json
-import subprocess
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -15,17 +13,10 @@ import pandas as pd
 
 import mglm
 from benchmarks import dependence
-from benchmarks.factors import _built_release
-from benchmarks.tools import DOCS, markdown, own_peak, real, require, seconds, timed, times
+from benchmarks.releases import built_release, in_fresh_process
+from benchmarks.tools import markdown, own_peak, real, require, seconds, timed, times
 from mglm.kernels import native
 
-# An editable install would find the checkout's mglm before the one in the folder that is named.
-_START = """import sys
-if sys.argv[1]:
-    sys.meta_path[:] = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
-    sys.path.insert(0, sys.argv[1])
-from benchmarks.cliffs_in_draws import measure
-measure(*sys.argv[1:])"""
 # Two simulated means agree if they differ by less than so many standard errors.
 _MAX_STANDARD_ERRORS = 4.5
 
@@ -93,9 +84,7 @@ def measure(folder, name):
 
 
 def _run(name, folder=""):
-    command = [sys.executable, "-c", _START, folder, name]
-    done = subprocess.run(command, cwd=DOCS.parent, stdout=subprocess.PIPE, check=True)
-    time, peak, *figures = json.loads(done.stdout)
+    time, peak, *figures = in_fresh_process(measure, folder, name)
     return time, peak, *map(np.array, figures)
 
 
@@ -105,7 +94,7 @@ def against_release():
     rows = []
     for name in WORK:
         time, peak, values, bounds = _run(name)
-        release_time, release_peak, release_values, release_bounds = _run(name, _built_release())
+        release_time, release_peak, release_values, release_bounds = _run(name, built_release())
         gap = (np.abs(values - release_values) / np.hypot(bounds, release_bounds)).max()
         require(gap < 1, f"{name}: the results differ by {gap} times their error bounds")
         ratio = f"**{times(release_time / time)}**"

@@ -1,8 +1,6 @@
 """A monotone factor with many levels, and a curve for each of many levels, against the release."""
 
 import json
-import subprocess
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -11,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import mglm
-from benchmarks.factors import RELEASE, _built_release
-from benchmarks.tools import DOCS, markdown, own_peak, require, seconds, timed, times
+from benchmarks.releases import RELEASE, built_release, in_fresh_process
+from benchmarks.tools import markdown, own_peak, require, seconds, timed, times
 
 N_ROWS = 100_000
 # For each case: the formula, the family, the levels of f, and how far the true effect of f rises from first to last.
@@ -31,13 +29,6 @@ CURVES = {
 # smoothing parameters within about a tenth of their own standard errors, so curves agree less closely.
 _MAX_MONOTONE_GAP = 0.01
 _MAX_CURVE_GAP = 0.05
-# An editable install would find the checkout's mglm before the one in the folder that is named.
-_START = """import sys
-if sys.argv[2]:
-    sys.meta_path[:] = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
-    sys.path.insert(0, sys.argv[2])
-from benchmarks.cliffs_in_shapes import measure
-measure(*sys.argv[1:])"""
 
 
 def _book(family, n_levels, rise, has_curves):
@@ -52,7 +43,7 @@ def _book(family, n_levels, rise, has_curves):
     return book
 
 
-def measure(name, release_folder):
+def measure(release_folder, name):
     """Prints the time of one case's default fit, the peak memory of this process, and the estimates."""
     require(Path(mglm.__file__).is_relative_to(release_folder or "/"), f"{mglm.__file__} is not the release")
     warnings.simplefilter("ignore")
@@ -67,17 +58,12 @@ def measure(name, release_folder):
     print(json.dumps([time, peak, fit.coefficients["estimate"].tolist(), fit.coefficients["std_error"].tolist()]))
 
 
-def _in_fresh_process(name, release_folder):
-    command = [sys.executable, "-c", _START, name, release_folder]
-    return json.loads(subprocess.run(command, cwd=DOCS.parent, stdout=subprocess.PIPE, check=True).stdout)
-
-
 def against_release():
-    release_folder = _built_release()
+    release_folder = built_release()
     rows = []
     for name in MONOTONE | CURVES:
-        time, peak, estimates, errors = _in_fresh_process(name, "")
-        release_time, release_peak, release_estimates, _ = _in_fresh_process(name, release_folder)
+        time, peak, estimates, errors = in_fresh_process(measure, "", name)
+        release_time, release_peak, release_estimates, _ = in_fresh_process(measure, release_folder, name)
 
         gap = np.abs(np.subtract(estimates, release_estimates)).mean() / np.mean(errors)
         max_gap = _MAX_CURVE_GAP if name in CURVES else _MAX_MONOTONE_GAP

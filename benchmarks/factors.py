@@ -1,32 +1,20 @@
 """Factor copulas: how the fit grows with the responses, real data, and whether known links are recovered."""
 
 import json
-import subprocess
-import sys
-import tarfile
-import tempfile
 import warnings
 from functools import partial
-from io import BytesIO
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 import mglm
-from benchmarks.tools import DOCS, NoData, in_processes, markdown, peak_memory, real, require, seconds, timed, times
+from benchmarks.releases import RELEASE, built_release, in_fresh_process
+from benchmarks.tools import in_processes, markdown, peak_memory, real, require, seconds, timed, times
 from mglm.kernels import native
 
 GAUSSIAN_LINKS = "factor(families=['gaussian'])"
 FAMILIES = {"Gaussian links": GAUSSIAN_LINKS, "Default families": "factor"}
-RELEASE = "558b180"
-# An editable install would find the checkout's mglm before the one in the folder that is named.
-_START = """import sys
-sys.meta_path[:] = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
-sys.path.insert(0, sys.argv[1])
-from benchmarks.factors import measure_matrix
-measure_matrix(sys.argv[1], int(sys.argv[2]))"""
 
 
 def _loadings(n_counts):
@@ -69,33 +57,15 @@ def scaling(n_rows=10_000):
     return markdown(["Links", "Counts", "Time", "Against 20 counts", "Peak memory"], rows)
 
 
-def _built_release():
-    """The folder of the release with its own compiled kernels. It is built once, which takes a few minutes."""
-    folder = Path(tempfile.gettempdir(), f"mglm-{RELEASE}")
-    if not folder.exists():
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=DOCS.parent, capture_output=True)
-        if archive.returncode:
-            raise NoData(f"this is not a clone with the commit {RELEASE}")
-        with tempfile.TemporaryDirectory() as source, tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
-            files.extractall(source, filter="data")
-            subprocess.run(
-                [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", folder, source], check=True
-            )
-    return str(folder)
-
-
 def measure_matrix(folder, n_rows):
     require(mglm.__file__.startswith(folder), f"{mglm.__file__} is not the release")
     require(native() is not None, "the release was built without its kernels")
     warnings.simplefilter("ignore")
-    print(json.dumps(_timed_fit("gaussian", 60, n_rows, repeats=1)))
+    print(json.dumps(_timed_fit("gaussian", 60, int(n_rows), repeats=1)))
 
 
 def against_matrix(n_rows=10_000):
-    command = [sys.executable, "-c", _START, _built_release(), str(n_rows)]
-    matrix_time, matrix = json.loads(
-        subprocess.run(command, cwd=DOCS.parent, stdout=subprocess.PIPE, check=True).stdout
-    )
+    matrix_time, matrix = in_fresh_process(measure_matrix, built_release(), str(n_rows))
     rows = [[f"Gaussian matrix, release {RELEASE}", seconds(matrix_time), ""]]
     for label, copula in FAMILIES.items():
         time, implied = _timed_fit(copula, 60, n_rows, repeats=5)

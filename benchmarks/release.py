@@ -1,9 +1,7 @@
 """Real claims against the first release, and the compiled kernels against the NumPy path. Each side has a process."""
 
 import json
-import os
 import subprocess
-import sys
 import tarfile
 import tempfile
 import warnings
@@ -17,16 +15,10 @@ from scipy import stats
 
 import mglm
 from benchmarks import dependence, main_job, margins
+from benchmarks.releases import in_fresh_process
 from benchmarks.tools import DOCS, NoData, gamma_model, markdown, own_peak, real, require, seconds, timed, times
 
 RELEASE = "37c08c6"
-# An editable install would find the checkout's mglm before the one in the folder that is named.
-_START = """import sys
-if sys.argv[1]:
-    sys.meta_path[:] = [finder for finder in sys.meta_path if "ScikitBuild" not in type(finder).__name__]
-    sys.path.insert(0, sys.argv[1])
-from benchmarks.release import measure
-measure(*sys.argv[1:])"""
 
 
 def _estimates(fit):
@@ -96,9 +88,7 @@ def measure(folder, name):
 
 
 def _run(name, folder="", **variables):
-    command = [sys.executable, "-c", _START, folder, name]
-    done = subprocess.run(command, cwd=DOCS.parent, env=os.environ | variables, stdout=subprocess.PIPE, check=True)
-    time, peak, *figures = json.loads(done.stdout)
+    time, peak, *figures = in_fresh_process(measure, folder, name, **variables)
     return time, peak, *map(np.array, figures)
 
 

@@ -109,7 +109,7 @@ class Source(ABC, Generic[B]):
         """
         return self
 
-    def forget_cached_results(self) -> None:  # noqa: B027
+    def forget_cached_results(self) -> None:
         """Free what passes have cached on the blocks. Only a source in memory keeps its blocks."""
 
 

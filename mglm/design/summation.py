@@ -20,7 +20,7 @@ _ONES = CONSTANT_PIECES[0]
 
 
 class Summation:
-    """The sums that one pass over a block is to make. **They are all zero until the `with` block ends.**
+    """The sums that one pass over a block is to make. **Do not read them before the `with` block ends.**
 
     Each method returns its arrays at once, and they are filled in together at the end. So weights that are lazy columns
     share their work, and the rows are read only once:
@@ -103,7 +103,9 @@ class Summation:
         two-way table against any other such piece, so they cost nothing on the rows.
         """
         piece = pieces[i]
-        partners = [j for j, other in enumerate(pieces) if j != i and other.values is None]
+        partners = [
+            j for j, other in enumerate(pieces) if other.values is None and other.key_signature != piece.key_signature
+        ]
         if piece.values is not None or not partners:
             return self._cross_product(piece, piece, weights)
         smallest = min(partners, key=lambda j: pieces[j].n_keys)

@@ -74,13 +74,15 @@ class NearestPointProblem:
     def solve(self, is_guessed: Array) -> FeasibleChange | None:
         """Return the solution, from a guess of which constraints bind. Return None if pivoting does not find it.
 
-        That happens if binding constraints depend on each other, or if the guesses go round in a circle. A result has
-        been checked against the Karush–Kuhn–Tucker conditions, so it does not depend on the guess.
+        That happens if binding constraints depend on each other, or if the guesses go round in a circle or stop
+        improving. A result has been checked against the Karush–Kuhn–Tucker conditions, so it does not depend on the
+        guess.
         """
         is_binding = is_guessed | self.is_equality
         earlier_guesses = set()
         fewest_wrong = is_binding.size + 1
-        # A heavy pool absorbs one neighbour in each iteration. Where iterations are cheap, it may absorb them all.
+        # A run of tied levels with much weight draws in one more neighbour in each iteration. Where iterations are
+        # cheap, they may go on until it has drawn in them all.
         max_idle = is_binding.size if self._is_mostly_sparse else _MAX_IDLE_DENSE_ITERATIONS
         n_idle = 0
         while n_idle < max_idle and is_binding.tobytes() not in earlier_guesses:

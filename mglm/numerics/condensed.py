@@ -21,7 +21,7 @@ _MAX_NODES = 4096
 class CondensedNumbers:
     """A quadrature rule: Σ counts · f(nodes) is the sum of f over some positive numbers. Rules add up over blocks.
 
-    The function f must be smooth in log x up to a distance of π from the real line, as log Γ(x) is.
+    The function f must be analytic in log x within a distance of π from the real line, as log Γ(x) is.
 
     Attributes:
         nodes: Some numbers within the range of the original ones.
@@ -45,13 +45,14 @@ class CondensedNumbers:
         half_range = (high - low) / 2
         if half_range == 0:
             return cls(numbers[:1].copy(), np.array([numbers.size if repeats is None else repeats.sum()], float))
+        # The interpolant's error falls by the factor exp(asinh(π / half_range)) with each node (Bernstein's ellipse).
         n_nodes = int(_LOG_ACCURACY / np.arcsinh(np.pi / half_range)) + 2
         if numbers.size <= n_nodes:
             return cls(numbers.copy(), np.ones(numbers.size) if repeats is None else repeats.copy())
 
         t = ((lazy(numbers).log() if has_lazy_columns() else np.log(numbers)) - centre) / half_range
-        first = 1.0 if repeats is None else repeats
-        polynomials = [first, t * first]
+        frequencies = 1.0 if repeats is None else repeats
+        polynomials = [frequencies, t * frequencies]
         while len(polynomials) < n_nodes:
             polynomials.append(2 * t * polynomials[-1] - polynomials[-2])
         moments = lazy_totals(polynomials, numbers.size)

@@ -79,7 +79,9 @@ def has_frailty_shortcut(copula: Copula) -> bool:
 
 
 def pair_given_a_claim(copula: Copula, claim_probabilities: Array, rows: Array, independent_uniforms: Array) -> Array:
-    """Return a pair copula's uniforms in the picked cells on these `rows`, as (2, cells). No claim comes back as zero.
+    """Return a pair copula's uniforms in the picked cells on these `rows`, as (2, cells).
+
+    A response without a claim gets the uniform 0.
 
     The conditional cdf is inverted only where both responses claim. `claim_probabilities` is (2, rows), and
     `independent_uniforms` is (2, cells).

@@ -108,7 +108,8 @@ class ManyResponses:
     def price(self, offset: Array, tolerance: float) -> Price:
         """Return each row's mean plus `offset`, with points added until its relative error is within the `tolerance`.
 
-        A row that this method does not suit keeps a larger error, which is infinite if its points say nothing.
+        A row that this method does not suit keeps a larger error, and if its points say nothing, both its
+        mean and its error are infinite.
         """
         prices = np.full((3, offset.size), np.inf)
         n_claiming = self._claim_probabilities.sum(axis=0)
@@ -240,7 +241,7 @@ class ManyResponsesInVine(ManyResponses):
 
     @cached_property
     def _claim_probabilities(self) -> Array:
-        """The probability of being the first to claim if no earlier response does, as (responses, rows)."""
+        """The probability that a response claims, given that no earlier one does, as (responses, rows)."""
         return self._sampler.first_claim_probabilities
 
     def _joined_responses(self, rows: Array, sf: Array) -> dict[int, Array]:

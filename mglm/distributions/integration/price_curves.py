@@ -97,6 +97,7 @@ def prices_along_curves(integrate: Callable[[Array], Array], x: Array, cells: Ar
     """Return the means, errors and magnitudes as (3, rows), and the numbers of the rows that are left without a price.
 
     Rows that a cell's polynomial does not price within the tolerance are split in two, and each half is tried again.
+    The entries of a row without a price mean nothing.
 
     Args:
         integrate: Takes the numbers of some rows, and returns their prices as (3, those rows). Their errors should be

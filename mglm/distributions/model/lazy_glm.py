@@ -50,7 +50,7 @@ class LazyGlm:
             return None
         is_gamma = traits(spec.family).is_gamma
 
-        pivot = _pivot_of(glm, rows, is_gamma)
+        pivot = _distribution_of_pivot(glm, rows, is_gamma)
         if spec.eta_is_location:
             return cls(glm, rows, pivot, glm.mean_predictor.lazy_eta(rows.block, rows.offset), None)
         mu = glm.mu(rows)
@@ -132,7 +132,10 @@ class LazyGlm:
         return Derivatives(None, self.by_predictors(terms.by_location, terms.by_dispersion), hessian)
 
     def log_uniforms(self, *, is_flipped: bool) -> WithDerivatives:
-        """Return log F(y), or log(1 − F(y)) if `is_flipped`, with its first derivatives. No row may be censored."""
+        """Return log F(y), or log(1 − F(y)) if `is_flipped`, with its first derivatives.
+
+        Under truncation, F is the cdf given that the response exceeds its threshold. No row may be censored.
+        """
         rows = self.rows
         if rows.threshold is None:
             return self.pivot.log_tail(self.pivots_at(rows.y), is_upper=is_flipped, with_second_derivatives=False)
@@ -150,33 +153,36 @@ class LazyGlm:
         return WithDerivatives(log_cdf, log_cdf_by_log_sf * by_location, log_cdf_by_log_sf * by_dispersion)
 
     def mean(self) -> RowValues:
-        """Return each row's mean response, given that it exceeds any threshold of truncation.
+        """Return each row's mean response with its exposure, given that it exceeds any threshold of truncation.
 
         Let L be the log of the probability of that, m the location and a the precision. Truncation multiplies a gamma's
         mean by 1 + (∂L/∂m)/a, and adds (∂L/∂m)/a to a normal's. It multiplies a lognormal's mean by the ratio of that
         probability at the location m + 1/a to the same at m.
         """
         threshold = self.rows.threshold
-        variance = 1 / self.pivot.precision
+        dispersion = 1 / self.pivot.precision
         if self.pivot.is_gamma:
             mean = self.location.exp()
         else:
-            mean = (self.location + 0.5 * variance).exp() if self._takes_log else self.location
+            mean = (self.location + 0.5 * dispersion).exp() if self._takes_log else self.location
 
         if threshold is not None:
             tail = self._log_sf(threshold, with_second_derivatives=False)
             if self.pivot.is_gamma:
-                mean = mean * (1 + tail.by_location * variance)
+                mean = mean * (1 + tail.by_location * dispersion)
             elif self._takes_log:
-                tilted = LazyGlm(self.glm, self.rows, self.pivot, self.location + variance, None)
+                tilted = LazyGlm(self.glm, self.rows, self.pivot, self.location + dispersion, None)
                 mean = mean * (tilted._log_sf(threshold, with_second_derivatives=False).value - tail.value).exp()
             else:
-                mean = mean + tail.by_location * variance
+                mean = mean + tail.by_location * dispersion
         return lazy_product(mean, self.rows.exposure)
 
 
-def _pivot_of(glm: Glm, rows: GlmRows, is_gamma: bool) -> LazyPivot:
-    """Return the distribution of a GLM's pivot on some rows. It lists the precisions if they are few."""
+def _distribution_of_pivot(glm: Glm, rows: GlmRows, is_gamma: bool) -> LazyPivot:
+    """Return the distribution of a GLM's pivot on some rows.
+
+    It lists the possible precisions if there are no weights, or if the rows are many and have small whole weights.
+    """
     weights = lazy_product(rows.exposure_weights, rows.weights)
     dispersion_formula = glm.formulas.get("dispersion")
     if dispersion_formula is not None:

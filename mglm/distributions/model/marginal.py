@@ -236,7 +236,7 @@ class Marginal:
 
     def argument_tables(self, pivot: LazyPivot, scale: Scale, is_flipped: bool) -> ArgumentTables | None:
         """Return the tables from this margin's `pivot` to a copula's scale, which all blocks share; or None."""
-        precisions = pivot.distinct_precisions
+        precisions = pivot.possible_precisions
         if precisions is None or self.main_glm.spec.truncated is not None:
             return None
         key = (precisions.size, scale, is_flipped)

@@ -85,6 +85,7 @@ class ArgumentTables:
 
     def look_up(self, pivots: Lazy, table_of_row: Array | None) -> TabulatedArgument:
         """Return the arguments at some `pivots`. `table_of_row` counts from zero, and is None if there is one table."""
+        # A table has one piece more than intervals, which serves its upper end. The pivot falls as the location rises.
         n_pieces = len(self.pieces) // self.lows.size
         if table_of_row is None:
             high = self.lows[0] + (n_pieces - 1) / self.steps_per_unit[0]

@@ -39,20 +39,20 @@ class LazyPivot:
     Attributes:
         is_gamma: Whether the family is the gamma.
         precision: Each row's precision a.
-        distinct_precisions: The values that the precision can take, if they are few and known.
+        possible_precisions: The values that the precision can take, if they are few and known.
         precision_codes: Each row's position among those, or None if there is only one.
     """
 
     is_gamma: bool
     precision: Lazy
-    distinct_precisions: Array | None = None
+    possible_precisions: Array | None = None
     precision_codes: Array | None = None
 
     @cached_property
     def _log_normaliser(self) -> list[Lazy]:
         """Return G(a), with its first two derivatives by λ."""
-        if self.is_gamma and self.distinct_precisions is not None and self.precision_codes is not None:
-            by_code = evaluated(lazy(self.distinct_precisions).stirling_gap(), self.distinct_precisions.size)
+        if self.is_gamma and self.possible_precisions is not None and self.precision_codes is not None:
+            by_code = evaluated(lazy(self.possible_precisions).stirling_gap(), self.possible_precisions.size)
             return [lazy_look_up(table, self.precision_codes) for table in by_code]
         if self.is_gamma:
             return self.precision.stirling_gap()

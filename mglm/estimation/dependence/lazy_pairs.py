@@ -83,7 +83,7 @@ class LazyPair:
             # The Hessian leaves out the term in the score, since the rows' scores add up to zero at the estimate.
             theta = value_of(stack.copula, 2, 0)
             theta_by_eta = from_free_derivative(ranges_of(stack.copula, 2)[0], theta)
-            theta_by_eta_twice = 0.0
+            theta_by_eta_twice = None
         else:
             theta, theta_by_eta, theta_by_eta_twice = lazy_inverse_link(formula.predictor, block)
 
@@ -98,7 +98,7 @@ class LazyPair:
         for margin, argument, score_by_x in zip(stack.joined, arguments, density.score_by_arguments, strict=True):
             for predictor, x_by_eta in enumerate(argument.derivatives, int(margins.predictor_offsets[margin])):
                 coupling[predictor] = score_by_x * theta_by_eta * x_by_eta
-        score, hessian = density.by_predictor(theta_by_eta, None if formula is None else theta_by_eta_twice)
+        score, hessian = density.by_predictor(theta_by_eta, theta_by_eta_twice)
         design = CONSTANT_PIECES if formula is None else formula.predictor.pieces(block)
         return cls(density, arguments, design, score, hessian, coupling)
 

@@ -176,15 +176,16 @@ class Clusters:
         return supports
 
     def _effective_counts(self, parts: Sequence[_LeverageOnRows]) -> Array:
-        """Return the effective number of clusters under each estimate, or lower bounds that are too high to warn of.
+        """Return the effective number of clusters under each estimate, or lower bounds if those rule out any warning.
 
         If no cluster has more than m rows, that number is at least the effective number of rows over m, by Cauchy and
         Schwarz. That needs no sums by cluster, and is usually enough.
         """
         if not self.keys or self._sorted_source is not None:
             effective_rows = effective_number(self.source.reduce(partial(_leverage_moments_of_rows, parts)))
-            if self._sorted_source is None:
+            if not self.keys:
                 return effective_rows
+            assert self._sorted_source is not None
             lower_bounds = effective_rows / max(self._sorted_source.each(_rows_in_largest_unit))
             if not (lower_bounds < _MIN_EFFECTIVE_CLUSTERS).any():
                 return lower_bounds

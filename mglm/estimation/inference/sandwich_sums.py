@@ -102,6 +102,9 @@ def _block_sums(
     block splits, such as one customer's. If `pool_scores` is given and the copula has no parameters, only its sums are
     worked out.
 
+    A compiled copula of two continuous responses has exact derivatives on lazy columns, and is tried first. Any other
+    copula's scores are arrays, and their derivatives by the margins are differences.
+
     Args:
         stack: The fitted margins and copula.
         unit_maps: If the block's units are clusters, the maps to each predictor's coefficients. The outer products are
@@ -111,10 +114,10 @@ def _block_sums(
     """
     margins = MarginsLikelihood(stack, block, _DIFFERENCE_STEP)
     is_wide_design = is_wide([*stack.margin_maps, equations_of(stack).maps])
-    # A wide design and the scores of clusters take arrays, and so does a GLM that leaves some rows out.
-    takes_arrays = is_wide_design or unit_maps is not None
+    # A wide design and the scores of clusters need arrays, not lazy columns. So does a GLM that leaves some rows out.
+    needs_arrays = is_wide_design or unit_maps is not None
     derivatives_by_glm = [
-        glm.estimating_equations() if takes_arrays or glm.rows.index is not None else glm.lazy_estimating_equations()
+        glm.estimating_equations() if needs_arrays or glm.rows.index is not None else glm.lazy_estimating_equations()
         for glm in margins.glms
     ]
     if pool_scores is not None and not stack.dependence_predictors:
@@ -122,7 +125,7 @@ def _block_sums(
         with Summation(block.n_rows) as sums:
             return ScoreSums({}, {}, None, {}, pooled=pool_scores(sums, margins, derivatives_by_glm))
 
-    pair = None if takes_arrays else LazyPair.of(margins)
+    pair = None if needs_arrays else LazyPair.of(margins)
     if pair is not None:
         pair_sums = _sums_of_lazy_pair(margins, derivatives_by_glm, pair, pool_scores)
         if pair_sums is not None:
@@ -166,10 +169,10 @@ def _sums_of_lazy_pair(
     pool_scores: _PoolScores | None,
     with_margins: bool = True,
 ) -> ScoreSums | None:
-    """Return `_block_sums` for a copula on lazy columns, or None if its kernel gives up some row.
+    """Return `_block_sums` for a copula on lazy columns, or None if the copula's terms are not finite on some row.
 
-    The result also has what the search for the copula's parameter needs. It has the sums that do not
-    involve the copula only `with_margins`.
+    The result also has what the search needs, whose derivatives are by θ itself and not by its predictor. If
+    `with_margins` is false, the sums that do not involve the copula are left out.
     """
     block = margins.block
     repeats = lazy_product(block.repeat_counts)
@@ -179,6 +182,7 @@ def _sums_of_lazy_pair(
         expansion = sums.totals([repeats * term for term in (density.loglik, density.score, density.hessian)])
         n_beyond_edge = sums.totals([repeats * argument.is_beyond_edge for argument in pair.arguments])
         hessian = sums.cross_products(pair.design, pair.design, repeats * pair.hessian)
+        # A copy of a list of pieces is never taken for the same design, so all its pairs of pieces are summed.
         coupling = {
             predictor: sums.cross_products(pair.design, list(margins.pieces[predictor]), repeats * derivative)
             for predictor, derivative in pair.coupling.items()

@@ -87,7 +87,8 @@ class SharedPass:
 
             S_all(θ̂) ≈ S_all(θ₀) + w · S_sample(θ̂) − w · S_sample(θ₀),   w = all rows / rows in the sample.
 
-        It is used only if the step is short, and if the sample is typical of all rows at θ₀.
+        It is used only if the step is short, and if the sample is typical of all rows at θ₀. The sums `of_search` stay
+        at θ₀.
         """
         last_pass = self._last_pass
         sample = self._data.search_sample

@@ -113,7 +113,7 @@ def fit_glms(
     reading_findings = outline.reading_findings(adding_up=True)
 
     surveys = dict(zip(specs, first_pass.surveys, strict=True))
-    designs = _learn_mean_designs(surveys, source)
+    designs = _learn_designs_of_means(surveys, source)
     data = _prepare_data(source, first_pass, merges_equal_rows=_merging_rows_pays(specs, for_copula))
     layouts = {spec: _layout_of_cells(spec, designs[spec], surveys[spec].of_mean, data.n_rows) for spec in specs}
     tables = cell_tables(data.source, {spec: layout for spec, layout in layouts.items() if layout is not None})
@@ -162,7 +162,7 @@ def _survey_glm(spec: GlmSpec, block: Block) -> _GlmSurvey:
     return _GlmSurvey(sample_size, of_mean, tuple(of_parameters))
 
 
-def _learn_mean_designs(surveys: Mapping[GlmSpec, _GlmSurvey], source: Source[Block]) -> dict[GlmSpec, Design]:
+def _learn_designs_of_means(surveys: Mapping[GlmSpec, _GlmSurvey], source: Source[Block]) -> dict[GlmSpec, Design]:
     """Return the design of each GLM's formula for μ. It is learnt only once for GLMs that would all learn the same."""
     designs: dict[GlmSpec, Design] = {}
     design_by_inputs: dict[Hashable, Design] = {}
@@ -173,7 +173,8 @@ def _learn_mean_designs(surveys: Mapping[GlmSpec, _GlmSurvey], source: Source[Bl
         if not (uses_all_rows and is_plain):
             designs[spec] = _learn_mean_design(spec, survey, source)
             continue
-        # Exposure and weights choose the edges of bands, and a base that is the largest level.
+        # Exposure and weights choose the edges of bands, and a base that is the largest level. For that base, the
+        # exposure of an average claim does not count.
         contrasts = tuple((column, type(contrast), str(contrast)) for column, contrast in spec.contrasts.items())
         inputs = (
             formula.intercept,

@@ -182,7 +182,7 @@ class Scorer:
     def _unpenalised_point(self, beta: Array) -> Point | None:
         """Return the quasi-likelihood, its derivatives and the dispersion at `beta`, or None if it is not finite."""
         tables = self.maps.eta_tables(beta)
-        information = self._constant_information.get("value")
+        information = self._constant_information.get("Fisher")
         needs_information = information is None
         sums = self.source.reduce(lambda cells: self._block_sums(cells, tables, needs_information))
         if not np.isfinite(sums.value):
@@ -190,8 +190,9 @@ class Scorer:
         dispersion = sums.pearson / max(self.residual_df, 1) if has_unknown_scale(self.family) else self.loglik_unit
         if information is None:
             information = self.maps.information(sums.information)
+            # A lazy power of 0 comes with the identity link, and one of 2 with the log link. So μ′²/V is 1.
             if self._lazy_power in (0, 2) and not self.uses_observed_information:
-                self._constant_information["value"] = information
+                self._constant_information["Fisher"] = information
         return Point(beta, sums.value, self.maps.to_coefficients(sums.score), information, dispersion)
 
     def _block_sums(self, cells: Cells, tables: tuple[Array, ...], needs_information: bool) -> _ScoringSums:
