@@ -145,8 +145,6 @@ EIGHT_FACTORS = Call("freMTPL2, eight factors", fit_eight_factors)
 SMOOTHS = Call("freMTPL2, four smooths", fit_smooths)
 SCORES = Call("freMTPL2, `score`", score_policies, lambda scores: np.asarray(scores["gini"]).sum())
 POSTCODES = Call("2,000 postcodes", fit_postcodes)
-# This likelihood is by quasi-Monte Carlo, whose points depend on the order of the rows.
-COUNTS = Call("Four health counts", partial(fit_health_counts, "gaussian"), tolerance=1e-4)
 VINE = Call("Four health counts, vine", partial(fit_health_counts, "vine"))
 TEN_COUNTS = Call("Ten counts, Gumbel", fit_ten_counts)
 PRICES = Call("10,000 deductibles", partial(price_deductibles, are_alike=False), total_price, 0.01)
@@ -195,7 +193,7 @@ SHORTCUTS = [
     Shortcut("A cubic finishes the search", FRANK, {"engine.search._finish_by_cubic": nothing}),
     Shortcut(
         "Counts are reduced to distinct rows",
-        COUNTS,
+        VINE,
         {"estimation.margins.fitting.distinct_rows": lambda source: source},
     ),
     Shortcut(
