@@ -182,7 +182,8 @@ class Program {
     }
 
     // Give each value a slot, and return the number of slots. A slot is used again once its value has had its last
-    // reader, which keeps the slots few enough for the cache. A step's outputs get their slots before its inputs' are freed, so no step writes where it reads.
+    // reader, which keeps the slots few enough for the cache. A step's outputs get their slots before its inputs' are
+    // freed, so no step writes where it reads.
     Size assign_slots() {
         std::vector<Size> n_readers(node_of_value.size());
         for (const Size node : order) {
