@@ -88,9 +88,10 @@ void bind_lazy_columns(nb::module_& m) {
     bind_operator<subtract>(lazy, "__sub__", "__rsub__");
     bind_operator<multiply>(lazy, "__mul__", "__rmul__");
     bind_operator<divide>(lazy, "__truediv__", "__rtruediv__");
-    bind_function<exp>(lazy, "exp");
-    bind_function<expm1>(lazy, "expm1");
-    bind_function<log>(lazy, "log");
+    // Where a vector is one double, these three would be confused with those of the C library.
+    bind_function<mglm::MGLM_MODULE::exp>(lazy, "exp");
+    bind_function<mglm::MGLM_MODULE::expm1>(lazy, "expm1");
+    bind_function<mglm::MGLM_MODULE::log>(lazy, "log");
     bind_function<log1mexp>(lazy, "log1mexp");
     bind_function<normal_score>(lazy, "normal_score");
     bind_function<log_normal_cdf>(lazy, "log_normal_cdf");
